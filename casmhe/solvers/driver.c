@@ -1,0 +1,32 @@
+/* Runs the generated function `casmhe_row` over many rows and times each, so that a whole log is one call from Python. */
+#include <string.h>
+#include <time.h>
+
+typedef struct {
+  double *state, *next, *constants, *rows, *results, *w;
+  casadi_int *iw;
+  const double **arg;
+  double **res;
+  long long count, state_size, row_size, result_size;
+} job;
+
+static double now_ms(void) {
+  struct timespec t;
+  clock_gettime(CLOCK_MONOTONIC, &t);
+  return 1e3 * (double)t.tv_sec + 1e-6 * (double)t.tv_nsec;
+}
+
+void casmhe_run(const job *j) {
+  long long i;
+  for (i = 0; i < j->count; ++i) {
+    double *result = j->results + i * j->result_size, began = now_ms();
+    j->arg[0] = j->state;
+    j->arg[1] = j->constants;
+    j->arg[2] = j->rows + i * j->row_size;
+    j->res[0] = j->next;
+    j->res[1] = result;
+    casmhe_row(j->arg, j->res, j->iw, j->w, 0);
+    memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
+    result[j->result_size - 1] = now_ms() - began;
+  }
+}

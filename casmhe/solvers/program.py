@@ -1,0 +1,75 @@
+"""Run a step function, (state, constants, row) -> (state, result), as native code or on CasADi's interpreter."""
+
+import ctypes
+import time
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from casmhe.solvers import native
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+class Program:
+    """Owns the buffers, so that a step allocates nothing. Each result ends with the milliseconds that it took."""
+
+    def __init__(self, function: Any, constants: Array, *, compiled: bool) -> None:
+        self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
+        self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
+        self._function, self._next = function, np.zeros_like(self.state)
+        driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
+        self._library = native.load(native.generate(function) + driver) if compiled else None
+        if self._library:
+            sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
+            self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most
+            self._one_row = self._job(self.row, self.result, 1)
+        else:
+            self._buffer, self._evaluate = function.buffer()
+            for i, array in enumerate((self.state, self.constants, self.row)):
+                self._buffer.set_arg(i, array.data)
+            for i, array in enumerate((self._next, self.result[:-1])):
+                self._buffer.set_res(i, array.data)
+
+    @property
+    def compiled(self) -> bool:
+        return self._library is not None
+
+    def step(self, row: Sequence[float] | Array) -> list[float]:
+        self.row[:] = row
+        if self._library:
+            self._library.casmhe_run(self._one_row)
+        else:
+            began = time.perf_counter()
+            self._evaluate()
+            if self._buffer.ret():
+                raise RuntimeError("CasADi stopped in the middle of a step; the estimator is as it was before it")
+            self.state[:] = self._next
+            self.result[-1] = 1e3 * (time.perf_counter() - began)
+        result: list[float] = self.result.tolist()
+        return result
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def run(self, rows: Array) -> Array:
+        rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
+        if self._library:
+            self._library.casmhe_run(self._job(rows, results, len(rows)))
+            return results
+        for i, row in enumerate(rows):
+            results[i] = self.step(row)
+        return results
+
+    def _job(self, rows: Array, results: Array, count: int) -> Any:
+        arrays = (self.state, self._next, self.constants, rows, results, *self._work)
+        pointers = (ctypes.c_void_p * 9)(*(array.ctypes.data for array in arrays))
+        sizes = (ctypes.c_longlong * 4)(count, self.state.size, self.row.size, self.result.size)
+        return ctypes.byref(_Job(pointers, sizes))
+
+
+class _Job(ctypes.Structure):
+    _fields_ = (("pointers", ctypes.c_void_p * 9), ("sizes", ctypes.c_longlong * 4))
