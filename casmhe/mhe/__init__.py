@@ -1,0 +1,1 @@
+"""Moving-horizon estimation for any CasADi model. Nothing here knows of batteries."""

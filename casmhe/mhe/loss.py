@@ -1,0 +1,56 @@
+"""The price of an output error, and filters whose outputs are priced as well."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from casmhe.solvers.graph import Expr
+
+Coefficients: TypeAlias = tuple[Sequence[float], Sequence[float]]
+FILTERS: dict[str, Coefficients] = {"lowpass": ((1.0,), (1.0, -0.8)), "difference": ((1.0, -1.0), (1.0,))}
+
+
+def trust(error: Expr, huber: float | None) -> Expr:
+    """The weight of each error in reweighted least squares: 1 up to the Huber threshold, less beyond."""
+    return ca.DM.ones(error.numel()) if huber is None else huber / ca.fmax(ca.fabs(error), huber)
+
+
+def limited(error: Expr, huber: float | None) -> Expr:
+    """The slope of the loss."""
+    return error if huber is None else ca.fmin(ca.fmax(error, -huber), huber)
+
+
+def loss(error: Expr, huber: float | None) -> Expr:
+    slope = limited(error, huber)
+    return ca.dot(slope, error - slope / 2)
+
+
+class FilterBank:
+    """Linear filters over the errors at successive samples, each scaled so that white noise keeps its size.
+
+    Filtering the error is the same as passing the measured and the predicted output through one filter.
+    """
+
+    def __init__(self, filters: Sequence[str | Coefficients], outputs: int) -> None:
+        self._outputs = outputs
+        self._filters = [_normalised(*(FILTERS[f] if isinstance(f, str) else f)) for f in filters if f != "mean"]
+        self.size = outputs * sum(len(b) - 1 for b, _ in self._filters)
+
+    def apply(self, memory: Expr, error: Expr) -> Expr:
+        """The new memory, followed by the filtered errors (transposed direct form II)."""
+        cells = ca.vertsplit(memory, self._outputs) if self.size else []
+        after, filtered = [], []
+        for b, a in self._filters:
+            own, cells = [*cells[: len(b) - 1], 0], cells[len(b) - 1 :]
+            filtered.append(b[0] * error + own[0])
+            after += [b[i] * error - a[i] * filtered[-1] + own[i] for i in range(1, len(b))]
+        return ca.vertcat(ca.SX(0, 1), *after, *filtered)
+
+
+def _normalised(numerator: Sequence[float], denominator: Sequence[float]) -> tuple[list[float], list[float]]:
+    order = max(len(numerator), len(denominator))
+    b, a = (np.pad(np.divide(c, denominator[0]), (0, order - len(c))) for c in (numerator, denominator))
+    gain = np.sqrt(np.mean(np.abs(np.fft.fft(b, 4096) / np.fft.fft(a, 4096)) ** 2))
+    return (b / gain).tolist(), a.tolist()

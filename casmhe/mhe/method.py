@@ -1,0 +1,135 @@
+"""The description of an estimator: frozen, checked, and free of any model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, Literal, TypedDict, get_args
+
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.mhe.loss import FILTERS, Coefficients
+from casmhe.mhe.schedule import Schedule
+from casmhe.mhe.system import Free
+from casmhe.mhe.terms import Rule, Term
+
+Solver = Literal["ipopt", "rti"]
+Hessian = Literal["gauss-newton", "exact"]
+Arrival = Literal["fixed", "kalman"]
+LiftingName = Literal["condensed", "exact"]
+Positivity = Literal["constraint", "barrier", "none"]
+MAX_HORIZON = 1000
+MAX_GAP = 100_000
+MAX_ITERATIONS = 10_000
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every MHE takes; docs/methods.md describes them."""
+
+    free: Free
+    solver: Solver
+    hessian: Hessian
+    iterations: int | None
+    arrival: Arrival
+    arrival_weight: float
+    lifting: LiftingName
+    positivity: Positivity
+    huber: float | None
+    constraints: Sequence[Term | Rule]
+    costs: Sequence[Term | Rule]
+    ipopt_options: Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mhe:
+    name: str
+    schedule: Schedule
+    filters: Sequence[str | Coefficients] = ()
+    free: Free = "all"
+    solver: Solver = "ipopt"
+    hessian: Hessian = "gauss-newton"
+    iterations: int | None = 1
+    arrival: Arrival = "fixed"
+    arrival_weight: float = 1.0
+    lifting: LiftingName = "condensed"
+    positivity: Positivity = "constraint"
+    huber: float | None = None
+    constraints: Sequence[Term | Rule] = ()
+    costs: Sequence[Term | Rule] = ()
+    ipopt_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        kinds = {"free": Free, "solver": Solver, "hessian": Hessian, "arrival": Arrival}
+        for name, kind in (kinds | {"lifting": LiftingName, "positivity": Positivity}).items():
+            check_choice(name, getattr(self, name), get_args(kind))
+        if self.iterations is not None:
+            check_count("iterations", self.iterations, MAX_ITERATIONS)
+        for name, value in (
+            ("arrival_weight", self.arrival_weight),
+            ("huber", 1 if self.huber is None else self.huber),
+        ):
+            if not 0 < value < math.inf:
+                raise InputError(f"{name} is {value}; give a positive number")
+        if self.solver == "rti" and (self.hessian == "exact" or self.ipopt_options):
+            raise InputError("rti takes Gauss-Newton steps only; an exact Hessian or ipopt_options need solver ipopt")
+        if self.arrival == "kalman" and self.arrival_weight != 1:
+            raise InputError("arrival_weight scales the fixed arrival cost only; drop it, or use arrival='fixed'")
+        for name in ("constraints", "costs"):
+            terms = getattr(self, name)
+            if not isinstance(terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in terms):
+                raise InputError(f"{name} must be a list of functions, such as [lambda m: ...]")
+            object.__setattr__(self, name, tuple(terms))
+        for given in self.filters:
+            _check_filter(given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ekf:
+    name: str = "ekf"
+    free: Free = "health"
+
+    def __post_init__(self) -> None:
+        check_choice("free", self.free, get_args(Free))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parallel:
+    """`slow` estimates the parameters and hands them to `fast`, which estimates the states."""
+
+    slow: Mhe
+    fast: Mhe | Ekf
+    concurrent: bool = False
+    name: str = "parallel"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.slow, Mhe) or self.slow.free not in ("all", "constants"):
+            raise InputError("the slow half of parallel must be an MHE with free='all' or free='constants'")
+        if not isinstance(self.fast, Mhe | Ekf) or self.fast.free != "states":
+            raise InputError("the fast half of parallel must be an MHE or an EKF with free='states'")
+
+
+Method = Mhe | Ekf | Parallel
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}")
+
+
+def check_count(name: str, value: object, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(f"{name} is {value!r}; give a whole number from 1 to {most}")
+    return int(value)
+
+
+def _check_filter(given: str | Coefficients) -> None:
+    if isinstance(given, str):
+        return check_choice("filter", given, ["mean", *FILTERS])
+    try:
+        b, a = (np.array(c, dtype=float, ndmin=1) for c in given)
+        usable = np.isfinite(b).all() and b.any() and a[0] != 0 and np.all(np.abs(np.roots(a)) < 1)
+    except (TypeError, ValueError, IndexError):
+        usable = False
+    if not usable:
+        raise InputError(f"filter {given!r} is not usable; give a name, or the coefficients (b, a) of a stable filter")
