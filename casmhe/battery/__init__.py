@@ -1,0 +1,1 @@
+"""The cell: its curves, its equivalent circuit, simulation and fitting."""

@@ -1,0 +1,113 @@
+"""Everything that is known of a cell before a log is read."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Literal, get_args
+
+import numpy as np
+
+from casmhe.battery.curves import Curve
+from casmhe.errors import InputError
+from casmhe.mhe.method import check_choice
+
+Timing = Literal["until_next_row", "up_to_row"]
+MAX_ACTIVATION_K = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pair:
+    """An RC pair, with either a capacitance or a time constant."""
+
+    r_ohm: Curve
+    c_f: Curve | None = None
+    tau_s: float | None = None
+    activation_k: float = 0.0
+
+    def __post_init__(self) -> None:
+        if (self.c_f is None) == (self.tau_s is None):
+            raise InputError("an RC pair takes either c_f or tau_s; give one of them")
+        check_positive(r_ohm=self.r_ohm, c_f=self.c_f, tau_s=self.tau_s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diffusion:
+    """The OCV follows a surface SOC, which lags the mean by `soc_per_a` under a steady current."""
+
+    soc_per_a: float
+    tau_s: float
+    activation_k: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_positive(soc_per_a=self.soc_per_a, tau_s=self.tau_s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hysteresis:
+    """The voltage moves towards OCV + `half_width_v` on charge, and OCV - that on discharge, at `rate` per SOC."""
+
+    half_width_v: Curve
+    rate: float
+
+    def __post_init__(self) -> None:
+        check_positive(rate=self.rate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise:
+    """How far readings lie from the model, as standard deviations."""
+
+    voltage_v: float  # from row to row, at rest
+    load_share: float = 0.0  # from row to row, as a share of the ohmic drop
+    step_share: float = 0.0  # from row to row, as a share of the change in that drop
+    slow_v: float = 0.0  # error that lasts
+    slow_share: float = 0.0  # error that lasts, as a share of the voltage across the pairs
+
+    def __post_init__(self) -> None:
+        check_positive(voltage_v=self.voltage_v)
+        for field in fields(self):
+            if not 0 <= getattr(self, field.name) < math.inf:
+                raise InputError(f"{field.name} must be finite and not negative")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    """An equivalent circuit; docs/model.md has its equations. Resistances hold at `reference_c`."""
+
+    capacity_ah: float
+    ocv_v: Curve
+    r0_ohm: Curve
+    pairs: tuple[Pair, ...]
+    noise: Noise
+    diffusion: Diffusion | None = None
+    hysteresis: Hysteresis | None = None
+    r0_activation_k: float = 0.0
+    reference_c: float = 25.0
+    efficiency: float = 1.0
+    current_flows: Timing = "up_to_row"
+    soc_range: tuple[float, float] = (0.0, 1.0)  # that the data covered
+    source: str = ""
+
+    def __post_init__(self) -> None:
+        check_positive(capacity_ah=self.capacity_ah, ocv_v=self.ocv_v, r0_ohm=self.r0_ohm, efficiency=self.efficiency)
+        check_choice("current_flows", self.current_flows, get_args(Timing))
+        if not 1 <= len(self.pairs) <= 3:
+            raise InputError(f"the cell has {len(self.pairs)} RC pairs; give one to three")
+        if not self.ocv_v(1.0) > self.ocv_v(0.0):
+            raise InputError("ocv_v must be higher at full (SOC 1) than at empty (SOC 0)")
+        if not -80 <= self.reference_c <= 150 or not all(abs(k) <= MAX_ACTIVATION_K for k in self.activations_k):
+            raise InputError(f"reference_c must lie from -80 to 150, and each activation_k within {MAX_ACTIVATION_K}")
+        if not 0 <= self.soc_range[0] <= self.soc_range[1] <= 1:
+            raise InputError("soc_range must be two rising numbers from 0 to 1")
+
+    @property
+    def activations_k(self) -> list[float]:
+        lags: list[Pair | Diffusion | None] = [*self.pairs, self.diffusion]
+        return [self.r0_activation_k, *(lag.activation_k for lag in lags if lag)]
+
+
+def check_positive(**values: float | Curve | None) -> None:
+    for name, value in values.items():
+        if value is not None:
+            numbers = value(np.linspace(0, 1, 201)) if callable(value) else np.asarray(value)
+            if not np.all((numbers > 0) & (numbers < 1e15)):
+                raise InputError(f"{name} must be a positive number" + callable(value) * " at every SOC from 0 to 1")

@@ -1,0 +1,87 @@
+"""From logs to a cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casmhe.battery.cell import Cell, Diffusion, Hysteresis, Noise, Pair, check_positive
+from casmhe.battery.curves import Spline
+from casmhe.battery.fitting import noise
+from casmhe.battery.fitting.regression import Regression
+from casmhe.battery.fitting.rows import Rows, prepare
+from casmhe.battery.fitting.structure import choose
+from casmhe.battery.log import Log
+from casmhe.battery.simulation import replay
+from casmhe.errors import InputError
+from casmhe.mhe.method import check_count
+from casmhe.solvers.program import Array
+
+REGRESSION_ROWS = 12_000
+LEAST_SOC_SPAN = 0.05
+
+
+@dataclass(frozen=True)
+class Fit:
+    cell: Cell
+    logs: list[Rows]
+    voltages_v: list[Array]  # of the fitted model, over each whole log
+
+    def errors_v(self) -> list[float]:
+        """The RMS error over every row of each log."""
+        pairs = zip(self.logs, self.voltages_v, strict=True)
+        return [float(np.sqrt(np.nanmean((rows.log["voltage_v"] - model) ** 2))) for rows, model in pairs]
+
+
+def fit_cell(
+    logs: Sequence[Log],
+    *,
+    capacity_ah: float,
+    soc0: float | Sequence[float],
+    pairs: int | None,
+    diffusion: bool | None,
+    hysteresis: bool | None,
+    temperature: bool | None,
+) -> Fit:
+    check_positive(capacity_ah=capacity_ah)
+    starts = np.atleast_1d(np.asarray(soc0, dtype=float))
+    if not logs or len(starts) not in (1, len(logs)) or not np.all((starts >= 0) & (starts <= 1)):
+        raise InputError(f"fit got {len(logs)} logs and soc0 {soc0}; give one soc0 from 0 to 1, or one for each log")
+    if pairs is not None:
+        check_count("pairs", pairs, 3)
+    count = max(REGRESSION_ROWS // len(logs), 1000)
+    prepared = [prepare(log, capacity_ah, z, count) for log, z in zip(logs, np.resize(starts, len(logs)), strict=True)]
+    low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)
+    if high - low < LEAST_SOC_SPAN:
+        raise InputError(f"the logs cover only {high - low:.1%} of the capacity; add a discharge, or check --capacity")
+    measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in prepared if "temperature_c" in rows.log]
+    if temperature and not measured:
+        raise InputError("no log has a temperature, so its effect cannot be fitted; add one, or drop --temperature")
+    reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
+
+    regression = Regression(prepared, capacity_ah, reference_c)
+    thermal = bool(measured) and temperature is not False
+    shape = choose(regression, pairs=pairs, diffusion=diffusion, hysteresis=hysteresis, temperature=thermal)
+    shape = {name: float(f"{value:.4g}") for name, value in shape.items()}
+    cell = _assemble(regression.solve(shape)[0], shape, float(capacity_ah))
+    covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
+    source = "fitted to " + ", ".join(log.name for log in logs)
+    cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
+    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
+    return Fit(replace(cell, noise=noise.learn(prepared, models)), prepared, [model["voltage_v"] for model in models])
+
+
+def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: float) -> Cell:
+    names = [name for name in ("r1", "r2", "r3") if name in curves]
+    pairs = tuple(Pair(r_ohm=curves[n], tau_s=shape[f"{n}_s"], activation_k=shape.get(f"{n}_k", 0.0)) for n in names)
+    cell = Cell(
+        capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=Noise(voltage_v=1)
+    )
+    if "depletion" in shape:
+        soc_per_a, activation_k = shape["depletion"] / capacity_ah, shape.get("depletion_k", 0.0)
+        cell = replace(
+            cell, diffusion=Diffusion(soc_per_a=soc_per_a, tau_s=shape["depletion_s"], activation_k=activation_k)
+        )
+    if "rate" in shape:
+        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"]))
+    return replace(cell, r0_activation_k=shape.get("r0_k", 0.0))

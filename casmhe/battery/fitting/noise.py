@@ -1,0 +1,49 @@
+"""Learn the cell's noise levels from what the fit leaves."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from casmhe.battery.cell import Noise
+from casmhe.battery.fitting.rows import Rows
+from casmhe.solvers.program import Array
+
+LASTING_S = 60  # an error that survives averaging over this long is the model's, not the sensor's
+LEAST_V = 0.001
+
+
+def learn(logs: list[Rows], models: list[dict[str, Array]]) -> Noise:
+    fast, slow = [], []
+    for rows, model in zip(logs, models, strict=True):
+        error, current_a = rows.log["voltage_v"] - model["voltage_v"], rows.log["current_a"]
+        lasting, count = _running_mean(error, np.cumsum(rows.dt_s))
+        ohmic_v, step_v = model["r0_ohm"] * current_a, model["r0_ohm"] * np.diff(current_a, prepend=current_a[0])
+        ones = np.ones_like(error)
+        fast.append(np.column_stack([error - lasting, ones, ohmic_v, step_v])[rows.kept])
+        slow.append(np.column_stack([lasting, ones, model["pairs_v"], count])[rows.kept])
+    weight, lasting_table = np.concatenate([rows.weight for rows in logs]), np.vstack(slow)
+    voltage_v, load_share, step_share = _levels(np.vstack(fast), weight)
+    slow_v, slow_share = _levels(lasting_table[:, :3], weight)
+    # Some white noise survives the averaging too.
+    slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(lasting_table[:, 3]), 0))
+    levels = {"voltage_v": max(voltage_v, LEAST_V), "load_share": load_share, "step_share": step_share}
+    levels |= {"slow_v": max(slow_v, LEAST_V), "slow_share": slow_share}
+    return Noise(**{name: float(f"{level:.3g}") for name, level in levels.items()})
+
+
+def _running_mean(values: Array, time_s: Array) -> tuple[Array, Array]:
+    known = np.isfinite(values)
+    first, last = (np.searchsorted(time_s, time_s + side * LASTING_S / 2) for side in (-1, 1))
+    total, count = (np.r_[0, np.cumsum(x)] for x in (np.where(known, values, 0), known))
+    inside = np.maximum(count[last] - count[first], 1)
+    return (total[last] - total[first]) / inside, inside
+
+
+def _levels(table: Array, weight: Array) -> Array:
+    """Levels l such that the first column has the variance sum((l * other columns)^2), by reweighted least squares."""
+    squares, causes = table[:, 0] ** 2, table[:, 1:] ** 2
+    variance = np.full(len(squares), np.average(squares, weights=weight) + 1e-10)
+    for _ in range(8):
+        scale = np.sqrt(weight) / variance
+        shares = nnls(causes * scale[:, None], np.minimum(squares, 16 * variance) * scale)[0]
+        variance = causes @ shares + (LEAST_V / 2) ** 2
+    return np.asarray(np.sqrt(shares))

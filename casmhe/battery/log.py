@@ -1,0 +1,56 @@
+"""A log in our units: seconds, amperes with discharge positive, volts, degrees Celsius."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, overload
+
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.mhe.screen import CLOCK_RESTART_ROWS
+from casmhe.solvers.program import Array
+
+REQUIRED = ("time_s", "current_a", "voltage_v")
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Columns of one length: `log["voltage_v"]` is a column, `log[:100]` a shorter log. NaN marks a missing value.
+
+    Beside the three required ones there may be `temperature_c`, `ah` and `true_*`. `notes` say how it was read.
+    """
+
+    columns: dict[str, Array] = field(repr=False)
+    name: str = "log"
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.columns["time_s"])
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    @overload
+    def __getitem__(self, key: str) -> Array: ...
+    @overload
+    def __getitem__(self, key: slice) -> "Log": ...
+    def __getitem__(self, key: str | slice) -> "Array | Log":
+        if isinstance(key, str):
+            return self.columns[key]
+        return replace(self, columns={name: column[key] for name, column in self.columns.items()})
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self.columns)
+
+
+def steps_s(log: Log) -> Array:
+    """The time from the previous row to each row. None passes for a row that is stamped in the past."""
+    time_s = log["time_s"]
+    clock = np.maximum.accumulate(time_s)
+    rising = (time_s < clock) & (np.diff(time_s, prepend=np.inf) > 0)
+    runs = np.flatnonzero(np.convolve(rising, np.ones(CLOCK_RESTART_ROWS - 1))[: len(log)] == CLOCK_RESTART_ROWS - 1)
+    if runs.size:
+        row = runs[0] - CLOCK_RESTART_ROWS + 2
+        raise InputError(f"{log.name}: the clock restarts at data row {row}; split the log there, or mend the stamps")
+    return np.diff(clock, prepend=clock[0])

@@ -1,0 +1,148 @@
+"""A cell as the estimators see it: which variables are free, and how uncertain each is."""
+
+from dataclasses import astuple, dataclass
+
+import casadi as ca
+import numpy as np
+
+from casmhe.battery import condensing
+from casmhe.battery.cell import Cell
+from casmhe.battery.curves import to_bernstein
+from casmhe.battery.ecm import Circuit, Condition, resting_hysteresis
+from casmhe.mhe.system import Constants, Free, System
+from casmhe.solvers.graph import Expr, Values, clip
+
+CURVES = ("r0", "r1", "c1")
+RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 itself would exclude the paper's R1
+LEAST_SHARE = 0.01  # of its nominal mean, that a curve keeps at every SOC
+MOST_C_RATE = 100
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Standard deviations: of SOC, of a cubic's coefficient as a share of its mean, and of a lag as a C-rate."""
+
+    soc: float
+    cubic: float
+    lag: float
+
+
+FIRST_GUESS = Spread(soc=0.3, cubic=0.2, lag=0.5)
+SETTLED = Spread(soc=0.01, cubic=0.1, lag=0.1)
+
+
+@dataclass(frozen=True)
+class Battery:
+    cell: Cell
+
+    def system(self, free: Free) -> System:
+        return CircuitSystem(self.cell, free)
+
+
+class CircuitSystem(System):
+    """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
+
+    longest_step_s = 900.0
+    ripple_size = condensing.RIPPLE.size
+
+    def __init__(self, cell: Cell, free: Free) -> None:
+        self._free, self.constants = free, Constants()
+        self.circuit = circuit = Circuit(cell, self.constants)
+        add = self.constants.add
+        self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
+        self.holds_input = add(cell.current_flows == "until_next_row")
+        self.idle_tolerance = circuit.capacity_ah / 200
+        self.levels = Values(zip(vars(cell.noise), ca.vertsplit(add(astuple(cell.noise))), strict=True))
+        self._rest_v = add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, 41))))
+
+        terms = {"all": range(4), "constants": ["shift"]}.get(free, [])
+        parameters = [f"{curve}_{term}" for curve in CURVES for term in terms]
+        self.names = [*parameters, *circuit.states]
+        lags = circuit.lags(0.5, circuit.reference_c, Condition(ca.DM.ones(12)))
+        at_1c = {name: gain * circuit.capacity_ah for name, (gain, _) in lags.items()} | {"hysteresis": 1}
+        self.initial_std, self.steady_std = (
+            self.vector({name: spread.lag * size for name, size in at_1c.items()} | {"soc": spread.soc}, spread.cubic)
+            for spread in (FIRST_GUESS, SETTLED)
+        )
+        self.fading = len(circuit.states) - 2
+        blind = {name: at_1c[name] / tau_s for name, (_, tau_s) in lags.items()}
+        self.blind_rate = self.vector(blind | {"soc": 1 / 3600, "hysteresis": 1 / 300})
+
+    def vector(self, values: dict[str, Expr], default: Expr = 0) -> Expr:
+        return ca.SX(ca.vcat([values.get(name, default) for name in self.names]))
+
+    def named(self, x: Expr) -> Values:
+        return Values(zip(self.names, ca.vertsplit(x), strict=True))
+
+    def condition(self, x: Expr) -> Condition:
+        return Condition(self.parameters(x))
+
+    def parameters(self, x: Expr) -> Expr:
+        if self._free == "constants":
+            return self.circuit.cubics + ca.kron(x[:3], ca.DM.ones(4))
+        return x[:12] if self._free == "all" else self.circuit.cubics
+
+    def start(self, guess: Expr, u: Expr, y: Expr) -> Expr:
+        rest_v = y + u[0] * self.circuit.r0_ohm(0.5, u[1], Condition(self.circuit.cubics))
+        low, high = self._rest_v[:-1], self._rest_v[1:]
+        read = ca.sum1(clip((rest_v - low) / (high - low + 1e-9), 0, 1)) / low.numel()
+        read = ca.if_else(y > 0, read, 0.5)
+        x = self.vector({"soc": ca.if_else(guess >= 0, guess, read), "hysteresis": resting_hysteresis(read)})
+        return ca.vertcat(self.circuit.cubics, x[12:]) if self._free == "all" else x
+
+    def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
+        named = self.named(x)
+        return self.vector(named | self.circuit.advance(named, u, dt, self.condition(x), ripple))
+
+    def drift(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
+        return self.vector({})
+
+    def measure(self, x: Expr, u: Expr) -> Expr:
+        return self.circuit.voltage_v(self.named(x), u, self.condition(x))
+
+    def noise(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+        return ca.sqrt(self.fast_variance(x, u, previous_u) + self.slow_variance(x))
+
+    def fast_variance(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+        levels, r0_ohm = self.levels, self.circuit.r0_ohm(self.named(x).soc, u[1], self.condition(x))
+        load_a = ca.vertcat(levels.load_share * u[0], levels.step_share * (u[0] - previous_u[0]))
+        return levels.voltage_v**2 + r0_ohm**2 * ca.sumsqr(load_a)
+
+    def slow_variance(self, x: Expr) -> Expr:
+        pairs_v = sum(self.named(x)[name] for name in self.circuit.pair_names)
+        return self.levels.slow_v**2 + (self.levels.slow_share * pairs_v) ** 2
+
+    def quantities(self, x: Expr, u: Expr) -> dict[str, Expr]:
+        named, condition = self.named(x), self.condition(x)
+        values = Values(soc=named.soc, voltage_v=self.measure(x, u)) | self.circuit.elements(named, u, condition)
+        return values | {name: named[name] for name in self.circuit.states} | {"current_a": u[0], "temperature_c": u[1]}
+
+    def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
+        values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
+        return {"soc": values["soc"], "soc_std": self.named(std).soc} | values
+
+    def margins(self, x: Expr) -> dict[str, Expr]:
+        if self._free not in ("all", "constants"):
+            return {}
+        curves = ca.horzsplit(ca.DM(RAISED.round(14)) @ ca.reshape(self.parameters(x), 4, 3) - LEAST_SHARE)
+        return dict(zip(("r0_ohm", "r1_ohm", "c1_f"), curves, strict=True))
+
+    def must_be_positive(self, x: Expr, u: Expr) -> Expr:
+        values = self.quantities(x, u)
+        return ca.vertcat(values["r0_ohm"], values["r1_ohm"], values["c1_f"])
+
+    def idle(self, u: Expr) -> Expr:
+        return ca.vertcat(0, u[1])
+
+    def default_input(self) -> Expr:
+        return ca.vertcat(np.nan, self.circuit.reference_c)
+
+    def plausible(self) -> tuple[Expr, Expr]:
+        most_a = MOST_C_RATE * self.circuit.capacity_ah
+        return ca.vertcat(-most_a, -80, 0.25 * self._rest_v[0]), ca.vertcat(most_a, 150, 1.5 * self._rest_v[-1])
+
+    def ripple(self, u: Expr, dt: Expr) -> Expr:
+        return condensing.of_row(u[0], dt, self.circuit.hysteresis_step(u, dt))
+
+    def join_ripples(self, older: Values, newer: Values, mean: Expr) -> Expr:
+        return condensing.join(older, newer, mean[0])
