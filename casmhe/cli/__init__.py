@@ -1,0 +1,37 @@
+"""The `casmhe` command: arguments and printing, nothing else."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from casmhe.cli.arguments import parser
+from casmhe.errors import InputError
+
+
+def say(message: object) -> None:
+    """One line on stderr. Control characters from a file's text do not reach the terminal."""
+    line = "".join(c if c.isprintable() else " " for c in str(message))
+    print(f"casmhe: {line}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = parser().parse_args(argv)
+        # Our matrices are small: more BLAS threads only cost start-up time and fight for cores.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        from casmhe.cli import commands
+
+        logging.basicConfig(format="casmhe: %(message)s")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            return getattr(commands, arguments.command)(arguments) or 0
+    except InputError as error:
+        say(error)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
+        return 0

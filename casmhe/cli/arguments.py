@@ -1,0 +1,68 @@
+"""The commands and their flags. This imports nothing heavy, so that --help is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from casmhe import __version__
+from casmhe.errors import InputError
+
+CELL = "a cell file, or paper, paper-guess"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def every(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def _method_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("method").add_argument
+    add("--method", metavar="NAME", help="standard, multirate or parallel")
+    add("--horizon", type=int, metavar="N", help="samples in the window")
+    add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
+    add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
+    add("--hessian", choices=["gauss-newton", "exact"], help="exact needs ipopt")
+    add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="casmhe", description="Battery SOC and circuit parameters by moving-horizon estimation.")
+    top.add_argument("--version", action="version", version=f"casmhe {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> Any:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "simulate the paper's test, estimate, print errors and times, and draw a figure")
+    demo.add_argument("--out", metavar="DIR", default="out", help="where the files go (default out)")
+
+    simulate = command("simulate", "write a log of a simulated cell, with the truth")
+    simulate.add_argument("--cell", required=True, help=CELL)
+    simulate.add_argument("--noise", type=float, metavar="V", help="standard deviation (default: the cell's)")
+    simulate.add_argument("--seed", type=int, metavar="N", default=0)
+    simulate.add_argument("--duration", type=float, metavar="S", help="default: 10000, or the whole profile")
+    simulate.add_argument("--profile", metavar="LOG", help="take the current from this log (default: the paper's)")
+    simulate.add_argument("--soc0", type=float, metavar="Z", default=1.0, help="SOC at the start (default 1)")
+    simulate.add_argument("--out", required=True, metavar="LOG")
+
+    fit = command("fit", "fit a cell to pulse, slow or drive logs")
+    fit.add_argument("logs", nargs="+", metavar="LOG")
+    fit.add_argument("--capacity", type=float, required=True, metavar="AH")
+    fit.add_argument("--soc0", type=float, nargs="+", metavar="Z", default=1.0, help="one, or one per log (default 1)")
+    fit.add_argument("--pairs", type=int, choices=[1, 2, 3], help="RC pairs (default: as the data supports)")
+    for part in ("diffusion", "hysteresis", "temperature"):
+        fit.add_argument(f"--{part}", action=argparse.BooleanOptionalAction, help="default: as the data supports")
+    fit.add_argument("--plot", metavar="PNG")
+    fit.add_argument("--out", required=True, metavar="CELL")
+
+    estimate = command("estimate", "estimate SOC and parameters at each row of a log")
+    estimate.add_argument("log", metavar="LOG")
+    estimate.add_argument("--cell", required=True, help=CELL)
+    estimate.add_argument("--soc0", type=float, metavar="Z", help="first guess, 0 to 1 (default: from the voltage)")
+    estimate.add_argument("--plot", metavar="PNG")
+    estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
+    _method_flags(estimate)
+    return top

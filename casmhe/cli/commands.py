@@ -1,0 +1,109 @@
+"""One function for each command."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+import casmhe
+from casmhe.battery.log import Log
+from casmhe.errors import InputError
+from casmhe.io.tables import write_csv
+from casmhe.methods import METHODS, resolve
+from casmhe.mhe.method import Method
+
+SCORED_FROM_S = 1000
+
+
+def demo(a: Namespace) -> None:
+    log, out = casmhe.simulate("paper"), Path(a.out)
+    write_csv(out / "log.csv", log.columns)
+    print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
+    print(f"{'method':24}{'solver':8}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
+    runs = {
+        "standard --every 20": casmhe.standard(every=20),
+        "parallel": casmhe.parallel(),
+        "multirate": casmhe.multirate(),
+        "multirate --solver rti": casmhe.multirate(solver="rti"),
+    }
+    for label, method in runs.items():
+        result = casmhe.estimate(log, "paper-guess", method, soc0=0.8, progress=True)
+        times, solver = result.solve_ms[result.solve_ms > 0], "rti" if "rti" in label else "ipopt"
+        rmse = 100 * result.soc_rmse(from_s=SCORED_FROM_S)
+        print(f"{label:24}{solver:8}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)
+    result.to_csv(out / "estimate.csv")
+    result.plot(out / "demo.png")
+    print(f"\nWrote log.csv, and the last run's estimate.csv and demo.png, in {out}")
+
+
+def simulate(a: Namespace) -> None:
+    _check_outputs([a.profile, a.cell], [a.out])
+    profile = _read(a.profile, a) if a.profile else None
+    log = casmhe.simulate(a.cell, profile=profile, duration_s=a.duration, soc0=a.soc0, noise_v=a.noise, seed=a.seed)
+    write_csv(a.out, log.columns)
+    _report(a, f"{len(log)} rows, SOC from {log['true_soc'][0]:.3f} to {log['true_soc'][-1]:.3f}")
+
+
+def fit(a: Namespace) -> None:
+    from casmhe.battery.fitting.fit import fit_cell
+
+    _check_outputs(a.logs, [a.out], plot=a.plot)
+    parts = {name: getattr(a, name) for name in ("pairs", "diffusion", "hysteresis", "temperature")}
+    fitted = fit_cell([_read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, **parts)
+    cell = fitted.cell
+    casmhe.save_cell(cell, a.out)
+    if a.plot:
+        from casmhe.plots import plot_fit
+
+        plot_fit(fitted, a.plot)
+    extras = {"diffusion": cell.diffusion, "hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
+    taus = ", ".join(f"{pair.tau_s:.3g}" for pair in cell.pairs)
+    lines = ["structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)])]
+    lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")
+    lines.append(f"R0             {1e3 * cell.r0_ohm(0.5):.3g} mohm at SOC 0.5 and {cell.reference_c:g} C")
+    errors = zip(fitted.logs, fitted.errors_v(), strict=True)
+    lines += [f"voltage error  {1e3 * error:.1f} mV RMS on {rows.log.name}" for rows, error in errors]
+    _report(a, "\n".join(lines))
+
+
+def estimate(a: Namespace) -> None:
+    _check_outputs([a.log, a.cell], [a.out], plot=a.plot)
+    cell, method = casmhe.load_cell(a.cell), _method(a)
+    result = casmhe.estimate(_read(a.log, a), cell, method, soc0=a.soc0, progress=True)
+    result.to_csv(a.out)
+    if a.plot:
+        result.plot(a.plot)
+    _report(a, result.summary())
+
+
+def _read(path: str, a: Namespace) -> Log:
+    return casmhe.read_log(path)
+
+
+def _method(a: Namespace) -> Method:
+    flags = ("horizon", "every", "solver", "hessian", "iterations")
+    options = {name: getattr(a, name) for name in flags if getattr(a, name) is not None}
+    name = resolve(a.method).name
+    if name == "ekf" and options:
+        raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")
+    return METHODS[name](**options)
+
+
+def _report(a: Namespace, text: str) -> None:
+    print(text, file=sys.stderr if a.out == "-" else sys.stdout)
+
+
+def _check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot: str | None = None) -> None:
+    """Before any work: no output may take the place of an input or of another output."""
+    taken = {Path(path).resolve() for path in inputs if path and Path(path).is_file()}
+    for path in [Path(path) for path in (*outputs, plot) if path and path != "-"]:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file in it")
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten; choose another name for the output")
+        taken.add(path.resolve())
+    if plot:
+        from casmhe.plots import check_format
+
+        check_format(plot)

@@ -1,0 +1,1 @@
+"""Logs in; results, cells and checkpoints out."""

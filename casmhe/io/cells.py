@@ -1,0 +1,87 @@
+"""Cell files: the fields of `Cell` as JSON."""
+
+import types
+from dataclasses import MISSING, asdict, fields, is_dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.curves import Polynomial
+from casmhe.battery.paper import PAPER, PAPER_GUESS
+from casmhe.errors import InputError
+from casmhe.io.files import PathLike, read_json, write_json
+
+FORMAT_VERSION = 1
+PAPER_CELLS = {"paper": PAPER, "paper-guess": PAPER_GUESS}
+
+
+def load_cell(cell: PathLike) -> Cell:
+    """Read a cell file, or take a built-in cell by its name."""
+    if isinstance(cell, str) and cell in PAPER_CELLS:
+        return PAPER_CELLS[cell]
+    shipped = {
+        file.name.removesuffix(".json"): file
+        for file in resources.files("casmhe.battery").iterdir()
+        if file.name.endswith(".json")
+    }
+    if isinstance(cell, str) and cell in shipped:
+        with resources.as_file(shipped[cell]) as path:
+            return load_cell(path)
+    if not Path(cell).exists():
+        raise InputError(
+            f"there is no cell {cell}; give a file from casmhe fit, or {', '.join([*PAPER_CELLS, *sorted(shipped)])}"
+        )
+    return cell_from_dict(read_json(cell, "cell", FORMAT_VERSION), str(cell))
+
+
+def save_cell(cell: Cell, path: PathLike) -> None:
+    """Write a cell as readable JSON."""
+    write_json(path, {"kind": "cell", "format_version": FORMAT_VERSION, **cell_to_dict(cell)})
+
+
+def as_cell(cell: Cell | PathLike) -> Cell:
+    if not isinstance(cell, Cell | str) and not hasattr(cell, "__fspath__"):
+        raise InputError(f"the cell is a {type(cell).__name__}; give a Cell, a file or a built-in name")
+    return cell if isinstance(cell, Cell) else load_cell(cell)
+
+
+def cell_to_dict(cell: Cell) -> dict[str, Any]:
+    return asdict(cell, dict_factory=lambda items: {key: value for key, value in items if value is not None})
+
+
+def cell_from_dict(content: Any, origin: str) -> Cell:
+    try:
+        cell: Cell = _read(Cell, content, "cell")
+    except (InputError, OverflowError) as error:
+        raise InputError(f"{origin}: {error}; mend the file, or fit the cell again") from None
+    return cell
+
+
+def _read(kind: Any, value: Any, where: str) -> Any:
+    """Build `kind` from JSON, led by the type annotations of the cell's classes."""
+    arguments = get_args(kind)
+    if isinstance(kind, types.UnionType):
+        if value is None and types.NoneType in arguments:
+            return None
+        if Polynomial in arguments:
+            return _read(arguments[isinstance(value, dict) and "coefficients" not in value], value, where)
+        return _read(arguments[0], value, where)
+    if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
+        known = {field.name: field for field in fields(kind)}
+        if unknown := [key for key in value if key not in known]:
+            raise InputError(f"{where} has the unknown key {unknown[0]!r:.40}")
+        if missing := [name for name, field in known.items() if name not in value and field.default is MISSING]:
+            raise InputError(f"{where} lacks {missing[0]}")
+        return kind(**{key: _read(known[key].type, item, f"{where}.{key}") for key, item in value.items()})
+    if (
+        get_origin(kind) is tuple
+        and isinstance(value, list | tuple)
+        and (... in arguments or len(value) == len(arguments))
+    ):
+        return tuple(_read(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
+    if kind is float and isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if (kind is str or get_origin(kind) is Literal) and isinstance(value, str):
+        return value
+    raise InputError(f"{where} cannot be {value!r:.40}")

@@ -1,0 +1,85 @@
+"""Write files whole or not at all, and read our own versioned JSON."""
+
+import json
+import os
+import re
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from casmhe.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+MAX_JSON_BYTES = 32 << 20
+
+
+@contextmanager
+def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of `path` only once it is complete and on disk. "-" is the standard output."""
+    if path == "-":
+        yield sys.stdout.buffer if binary else sys.stdout
+        sys.stdout.flush()
+        return
+    given, target = Path(path), Path(path).resolve()
+    mode: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        if given.exists() and not given.is_file():  # a device or a pipe must not be renamed over
+            with given.open(**mode) as file:
+                yield file
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open(**mode) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}; check the path and the free space") from None
+
+
+def write_json(path: PathLike, content: dict[str, Any]) -> None:
+    text = json.dumps(content, indent=2, allow_nan=False)
+    # A list of numbers reads best on one line.
+    text = re.sub(r"\[\n[-+.,\deE\s]+\]", lambda match: "[" + " ".join(match[0][1:-1].split()) + "]", text)
+    with replacing(path) as file:
+        file.write(text + "\n")
+
+
+def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    """The content of a file of this `kind` and `format_version`, without those two keys."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_JSON_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if len(data) > MAX_JSON_BYTES:
+        raise InputError(f"{path} is over {MAX_JSON_BYTES >> 20} MiB, so it is no {kind} file; check the path")
+    try:
+        content = json.loads(_decode(data))
+    except (ValueError, RecursionError) as error:
+        where = f" (line {error.lineno}: {error.msg})" if isinstance(error, json.JSONDecodeError) else ""
+        raise InputError(f"{path} is not valid JSON{where}; give a {kind} file that casmhe wrote") from None
+    if not isinstance(content, dict) or "format_version" not in content or content.pop("kind", kind) != kind:
+        raise InputError(f"{path} is not a {kind} file; give one that casmhe wrote")
+    if (found := content.pop("format_version")) != version:
+        raise InputError(f"{path} has format_version {found!r:.20}, and this release reads {version}; upgrade casmhe")
+    return content
+
+
+def _decode(data: bytes) -> str:
+    try:
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        return data.decode("cp1252")

@@ -1,0 +1,20 @@
+"""The named estimators. Each is a schedule and a few options of the one MHE."""
+
+from collections.abc import Callable
+
+from casmhe.errors import InputError
+from casmhe.methods.paper import multirate, parallel, standard
+from casmhe.mhe.method import Method, check_choice
+
+METHODS: dict[str, Callable[..., Method]] = {make.__name__: make for make in (standard, multirate, parallel)}
+DEFAULT = "multirate"
+
+
+def resolve(method: Method | str | None) -> Method:
+    """A method, from itself, its name, or None for the default."""
+    if isinstance(method, Method):
+        return method
+    if method is not None and not isinstance(method, str):
+        raise InputError(f"method is a {type(method).__name__}; give a name, or a method such as casmhe.multirate()")
+    check_choice("method", method or DEFAULT, list(METHODS))
+    return METHODS[method or DEFAULT]()

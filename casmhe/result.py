@@ -1,0 +1,104 @@
+"""The estimates over a log."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.log import Log
+from casmhe.io.files import PathLike
+from casmhe.io.tables import write_csv
+from casmhe.solvers.program import Array
+
+LEADING = ("time_s", "soc", "soc_std", "voltage_v", "r0_ohm", "r1_ohm", "c1_f", "solve_ms", "status")
+SETTLE_S = 300
+
+
+def in_order(columns: dict[str, Any]) -> dict[str, Any]:
+    return {name: columns[name] for name in LEADING} | columns
+
+
+def count_faults(statuses: Counter[str]) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for status, rows in statuses.items():
+        words, infeasible, constraint = status.partition("infeasible: ")
+        for word in {*words.split("+"), infeasible + constraint} - {"", "ok", "predicted"}:
+            counts[word] += rows
+    return dict(sorted(counts.items()))
+
+
+def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
+    return ", ".join(f"{rows} {word}" for word, rows in faults) or "none"
+
+
+class Result:
+    """One row for each row of the log. A column is `result.soc` or `result["soc"]`."""
+
+    def __init__(self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str) -> None:
+        self.columns, self.log, self.cell, self._method_name = in_order(columns), log, cell, method_name
+
+    def __len__(self) -> int:
+        return len(self.log)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.columns[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "columns" or name not in self.columns:
+            raise AttributeError(name)
+        return self.columns[name]
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def faults(self) -> dict[str, int]:
+        """How many rows have each fault of the data, and each kind of failed solve."""
+        return count_faults(Counter(self.status))
+
+    @property
+    def true_soc(self) -> Array | None:
+        """For comparison only: the log's `true_soc`, or its charge counter if that is zero at full."""
+        if "true_soc" in self.log:
+            return self.log["true_soc"]
+        return 1 - self.log["ah"] / self.cell.capacity_ah if "ah" in self.log else None
+
+    def soc_rmse(self, *, from_s: float = SETTLE_S) -> float:
+        """Against `true_soc`, from `from_s` after the first row, as a fraction. NaN if there is nothing to compare."""
+        if (truth := self.true_soc) is None:
+            return np.nan
+        errors = (self.soc - truth)[(self.time_s - self.time_s[0] >= from_s) & np.isfinite(truth)]
+        return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+
+    def summary(self) -> str:
+        last, times = {name: column[-1] for name, column in self.columns.items()}, self.solve_ms[self.solve_ms > 0]
+        lines = {
+            "method": f"{self._method_name}, {len(self)} rows over {np.ptp(self.time_s):.0f} s",
+            "final SOC": f"{last['soc']:.3f} +/- {2 * last['soc_std']:.3f} (2 std)",
+            "circuit": f"R0 {1e3 * last['r0_ohm']:.3g} mohm, R1 {1e3 * last['r1_ohm']:.3g} mohm, C1 {last['c1_f']:.0f} F",
+        }
+        if "capacity_ah" in last:
+            lines["capacity"] = f"{last['capacity_ah']:.3f} Ah (stated {self.cell.capacity_ah:g})"
+        if np.isfinite(rmse := self.soc_rmse()):
+            truth = "true_soc" if "true_soc" in self.log else "ah (taken as 0 at full)"
+            lines["SOC RMSE"] = f"{100 * rmse:.2f} points from {SETTLE_S} s on, against {truth}"
+        if times.size:
+            lines["solves"] = f"{times.size}, median {np.median(times):.3g} ms, worst {times.max():.3g} ms"
+        lines["faults"] = describe_faults(self.faults.items())
+        return "\n".join(f"{label:10} {text}" for label, text in lines.items())
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self.columns)
+
+    def to_csv(self, path: PathLike) -> None:
+        write_csv(path, self.columns)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Voltage, SOC with its band, parameters and solve time. Returns the figure; with `path`, saves it."""
+        from casmhe.plots import plot_estimate
+
+        return plot_estimate(self.columns, self.log, self.true_soc, f"{self.log.name}: {self._method_name}", path)
