@@ -15,6 +15,12 @@ _HOMES = {
     "io.cells": ["load_cell", "save_cell"],
     "io.logs": ["read_log"],
     "methods.paper": ["multirate", "parallel", "standard"],
+    "methods.measured": ["robust"],
+    "methods.variants": ["adaptive", "ekf", "filtered"],
+    "mhe.model": ["Model", "Variable"],
+    "mhe.terms": ["constraint", "cost"],
+    "observer": ["Observer"],
+    "spacing": ["variability"],
     "result": ["Result"],
 }
 __all__ = []

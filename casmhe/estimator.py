@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.system import Battery
+from casmhe.battery.source import Battery
 from casmhe.errors import InputError
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike

@@ -16,6 +16,7 @@ from casmhe.solvers.program import Array
 
 if TYPE_CHECKING:
     from casmhe.battery.fitting.fit import Fit
+    from casmhe.spacing import Variability
 
 MOST_POINTS = 20_000
 ESTIMATE: dict[str, Any] = {"color": "#0072b2", "linewidth": 1.0}
@@ -129,4 +130,24 @@ def plot_fit(fit: "Fit", path: PathLike) -> Figure:
         error.plot(hours, 1e3 * (rows.log["voltage_v"] - model_v), **ESTIMATE | {"linewidth": 0.4})
         error.set(xlabel="Time (h)", ylabel="Error (mV)")
         error.set_title(rows.log.name, fontsize=9, parse_math=False)
+    return _finish(figure, path)
+
+
+def plot_variability(result: "Variability", path: PathLike | None) -> Figure:
+    figure, axes = _new(path, 1, 2, "Signal variability")
+    figure.set_figheight(3.6)
+    course, mean = axes[0]
+    for every, values in result.delta_y_v.items():
+        # Averaged over the buffer's phases, or a periodic load paints the whole panel.
+        width = max(len(values) // 6000, 1) * 60 if len(values) > 600 else 1
+        blocks = values[: len(values) // width * width].reshape(-1, width).mean(axis=1)
+        time_s = result.time_s[width - 1 :: width] - result.time_s[0]
+        course.plot(time_s, blocks, linewidth=2 if every == result.recommended else 0.8, label=f"$N_{{Ts}}$ = {every}")
+    course.set(xlabel="Time (s)", ylabel=r"$\delta_y$ (V)")
+    kinds = {"recommended": [result.recommended], "aliased": result.aliased}
+    mean.bar([str(every) for every in result.mean_v], result.mean_v.values(), color="0.75")
+    for (label, members), colour in zip(kinds.items(), (ESTIMATE["color"], "#d55e00"), strict=True):
+        if members:
+            mean.bar([str(every) for every in members], [result.mean_v[n] for n in members], color=colour, label=label)
+    mean.set(xlabel="$N_{Ts}$", ylabel=r"Mean $\delta_y$ (V)")
     return _finish(figure, path)

@@ -8,15 +8,13 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.mhe.machine import build
-from casmhe.mhe.method import Method
+from casmhe.mhe.machine import build, single
+from casmhe.mhe.method import Method, Parallel
 from casmhe.mhe.screen import Fault
-from casmhe.mhe.stepping import DIAGNOSTICS, MheStepper
+from casmhe.mhe.stepping import CULPRIT, FAULTS, ITERATIONS, OUTCOME, MheStepper
 from casmhe.mhe.system import Source
 from casmhe.solvers.problem import Outcome
 from casmhe.solvers.program import Array, Program
-
-_OUTCOME, _CULPRIT, _FAULTS, _ITERATIONS = range(-len(DIAGNOSTICS) - 1, -1)
 
 
 class Legend:
@@ -36,11 +34,11 @@ class Legend:
         return "+".join(words)
 
     def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
-        codes = rows[:, _OUTCOME] + 8 * (rows[:, _FAULTS] + 4096 * rows[:, _CULPRIT])
+        codes = rows[:, OUTCOME] + 8 * (rows[:, FAULTS] + 4096 * rows[:, CULPRIT])
         _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
-        status = np.array([self.status(*rows[i, _OUTCOME:_ITERATIONS]) for i in examples], dtype=object)[kinds]
+        status = np.array([self.status(*rows[i, OUTCOME:ITERATIONS]) for i in examples], dtype=object)[kinds]
         columns = {name: rows[:, i] for name, i in self.index.items()}
-        return {"time_s": time_s, **columns, "solve_ms": rows[:, -1] * (rows[:, _OUTCOME] > 0), "status": status}
+        return {"time_s": time_s, **columns, "solve_ms": rows[:, -1] * (rows[:, OUTCOME] > 0), "status": status}
 
 
 class Estimate:
@@ -58,11 +56,11 @@ class Estimate:
 
     @property
     def solve_ms(self) -> float:
-        return self._row[-1] if self._row[_OUTCOME] else 0.0
+        return self._row[-1] if self._row[OUTCOME] else 0.0
 
     @property
     def status(self) -> str:
-        return self._legend.status(*self._row[_OUTCOME:_ITERATIONS])
+        return self._legend.status(*self._row[OUTCOME:ITERATIONS])
 
     def to_dict(self) -> dict[str, Any]:
         values = {name: self._row[i] for name, i in self._legend.index.items()}
@@ -93,15 +91,23 @@ class Nlp:
 class Runner:
     def __init__(self, source: Source, method: Method, input_name: str, output_name: str) -> None:
         self.method = method
-        self._machine = machine = build(source, method)
-        self._program = Program(machine.function, machine.constants, compiled=machine.compilable)
-        self._legend = Legend(machine.front.columns, machine.constraint_names, input_name, output_name)
+        if isinstance(method, Parallel) and method.concurrent:
+            from casmhe.background import SplitProgram
+
+            machine, slow = single(source, method.fast, receives=True), single(source, method.slow, sends=True)
+            self._program: Program = SplitProgram(machine, slow)
+            constraints = machine.constraint_names + slow.constraint_names
+        else:
+            machine = build(source, method)
+            self._program = Program(machine.function, machine.constants, compiled=machine.compilable)
+            constraints = machine.constraint_names
+        self._machine, self._legend = machine, Legend(machine.front.columns, constraints, input_name, output_name)
 
     @property
     def iterations(self) -> int:
         """How many iterations the last row's solve took."""
         result, ipopt = self._program.result, self._machine.front.ipopt
-        return int(ipopt.nlpsol.stats()["iter_count"] if ipopt and result[_OUTCOME] else result[_ITERATIONS])
+        return int(ipopt.iterations() if ipopt and result[OUTCOME] else result[ITERATIONS])
 
     def nlp(self) -> Nlp:
         """The NLP over the present window, for inspection. For `parallel` it is the slow half's."""

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicHermiteSpline
 import casmhe
 from casmhe.battery.cell import Diffusion, Hysteresis
 from casmhe.battery.curves import Spline
-from casmhe.battery.system import Battery
+from casmhe.battery.source import Battery
 from casmhe.mhe.system import Constants
 
 TIME_S = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 5, 200)])

@@ -1,5 +1,6 @@
 """A cell as the estimators see it: which variables are free, and how uncertain each is."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import casadi as ca
@@ -31,21 +32,14 @@ FIRST_GUESS = Spread(soc=0.3, cubic=0.2, lag=0.5)
 SETTLED = Spread(soc=0.01, cubic=0.1, lag=0.1)
 
 
-@dataclass(frozen=True)
-class Battery:
-    cell: Cell
-
-    def system(self, free: Free) -> System:
-        return CircuitSystem(self.cell, free)
-
-
 class CircuitSystem(System):
     """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
 
     longest_step_s = 900.0
     ripple_size = condensing.RIPPLE.size
 
-    def __init__(self, cell: Cell, free: Free) -> None:
+    def __init__(self, cell: Cell, free: Free, *, extra: tuple[Sequence[str], Sequence[str]] = ((), ())) -> None:
+        """`extra` names a subclass's own parameters and states."""
         self._free, self.constants = free, Constants()
         self.circuit = circuit = Circuit(cell, self.constants)
         add = self.constants.add
@@ -57,9 +51,9 @@ class CircuitSystem(System):
 
         terms = {"all": range(4), "constants": ["shift"]}.get(free, [])
         parameters = [f"{curve}_{term}" for curve in CURVES for term in terms]
-        self.names = [*parameters, *circuit.states]
+        self.names = [*parameters, *extra[0], *circuit.states, *extra[1]]
         lags = circuit.lags(0.5, circuit.reference_c, Condition(ca.DM.ones(12)))
-        at_1c = {name: gain * circuit.capacity_ah for name, (gain, _) in lags.items()} | {"hysteresis": 1}
+        self.at_1c = at_1c = {name: gain * circuit.capacity_ah for name, (gain, _) in lags.items()} | {"hysteresis": 1}
         self.initial_std, self.steady_std = (
             self.vector({name: spread.lag * size for name, size in at_1c.items()} | {"soc": spread.soc}, spread.cubic)
             for spread in (FIRST_GUESS, SETTLED)
@@ -126,10 +120,6 @@ class CircuitSystem(System):
             return {}
         curves = ca.horzsplit(ca.DM(RAISED.round(14)) @ ca.reshape(self.parameters(x), 4, 3) - LEAST_SHARE)
         return dict(zip(("r0_ohm", "r1_ohm", "c1_f"), curves, strict=True))
-
-    def must_be_positive(self, x: Expr, u: Expr) -> Expr:
-        values = self.quantities(x, u)
-        return ca.vertcat(values["r0_ohm"], values["r1_ohm"], values["c1_f"])
 
     def idle(self, u: Expr) -> Expr:
         return ca.vertcat(0, u[1])

@@ -20,7 +20,7 @@ def every(text: str) -> int | str:
 
 def _method_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("method").add_argument
-    add("--method", metavar="NAME", help="standard, multirate or parallel")
+    add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered or ekf")
     add("--horizon", type=int, metavar="N", help="samples in the window")
     add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
     add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
@@ -65,4 +65,9 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
     _method_flags(estimate)
+
+    variability = command("variability", "tabulate the paper's delta_y for each N_Ts, and recommend one")
+    variability.add_argument("log", metavar="LOG")
+    variability.add_argument("--horizon", type=int, metavar="N", default=30)
+    variability.add_argument("--plot", metavar="PNG")
     return top

@@ -77,6 +77,14 @@ def estimate(a: Namespace) -> None:
     _report(a, result.summary())
 
 
+def variability(a: Namespace) -> None:
+    _check_outputs([a.log], [], plot=a.plot)
+    result = casmhe.variability(_read(a.log, a), horizon=a.horizon)
+    if a.plot:
+        result.plot(a.plot)
+    print(result)
+
+
 def _read(path: str, a: Namespace) -> Log:
     return casmhe.read_log(path)
 

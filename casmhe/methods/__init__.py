@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 from casmhe.errors import InputError
 from casmhe.methods.paper import multirate, parallel, standard
+from casmhe.methods.measured import robust
+from casmhe.methods.variants import adaptive, ekf, filtered
 from casmhe.mhe.method import Method, check_choice
 
-METHODS: dict[str, Callable[..., Method]] = {make.__name__: make for make in (standard, multirate, parallel)}
-DEFAULT = "multirate"
+METHODS: dict[str, Callable[..., Method]] = {
+    make.__name__: make for make in (robust, standard, multirate, parallel, adaptive, filtered, ekf)
+}
+DEFAULT = "robust"
 
 
 def resolve(method: Method | str | None) -> Method:

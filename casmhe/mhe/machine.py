@@ -20,6 +20,7 @@ class Machine:
     function: Any
     constants: Array
     steppers: dict[str, Stepper]  # by the prefix of their part of the state; the last one reports
+    handed: int = 0  # how many parameters stand at the head of the result
 
     @property
     def front(self) -> Stepper:
@@ -53,10 +54,9 @@ def single(source: Source, method: Mhe | Ekf, *, receives: bool = False, sends: 
     stepper = _stepper(source, method, receives)
     state, constants, row = _symbols(stepper)
     v, result = stepper.step(state, constants, row)
-    if sends:
-        result = ca.vertcat(_parameters(stepper, v), result)
-    function = ca.Function("casmhe_row", [state, constants, row], [stepper.state.pack(v), result])
-    return Machine(function, stepper.system.constants.values, {"": stepper})
+    handed = _parameters(stepper, v) if sends else ca.MX(0, 1)
+    function = ca.Function("casmhe_row", [state, constants, row], [stepper.state.pack(v), ca.vertcat(handed, result)])
+    return Machine(function, stepper.system.constants.values, {"": stepper}, handed.numel())
 
 
 def _pair(source: Source, method: Parallel) -> Machine:

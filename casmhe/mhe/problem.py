@@ -130,7 +130,7 @@ class Shooting:
         terms = partial(self._terms.evaluate, u=u, v=v, in_window=False)
         totals = x.map(partial(terms, hard=False)).priced(v, None)
         if self._method.positivity == "barrier":
-            totals["cost"] += BARRIER * ca.sum1(self._system.must_be_positive(x.value, u) <= 0)
+            totals["cost"] += BARRIER * sum(ca.mmin(margin) < 0 for margin in self._system.margins(x.value).values())
         g = x.map(lambda x: ca.vertcat(self._outside(x), *(-m for m in self._margins(x).values()), terms(x, hard=True)))
         return totals | g.limits() | x.named("end")
 

@@ -22,6 +22,7 @@ from casmhe.solvers.problem import Outcome
 from casmhe.solvers.rti import solve_rti
 
 DIAGNOSTICS = ("outcome", "culprit", "faults", "iterations")
+OUTCOME, CULPRIT, FAULTS, ITERATIONS = range(-len(DIAGNOSTICS) - 1, -1)  # in a result, which ends with its time
 MAX_STORED_ROWS = 20_000
 
 

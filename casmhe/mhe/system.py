@@ -79,10 +79,6 @@ class System(ABC):
         """Vectors of order 1 that are not negative wherever the model is physical."""
         return {}
 
-    def must_be_positive(self, x: Expr, u: Expr) -> Expr:
-        """What a barrier keeps above zero."""
-        return ca.SX(0, 1)
-
     def idle(self, u: Expr) -> Expr:
         """The input to assume while it is unknown, given the last known one."""
         return u

@@ -35,8 +35,8 @@ def is_aliased(changes: Mapping[int, Expr], every: int) -> Expr:
     return (every > 1) * (changes[2 * every] - changes[1] < 0.25 * (changes[every] - changes[1]))
 
 
-def recommend(changes: Mapping[int, Expr]) -> Expr:
+def recommend(changes: Mapping[int, Expr], candidates: Sequence[int] = CANDIDATES) -> Expr:
     """The smallest spacing that is not aliased and comes near the largest variability."""
-    scores = {n: changes[n] * (1 - is_aliased(changes, n)) for n in CANDIDATES if 2 * n in changes and n in changes}
+    scores = {n: changes[n] * (1 - is_aliased(changes, n)) for n in candidates}
     best = ca.mmax(ca.vcat(list(scores.values())))
     return ca.mmin(ca.vcat([ca.if_else(score >= NEAR_BEST * best, n, max(LAGS)) for n, score in scores.items()]))

@@ -55,6 +55,13 @@ class Ipopt:
         result = adopt(point(v.z, v), v.last, v.culprit, v.z.numel())
         return result | {"duals": v.duals * result.usable, "hessian": v.hessian, "end_slope": v.end_slope}
 
+    def iterations(self) -> int:
+        """Of the latest solve."""
+        try:
+            return int(self.nlpsol.stats(1)["iter_count"])  # inside a graph, the solver runs on its second memory
+        except RuntimeError:
+            return int(self.nlpsol.stats(0)["iter_count"])
+
     def _build(self, problem: Problem, like: Values) -> list[Any]:
         """The solver with the caller's limit, and one without, for an iterate that is left infeasible."""
         nlp = problem.nlp(like)

@@ -1,0 +1,44 @@
+"""Run any of the methods on a user's own model."""
+
+from collections.abc import Mapping
+from math import nan
+from typing import Any
+
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.methods import resolve
+from casmhe.mhe.method import Method
+from casmhe.mhe.model import Model
+from casmhe.runner import Estimate, Runner, number
+
+
+class Observer(Runner):
+    """What `Estimator` is for a cell, for a `Model`."""
+
+    def __init__(self, model: Model, method: Method | str | None = None) -> None:
+        self.model, self._readings = model, [*model.inputs, *model.outputs]
+        super().__init__(model, resolve(method), "input", "output")
+
+    def step(self, time_s: float, readings: Mapping[str, float | None]) -> Estimate:
+        """Take one row: each input and output by name. None or NaN marks a missing reading."""
+        self._check(readings, self._readings)
+        row = [number("time_s", time_s, required=True), *(number(k, readings[k]) for k in self._readings), nan]
+        return Estimate(row[0], self._program.step(row), self._legend)
+
+    def run(self, table: Any, *, progress: bool = False) -> Any:
+        """Take a DataFrame, or a dict of columns, with `time_s` and each input and output. Returns a DataFrame."""
+        import pandas as pd
+
+        names = ["time_s", *self._readings]
+        self._check(table, names)
+        try:
+            rows = np.column_stack([np.asarray(table[name], dtype=float) for name in names])
+        except (TypeError, ValueError):
+            raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length") from None
+        return pd.DataFrame(self._run(np.column_stack([rows, np.full(len(rows), nan)]), progress))
+
+    @staticmethod
+    def _check(given: Any, names: list[str]) -> None:
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"{missing[0]} is not given; the model needs {', '.join(names)}")
