@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load at first use, so that the command line starts at once.
 _HOMES = {
     "battery.cell": ["Cell"],
+    "battery.datasheet": ["from_datasheet"],
     "battery.log": ["Log"],
     "cells": ["fit", "simulate"],
     "errors": ["CasmheWarning", "InputError"],

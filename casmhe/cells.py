@@ -20,7 +20,6 @@ def fit(
     capacity_ah: float,
     soc0: float | Sequence[float] = 1.0,
     pairs: int | None = None,
-    diffusion: bool | None = None,
     hysteresis: bool | None = None,
     temperature: bool | None = None,
 ) -> Cell:
@@ -31,7 +30,7 @@ def fit(
     from casmhe.battery.fitting.fit import fit_cell
 
     logs = [as_log(log) for log in (logs if isinstance(logs, list | tuple) else [logs])]
-    parts = {"diffusion": diffusion, "hysteresis": hysteresis, "temperature": temperature}
+    parts = {"hysteresis": hysteresis, "temperature": temperature}
     return fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, **parts).cell
 
 

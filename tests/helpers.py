@@ -3,7 +3,7 @@
 import numpy as np
 
 import casmhe
-from casmhe.battery.cell import Diffusion, Hysteresis, Noise, Pair
+from casmhe.battery.cell import Hysteresis, Noise, Pair
 from casmhe.battery.curves import Polynomial
 
 
@@ -27,9 +27,8 @@ RICH = casmhe.Cell(
         Pair(r_ohm=flat(0.01), tau_s=4.0, activation_k=3000.0),
         Pair(r_ohm=Polynomial((0.02, -0.008)), tau_s=90.0, activation_k=4000.0),
     ),
-    diffusion=Diffusion(soc_per_a=0.01, tau_s=500.0, activation_k=3000.0),
     hysteresis=Hysteresis(half_width_v=flat(0.01), rate=20.0),
-    noise=Noise(voltage_v=0.002, load_share=0.02, slow_v=0.002, slow_share=0.05),
+    noise=Noise(voltage_v=0.002, load_share=0.02, slow_v=0.002),
 )
 
 

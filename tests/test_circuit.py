@@ -7,7 +7,7 @@ from helpers import RICH, SIMPLE, drive, flat, profile
 from scipy.interpolate import CubicHermiteSpline
 
 import casmhe
-from casmhe.battery.cell import Diffusion, Hysteresis
+from casmhe.battery.cell import Hysteresis
 from casmhe.battery.curves import Spline
 from casmhe.battery.source import Battery
 from casmhe.mhe.system import Constants
@@ -22,11 +22,6 @@ def voltage(cell, current_a=2.0, soc0=1.0, **more):
 def test_step_response_equals_the_closed_form_on_uneven_stamps():
     expected = 3.2 + (1 - TIME_S / 3600) - 2 * 0.03 - 2 * 0.02 * (1 - np.exp(-TIME_S / 30))
     np.testing.assert_allclose(voltage(SIMPLE), expected, atol=1e-12)
-
-
-def test_diffusion_lags_the_soc_that_sets_the_ocv():
-    cell = replace(SIMPLE, diffusion=Diffusion(soc_per_a=0.01, tau_s=200))
-    np.testing.assert_allclose(voltage(cell) - voltage(SIMPLE), -0.02 * (1 - np.exp(-TIME_S / 200)), atol=1e-12)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

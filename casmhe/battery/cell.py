@@ -30,18 +30,6 @@ class Pair:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diffusion:
-    """The OCV follows a surface SOC, which lags the mean by `soc_per_a` under a steady current."""
-
-    soc_per_a: float
-    tau_s: float
-    activation_k: float = 0.0
-
-    def __post_init__(self) -> None:
-        check_positive(soc_per_a=self.soc_per_a, tau_s=self.tau_s)
-
-
-@dataclass(frozen=True, kw_only=True)
 class Hysteresis:
     """The voltage moves towards OCV + `half_width_v` on charge, and OCV - that on discharge, at `rate` per SOC."""
 
@@ -60,7 +48,6 @@ class Noise:
     load_share: float = 0.0  # from row to row, as a share of the ohmic drop
     step_share: float = 0.0  # from row to row, as a share of the change in that drop
     slow_v: float = 0.0  # error that lasts
-    slow_share: float = 0.0  # error that lasts, as a share of the voltage across the pairs
 
     def __post_init__(self) -> None:
         check_positive(voltage_v=self.voltage_v)
@@ -78,7 +65,6 @@ class Cell:
     r0_ohm: Curve
     pairs: tuple[Pair, ...]
     noise: Noise
-    diffusion: Diffusion | None = None
     hysteresis: Hysteresis | None = None
     r0_activation_k: float = 0.0
     reference_c: float = 25.0
@@ -101,8 +87,7 @@ class Cell:
 
     @property
     def activations_k(self) -> list[float]:
-        lags: list[Pair | Diffusion | None] = [*self.pairs, self.diffusion]
-        return [self.r0_activation_k, *(lag.activation_k for lag in lags if lag)]
+        return [self.r0_activation_k, *(pair.activation_k for pair in self.pairs)]
 
 
 def check_positive(**values: float | Curve | None) -> None:

@@ -4,7 +4,8 @@ The laws at the top take CasADi expressions or NumPy arrays, so that fitting can
 joins them into the step and the voltage that simulation and every estimator use.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -51,7 +52,7 @@ class Condition:
 
     cubics: Expr
     r0_factor: Expr = 1
-    lag_factors: list[Expr] = field(default_factory=lambda: [1] * 4)  # on each pair, then on diffusion
+    pair_factors: Sequence[Expr] = (1, 1, 1)
     capacity_factor: Expr = 1
     offset_a: Expr = 0
 
@@ -72,15 +73,12 @@ class Circuit:
         self.capacity_ah, self.efficiency = add(cell.capacity_ah), add(cell.efficiency)
         self.reference_c = add(cell.reference_c)
         self.ocv_v, self._r0 = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
-        self._activations = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(5)
+        self._activations = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
         self._pairs: list[tuple[Symbolic, Symbolic | None, Expr]] = []
         for pair, r, c in [(first, r1, c1), *((pair, pair.r_ohm, pair.c_f) for pair in cell.pairs[1:])]:
             self._pairs.append((r.symbolic(constants), c.symbolic(constants) if c else None, add(pair.tau_s or 0)))
         self.pair_names = [f"v{i}_v" for i in range(1, len(cell.pairs) + 1)]
         self.states = ["soc", *self.pair_names]
-        if cell.diffusion:
-            self._diffusion = add([cell.diffusion.soc_per_a, cell.diffusion.tau_s])
-            self.states.append("depletion")
         self._rate: Expr = 1
         if cell.hysteresis:
             self._half_width, self._rate = cell.hysteresis.half_width_v.symbolic(constants), add(cell.hysteresis.rate)
@@ -91,8 +89,8 @@ class Circuit:
         factor = condition.r0_factor * arrhenius(self._activations[0], temperature_c, self.reference_c)
         return self._r0(soc) * bernstein_cubic(condition.cubics[:4], soc) * factor
 
-    def lags(self, soc: Expr, temperature_c: Expr, condition: Condition) -> dict[str, tuple[Expr, Expr]]:
-        """The gain per ampere and the time constant of each state that lags the current."""
+    def pairs(self, soc: Expr, temperature_c: Expr, condition: Condition) -> dict[str, tuple[Expr, Expr]]:
+        """The resistance and the time constant of each pair, by the name of its voltage."""
         soc = clip(soc, -EDGE, 1 + EDGE)
         lags = {}
         for name, (r_shape, c_shape, tau_s) in zip(self.pair_names, self._pairs, strict=True):
@@ -100,10 +98,8 @@ class Circuit:
             lags[name] = r, r * c_shape(soc) if c_shape else tau_s
         r1, c1 = bernstein_cubic(condition.cubics[4:8], soc), bernstein_cubic(condition.cubics[8:], soc)
         lags["v1_v"] = lags["v1_v"][0] * r1, lags["v1_v"][1] * r1 * c1
-        if "depletion" in self.states:
-            lags["depletion"] = self._diffusion[0], self._diffusion[1]
         warmth = [arrhenius(self._activations[i + 1], temperature_c, self.reference_c) for i in range(len(lags))]
-        return {k: (g * warmth[i] * condition.lag_factors[i], tau) for i, (k, (g, tau)) in enumerate(lags.items())}
+        return {k: (g * warmth[i] * condition.pair_factors[i], tau) for i, (k, (g, tau)) in enumerate(lags.items())}
 
     def advance(self, x: Values, u: Expr, dt_s: Expr, condition: Condition, ripple: Expr = None) -> Values:
         """One row; or, with the `ripple` of many rows and their mean input, all of them at once."""
@@ -112,7 +108,7 @@ class Circuit:
         rows = None if ripple is None else condensing.RIPPLE.unpack(ripple)
         frozen_soc = x.soc if rows is None else x.soc - soc_per_as * rows.charge_moment / ca.fmax(dt_s, 1e-300)
         after = Values(soc=x.soc - soc_per_as * current_a * dt_s)
-        for name, (gain, tau_s) in self.lags(frozen_soc, u[1], condition).items():
+        for name, (gain, tau_s) in self.pairs(frozen_soc, u[1], condition).items():
             a, b = lag(dt_s, tau_s, gain * current_a)
             after[name] = a * x[name] + b + (0 if rows is None else gain * condensing.response(rows, dt_s, tau_s))
         if "hysteresis" in self.states:
@@ -126,7 +122,7 @@ class Circuit:
 
     def voltage_v(self, x: Values, u: Expr, condition: Condition) -> Expr:
         return terminal_v(
-            ocv_v=self.ocv_v(x.soc - x.get("depletion", 0)),
+            ocv_v=self.ocv_v(x.soc),
             hysteresis_v=self._half_width(clip(x.soc, -EDGE, 1 + EDGE)) * x.hysteresis if "hysteresis" in x else 0,
             ohmic_v=self.r0_ohm(x.soc, u[1], condition) * (u[0] - condition.offset_a),
             pairs_v=sum(x[name] for name in self.pair_names),
@@ -134,7 +130,7 @@ class Circuit:
 
     def elements(self, x: Values, u: Expr, condition: Condition) -> Values:
         """r0_ohm, r1_ohm, c1_f, and so on for each pair."""
-        values, lags = Values(r0_ohm=self.r0_ohm(x.soc, u[1], condition)), self.lags(x.soc, u[1], condition)
+        values, lags = Values(r0_ohm=self.r0_ohm(x.soc, u[1], condition)), self.pairs(x.soc, u[1], condition)
         for i, name in enumerate(self.pair_names, 1):
             values[f"r{i}_ohm"], values[f"c{i}_f"] = lags[name][0], lags[name][1] / lags[name][0]
         return values

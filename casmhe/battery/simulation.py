@@ -28,7 +28,6 @@ def replay(cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = N
     out = Values(soc=x.soc, voltage_v=circuit.voltage_v(x, row[2:4], condition)) | circuit.elements(
         x, row[2:4], condition
     )
-    out["pairs_v"] = sum(x[name] for name in circuit.pair_names)
     results = [ca.vcat([x[name] for name in circuit.states]), ca.vcat(list(out.values()))]
     run = ca.Function("row", [state, row], ca.substitute(results, [constants.symbols], [constants.values]))
     run = run.mapaccum(_CHUNK)

@@ -11,7 +11,7 @@ from casmhe.battery.cell import Cell
 from casmhe.battery.curves import to_bernstein
 from casmhe.battery.ecm import Circuit, Condition, resting_hysteresis
 from casmhe.mhe.system import Constants, Free, System
-from casmhe.solvers.graph import Expr, Values, clip
+from casmhe.solvers.graph import Expr, Values, clip, linearised
 
 CURVES = ("r0", "r1", "c1")
 RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 itself would exclude the paper's R1
@@ -52,7 +52,7 @@ class CircuitSystem(System):
         terms = {"all": range(4), "constants": ["shift"]}.get(free, [])
         parameters = [f"{curve}_{term}" for curve in CURVES for term in terms]
         self.names = [*parameters, *extra[0], *circuit.states, *extra[1]]
-        lags = circuit.lags(0.5, circuit.reference_c, Condition(ca.DM.ones(12)))
+        lags = circuit.pairs(0.5, circuit.reference_c, Condition(ca.DM.ones(12)))
         self.at_1c = at_1c = {name: gain * circuit.capacity_ah for name, (gain, _) in lags.items()} | {"hysteresis": 1}
         self.initial_std, self.steady_std = (
             self.vector({name: spread.lag * size for name, size in at_1c.items()} | {"soc": spread.soc}, spread.cubic)
@@ -77,12 +77,20 @@ class CircuitSystem(System):
         return x[:12] if self._free == "all" else self.circuit.cubics
 
     def start(self, guess: Expr, u: Expr, y: Expr) -> Expr:
-        rest_v = y + u[0] * self.circuit.r0_ohm(0.5, u[1], Condition(self.circuit.cubics))
-        low, high = self._rest_v[:-1], self._rest_v[1:]
-        read = ca.sum1(clip((rest_v - low) / (high - low + 1e-9), 0, 1)) / low.numel()
-        read = ca.if_else(y > 0, read, 0.5)
+        read = ca.if_else(y > 0, self._read_soc(u, y), 0.5)
         x = self.vector({"soc": ca.if_else(guess >= 0, guess, read), "hysteresis": resting_hysteresis(read)})
         return ca.vertcat(self.circuit.cubics, x[12:]) if self._free == "all" else x
+
+    def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
+        # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
+        named, adrift = self.named(x), self.named(std).soc > 0.1
+        return self.vector(named | {"soc": ca.if_else(adrift * (y > 0), self._read_soc(u, y), named.soc)})
+
+    def _read_soc(self, u: Expr, y: Expr) -> Expr:
+        """The OCV's inverse at the voltage less the ohmic drop."""
+        rest_v = y + u[0] * self.circuit.r0_ohm(0.5, u[1], Condition(self.circuit.cubics))
+        low, high = self._rest_v[:-1], self._rest_v[1:]
+        return ca.sum1(clip((rest_v - low) / (high - low + 1e-9), 0, 1)) / low.numel()
 
     def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
         named = self.named(x)
@@ -94,17 +102,15 @@ class CircuitSystem(System):
     def measure(self, x: Expr, u: Expr) -> Expr:
         return self.circuit.voltage_v(self.named(x), u, self.condition(x))
 
-    def noise(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
-        return ca.sqrt(self.fast_variance(x, u, previous_u) + self.slow_variance(x))
+    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+        return ca.sqrt(self.levels.voltage_v**2 + self.levels.slow_v**2 + self.load_variance(x, u, previous_u))
 
-    def fast_variance(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+    def load_variance(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
         levels, r0_ohm = self.levels, self.circuit.r0_ohm(self.named(x).soc, u[1], self.condition(x))
-        load_a = ca.vertcat(levels.load_share * u[0], levels.step_share * (u[0] - previous_u[0]))
-        return levels.voltage_v**2 + r0_ohm**2 * ca.sumsqr(load_a)
+        return r0_ohm**2 * ((levels.load_share * u[0]) ** 2 + (levels.step_share * (u[0] - previous_u[0])) ** 2)
 
-    def slow_variance(self, x: Expr) -> Expr:
-        pairs_v = sum(self.named(x)[name] for name in self.circuit.pair_names)
-        return self.levels.slow_v**2 + (self.levels.slow_share * pairs_v) ** 2
+    def ocv_slope(self, x: Expr) -> Expr:
+        return linearised(self.circuit.ocv_v, self.named(x).soc)[1]
 
     def quantities(self, x: Expr, u: Expr) -> dict[str, Expr]:
         named, condition = self.named(x), self.condition(x)
@@ -113,7 +119,12 @@ class CircuitSystem(System):
 
     def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
         values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
-        return {"soc": values["soc"], "soc_std": self.named(std).soc} | values
+        soc_std = ca.sqrt(self.named(std).soc ** 2 + self.unmodelled_soc_std(x) ** 2)
+        return {"soc": values["soc"], "soc_std": soc_std} | values
+
+    def unmodelled_soc_std(self, x: Expr) -> Expr:
+        """Lasting voltage error does not average out. On logs that were not fitted it is about twice the cell's."""
+        return 2 * self.levels.slow_v / ca.fmax(self.ocv_slope(x), 0.1)
 
     def margins(self, x: Expr) -> dict[str, Expr]:
         if self._free not in ("all", "constants"):

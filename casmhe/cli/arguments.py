@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from casmhe import __version__
 from casmhe.errors import InputError
 
-CELL = "a cell file, or paper, paper-guess"
+CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,10 +53,16 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--capacity", type=float, required=True, metavar="AH")
     fit.add_argument("--soc0", type=float, nargs="+", metavar="Z", default=1.0, help="one, or one per log (default 1)")
     fit.add_argument("--pairs", type=int, choices=[1, 2, 3], help="RC pairs (default: as the data supports)")
-    for part in ("diffusion", "hysteresis", "temperature"):
+    for part in ("hysteresis", "temperature"):
         fit.add_argument(f"--{part}", action=argparse.BooleanOptionalAction, help="default: as the data supports")
     fit.add_argument("--plot", metavar="PNG")
     fit.add_argument("--out", required=True, metavar="CELL")
+
+    datasheet = command("datasheet", "make a cell from an OCV table, a capacity and a rough resistance")
+    datasheet.add_argument("table", metavar="TABLE", help="two columns: SOC (0 to 1, or percent) and OCV in volts")
+    datasheet.add_argument("--capacity", type=float, required=True, metavar="AH")
+    datasheet.add_argument("--resistance", type=float, required=True, metavar="OHM")
+    datasheet.add_argument("--out", required=True, metavar="CELL")
 
     estimate = command("estimate", "estimate SOC and parameters at each row of a log")
     estimate.add_argument("log", metavar="LOG")

@@ -49,7 +49,7 @@ def fit(a: Namespace) -> None:
     from casmhe.battery.fitting.fit import fit_cell
 
     _check_outputs(a.logs, [a.out], plot=a.plot)
-    parts = {name: getattr(a, name) for name in ("pairs", "diffusion", "hysteresis", "temperature")}
+    parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature")}
     fitted = fit_cell([_read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, **parts)
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
@@ -57,7 +57,7 @@ def fit(a: Namespace) -> None:
         from casmhe.plots import plot_fit
 
         plot_fit(fitted, a.plot)
-    extras = {"diffusion": cell.diffusion, "hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
+    extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
     taus = ", ".join(f"{pair.tau_s:.3g}" for pair in cell.pairs)
     lines = ["structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)])]
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")

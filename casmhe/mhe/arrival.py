@@ -38,8 +38,8 @@ class Fixed:
         n = lifting.nx
         self.fields: dict[str, Any] = {"mean": n, "root": ca.Sparsity.diag(n), "start": n, "full": 1, "doubt": 1}
 
-    def opened(self, x: Expr, variance: Expr) -> Values:
-        return Values(mean=x, start=x, root=ca.diag(ca.sqrt(variance)), full=0, doubt=0)
+    def opened(self, v: Values) -> Values:
+        return Values(mean=v.now, start=v.seed, root=ca.diag(ca.sqrt(v.variance)), full=0, doubt=0)
 
     def leave(self, v: Values) -> Values:
         lifting = self._lifting
@@ -73,8 +73,8 @@ class Kalman:
         self._lifting, self._huber = lifting, huber
         self.fields: dict[str, Any] = {"mean": lifting.nx, "root": ca.Sparsity.lower(lifting.nx), "start": lifting.nx}
 
-    def opened(self, x: Expr, variance: Expr) -> Values:
-        return Values(mean=x, start=x, root=ca.diag(ca.sqrt(variance)))
+    def opened(self, v: Values) -> Values:
+        return Values(mean=v.now, start=v.seed, root=ca.diag(ca.sqrt(v.variance)))
 
     def leave(self, v: Values) -> Values:
         """Fold in `v.node`, linearised about `v.start`."""

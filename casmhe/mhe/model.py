@@ -111,7 +111,7 @@ class _ModelSystem(System):
     def measure(self, x: Expr, u: Expr) -> Expr:
         return _evaluate(self._model.measure, self._named(x, u), self.outputs)
 
-    def noise(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
         return self._noise
 
     def parameters(self, x: Expr) -> Expr:

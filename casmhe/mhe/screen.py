@@ -69,19 +69,22 @@ def screen(system: System, v: Values) -> tuple[Values, Values]:
     restart = ca.logic_or(v.lost, broken)
     widest = system.initial_std**2
     variance = v.variance + system.drift(v.now, drive, dt) + system.blind_rate**2 * doubt
-    variance = ca.if_else(ca.logic_or(fresh, restart), widest, ca.fmin(variance, ca.fmax(widest, v.variance)))
-    first_guess = system.start(v.guess, u, ca.if_else(has_y, v.row_y, ca.DM.nan(has_y.numel())))
-    now = ca.if_else(fresh, first_guess, ca.if_else(broken, v.now, moved))
+    variance = ca.if_else(restart, widest, ca.fmin(variance, ca.fmax(widest, v.variance)))
+    reading = ca.if_else(has_y, v.row_y, ca.DM.nan(has_y.numel()))
+    now = ca.if_else(fresh, system.start(v.guess, u, reading), ca.if_else(broken, v.now, moved))
+    seed = system.seed(now, ca.sqrt(ca.if_else(fresh, widest, variance)), u, reading)
+    variance = ca.if_else(fresh, system.first_std(now, seed, u) ** 2, variance)
     back_from_outage = ca.logic_not(blind) * (v.blind_s > SHORTEST_GAP_S)
     first = fresh + restart + gap + back_from_outage > 0
 
-    noise = system.noise(now, u, last_u)
-    sensor, y, trusted, flags = _sensor(system, v, now, variance, u, noise, has_y * (1 - blind), first)
+    noise = system.noise(now, u, last_u, dt)
+    row = Values(now=now, variance=variance, u=u, last_u=last_u, usable=has_y * (1 - blind), first=first)
+    sensor, y, trusted, flags = _sensor(system, v | row)
     faults += flags + Fault.GAP * gap + Fault.MISSING_INPUT * blind + Fault.RESTARTED * restart * v.started
     faults += Fault.MISSING_OUTPUT * (ca.mmin(has_y) == 0)
     record = Values(dt=(1 - first) * dt, doubt=(1 - first) * doubt, drive=drive, u=u, y=y, weight=trusted / noise)
     changes |= sensor | Values(now=now, variance=variance, u=u, blind_s=blind * blind_s, started=1, lost=0)
-    changes |= Values(previous=ca.if_else(first, now, v.now), previous_u=last_u, first=first, faults=faults)
+    changes |= Values(previous=ca.if_else(first, now, v.now), previous_u=last_u, first=first, seed=seed, faults=faults)
     changes["surprise"] = record.weight * (y - system.measure(now, u))
     return changes, record | {"filled": 1 + first}
 
@@ -100,13 +103,14 @@ def _clock(v: Values, fresh: Expr) -> tuple[Expr, Expr, Values]:
     return dt, faults, Values(clock=clock, last_time=v.time, late_rows=late_rows * (1 - rejoined), usual_dt=usual_dt)
 
 
-def _sensor(
-    system: System, v: Values, now: Expr, variance: Expr, u: Expr, noise: Expr, usable: Expr, first: Expr
-) -> tuple[Values, Expr, Expr, Expr]:
+def _sensor(system: System, v: Values) -> tuple[Values, Expr, Expr, Expr]:
     """Find spikes and stuck readings. Returns the sensor's state, the readings, which to trust, and the faults."""
-    fit, slope = linearised(lambda x: system.measure(x, u), now)
+    usable, first, noise = v.usable, v.first, system.scatter(v.now, v.u, v.last_u)
+    fit, slope = linearised(lambda x: system.measure(x, v.u), v.now)
+    _, last_slope = linearised(lambda x: system.measure(x, v.last_u), v.now)
     y = ca.if_else(usable, v.row_y, fit)
-    square, expected = (y - fit) ** 2, ca.fmax(noise**2 + slope**2 @ variance, v.scatter)
+    # Earlier rows pin the output down, except for what the change of input brings into play.
+    square, expected = (y - fit) ** 2, ca.fmax(noise**2 + (slope - last_slope) ** 2 @ v.variance, v.scatter)
     jumped = usable * (1 - first) * (square > SPIKE_STDS**2 * expected)
     jumps = ca.if_else(usable, jumped * (v.jumps + 1), v.jumps)
     spike = jumped * (jumps <= SPIKE_ROWS)
@@ -119,5 +123,5 @@ def _sensor(
     trusted = usable * (1 - spike) * (1 - stuck)
     state = Values(jumps=jumps, repeats=repeats, unanswered=unanswered, last_y=ca.if_else(usable, y, v.last_y))
     state["last_fit"] = ca.if_else(usable * (1 - same), fit, v.last_fit)
-    state["scatter"] = ca.if_else(first, 0, v.scatter + 0.1 * trusted * (square - v.scatter))
+    state["scatter"] = ca.if_else(first, slope**2 @ v.variance, v.scatter + 0.1 * trusted * (square - v.scatter))
     return state, y, trusted, Fault.SPIKE * ca.mmax(spike * (1 - stuck)) + Fault.STUCK * ca.mmax(stuck)

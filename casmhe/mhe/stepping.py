@@ -93,7 +93,7 @@ class MheStepper(Stepper):
         return changes | ({"doubt": v.doubt + record.doubt} if "doubt" in v else {})
 
     def _update(self, v: Values) -> Values:
-        v = v | when(v.first, "open", lambda w: self.arrival.opened(w.now, w.variance) | self.window.cleared(w.node), v)
+        v = v | when(v.first, "open", lambda w: self.arrival.opened(w) | self.window.cleared(w.node), v)
         v = v | self.window.push(v, self.arrival.leave) | {"room0": 1 - v.keep}
         return v | when(v.due, "solve", self._solve, v)
 
@@ -138,8 +138,8 @@ class EkfStepper(Stepper):
         self.state = Layout(**screen_fields(system), mean=self.lifting.nx, root=self._kalman.fields["root"])
 
     def _update(self, v: Values) -> Values:
-        v = v | when(v.first, "open", lambda w: self._kalman.opened(w.now, w.variance), v)
-        v = v | self._kalman.leave(v | {"start": v.mean})
+        v = v | when(v.first, "open", self._kalman.opened, v | {"start": v.mean})
+        v = v | self._kalman.leave(v)
         return v | self.system.kernel("settle", self._settle)(v)
 
     def _settle(self, v: Values) -> Values:

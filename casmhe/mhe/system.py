@@ -60,8 +60,8 @@ class System(ABC):
     def measure(self, x: Expr, u: Expr) -> Expr: ...
 
     @abstractmethod
-    def noise(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
-        """The standard deviation of each output."""
+    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+        """The standard deviation of each output about the model."""
 
     @abstractmethod
     def parameters(self, x: Expr) -> Expr:
@@ -74,6 +74,18 @@ class System(ABC):
     @abstractmethod
     def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
         """The columns of a result."""
+
+    def noise(self, x: Expr, u: Expr, previous_u: Expr, dt: Expr) -> Expr:
+        """The standard deviation to weigh a reading by: more than `scatter` if successive errors are alike."""
+        return self.scatter(x, u, previous_u)
+
+    def first_std(self, x: Expr, seed: Expr, u: Expr) -> Expr:
+        """`initial_std`, given what the first row tells."""
+        return self.initial_std
+
+    def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
+        """Where to start the search in an empty window whose prior is `x` and `std`. It never changes the prior."""
+        return x
 
     def margins(self, x: Expr) -> dict[str, Expr]:
         """Vectors of order 1 that are not negative wherever the model is physical."""

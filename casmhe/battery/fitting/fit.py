@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casmhe.battery.cell import Cell, Diffusion, Hysteresis, Noise, Pair, check_positive
+from casmhe.battery.cell import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.battery.curves import Spline
 from casmhe.battery.fitting import noise
 from casmhe.battery.fitting.regression import Regression
@@ -39,7 +39,6 @@ def fit_cell(
     capacity_ah: float,
     soc0: float | Sequence[float],
     pairs: int | None,
-    diffusion: bool | None,
     hysteresis: bool | None,
     temperature: bool | None,
 ) -> Fit:
@@ -61,7 +60,7 @@ def fit_cell(
 
     regression = Regression(prepared, capacity_ah, reference_c)
     thermal = bool(measured) and temperature is not False
-    shape = choose(regression, pairs=pairs, diffusion=diffusion, hysteresis=hysteresis, temperature=thermal)
+    shape = choose(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
     shape = {name: float(f"{value:.4g}") for name, value in shape.items()}
     cell = _assemble(regression.solve(shape)[0], shape, float(capacity_ah))
     covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
@@ -77,11 +76,6 @@ def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: f
     cell = Cell(
         capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=Noise(voltage_v=1)
     )
-    if "depletion" in shape:
-        soc_per_a, activation_k = shape["depletion"] / capacity_ah, shape.get("depletion_k", 0.0)
-        cell = replace(
-            cell, diffusion=Diffusion(soc_per_a=soc_per_a, tau_s=shape["depletion_s"], activation_k=activation_k)
-        )
     if "rate" in shape:
         cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"]))
     return replace(cell, r0_activation_k=shape.get("r0_k", 0.0))

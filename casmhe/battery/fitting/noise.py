@@ -9,6 +9,7 @@ from casmhe.solvers.program import Array
 
 LASTING_S = 60  # an error that survives averaging over this long is the model's, not the sensor's
 LEAST_V = 0.001
+UNSEEN_V = 0.002  # a cell differs from day to day in ways that no fit shows
 
 
 def learn(logs: list[Rows], models: list[dict[str, Array]]) -> Noise:
@@ -17,16 +18,14 @@ def learn(logs: list[Rows], models: list[dict[str, Array]]) -> Noise:
         error, current_a = rows.log["voltage_v"] - model["voltage_v"], rows.log["current_a"]
         lasting, count = _running_mean(error, np.cumsum(rows.dt_s))
         ohmic_v, step_v = model["r0_ohm"] * current_a, model["r0_ohm"] * np.diff(current_a, prepend=current_a[0])
-        ones = np.ones_like(error)
-        fast.append(np.column_stack([error - lasting, ones, ohmic_v, step_v])[rows.kept])
-        slow.append(np.column_stack([lasting, ones, model["pairs_v"], count])[rows.kept])
-    weight, lasting_table = np.concatenate([rows.weight for rows in logs]), np.vstack(slow)
+        fast.append(np.column_stack([error - lasting, np.ones_like(error), ohmic_v, step_v])[rows.kept])
+        slow.append(np.column_stack([lasting, count])[rows.kept])
+    weight, (lasting, count) = np.concatenate([rows.weight for rows in logs]), np.vstack(slow).T
     voltage_v, load_share, step_share = _levels(np.vstack(fast), weight)
-    slow_v, slow_share = _levels(lasting_table[:, :3], weight)
-    # Some white noise survives the averaging too.
-    slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(lasting_table[:, 3]), 0))
+    (slow_v,) = _levels(np.column_stack([lasting, np.ones_like(lasting)]), weight)
+    slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(count), 0))  # some white noise survives averaging too
     levels = {"voltage_v": max(voltage_v, LEAST_V), "load_share": load_share, "step_share": step_share}
-    levels |= {"slow_v": max(slow_v, LEAST_V), "slow_share": slow_share}
+    levels["slow_v"] = np.hypot(slow_v, UNSEEN_V)
     return Noise(**{name: float(f"{level:.3g}") for name, level in levels.items()})
 
 

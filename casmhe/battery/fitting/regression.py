@@ -16,12 +16,14 @@ from casmhe.battery.curves import Spline
 from casmhe.battery.fitting.rows import Rows
 from casmhe.solvers.program import Array
 
-F = dict(bend=3e-5, smooth=0.03, ridge=0.003, pull=2e-3, slowsm=1.0)
 OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
 KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])
 LEAST_SLOPE_V = 0.005
 TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
 LEAST_V = 0.001
+# Penalties, as volts of error per unit: on a bend of the OCV, on its slope where no data is, on a curve's steps, and
+# on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
+BEND, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
 
 
 class Basis:
@@ -70,17 +72,14 @@ class Regression:
 
     def solve(self, shape: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
         """The curves, the voltage errors, and the weighted residuals with the penalties."""
-        blocks = {
-            "ocv": self._block("ocv", shape.get("depletion"), shape.get("depletion_s"), shape.get("depletion_k", 0)),
-            "r0": self._block("r0", None, None, shape.get("r0_k", 0)),
-        }
-        for name in ("r1", "r2", "r3"):
-            if f"{name}_s" in shape:
-                blocks[name] = self._block("pair", None, shape[f"{name}_s"], shape.get(f"{name}_k", 0))
+        pairs = [name for name in ("r1", "r2", "r3") if f"{name}_s" in shape]
+        blocks = {"ocv": self._block("ocv", 0, 0), "r0": self._block("r0", 0, shape.get("r0_k", 0))}
+        blocks |= {name: self._block("pair", shape[f"{name}_s"], shape.get(f"{name}_k", 0)) for name in pairs}
         if "rate" in shape:
-            blocks["hysteresis"] = self._block("hysteresis", shape["rate"], None, 0)
+            blocks["hysteresis"] = self._block("hysteresis", shape["rate"], 0)
+        stiff = {"hysteresis", *pairs[1:][-1:]}
         design, scale = np.hstack(list(blocks.values())), np.sqrt(self.weight * self.trust)
-        penalties, targets, least = zip(*(self._prior(name) for name in blocks), strict=True)
+        penalties, targets, least = zip(*(self._prior(name, name in stiff) for name in blocks), strict=True)
         matrix = np.vstack([design * scale[:, None], block_diag(*penalties)])
         wanted, floor = np.concatenate([self.voltage_v * scale, *targets]), np.concatenate(least)
         upper = cholesky(matrix.T @ matrix + 1e-14 * np.eye(len(floor)))
@@ -92,25 +91,21 @@ class Regression:
             curves[name] = CURVE.spline(part if name == "hysteresis" else part / self._capacity_ah)
         return curves, self.voltage_v - design @ unknowns, matrix @ unknowns - wanted
 
-    def _prior(self, name: str) -> tuple[Array, Array, Array]:
+    def _prior(self, name: str, stiff: bool) -> tuple[Array, Array, Array]:
         """Penalty rows in volts, their targets, and lower bounds. Resistances are in volts at 1C."""
         if name == "ocv":
             slopes = np.eye(OCV.size)[1:]
-            unseen = F["pull"] * slopes[~self._seen]
-            bends = F["bend"] * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
+            unseen = UNSEEN * slopes[~self._seen]
+            bends = BEND * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
             targets = np.r_[np.zeros(len(bends)), unseen.sum(axis=1) * self._usual_slope]
             return np.vstack([bends, unseen]), targets, np.full(OCV.size, LEAST_SLOPE_V)
         eye, typical = np.eye(CURVE.size), 0 if name == "hysteresis" else TYPICAL_V
-        rows = np.vstack(
-            [
-                F["smooth"] * (F["slowsm"] if name in ("r3", "hysteresis") else 1) * np.diff(eye, axis=0),
-                F["ridge"] * eye,
-            ]
-        )
-        targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, F["ridge"] * typical)]
+        rows = np.vstack([(STIFF_STEP if stiff else STEP) * np.diff(eye, axis=0), DISTANCE * eye])
+        targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, DISTANCE * typical)]
         return rows, targets, np.full(CURVE.size, LEAST_V if typical else 0)
 
-    def _columns(self, kind: str, size: float | None, tau_s: float | None, activation_k: float) -> Array:
+    def _columns(self, kind: str, pace: float, activation_k: float) -> Array:
+        """The voltage that each coefficient of one curve gives. `pace` is a time constant, or the hysteresis rate."""
         blocks = []
         for rows, basis in zip(self._logs, self._bases, strict=True):
             temperature_c = rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c))
@@ -120,15 +115,14 @@ class Regression:
                 * ecm.arrhenius(activation_k, temperature_c, self._reference_c)
             )
             if kind == "ocv":
-                depletion = follow(*ecm.lag(rows.dt_s, tau_s, size * load))[:, 0] if size else 0
-                blocks.append(ecm.terminal_v(ocv_v=OCV((rows.soc - depletion)[rows.kept]) @ _FROM_SLOPES))
+                blocks.append(ecm.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
             elif kind == "r0":
                 blocks.append(ecm.terminal_v(ohmic_v=basis[rows.kept] * load[rows.kept, None]))
             elif kind == "pair":
-                a, b = ecm.lag(rows.dt_s, tau_s, load)
+                a, b = ecm.lag(rows.dt_s, pace, load)
                 blocks.append(ecm.terminal_v(pairs_v=follow(a, np.roll(basis, 1, axis=0) * b[:, None])[rows.kept]))
             else:
-                a, b = ecm.hysteresis(size, np.diff(rows.soc, prepend=rows.soc[0]))
+                a, b = ecm.hysteresis(pace, np.diff(rows.soc, prepend=rows.soc[0]))
                 b[0] = ecm.resting_hysteresis(rows.soc[0])
                 blocks.append(ecm.terminal_v(hysteresis_v=basis[rows.kept] * follow(a, b)[rows.kept]))
         return np.vstack(blocks)
