@@ -55,7 +55,7 @@ class DoMpc:
         self._currents, template = [0.0] * (horizon + 1), mhe.get_tvp_template()
 
         def currents(_):
-            template["_tvp", :, "before"], template["_tvp", :, "now"] = self._currents[:-1], self._currents[1:]
+            template.master = ca.DM(np.append(np.repeat(self._currents, 2)[1:], 0))  # (before, now) at each stage
             return template
 
         mhe.set_tvp_fun(currents)

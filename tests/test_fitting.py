@@ -28,7 +28,8 @@ def test_a_simple_cell_comes_back_with_its_structure_and_its_noise():
 
 
 def test_pairs_hysteresis_and_temperature_are_found_where_they_are():
-    truth = replace(RICH, hysteresis=Hysteresis(half_width_v=flat(0.025), rate=20))
+    pairs = RICH.pairs[0], replace(RICH.pairs[1], r_ohm=flat(0.015))
+    truth = replace(RICH, pairs=pairs, hysteresis=Hysteresis(half_width_v=flat(0.025), rate=20))
     charge = casmhe.simulate(truth, profile=profile(np.arange(0, 9000, 5), -1, temperature_c=25.0), soc0=0)
     logs = [pulses(truth, temperature_c=25.0), pulses(truth, temperature_c=0.0), charge]
     cell = casmhe.fit(logs, capacity_ah=3, soc0=[1, 1, 0])

@@ -23,6 +23,9 @@ OPTIONS = {
     "mu_init": BARRIER,
     "bound_relax_factor": 0.0,  # the default lets a small positive value go negative
     "nlp_scaling_method": "none",  # the problem comes scaled
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "fast_step_computation": "yes",  # skips a check of each linear solve; the iterate is checked anyway
 }
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from casmhe.battery.fitting.regression import Regression
 from casmhe.solvers.program import Array
 
-WORTHWHILE = 1.04  # a part stays if the error would grow by this factor without it
+WORTHWHILE, WORTHWHILE_V = 0.04, 0.0002  # a part stays if the error would grow by both of these without it
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,20 @@ def choose(
     if hysteresis is None:
         simpler = replace(best, hysteresis=False)
         candidate, its_error = _tune(regression, simpler, shape)
-        if its_error < WORTHWHILE * error:
+        if _about_as_good(its_error, error):
             best, shape, error = simpler, candidate, min(error, its_error)
     while pairs is None and best.pairs > 1:
         simpler = replace(best, pairs=best.pairs - 1)
         candidate, its_error = _tune(regression, simpler, {})
-        if its_error >= WORTHWHILE * error:
+        if not _about_as_good(its_error, error):
             break
         best, shape = simpler, candidate
     _distrust_outliers(regression, shape)
     return _tune(regression, best, shape)[0]
+
+
+def _about_as_good(error_v: float, best_v: float) -> bool:
+    return error_v - best_v < max(WORTHWHILE * best_v, WORTHWHILE_V)
 
 
 def _distrust_outliers(regression: Regression, shape: dict[str, float]) -> None:
