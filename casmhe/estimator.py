@@ -1,20 +1,25 @@
 """Estimate a cell's SOC and parameters, row by row or over a whole log."""
 
-from math import nan
-from typing import Any
+import warnings
+from math import isnan, nan
+from typing import Any, Self
 
 import numpy as np
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.plausibility import mismatch
 from casmhe.battery.source import Battery
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.io import checkpoints
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
 from casmhe.methods import resolve
-from casmhe.mhe.method import Method
+from casmhe.mhe.method import Method, Parallel
 from casmhe.result import Result
 from casmhe.runner import Estimate, Runner, number
+
+ROWS_TO_JUDGE = 5  # fewer may all be glitches
 
 
 class Estimator(Runner):
@@ -25,6 +30,8 @@ class Estimator(Runner):
         if self._soc0 < 0 or self._soc0 > 1:
             raise InputError(f"soc0 is {soc0}; give a fraction from 0 to 1")
         super().__init__(Battery(self.cell), resolve(method), "current", "voltage")
+        self._fresh = True
+        self._origin_s: float | None = None
 
     def step(
         self, time_s: float, current_a: float | None, voltage_v: float | None, temperature_c: float | None = None
@@ -37,16 +44,51 @@ class Estimator(Runner):
             number("voltage_v", voltage_v),
             self._soc0,
         )
+        if self._fresh:
+            if doubt := mismatch(self.cell, np.zeros(1), np.array([row[1]]), np.array([row[3]])):
+                warnings.warn(doubt, CasmheWarning, stacklevel=2)
+            self._fresh = False
         return Estimate(row[0], self._program.step(row), self._legend)
 
     def run(self, log: Any, *, progress: bool = False) -> Result:
         """Take every row of a log, a DataFrame or a file, carrying on from any rows before."""
         log = as_log(log)
+        time_s, current_a, voltage_v = log["time_s"], log["current_a"], log["voltage_v"]
+        if len(log) >= ROWS_TO_JUDGE:
+            dt_s = np.diff(time_s, prepend=time_s[0]).clip(0)
+            if doubt := mismatch(self.cell, dt_s, current_a, voltage_v):
+                raise InputError(f"{log.name}: {doubt}")
+        if log.origin_s is not None:  # dated files each count from their own first row
+            self._origin_s = self._origin_s or log.origin_s
+            time_s = np.round(time_s + (log.origin_s - self._origin_s), 6)
         temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
-        rows = np.column_stack(
-            [log["time_s"], log["current_a"], temperature_c, log["voltage_v"], np.full(len(log), self._soc0)]
+        columns = self._run(
+            np.column_stack([time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]), progress
         )
-        return Result(self._run(rows, progress), log, self.cell, self.method.name)
+        self._fresh = False
+        return Result(columns, log, self.cell, self.method.name)
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
+        self._check_restartable()
+        checkpoint = checkpoints.Checkpoint(
+            self._program.state, None if isnan(self._soc0) else self._soc0, self._origin_s
+        )
+        checkpoints.save(path, checkpoint, self.cell, self._machine, self.method)
+
+    @classmethod
+    def load(cls, path: PathLike, cell: Cell | PathLike, method: Method | str | None = None) -> Self:
+        """Carry on from a saved state. The cell and the method must be those that it was saved with."""
+        self = cls(cell, method)
+        self._check_restartable()
+        checkpoint = checkpoints.load(path, self.cell, self._machine, self.method)
+        self._program.state[:], self._origin_s, self._fresh = checkpoint.state, checkpoint.origin_s, False
+        self._soc0 = number("soc0", checkpoint.soc0)
+        return self
+
+    def _check_restartable(self) -> None:
+        if isinstance(self.method, Parallel) and self.method.concurrent:
+            raise InputError("a concurrent parallel has no single state to save or load; use concurrent=False")
 
 
 def estimate(

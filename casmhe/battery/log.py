@@ -9,8 +9,6 @@ from casmhe.errors import InputError
 from casmhe.mhe.screen import CLOCK_RESTART_ROWS
 from casmhe.solvers.program import Array
 
-REQUIRED = ("time_s", "current_a", "voltage_v")
-
 
 @dataclass(frozen=True, eq=False)
 class Log:
@@ -22,6 +20,7 @@ class Log:
     columns: dict[str, Array] = field(repr=False)
     name: str = "log"
     notes: tuple[str, ...] = ()
+    origin_s: float | None = None  # seconds from 1970 to time 0, if the file had dates
 
     def __len__(self) -> int:
         return len(self.columns["time_s"])
@@ -44,13 +43,16 @@ class Log:
         return pd.DataFrame(self.columns)
 
 
+def clock_restarts(time_s: Array) -> Any:
+    """The rows at which the clock goes back and keeps running from there, unlike a single row stamped in the past."""
+    rising = (time_s < np.maximum.accumulate(time_s)) & (np.diff(time_s, prepend=np.inf) > 0)
+    count = CLOCK_RESTART_ROWS - 1
+    return np.flatnonzero(np.convolve(rising, np.ones(count))[: len(time_s)] == count) - count
+
+
 def steps_s(log: Log) -> Array:
     """The time from the previous row to each row. None passes for a row that is stamped in the past."""
-    time_s = log["time_s"]
-    clock = np.maximum.accumulate(time_s)
-    rising = (time_s < clock) & (np.diff(time_s, prepend=np.inf) > 0)
-    runs = np.flatnonzero(np.convolve(rising, np.ones(CLOCK_RESTART_ROWS - 1))[: len(log)] == CLOCK_RESTART_ROWS - 1)
-    if runs.size:
-        row = runs[0] - CLOCK_RESTART_ROWS + 2
-        raise InputError(f"{log.name}: the clock restarts at data row {row}; split the log there, or mend the stamps")
+    if (restarts := clock_restarts(log["time_s"])).size:
+        raise InputError(f"{log.name}: the clock restarts at data row {restarts[0] + 1}; split the log there")
+    clock = np.maximum.accumulate(log["time_s"])
     return np.diff(clock, prepend=clock[0])

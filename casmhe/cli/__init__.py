@@ -10,10 +10,13 @@ from casmhe.cli.arguments import parser
 from casmhe.errors import InputError
 
 
+def printable(text: object) -> str:
+    """Control characters from a file's text must not reach the terminal."""
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
 def say(message: object) -> None:
-    """One line on stderr. Control characters from a file's text do not reach the terminal."""
-    line = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"casmhe: {line}", file=sys.stderr)
+    print(f"casmhe: {printable(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

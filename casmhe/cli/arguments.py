@@ -7,6 +7,13 @@ from casmhe import __version__
 from casmhe.errors import InputError
 
 CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
+QUANTITIES = {
+    "time": "s, ms, min, h, d",
+    "current": "A, mA, uA",
+    "voltage": "V, mV",
+    "temperature": "C, F, K",
+    "state": "",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,6 +33,16 @@ def _method_flags(command: argparse.ArgumentParser) -> None:
     add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
     add("--hessian", choices=["gauss-newton", "exact"], help="exact needs ipopt")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
+
+
+def _reader_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the log, where it cannot be told from the file").add_argument
+    for quantity, units in QUANTITIES.items():
+        add(f"--{quantity}-column", metavar="NAME")
+        if units:
+            add(f"--{quantity}-unit", metavar="UNIT", help=units)
+    add("--current-sign", choices=["discharge-positive", "charge-positive"])
+    add("--sheet", metavar="NAME", help="of a workbook")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -65,9 +82,10 @@ def parser() -> argparse.ArgumentParser:
     datasheet.add_argument("--out", required=True, metavar="CELL")
 
     estimate = command("estimate", "estimate SOC and parameters at each row of a log")
-    estimate.add_argument("log", metavar="LOG")
+    estimate.add_argument("log", metavar="LOG", help="- reads rows from a pipe")
     estimate.add_argument("--cell", required=True, help=CELL)
     estimate.add_argument("--soc0", type=float, metavar="Z", help="first guess, 0 to 1 (default: from the voltage)")
+    estimate.add_argument("--state", metavar="FILE", help="carry on from this file if it exists, and save to it")
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
     _method_flags(estimate)
@@ -76,4 +94,11 @@ def parser() -> argparse.ArgumentParser:
     variability.add_argument("log", metavar="LOG")
     variability.add_argument("--horizon", type=int, metavar="N", default=30)
     variability.add_argument("--plot", metavar="PNG")
+
+    convert = command("convert", "show what the reader understood, and write it as a clean log")
+    convert.add_argument("log", metavar="LOG")
+    convert.add_argument("--out", required=True, metavar="CSV")
+
+    for reads_logs in (simulate, fit, estimate, variability, convert):
+        _reader_flags(reads_logs)
     return top

@@ -3,15 +3,22 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import casmhe
 from casmhe.battery.log import Log
+from casmhe.cli import printable, say
+from casmhe.cli.arguments import QUANTITIES
+from casmhe.cli.pipe import follow_pipe
 from casmhe.errors import InputError
+from casmhe.io.logs import Hints
+from casmhe.io.ocv import read_ocv_table
 from casmhe.io.tables import write_csv
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
+from casmhe.result import describe_faults
 
 SCORED_FROM_S = 1000
 
@@ -67,14 +74,48 @@ def fit(a: Namespace) -> None:
     _report(a, "\n".join(lines))
 
 
+def datasheet(a: Namespace) -> None:
+    _check_outputs([a.table], [a.out])
+    cell = casmhe.from_datasheet(*read_ocv_table(a.table), capacity_ah=a.capacity, resistance_ohm=a.resistance)
+    casmhe.save_cell(cell, a.out)
+    _report(a, f"OCV from {cell.ocv_v(0.0):.3f} to {cell.ocv_v(1.0):.3f} V")
+
+
 def estimate(a: Namespace) -> None:
-    _check_outputs([a.log, a.cell], [a.out], plot=a.plot)
+    _check_outputs([a.log, a.cell], [a.out, a.state], plot=a.plot)
+    if a.log == "-" and a.plot:
+        raise InputError("a pipe keeps no rows to draw; drop --plot, or give a file")
     cell, method = casmhe.load_cell(a.cell), _method(a)
-    result = casmhe.estimate(_read(a.log, a), cell, method, soc0=a.soc0, progress=True)
+    log = None if a.log == "-" else _read(a.log, a)
+    if a.state and Path(a.state).exists():
+        estimator = casmhe.Estimator.load(a.state, cell, method)
+        say(f"carrying on from {a.state}" + (a.soc0 is not None) * ", so --soc0 is not used")
+    else:
+        estimator = casmhe.Estimator(cell, method, soc0=a.soc0)
+    if log is None:
+        return _report(a, follow_pipe(estimator, Hints(**_hints(a)), a.out, a.state))
+    result = estimator.run(log, progress=True)
     result.to_csv(a.out)
     if a.plot:
         result.plot(a.plot)
+    if a.state:  # last, so that a run which failed can be made again
+        estimator.save(a.state)
     _report(a, result.summary())
+
+
+def convert(a: Namespace) -> None:
+    _check_outputs([a.log], [a.out])
+    log = casmhe.read_log(a.log, **_hints(a))
+    write_csv(a.out, log.columns)
+    steps_s = np.diff(log["time_s"])
+    counts = {"repeated_time": np.sum(steps_s == 0), "time_backwards": np.sum(steps_s < 0)}
+    counts |= {f"missing_{name[:-2]}": np.isnan(log[name]).sum() for name in ("current_a", "voltage_v")}
+    ranges = [
+        f"{np.fmin.reduce(log[name]):.5g} to {np.fmax.reduce(log[name]):.5g} {name[-1].upper()}"
+        for name in ("current_a", "voltage_v")
+    ]
+    lines = [f"{len(log)} rows over {np.ptp(log['time_s']):.8g} s, {', '.join(ranges)} (discharge is positive)"]
+    _report(a, "\n".join([*log.notes, *lines, f"faults: {describe_faults((k, n) for k, n in counts.items() if n)}"]))
 
 
 def variability(a: Namespace) -> None:
@@ -85,8 +126,17 @@ def variability(a: Namespace) -> None:
     print(result)
 
 
+def _hints(a: Namespace) -> dict[str, Any]:
+    given = {kind: {q: getattr(a, f"{q}_{kind}", None) for q in QUANTITIES} for kind in ("column", "unit")}
+    hints = {f"{kind}s": {q: text for q, text in texts.items() if text} for kind, texts in given.items()}
+    return hints | {"current_sign": a.current_sign, "sheet": a.sheet}
+
+
 def _read(path: str, a: Namespace) -> Log:
-    return casmhe.read_log(path)
+    log = casmhe.read_log(path, **_hints(a))
+    if log.notes[0] != "format: clean log" or a.current_sign:
+        say(f"{log.name}: {'; '.join(log.notes)}")
+    return log
 
 
 def _method(a: Namespace) -> Method:
@@ -99,7 +149,7 @@ def _method(a: Namespace) -> Method:
 
 
 def _report(a: Namespace, text: str) -> None:
-    print(text, file=sys.stderr if a.out == "-" else sys.stdout)
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if a.out == "-" else sys.stdout)
 
 
 def _check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot: str | None = None) -> None:

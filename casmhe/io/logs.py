@@ -1,32 +1,187 @@
-"""Read a log."""
+"""Read a log: the one reader behind every command."""
 
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Literal
 
 import numpy as np
 
-from casmhe.battery.log import REQUIRED, Log
-from casmhe.errors import InputError
+from casmhe.battery.log import Log, clock_restarts
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import PathLike
+from casmhe.io.reading import names, sign, sources, table
+from casmhe.io.reading.parser import Parser
+from casmhe.mhe.method import check_choice
+from casmhe.solvers.program import Array
+
+BLOCK_ROWS = 20_000
+DAY_S = 86_400
 
 
-def read_log(path: PathLike) -> Log:
-    import pandas as pd
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a file."""
 
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    current_sign: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for quantity in (*self.columns, *self.units):
+            check_choice("a key of columns or units", quantity, list(names.NAMES))
+        object.__setattr__(self, "units", {q: names.check_unit(q, unit) for q, unit in self.units.items()})
+        if self.current_sign is not None:
+            check_choice("current_sign", self.current_sign, list(sign.SIGNS))
+
+
+def read_log(
+    source: PathLike | Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    current_sign: Literal["discharge-positive", "charge-positive"] | None = None,
+    sheet: str | None = None,
+) -> Log:
+    """Read a cycler's file, a DataFrame or a dict of columns. The log's `notes` say how it was understood.
+
+    What cannot be told from the file can be given: `columns={"current": "I1"}`, `units={"current": "mA"}`.
+    """
+    hints = Hints(columns or {}, units or {}, current_sign, sheet)
+    if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
+        raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
+    name = Path(source).name if isinstance(source, str | os.PathLike) else "log"
     try:
-        return _from_columns(pd.read_csv(path, float_precision="round_trip"), Path(path).name)
-    except (OSError, pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeError) as error:
-        raise InputError(f"cannot read {path}: {error}; give a CSV file") from None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CasmheWarning)
+            log = _read(source, hints, name)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror or error}; check the path") from None
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        warnings.warn(f"{name}: {message}", CasmheWarning, stacklevel=2)
+    return log
 
 
 def as_log(log: Any) -> Log:
-    if isinstance(log, Log):
-        return log
-    return read_log(log) if isinstance(log, str | Path) else _from_columns(log, "log")
+    if isinstance(log, Log) and not len(log):
+        raise InputError(f"{log.name} has no rows; give a longer log")
+    return log if isinstance(log, Log) else read_log(log)
 
 
-def _from_columns(table: Any, name: str) -> Log:
-    if missing := [column for column in REQUIRED if column not in table]:
-        raise InputError(f"{name} has no column {missing[0]}; it needs {', '.join(REQUIRED)}")
-    wanted = [c for c in table if c in (*REQUIRED, "temperature_c", "ah") or c.startswith("true_")]
-    return Log({column: np.asarray(table[column], dtype=float) for column in wanted}, name)
+def _read(source: Any, hints: Hints, name: str) -> Log:
+    parser, block, notes = _parse(source, hints)
+    restarts = clock_restarts(block["time"])
+    if restarts.size and "time" not in hints.columns:
+        # A column that is just called "time" may be the step time, with the real one among the dates.
+        for other in names.candidates(parser.header, "time")[1:3]:
+            try:
+                retry = _parse(source, Hints({**hints.columns, "time": other.label}, hints.units, sheet=hints.sheet))
+            except InputError:
+                continue
+            if retry[0].time_is != "number" and np.ptp(retry[1]["time"]) and not clock_restarts(retry[1]["time"]).size:
+                (parser, block, notes), restarts = retry, restarts[:0]
+                break
+    if restarts.size:
+        message = f"the clock restarts at line {block['line'][restarts[0]]}; estimate joins the parts, fit refuses them"
+        warnings.warn(message, CasmheWarning, stacklevel=2)
+
+    if not parser.units["voltage"] and np.median(block["voltage"][np.isfinite(block["voltage"])]) > 1000:
+        block["voltage"], parser.units["voltage"] = block["voltage"] / 1000, "mv"
+    factor, reason = sign.settle(block, hints.current_sign, parser.maker)
+    block["current"] = block["current"] * factor + 0.0
+    if "ah" in block and (not isinstance(factor, int) or not _is_net_counter(block, factor, parser.maker)):
+        del block["ah"]
+    elif "ah" in block:
+        block["ah"] = factor * (block["ah"] - (0 if parser.maker == "casmhe" else block["ah"][0])) + 0.0
+    readings = block.get("temperature", np.zeros(0))
+    if not np.isfinite(readings).any() or (parser.maker in names.MAKERS and not readings.any()):
+        block.pop("temperature", None)  # no probe was connected
+
+    notes.insert(0, f"format: {'clean log' if parser.maker == 'casmhe' else parser.maker or 'no known maker'}")
+    notes += [f"{clean}: {parser.describe(quantity)}" for quantity, clean in names.CLEAN.items() if quantity in block]
+    origin_s = float(block["time"][0]) if parser.time_is == "date" else None
+    if origin_s is not None:
+        block["time"] = np.round(block["time"] - origin_s, 6)
+    clean = {clean: block[quantity] for quantity, clean in names.CLEAN.items() if quantity in block}
+    truth = {label: column for label, column in block.items() if label.startswith("true_")}
+    return Log(clean | truth, name, (*notes, f"sign: {reason}"), origin_s)
+
+
+def _parse(source: Any, hints: Hints) -> tuple[Parser, dict[str, Array], list[str]]:
+    notes: list[str] = []
+
+    def gather(found: table.Table) -> tuple[Parser, dict[str, Array], list[str]]:
+        parser = Parser(found, hints.columns, hints.units)
+        blocks = list(parser.blocks(BLOCK_ROWS))
+        if not blocks:
+            raise InputError("it has no rows with a readable time; check the file, or give --time-column")
+        block = {name: np.concatenate([part.pop(name) for part in blocks]) for name in list(blocks[0])}
+        for quantity in ("current", "voltage"):
+            if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
+                raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
+        return parser, block | {"time": _one_clock(block["time"], parser.time_is, notes)}, notes
+
+    if not isinstance(source, str | os.PathLike):
+        return gather(table.from_columns([source], hints.columns))
+    with sources.opened(Path(source)) as (kind, file):
+        if kind == "text":
+            head = file.read(1 << 16)
+            file.seek(0)
+            return gather(table.from_text(sources.lines(file, head), hints.columns))
+        if kind != "workbook":
+            tables = [sources.parquet(file)] if kind == "parquet" else sources.matlab(file)
+            return gather(table.from_columns(tables, hints.columns))
+        sheets = sources.sheets(file)
+    if hints.sheet is not None:
+        check_choice("the sheet", hints.sheet, list(sheets))
+        sheets = {hints.sheet: sheets[hints.sheet]}
+    found, used = table.from_sheets(sheets, hints.columns)
+    notes.append(f"sheet: {', '.join(used)}")
+    return gather(found)
+
+
+def _one_clock(readings: Array, kind: str, notes: list[str]) -> Array:
+    """Of the two readings of the dates, the one that jumps least. A time of day goes on past midnight."""
+    jumps = np.nan_to_num(np.abs(np.diff(readings, axis=0)).sum(axis=0) + 0 * readings[0], nan=np.inf)
+    if np.isinf(jumps).all():
+        raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
+    if jumps[0] != jumps[1]:
+        notes.append(f"dates: {('day', 'month')[int(jumps.argmin())]} first")
+    time_s = readings[:, jumps.argmin()].copy()
+    if kind == "clock" and time_s.max() < DAY_S:
+        steps = np.diff(time_s, prepend=time_s[0])
+        time_s += DAY_S * np.cumsum((steps < 3600 - DAY_S) * 1 - (steps > DAY_S - 3600))
+    return time_s
+
+
+def _is_net_counter(block: dict[str, Array], factor: int, maker: str | None) -> bool:
+    """Whether a tester's counter follows the current, without being reset at each step."""
+    if maker == "casmhe":
+        return bool(np.isfinite(block["ah"]).any())
+    dt_s, counted = np.diff(block["time"]).clip(0), factor * np.diff(block["ah"])
+    drawn = np.nan_to_num(block["current"][1:]) * dt_s / 3600
+    return bool(
+        np.abs(counted - drawn)[dt_s < 600].sum() <= 0.2 * np.abs(drawn).sum()
+        and np.abs(counted - drawn)[dt_s < 600].max(initial=0) <= 0.05 * np.ptp(block["ah"])
+    )
+
+
+def stream_rows(pipe: IO[bytes], hints: Hints) -> Iterator[tuple[float, float, float, float]]:
+    """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
+    head = pipe.peek(4) if hasattr(pipe, "peek") else b""
+    parser = Parser(table.from_text(sources.lines(pipe, head), hints.columns), hints.columns, hints.units)
+    factor, _ = sign.declared(hints.current_sign, parser.maker)
+    if not factor:
+        raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
+    for block in parser.blocks(1):
+        (first, second), current_a = block["time"][0], float(block["current"][0])
+        if first != second:
+            raise InputError(f"line {block['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
+        discharging = parser.maker != "casmhe" and "state" in block and block["state"][0] > 0
+        current_a = abs(current_a) if discharging else factor * current_a
+        yield float(first), current_a, float(block["voltage"][0]), float(block.get("temperature", [np.nan])[0])

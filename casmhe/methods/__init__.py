@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from casmhe.errors import InputError
-from casmhe.methods.paper import multirate, parallel, standard
 from casmhe.methods.measured import robust
+from casmhe.methods.paper import multirate, parallel, standard
 from casmhe.methods.variants import adaptive, ekf, filtered
 from casmhe.mhe.method import Method, check_choice
 

@@ -1,0 +1,36 @@
+"""Catch a log that cannot be this cell's, and name the likely cause."""
+
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.system import MOST_C_RATE
+from casmhe.solvers.program import Array
+
+
+def mismatch(cell: Cell, dt_s: Array, current_a: Array, voltage_v: Array) -> str | None:
+    """Judged on medians, so that spikes and dropouts do not count."""
+    low, high = cell.ocv_v(np.array([0.0, 1.0]))
+    readings, loads = voltage_v[np.abs(voltage_v) > 0], np.abs(current_a[np.abs(current_a) > 0])
+    typical_v = float(np.median(readings)) if readings.size else high
+    said = f"the voltage is about {typical_v:.4g} V, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
+    if 500 * low < typical_v < 1500 * high:
+        return f"{said}: it looks like mV; give --voltage-unit mV"
+    if typical_v > 1.3 * high:
+        return (
+            f"{said}: it looks like a pack of {2 * typical_v / (low + high):.0f} in series; divide it by their number"
+        )
+    if typical_v < 0.4 * low:
+        return f"{said}; check --cell, --voltage-column and --voltage-unit"
+    if not loads.size:
+        return None
+    # A slow test in mA has a believable C-rate, but still moves many times the capacity in one go.
+    c_rate = float(np.percentile(loads, 80)) / cell.capacity_ah
+    moved = np.ptp(
+        np.cumsum(
+            np.nan_to_num(current_a).clip(-c_rate * cell.capacity_ah, c_rate * cell.capacity_ah) * np.minimum(dt_s, 60)
+        )
+    )
+    if c_rate > MOST_C_RATE or (c_rate > 8 and moved > 5 * 3600 * cell.capacity_ah):
+        said = f"the current reaches {c_rate * cell.capacity_ah:.4g} A, which is {c_rate:.0f}C for this cell"
+        return f"{said}: it looks like mA, or like cells in parallel; give --current-unit mA, or check --cell"
+    return None

@@ -1,0 +1,1 @@
+"""From any cycler's file to columns in our units."""

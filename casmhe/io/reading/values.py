@@ -1,0 +1,103 @@
+"""Numbers, durations and dates as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+from datetime import date, datetime
+from functools import lru_cache
+from math import isfinite, nan
+
+MISSING = re.compile(r"|-+|[–—?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is either a thousand or one
+_NUMBER = re.compile(r"([+-]?[\d.,]*\d[.,]?(?:[eE][+-]?\d+)?)([a-zA-Zµμ°]*)")
+_TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t\u00a0\u202f\u2009'’\"=\0"))
+_CLOCK = r"(?P<clock>\d+(?::\d+){1,3}(?:[.,]\d+)?)"
+_DURATION = re.compile(
+    rf"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[.\s]))?{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?", re.IGNORECASE
+)
+_STAMP = re.compile(
+    rf"(?P<date>.*?\d)[\sT,_]+{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?\s*(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d:?\d\d)?",
+    re.IGNORECASE,
+)
+_NAMED_DATES = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d")
+_EPOCH = date(1970, 1, 1)
+
+
+def _tidy(text: str) -> str:
+    text = text.translate(_TIDY)
+    return "-" + text[1:-1] if text[:1] + text[-1:] == "()" else text
+
+
+def decimal_mark(cells: Iterable[object]) -> str | None:
+    """The mark that the first unambiguous number shows."""
+    for cell in cells:
+        match = _NUMBER.fullmatch(_tidy(cell)) if isinstance(cell, str) else None
+        if match and not _GROUPED.fullmatch(match[1]) and (mark := _own_mark(match[1])):
+            return mark
+    return None
+
+
+def _own_mark(digits: str) -> str | None:
+    marks = re.findall("[.,]", digits)
+    return None if not marks else marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
+
+
+def number(cell: object, mark: str) -> tuple[float, str]:
+    """A cell's value and the unit typed after it. NaN if it is missing; ValueError if it is no number."""
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return (float(cell) if isfinite(cell) else nan), ""
+    text = _tidy(str(cell))
+    if MISSING.fullmatch(text):
+        return nan, ""
+    if not (match := _NUMBER.fullmatch(text)):
+        raise ValueError(cell)
+    mark = mark if _GROUPED.fullmatch(match[1]) else _own_mark(match[1]) or "."
+    value = float(match[1].replace(",."[mark == ","], "").replace(mark, "."))
+    return (value if isfinite(value) else nan), match[2]
+
+
+def _clock_s(match: re.Match[str], first_s: float) -> float:
+    """`first_s` is the worth of the first of two fields: an hour or a minute."""
+    fields = [float(field) for field in match["clock"].replace(",", ".").split(":")]
+    if len(fields) == 4:  # days first, unless the last field is milliseconds
+        millis = re.search(r":\d{3}$", match["clock"])
+        fields = [*fields[:2], fields[2] + fields[3] / 1000] if millis else [24 * fields[0] + fields[1], *fields[2:]]
+    if match["half"]:
+        fields[0] = fields[0] % 12 + 12 * (match["half"][0] in "pP")
+    unit_s = 3600 if len(fields) == 3 or match["half"] else first_s
+    return sum(field * unit_s / 60**i for i, field in enumerate(fields))
+
+
+def duration_s(text: str, first_s: float | None) -> float | None:
+    """Seconds in h:m:s, with or without days. NaN for a:b, if nothing tells whether a is hours or minutes."""
+    if not (match := _DURATION.fullmatch(text)):
+        return None
+    first_s = 60 if re.search("[.,]", match["clock"]) else first_s or nan
+    return 86400 * int(match["days"] or 0) + _clock_s(match, first_s)
+
+
+def stamp_s(text: str) -> tuple[float, float] | None:
+    """Seconds since 1970, read with the day first and with the month first. NaN where that gives no date."""
+    match = _STAMP.fullmatch(text)
+    days = _days(match["date"] if match else text)  # a spreadsheet leaves out a clock of 0:00
+    if days is None:
+        return None
+    clock_s = _clock_s(match, 3600) if match else 0
+    if match and (zone := match["zone"]):
+        clock_s -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
+    return 86400 * days[0] + clock_s, 86400 * days[1] + clock_s
+
+
+@lru_cache(maxsize=64)
+def _days(text: str) -> tuple[float, float] | None:
+    text = " ".join(re.findall(r"[^\W_]+", text))
+
+    def first_fit(*forms: str) -> float:
+        for form in forms:
+            try:
+                return (datetime.strptime(text, form).date() - _EPOCH).days
+            except ValueError:
+                continue
+        return nan
+
+    days = first_fit(*_NAMED_DATES, "%d %m %Y", "%d %m %y"), first_fit(*_NAMED_DATES, "%m %d %Y", "%m %d %y")
+    return days if any(map(isfinite, days)) else None
