@@ -10,7 +10,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.mhe.machine import build, single
 from casmhe.mhe.method import Method, Parallel
-from casmhe.mhe.screen import Fault
+from casmhe.mhe.faults import Fault
 from casmhe.mhe.stepping import CULPRIT, FAULTS, ITERATIONS, OUTCOME, MheStepper
 from casmhe.mhe.system import Source
 from casmhe.solvers.problem import Outcome
@@ -23,8 +23,8 @@ class Legend:
     def __init__(self, columns: list[str], constraints: list[str], input_name: str, output_name: str) -> None:
         self.index = {name: i for i, name in enumerate(columns)}
         self._constraints = constraints
-        self._words = {fault: str(fault.name).lower() for fault in Fault}
-        self._words |= {Fault.MISSING_INPUT: f"missing_{input_name}", Fault.MISSING_OUTPUT: f"missing_{output_name}"}
+        words = {fault: str(fault.name).lower() for fault in Fault}
+        self._words = {f: word.replace("input", input_name).replace("output", output_name) for f, word in words.items()}
 
     def status(self, outcome: float, culprit: float, faults: float) -> str:
         words = [word for fault, word in self._words.items() if int(faults) & fault]

@@ -51,6 +51,10 @@ class Priors:
 
 PRIORS = Priors()
 FACTORS = ["chill", "ohmic", "slow", "wobble", "capacity", "offset"]
+BELIEVABLE = dict.fromkeys(("chill", "ohmic", "slow", "wobble"), (-2.5, 2.5)) | {
+    "capacity": (-1, 0.4),
+    "offset": (-0.1, 0.1),
+}
 
 
 class HealthSystem(CircuitSystem):
@@ -84,6 +88,12 @@ class HealthSystem(CircuitSystem):
         std["model_error_v"] = ca.sqrt(self._lasting_variance(seed)) + 1e-6
         return self.vector(std)
 
+    def astray(self, x: Expr) -> Expr:
+        n = self.named(x)
+        return sum(
+            ca.logic_not(ca.logic_and(n[name] >= low, n[name] <= high)) for name, (low, high) in BELIEVABLE.items()
+        )
+
     def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
         after = self.named(super().advance(x, u, dt, ripple))
         return self.vector(after | {name: kept * after[name] for name, kept in self._fading(u, dt, ripple).items()})
@@ -111,8 +121,9 @@ class HealthSystem(CircuitSystem):
         own = {"capacity_ah": self.circuit.capacity_ah * condition.capacity_factor, "offset_a": condition.offset_a}
         return super().quantities(x, u) | own | {"model_error_v": self.named(x).model_error_v}
 
-    def unmodelled_soc_std(self, x: Expr) -> Expr:
-        return 0
+    def honest_std(self, x: Expr, soc_std: Expr) -> Expr:
+        """No rest, however long, places the SOC better than the OCV curve itself is known."""
+        return ca.fmax(soc_std, self._priors.ocv_shift)
 
     def _unmeasured(self, u: Expr) -> Expr:
         """Without a thermometer, the input is the reference temperature to the last digit."""

@@ -6,7 +6,7 @@ from typing import Any, overload
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.mhe.screen import CLOCK_RESTART_ROWS
+from casmhe.mhe.faults import CLOCK_RESTART_ROWS
 from casmhe.solvers.program import Array
 
 

@@ -17,6 +17,7 @@ CURVES = ("r0", "r1", "c1")
 RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 itself would exclude the paper's R1
 LEAST_SHARE = 0.01  # of its nominal mean, that a curve keeps at every SOC
 MOST_C_RATE = 100
+MOST_OVERRUN = 0.03  # of SOC, past empty or full
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class CircuitSystem(System):
     """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
 
     longest_step_s = 900.0
+    calm_under_steady_input = True
     ripple_size = condensing.RIPPLE.size
 
     def __init__(self, cell: Cell, free: Free, *, extra: tuple[Sequence[str], Sequence[str]] = ((), ())) -> None:
@@ -81,6 +83,16 @@ class CircuitSystem(System):
         x = self.vector({"soc": ca.if_else(guess >= 0, guess, read), "hysteresis": resting_hysteresis(read)})
         return ca.vertcat(self.circuit.cubics, x[12:]) if self._free == "all" else x
 
+    def restart(self, x: Expr, u: Expr, y: Expr) -> Expr:
+        return self.start(self.named(x).soc, u, y)
+
+    def overrun(self, x: Expr, advanced: Expr, u: Expr, y: Expr) -> Expr:
+        soc = self.named(advanced).soc
+        outwards = ca.fabs(soc - 0.5) - ca.fabs(self.named(x).soc - 0.5)
+        voltage_objects = (y > 0) * (ca.fabs(self._read_soc(u, y) - clip(soc, 0, 1)) > 0.2)
+        at_end = (ca.fabs(soc - 0.5) > 0.495) * (1 - voltage_objects)
+        return ca.if_else(at_end, outwards, -ca.fabs(outwards)) / MOST_OVERRUN
+
     def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
         # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
         named, adrift = self.named(x), self.named(std).soc > 0.1
@@ -119,12 +131,11 @@ class CircuitSystem(System):
 
     def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
         values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
-        soc_std = ca.sqrt(self.named(std).soc ** 2 + self.unmodelled_soc_std(x) ** 2)
-        return {"soc": values["soc"], "soc_std": soc_std} | values
+        return {"soc": values["soc"], "soc_std": self.honest_std(x, self.named(std).soc)} | values
 
-    def unmodelled_soc_std(self, x: Expr) -> Expr:
+    def honest_std(self, x: Expr, soc_std: Expr) -> Expr:
         """Lasting voltage error does not average out. On logs that were not fitted it is about twice the cell's."""
-        return 2 * self.levels.slow_v / ca.fmax(self.ocv_slope(x), 0.1)
+        return ca.sqrt(soc_std**2 + (2 * self.levels.slow_v / ca.fmax(self.ocv_slope(x), 0.1)) ** 2)
 
     def margins(self, x: Expr) -> dict[str, Expr]:
         if self._free not in ("all", "constants"):

@@ -1,5 +1,6 @@
 """Cell files: the fields of `Cell` as JSON."""
 
+import contextlib
 import types
 from dataclasses import MISSING, asdict, fields, is_dataclass
 from importlib import resources
@@ -80,8 +81,9 @@ def _read(kind: Any, value: Any, where: str) -> Any:
         and (... in arguments or len(value) == len(arguments))
     ):
         return tuple(_read(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
-    if kind is float and isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+    if kind is float and isinstance(value, int | float | str) and not isinstance(value, bool):
+        with contextlib.suppress(ValueError):
+            return float(value)
     if (kind is str or get_origin(kind) is Literal) and isinstance(value, str):
         return value
     raise InputError(f"{where} cannot be {value!r:.40}")

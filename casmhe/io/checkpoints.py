@@ -41,7 +41,7 @@ def describe(machine: Machine, method: Method) -> dict[str, Any]:
 
 def _as_json(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _as_json(item) for key, item in value.items()}
+        return {key.lower(): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_as_json(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value

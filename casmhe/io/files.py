@@ -67,13 +67,15 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     if len(data) > MAX_JSON_BYTES:
         raise InputError(f"{path} is over {MAX_JSON_BYTES >> 20} MiB, so it is no {kind} file; check the path")
     try:
-        content = json.loads(_decode(data))
+        content = json.loads(_decode(data), object_pairs_hook=lambda items: {k.strip().lower(): v for k, v in items})
     except (ValueError, RecursionError) as error:
         where = f" (line {error.lineno}: {error.msg})" if isinstance(error, json.JSONDecodeError) else ""
         raise InputError(f"{path} is not valid JSON{where}; give a {kind} file that casmhe wrote") from None
-    if not isinstance(content, dict) or "format_version" not in content or content.pop("kind", kind) != kind:
-        raise InputError(f"{path} is not a {kind} file; give one that casmhe wrote")
-    if (found := content.pop("format_version")) != version:
+    if not isinstance(content, dict) or "format_version" not in content:
+        raise InputError(f"{path} has no format_version, so it is no {kind} file; give one that casmhe wrote")
+    if str(found := content.pop("kind", kind)).strip().lower() != kind:
+        raise InputError(f"{path} has the kind {found!r:.20}, not {kind!r}; give a {kind} file")
+    if (found := content.pop("format_version")) not in (version, str(version)):
         raise InputError(f"{path} has format_version {found!r:.20}, and this release reads {version}; upgrade casmhe")
     return content
 

@@ -97,7 +97,9 @@ def _read(source: Any, hints: Hints, name: str) -> Log:
     if "ah" in block and (not isinstance(factor, int) or not _is_net_counter(block, factor, parser.maker)):
         del block["ah"]
     elif "ah" in block:
-        block["ah"] = factor * (block["ah"] - (0 if parser.maker == "casmhe" else block["ah"][0])) + 0.0
+        block["ah"] = (
+            factor * (block["ah"] - (0 if parser.maker == "casmhe" or parser.maker is None else block["ah"][0])) + 0.0
+        )
     readings = block.get("temperature", np.zeros(0))
     if not np.isfinite(readings).any() or (parser.maker in names.MAKERS and not readings.any()):
         block.pop("temperature", None)  # no probe was connected

@@ -1,31 +1,13 @@
 """Turn a raw row into a record: find the time step, mask what cannot be trusted, and predict the state."""
 
-from enum import IntFlag
-
 import casadi as ca
 
+from casmhe.mhe.faults import GAP_RATIO, Fault, watch_clock, watch_input, watch_output, watcher_fields
 from casmhe.mhe.system import System
-from casmhe.solvers.graph import Expr, Layout, Values, is_finite, linearised
+from casmhe.solvers.graph import Expr, Layout, Values, clip, is_finite
 
 SHORTEST_GAP_S = 30  # the last input is held no longer than this
-GAP_RATIO = 10  # to the usual step
-CLOCK_RESTART_ROWS = 3  # in the past and rising
-SPIKE_STDS = 6
-SPIKE_ROWS = 2  # a longer jump is real
-STUCK_ROWS = 5
-
-
-class Fault(IntFlag):
-    REPEATED_TIME = 1
-    TIME_BACKWARDS = 2
-    CLOCK_RESTART = 4
-    GAP = 8
-    MISSING_INPUT = 16
-    MISSING_OUTPUT = 32
-    SPIKE = 64
-    STUCK = 128
-    RESTARTED = 256
-    SLOW_HALF_LOST = 512
+OVERRUN_FADES_S = 6000
 
 
 def row_layout(system: System) -> Layout:
@@ -33,27 +15,43 @@ def row_layout(system: System) -> Layout:
 
 
 def screen_fields(system: System) -> dict[str, int]:
-    nx, nu, ny = len(system.names), len(system.inputs), len(system.outputs)
-    clock = dict.fromkeys(("started", "clock", "last_time", "late_rows", "usual_dt", "blind_s", "lost"), 1)
-    sensor = dict.fromkeys(("last_y", "scatter", "jumps", "repeats", "unanswered", "last_fit"), ny)
-    return {"now": nx, "variance": nx, "u": nu, **clock, **sensor}
+    estimate = {"now": len(system.names), "variance": len(system.names), "u": len(system.inputs)}
+    return estimate | dict.fromkeys(("started", "blind_s", "overrun", "lost"), 1) | watcher_fields(system)
 
 
 def screen(system: System, v: Values) -> tuple[Values, Values]:
     """The changes to the state, and the row's record. `first` among the changes asks for an empty window."""
-    fresh = ca.logic_not(v.started)
-    dt, faults, changes = _clock(v, fresh)
-    raw, nu = ca.vertcat(v.row_u, v.row_y), len(system.inputs)
-    lower, upper = system.plausible()
-    valid = ca.logic_and(raw >= lower, raw <= upper)
-    has_u, has_y = valid[:nu, 0], valid[nu:]
+    dt, faults, changes = watch_clock(v)
+    raw, (lower, upper) = ca.vertcat(v.row_u, v.row_y), system.plausible()
+    has_u, has_y = ca.vertsplit(ca.logic_and(raw >= lower, raw <= upper), [0, len(system.inputs), raw.numel()])
+    changes |= watch_input(system, v, has_u, has_y)
+    stuck = changes.get("stuck_input", 0)
 
+    load = _load(system, v, dt, has_u, stuck)
+    changes |= _predict(system, v, dt, load, ca.if_else(has_y, v.row_y, ca.DM.nan(has_y.numel())))
+    changes |= Values(u=load.u, previous_u=load.last_u, blind_s=load.blind * load.blind_s, started=1, lost=0)
+    past_end = changes.overrun > 1
+    y, trusted, flags, state = watch_output(system, v | changes | {"usable": has_y * (1 - load.blind) * (1 - past_end)})
+
+    faults += flags + Fault.GAP * load.gap + Fault.PAST_END * past_end + Fault.RESTARTED * changes.pop("restarted")
+    faults += (
+        Fault.MISSING_INPUT * load.missing + Fault.STUCK_INPUT * stuck + Fault.MISSING_OUTPUT * (ca.mmin(has_y) == 0)
+    )
+    going_on, weight = 1 - changes.first, trusted / system.noise(changes.now, load.u, load.last_u, dt)
+    record = Values(dt=going_on * dt, doubt=going_on * load.doubt, drive=load.drive, u=load.u, y=y, weight=weight)
+    changes |= state | {"faults": faults, "surprise": weight * (y - system.measure(changes.now, load.u))}
+    return changes, record | {"filled": 1 + changes.first}
+
+
+def _load(system: System, v: Values, dt: Expr, has_u: Expr, stuck: Expr) -> Values:
+    """The input `u` at this row and the `drive` since the last, as far as they are known."""
     default = system.default_input()
     optional = ca.fabs(default) < 1e300
-    last_u = ca.if_else(fresh, ca.if_else(optional, default, 0), v.u)
-    blind = ca.sum1(ca.logic_not(ca.logic_or(has_u, optional))) > 0
+    last_u = ca.if_else(v.started, v.u, ca.if_else(optional, default, 0))
+    missing = ca.sum1(ca.logic_not(ca.logic_or(has_u, optional))) > 0
     u = ca.if_else(has_u, v.row_u, ca.if_else(v.blind_s + dt > SHORTEST_GAP_S, system.idle(last_u), last_u))
-    last_u = ca.if_else(fresh, u, last_u)
+    u, blind = ca.if_else(stuck, system.idle(u), u), ca.logic_or(missing, stuck)
+    last_u = ca.if_else(v.started, last_u, u)
 
     # A slow logger is no gap: one that shows the same load on both sides of the step is believed.
     load, last_load = u - system.idle(u), last_u - system.idle(last_u)
@@ -61,67 +59,35 @@ def screen(system: System, v: Values) -> tuple[Values, Values]:
     sudden = (dt > SHORTEST_GAP_S) * (dt > GAP_RATIO * v.usual_dt) * (v.usual_dt > 0) * changed
     gap = ca.logic_or(dt > system.longest_step_s, sudden)
     blind_s = ca.if_else(ca.logic_or(blind, gap), v.blind_s + dt, 0)
-    doubt = ca.fmax(blind_s**2 - v.blind_s**2, 0)
     drive = ca.if_else(gap, system.idle(last_u), ca.if_else(system.holds_input, last_u, u))
-
-    moved = system.clip(system.advance(v.now, drive, dt))
-    broken = ca.logic_not(is_finite(moved))
-    restart = ca.logic_or(v.lost, broken)
-    widest = system.initial_std**2
-    variance = v.variance + system.drift(v.now, drive, dt) + system.blind_rate**2 * doubt
-    variance = ca.if_else(restart, widest, ca.fmin(variance, ca.fmax(widest, v.variance)))
-    reading = ca.if_else(has_y, v.row_y, ca.DM.nan(has_y.numel()))
-    now = ca.if_else(fresh, system.start(v.guess, u, reading), ca.if_else(broken, v.now, moved))
-    seed = system.seed(now, ca.sqrt(ca.if_else(fresh, widest, variance)), u, reading)
-    variance = ca.if_else(fresh, system.first_std(now, seed, u) ** 2, variance)
-    back_from_outage = ca.logic_not(blind) * (v.blind_s > SHORTEST_GAP_S)
-    first = fresh + restart + gap + back_from_outage > 0
-
-    noise = system.noise(now, u, last_u, dt)
-    row = Values(now=now, variance=variance, u=u, last_u=last_u, usable=has_y * (1 - blind), first=first)
-    sensor, y, trusted, flags = _sensor(system, v | row)
-    faults += flags + Fault.GAP * gap + Fault.MISSING_INPUT * blind + Fault.RESTARTED * restart * v.started
-    faults += Fault.MISSING_OUTPUT * (ca.mmin(has_y) == 0)
-    record = Values(dt=(1 - first) * dt, doubt=(1 - first) * doubt, drive=drive, u=u, y=y, weight=trusted / noise)
-    changes |= sensor | Values(now=now, variance=variance, u=u, blind_s=blind * blind_s, started=1, lost=0)
-    changes |= Values(previous=ca.if_else(first, now, v.now), previous_u=last_u, first=first, seed=seed, faults=faults)
-    changes["surprise"] = record.weight * (y - system.measure(now, u))
-    return changes, record | {"filled": 1 + first}
+    doubt = ca.fmax(blind_s**2 - v.blind_s**2, 0)
+    return Values(u=u, last_u=last_u, drive=drive, missing=missing, blind=blind, gap=gap, blind_s=blind_s, doubt=doubt)
 
 
-def _clock(v: Values, fresh: Expr) -> tuple[Expr, Expr, Values]:
-    """No time passes for a row that is stamped in the past, unless the clock keeps running from there."""
-    late = v.started * (v.time < v.clock)
-    late_rows = late * ca.if_else(v.time >= v.last_time, v.late_rows + (v.time > v.last_time), 1)
-    rejoined = late_rows >= CLOCK_RESTART_ROWS
-    dt = v.started * ca.if_else(rejoined, v.time - v.last_time, ca.fmax(v.time - v.clock, 0))
-    faults = Fault.REPEATED_TIME * v.started * (v.time == v.clock)
-    faults += ca.if_else(rejoined, Fault.CLOCK_RESTART, Fault.TIME_BACKWARDS * late)
-    clock = ca.if_else(late * (1 - rejoined), v.clock, v.time)
-    # Follows a slower rate within two rows, and a faster one gradually.
-    usual_dt = ca.if_else(v.usual_dt > 0, ca.fmax(0.9 * v.usual_dt, ca.fmin(dt, GAP_RATIO * v.usual_dt)), dt)
-    return dt, faults, Values(clock=clock, last_time=v.time, late_rows=late_rows * (1 - rejoined), usual_dt=usual_dt)
+def _predict(system: System, v: Values, dt: Expr, load: Values, y: Expr) -> Values:
+    """Carry the estimate to this row; or start it, at the first row and wherever it has gone astray."""
+    free = system.advance(v.now, load.drive, dt)
+    moved, widest = system.clip(free), system.initial_std**2
+    # Past a bound the model is wrong, so its readings are masked, and what it learned on the way there is dropped.
+    overrun = v.started * clip(v.overrun + system.overrun(v.now, free, load.u, y) - dt / OVERRUN_FADES_S, 0, 1.1)
+    astray = (
+        ca.logic_not(is_finite(free) * is_finite(v.variance)) + (v.overrun > 1) * (overrun <= 1) + system.astray(v.now)
+    )
+    restarted = v.started * (v.lost + astray > 0)
+    anew = ca.logic_or(restarted, 1 - v.started)
 
-
-def _sensor(system: System, v: Values) -> tuple[Values, Expr, Expr, Expr]:
-    """Find spikes and stuck readings. Returns the sensor's state, the readings, which to trust, and the faults."""
-    usable, first, noise = v.usable, v.first, system.scatter(v.now, v.u, v.last_u)
-    fit, slope = linearised(lambda x: system.measure(x, v.u), v.now)
-    _, last_slope = linearised(lambda x: system.measure(x, v.last_u), v.now)
-    y = ca.if_else(usable, v.row_y, fit)
-    # Earlier rows pin the output down, except for what the change of input brings into play.
-    square, expected = (y - fit) ** 2, ca.fmax(noise**2 + (slope - last_slope) ** 2 @ v.variance, v.scatter)
-    jumped = usable * (1 - first) * (square > SPIKE_STDS**2 * expected)
-    jumps = ca.if_else(usable, jumped * (v.jumps + 1), v.jumps)
-    spike = jumped * (jumps <= SPIKE_ROWS)
-
-    # Stuck: the reading repeats to the last digit while the model says that it should have moved.
-    same = (1 - first) * (y == v.last_y)
-    repeats = ca.if_else(usable, same * (v.repeats + 1), v.repeats)
-    unanswered = ca.if_else(usable, same * ca.fmax(v.unanswered, ca.fabs(fit - v.last_fit) / noise), v.unanswered)
-    stuck = usable * (repeats >= STUCK_ROWS) * (unanswered > SPIKE_STDS)
-    trusted = usable * (1 - spike) * (1 - stuck)
-    state = Values(jumps=jumps, repeats=repeats, unanswered=unanswered, last_y=ca.if_else(usable, y, v.last_y))
-    state["last_fit"] = ca.if_else(usable * (1 - same), fit, v.last_fit)
-    state["scatter"] = ca.if_else(first, slope**2 @ v.variance, v.scatter + 0.1 * trusted * (square - v.scatter))
-    return state, y, trusted, Fault.SPIKE * ca.mmax(spike * (1 - stuck)) + Fault.STUCK * ca.mmax(stuck)
+    variance = v.variance + system.drift(v.now, load.drive, dt) + system.blind_rate**2 * load.doubt
+    variance = ca.fmin(variance, ca.fmax(widest, v.variance))
+    start = ca.if_else(v.started, system.restart(v.now, load.u, y), system.start(v.guess, load.u, y))
+    now = ca.if_else(anew, start, moved)
+    seed = system.seed(now, ca.sqrt(ca.if_else(anew, widest, variance)), load.u, y)
+    first = anew + load.gap + (1 - load.blind) * (v.blind_s > SHORTEST_GAP_S) > 0
+    return Values(
+        now=now,
+        variance=ca.if_else(anew, system.first_std(now, seed, load.u) ** 2, variance),
+        seed=seed,
+        previous=ca.if_else(first, now, v.now),
+        overrun=ca.if_else(anew * (overrun <= 1), 0, overrun),
+        first=first,
+        restarted=restarted,
+    )

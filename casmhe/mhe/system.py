@@ -41,6 +41,7 @@ class System(ABC):
     holds_input: Expr = 1  # a row's input acts until the next row (1), or acted up to this one (0)
     longest_step_s: float = math.inf  # a longer step is always a gap in the data
     idle_tolerance: Expr = 0  # a load below this is as good as none
+    calm_under_steady_input = False  # if so, an output that swings shows that a steady first input is stuck
     fading = 0  # how many states die out by themselves, and so need no samples of their own
     ripple_size = 0  # of a summary of the input over many rows; 0 if the model cannot condense them
 
@@ -85,6 +86,18 @@ class System(ABC):
 
     def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
         """Where to start the search in an empty window whose prior is `x` and `std`. It never changes the prior."""
+        return x
+
+    def astray(self, x: Expr) -> Expr:
+        """Whether the estimate is past believing, and must start again."""
+        return 0
+
+    def overrun(self, x: Expr, advanced: Expr, u: Expr, y: Expr) -> Expr:
+        """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
+        return 0
+
+    def restart(self, x: Expr, u: Expr, y: Expr) -> Expr:
+        """The estimate to start again from."""
         return x
 
     def margins(self, x: Expr) -> dict[str, Expr]:

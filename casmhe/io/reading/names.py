@@ -65,14 +65,14 @@ UNITS = {
 
 # Each maker counts charge as positive. A pattern is tried on the preamble and on the header's names joined by "|".
 MAKERS = {
-    "Novonix": r"novonix|runtimeh\|.*potentialv",
-    "BioLogic": r"(ec|bt)labascii|\|times\|.*\|(ewe|ecell)v\|",
-    "Basytec": r"basytec|\|dataset\|.*\|command\|",
-    "Digatron": r"digatron|\|(progtime|progrzeit|programmdauer)\|",
-    "Maccor": r"maccor|todaysdate|\|dpttime\||\|rec\|cyc",
-    "Neware": r"neware|\|dchgcap|\|(cumulative|total)time\|.*\|capacitym?ah\||\|(absolutetime|realtime)|\|datapoint\|.*\|steptype\|",
-    "Arbin": r"arbin|\|datapoint\|.*\|testtimes?\||\|testtimes?\|.*\|(step|cycle)index\|.*capacity",
-    "Battery Data Format": r"(?=.*\|testtimesecond\|)(?=.*\|currentampere\|)",
+    "Novonix": r"novonix|\bruntimeh\b.*\bpotentialv\b",
+    "BioLogic": r"(ec|bt)labascii|\btimes\b.*\b(ewe|ecell)v\b",
+    "Basytec": r"basytec|\bdataset\b.*\bcommand\b",
+    "Digatron": r"digatron|\b(progtime|progrzeit|programmdauer)\b",
+    "Maccor": r"maccor|todaysdate|\bdpttime\b|\brec\|cyc",
+    "Neware": r"neware|\bdchgcap|\b(cumulative|total)time\b.*\bcapacitym?ah\b|\b(absolutetime|realtime)|\bdatapoint\b.*\bsteptype\b",
+    "Arbin": r"arbin\b|\bdatapoint\b.*\btesttimes?\b|\btesttimes?\b.*\b(step|cycle)index\b.*capacity",
+    "Battery Data Format": r"^(?=.*\btesttimesecond\b)(?=.*\bcurrentampere\b)",
 }
 BDF_LABELS = {"test time / s", "voltage / v", "current / a"}
 
@@ -93,7 +93,9 @@ def squeeze(text: object) -> str:
 def _readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
     """The ways to split a label into a name and a unit."""
     splits = [(label[: m.start()] + label[m.end() :], m[1]) for m in re.finditer(r"[(\[{]([^)\]}]*)[)\]}]", label)]
-    splits += [(re.sub(r"\bin$", "", label[: m.start()]), label[m.end() :]) for m in re.finditer(r"[/_,\s-]+", label)]
+    splits += [
+        (re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]) for m in re.finditer(r"[/_,\s-]+", label)
+    ]
     splits += [(label[: m.start()], label[m.end() :]) for m in re.finditer(r"(?<=[a-z])(?=[A-Z])", label)]
     with_unit = [(squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in UNITS[quantity]]
     name = squeeze(label)

@@ -149,6 +149,9 @@ class Parser:
             seconds = (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
             return np.column_stack([seconds, seconds]), is_text
         if (numbers := self._plain(column)) is not None:
+            named_as_date = "dat" in names.squeeze(self.columns["time"].label) and not self.units["time"]
+            if named_as_date and 30_000 < numbers[0] < 80_000:  # a spreadsheet's date, in days since 1900
+                self.time_is, numbers = "date", np.round((numbers - 25_569) * 86_400, 3)
             return np.column_stack([self._converted("time", numbers, "")] * 2), is_text
         times = np.full((len(lines), 2), nan)
         for i, cell in enumerate(column):

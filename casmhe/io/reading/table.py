@@ -37,8 +37,6 @@ class NoHeader(InputError):
         labels = ", ".join(label[:30] for label in header[:15] if label)
         if not labels:
             super().__init__("it is empty; give a log with a header and rows")
-        elif sum(not c.isprintable() or c == "\ufffd" for c in labels) > len(labels) / 20 and not found:
-            super().__init__("it is a binary file that casmhe cannot read; export it as text or Excel")
         else:
             wanted = repr(named[lacking]) if lacking in named else f"for the {lacking}"
             super().__init__(f"there is no column {wanted} among: {labels}; name it with --{lacking}-column")
@@ -83,7 +81,12 @@ def from_text(lines: Iterator[tuple[int, str]], named: Mapping[str, str]) -> Tab
             yield from ((s, _labels(split(short, s))) for s in present or [","])
             above.append(line[:200])
 
-    separator, header = _search(choices(), named)
+    try:
+        separator, header = _search(choices(), named)
+    except NoHeader:
+        if len(re.findall("[\0-\x08\x0e-\x1f\ufffd]", text := "".join(above))) > len(text) / 20:
+            raise InputError("it is a binary file that casmhe cannot read; export it as text or Excel") from None
+        raise
 
     def rows(last_wanted: int) -> Iterator[Row]:
         widths: deque[int] = deque(maxlen=20)

@@ -1,6 +1,7 @@
 """Numbers, durations and dates as people and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date, datetime
 from functools import lru_cache
@@ -23,7 +24,9 @@ _EPOCH = date(1970, 1, 1)
 
 
 def _tidy(text: str) -> str:
-    text = text.translate(_TIDY)
+    text = unicodedata.normalize("NFKC", text).translate(_TIDY)
+    if len(text) > 1 and text[-1] == "-" and text[-2].isdigit():
+        return "-" + text[:-1]
     return "-" + text[1:-1] if text[:1] + text[-1:] == "()" else text
 
 
