@@ -136,7 +136,7 @@ def loop(name: str, body: Body, values: Values, *, flag: str, limit: int) -> Val
 
         return run
 
-    block, fan = Block(name, body, values), 5
+    block, fan = Block(name, body, values), 10  # each level of the tree holds a copy of the values
     while limit > fan:
         block, limit = Block(name, passes(block, fan), values), math.ceil(limit / fan)
     return Values(passes(block, limit)(values))

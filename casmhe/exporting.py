@@ -1,0 +1,75 @@
+"""Write an estimator as C, from the same CasADi function that Python runs."""
+
+import re
+import textwrap
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+from casmhe import __version__
+from casmhe.battery.cell import Cell
+from casmhe.battery.source import Battery
+from casmhe.errors import InputError
+from casmhe.io.cells import as_cell
+from casmhe.io.files import PathLike, replacing
+from casmhe.methods import resolve
+from casmhe.mhe.faults import Fault
+from casmhe.mhe.machine import Machine, build
+from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
+from casmhe.mhe.stepping import DIAGNOSTICS
+from casmhe.solvers import native
+from casmhe.solvers.problem import Outcome
+
+TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
+
+
+def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: PathLike) -> None:
+    """Write the estimator, on the `rti` solver, into the folder `out`, with an example and a Makefile."""
+    cell, method = as_cell(cell), resolve(method)
+    if isinstance(method, Parallel):
+        fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)
+        method = replace(method, slow=_on_rti(method.slow), fast=fast)
+    elif isinstance(method, Mhe):
+        method = _on_rti(method)
+    folder, machine = Path(out), build(Battery(cell), method)
+    if not (folder / TEMPLATES[0]).exists() and (taken := [name for name in TEMPLATES if (folder / name).exists()]):
+        raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
+    values = _values(machine) | {"method": method.name, "capacity": f"{cell.capacity_ah:g}"}
+    values["source"] = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
+    templates = resources.files("casmhe") / "templates"
+    files = {name: Template((templates / f"{name}.in").read_text("utf-8")).substitute(values) for name in TEMPLATES}
+    files["casmhe_generated.inc"] = native.generate(machine.function, casadi_int="int", with_export=False)
+    for name, text in files.items():
+        with replacing(folder / name) as file:
+            file.write(text)
+
+
+def _on_rti(method: Mhe) -> Mhe:
+    if method.hessian == "exact" or method.ipopt_options:
+        raise InputError("only the rti solver can be exported; drop the exact Hessian and any IPOPT options")
+    return replace(method, solver="rti")
+
+
+def _values(machine: Machine) -> dict[str, object]:
+    function, columns = machine.function, machine.front.columns
+    place = {name: i for i, name in enumerate([*columns, *DIAGNOSTICS])}
+    assignments = [f"  estimate->{name} = result[{place[name]}];" for name in columns]
+    assignments += [f"  estimate->{name} = (int)result[{place[name]}];" for name in ("outcome", "faults")]
+    faults = [f"  CASMHE_{fault.name} = {fault.value}" for fault in Fault if fault != Fault.SLOW_HALF_LOST]
+    return {
+        "version": __version__,
+        "state_size": function.nnz_in(0),
+        "result_size": function.nnz_out(1),
+        "reals": function.sz_w(),
+        "integers": max(function.sz_iw(), 1),
+        "inputs": function.sz_arg(),
+        "outputs": function.sz_res(),
+        "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
+        "faults": ",\n".join(faults).replace("INPUT", "CURRENT").replace("OUTPUT", "VOLTAGE"),
+        "fields": "\n".join(f"  double {name};" for name in columns),
+        "assignments": "\n".join(assignments),
+        "constants": textwrap.indent(
+            textwrap.fill(", ".join(map(repr, machine.constants.tolist())), 110, break_on_hyphens=False), "  "
+        ),
+    }

@@ -1,0 +1,56 @@
+import io
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import RICH, drive
+
+import casmhe
+from benchmarks import footprint
+from casmhe.cli import main
+from casmhe.io.tables import write_csv
+
+
+@pytest.mark.parametrize("make", [casmhe.robust, casmhe.multirate])
+def test_the_c_matches_python_over_a_log_with_a_constraint_active_for_part_of_it(compiler, tmp_path, make):
+    log = casmhe.simulate(RICH, profile=drive(2500, uneven=True, temperature_c=15.0), soc0=0.95)
+    log["voltage_v"][100], log["current_a"][200], log["time_s"][300] = np.nan, np.nan, 0
+    write_csv(tmp_path / "log.csv", log.columns)
+    limit = np.median(log["true_r0_ohm"])
+    method = make(solver="rti", constraints=[lambda m: m.r0_ohm <= limit])
+    cell = replace(RICH, source="*/ #error injected ??/\n")
+    casmhe.export(cell, method, out=tmp_path)
+    subprocess.run(["make", "CFLAGS=-O0 -Wall -Werror -pedantic"], cwd=tmp_path, check=True)
+    with (tmp_path / "log.csv").open() as rows:
+        text = subprocess.check_output([tmp_path / "example", "0.7"], stdin=rows, text=True)
+
+    theirs, ours = pd.read_csv(io.StringIO(text)), casmhe.estimate(tmp_path / "log.csv", cell, method, soc0=0.7)
+    assert 0.05 < np.isclose(ours.r0_ohm, limit, rtol=1e-6).mean() < 0.95
+    assert list(theirs) == ["time_s", "soc", "soc_std"]
+    np.testing.assert_allclose(theirs, ours.to_frame()[list(theirs)], atol=1e-6, rtol=0)
+
+    symbols = [
+        line.split()[-2:]
+        for line in subprocess.check_output(["nm", tmp_path / "casmhe_estimator.o"], text=True).splitlines()
+    ]
+    assert not [name for kind, name in symbols if kind in "bBdDC"], "global state"
+    assert not [name for kind, name in symbols if kind == "U" and ("alloc" in name or "print" in name)]
+
+
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="gcc-arm-none-eabi is not installed")
+def test_the_default_fits_a_cortex_m7():
+    sizes = footprint.measure("panasonic-18650pf", "robust")
+    assert sizes["flash, KiB"] < 256
+    assert sizes["RAM, KiB"] + sizes["stack, KiB"] < 64
+
+
+def test_an_export_replaces_its_own_files_but_nobody_elses(tmp_path):
+    arguments = ["export", "--cell", "paper", "--method", "parallel", "--out", str(tmp_path)]
+    (tmp_path / "Makefile").write_text("mine")
+    assert main(arguments) == 2
+    assert (tmp_path / "Makefile").read_text() == "mine"
+    (tmp_path / "Makefile").unlink()
+    assert (main(arguments), main(arguments)) == (0, 0)
