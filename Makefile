@@ -2,13 +2,20 @@
 PYTHON ?= python3
 RUN = .venv/bin/python -m
 
-.PHONY: demo test lint bench
+.PHONY: demo test notebooks lint bench
 
 demo: .venv/core
 	$(RUN) casmhe demo --out out
 
 test: .venv/dev
 	$(RUN) pytest -n 2
+
+notebooks: .venv/dev
+	PATH="$(CURDIR)/.venv/bin:$$PATH" $(RUN) pytest -n 2 --nbmake notebooks
+
+# For example: make bench ARGS="--quick --data FOLDER"
+bench: .venv/dev
+	$(RUN) benchmarks $(ARGS)
 
 lint: .venv/dev
 	$(RUN) ruff check .

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from casmhe.errors import CasmheWarning
-from casmhe.mhe.machine import Machine
 from casmhe.mhe.faults import Fault
+from casmhe.mhe.machine import Machine
 from casmhe.mhe.stepping import CULPRIT, FAULTS, OUTCOME
 from casmhe.solvers.problem import Outcome
 from casmhe.solvers.program import Array, Program

@@ -26,9 +26,7 @@ class Estimator(Runner):
     """A running estimate. Without `soc0`, it starts from the first voltage."""
 
     def __init__(self, cell: Cell | PathLike, method: Method | str | None = None, *, soc0: float | None = None) -> None:
-        self.cell, self._soc0 = as_cell(cell), number("soc0", soc0)
-        if self._soc0 < 0 or self._soc0 > 1:
-            raise InputError(f"soc0 is {soc0}; give a fraction from 0 to 1")
+        self.cell, self._soc0 = as_cell(cell), check_soc0(soc0)
         super().__init__(Battery(self.cell), resolve(method), "current", "voltage")
         self._fresh = True
         self._origin_s: float | None = None
@@ -68,6 +66,11 @@ class Estimator(Runner):
         self._fresh = False
         return Result(columns, log, self.cell, self.method.name)
 
+    def reset(self) -> None:
+        """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
+        self._check_restartable()
+        self._program.state[:], self._fresh, self._origin_s = 0, True, None
+
     def save(self, path: PathLike) -> None:
         """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
         self._check_restartable()
@@ -88,7 +91,14 @@ class Estimator(Runner):
 
     def _check_restartable(self) -> None:
         if isinstance(self.method, Parallel) and self.method.concurrent:
-            raise InputError("a concurrent parallel has no single state to save or load; use concurrent=False")
+            raise InputError("a concurrent parallel has no single state to save, load or reset; use concurrent=False")
+
+
+def check_soc0(soc0: float | None) -> float:
+    """NaN for no guess."""
+    if (value := number("soc0", soc0)) < 0 or value > 1:
+        raise InputError(f"soc0 is {soc0}; give a fraction from 0 to 1")
+    return value
 
 
 def estimate(

@@ -74,10 +74,11 @@ class Result:
 
     def summary(self) -> str:
         last, times = {name: column[-1] for name, column in self.columns.items()}, self.solve_ms[self.solve_ms > 0]
+        ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
         lines = {
             "method": f"{self._method_name}, {len(self)} rows over {np.ptp(self.time_s):.0f} s",
             "final SOC": f"{last['soc']:.3f} +/- {2 * last['soc_std']:.3f} (2 std)",
-            "circuit": f"R0 {1e3 * last['r0_ohm']:.3g} mohm, R1 {1e3 * last['r1_ohm']:.3g} mohm, C1 {last['c1_f']:.0f} F",
+            "circuit": f"{ohms}, C1 {last['c1_f']:.4g} F",
         }
         if "capacity_ah" in last:
             lines["capacity"] = f"{last['capacity_ah']:.3f} Ah (stated {self.cell.capacity_ah:g})"

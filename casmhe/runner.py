@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.mhe.faults import Fault
 from casmhe.mhe.machine import build, single
 from casmhe.mhe.method import Method, Parallel
-from casmhe.mhe.faults import Fault
 from casmhe.mhe.stepping import CULPRIT, FAULTS, ITERATIONS, OUTCOME, MheStepper
 from casmhe.mhe.system import Source
 from casmhe.solvers.problem import Outcome

@@ -144,7 +144,8 @@ def test_no_sequence_of_rows_gives_an_unphysical_estimate(method):
     @settings(derandomize=True, deadline=None, max_examples=150, database=None)
     @given(st.lists(ROWS, max_size=30))
     def check(rows):
-        estimator._program.state[:], time_s = 0, 0.0
+        estimator.reset()
+        time_s = 0.0
         for step_s, current_a, voltage_v, temperature_c, repeats in rows:
             for _ in range(repeats):
                 time_s += step_s

@@ -38,7 +38,8 @@ def read(tmp_path):
 
 def assert_right(log, rows=slice(None)):
     for name, expected in (("time_s", T), ("current_a", A), ("voltage_v", V)):
-        np.testing.assert_allclose(log[name], expected[rows], atol=1e-6)
+        start = log[name][0] if name == "time_s" else 0  # a time of day keeps its origin
+        np.testing.assert_allclose(log[name] - start, expected[rows], atol=1e-6)
 
 
 def stamps(form, start=datetime(2024, 3, 1, 23, 59, 30)):

@@ -100,9 +100,12 @@ class HealthSystem(CircuitSystem):
 
     def drift(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
         p, cycles, kept = self._priors, self._cycles(u, dt, ripple), self._fading(u, dt, ripple)
-        rates = dict.fromkeys(("ohmic", "slow"), p.resistance_drift) | {"soc": p.soc_drift}
+        rates: dict[str, Expr] = dict.fromkeys(("ohmic", "slow"), p.resistance_drift) | {"soc": p.soc_drift}
         rates |= {"capacity": p.capacity_drift, "chill": p.resistance_drift * self._unmeasured(u)}
-        steady = {"wobble": self.named(self.initial_std).wobble ** 2, "model_error_v": self._lasting_variance(x)}
+        steady: dict[str, Expr] = {
+            "wobble": self.named(self.initial_std).wobble ** 2,
+            "model_error_v": self._lasting_variance(x),
+        }
         variances = {name: rate**2 * cycles for name, rate in rates.items()}
         return self.vector(variances | {name: level * (1 - kept[name] ** 2) for name, level in steady.items()})
 

@@ -25,13 +25,14 @@ def every(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _method_flags(command: argparse.ArgumentParser) -> None:
+def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> None:
     add = command.add_argument_group("method").add_argument
     add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered or ekf")
     add("--horizon", type=int, metavar="N", help="samples in the window")
     add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
-    add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
-    add("--hessian", choices=["gauss-newton", "exact"], help="exact needs ipopt")
+    if solvers:
+        add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
+        add("--hessian", choices=["gauss-newton", "exact"], help="exact needs ipopt")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
 
 
@@ -99,6 +100,21 @@ def parser() -> argparse.ArgumentParser:
     convert.add_argument("log", metavar="LOG")
     convert.add_argument("--out", required=True, metavar="CSV")
 
-    for reads_logs in (simulate, fit, estimate, variability, convert):
+    export = command("export", "write the estimator as C99, with an example and a Makefile")
+    export.add_argument("--cell", required=True, help=CELL)
+    export.add_argument("--out", required=True, metavar="DIR")
+    _method_flags(export, solvers=False)
+
+    fleet = command("fleet", "estimate over many logs, and sum them up in summary.csv")
+    fleet.add_argument("logs", nargs="+", metavar="LOG")
+    fleet.add_argument("--cell", required=True, help=CELL)
+    fleet.add_argument("--soc0", type=float, metavar="Z", help="first guess for all (default: from each voltage)")
+    fleet.add_argument("--out", required=True, metavar="DIR")
+    where = fleet.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+    _method_flags(fleet)
+
+    for reads_logs in (simulate, fit, estimate, variability, convert, fleet):
         _reader_flags(reads_logs)
     return top

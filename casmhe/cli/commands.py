@@ -28,15 +28,15 @@ def demo(a: Namespace) -> None:
     write_csv(out / "log.csv", log.columns)
     print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
     print(f"{'method':24}{'solver':8}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
-    runs = {
-        "standard --every 20": casmhe.standard(every=20),
+    runs: dict[str, Method] = {
+        "standard, N_Ts = 20": casmhe.standard(every=20),
         "parallel": casmhe.parallel(),
         "multirate": casmhe.multirate(),
-        "multirate --solver rti": casmhe.multirate(solver="rti"),
+        "robust": casmhe.robust(),
     }
     for label, method in runs.items():
         result = casmhe.estimate(log, "paper-guess", method, soc0=0.8, progress=True)
-        times, solver = result.solve_ms[result.solve_ms > 0], "rti" if "rti" in label else "ipopt"
+        times, solver = result.solve_ms[result.solve_ms > 0], "rti" if label == "robust" else "ipopt"
         rmse = 100 * result.soc_rmse(from_s=SCORED_FROM_S)
         print(f"{label:24}{solver:8}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)
     result.to_csv(out / "estimate.csv")
@@ -126,6 +126,27 @@ def variability(a: Namespace) -> None:
     print(result)
 
 
+def export(a: Namespace) -> None:
+    casmhe.export(a.cell, _method(a), out=a.out)
+    _report(a, f"Wrote the estimator to {a.out}; make builds its example there")
+
+
+def fleet(a: Namespace) -> int:
+    where = {"workers": a.workers, "scheduler": a.scheduler}
+    table = casmhe.fleet(
+        a.logs, a.cell, _method(a), out=a.out, soc0=a.soc0, read_options=_hints(a), progress=True, **where
+    )
+    failed, weak = table[table.status == "failed"], table[table.weak != ""]
+    for row in failed.itertuples():
+        say(f"failed: {row.log}: {row.message}")
+    counts = (
+        f"{len(table) - len(failed) - table.skipped.sum()} done, {table.skipped.sum()} skipped, {len(failed)} failed"
+    )
+    lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
+    _report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
+    return int(len(failed) > 0)
+
+
 def _hints(a: Namespace) -> dict[str, Any]:
     given = {kind: {q: getattr(a, f"{q}_{kind}", None) for q in QUANTITIES} for kind in ("column", "unit")}
     hints = {f"{kind}s": {q: text for q, text in texts.items() if text} for kind, texts in given.items()}
@@ -141,7 +162,7 @@ def _read(path: str, a: Namespace) -> Log:
 
 def _method(a: Namespace) -> Method:
     flags = ("horizon", "every", "solver", "hessian", "iterations")
-    options = {name: getattr(a, name) for name in flags if getattr(a, name) is not None}
+    options = {name: getattr(a, name) for name in flags if getattr(a, name, None) is not None}
     name = resolve(a.method).name
     if name == "ekf" and options:
         raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")

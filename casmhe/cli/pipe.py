@@ -61,4 +61,5 @@ def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None)
         estimator.save(state)
     if failure:
         raise failure
-    return f"{statuses.total()} rows, final SOC {now['soc']:.3f}, faults: {describe_faults(count_faults(statuses).items())}"
+    faults = describe_faults(count_faults(statuses).items())
+    return f"{statuses.total()} rows, final SOC {now['soc']:.3f}, faults: {faults}"

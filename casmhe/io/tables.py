@@ -13,8 +13,7 @@ _CHUNK = 10_000
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
     with replacing(path) as file:
-        write_header(file, columns)
-        _write_rows(file, columns)
+        write_table(file, columns)
 
 
 def write_header(file: IO[str], names: Iterable[str]) -> None:
@@ -30,8 +29,9 @@ def _form(name: str) -> str:
     return {"time_s": "%r", "solve_ms": "%.4g"}.get(name, "%.12g")
 
 
-def _write_rows(file: IO[str], columns: Mapping[str, Any]) -> None:
+def write_table(file: IO[str], columns: Mapping[str, Any]) -> None:
     """A missing number leaves its field empty."""
+    write_header(file, columns)
     arrays = {name: np.asarray(column) for name, column in columns.items()}
     for start in range(0, len(next(iter(arrays.values()))), _CHUNK):
         forms, parts = zip(*(_prepare(name, a[start : start + _CHUNK]) for name, a in arrays.items()), strict=True)

@@ -70,7 +70,8 @@ MAKERS = {
     "Basytec": r"basytec|\bdataset\b.*\bcommand\b",
     "Digatron": r"digatron|\b(progtime|progrzeit|programmdauer)\b",
     "Maccor": r"maccor|todaysdate|\bdpttime\b|\brec\|cyc",
-    "Neware": r"neware|\bdchgcap|\b(cumulative|total)time\b.*\bcapacitym?ah\b|\b(absolutetime|realtime)|\bdatapoint\b.*\bsteptype\b",
+    "Neware": r"neware|\bdchgcap|\b(cumulative|total)time\b.*\bcapacitym?ah\b"
+    r"|\b(absolutetime|realtime)|\bdatapoint\b.*\bsteptype\b",
     "Arbin": r"arbin\b|\bdatapoint\b.*\btesttimes?\b|\btesttimes?\b.*\b(step|cycle)index\b.*capacity",
     "Battery Data Format": r"^(?=.*\btesttimesecond\b)(?=.*\bcurrentampere\b)",
 }
@@ -144,8 +145,6 @@ def maker(preamble: str, header: Sequence[str]) -> str | None:
 
 def check_unit(quantity: str, unit: str) -> str:
     if squeeze(unit) not in UNITS[quantity]:
-        known = {factor: word for word, factor in reversed(UNITS[quantity].items())}
-        raise InputError(
-            f"the {quantity} unit {unit!r:.30} is unknown; give --{quantity}-unit as one of {', '.join(reversed(known.values()))}"
-        )
+        known = ", ".join(reversed({size: word for word, size in reversed(UNITS[quantity].items())}.values()))
+        raise InputError(f"the {quantity} unit {unit!r:.30} is unknown; give --{quantity}-unit as one of {known}")
     return squeeze(unit)

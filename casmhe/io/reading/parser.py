@@ -38,30 +38,25 @@ class Parser:
     def blocks(self, size: int) -> Iterator[dict[str, Array]]:
         indices = {quantity: column.index for quantity, column in self.columns.items()} | self._truth
         wanted = sorted({*indices.values(), *([] if self._date is None else [self._date])})
+        del indices["time"]
         for lines, cells in self._table.blocks(wanted, size):
             if self._last_time is None:
                 self._read_units_row(cells)
             self._mark = self._mark or self._decimal_mark(cells)
             time, is_text = self._times(cells, lines)
-            untimed = np.isnan(time).all(axis=1)
-            block = {
-                name: self._numbers(name, cells[i], lines, ~untimed) for name, i in indices.items() if name != "time"
-            }
-            has_data = np.isfinite(block["current"]) | np.isfinite(block["voltage"])
-            for i in np.flatnonzero(untimed & has_data):
-                previous = next(
-                    (time[j] for j in range(i - 1, max(i - 100, -1), -1) if not untimed[j]), self._last_time
-                )
-                if is_text[i] or previous is None:
+            timed: Any = np.isfinite(time).any(axis=1)
+            block = {name: self._numbers(name, cells[index], lines, timed) for name, index in indices.items()}
+            previous = np.maximum.accumulate(np.where(timed, np.arange(len(timed)), -1))
+            for i in np.flatnonzero(~timed & (np.isfinite(block["current"]) | np.isfinite(block["voltage"]))).tolist():
+                stamp = self._last_time if previous[i] < 0 else time[previous[i]]
+                if is_text[i] or stamp is None:
                     self._warn("text", f"line {lines[i]} has no readable time; it and any like it are left out")
                 else:
                     self._warn("untimed", f"line {lines[i]} has no time; it and any like it repeat the stamp before")
-                    time[i], untimed[i] = previous, False
-            if not untimed.all():
-                self._last_time = time[~untimed][-1]
-                yield {
-                    name: column[~untimed] for name, column in (block | {"time": time, "line": np.array(lines)}).items()
-                }
+                    time[i], timed[i] = stamp, True
+            if timed.any():
+                self._last_time = time[timed][-1]
+                yield {name: x[timed] for name, x in (block | {"time": time, "line": np.array(lines)}).items()}
 
     def describe(self, quantity: str) -> str:
         unit, usual = self.units[quantity], next(iter(names.UNITS[quantity]))
@@ -128,8 +123,8 @@ class Parser:
                 numbers[i] = self._converted(quantity, *values.number(cell, self._mark or "."))
             except ValueError:
                 if timed[i]:
-                    message = f"line {lines[i]}: the {quantity} {cell!r:.30} is no number; it and any like it count as missing"
-                    self._warn(quantity, message)
+                    said = f"line {lines[i]}: the {quantity} {cell!r:.30} is no number"
+                    self._warn(quantity, f"{said}; it and any like it count as missing")
         return numbers
 
     def _converted(self, quantity: str, value: Any, typed_unit: str) -> Any:
@@ -169,10 +164,10 @@ class Parser:
             return float(self._converted("time", *values.number(cell, self._mark or ".")))
         first_s = names.UNITS["time"].get(self.units["time"] or "")
         duration_s = values.duration_s(text, first_s if first_s in (60, 3600) else None)
-        if duration_s is None or (day and ":" not in day):
-            if stamp := values.stamp_s(text if duration_s is None else f"{day} {text}"):
-                self.time_is = "date"
-                return stamp
+        dated = text if duration_s is None else f"{day} {text}" if day and ":" not in day else None
+        if dated and (stamp := values.stamp_s(dated)):
+            self.time_is = "date"
+            return stamp
         if duration_s is None:
             raise ValueError(text)
         if np.isnan(duration_s):

@@ -7,10 +7,10 @@ from datetime import date, datetime
 from functools import lru_cache
 from math import isfinite, nan
 
-MISSING = re.compile(r"|-+|[–—?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
+MISSING = re.compile(r"|-+|[\u2013\u2014?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is either a thousand or one
 _NUMBER = re.compile(r"([+-]?[\d.,]*\d[.,]?(?:[eE][+-]?\d+)?)([a-zA-Zµμ°]*)")
-_TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t\u00a0\u202f\u2009'’\"=\0"))
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t\u00a0\u202f\u2009'\u2019\"=\0"))
 _CLOCK = r"(?P<clock>\d+(?::\d+){1,3}(?:[.,]\d+)?)"
 _DURATION = re.compile(
     rf"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[.\s]))?{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?", re.IGNORECASE

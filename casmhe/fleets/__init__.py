@@ -1,0 +1,1 @@
+"""Many logs at once, on local processes or a Dask cluster."""

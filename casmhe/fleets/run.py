@@ -1,0 +1,109 @@
+"""Estimate over many logs, and sum them up."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casmhe import __version__
+from casmhe.battery.cell import Cell
+from casmhe.battery.source import Battery
+from casmhe.errors import InputError
+from casmhe.estimator import check_soc0
+from casmhe.fleets import pools
+from casmhe.fleets.folder import SUMMARY, Folder
+from casmhe.fleets.worker import Settings, work
+from casmhe.io.cells import as_cell, cell_to_dict
+from casmhe.io.checkpoints import describe
+from casmhe.io.files import PathLike
+from casmhe.io.logs import Hints
+from casmhe.io.reading.sources import check_size
+from casmhe.io.tables import write_csv
+from casmhe.methods import resolve
+from casmhe.mhe.machine import build
+from casmhe.mhe.method import Method, check_count
+
+WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
+NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")
+COLUMNS = ("log", "status", "weak", *NUMBERS, "faults", "result", "message")
+
+
+def fleet(
+    logs: Iterable[PathLike],
+    cell: Cell | PathLike,
+    method: Method | str | None = None,
+    *,
+    out: PathLike,
+    soc0: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Any:
+    """Write a result for each log, and summary.csv, into the folder `out`. Returns the summary as a DataFrame.
+
+    It runs on `workers` local processes (one per core by default), or on the Dask cluster at `scheduler`. A log that
+    fails has the status "failed"; one that was finished before is `skipped`. `read_options` go to `read_log`.
+    """
+    import pandas as pd
+    from tqdm import tqdm
+
+    given = {Path(log).resolve(): str(log) for log in ([logs] if isinstance(logs, str | os.PathLike) else logs)}
+    if not given or (workers is not None and scheduler):
+        raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
+    count = min(check_count("workers", os.cpu_count() or 1 if workers is None else workers, 1024), len(given))
+    settings = _settings(as_cell(cell), resolve(method), soc0, dict(read_options or {}))
+    folder = Folder(Path(out), list(given))
+
+    def one(log: Path) -> dict[str, Any]:
+        try:
+            check_size(log.stat().st_size)
+            data = log.read_bytes()
+            fingerprint = hashlib.sha256(settings.key.encode() + data).hexdigest()
+            if not (summary := (earlier := folder.finished(log, fingerprint))):
+                result, summary = call(work, settings, log.name, data)
+                folder.store(log, fingerprint, result, summary)
+            return summary | {"result": folder.names[log], "skipped": bool(earlier)}
+        except Exception as error:  # whatever goes wrong with one log costs that log only
+            return {"status": "failed", "message": str(error) or repr(error), "skipped": False}
+
+    with pools.cluster(scheduler) if scheduler else pools.local(count) as (call, lanes):
+        threads = ThreadPoolExecutor(lanes)
+        try:
+            done = threads.map(one, given)
+            rows = list(tqdm(done, total=len(given), unit="log", leave=False, disable=None if progress else True))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)  # closing the pool ends what is still running
+    table = pd.DataFrame(rows).assign(log=list(given.values())).reindex(columns=[*COLUMNS, "skipped"])
+    table = table.astype(dict.fromkeys(NUMBERS, float))
+    table["weak"] = _weak(table)
+    for name in ("faults", "result", "message"):
+        table[name] = [text if isinstance(text, str) else "" for text in table[name]]
+    write_csv(Path(out, SUMMARY), {name: table[name].to_numpy() for name in COLUMNS})
+    return table
+
+
+def _settings(cell: Cell, method: Method, soc0: float | None, read_options: dict[str, Any]) -> Settings:
+    """Checked here, so that a mistake is one error and not one for each log."""
+    check_soc0(soc0)
+    Hints(**read_options)
+    everything = [__version__, cell_to_dict(cell), describe(build(Battery(cell), method), method), soc0, read_options]
+    key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
+    return Settings(cell, method, soc0, read_options, __version__, key)
+
+
+def _weak(table: Any) -> list[str]:
+    capacity, resistance = (
+        table[name] / np.float64(table[name].dropna().median()) for name in ("capacity_ah", "r0_factor")
+    )
+    return [
+        " and ".join(
+            [f"capacity {q - 1:+.0%}"] * (q < WEAK_CAPACITY) + [f"resistance {r - 1:+.0%}"] * (r > WEAK_RESISTANCE)
+        )
+        for q, r in zip(capacity, resistance, strict=True)
+    ]
