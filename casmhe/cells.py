@@ -9,7 +9,7 @@ from casmhe.battery.log import Log
 from casmhe.errors import InputError
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
-from casmhe.io.logs import as_log
+from casmhe.io.logs import as_log, read_profile
 
 MAX_DURATION_S = 10_000_000
 
@@ -53,7 +53,7 @@ def simulate(
         raise InputError("soc0 must lie from 0 to 1, and neither the noise nor the seed may be negative")
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"the duration is {duration_s} s; give more than 0 and at most {MAX_DURATION_S}")
-    load = paper.pulses(cell.capacity_ah, duration_s or paper.DURATION_S) if profile is None else as_log(profile)
+    load = paper.pulses(cell.capacity_ah, duration_s or paper.DURATION_S) if profile is None else read_profile(profile)
     if duration_s and (late := load["time_s"] - load["time_s"][0] >= duration_s).any():
         load = load[: int(late.argmax())]
     return simulation.simulate(cell, load, soc0=soc0, noise_v=noise_v, seed=seed)

@@ -14,6 +14,7 @@ from casmhe.io import checkpoints
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
+from casmhe.io.streams import JUDGED_ROWS
 from casmhe.methods import resolve
 from casmhe.mhe.method import Method, Parallel
 from casmhe.result import Result
@@ -28,7 +29,7 @@ class Estimator(Runner):
     def __init__(self, cell: Cell | PathLike, method: Method | str | None = None, *, soc0: float | None = None) -> None:
         self.cell, self._soc0 = as_cell(cell), check_soc0(soc0)
         super().__init__(Battery(self.cell), resolve(method), "current", "voltage")
-        self._fresh = True
+        self._early: list[tuple[float, ...]] | None = []
         self._origin_s: float | None = None
 
     def step(
@@ -42,34 +43,29 @@ class Estimator(Runner):
             number("voltage_v", voltage_v),
             self._soc0,
         )
-        if self._fresh:
-            if doubt := mismatch(self.cell, np.zeros(1), np.array([row[1]]), np.array([row[3]])):
-                warnings.warn(doubt, CasmheWarning, stacklevel=2)
-            self._fresh = False
+        if self._early is not None:
+            self._judge(row)
         return Estimate(row[0], self._program.step(row), self._legend)
 
     def run(self, log: Any, *, progress: bool = False) -> Result:
         """Take every row of a log, a DataFrame or a file, carrying on from any rows before."""
         log = as_log(log)
         time_s, current_a, voltage_v = log["time_s"], log["current_a"], log["voltage_v"]
-        if len(log) >= ROWS_TO_JUDGE:
-            dt_s = np.diff(time_s, prepend=time_s[0]).clip(0)
-            if doubt := mismatch(self.cell, dt_s, current_a, voltage_v):
-                raise InputError(f"{log.name}: {doubt}")
+        if len(log) >= ROWS_TO_JUDGE and (doubt := mismatch(self.cell, time_s, current_a, voltage_v)):
+            raise InputError(f"{log.name}: {doubt}")
         if log.origin_s is not None:  # dated files each count from their own first row
-            self._origin_s = self._origin_s or log.origin_s
-            time_s = np.round(time_s + (log.origin_s - self._origin_s), 6)
+            time_s = np.round(time_s + self.since_origin_s(log.origin_s), 6)
         temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
         columns = self._run(
             np.column_stack([time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]), progress
         )
-        self._fresh = False
+        self._early = None
         return Result(columns, log, self.cell, self.method.name)
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
         self._check_restartable()
-        self._program.state[:], self._fresh, self._origin_s = 0, True, None
+        self._program.state[:], self._early, self._origin_s = 0, [], None
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
@@ -85,9 +81,25 @@ class Estimator(Runner):
         self = cls(cell, method)
         self._check_restartable()
         checkpoint = checkpoints.load(path, self.cell, self._machine, self.method)
-        self._program.state[:], self._origin_s, self._fresh = checkpoint.state, checkpoint.origin_s, False
+        self._program.state[:], self._origin_s = checkpoint.state, checkpoint.origin_s
         self._soc0 = number("soc0", checkpoint.soc0)
         return self
+
+    def since_origin_s(self, date_s: float) -> float:
+        """A date, in seconds since 1970, on this estimator's clock, which starts at the first date that it saw."""
+        self._origin_s = self._origin_s or date_s
+        return round(date_s - self._origin_s, 6)
+
+    def _judge(self, row: tuple[float, ...]) -> None:
+        """Warn if the first rows cannot be this cell's."""
+        assert self._early is not None
+        self._early.append(row)
+        if len(self._early) in (ROWS_TO_JUDGE, JUDGED_ROWS):
+            time_s, current_a, _, voltage_v, _ = np.array(self._early).T
+            if doubt := mismatch(self.cell, time_s, current_a, voltage_v):
+                warnings.warn(doubt, CasmheWarning, stacklevel=3)
+            if doubt or len(self._early) == JUDGED_ROWS:
+                self._early = None
 
     def _check_restartable(self) -> None:
         if isinstance(self.method, Parallel) and self.method.concurrent:

@@ -66,7 +66,10 @@ def _values(machine: Machine) -> dict[str, object]:
         "inputs": function.sz_arg(),
         "outputs": function.sz_res(),
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
-        "faults": ",\n".join(faults).replace("INPUT", "CURRENT").replace("OUTPUT", "VOLTAGE"),
+        "faults": ",\n".join(faults)
+        .replace("INPUT", "CURRENT")
+        .replace("OUTPUT", "VOLTAGE")
+        .replace("OPTIONAL", "TEMPERATURE"),
         "fields": "\n".join(f"  double {name};" for name in columns),
         "assignments": "\n".join(assignments),
         "constants": textwrap.indent(

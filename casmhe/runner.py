@@ -24,7 +24,10 @@ class Legend:
         self.index = {name: i for i, name in enumerate(columns)}
         self._constraints = constraints
         words = {fault: str(fault.name).lower() for fault in Fault}
-        self._words = {f: word.replace("input", input_name).replace("output", output_name) for f, word in words.items()}
+        self._words = {
+            f: word.replace("input", input_name).replace("output", output_name).replace("optional", "temperature")
+            for f, word in words.items()
+        }
 
     def status(self, outcome: float, culprit: float, faults: float) -> str:
         words = [word for fault, word in self._words.items() if int(faults) & fault]
@@ -34,7 +37,7 @@ class Legend:
         return "+".join(words)
 
     def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
-        codes = rows[:, OUTCOME] + 8 * (rows[:, FAULTS] + 4096 * rows[:, CULPRIT])
+        codes = rows[:, OUTCOME] + 8 * (rows[:, FAULTS] + 2 * max(Fault) * rows[:, CULPRIT])
         _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
         status = np.array([self.status(*rows[i, OUTCOME:ITERATIONS]) for i in examples], dtype=object)[kinds]
         columns = {name: rows[:, i] for name, i in self.index.items()}
@@ -158,7 +161,7 @@ class Runner:
 def number(name: str, value: Any, *, required: bool = False) -> float:
     """A finite number; or, unless it is required, NaN for None or NaN."""
     try:
-        if isinstance(value, str | bytes | bool):
+        if isinstance(value, str | bytes | bool | np.datetime64 | np.timedelta64):
             raise TypeError
         result = np.nan if value is None else float(value)
     except (TypeError, ValueError, OverflowError):

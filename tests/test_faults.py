@@ -165,3 +165,40 @@ def test_missing_and_spiked_voltages_cost_little_on_a_measured_log(data):
     assert result.soc_rmse() - clean.soc_rmse() < 0.002
     assert not clean.faults
     assert result.faults["spike"] > 0.8 * np.sum(spiked & ~missing)
+
+
+def test_current_and_voltage_on_alternate_rows_are_both_used(log):
+    apart = with_values(
+        with_values(log, "current_a", slice(1, None, 2), np.nan), "voltage_v", slice(0, None, 2), np.nan
+    )
+    assert casmhe.estimate(apart, RICH).soc_rmse() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "value", "word"),
+    [
+        ("voltage_v", slice(1000, 1020), lambda old: 2.0, "spike"),
+        ("voltage_v", slice(1000, 2000), lambda old: old - 0.3, "restarted"),
+        ("voltage_v", slice(1000, 2000), lambda old: old[0] + 3e-4 * np.sin(np.arange(1000)), "stuck_voltage"),
+        ("current_a", slice(1000, 2000), lambda old: 3e-3 * np.sin(np.arange(1000)), "stuck_current"),
+        ("temperature_c", slice(1000, 2000), lambda old: -127, "bad_temperature"),
+    ],
+    ids=["burst", "offset", "dither", "dead", "probe"],
+)
+def test_a_lasting_sensor_fault_is_marked_and_leaves_no_trace(log, name, rows, value, word):
+    result = casmhe.estimate(with_values(log, name, rows, value(log[name][rows])), RICH)
+    assert word in result.faults
+    assert error(result)[-500:].max() < 0.015
+    assert result.r0_ohm[-1] == pytest.approx(log["true_r0_ohm"][-1], rel=0.1)
+
+
+def test_rows_that_miss_most_of_the_load_get_a_wider_band(log):
+    result = casmhe.estimate(log[::60], RICH)
+    assert np.mean(error(result) < 2 * result.soc_std) > 0.85
+
+
+def test_stepping_warns_of_a_current_in_milliamps(log):
+    estimator = casmhe.Estimator(RICH)
+    with pytest.warns(casmhe.CasmheWarning, match="mA"):
+        for i in range(200):
+            estimator.step(i, 1000 * log["current_a"][i], log["voltage_v"][i])

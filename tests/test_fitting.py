@@ -51,7 +51,8 @@ def test_the_charge_counter_bridges_what_the_log_leaves_out():
 def test_spikes_and_missing_readings_do_not_steer_the_fit():
     log = pulses(SIMPLE)
     voltage_v = np.where(log["time_s"] % 20 == 3, np.nan, log["voltage_v"] + 0.5 * (log["time_s"] % 101 == 0))
-    cell = casmhe.fit(changed(log, voltage_v=voltage_v), capacity_ah=2)
+    with pytest.warns(casmhe.CasmheWarning, match="450 rows"):
+        cell = casmhe.fit(changed(log, voltage_v=voltage_v), capacity_ah=2)
     np.testing.assert_allclose(cell.ocv_v(SOC), SIMPLE.ocv_v(SOC), atol=0.003)
 
 
@@ -76,3 +77,14 @@ def test_a_measured_cell_predicts_another_drive_log(data):
     log = casmhe.read_log(folder / "hwfet_25C.csv")[:6000]
     error_v = casmhe.simulate(cell, profile=log, noise_v=0)["voltage_v"] - log["voltage_v"]
     assert np.sqrt(np.mean(error_v**2)) < 0.015
+
+
+def test_what_could_make_the_cell_wrong_gets_a_warning():
+    log = pulses(SIMPLE)
+    with pytest.warns(casmhe.CasmheWarning, match="gap of 501 s before data row 901"):
+        paused = casmhe.fit(changed(log, time_s=log["time_s"] + 500 * (log["time_s"] >= 900)), capacity_ah=2, pairs=1)
+    assert paused.soc_range[0] == pytest.approx(log["true_soc"].min(), abs=0.001)
+    with pytest.warns(casmhe.CasmheWarning, match="leave --soc0 at 1"):
+        casmhe.fit(changed(log, ah=2 * (1 - log["true_soc"]))[1200:4000], capacity_ah=2, soc0=0.9, pairs=1)
+    with pytest.warns(casmhe.CasmheWarning, match="resistances are guesses"):
+        casmhe.fit(casmhe.simulate(SIMPLE, profile=profile(np.arange(0, 60_000, 60), 0.1)), capacity_ah=2, pairs=1)

@@ -267,3 +267,19 @@ def test_a_workbook_with_one_far_cell_is_refused_before_it_is_loaded(read):
         archive.writestr("xl/worksheets/sheet1.xml", '<row r="1048576"><c r="XFD1048576"/></row>')
     with pytest.raises(casmhe.InputError, match="cells, which is the limit"):
         read(data.getvalue())
+
+
+def test_a_magnitude_is_noticed_even_if_little_of_it_is_charge(read):
+    log = casmhe.simulate(RICH, profile=drive(1000, mean_a=1.5), soc0=0.9)
+    with pytest.raises(casmhe.InputError, match="--state-column"):
+        read(table("t,i,v", log["time_s"], abs(log["current_a"]), log["voltage_v"]))
+
+
+def test_newest_first_milliseconds_since_1970_and_an_index(read):
+    with pytest.warns(casmhe.CasmheWarning, match="reverse"):
+        assert_right(read(table("timestamp,i,v", (1.7e12 + 1e3 * T)[::-1], A[::-1], V[::-1])))
+    assert_right(casmhe.read_log(FRAME.set_index("Time")))
+
+
+def test_a_profile_needs_no_voltage():
+    assert list(casmhe.simulate(RICH, profile={"time_s": T, "current_a": A}, soc0=0.8)["current_a"]) == list(A)

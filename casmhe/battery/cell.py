@@ -94,5 +94,5 @@ def check_positive(**values: float | Curve | None) -> None:
     for name, value in values.items():
         if value is not None:
             numbers = value(np.linspace(0, 1, 201)) if callable(value) else np.asarray(value)
-            if not np.all((numbers > 0) & (numbers < 1e15)):
+            if numbers.dtype.kind not in "fiu" or not np.all((numbers > 0) & (numbers < 1e15)):
                 raise InputError(f"{name} must be a positive number" + callable(value) * " at every SOC from 0 to 1")

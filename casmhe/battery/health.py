@@ -51,7 +51,7 @@ class Priors:
 
 PRIORS = Priors()
 FACTORS = ["chill", "ohmic", "slow", "wobble", "capacity", "offset"]
-BELIEVABLE = dict.fromkeys(("chill", "ohmic", "slow", "wobble"), (-2.5, 2.5)) | {
+BELIEVABLE = dict.fromkeys(("r0", "chill", "ohmic", "slow"), (-2.0, 2.3)) | {
     "capacity": (-1, 0.4),
     "offset": (-0.1, 0.1),
 }
@@ -61,7 +61,7 @@ class HealthSystem(CircuitSystem):
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell, "states", extra=(FACTORS, ["model_error_v"]))
         self._priors = p = Values({name: self.constants.add(value) for name, value in asdict(PRIORS).items()})
-        self._fitted = self.constants.add(cell.soc_range)
+        self._fitted, self._thermal = self.constants.add(cell.soc_range), any(cell.activations_k)
         *fast, slow = self.circuit.pair_names
         std = {name: p.fast_pairs_c * self.at_1c[name] for name in fast} | {slow: p.slow_pair_c * self.at_1c[slow]}
         std |= {"wobble": p.wobble * self.levels.load_share + 1e-6, "model_error_v": self.levels.slow_v + 1e-6}
@@ -90,6 +90,7 @@ class HealthSystem(CircuitSystem):
 
     def astray(self, x: Expr) -> Expr:
         n = self.named(x)
+        n["r0"] = n.chill + n.ohmic + n.wobble
         return sum(
             ca.logic_not(ca.logic_and(n[name] >= low, n[name] <= high)) for name, (low, high) in BELIEVABLE.items()
         )
@@ -129,8 +130,8 @@ class HealthSystem(CircuitSystem):
         return ca.fmax(soc_std, self._priors.ocv_shift)
 
     def _unmeasured(self, u: Expr) -> Expr:
-        """Without a thermometer, the input is the reference temperature to the last digit."""
-        return u[1] == self.circuit.reference_c
+        """Whether cold would go unseen. Without a thermometer, the input is the reference to the last digit."""
+        return u[1] == self.circuit.reference_c if self._thermal else 1
 
     def _cycles(self, u: Expr, dt: Expr, ripple: Expr) -> Expr:
         charge_as = ca.fabs(u[0]) * dt if ripple is None else condensing.RIPPLE.unpack(ripple).throughput_as

@@ -7,7 +7,7 @@ from casmhe.battery.system import MOST_C_RATE
 from casmhe.solvers.program import Array
 
 
-def mismatch(cell: Cell, dt_s: Array, current_a: Array, voltage_v: Array) -> str | None:
+def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array) -> str | None:
     """Judged on medians, so that spikes and dropouts do not count."""
     low, high = cell.ocv_v(np.array([0.0, 1.0]))
     readings, loads = voltage_v[np.abs(voltage_v) > 0], np.abs(current_a[np.abs(current_a) > 0])
@@ -25,11 +25,8 @@ def mismatch(cell: Cell, dt_s: Array, current_a: Array, voltage_v: Array) -> str
         return None
     # A slow test in mA has a believable C-rate, but still moves many times the capacity in one go.
     c_rate = float(np.percentile(loads, 80)) / cell.capacity_ah
-    moved = np.ptp(
-        np.cumsum(
-            np.nan_to_num(current_a).clip(-c_rate * cell.capacity_ah, c_rate * cell.capacity_ah) * np.minimum(dt_s, 60)
-        )
-    )
+    dt_s, most_a = np.diff(time_s, prepend=time_s[0]).clip(0, 60), c_rate * cell.capacity_ah
+    moved = np.ptp(np.cumsum(np.nan_to_num(current_a).clip(-most_a, most_a) * dt_s))
     if c_rate > MOST_C_RATE or (c_rate > 8 and moved > 5 * 3600 * cell.capacity_ah):
         said = f"the current reaches {c_rate * cell.capacity_ah:.4g} A, which is {c_rate:.0f}C for this cell"
         return f"{said}: it looks like mA, or like cells in parallel; give --current-unit mA, or check --cell"

@@ -37,7 +37,7 @@ class CircuitSystem(System):
     """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
 
     longest_step_s = 900.0
-    calm_under_steady_input = True
+    longest_spike_s = 30.0
     ripple_size = condensing.RIPPLE.size
 
     def __init__(self, cell: Cell, free: Free, *, extra: tuple[Sequence[str], Sequence[str]] = ((), ())) -> None:
@@ -47,7 +47,7 @@ class CircuitSystem(System):
         add = self.constants.add
         self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
         self.holds_input = add(cell.current_flows == "until_next_row")
-        self.idle_tolerance = circuit.capacity_ah / 200
+        self.usual_load = circuit.capacity_ah
         self.levels = Values(zip(vars(cell.noise), ca.vertsplit(add(astuple(cell.noise))), strict=True))
         self._rest_v = add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, 41))))
 
@@ -91,7 +91,17 @@ class CircuitSystem(System):
         outwards = ca.fabs(soc - 0.5) - ca.fabs(self.named(x).soc - 0.5)
         voltage_objects = (y > 0) * (ca.fabs(self._read_soc(u, y) - clip(soc, 0, 1)) > 0.2)
         at_end = (ca.fabs(soc - 0.5) > 0.495) * (1 - voltage_objects)
-        return ca.if_else(at_end, outwards, -ca.fabs(outwards)) / MOST_OVERRUN
+        # A slow discharge runs down the knee, far below a fitted OCV, before the count reaches empty.
+        empty = self.circuit.elements(Values(soc=0), u, Condition(self.circuit.cubics))
+        drop_v = u[0] * sum(value for name, value in empty.items() if name.endswith("_ohm"))
+        drop_v += sum(ca.fabs(self.named(x)[name]) for name in self.circuit.pair_names)
+        lowest_v = self._rest_v[0] - 2 * drop_v - 0.1 - 4 * self.levels.voltage_v
+        below_empty = (soc < 0.1) * (u[0] > self.usual_load / 100) * (y < lowest_v)
+        return ca.if_else(below_empty, 2, ca.if_else(at_end, outwards, -ca.fabs(outwards)) / MOST_OVERRUN)
+
+    def unsure(self, x: Expr, u: Expr, blind_s: Expr) -> Expr:
+        r0_ohm = self.circuit.r0_ohm(self.named(x).soc, u[1], self.condition(x))
+        return r0_ohm * 2 * self.usual_load * ca.sqrt(blind_s + 1e-12)
 
     def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
         # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
@@ -151,7 +161,7 @@ class CircuitSystem(System):
 
     def plausible(self) -> tuple[Expr, Expr]:
         most_a = MOST_C_RATE * self.circuit.capacity_ah
-        return ca.vertcat(-most_a, -80, 0.25 * self._rest_v[0]), ca.vertcat(most_a, 150, 1.5 * self._rest_v[-1])
+        return ca.vertcat(-most_a, -60, 0.25 * self._rest_v[0]), ca.vertcat(most_a, 100, 1.5 * self._rest_v[-1])
 
     def ripple(self, u: Expr, dt: Expr) -> Expr:
         return condensing.of_row(u[0], dt, self.circuit.hysteresis_step(u, dt))

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.pipe import follow_pipe
 from casmhe.errors import InputError
-from casmhe.io.logs import Hints
+from casmhe.io.logs import Hints, read_log, read_profile
 from casmhe.io.ocv import read_ocv_table
 from casmhe.io.tables import write_csv
 from casmhe.methods import METHODS, resolve
@@ -46,7 +47,7 @@ def demo(a: Namespace) -> None:
 
 def simulate(a: Namespace) -> None:
     _check_outputs([a.profile, a.cell], [a.out])
-    profile = _read(a.profile, a) if a.profile else None
+    profile = _read(a.profile, a, read_profile) if a.profile else None
     log = casmhe.simulate(a.cell, profile=profile, duration_s=a.duration, soc0=a.soc0, noise_v=a.noise, seed=a.seed)
     write_csv(a.out, log.columns)
     _report(a, f"{len(log)} rows, SOC from {log['true_soc'][0]:.3f} to {log['true_soc'][-1]:.3f}")
@@ -83,6 +84,8 @@ def datasheet(a: Namespace) -> None:
 
 def estimate(a: Namespace) -> None:
     _check_outputs([a.log, a.cell], [a.out, a.state], plot=a.plot)
+    if a.state == "-":
+        raise InputError("the state is read as well as written; give --state a file")
     if a.log == "-" and a.plot:
         raise InputError("a pipe keeps no rows to draw; drop --plot, or give a file")
     cell, method = casmhe.load_cell(a.cell), _method(a)
@@ -153,8 +156,8 @@ def _hints(a: Namespace) -> dict[str, Any]:
     return hints | {"current_sign": a.current_sign, "sheet": a.sheet}
 
 
-def _read(path: str, a: Namespace) -> Log:
-    log = casmhe.read_log(path, **_hints(a))
+def _read(path: str, a: Namespace, read: Callable[..., Log] = read_log) -> Log:
+    log = read(path, **_hints(a))
     if log.notes[0] != "format: clean log" or a.current_sign:
         say(f"{log.name}: {'; '.join(log.notes)}")
     return log

@@ -8,7 +8,8 @@ from collections import Counter
 from casmhe.errors import InputError
 from casmhe.estimator import Estimator
 from casmhe.io.files import replacing
-from casmhe.io.logs import Hints, stream_rows
+from casmhe.io.logs import Hints
+from casmhe.io.streams import stream_rows
 from casmhe.io.tables import write_header, write_row
 from casmhe.result import count_faults, describe_faults, in_order
 
@@ -34,7 +35,7 @@ def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None)
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     with replacing(out) as file:
         try:
-            for row in stream_rows(sys.stdin.buffer, hints):
+            for row in stream_rows(sys.stdin.buffer, hints, estimator.since_origin_s):
                 stop.waiting = False
                 now = in_order(estimator.step(*row).to_dict())
                 if not statuses:

@@ -69,6 +69,8 @@ def fleet(
                 result, summary = call(work, settings, log.name, data)
                 folder.store(log, fingerprint, result, summary)
             return summary | {"result": folder.names[log], "skipped": bool(earlier)}
+        except OSError as error:
+            return {"status": "failed", "message": f"{error.strerror or error}; check the path", "skipped": False}
         except Exception as error:  # whatever goes wrong with one log costs that log only
             return {"status": "failed", "message": str(error) or repr(error), "skipped": False}
 

@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -67,6 +67,21 @@ def read_log(
     return log
 
 
+def read_profile(source: Any, **hints: Any) -> Log:
+    """A load for a simulation: any log, or just the columns time_s and current_a."""
+    try:
+        return source if isinstance(source, Log) else read_log(source, **hints)
+    except InputError as error:
+        try:
+            with warnings.catch_warnings(action="ignore", category=CasmheWarning):
+                stand_in = {"time": "time_s", "current": "current_a", "voltage": "current_a"}
+                return read_log(
+                    source, columns=stand_in, current_sign=hints.get("current_sign") or "discharge-positive"
+                )
+        except InputError:
+            raise error from None
+
+
 def as_log(log: Any) -> Log:
     if isinstance(log, Log) and not len(log):
         raise InputError(f"{log.name} has no rows; give a longer log")
@@ -90,16 +105,14 @@ def _read(source: Any, hints: Hints, name: str) -> Log:
         message = f"the clock restarts at line {block['line'][restarts[0]]}; estimate joins the parts, fit refuses them"
         warnings.warn(message, CasmheWarning, stacklevel=2)
 
-    if not parser.units["voltage"] and np.median(block["voltage"][np.isfinite(block["voltage"])]) > 1000:
-        block["voltage"], parser.units["voltage"] = block["voltage"] / 1000, "mv"
+    _tell_units_by_size(block, parser.units)
     factor, reason = sign.settle(block, hints.current_sign, parser.maker)
     block["current"] = block["current"] * factor + 0.0
     if "ah" in block and (not isinstance(factor, int) or not _is_net_counter(block, factor, parser.maker)):
         del block["ah"]
     elif "ah" in block:
-        block["ah"] = (
-            factor * (block["ah"] - (0 if parser.maker == "casmhe" or parser.maker is None else block["ah"][0])) + 0.0
-        )
+        start_ah = block["ah"][0] if parser.maker in names.MAKERS else 0  # a tester counts across its files
+        block["ah"] = factor * (block["ah"] - start_ah) + 0.0
     readings = block.get("temperature", np.zeros(0))
     if not np.isfinite(readings).any() or (parser.maker in names.MAKERS and not readings.any()):
         block.pop("temperature", None)  # no probe was connected
@@ -126,9 +139,17 @@ def _parse(source: Any, hints: Hints) -> tuple[Parser, dict[str, Array], list[st
         for quantity in ("current", "voltage"):
             if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
                 raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
-        return parser, block | {"time": _one_clock(block["time"], parser.time_is, notes)}, notes
+        block["time"] = _one_clock(block["time"], parser.time_is, notes)
+        if len(block["time"]) > 5 and np.mean(np.diff(block["time"]) < 0) > 0.9:
+            warnings.warn(
+                "its rows run from the newest to the oldest; reading them in reverse", CasmheWarning, stacklevel=2
+            )
+            block = {name: column[::-1].copy() for name, column in block.items()}
+        return parser, block, notes
 
     if not isinstance(source, str | os.PathLike):
+        if hasattr(source, "reset_index") and (source.index.name or source.index.dtype.kind in "mM"):
+            source = source.rename_axis(source.index.name or "timestamp").reset_index(allow_duplicates=True)
         return gather(table.from_columns([source], hints.columns))
     with sources.opened(Path(source)) as (kind, file):
         if kind == "text":
@@ -145,6 +166,22 @@ def _parse(source: Any, hints: Hints) -> tuple[Parser, dict[str, Array], list[st
     found, used = table.from_sheets(sheets, hints.columns)
     notes.append(f"sheet: {', '.join(used)}")
     return gather(found)
+
+
+def _tell_units_by_size(block: dict[str, Array], units: dict[str, str | None]) -> None:
+    """For columns that state no unit, where the values leave no doubt."""
+    size = {q: np.median(known) for q in units if not units[q] and (known := block[q][np.isfinite(block[q])]).size}
+    if size.get("voltage", 0) > 1000:
+        block["voltage"], units["voltage"] = block["voltage"] / 1000, "mv"
+    if 1e12 < size.get("time", 0) < 1e13:  # since 1970
+        block["time"], units["time"] = block["time"] / 1000, "ms"
+    if size.get("temperature", 0) > 200:
+        block["temperature"], units["temperature"] = block["temperature"] - 273.15, "k"
+    elif size.get("temperature", 0) > 62:
+        message = (
+            f"the temperature is about {size['temperature']:.0f}, taken as C; if it is F, give --temperature-unit F"
+        )
+        warnings.warn(message, CasmheWarning, stacklevel=2)
 
 
 def _one_clock(readings: Array, kind: str, notes: list[str]) -> Array:
@@ -167,23 +204,5 @@ def _is_net_counter(block: dict[str, Array], factor: int, maker: str | None) -> 
         return bool(np.isfinite(block["ah"]).any())
     dt_s, counted = np.diff(block["time"]).clip(0), factor * np.diff(block["ah"])
     drawn = np.nan_to_num(block["current"][1:]) * dt_s / 3600
-    return bool(
-        np.abs(counted - drawn)[dt_s < 600].sum() <= 0.2 * np.abs(drawn).sum()
-        and np.abs(counted - drawn)[dt_s < 600].max(initial=0) <= 0.05 * np.ptp(block["ah"])
-    )
-
-
-def stream_rows(pipe: IO[bytes], hints: Hints) -> Iterator[tuple[float, float, float, float]]:
-    """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
-    head = pipe.peek(4) if hasattr(pipe, "peek") else b""
-    parser = Parser(table.from_text(sources.lines(pipe, head), hints.columns), hints.columns, hints.units)
-    factor, _ = sign.declared(hints.current_sign, parser.maker)
-    if not factor:
-        raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
-    for block in parser.blocks(1):
-        (first, second), current_a = block["time"][0], float(block["current"][0])
-        if first != second:
-            raise InputError(f"line {block['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
-        discharging = parser.maker != "casmhe" and "state" in block and block["state"][0] > 0
-        current_a = abs(current_a) if discharging else factor * current_a
-        yield float(first), current_a, float(block["voltage"][0]), float(block.get("temperature", [np.nan])[0])
+    misses = np.abs(counted - drawn)[dt_s < 600]
+    return bool(misses.sum() <= 0.2 * np.abs(drawn).sum() and misses.max(initial=0) <= 0.05 * np.ptp(block["ah"]))

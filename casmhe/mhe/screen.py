@@ -1,12 +1,16 @@
 """Turn a raw row into a record: find the time step, mask what cannot be trusted, and predict the state."""
 
+import math
+
 import casadi as ca
 
-from casmhe.mhe.faults import GAP_RATIO, Fault, watch_clock, watch_input, watch_output, watcher_fields
+from casmhe.mhe.faults import GAP_RATIO, STEADY_SHARE, Fault, watch_clock, watch_input, watch_output, watcher_fields
 from casmhe.mhe.system import System
 from casmhe.solvers.graph import Expr, Layout, Values, clip, is_finite
 
 SHORTEST_GAP_S = 30  # the last input is held no longer than this
+FRESH_INPUT_S = 3  # outputs are used, with less weight, for this long after the last input
+RESOLVED_S = 1.5  # over a longer step, rows may miss what the load did between them
 OVERRUN_FADES_S = 6000
 
 
@@ -29,15 +33,18 @@ def screen(system: System, v: Values) -> tuple[Values, Values]:
 
     load = _load(system, v, dt, has_u, stuck)
     changes |= _predict(system, v, dt, load, ca.if_else(has_y, v.row_y, ca.DM.nan(has_y.numel())))
-    changes |= Values(u=load.u, previous_u=load.last_u, blind_s=load.blind * load.blind_s, started=1, lost=0)
-    past_end = changes.overrun > 1
-    y, trusted, flags, state = watch_output(system, v | changes | {"usable": has_y * (1 - load.blind) * (1 - past_end)})
+    changes |= Values(u=load.u, previous_u=load.last_u, blind_s=load.blind * load.blind_s, started=1)
+    past_end, unsure = changes.overrun > 1, system.unsure(changes.now, load.u, changes.blind_s)
+    stale = load.blind * ca.logic_or(stuck + (1 - v.started), load.blind_s > FRESH_INPUT_S)
+    row = Values(usable=has_y * (1 - stale) * (1 - past_end), unsure=unsure, dt=dt)
+    y, trusted, flags, state = watch_output(system, v | changes | row)
 
-    faults += flags + Fault.GAP * load.gap + Fault.PAST_END * past_end + Fault.RESTARTED * changes.pop("restarted")
-    faults += (
-        Fault.MISSING_INPUT * load.missing + Fault.STUCK_INPUT * stuck + Fault.MISSING_OUTPUT * (ca.mmin(has_y) == 0)
-    )
-    going_on, weight = 1 - changes.first, trusted / system.noise(changes.now, load.u, load.last_u, dt)
+    found = {Fault.GAP: load.gap, Fault.PAST_END: past_end, Fault.RESTARTED: changes.pop("restarted")}
+    found |= {Fault.MISSING_INPUT: load.missing, Fault.STUCK_INPUT: stuck, Fault.MISSING_OUTPUT: ca.mmin(has_y) == 0}
+    found[Fault.BAD_OPTIONAL] = ca.sum1(load.optional * ca.logic_or(raw < lower, raw > upper)[: has_u.numel(), 0]) > 0
+    faults += flags + sum(fault * seen for fault, seen in found.items())
+    going_on = 1 - changes.first
+    weight = trusted / ca.sqrt(system.noise(changes.now, load.u, load.last_u, dt) ** 2 + unsure**2)
     record = Values(dt=going_on * dt, doubt=going_on * load.doubt, drive=load.drive, u=load.u, y=y, weight=weight)
     changes |= state | {"faults": faults, "surprise": weight * (y - system.measure(changes.now, load.u))}
     return changes, record | {"filled": 1 + changes.first}
@@ -55,13 +62,16 @@ def _load(system: System, v: Values, dt: Expr, has_u: Expr, stuck: Expr) -> Valu
 
     # A slow logger is no gap: one that shows the same load on both sides of the step is believed.
     load, last_load = u - system.idle(u), last_u - system.idle(last_u)
-    changed = ca.norm_1(load - last_load) > 0.02 * ca.norm_1(last_load) + system.idle_tolerance
+    scale = math.inf if system.usual_load is None else system.usual_load
+    change = ca.norm_1(load - last_load) / scale
+    changed = change > STEADY_SHARE + 0.02 * ca.norm_1(last_load) / scale
     sudden = (dt > SHORTEST_GAP_S) * (dt > GAP_RATIO * v.usual_dt) * (v.usual_dt > 0) * changed
     gap = ca.logic_or(dt > system.longest_step_s, sudden)
     blind_s = ca.if_else(ca.logic_or(blind, gap), v.blind_s + dt, 0)
     drive = ca.if_else(gap, system.idle(last_u), ca.if_else(system.holds_input, last_u, u))
-    doubt = ca.fmax(blind_s**2 - v.blind_s**2, 0)
-    return Values(u=u, last_u=last_u, drive=drive, missing=missing, blind=blind, gap=gap, blind_s=blind_s, doubt=doubt)
+    doubt = ca.fmax(blind_s**2 - v.blind_s**2, (1 - gap) * (change * ca.fmax(dt - RESOLVED_S, 0) / 2) ** 2)
+    known = Values(missing=missing, optional=optional, blind=blind, gap=gap, blind_s=blind_s, doubt=doubt)
+    return known | Values(u=u, last_u=last_u, drive=drive)
 
 
 def _predict(system: System, v: Values, dt: Expr, load: Values, y: Expr) -> Values:

@@ -124,7 +124,7 @@ class MheStepper(Stepper):
             now=ca.if_else(good, self.system.clip(v.end), v.now),
             variance=ca.if_else(good, variance, v.variance),
             start=ca.if_else(good, v.mean + v.root @ v.z, v.start),
-            lost=ca.logic_not(good) * own,
+            lost=ca.logic_or(v.lost, ca.logic_not(good) * own),
         )
 
 
@@ -153,7 +153,7 @@ class EkfStepper(Stepper):
             now=now,
             mean=now,
             variance=ca.if_else(finite, ca.sum2(v.root**2), v.variance),
-            lost=ca.logic_not(finite),
+            lost=ca.logic_or(v.lost, ca.logic_not(finite)),
             outcome=ca.if_else(finite, ca.if_else(physical, Outcome.OK, Outcome.REJECTED), Outcome.FAILED),
             iterations=1,
         )

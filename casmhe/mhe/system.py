@@ -40,8 +40,8 @@ class System(ABC):
     blind_rate: Expr  # growth of each standard deviation per second in which the input is unknown
     holds_input: Expr = 1  # a row's input acts until the next row (1), or acted up to this one (0)
     longest_step_s: float = math.inf  # a longer step is always a gap in the data
-    idle_tolerance: Expr = 0  # a load below this is as good as none
-    calm_under_steady_input = False  # if so, an output that swings shows that a steady first input is stuck
+    longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
+    usual_load: Expr = None  # the size of the first input, if that is a load under which the output stays calm
     fading = 0  # how many states die out by themselves, and so need no samples of their own
     ripple_size = 0  # of a summary of the input over many rows; 0 if the model cannot condense them
 
@@ -99,6 +99,10 @@ class System(ABC):
     def restart(self, x: Expr, u: Expr, y: Expr) -> Expr:
         """The estimate to start again from."""
         return x
+
+    def unsure(self, x: Expr, u: Expr, blind_s: Expr) -> Expr:
+        """The standard deviation that each output gains when the input was last read `blind_s` ago."""
+        return ca.if_else(blind_s > 0, 1e6, 0) * self.scatter(x, u, u)
 
     def margins(self, x: Expr) -> dict[str, Expr]:
         """Vectors of order 1 that are not negative wherever the model is physical."""

@@ -44,7 +44,10 @@ class Program:
             self._library.casmhe_run(self._one_row)
         else:
             began = time.perf_counter()
-            self._evaluate()
+            try:
+                self._evaluate()
+            except SystemError as error:  # how CasADi passes on a Ctrl-C that lands inside IPOPT
+                raise error.__cause__ or error from None
             if self._buffer.ret():
                 raise RuntimeError("CasADi stopped in the middle of a step; the estimator is as it was before it")
             self.state[:] = self._next

@@ -1,5 +1,6 @@
 """From logs to a cell."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,12 +14,13 @@ from casmhe.battery.fitting.rows import Rows, prepare
 from casmhe.battery.fitting.structure import choose
 from casmhe.battery.log import Log
 from casmhe.battery.simulation import replay
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.mhe.method import check_count
 from casmhe.solvers.program import Array
 
 REGRESSION_ROWS = 12_000
 LEAST_SOC_SPAN = 0.05
+POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,16 @@ def fit_cell(
     source = "fitted to " + ", ".join(log.name for log in logs)
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
-    return Fit(replace(cell, noise=noise.learn(prepared, models)), prepared, [model["voltage_v"] for model in models])
+    cell = replace(cell, noise=noise.learn(prepared, models))
+    doubts = {
+        "the fit is poor; check --capacity, --soc0 and the sign of the current": cell.noise.slow_v > POOR_V,
+        "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log": all(
+            np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared
+        ),
+    }
+    for message in filter(doubts.get, doubts):
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    return Fit(cell, prepared, [model["voltage_v"] for model in models])
 
 
 def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: float) -> Cell:

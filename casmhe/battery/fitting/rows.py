@@ -1,5 +1,6 @@
 """A log made ready for fitting: its SOC, and a weighted choice of rows that stands for the whole."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from casmhe.battery.log import Log, steps_s
 from casmhe.battery.system import MOST_C_RATE, CircuitSystem
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.mhe.faults import GAP_RATIO, STEADY_SHARE
+from casmhe.mhe.screen import SHORTEST_GAP_S
 from casmhe.solvers.program import Array
 
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
@@ -25,31 +28,50 @@ class Rows:
 
 
 def prepare(log: Log, capacity_ah: float, soc0: float, count: int) -> Rows:
-    dt_s, voltage_v = steps_s(log), log["voltage_v"]
-    usable = np.isfinite(log["current_a"]) & (voltage_v > 0) & np.isfinite(voltage_v)
-    if usable.sum() < 20 or not dt_s.any():
-        raise InputError(f"{log.name} has only {usable.sum()} usable rows over {dt_s.sum():g} s; give a longer log")
-    current_a = _filled(log["current_a"])
-    if np.percentile(np.abs(current_a), 99) > MOST_C_RATE * capacity_ah:
+    dt_s, current_a, voltage_v = steps_s(log), log["current_a"], log["voltage_v"]
+    known = np.isfinite(current_a) & (voltage_v > 0)
+    if known.sum() < 20 or not dt_s.any():
+        raise InputError(f"{log.name} has only {known.sum()} usable rows over {dt_s.sum():g} s; give a longer log")
+    if np.percentile(np.abs(current_a[known]), 99) > MOST_C_RATE * capacity_ah:
         raise InputError(f"{log.name}: the current is over {MOST_C_RATE}C; check --capacity (Ah), and if it is in mA")
+    has_current = np.abs(current_a) <= MOST_C_RATE * capacity_ah
+    usable = has_current & (np.abs(voltage_v / np.median(voltage_v[known]) - 1) < 0.6)
+    if not usable.all():
+        _warn(log, f"{np.sum(~usable)} rows lack a believable current or voltage, and are left out of the fit")
+    current_a, voltage_v = _filled(np.where(has_current, current_a, np.nan)), np.where(usable, voltage_v, np.nan)
     if "ah" in log and np.isfinite(log["ah"]).any():
         drawn_ah = _filled(log["ah"])
+        if soc0 != 1 and abs(drawn_ah[0]) > 0.02 * capacity_ah:
+            start = f"SOC is soc0 - ah / capacity, so it starts at {soc0 - drawn_ah[0] / capacity_ah:.2f}"
+            _warn(log, f"ah starts at {drawn_ah[0]:.3g}, and {start}; if ah counts from full, leave --soc0 at 1")
     else:
-        steady = np.abs(np.diff(current_a, prepend=current_a[0])) <= 0.02 * np.abs(current_a)
-        current_a = np.where((dt_s > CircuitSystem.longest_step_s) & ~steady, 0, current_a)
-        drawn_ah = np.cumsum(current_a * dt_s) / 3600
+        if (gaps := _gaps(dt_s, current_a, capacity_ah)).any():
+            where = f"a gap of {dt_s[gaps][0]:g} s before data row {gaps.argmax() + 1} is taken as a rest"
+            _warn(log, f"{where}; if charge flowed in it, the cell will be wrong, so cut the log there")
+        drawn_ah = np.cumsum(np.where(gaps, 0, current_a) * dt_s) / 3600
     soc = soc0 - drawn_ah / capacity_ah
     if soc.min() < -SOC_SLACK or soc.max() > 1 + SOC_SLACK:
         span = f"SOC would run from {soc.min():.2f} to {soc.max():.2f}"
         raise InputError(f"{log.name}: {span}; check --capacity, --soc0 and the sign of the current")
 
     columns = {"time_s": log["time_s"], "current_a": current_a, "voltage_v": voltage_v}
-    if "temperature_c" in log and np.any(plausible := np.abs(log["temperature_c"] - 35) < 115):
+    if "temperature_c" in log and np.any(plausible := np.abs(log["temperature_c"] - 20) < 80):
         columns["temperature_c"] = _filled(np.where(plausible, log["temperature_c"], np.nan))
     loaded = np.abs(current_a) > 0.02 * capacity_ah
     time = np.cumsum(np.minimum(dt_s, LONGEST_WEIGHT_S) * np.where(loaded, 1, REST_WEIGHT) * usable)
     kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)
     return Rows(Log(columns, log.name), dt_s, soc, kept, copies / count)
+
+
+def _gaps(dt_s: Array, current_a: Array, capacity_ah: float) -> Any:
+    """Steps over which the current is unknown: suddenly long ones, across which it changed."""
+    changed = np.abs(np.diff(current_a, prepend=current_a[0])) > 0.02 * np.abs(current_a) + STEADY_SHARE * capacity_ah
+    beside = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
+    return changed & (dt_s > SHORTEST_GAP_S) & ((dt_s > GAP_RATIO * beside) | (dt_s > CircuitSystem.longest_step_s))
+
+
+def _warn(log: Log, message: str) -> None:
+    warnings.warn(f"{log.name}: {message}", CasmheWarning, stacklevel=3)
 
 
 def _filled(column: Array) -> Array:

@@ -20,14 +20,15 @@ NAMES = {
         r"time|timeelapsed|zeit|temps|tiempo|tempo|duration",
         r"t|seconds?|secs?|minutes|hours",
         STAMPS,
+        r"relativetime",
     ],
     "current": [
         r"(cell|battery|batt|measured|pack)?current(measured)?|strom|courant|corriente",
-        r"i|icell|ibatt?|curr?|amps?|amperes?",
+        r"i|icell|ibatt?|curr?|m?amps?|amperes?|a",
     ],
     "voltage": [
-        r"(cell|battery|batt|terminal|measured)?voltage(measured)?|ecell|spannung|tension|voltaje",
-        r"ewe|ewece|potential|volts?|vol|[uv](cell|batt?)?|packvoltage",
+        r"(cell|battery|batt|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
+        r"ewe|potential|volts?|vol|[uv](cell|batt?)?|packvoltage|cell0*1voltage",
     ],
     "temperature": [
         r"(surface|cell|battery|batt)temp(erature)?(t?\d+)?|t(cell|surf|batt?)",
@@ -48,12 +49,16 @@ UNITS = {
     "time": _spellings(
         (1, "s sec secs second seconds"),
         (1e-3, "ms msec millisecond milliseconds"),
+        (1e-6, "us"),
         (60, "min mins minute minutes mmss mmss0"),
         (3600, "h hr hrs hour hours hms hhmm hmm hmmss hhmmss hmins hminsms hhmmssms hhmmssfff hhmmssxxx"),
         (86400, "d day days"),
     ),
     "current": _spellings(
-        (1, "a amp amps ampere amperes"), (1e-3, "ma milliamp milliamps milliampere"), (1e-6, "ua"), (1e3, "ka")
+        (1, "a amp amps ampere amperes"),
+        (1e-3, "ma mamp mamps milliamp milliamps milliampere"),
+        (1e-6, "ua"),
+        (1e3, "ka"),
     ),
     "voltage": _spellings((1, "v volt volts"), (1e-3, "mv millivolt millivolts")),
     "temperature": _spellings(

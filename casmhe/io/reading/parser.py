@@ -14,7 +14,7 @@ from casmhe.io.reading.table import Table
 from casmhe.solvers.program import Array
 
 _DISCHARGING = re.compile(r"^d$|dch|dis|entlad|^ela", re.IGNORECASE)
-_CHARGING = re.compile(r"^c$|ch[ag]|^lad", re.IGNORECASE)
+_CHARGING = re.compile(r"^c$|ch[ag]|^lad|regen", re.IGNORECASE)
 
 
 class Parser:
@@ -82,7 +82,11 @@ class Parser:
             if any(names.squeeze(texts[q]) in names.UNITS[q] for q in names.NEEDED):
                 for q, text in texts.items():
                     unit = names.squeeze(text)
-                    if q not in self._given and unit and (unit in names.UNITS[q] or q in ("current", "voltage")):
+                    if (
+                        q not in self._given
+                        and unit
+                        and (unit in names.UNITS[q] or q in ("current", "voltage") or (q == "time" and len(unit) < 3))
+                    ):
                         self.units[q] = names.check_unit(q, text)
 
     def _decimal_mark(self, cells: Mapping[int, Sequence[Any]]) -> str | None:

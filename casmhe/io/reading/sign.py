@@ -27,7 +27,7 @@ def settle(block: dict[str, Array], given: str | None, maker: str | None) -> tup
         return np.where(state < 0, -1.0, 1.0), "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, mixed = _from_voltage(block["time"], current_a, block["voltage"])
-    if magnitudes and mixed:
+    if mixed:
         message = "the current is never negative, yet the cell both charges and discharges"
         if not sign:
             raise InputError(f"{message}; name the column of charge and discharge with --state-column, or give {FLAG}")
@@ -57,7 +57,8 @@ def _from_voltage(time_s: Array, current_a: Array, voltage_v: Array) -> tuple[in
         slope = di[steps] @ dv[steps] / (di[steps] @ di[steps])
         noise_v = 1.5 * np.median(np.abs(dv - slope * di)) + 1e-5
         votes = np.sign(di * dv)[steps & (np.abs(dv) > 6 * noise_v)]
-        mixed = min((votes > 0).sum(), (votes < 0).sum()) >= max(2, 0.25 * len(votes))
+        mixed = min((votes > 0).sum(), (votes < 0).sum()) >= max(2, 0.04 * len(votes))
+        mixed &= np.all(current_a > -0.01 * np.abs(current_a).max())  # only a magnitude can hide a change of direction
         if mixed or abs(slope) * np.linalg.norm(di[steps]) > 5 * noise_v:
             return (0 if mixed else -int(np.sign(slope))), bool(mixed)
     charge = np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]).clip(0))

@@ -19,6 +19,7 @@ Row: TypeAlias = tuple[int, Sequence[Any]]  # its line number and its cells
 Block: TypeAlias = tuple[Sequence[int], dict[int, Sequence[Any]]]  # line numbers, and the cells of some columns
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 MAX_PREAMBLE = 2000
+_PROSE = re.compile(r"[\t;,]|\s(and|of|the|vs|over|with|for|und)\s", re.IGNORECASE)  # not split at spaces
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def from_text(lines: Iterator[tuple[int, str]], named: Mapping[str, str]) -> Tab
     def choices() -> Iterator[tuple[str, list[str]]]:
         for _, line in islice(lines, MAX_PREAMBLE):
             short = line[:20_000]
-            present = [s for s in SEPARATORS if s in short and (s[0] != " " or not re.search("[\t;]|,.*,", short))]
+            present = [s for s in SEPARATORS if s in short and (s[0] != " " or not _PROSE.search(short))]
             yield from ((s, _labels(split(short, s))) for s in present or [","])
             above.append(line[:200])
 
