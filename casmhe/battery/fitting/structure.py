@@ -21,10 +21,11 @@ class Range:
     pull_v: float = 0.0005
 
 
+# At the usual row per second, a pair under 2 s cannot be told from R0, and would take its place.
 PAIR_TAUS_S = {
-    1: [Range(1, 30, 1000)],
-    2: [Range(0.5, 10, 60), Range(30, 150, 1000)],
-    3: [Range(0.5, 3, 15), Range(10, 30, 100), Range(80, 200, 1000)],
+    1: [Range(2, 30, 1000)],
+    2: [Range(2, 10, 60), Range(30, 150, 1000)],
+    3: [Range(2, 3, 15), Range(10, 30, 100), Range(80, 200, 1000)],
 }
 HYSTERESIS_RATE = Range(5, 20, 60)
 # Held firmly: left free, the pairs trade extreme values, which fail between the fitted temperatures.
