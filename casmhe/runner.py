@@ -108,12 +108,14 @@ class Runner:
 
     @property
     def iterations(self) -> int:
-        """How many iterations the last row's solve took."""
+        """How many iterations the last row's solve took. For `parallel` on IPOPT, the fast half's."""
         result, ipopt = self._program.result, self._machine.front.ipopt
         return int(ipopt.iterations() if ipopt and result[OUTCOME] else result[ITERATIONS])
 
     def nlp(self) -> Nlp:
         """The NLP over the present window, for inspection. For `parallel` it is the slow half's."""
+        if isinstance(self.method, Parallel) and self.method.concurrent:
+            raise InputError("the slow half's NLP is in another process; use concurrent=False")
         stepper = next(iter(self._machine.steppers.values()))
         if not isinstance(stepper, MheStepper) or not self._program.state.any():
             raise InputError("there is no NLP yet; use an MHE, and give it a row first")

@@ -146,6 +146,12 @@ def test_a_kill_in_mid_write_leaves_the_previous_output(folder):
     assert (folder / "o.csv").read_text() == "before"
 
 
+def test_a_redirected_stream_is_appended_to(folder):
+    (folder / "all.csv").write_text("precious\n")
+    subprocess.run(shlex.join(COMMAND) + " convert log.csv --out /dev/stdout >> all.csv", shell=True, check=True)
+    assert (folder / "all.csv").read_text().startswith("precious\ntime_s")
+
+
 def test_text_stays_text_in_a_csv(folder):
     write_csv("t.csv", {"name": ["=1+1", "@x", 'a,"b"\n', "plain"]})
     assert list(pd.read_csv("t.csv")["name"]) == ["'=1+1", "'@x", 'a,"b"\n', "plain"]

@@ -1,3 +1,5 @@
+import math
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -85,6 +87,14 @@ def test_an_infeasible_set_is_named_and_the_run_goes_on(paper_log, solver):
     assert unnamed.status.iloc[-1].startswith("infeasible: constraint 1") and "r0_ohm" in unnamed.status.iloc[-1]
 
 
+@pytest.mark.parametrize(
+    "rule", [lambda m: (m.soc - 0.5) ** 2 <= -0.01, lambda m: ca.log(m.soc - 2) >= 0], ids=["curved", "NaN"]
+)
+def test_a_curved_or_undefined_constraint_that_cannot_be_met_is_named(paper_log, solver, rule):
+    method = casmhe.standard(solver=solver, constraints=[casmhe.constraint(rule, name="mine")])
+    assert set(casmhe.estimate(paper_log[:4], "paper", method, soc0=0.8).status) == {"infeasible: mine"}
+
+
 def test_a_constraint_on_parameters_goes_to_the_slow_half(paper_log, solver):
     method = casmhe.parallel(solver=solver, constraints=[lambda m: m.r0_ohm <= 0.01])
     result = casmhe.estimate(paper_log[:201], "paper-guess", method, soc0=0.8)
@@ -106,6 +116,8 @@ def test_resistance_stays_positive_when_the_data_pulls_it_negative(paper_log, so
         (lambda m: m.soc, "not an inequality"),
         (lambda m: m.soc == 1, "not an inequality"),
         (lambda m: 0 <= m.soc <= 1, r"\[a <= x"),
+        (lambda m: math.exp(m.soc) <= m.voltage_v, "math's"),
+        (casmhe.constraint(lambda m: m.soc <= m.previous.soc, at="window"), "at='newest'"),
         (casmhe.constraint(lambda m: m.soc <= 1, at="oldest"), "newest, window, soc"),
     ],
 )

@@ -117,6 +117,17 @@ def test_an_ode_gives_back_its_parameter(method):
     assert now.status == "missing_output"
 
 
+def test_a_right_model_with_much_process_noise_has_no_faults():
+    walk = casmhe.Model(
+        states={"x": Variable(0, std=1, drift=0.1)},
+        outputs={"y": 0.005},
+        ode=lambda m: {"x": 0},
+        measure=lambda m: {"y": m.x},
+    )
+    y = np.cumsum(np.random.default_rng(0).normal(0, 0.1, 300))
+    assert set(casmhe.Observer(walk).run({"time_s": np.arange(300), "y": y}).status) == {"ok"}
+
+
 def test_a_bad_model_or_table_gets_advice():
     parts = {"states": {"x": Variable(0, std=1)}, "outputs": {"y": 1}, "measure": lambda m: {"y": m.x}}
     with pytest.raises(casmhe.InputError, match="ode or step"):

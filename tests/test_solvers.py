@@ -82,7 +82,7 @@ def test_a_problem_that_is_not_finite_fails_without_raising(name):
 
 @pytest.mark.parametrize("last", [[2, 0, 7, 7], [0.5, 1e-3, 7, 7], [np.nan, 0, 7, 7], [0.5, 0, np.inf, 7]])
 def test_a_worse_infeasible_or_non_finite_iterate_is_not_adopted(last):
-    chosen = adopt(ca.DM([1, 0, 3, 3]), ca.DM(last), 0, 1)
+    chosen = adopt(ca.DM([1, 0, 3, 3, 0]), ca.DM([*last, 0]), 0, 1)
     assert (float(chosen.z), float(chosen.outcome)) == (3, Outcome.REJECTED)
 
 

@@ -130,8 +130,14 @@ def test_ipopt_options_pass_through():
     estimator = casmhe.Estimator("paper", casmhe.standard(ipopt_options={"max_iter": 3}), soc0=0.5)
     estimator.step(0, 1, 3.3)
     assert estimator.iterations == 3
-    with pytest.raises(casmhe.InputError, match="ipopt_options"):
-        casmhe.Estimator("paper", casmhe.standard(ipopt_options={"no_such_option": 1}))
+    for options in ({"no_such_option": 1}, {"linear_solver": "ma57", "hsllib": "no-such-library"}):
+        with pytest.raises(casmhe.InputError, match="ipopt_options"):
+            casmhe.Estimator("paper", casmhe.standard(ipopt_options=options))
+
+
+def test_a_solve_that_gives_up_at_once_is_not_ok():
+    estimator = casmhe.Estimator("paper", casmhe.standard(ipopt_options={"max_iter": 0}), soc0=0.5)
+    assert estimator.step(0, 1, 3.4).status == "rejected"
 
 
 def test_ekf_serves_as_the_fast_half(paper_log):

@@ -14,7 +14,7 @@ SUMMARY = "summary.csv"
 
 class Folder:
     def __init__(self, out: Path, logs: list[Path]) -> None:
-        self._out, self._inputs = out, set(logs)
+        self._out, self._inputs = out, {log.resolve() for log in logs}
         if (out / SUMMARY).resolve() in self._inputs:
             raise InputError(f"the log {out / SUMMARY} would be overwritten by the summary; choose another --out")
         stems = Counter(_stem(log).lower() for log in logs)

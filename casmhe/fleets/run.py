@@ -26,7 +26,7 @@ from casmhe.io.reading.sources import check_size
 from casmhe.io.tables import write_csv
 from casmhe.methods import resolve
 from casmhe.mhe.machine import build
-from casmhe.mhe.method import Method, check_count
+from casmhe.mhe.method import Method, Parallel, check_count
 
 WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
 NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")
@@ -53,7 +53,10 @@ def fleet(
     import pandas as pd
     from tqdm import tqdm
 
-    given = {Path(log).resolve(): str(log) for log in ([logs] if isinstance(logs, str | os.PathLike) else logs)}
+    given = {
+        Path(log).parent.resolve() / Path(log).name: str(log)
+        for log in ([logs] if isinstance(logs, str | os.PathLike) else logs)
+    }
     if not given or (workers is not None and scheduler):
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
     count = min(check_count("workers", os.cpu_count() or 1 if workers is None else workers, 1024), len(given))
@@ -93,6 +96,8 @@ def fleet(
 def _settings(cell: Cell, method: Method, soc0: float | None, read_options: dict[str, Any]) -> Settings:
     """Checked here, so that a mistake is one error and not one for each log."""
     check_soc0(soc0)
+    if isinstance(method, Parallel) and method.concurrent:
+        raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
     everything = [__version__, cell_to_dict(cell), describe(build(Battery(cell), method), method), soc0, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()

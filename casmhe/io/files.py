@@ -24,14 +24,17 @@ def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
         yield sys.stdout.buffer if binary else sys.stdout
         sys.stdout.flush()
         return
-    given, target = Path(path), Path(path).resolve()
+    given = Path(path)
     mode: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
-        if given.exists() and not given.is_file():  # a device or a pipe must not be renamed over
+        # A device, a pipe or a redirected stream must not be renamed over, nor cut short.
+        if str(given).startswith(("/dev/std", "/dev/fd/", "/proc/")) or (given.exists() and not given.is_file()):
+            mode["mode"] = mode["mode"].replace("w", "a")
             with given.open(**mode) as file:
                 yield file
             return
+        target = Path(os.path.realpath(given))
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open(**mode) as file:

@@ -1,10 +1,11 @@
 """The MHEs of Desai, Oliva, Ferrari and Carnevale."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, Unpack
 
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel, check_count
 from casmhe.mhe.schedule import Automatic, Cycling, Schedule, Sliding
 
@@ -62,5 +63,7 @@ def parallel(
     if isinstance(slow.schedule, Sliding):
         gaps = slow.schedule.gaps
         slow = replace(slow, schedule=Sliding(gaps, solve_every=gaps[-1] // gaps[0]))
+    if isinstance(fast, Ekf) and options.get("constraints"):
+        warnings.warn("an EKF takes no constraints, so they hold for the slow half only", CasmheWarning, stacklevel=2)
     fast = replace(fast, **options) if isinstance(fast, Mhe) else fast
     return Parallel(slow=slow, fast=replace(fast, free="states"), concurrent=concurrent)

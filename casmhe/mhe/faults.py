@@ -61,10 +61,10 @@ def watch_clock(v: Values) -> tuple[Expr, Expr, Values]:
 def watch_output(system: System, v: Values) -> tuple[Expr, Expr, Expr, Values]:
     """Find spikes, stuck readings and lasting misfit. Returns the readings, which to trust, faults and state."""
     usable, settled = v.usable, 1 - v.first
-    noise = ca.sqrt(system.scatter(v.now, v.u, v.previous_u) ** 2 + v.unsure**2)
     fit, slope = linearised(lambda x: system.measure(x, v.u), v.now)
     _, last_slope = linearised(lambda x: system.measure(x, v.previous_u), v.now)
-    y = ca.if_else(usable, v.row_y, fit)
+    y, wander = ca.if_else(usable, v.row_y, fit), slope**2 @ system.drift(v.now, v.u, v.dt)
+    noise = ca.sqrt(system.scatter(v.now, v.u, v.previous_u) ** 2 + v.unsure**2 + wander)
     # Earlier rows pin the output down, except for what a change of input brings into play.
     square, scatter = (y - fit) ** 2, ca.fmax(v.scatter, (slope - last_slope) ** 2 @ v.variance)
     spike = usable * settled * (square > SPIKE_STDS**2 * ca.fmax(noise**2, scatter))

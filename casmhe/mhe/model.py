@@ -1,6 +1,7 @@
 """A user's own model, discrete or an ODE, written on named variables."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
@@ -56,9 +57,13 @@ class Model:
             raise InputError("a Model takes either ode or step; give one of them")
         if not self.states or not self.outputs or not all(0 < std < math.inf for std in self.outputs.values()):
             raise InputError("a Model needs a state and an output, and a positive noise level for each output")
+        if isinstance(self.inputs, str) or not all(
+            isinstance(v, Variable) for v in {**self.states, **self.parameters}.values()
+        ):
+            raise InputError("give inputs as a list of names, and each state and parameter as a casmhe.Variable")
         names = [*self.states, *self.parameters, *self.inputs, *self.outputs]
         for name in names:
-            if names.count(name) > 1 or name in RESERVED or not name.isidentifier():
+            if names.count(name) > 1 or name in RESERVED or name.endswith("_std") or not name.isidentifier():
                 raise InputError(f"the name {name!r} is used twice, reserved or no identifier; choose another")
         check_count("substeps", self.substeps, 100)
 
@@ -138,6 +143,11 @@ def _evaluate(equations: Equations, named: Values, wanted: list[str]) -> Expr:
         result = equations(named)
     except AttributeError as error:
         raise InputError(f"the model reads {error}, which is unknown; use {', '.join(named)}") from error
+    except RuntimeError as error:
+        raise InputError("the model cannot be traced; use casadi's functions, and casadi.if_else for an if") from error
     if not isinstance(result, Mapping) or set(result) != set(wanted):
         raise InputError(f"a function of the model must return a dict with the keys {', '.join(wanted)}")
-    return ca.SX(ca.vcat([result[name] for name in wanted]))
+    values = ca.SX(ca.vcat([result[name] for name in wanted]))
+    if re.search(r"\bnan\b", str(values)):
+        raise InputError("the model holds a NaN; use casadi's functions, not math's")
+    return values

@@ -119,7 +119,7 @@ class MheStepper(Stepper):
         variance = ca.sum1(spread**2).T + v.get("unexplained", 0)
         good = ca.logic_and(v.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
-        own = ca.logic_or(v.culprit == 0, v.culprit <= self.shooting.built_in)
+        own = v.culprit <= self.shooting.built_in
         return Values(
             now=ca.if_else(good, self.system.clip(v.end), v.now),
             variance=ca.if_else(good, variance, v.variance),

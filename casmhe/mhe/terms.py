@@ -1,6 +1,7 @@
 """Constraints and costs from the user, written on a model's named quantities."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -43,7 +44,6 @@ def cost(rule: Rule, *, at: str = "newest") -> Term:
 @dataclass(frozen=True)
 class _Traced:
     name: str
-    text: str
     at: str
     hard: bool
     function: Any  # (quantities, previous quantities) -> g or residual
@@ -61,13 +61,24 @@ class Terms:
             return
         x, u = ca.SX.sym("x", len(system.names)), ca.SX.sym("u", len(system.inputs))
         self._names = list(system.quantities(x, u))
-        traced = [self._trace(term, f"constraint {i}", True) for i, term in enumerate(constraints, 1)]
-        traced += [self._trace(term, f"cost {i}", False) for i, term in enumerate(costs, 1)]
+        given = [(term, f"constraint {i}", True) for i, term in enumerate(constraints, 1)]
+        given += [(term, f"cost {i}", False) for i, term in enumerate(costs, 1)]
+        if skip is not None:  # a sweep over a held parameter is not this half's either
+            given = [g for g in given if getattr(g[0], "at", "") not in set(self._names) - set(system.names)]
+        traced = [self._trace(*entry) for entry in given]
         previous = Values(previous=x, previous_u=u)
         self._terms = [t for t in traced if skip is None or not ca.depends_on(self._value(t, x, u, previous), skip)]
 
     def describe(self) -> list[str]:
-        return [f"{term.text} at {term.at}" for term in self._terms]
+        """Each term by its values at fixed points, which unlike its printed form no version of CasADi changes."""
+        if not self._terms:
+            return []
+        points = 0.5 + np.sin(np.arange(2 * len(self._names))).reshape(2, -1) / 4
+        values = [[term.function(*(sign * points)).elements() for sign in (1, -1e3, 1e3)] for term in self._terms]
+        return [
+            f"{'hard' if term.hard else 'soft'} at {term.at}: " + " ".join(f"{x:.10g}" for x in np.ravel(numbers))
+            for term, numbers in zip(self._terms, values, strict=True)
+        ]
 
     def evaluate(self, x: Expr, u: Expr, v: Values, *, in_window: bool, hard: bool) -> Expr:
         """The hard constraints, or the residuals, that apply at each sample, or that apply once."""
@@ -115,10 +126,14 @@ class Terms:
         elif any(part.op() in (ca.OP_LE, ca.OP_LT) for part in parts):
             raise InputError(f"{label} is a comparison; give a residual, or pass it in constraints")
         text = " and ".join(str(part).replace(",", ";") for part in parts)
+        if re.search(r"\bnan\b", text):
+            raise InputError(f"{label} holds a NaN; use casadi's functions, not math's")
+        if term.at == "window" and ca.depends_on(ca.vcat(rows), ca.vcat(list(before.values()))):
+            raise InputError(f"{label} reads m.previous, the estimate at the previous row; use at='newest' for it")
         inputs = [ca.vcat(list(symbols.values())) for symbols in (now, before)]
         function = ca.Function("term", inputs, [ca.densify(ca.vcat(rows))])
         hard = inequality and term.soft is None
-        return _Traced(term.name or f"{label} {text}", f"{text} soft {term.soft}", term.at, hard, function)
+        return _Traced(term.name or f"{label} {text}", term.at, hard, function)
 
 
 def _sides(comparison: Expr, label: str) -> list[tuple[Expr, Expr]]:

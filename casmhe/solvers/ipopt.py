@@ -11,7 +11,7 @@ from casmhe.solvers.problem import FEASIBLE, Problem, adopt, point
 from casmhe.solvers.qp import solve_qp
 
 UNLIMITED = 200
-BARRIER = 1e-5
+FIRST_MU = 1e-5
 OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -20,7 +20,7 @@ OPTIONS = {
     "warm_start_init_point": "yes",
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_mult_bound_push": 1e-12,
-    "mu_init": BARRIER,
+    "mu_init": FIRST_MU,
     "bound_relax_factor": 0.0,  # the default lets a small positive value go negative
     "nlp_scaling_method": "none",  # the problem comes scaled
     "mumps_scaling": 0,
@@ -43,9 +43,14 @@ class Ipopt:
 
         def run(solver: Any, w: Values) -> Values:
             # A multiplier below its central value makes the step overshoot the bound, and so be cut to nothing.
-            duals = ca.fmax(w.duals, BARRIER / ca.fmax(-w.g, 1e-4))
+            duals = ca.fmax(w.duals, FIRST_MU / ca.fmax(-w.g, 1e-4))
             answer = solver(x0=w.z, p=layout.pack(w), lam_g0=duals, ubg=0)
             last = point(answer["x"], problem.evaluate(w | {"z": answer["x"]}))
+            # IPOPT gives up without a word inside a graph; that shows as no step from a point that is no optimum.
+            stalled = (ca.norm_inf(answer["x"] - w.z) == 0) * (
+                ca.norm_inf(w.gradient + (answer["lam_g"].T @ w.g_slope).T) > 1e-2
+            )
+            last = ca.vertcat(ca.if_else(stalled, last[0] + 1, last[0]), last[1:])
             return Values(last=last, duals=ca.fmin(ca.fmax(answer["lam_g"], 0), 1e8))
 
         def repair(w: Values) -> Values:
@@ -91,9 +96,20 @@ class Ipopt:
         tunings = [OPTIONS | {"max_iter": self._iterations, **self._options}]
         tunings.append(tunings[0] | {"max_iter": UNLIMITED})
         try:
+            if self._options:
+                _try_out(tunings[0])
             return [ca.nlpsol("ipopt", "ipopt", plain, shared | {"ipopt": tuning}) for tuning in tunings]
         except RuntimeError as error:
             if not self._options:
                 raise
             reason = str(error).strip().splitlines()[-1].split(": ", 1)[-1]
             raise InputError(f"IPOPT refused ipopt_options ({reason}); check their names and values") from None
+
+
+def _try_out(options: dict[str, Any]) -> None:
+    """Some options, such as a linear solver that is not installed, fail only in a solve."""
+    x = ca.SX.sym("x")
+    trial = ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, {"print_time": False, "ipopt": options})
+    trial(x0=0)
+    if trial.stats()["return_status"] == "Invalid_Option":
+        raise RuntimeError("one of them is not available in this build")

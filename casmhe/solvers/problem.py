@@ -48,8 +48,11 @@ def violation(g: Expr) -> Expr:
 
 
 def point(z: Expr, result: Values) -> Expr:
-    """An iterate and its merits, as one vector."""
-    return ca.vertcat(result.cost, violation(result.g), z, result.end)
+    """An iterate as one vector: its cost, its violation, `z`, `end`, and the number of its last violated row, or 0."""
+    broken = ca.logic_not(result.g <= FEASIBLE)  # NaN too, which a maximum would pass over
+    last_broken = violation(broken * ca.DM(range(1, result.g.numel() + 1)))
+    worst = ca.if_else(is_finite(result.g), violation(result.g), 1e100)
+    return ca.vertcat(result.cost, worst, z, result.end, last_broken)
 
 
 def adopt(first: Expr, last: Expr, culprit: Expr, size: int) -> Values:
@@ -62,14 +65,16 @@ def adopt(first: Expr, last: Expr, culprit: Expr, size: int) -> Values:
         start_ok, last_ok = (ca.logic_and(is_finite(p), p[1] <= FEASIBLE) for p in (v.first, v.last))
         rise = ca.if_else(start_ok, v.last[0] - v.first[0], -1)
         chosen = ca.if_else(ca.logic_and(last_ok, rise <= 1e-13 * v.last[0]), v.last, v.first)
-        trouble = ca.if_else(start_ok, Outcome.REJECTED, ca.if_else(v.culprit, Outcome.INFEASIBLE, Outcome.FAILED))
+        # A curved constraint may be out of reach though each of its linearisations can be met.
+        culprit = ca.if_else(v.culprit, v.culprit, is_finite(v.last) * v.last[-1])
+        trouble = ca.if_else(start_ok, Outcome.REJECTED, ca.if_else(culprit, Outcome.INFEASIBLE, Outcome.FAILED))
         outcome = ca.if_else(ca.logic_and(last_ok, rise <= NO_WORSE), Outcome.OK, trouble)
         return Values(
             z=chosen[2 : 2 + size],
-            end=chosen[2 + size :],
+            end=chosen[2 + size : -1],
             usable=ca.logic_or(start_ok, last_ok),
             outcome=outcome,
-            culprit=v.culprit * (outcome == Outcome.INFEASIBLE),
+            culprit=culprit * (outcome == Outcome.INFEASIBLE),
         )
 
     return Kernel("adopt", choose)(Values(first=first, last=last, culprit=culprit))
