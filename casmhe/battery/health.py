@@ -19,7 +19,7 @@ class Priors:
     soc: float = 0.4
     conflict_v: float = 0.15  # a guess whose voltage is further off than this is trusted less, in proportion
     fast_pairs_c: float = 1.0  # the unknown current before the log, as a C-rate
-    slow_pair_c: float = 3.0  # wider, since the slowest pair also stands in for all that is slower
+    slow_pair_c: float = 3.0  # wider, since the slowest of several pairs also stands in for all that is slower
     at_rest: float = 0.25  # the share of those two that is left if the first row is idle
     hysteresis: float = 0.3
     # How the cell differs from its file, as logarithms of factors.
@@ -63,7 +63,9 @@ class HealthSystem(CircuitSystem):
         self._priors = p = Values({name: self.constants.add(value) for name, value in asdict(PRIORS).items()})
         self._fitted, self._thermal = self.constants.add(cell.soc_range), any(cell.activations_k)
         *fast, slow = self.circuit.pair_names
-        std = {name: p.fast_pairs_c * self.at_1c[name] for name in fast} | {slow: p.slow_pair_c * self.at_1c[slow]}
+        std = {name: p.fast_pairs_c * self.at_1c[name] for name in self.circuit.pair_names}
+        if fast:
+            std[slow] = p.slow_pair_c * self.at_1c[slow]
         std |= {"wobble": p.wobble * self.levels.load_share + 1e-6, "model_error_v": self.levels.slow_v + 1e-6}
         self.initial_std = self.vector(p | std)
         self.steady_std = self.vector(self.named(self.initial_std / 4) | {"soc": SETTLED.soc})
