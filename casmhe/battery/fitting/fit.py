@@ -71,7 +71,8 @@ def fit_cell(
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
     cell = replace(cell, noise=noise.learn(prepared, models))
     doubts = {
-        "the fit is poor; check --capacity, --soc0 and the sign of the current": cell.noise.slow_v > POOR_V,
+        "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts": cell.noise.slow_v
+        > POOR_V,
         "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log": all(
             np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared
         ),
