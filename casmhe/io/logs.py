@@ -153,9 +153,7 @@ def _parse(source: Any, hints: Hints) -> tuple[Parser, dict[str, Array], list[st
         return gather(table.from_columns([source], hints.columns))
     with sources.opened(Path(source)) as (kind, file):
         if kind == "text":
-            head = file.read(1 << 16)
-            file.seek(0)
-            return gather(table.from_text(sources.lines(file, head), hints.columns))
+            return gather(table.from_text(sources.lines(file), hints.columns))
         if kind != "workbook":
             tables = [sources.parquet(file)] if kind == "parquet" else sources.matlab(file)
             return gather(table.from_columns(tables, hints.columns))

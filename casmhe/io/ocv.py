@@ -16,9 +16,7 @@ def read_ocv_table(path: PathLike) -> tuple[list[float], list[float]]:
             if kind == "workbook":
                 rows = [row for sheet in sources.sheets(file).values() for row in sheet]
             else:
-                head = file.read(1 << 16)
-                file.seek(0)
-                lines = [line.replace("%", "") for _, line in sources.lines(file, head)]
+                lines = [line.replace("%", "") for _, line in sources.lines(file)]
                 rows = [table.split(line, next((s for s in table.SEPARATORS if s in line), ",")) for line in lines]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None

@@ -17,8 +17,7 @@ def stream_rows(
     pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]
 ) -> Iterator[tuple[float, float, float, float]]:
     """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
-    head = pipe.peek(4) if hasattr(pipe, "peek") else b""
-    parser = Parser(table.from_text(sources.lines(pipe, head), hints.columns), hints.columns, hints.units)
+    parser = Parser(table.from_text(sources.lines(pipe), hints.columns), hints.columns, hints.units)
     factor, _ = sign.declared(hints.current_sign, parser.maker)
     if not factor:
         raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")

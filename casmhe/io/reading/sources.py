@@ -80,9 +80,18 @@ def encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def lines(file: IO[bytes], head: bytes) -> Iterator[tuple[int, str]]:
+def _head(file: IO[bytes]) -> bytes:
+    """The first bytes, left in place. From a pipe, only those that have arrived."""
+    if not file.seekable():
+        return file.peek(4) if hasattr(file, "peek") else b""
+    start, head = file.tell(), file.read(1 << 16)
+    file.seek(start)
+    return head
+
+
+def lines(file: IO[bytes]) -> Iterator[tuple[int, str]]:
     """Numbered lines, each with its end. A quoted cell that spans lines stays in one."""
-    text = io.TextIOWrapper(file, encoding(head), errors="replace")
+    text = io.TextIOWrapper(file, encoding(_head(file)), errors="replace")
     held: list[tuple[int, str]] = []
     try:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
