@@ -12,6 +12,7 @@ from casmhe.mhe.method import check_choice
 
 Timing = Literal["until_next_row", "up_to_row"]
 MAX_ACTIVATION_K = 20_000
+TYPICAL_OHMIC_K, TYPICAL_PAIR_K = 1700.0, 3800.0  # activations of lithium-ion cells, for where no data tells
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from casmhe.battery.cell import Cell, Noise, Pair, check_positive
+from casmhe.battery.cell import TYPICAL_OHMIC_K, TYPICAL_PAIR_K, Cell, Noise, Pair, check_positive
 from casmhe.battery.curves import MAX_POINTS, Polynomial, Spline
 from casmhe.errors import InputError
 
 # Typical of the fitted lithium-ion cells: each pair's resistance as a share of R0, and its time constant.
 PAIRS = ((0.6, 25.0), (0.7, 250.0))
-OHMIC_K, PAIR_K = 1700.0, 3800.0
 NOISE = Noise(voltage_v=0.002, load_share=0.15, step_share=0.2, slow_v=0.015)
 
 
@@ -37,8 +36,10 @@ def from_datasheet(soc: Sequence[float], ocv_v: Sequence[float], *, capacity_ah:
         capacity_ah=float(capacity_ah),
         ocv_v=ocv,
         r0_ohm=resistance,
-        r0_activation_k=OHMIC_K,
-        pairs=tuple(Pair(r_ohm=resistance.scaled(share), tau_s=tau_s, activation_k=PAIR_K) for share, tau_s in PAIRS),
+        r0_activation_k=TYPICAL_OHMIC_K,
+        pairs=tuple(
+            Pair(r_ohm=resistance.scaled(share), tau_s=tau_s, activation_k=TYPICAL_PAIR_K) for share, tau_s in PAIRS
+        ),
         noise=NOISE,
         soc_range=(max(float(z[0]), 0.0), min(float(z[-1]), 1.0)),
         source="made from a datasheet",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from casmhe.battery.cell import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.battery.fitting.regression import Regression
 from casmhe.solvers.program import Array
 
@@ -29,7 +30,7 @@ PAIR_TAUS_S = {
 }
 HYSTERESIS_RATE = Range(5, 20, 60)
 # Held firmly: left free, the pairs trade extreme values, which fail between the fitted temperatures.
-OHMIC_K, PAIR_K = Range(200, 1700, 6000, pull_v=0.005), Range(500, 3800, 9000, pull_v=0.005)
+OHMIC_K, PAIR_K = Range(200, TYPICAL_OHMIC_K, 6000, pull_v=0.005), Range(500, TYPICAL_PAIR_K, 9000, pull_v=0.005)
 
 
 @dataclass(frozen=True)
