@@ -54,7 +54,7 @@ class Estimator(Runner):
         if len(log) >= ROWS_TO_JUDGE and (doubt := mismatch(self.cell, time_s, current_a, voltage_v)):
             raise InputError(f"{log.name}: {doubt}")
         if log.origin_s is not None:  # dated files each count from their own first row
-            time_s = np.round(time_s + self.since_origin_s(log.origin_s), 6)
+            time_s = np.round(time_s + self._since_origin_s(log.origin_s), 6)
         temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
         columns = self._run(
             np.column_stack([time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]), progress
@@ -85,7 +85,7 @@ class Estimator(Runner):
         self._soc0 = number("soc0", checkpoint.soc0)
         return self
 
-    def since_origin_s(self, date_s: float) -> float:
+    def _since_origin_s(self, date_s: float) -> float:
         """A date, in seconds since 1970, on this estimator's clock, which starts at the first date that it saw."""
         self._origin_s = self._origin_s or date_s
         return round(date_s - self._origin_s, 6)

@@ -35,7 +35,7 @@ def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None)
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     with replacing(out) as file:
         try:
-            for row in stream_rows(sys.stdin.buffer, hints, estimator.since_origin_s):
+            for row in stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s):
                 stop.waiting = False
                 now = in_order(estimator.step(*row).to_dict())
                 if not statuses:
