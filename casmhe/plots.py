@@ -58,6 +58,12 @@ def _finish(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
+def _plain_log_ticks(ax: Any) -> None:
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    ax.minorticks_off()
+
+
 def plot_estimate(
     columns: Mapping[str, Any], log: Log, true_soc: Array | None, title: str, path: PathLike | None
 ) -> Figure:
@@ -98,9 +104,7 @@ def plot_estimate(
     solve.semilogy(
         clock[solved], columns["solve_ms"][solved], ".", markersize=1.5, color=ESTIMATE["color"], rasterized=True
     )
-    solve.yaxis.set_major_formatter("{x:g}")
-    solve.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    solve.minorticks_off()
+    _plain_log_ticks(solve)
     solve.set(ylabel="Solve time (ms)", xlabel="Time (s)")
     last.set_xlabel("Time (s)")
     return _finish(figure, path)
@@ -118,6 +122,7 @@ def plot_fit(fit: "Fit", path: PathLike) -> Figure:
     resistance.semilogy(100 * soc, 1e3 * cell.r0_ohm(soc), label="$R_0$")
     for i, pair in enumerate(cell.pairs, 1):
         resistance.semilogy(100 * soc, 1e3 * pair.r_ohm(soc), label=f"$R_{i}$, {pair.tau_s:.3g} s")
+    _plain_log_ticks(resistance)
     for ax, label in ((ocv, "OCV (V)"), (resistance, rf"m$\Omega$ at {cell.reference_c:.0f} °C")):
         ax.set(xlabel="SOC (%); grey: no data", ylabel=label, xlim=(0, 100))
         ax.axvspan(0, 100 * cell.soc_range[0], color="0.9")
