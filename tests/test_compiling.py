@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_same_rows
 
 import casmhe
-from casmhe.solvers import native
+from casmhe.graph import compiling
 
 SOURCE = "int answer(void) { return 42; }"
 
@@ -17,7 +17,7 @@ def cache(compiler, monkeypatch, tmp_path):
 
 
 def in_new_process():
-    code = f"from casmhe.solvers import native; print(native.load({SOURCE!r}).answer())"
+    code = f"from casmhe.graph import compiling; print(compiling.load({SOURCE!r}).answer())"
     return subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -31,7 +31,7 @@ def test_the_interpreter_gives_the_compiled_results_and_says_so_once(
     assert "interpreter" not in caplog.text
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("CASMHE_CACHE", str(tmp_path))
-    native._say_once.cache_clear()
+    compiling._say_once.cache_clear()
     assert_same_rows(compiled, run(), 1e-9)
     run()
     assert caplog.text.count("no C compiler") == 1
@@ -68,5 +68,5 @@ def test_a_cache_that_cannot_be_written_is_survived(cache):
 
 def test_a_failing_compiler_falls_back_on_the_interpreter(cache, monkeypatch, caplog):
     monkeypatch.setenv("CC", "false")
-    assert native.load(SOURCE) is None
+    assert compiling.load(SOURCE) is None
     assert "could not build" in caplog.text

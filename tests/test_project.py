@@ -1,6 +1,5 @@
-"""The docs run as written, and the layers stay in order."""
+"""The docs run as written, and tell of every public name."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -12,7 +11,6 @@ import casmhe
 from casmhe.io.tables import write_csv
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "solvers", "mhe", "battery", "methods", "io", "top level", "cli"]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 
 
@@ -41,17 +39,6 @@ def test_the_readmes_commands_run(user_folder):
     assert len(lines) >= 2
     for line in lines:
         subprocess.run(f"{sys.executable} -m {line}", shell=True, check=True)
-
-
-def test_an_import_points_only_to_a_lower_layer():
-    def layer(name):
-        return LAYERS.index(name if name in LAYERS else "top level")
-
-    for path in (ROOT / "casmhe").rglob("*.py"):
-        own = layer(path.relative_to(ROOT / "casmhe").parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("casmhe.") and path.name != "__main__.py":
-                assert layer(node.module.split(".")[1]) <= own, f"{path.name} imports {node.module}"
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from casmhe.solvers.graph import Block, Values
+from casmhe.graph.linalg import triangular_root
+from casmhe.graph.tracing import Block, Values
 from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.linalg import triangular_root
-from casmhe.solvers.problem import Outcome, Problem, adopt
+from casmhe.solvers.least_squares import Outcome, Problem, adopt
 from casmhe.solvers.qp import solve_qp
 from casmhe.solvers.rti import solve_rti
 

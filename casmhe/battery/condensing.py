@@ -8,7 +8,7 @@ from math import prod
 
 import casadi as ca
 
-from casmhe.solvers.graph import Expr, Layout, Values
+from casmhe.graph.tracing import Expr, Layout, Values
 
 RATES = (1 / 150, 1 / 35, 1 / 10, 1 / 3, 1.0)  # 1/s; at rate 0 the transform of a ripple is 0
 RIPPLE = Layout(transform=len(RATES), charge_moment=1, throughput_as=1, forgotten=1, hysteresis=1)

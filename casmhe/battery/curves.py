@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Expr
 from casmhe.mhe.system import Constants
-from casmhe.solvers.graph import Expr
-from casmhe.solvers.program import Array
 
 Symbolic: TypeAlias = Callable[[Expr], Expr]
 MAX_POINTS = 202

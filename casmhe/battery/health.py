@@ -6,9 +6,9 @@ import casadi as ca
 
 from casmhe.battery import condensing
 from casmhe.battery.cell import Cell
-from casmhe.battery.ecm import Condition
-from casmhe.battery.system import SETTLED, CircuitSystem
-from casmhe.solvers.graph import Expr, Values
+from casmhe.battery.circuit import Condition
+from casmhe.battery.dynamics import SETTLED, CircuitSystem
+from casmhe.graph.tracing import Expr, Values
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, overload
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.graph.running import Array
 from casmhe.mhe.faults import CLOCK_RESTART_ROWS
-from casmhe.solvers.program import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.ecm import Circuit, Condition, resting_hysteresis
+from casmhe.battery.circuit import Circuit, Condition, resting_hysteresis
 from casmhe.battery.log import Log, steps_s
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Values
 from casmhe.mhe.system import Constants
-from casmhe.solvers.graph import Values
-from casmhe.solvers.program import Array
 
 _CHUNK = 1000
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.dynamics import CircuitSystem
 from casmhe.battery.health import HealthSystem
-from casmhe.battery.system import CircuitSystem
 from casmhe.mhe.system import Free, System
 
 

@@ -14,12 +14,12 @@ from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.pipe import follow_pipe
 from casmhe.errors import InputError
+from casmhe.estimation.result import describe_faults
 from casmhe.io.logs import Hints, read_log, read_profile
 from casmhe.io.ocv import read_ocv_table
 from casmhe.io.tables import write_csv
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
-from casmhe.result import describe_faults
 
 SCORED_FROM_S = 1000
 
@@ -62,7 +62,7 @@ def fit(a: Namespace) -> None:
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
     if a.plot:
-        from casmhe.plots import plot_fit
+        from casmhe.plots.fits import plot_fit
 
         plot_fit(fitted, a.plot)
     extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
@@ -186,6 +186,6 @@ def _check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot:
             raise InputError(f"{path} is named twice, and would be overwritten; choose another name for the output")
         taken.add(path.resolve())
     if plot:
-        from casmhe.plots import check_format
+        from casmhe.plots.figures import check_format
 
         check_format(plot)

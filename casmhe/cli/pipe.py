@@ -6,12 +6,12 @@ import time
 from collections import Counter
 
 from casmhe.errors import InputError
-from casmhe.estimator import Estimator
+from casmhe.estimation.estimator import Estimator
+from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.io.files import replacing
 from casmhe.io.logs import Hints
 from casmhe.io.streams import stream_rows
 from casmhe.io.tables import write_header, write_row
-from casmhe.result import count_faults, describe_faults, in_order
 
 SAVE_EVERY_S = 10
 

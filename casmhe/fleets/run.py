@@ -14,15 +14,15 @@ from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.battery.source import Battery
 from casmhe.errors import InputError
-from casmhe.estimator import check_soc0
+from casmhe.estimation.estimator import check_soc0
 from casmhe.fleets import pools
 from casmhe.fleets.folder import SUMMARY, Folder
 from casmhe.fleets.worker import Settings, work
 from casmhe.io.cells import as_cell, cell_to_dict
-from casmhe.io.checkpoints import describe
 from casmhe.io.files import PathLike
 from casmhe.io.logs import Hints
 from casmhe.io.reading.sources import check_size
+from casmhe.io.states import describe
 from casmhe.io.tables import write_csv
 from casmhe.methods import resolve
 from casmhe.mhe.machine import build

@@ -12,13 +12,13 @@ import numpy as np
 
 from casmhe import __version__
 from casmhe.battery.cell import Cell
-from casmhe.battery.ecm import arrhenius
+from casmhe.battery.circuit import arrhenius
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimator import Estimator
+from casmhe.estimation.estimator import Estimator
+from casmhe.estimation.result import Result, describe_faults
 from casmhe.io.logs import read_log
 from casmhe.io.tables import write_table
 from casmhe.mhe.method import Method
-from casmhe.result import Result, describe_faults
 
 _lock = threading.Lock()  # Dask runs tasks on threads; IPOPT and the kept estimator allow one at a time
 _kept: dict[str, Estimator] = {}

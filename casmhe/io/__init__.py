@@ -1,1 +1,1 @@
-"""Logs in; results, cells and checkpoints out."""
+"""Logs in; results, cells and states out."""

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.curves import Polynomial
-from casmhe.battery.paper import PAPER, PAPER_GUESS
+from casmhe.battery.paper_cell import PAPER, PAPER_GUESS
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import casadi as ca
 
+from casmhe.graph.linalg import inverse_root, triangular_root
+from casmhe.graph.tracing import Body, Expr, Values, clip, linearised
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.loss import limited, trust
 from casmhe.mhe.problem import gain_layout
-from casmhe.solvers.graph import Body, Expr, Values, clip, linearised
-from casmhe.solvers.linalg import inverse_root, triangular_root
 
 FLOOR = 1e-7  # of the initial standard deviation, added at each step so that the root stays invertible
 

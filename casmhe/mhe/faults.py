@@ -4,8 +4,8 @@ from enum import IntFlag
 
 import casadi as ca
 
+from casmhe.graph.tracing import Expr, Values, clip, linearised
 from casmhe.mhe.system import System
-from casmhe.solvers.graph import Expr, Values, clip, linearised
 
 GAP_RATIO = 10  # a step this many times the usual one is sudden
 CLOCK_RESTART_ROWS = 3  # in the past and rising

@@ -2,8 +2,8 @@
 
 import casadi as ca
 
+from casmhe.graph.tracing import Expr, Layout, Values
 from casmhe.mhe.system import System
-from casmhe.solvers.graph import Expr, Layout, Values
 
 
 def record_layout(system: System, *, condensed: bool) -> Layout:

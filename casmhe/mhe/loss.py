@@ -6,7 +6,7 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from casmhe.solvers.graph import Expr
+from casmhe.graph.tracing import Expr
 
 Coefficients: TypeAlias = tuple[Sequence[float], Sequence[float]]
 FILTERS: dict[str, Coefficients] = {"lowpass": ((1.0,), (1.0, -0.8)), "difference": ((1.0, -1.0), (1.0,))}

@@ -6,13 +6,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Expr, Values
 from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
 from casmhe.mhe.screen import row_layout
 from casmhe.mhe.stepping import DIAGNOSTICS, EkfStepper, MheStepper, Stepper
 from casmhe.mhe.system import Source
-from casmhe.solvers.graph import Expr, Values
-from casmhe.solvers.problem import Outcome
-from casmhe.solvers.program import Array
+from casmhe.solvers.least_squares import Outcome
 
 
 @dataclass(frozen=True)

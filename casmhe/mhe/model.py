@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import casadi as ca
 
 from casmhe.errors import InputError
+from casmhe.graph.tracing import Expr, Values
 from casmhe.mhe.method import check_count
 from casmhe.mhe.system import Constants, Free, System
-from casmhe.solvers.graph import Expr, Values
 
 Equations: TypeAlias = Callable[[Any], Mapping[str, Any]]
 RESERVED = {"time_s", "dt_s", "previous", "solve_ms", "status", *dir(Values)}

@@ -13,13 +13,13 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
+from casmhe.graph.tracing import Block, Expr, Layout, Values, linearised
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.loss import FilterBank, limited, loss, trust
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.terms import Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.graph import Block, Expr, Layout, Values, linearised
-from casmhe.solvers.problem import Problem
+from casmhe.solvers.least_squares import Problem
 
 BARRIER = 1e6  # the paper's M
 

@@ -10,8 +10,8 @@ from typing import Protocol
 
 import casadi as ca
 
+from casmhe.graph.tracing import Expr, Layout, Values
 from casmhe.mhe.variability import CANDIDATES, LAGS, recommend
-from casmhe.solvers.graph import Expr, Layout, Values
 
 
 class Schedule(Protocol):

@@ -4,9 +4,9 @@ import math
 
 import casadi as ca
 
+from casmhe.graph.tracing import Expr, Layout, Values, clip, is_finite
 from casmhe.mhe.faults import GAP_RATIO, STEADY_SHARE, Fault, watch_clock, watch_input, watch_output, watcher_fields
 from casmhe.mhe.system import System
-from casmhe.solvers.graph import Expr, Layout, Values, clip, is_finite
 
 SHORTEST_GAP_S = 30  # the last input is held no longer than this
 FRESH_INPUT_S = 3  # outputs are used, with less weight, for this long after the last input

@@ -7,6 +7,8 @@ from typing import Any
 import casadi as ca
 
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.linalg import inverse_root, solve_lower
+from casmhe.graph.tracing import Expr, Layout, Values, is_finite, when
 from casmhe.mhe.arrival import Fixed, Kalman
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Ekf, Mhe
@@ -15,10 +17,8 @@ from casmhe.mhe.screen import row_layout, screen, screen_fields
 from casmhe.mhe.system import System
 from casmhe.mhe.terms import Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.graph import Expr, Layout, Values, is_finite, when
 from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.linalg import inverse_root, solve_lower
-from casmhe.solvers.problem import Outcome
+from casmhe.solvers.least_squares import Outcome
 from casmhe.solvers.rti import solve_rti
 
 DIAGNOSTICS = ("outcome", "culprit", "faults", "iterations")

@@ -7,8 +7,8 @@ from typing import Any, Literal, Protocol, TypeAlias
 import casadi as ca
 import numpy as np
 
-from casmhe.solvers.graph import Body, Expr, Kernel, Values, clip
-from casmhe.solvers.program import Array
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Body, Expr, Kernel, Values, clip
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
 

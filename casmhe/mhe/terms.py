@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.graph.tracing import Expr, Values
 from casmhe.mhe.system import System
-from casmhe.solvers.graph import Expr, Values
 
 Rule: TypeAlias = Callable[[Any], Any]
 SWEEP_POINTS = 21

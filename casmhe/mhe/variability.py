@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.solvers.graph import Expr
-from casmhe.solvers.program import Array
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Expr
 
 CANDIDATES = (1, 2, 5, 10, 20, 30, 50, 60)
 LAGS = tuple(sorted({*CANDIDATES, *(2 * every for every in CANDIDATES)}))

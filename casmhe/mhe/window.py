@@ -4,8 +4,8 @@ from typing import Any
 
 import casadi as ca
 
+from casmhe.graph.tracing import Body, Expr, Values, when
 from casmhe.mhe.lifting import Lifting
-from casmhe.solvers.graph import Body, Expr, Values, when
 
 
 class Window:

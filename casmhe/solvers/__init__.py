@@ -1,1 +1,1 @@
-"""A constrained least-squares problem and its solvers, all as CasADi graphs that can be compiled."""
+"""A constrained least-squares problem and its solvers, all as CasADi graphs."""

@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 
 from casmhe.errors import InputError
-from casmhe.solvers.graph import Values, when
-from casmhe.solvers.problem import FEASIBLE, Problem, adopt, point
+from casmhe.graph.tracing import Values, when
+from casmhe.solvers.least_squares import FEASIBLE, Problem, adopt, point
 from casmhe.solvers.qp import solve_qp
 
 UNLIMITED = 200

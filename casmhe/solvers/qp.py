@@ -6,9 +6,9 @@ starts from the unconstrained minimum, so it costs one product when no constrain
 
 import casadi as ca
 
-from casmhe.solvers.graph import Expr, Kernel, Values, loop
-from casmhe.solvers.linalg import inverse_root
-from casmhe.solvers.problem import violation
+from casmhe.graph.linalg import inverse_root
+from casmhe.graph.tracing import Expr, Kernel, Values, loop
+from casmhe.solvers.least_squares import violation
 
 SATISFIED = 1e-10
 NEVER = 1e200

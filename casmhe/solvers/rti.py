@@ -2,8 +2,8 @@
 
 import casadi as ca
 
-from casmhe.solvers.graph import Values, loop
-from casmhe.solvers.problem import FEASIBLE, Problem, adopt, point, violation
+from casmhe.graph.tracing import Values, loop
+from casmhe.solvers.least_squares import FEASIBLE, Problem, adopt, point, violation
 from casmhe.solvers.qp import solve_qp
 
 UNLIMITED = 100  # steps allowed when the caller asks for convergence

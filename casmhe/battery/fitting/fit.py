@@ -15,8 +15,8 @@ from casmhe.battery.fitting.structure import choose
 from casmhe.battery.log import Log
 from casmhe.battery.simulation import replay
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.running import Array
 from casmhe.mhe.method import check_count
-from casmhe.solvers.program import Array
 
 REGRESSION_ROWS = 12_000
 LEAST_SOC_SPAN = 0.05

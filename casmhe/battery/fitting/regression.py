@@ -11,10 +11,10 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 from scipy.optimize import nnls
 
-from casmhe.battery import ecm
+from casmhe.battery import circuit
 from casmhe.battery.curves import Spline
 from casmhe.battery.fitting.rows import Rows
-from casmhe.solvers.program import Array
+from casmhe.graph.running import Array
 
 OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
 KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])
@@ -112,17 +112,17 @@ class Regression:
             load = (
                 rows.log["current_a"]
                 / self._capacity_ah
-                * ecm.arrhenius(activation_k, temperature_c, self._reference_c)
+                * circuit.arrhenius(activation_k, temperature_c, self._reference_c)
             )
             if kind == "ocv":
-                blocks.append(ecm.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
+                blocks.append(circuit.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
             elif kind == "r0":
-                blocks.append(ecm.terminal_v(ohmic_v=basis[rows.kept] * load[rows.kept, None]))
+                blocks.append(circuit.terminal_v(ohmic_v=basis[rows.kept] * load[rows.kept, None]))
             elif kind == "pair":
-                a, b = ecm.lag(rows.dt_s, pace, load)
-                blocks.append(ecm.terminal_v(pairs_v=follow(a, np.roll(basis, 1, axis=0) * b[:, None])[rows.kept]))
+                a, b = circuit.lag(rows.dt_s, pace, load)
+                blocks.append(circuit.terminal_v(pairs_v=follow(a, np.roll(basis, 1, axis=0) * b[:, None])[rows.kept]))
             else:
-                a, b = ecm.hysteresis(pace, np.diff(rows.soc, prepend=rows.soc[0]))
-                b[0] = ecm.resting_hysteresis(rows.soc[0])
-                blocks.append(ecm.terminal_v(hysteresis_v=basis[rows.kept] * follow(a, b)[rows.kept]))
+                a, b = circuit.hysteresis(pace, np.diff(rows.soc, prepend=rows.soc[0]))
+                b[0] = circuit.resting_hysteresis(rows.soc[0])
+                blocks.append(circuit.terminal_v(hysteresis_v=basis[rows.kept] * follow(a, b)[rows.kept]))
         return np.vstack(blocks)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from casmhe.battery.dynamics import MOST_C_RATE, CircuitSystem
 from casmhe.battery.log import Log, steps_s
-from casmhe.battery.system import MOST_C_RATE, CircuitSystem
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.running import Array
 from casmhe.mhe.faults import GAP_RATIO, STEADY_SHARE
 from casmhe.mhe.screen import SHORTEST_GAP_S
-from casmhe.solvers.program import Array
 
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
 REST_WEIGHT = 0.2  # a second of rest tells less than one under load

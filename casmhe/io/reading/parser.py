@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.running import Array
 from casmhe.io.reading import names, values
 from casmhe.io.reading.table import Table
-from casmhe.solvers.program import Array
 
 _DISCHARGING = re.compile(r"^d$|dch|dis|entlad|^ela", re.IGNORECASE)
 _CHARGING = re.compile(r"^c$|ch[ag]|^lad|regen", re.IGNORECASE)

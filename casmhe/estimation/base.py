@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.graph.running import Array, Program
 from casmhe.mhe.faults import Fault
 from casmhe.mhe.machine import build, single
 from casmhe.mhe.method import Method, Parallel
 from casmhe.mhe.stepping import CULPRIT, FAULTS, ITERATIONS, OUTCOME, MheStepper
 from casmhe.mhe.system import Source
-from casmhe.solvers.problem import Outcome
-from casmhe.solvers.program import Array, Program
+from casmhe.solvers.least_squares import Outcome
 
 
 class Legend:
@@ -95,7 +95,7 @@ class Runner:
     def __init__(self, source: Source, method: Method, input_name: str, output_name: str) -> None:
         self.method = method
         if isinstance(method, Parallel) and method.concurrent:
-            from casmhe.background import SplitProgram
+            from casmhe.estimation.background import SplitProgram
 
             machine, slow = single(source, method.fast, receives=True), single(source, method.slow, sends=True)
             self._program: Program = SplitProgram(machine, slow)

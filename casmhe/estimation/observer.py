@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.estimation.base import Estimate, Runner, number
 from casmhe.methods import resolve
 from casmhe.mhe.method import Method
 from casmhe.mhe.model import Model
-from casmhe.runner import Estimate, Runner, number
 
 
 class Observer(Runner):

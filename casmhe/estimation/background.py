@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from casmhe.errors import CasmheWarning
+from casmhe.graph.running import Array, Program
 from casmhe.mhe.faults import Fault
 from casmhe.mhe.machine import Machine
 from casmhe.mhe.stepping import CULPRIT, FAULTS, OUTCOME
-from casmhe.solvers.problem import Outcome
-from casmhe.solvers.program import Array, Program
+from casmhe.solvers.least_squares import Outcome
 
 MAX_BACKLOG_BYTES = 64 << 20  # a worker this far behind has hung
 
@@ -31,7 +31,7 @@ class SplitProgram(Program):
         self._reply_bytes = 8 * (slow.function.nnz_out(1) + 1)
         self._unsent, self._unread, self._lost = bytearray(), bytearray(), False
         # A plain subprocess, since multiprocessing would run the caller's script again.
-        code = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); import {__name__} as m; m.serve()"
+        code = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); import {__name__} as m; m.serve()"
         self.worker = subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         assert self.worker.stdin and self.worker.stdout
         self._stop = weakref.finalize(self, _stop, self.worker)

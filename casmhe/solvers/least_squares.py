@@ -6,7 +6,7 @@ from typing import Any
 
 import casadi as ca
 
-from casmhe.solvers.graph import Block, Expr, Kernel, Layout, Values, is_finite
+from casmhe.graph.tracing import Block, Expr, Kernel, Layout, Values, is_finite
 
 FEASIBLE = 1e-7  # the largest violation that counts as none; constraints are scaled to about 1
 NO_WORSE = 1e-3  # a rise in cost below this is round-off or the barrier, and no sign of trouble

@@ -8,10 +8,10 @@ import numpy as np
 
 from casmhe.battery import condensing
 from casmhe.battery.cell import Cell
+from casmhe.battery.circuit import Circuit, Condition, resting_hysteresis
 from casmhe.battery.curves import to_bernstein
-from casmhe.battery.ecm import Circuit, Condition, resting_hysteresis
+from casmhe.graph.tracing import Expr, Values, clip, linearised
 from casmhe.mhe.system import Constants, Free, System
-from casmhe.solvers.graph import Expr, Values, clip, linearised
 
 CURVES = ("r0", "r1", "c1")
 RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 itself would exclude the paper's R1

@@ -8,9 +8,9 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
+from casmhe.graph.running import Array
 from casmhe.io.files import PathLike
 from casmhe.io.tables import write_csv
-from casmhe.solvers.program import Array
 
 LEADING = ("time_s", "soc", "soc_std", "voltage_v", "r0_ohm", "r1_ohm", "c1_f", "solve_ms", "status")
 SETTLE_S = 300
@@ -100,6 +100,6 @@ class Result:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Voltage, SOC with its band, parameters and solve time. Returns the figure; with `path`, saves it."""
-        from casmhe.plots import plot_estimate
+        from casmhe.plots.estimates import plot_estimate
 
         return plot_estimate(self.columns, self.log, self.true_soc, f"{self.log.name}: {self._method_name}", path)

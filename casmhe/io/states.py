@@ -7,12 +7,12 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
+from casmhe.graph.running import Array
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, read_json, write_json
 from casmhe.mhe.machine import Machine
 from casmhe.mhe.method import Method
 from casmhe.mhe.stepping import MheStepper
-from casmhe.solvers.program import Array
 
 FORMAT_VERSION = 1
 

@@ -10,15 +10,15 @@ from casmhe.battery.cell import Cell
 from casmhe.battery.plausibility import mismatch
 from casmhe.battery.source import Battery
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.io import checkpoints
+from casmhe.estimation.base import Estimate, Runner, number
+from casmhe.estimation.result import Result
+from casmhe.io import states
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
 from casmhe.io.streams import JUDGED_ROWS
 from casmhe.methods import resolve
 from casmhe.mhe.method import Method, Parallel
-from casmhe.result import Result
-from casmhe.runner import Estimate, Runner, number
 
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 
@@ -70,17 +70,15 @@ class Estimator(Runner):
     def save(self, path: PathLike) -> None:
         """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
         self._check_restartable()
-        checkpoint = checkpoints.Checkpoint(
-            self._program.state, None if isnan(self._soc0) else self._soc0, self._origin_s
-        )
-        checkpoints.save(path, checkpoint, self.cell, self._machine, self.method)
+        checkpoint = states.Checkpoint(self._program.state, None if isnan(self._soc0) else self._soc0, self._origin_s)
+        states.save(path, checkpoint, self.cell, self._machine, self.method)
 
     @classmethod
     def load(cls, path: PathLike, cell: Cell | PathLike, method: Method | str | None = None) -> Self:
         """Carry on from a saved state. The cell and the method must be those that it was saved with."""
         self = cls(cell, method)
         self._check_restartable()
-        checkpoint = checkpoints.load(path, self.cell, self._machine, self.method)
+        checkpoint = states.load(path, self.cell, self._machine, self.method)
         self._program.state[:], self._origin_s = checkpoint.state, checkpoint.origin_s
         self._soc0 = number("soc0", checkpoint.soc0)
         return self

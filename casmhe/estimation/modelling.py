@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from casmhe.battery import paper, simulation
+from casmhe.battery import paper_cell, simulation
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
 from casmhe.errors import InputError
@@ -53,7 +53,11 @@ def simulate(
         raise InputError("soc0 must lie from 0 to 1, and neither the noise nor the seed may be negative")
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"the duration is {duration_s} s; give more than 0 and at most {MAX_DURATION_S}")
-    load = paper.pulses(cell.capacity_ah, duration_s or paper.DURATION_S) if profile is None else read_profile(profile)
+    load = (
+        paper_cell.pulses(cell.capacity_ah, duration_s or paper_cell.DURATION_S)
+        if profile is None
+        else read_profile(profile)
+    )
     if duration_s and (late := load["time_s"] - load["time_s"][0] >= duration_s).any():
         load = load[: int(late.argmax())]
     return simulation.simulate(cell, load, soc0=soc0, noise_v=noise_v, seed=seed)

@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-from casmhe.solvers.graph import Expr
+from casmhe.graph.tracing import Expr
 
 
 def inverse_root(matrix: Expr) -> Expr:

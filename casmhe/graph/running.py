@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from casmhe.solvers import native
+from casmhe.graph import compiling
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -22,7 +22,7 @@ class Program:
         self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
         self._function, self._next = function, np.zeros_like(self.state)
         driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
-        self._library = native.load(native.generate(function) + driver) if compiled else None
+        self._library = compiling.load(compiling.generate(function) + driver) if compiled else None
         if self._library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most

@@ -14,9 +14,9 @@ import numpy as np
 from casmhe.battery import condensing
 from casmhe.battery.cell import Cell
 from casmhe.battery.curves import Curve, Polynomial, Symbolic, bernstein_cubic, to_bernstein
+from casmhe.graph.running import Array
+from casmhe.graph.tracing import Expr, Values, clip
 from casmhe.mhe.system import Constants
-from casmhe.solvers.graph import Expr, Values, clip
-from casmhe.solvers.program import Array
 
 KELVIN = 273.15
 EDGE = 1e-6  # resistances are held constant from just outside [0, 1], which keeps the kink off the bounds

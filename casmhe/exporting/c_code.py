@@ -11,6 +11,7 @@ from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.battery.source import Battery
 from casmhe.errors import InputError
+from casmhe.graph import compiling
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
@@ -18,8 +19,7 @@ from casmhe.mhe.faults import Fault
 from casmhe.mhe.machine import Machine, build
 from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
 from casmhe.mhe.stepping import DIAGNOSTICS
-from casmhe.solvers import native
-from casmhe.solvers.problem import Outcome
+from casmhe.solvers.least_squares import Outcome
 
 TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
 
@@ -37,9 +37,9 @@ def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: Pa
         raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
     values = _values(machine) | {"method": method.name, "capacity": f"{cell.capacity_ah:g}"}
     values["source"] = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
-    templates = resources.files("casmhe") / "templates"
+    templates = resources.files(__package__) / "templates"
     files = {name: Template((templates / f"{name}.in").read_text("utf-8")).substitute(values) for name in TEMPLATES}
-    files["casmhe_generated.inc"] = native.generate(machine.function, casadi_int="int", with_export=False)
+    files["casmhe_generated.inc"] = compiling.generate(machine.function, casadi_int="int", with_export=False)
     for name, text in files.items():
         with replacing(folder / name) as file:
             file.write(text)

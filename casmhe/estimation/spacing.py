@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.graph.running import Array
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
 from casmhe.mhe.method import MAX_HORIZON, check_count
 from casmhe.mhe.variability import CANDIDATES, LAGS, delta_y, is_aliased, recommend
-from casmhe.solvers.program import Array
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class Variability:
         return "\n".join(["N_Ts  mean delta_y, V", *rows, f"recommended N_Ts: {self.recommended}"])
 
     def plot(self, path: PathLike | None = None) -> Any:
-        from casmhe.plots import plot_variability
+        from casmhe.plots.spacings import plot_variability
 
-        return plot_variability(self, path)
+        return plot_variability(self.time_s, self.delta_y_v, self.mean_v, self.aliased, self.recommended, path)
 
 
 def variability(log: Any, *, horizon: int = 30) -> Variability:

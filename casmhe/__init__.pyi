@@ -1,0 +1,30 @@
+from .battery.cell import Cell as Cell
+from .battery.datasheet import from_datasheet as from_datasheet
+from .battery.log import Log as Log
+from .errors import CasmheWarning as CasmheWarning
+from .errors import InputError as InputError
+from .estimation.estimator import Estimator as Estimator
+from .estimation.estimator import estimate as estimate
+from .estimation.modelling import fit as fit
+from .estimation.modelling import simulate as simulate
+from .estimation.observer import Observer as Observer
+from .estimation.result import Result as Result
+from .estimation.spacing import variability as variability
+from .exporting.c_code import export as export
+from .fleets.run import fleet as fleet
+from .io.cells import load_cell as load_cell
+from .io.cells import save_cell as save_cell
+from .io.logs import read_log as read_log
+from .methods.measured import robust as robust
+from .methods.paper import multirate as multirate
+from .methods.paper import parallel as parallel
+from .methods.paper import standard as standard
+from .methods.variants import adaptive as adaptive
+from .methods.variants import ekf as ekf
+from .methods.variants import filtered as filtered
+from .mhe.model import Model as Model
+from .mhe.model import Variable as Variable
+from .mhe.terms import constraint as constraint
+from .mhe.terms import cost as cost
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Programs as CasADi graphs: records, logic, kernels, branches and loops; and how they are compiled and run."""

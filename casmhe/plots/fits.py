@@ -1,0 +1,36 @@
+"""The figure of a fitted cell."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from casmhe.battery.fitting.fit import Fit
+from casmhe.io.files import PathLike
+from casmhe.plots.figures import ESTIMATE, MEASURED, finish, new_figure, plain_log_ticks
+
+
+def plot_fit(fit: Fit, path: PathLike) -> Figure:
+    cell = fit.cell
+    figure, axes = new_figure(path, 1 + len(fit.logs), 2, "Fitted cell")
+    soc = np.linspace(0, 1, 400)
+    ocv, resistance = axes[0]
+    ocv.plot(100 * soc, cell.ocv_v(soc), **ESTIMATE)
+    if cell.hysteresis:
+        half = cell.hysteresis.half_width_v(soc)
+        ocv.fill_between(100 * soc, cell.ocv_v(soc) - half, cell.ocv_v(soc) + half, alpha=0.25, label="hysteresis")
+    resistance.semilogy(100 * soc, 1e3 * cell.r0_ohm(soc), label="$R_0$")
+    for i, pair in enumerate(cell.pairs, 1):
+        resistance.semilogy(100 * soc, 1e3 * pair.r_ohm(soc), label=f"$R_{i}$, {pair.tau_s:.3g} s")
+    plain_log_ticks(resistance)
+    for ax, label in ((ocv, "OCV (V)"), (resistance, rf"m$\Omega$ at {cell.reference_c:.0f} °C")):
+        ax.set(xlabel="SOC (%); grey: no data", ylabel=label, xlim=(0, 100))
+        ax.axvspan(0, 100 * cell.soc_range[0], color="0.9")
+        ax.axvspan(100 * cell.soc_range[1], 100, color="0.9")
+    for (voltage, error), rows, model_v in zip(axes[1:], fit.logs, fit.voltages_v, strict=True):
+        hours = (rows.log["time_s"] - rows.log["time_s"][0]) / 3600
+        voltage.plot(hours, rows.log["voltage_v"], label="measured", **MEASURED | {"linewidth": 1.5})
+        voltage.plot(hours, model_v, label="model", **ESTIMATE | {"linewidth": 0.4})
+        voltage.set(xlabel="Time (h)", ylabel="Voltage (V)")
+        error.plot(hours, 1e3 * (rows.log["voltage_v"] - model_v), **ESTIMATE | {"linewidth": 0.4})
+        error.set(xlabel="Time (h)", ylabel="Error (mV)")
+        error.set_title(rows.log.name, fontsize=9, parse_math=False)
+    return finish(figure, path)

@@ -1,0 +1,70 @@
+"""The layers stay in order, and a module's name says which one is meant."""
+
+import ast
+from collections import Counter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import casmhe
+
+PACKAGE = Path(__file__).parents[1] / "casmhe"
+LAYERS = "errors graph solvers mhe screening battery methods io plots estimation exporting fleets cli".split()  # noqa: SIM905
+MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.name.startswith("__")]
+
+
+def imported(source, package):
+    """The full name of everything that `source` imports, also inside functions."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def rank(name):
+    """The public names, and so `casmhe` itself, may come from any layer; only the command line stands above them."""
+    part = f"{name}.".split(".")[1]
+    return LAYERS.index(part if part in LAYERS else "cli")
+
+
+def upward_imports(source, package):
+    ours = (name for name in imported(source, package) if name.split(".")[0] == "casmhe")
+    return [name for name in ours if name != "casmhe.__version__" and rank(name) > rank(package)]
+
+
+def test_an_import_points_only_to_a_lower_layer():
+    for path in MODULES:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        assert parts[0] in LAYERS
+        assert not upward_imports(path.read_text(), ".".join(["casmhe", *(parts[:-1] or parts)])), path
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import casmhe.cli",
+        "import os, casmhe.io.logs as logs",
+        "import casmhe",
+        "from casmhe import cli",
+        "from casmhe import estimate",
+        "from casmhe.screening.clock import Clock",
+        "from ..battery import cell",
+        "from .. import io",
+        "def late():\n    import casmhe.cli",
+    ],
+)
+def test_each_way_to_import_upwards_is_caught(line):
+    assert upward_imports(line, "casmhe.mhe")
+
+
+def test_no_two_modules_share_a_name_and_only_errors_is_loose():
+    names = Counter(path.parent.name if path.stem == "__init__" else path.stem for path in MODULES)
+    assert [name for name, count in names.items() if count > 1] == []
+    assert [path.name for path in MODULES if path.parent == PACKAGE] == ["errors.py"]
+
+
+def test_no_package_hides_a_public_name():
+    assert not set(LAYERS) & set(casmhe.__all__)
