@@ -15,7 +15,7 @@ import numpy as np
 
 import casmhe
 from benchmarks.report import Report, Row, rms
-from casmhe.battery import health
+from casmhe.battery import priors
 from casmhe.battery.log import steps_s
 
 SETTLE_S = 300
@@ -115,7 +115,7 @@ def run(report: Report) -> None:
 
     rows = []
     for name, change in list(WITHOUT.items())[: 1 if report.quick else None]:
-        with patch.object(health, "PRIORS", replace(health.PRIORS, **change.get("priors", {}))):
+        with patch.object(priors, "PRIORS", replace(priors.PRIORS, **change.get("priors", {}))):
             groups = bench.score(bench.cases, change.get("method", METHODS["robust"]), change.get("fit"))
         rows.append({"robust without": name} | {g: f"{e:.2f} ({share:.0%})" for g, (e, share, _) in groups.items()})
     report.table("What each ingredient buys", rows)

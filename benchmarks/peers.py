@@ -61,11 +61,10 @@ def run(report: Report) -> None:
     median = {name: float(np.median(values)) for name, values in seconds.items()}
     report.table("A whole log", [{"estimator": name, "per row, us": 1e6 * median[name]} for name in whole])
 
-    pairs = [("do-mpc MHE", "ipopt, N_Ts = 1", "12 or more"), ("do-mpc MHE", "rti, N_Ts = 1", "250 or more")]
-    pairs += [(f"{solver}, N_Ts = 20", f"{solver}, N_Ts = 1", "2 or less") for solver in ("ipopt", "rti")]
-    pairs += [(name, "filterpy EKF", f"{most} or less") for name, most in zip(whole, (1, 3), strict=False)]
-    table = [{"ratio": f"{a} / {b}", "measured": median[a] / median[b], "target": target} for a, b, target in pairs]
+    pairs = [("do-mpc MHE", "ipopt, N_Ts = 1"), ("do-mpc MHE", "rti, N_Ts = 1")]
+    pairs += [(f"{solver}, N_Ts = 20", f"{solver}, N_Ts = 1") for solver in ("ipopt", "rti")]
+    pairs += [(name, "filterpy EKF") for name in whole]
+    table = [{"ratio": f"{a} / {b}", "measured": median[a] / median[b]} for a, b in pairs]
     for name in (name for name in OURS if name.startswith("rti")):
-        ratio = np.percentile(seconds[name], 99) / median[name]
-        table.append({"ratio": f"{name}: p99 / median", "measured": ratio, "target": "3 or less"})
+        table.append({"ratio": f"{name}: p99 / median", "measured": np.percentile(seconds[name], 99) / median[name]})
     report.table("Ratios", table)

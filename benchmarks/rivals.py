@@ -11,18 +11,20 @@ import casadi as ca
 import numpy as np
 
 import casmhe
-from casmhe.battery.source import Battery
+from casmhe.battery.assembly import cell_system
+from casmhe.mhe.system import Interval
 
 CELL = casmhe.load_cell("paper-guess")
-SYSTEM = Battery(CELL).system("all")
+SYSTEM, _ = cell_system(CELL, "all")
+DYNAMICS = SYSTEM.dynamics
 
 
 def numeric(expression):
-    return ca.substitute(ca.SX(expression), SYSTEM.constants.symbols, SYSTEM.constants.values)
+    return ca.substitute(ca.SX(expression), DYNAMICS.constants.symbols, DYNAMICS.constants.values)
 
 
 def vector(expression):
-    return ca.evalf(numeric(expression)).full().ravel()
+    return DYNAMICS.constants.evaluate(expression)
 
 
 class DoMpc:
@@ -37,19 +39,19 @@ class DoMpc:
         state, cubics = model.set_variable("_x", "state", (2, 1)), model.set_variable("_p", "cubics", (12, 1))
         before, now = (model.set_variable("_tvp", name) for name in ("before", "now"))
         x = ca.vertcat(cubics, state)
-        model.set_rhs("state", numeric(SYSTEM.advance(x, ca.vertcat(before, 25), 1)[12:]))
-        model.set_meas("voltage", numeric(SYSTEM.measure(x, ca.vertcat(now, 25))), meas_noise=True)
+        model.set_rhs("state", numeric(DYNAMICS.advance(x, Interval(duration_s=1, drive=ca.vertcat(before, 25)))[12:]))
+        model.set_meas("voltage", numeric(DYNAMICS.measure(x, ca.vertcat(now, 25))), meas_noise=True)
         model.setup()
 
         self.mhe = mhe = do_mpc.estimator.MHE(model, ["cubics"])
         mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.meas_from_data = horizon, 1.0, True
         mhe.settings.store_lagr_multiplier = False
         mhe.settings.supress_ipopt_output()
-        weights = horizon / vector(SYSTEM.steady_std) ** 2
+        weights = horizon / vector(SYSTEM.first_guess.settled_std) ** 2
         mhe.set_default_objective(np.diag(weights[12:]), np.eye(1) / CELL.noise.voltage_v**2, np.diag(weights[:12]))
         mhe.bounds["lower", "_x", "state"], mhe.bounds["upper", "_x", "state"] = [0, -np.inf], [1, np.inf]
         # Its constraints apply at every stage, so it gets positivity at the present SOC: 3 rows a stage, not 39.
-        values = SYSTEM.quantities(ca.vertcat(mhe._p_est["cubics"], model.x["state"]), ca.DM([0, 25]))
+        values = DYNAMICS.quantities(ca.vertcat(mhe._p_est["cubics"], model.x["state"]), ca.DM([0, 25]))
         scaled = ca.vertcat(values["r0_ohm"] / 0.01, values["r1_ohm"] / 0.01, values["c1_f"] / 1000)
         mhe.set_nl_cons("positive", -numeric(scaled), ub=-0.01)
         self._currents, template = [0.0] * (horizon + 1), mhe.get_tvp_template()
@@ -60,7 +62,7 @@ class DoMpc:
 
         mhe.set_tvp_fun(currents)
         mhe.setup()
-        mhe.x0, mhe.p_est0 = np.array([soc0, 0]), SYSTEM.constants.values[:12]
+        mhe.x0, mhe.p_est0 = np.array([soc0, 0]), vector(DYNAMICS.nominal)
         mhe.set_initial_guess()
 
     def step(self, time_s: float, current_a: float, voltage_v: float) -> float:
@@ -75,10 +77,10 @@ class FilterPy:
         from filterpy.kalman import ExtendedKalmanFilter
 
         self.ekf = ekf = ExtendedKalmanFilter(dim_x=14, dim_z=1)
-        ekf.x = np.r_[SYSTEM.constants.values[:12], soc0, 0]
-        ekf.P, ekf.Q, ekf.R = np.diag(vector(SYSTEM.initial_std) ** 2), np.zeros((14, 14)), np.eye(1) * 0.05**2
+        ekf.x = np.r_[vector(DYNAMICS.nominal), soc0, 0]
+        ekf.P, ekf.Q, ekf.R = np.diag(vector(SYSTEM.first_guess.std) ** 2), np.zeros((14, 14)), np.eye(1) * 0.05**2
         ekf.predict_x = self._predict
-        ones = SYSTEM.quantities(ca.DM.ones(14), ca.DM([0, 25]))
+        ones = DYNAMICS.quantities(ca.DM.ones(14), ca.DM([0, 25]))
         self._means = [float(vector(ones[name])[0]) for name in ("r0_ohm", "r1_ohm", "c1_f")]
         self._before = None
 

@@ -8,9 +8,9 @@ from scipy.interpolate import CubicHermiteSpline
 
 import casmhe
 from casmhe.battery.cell import Hysteresis
+from casmhe.battery.cubics import CubicDynamics
 from casmhe.battery.curves import Spline
-from casmhe.battery.source import Battery
-from casmhe.mhe.system import Constants
+from casmhe.graph.constants import Constants
 
 TIME_S = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 5, 200)])
 
@@ -82,7 +82,8 @@ def test_condensed_gaps_end_in_the_state_that_every_row_leads_to(cell, uneven):
 
 
 def test_margins_admit_the_papers_r1_and_refuse_a_curve_that_dips_below_zero():
-    system = Battery(casmhe.load_cell("paper")).system("all")
-    assert float(ca.mmin(system.margins(ca.DM(np.r_[system.constants.values[:12], 0.5, 0]))["r1_ohm"])) > 0
+    dynamics = CubicDynamics(casmhe.load_cell("paper"), "all")
+    filed = dynamics.constants.evaluate(dynamics.nominal)
+    assert float(ca.mmin(dynamics.margins(ca.DM(np.r_[filed, 0.5, 0]))["r1_ohm"])) > 0
     dipping = np.r_[np.ones(4), [1, -0.4, -0.4, 1], np.ones(4), 0.5, 0]
-    assert float(ca.mmin(system.margins(ca.DM(dipping))["r1_ohm"])) < 0
+    assert float(ca.mmin(dynamics.margins(ca.DM(dipping))["r1_ohm"])) < 0

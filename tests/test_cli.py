@@ -131,7 +131,7 @@ def test_a_bad_line_in_a_pipe_keeps_the_rows_before_it(folder):
     line = shlex.split("estimate - --cell cell.json --state state.json --out o.csv")
     done = subprocess.run([*COMMAND, *line], input=text, capture_output=True, text=True)
     assert (done.returncode, "line 4" in done.stderr, len(pd.read_csv("o.csv"))) == (2, True, 2)
-    assert json.loads((folder / "state.json").read_text())["state"]["clock"] == [1]
+    assert json.loads((folder / "state.json").read_text())["estimators"]["main"]["time_s"] == 1
 
 
 def test_a_kill_in_mid_write_leaves_the_previous_output(folder):

@@ -83,10 +83,10 @@ def test_equals_the_kalman_filter_in_mean_and_covariance(table, case):
 def test_the_arrival_cost_is_the_whole_posterior_of_the_samples_that_left(table, case, left, step):
     observer = casmhe.Observer(CART, CASES[case][0])
     observer.run(table)
-    state = observer._machine.front.state.unpack(ca.DM(observer._program.state))
+    prior = observer._step.state.unpack(ca.DM(observer._runner.state)).memory.prior
     x, p = kalman(table, left, range(0, left + 1, step))
-    np.testing.assert_allclose(state.mean.full().ravel(), x, atol=1e-8, rtol=0)
-    np.testing.assert_allclose((state.root @ state.root.T).full(), p, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(prior.mean.full().ravel(), x, atol=1e-8, rtol=0)
+    np.testing.assert_allclose((prior.root @ prior.root.T).full(), p, atol=1e-8, rtol=0)
 
 
 def test_gap_means_recover_most_of_what_down_sampling_loses(table):

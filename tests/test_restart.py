@@ -62,7 +62,11 @@ def test_a_state_from_another_cell_or_method_is_refused_by_name(tmp_path, cell, 
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"format_version": 2}, "format_version 2"), ({"kind": "cell"}, "kind"), ({"state": {"now": [1]}}, "damaged")],
+    [
+        ({"format_version": 3}, "format_version 3.*upgrade"),
+        ({"kind": "cell"}, "kind"),
+        ({"state": {"now": [1]}}, "damaged"),
+    ],
 )
 def test_a_wrong_or_damaged_state_is_refused(tmp_path, change, words):
     (tmp_path / "state").write_text(json.dumps(json.loads((FIXTURES / "state-v1-robust.json").read_text()) | change))

@@ -1,39 +1,49 @@
+from types import SimpleNamespace
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 from casmhe.graph.linalg import triangular_root
-from casmhe.graph.tracing import Block, Values
+from casmhe.graph.records import leaves, rebuilt
+from casmhe.graph.tracing import kernel
 from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.least_squares import Outcome, Problem, adopt
-from casmhe.solvers.qp import solve_qp
-from casmhe.solvers.rti import solve_rti
+from casmhe.solvers.iterates import Iterate, adopt
+from casmhe.solvers.least_squares import Evaluation, Linearisation, Outcome, Problem
+from casmhe.solvers.qp import Qp, solve_qp
+from casmhe.solvers.rti import Rti
 
 SOLVERS = ["rti", "ipopt"]
 
 
 def solver(name, residual, constraint, iterations):
     """A function from a start and multipliers to the solver's answer."""
-    z = ca.SX.sym("z", 2)
-    r, g = residual(z), constraint(z)
-    slope = ca.densify(ca.jacobian(r, z))
-    values = {"cost": ca.sumsqr(r) / 2, "g": g, "end": z}
-    slopes = {"gradient": slope.T @ r, "hessian": ca.tril(slope.T @ slope), "end_slope": ca.SX.eye(2)}
-    slopes["g_slope"] = ca.densify(ca.jacobian(g, z))
-    v = Values(z=ca.MX.sym("z", 2), duals=ca.MX.sym("duals", g.numel()), data=ca.MX.sym("data"))
 
-    def block(outputs):
-        function = ca.Function("f", [z], list(outputs.values()))
-        return Block("block", lambda w: dict(zip(outputs, function(w.z + w.data), strict=True)), v)
+    def evaluate(z, shift):
+        return Evaluation(cost=ca.sumsqr(residual(z + shift)) / 2, g=constraint(z + shift), end=z + shift)
 
-    problem = Problem(block(values), block(values | slopes))
-    if name == "rti":
-        answer = solve_rti(problem, v, iterations=iterations) | {"duals": v.duals}
-    else:
-        answer = Ipopt(iterations=iterations, exact_hessian=False, options={}).solve(problem, v)
-    function = ca.Function("solve", list(v.values()), list(answer.values()), list(v), [f"{k}_" for k in answer])
-    return lambda z, duals=0: Values({k[:-1]: x.full().squeeze() for k, x in function(z=z, duals=duals).items()})
+    def linearise(z, shift):
+        r, value = residual(z + shift), evaluate(z, shift)
+        slope, g_slope = (ca.densify(ca.jacobian(each, z)) for each in (r, value.g))
+        hessian = ca.tril(slope.T @ slope)
+        return Linearisation(
+            value=value, gradient=slope.T @ r, hessian=hessian, g_slope=g_slope, end_slope=ca.SX.eye(2)
+        )
+
+    z, shift = ca.MX.sym("z", 2), ca.MX.sym("shift")
+    duals = ca.MX.sym("duals", constraint(z).numel())
+    chosen = (
+        Rti(iterations=iterations) if name == "rti" else Ipopt(iterations=iterations, exact_hessian=False, options={})
+    )
+    solution = chosen.solve(Problem(data=shift, evaluate=kernel(evaluate), linearise=kernel(linearise)), z, duals)
+    function = ca.Function("solve", [z, duals, shift], leaves(solution))
+
+    def solve(z, duals=0):
+        found = rebuilt(solution, [x.full().squeeze() for x in function(z, duals, 0)])
+        return SimpleNamespace(z=found.z, duals=found.multipliers, usable=found.usable, **vars(found.verdict))
+
+    return solve
 
 
 def rosenbrock(z):
@@ -82,16 +92,18 @@ def test_a_problem_that_is_not_finite_fails_without_raising(name):
 
 @pytest.mark.parametrize("last", [[2, 0, 7, 7], [0.5, 1e-3, 7, 7], [np.nan, 0, 7, 7], [0.5, 0, np.inf, 7]])
 def test_a_worse_infeasible_or_non_finite_iterate_is_not_adopted(last):
-    chosen = adopt(ca.DM([1, 0, 3, 3, 0]), ca.DM([*last, 0]), 0, 1)
+    def iterate(cost, violation, z, end):
+        return Iterate(z=z, end=end, cost=cost, violation=violation, broken_row=0)
+
+    chosen = kernel(adopt)(iterate(1, 0, 3, 3), iterate(*last), 0)
     assert (float(chosen.z), float(chosen.outcome)) == (3, Outcome.REJECTED)
 
 
 def test_qp_equals_daqp_and_knows_when_there_is_no_solution():
     n, m, rng = 6, 15, np.random.default_rng(0)
-    v = Values(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m))
-    v["g_slope"] = ca.MX.sym("a", m, n)
-    answer = solve_qp(v)
-    ours = ca.Function("qp", list(v.values()), [answer.step, answer.culprit])
+    qp = Qp(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m), g_slope=ca.MX.sym("a", m, n))
+    answer = solve_qp(qp)
+    ours = ca.Function("qp", leaves(qp), [answer.step, answer.contradicting_row])
     theirs = ca.conic("daqp", "daqp", {"h": ca.Sparsity.dense(n, n), "a": ca.Sparsity.dense(m, n)})
     kinds = set()
     for _ in range(200):

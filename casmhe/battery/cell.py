@@ -7,8 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from casmhe.battery.curves import Curve
-from casmhe.errors import InputError
-from casmhe.mhe.method import check_choice
+from casmhe.errors import InputError, check_choice
 
 Timing = Literal["until_next_row", "up_to_row"]
 MAX_ACTIVATION_K = 20_000
@@ -96,4 +95,5 @@ def check_positive(**values: float | Curve | None) -> None:
         if value is not None:
             numbers = value(np.linspace(0, 1, 201)) if callable(value) else np.asarray(value)
             if numbers.dtype.kind not in "fiu" or not np.all((numbers > 0) & (numbers < 1e15)):
-                raise InputError(f"{name} must be a positive number" + callable(value) * " at every SOC from 0 to 1")
+                where = " at every SOC from 0 to 1" if callable(value) else ""
+                raise InputError(f"{name} must be a positive number{where}")

@@ -1,25 +1,32 @@
-"""The equivalent circuit, written once.
+"""The equivalent circuit, written once: equation (1) of the paper, with more pairs, hysteresis and temperature.
 
-The laws at the top take CasADi expressions or NumPy arrays, so that fitting can apply them to whole logs. `Circuit`
-joins them into the step and the voltage that simulation and every estimator use.
+    soc'       = soc - efficiency current_a dt_s / (3600 capacity_ah)                             (1a)
+    pair_v'    = decay pair_v + (1 - decay) r_ohm current_a,    decay = exp(-dt_s / tau_s)        (1b)
+    voltage_v  = ocv_v(soc) + half_width_v(soc) hysteresis - r0_ohm current_a - sum of pair_v     (1c)
+
+`Circuit.advance` has (1a) and (1b), and `Circuit.voltage_v` has (1c). Simulation and every estimator use them. The laws
+at the top take NumPy arrays as well, so that fitting can apply them to whole logs.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
-from casmhe.battery import condensing
 from casmhe.battery.cell import Cell
+from casmhe.battery.condensing import response_a, ripple_of
 from casmhe.battery.curves import Curve, Polynomial, Symbolic, bernstein_cubic, to_bernstein
-from casmhe.graph.running import Array
-from casmhe.graph.tracing import Expr, Values, clip
-from casmhe.mhe.system import Constants
+from casmhe.graph.constants import Constants
+from casmhe.graph.expressions import Array, Scalar, Vector, clip
+from casmhe.graph.logic import select
+from casmhe.graph.records import record
+from casmhe.mhe.lifting import SHORTEST_S
+from casmhe.mhe.system import Interval, PerInput
 
 KELVIN = 273.15
-EDGE = 1e-6  # resistances are held constant from just outside [0, 1], which keeps the kink off the bounds
+EDGE = 1e-6  # of SOC: resistances are held constant from just outside [0, 1], which keeps the kink off the bounds
+FULL_SOC, EMPTY_SOC = 0.98, 0.02  # a cell beyond these can only have come from within
 
 
 def _exp(x: Any) -> Any:
@@ -31,37 +38,76 @@ def arrhenius(activation_k: Any, temperature_c: Any, reference_c: Any) -> Any:
 
 
 def lag(dt_s: Any, tau_s: Any, target: Any) -> tuple[Any, Any]:
-    """(a, b) in x' = a x + b, for a first-order lag towards a steady `target`."""
+    """(decay, rise) in x' = decay x + rise, for a first-order lag towards a steady `target`."""
     decay = _exp(-dt_s / tau_s)
     return decay, (1 - decay) * target
 
 
 def hysteresis(rate: Any, soc_change: Any) -> tuple[Any, Any]:
-    """(a, b) in h' = a h + b: a lag, in charge instead of time, towards +1 on charge and -1 on discharge."""
-    direction = 2.0 * (soc_change > 0) - 1
+    """(decay, rise) of a lag, in charge instead of time, towards +1 on charge and -1 on discharge."""
+    direction = select(soc_change > 0, 1.0, -1.0)
     return lag(direction * soc_change, 1 / rate, direction)
+
+
+def resting_hysteresis(soc: Any) -> Any:
+    """A full cell was charged last and an empty one discharged. In between there is no telling."""
+    return select(soc >= FULL_SOC, 1.0, select(soc <= EMPTY_SOC, -1.0, 0.0))
 
 
 def terminal_v(ocv_v: Any = 0, hysteresis_v: Any = 0, ohmic_v: Any = 0, pairs_v: Any = 0) -> Any:
     return ocv_v + hysteresis_v - ohmic_v - pairs_v
 
 
-@dataclass(frozen=True)
-class Condition:
-    """How a cell differs from its file. `cubics` holds the Bernstein coefficients of R0, R1 and C1, scaled to 1."""
+@record
+class CellInput:
+    current_a: Scalar  # as measured; positive on discharge
+    temperature_c: Scalar
 
-    cubics: Expr
-    r0_factor: Expr = 1
-    pair_factors: Sequence[Expr] = (1, 1, 1)
-    capacity_factor: Expr = 1
-    offset_a: Expr = 0
+    @classmethod
+    def of(cls, u: PerInput) -> Self:
+        return cls(current_a=u[0], temperature_c=u[1])
+
+
+@record
+class CircuitState:
+    soc: Scalar
+    pair_v: tuple[Scalar, ...]  # across each RC pair, fastest first
+    hysteresis: Scalar | None  # from -1 to 1; None for a cell without
+
+
+@record
+class Condition:
+    """How a cell differs from its file."""
+
+    cubics: Vector  # the Bernstein coefficients of R0, R1 and C1, four each, as shares of the curve's mean
+    r0_factor: Scalar = 1
+    pair_factors: tuple[Scalar, ...] = (1, 1, 1)
+    capacity_factor: Scalar = 1
+    offset_a: Scalar = 0  # of the current sensor
+
+
+@record
+class PairValues:
+    r_ohm: Scalar
+    tau_s: Scalar
+
+
+@dataclass(frozen=True)
+class _PairCurves:
+    r_ohm: Symbolic
+    c_f: Symbolic | None
+    tau_s: Scalar  # if there is no c_f
+
+    def at(self, soc: Scalar) -> PairValues:
+        r_ohm = self.r_ohm(soc)
+        return PairValues(r_ohm=r_ohm, tau_s=r_ohm * self.c_f(soc) if self.c_f else self.tau_s)
 
 
 class Circuit:
-    """A cell's equations on symbols. The input `u` is current and temperature; `x` maps `states` to expressions.
+    """A cell's equations on symbols.
 
     R0, R1 and C1 are each a fixed shape times a cubic. For the paper's cell the shape is flat, so the cubic is the
-    whole curve; for a fitted cell the cubic starts at 1 and is the estimated correction.
+    whole curve, its equation (2); for a fitted cell the cubic starts at 1 and is the estimated correction.
     """
 
     def __init__(self, cell: Cell, constants: Constants) -> None:
@@ -69,76 +115,93 @@ class Circuit:
         r0, r0_cubic = _factor(cell.r0_ohm)
         r1, r1_cubic = _factor(first.r_ohm) if first.c_f else (first.r_ohm, np.ones(4))
         c1, c1_cubic = _factor(first.c_f) if first.c_f else (None, np.ones(4))
-        self.cubics = add([r0_cubic, r1_cubic, c1_cubic])
+        self.as_filed = Condition(cubics=add([r0_cubic, r1_cubic, c1_cubic]))
         self.capacity_ah, self.efficiency = add(cell.capacity_ah), add(cell.efficiency)
         self.reference_c = add(cell.reference_c)
-        self.ocv_v, self._r0 = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
-        self._activations = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
-        self._pairs: list[tuple[Symbolic, Symbolic | None, Expr]] = []
-        for pair, r, c in [(first, r1, c1), *((pair, pair.r_ohm, pair.c_f) for pair in cell.pairs[1:])]:
-            self._pairs.append((r.symbolic(constants), c.symbolic(constants) if c else None, add(pair.tau_s or 0)))
-        self.pair_names = [f"v{i}_v" for i in range(1, len(cell.pairs) + 1)]
-        self.states = ["soc", *self.pair_names]
-        self._rate: Expr = 1
+        self.ocv_v, self._r0_shape = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
+        self._activations_k = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
+        shapes = [(first, r1, c1), *((pair, pair.r_ohm, pair.c_f) for pair in cell.pairs[1:])]
+        self._pairs = [
+            _PairCurves(r.symbolic(constants), c.symbolic(constants) if c else None, add(pair.tau_s or 0))
+            for pair, r, c in shapes
+        ]
+        self.pair_count, self.has_hysteresis = len(cell.pairs), cell.hysteresis is not None
+        self._hysteresis_rate: Scalar = 1
         if cell.hysteresis:
-            self._half_width, self._rate = cell.hysteresis.half_width_v.symbolic(constants), add(cell.hysteresis.rate)
-            self.states.append("hysteresis")
+            self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants)
+            self._hysteresis_rate = add(cell.hysteresis.rate)
 
-    def r0_ohm(self, soc: Expr, temperature_c: Expr, condition: Condition) -> Expr:
-        soc = clip(soc, -EDGE, 1 + EDGE)
-        factor = condition.r0_factor * arrhenius(self._activations[0], temperature_c, self.reference_c)
-        return self._r0(soc) * bernstein_cubic(condition.cubics[:4], soc) * factor
-
-    def pairs(self, soc: Expr, temperature_c: Expr, condition: Condition) -> dict[str, tuple[Expr, Expr]]:
-        """The resistance and the time constant of each pair, by the name of its voltage."""
-        soc = clip(soc, -EDGE, 1 + EDGE)
-        lags = {}
-        for name, (r_shape, c_shape, tau_s) in zip(self.pair_names, self._pairs, strict=True):
-            r = r_shape(soc)
-            lags[name] = r, r * c_shape(soc) if c_shape else tau_s
-        r1, c1 = bernstein_cubic(condition.cubics[4:8], soc), bernstein_cubic(condition.cubics[8:], soc)
-        lags["v1_v"] = lags["v1_v"][0] * r1, lags["v1_v"][1] * r1 * c1
-        warmth = [arrhenius(self._activations[i + 1], temperature_c, self.reference_c) for i in range(len(lags))]
-        return {k: (g * warmth[i] * condition.pair_factors[i], tau) for i, (k, (g, tau)) in enumerate(lags.items())}
-
-    def advance(self, x: Values, u: Expr, dt_s: Expr, condition: Condition, ripple: Expr = None) -> Values:
-        """One row; or, with the `ripple` of many rows and their mean input, all of them at once."""
-        current_a = u[0] - condition.offset_a
-        soc_per_as = self.efficiency / (3600 * self.capacity_ah * condition.capacity_factor)
-        rows = None if ripple is None else condensing.RIPPLE.unpack(ripple)
-        frozen_soc = x.soc if rows is None else x.soc - soc_per_as * rows.charge_moment / ca.fmax(dt_s, 1e-300)
-        after = Values(soc=x.soc - soc_per_as * current_a * dt_s)
-        for name, (gain, tau_s) in self.pairs(frozen_soc, u[1], condition).items():
-            a, b = lag(dt_s, tau_s, gain * current_a)
-            after[name] = a * x[name] + b + (0 if rows is None else gain * condensing.response(rows, dt_s, tau_s))
-        if "hysteresis" in self.states:
-            a, b = self.hysteresis_step(u, dt_s) if rows is None else (1 - rows.forgotten, rows.hysteresis)
-            after["hysteresis"] = a * x.hysteresis + b
-        return after
-
-    def hysteresis_step(self, u: Expr, dt_s: Expr) -> tuple[Expr, Expr]:
-        """It follows the measured charge, which no estimate changes, and so condenses exactly."""
-        return hysteresis(self._rate, -u[0] * dt_s / (3600 * self.capacity_ah))
-
-    def voltage_v(self, x: Values, u: Expr, condition: Condition) -> Expr:
-        return terminal_v(
-            ocv_v=self.ocv_v(x.soc),
-            hysteresis_v=self._half_width(clip(x.soc, -EDGE, 1 + EDGE)) * x.hysteresis if "hysteresis" in x else 0,
-            ohmic_v=self.r0_ohm(x.soc, u[1], condition) * (u[0] - condition.offset_a),
-            pairs_v=sum(x[name] for name in self.pair_names),
+    def state(self, *, soc: Scalar, pair_v: tuple[Scalar, ...] = (), hysteresis: Scalar = 0) -> CircuitState:
+        """A state with the parts that this cell has. By default the pairs are at rest."""
+        return CircuitState(
+            soc=soc, pair_v=pair_v or (0,) * self.pair_count, hysteresis=hysteresis if self.has_hysteresis else None
         )
 
-    def elements(self, x: Values, u: Expr, condition: Condition) -> Values:
-        """r0_ohm, r1_ohm, c1_f, and so on for each pair."""
-        values, lags = Values(r0_ohm=self.r0_ohm(x.soc, u[1], condition)), self.pairs(x.soc, u[1], condition)
-        for i, name in enumerate(self.pair_names, 1):
-            values[f"r{i}_ohm"], values[f"c{i}_f"] = lags[name][0], lags[name][1] / lags[name][0]
+    def advance(self, x: CircuitState, interval: Interval, condition: Condition) -> CircuitState:
+        """Across one row; or, if the interval has a ripple, across all the rows that are condensed in it."""
+        drive, dt_s, ripple = CellInput.of(interval.drive), interval.duration_s, ripple_of(interval)
+        current_a = drive.current_a - condition.offset_a
+        soc_per_as = self.efficiency / (3600 * self.capacity_ah * condition.capacity_factor)
+        soc = x.soc - soc_per_as * current_a * dt_s  # (1a)
+
+        # The pairs are frozen at the row's first SOC, or at the mean SOC of condensed rows.
+        frozen_soc = x.soc - soc_per_as * ripple.charge_moment_as2 / ca.fmax(dt_s, SHORTEST_S) if ripple else x.soc
+        pair_v = []
+        for voltage_v, pair in zip(x.pair_v, self.pairs(frozen_soc, drive.temperature_c, condition), strict=True):
+            decay, rise_v = lag(dt_s, pair.tau_s, pair.r_ohm * current_a)
+            ripple_v = pair.r_ohm * response_a(ripple, dt_s, pair.tau_s) if ripple else 0
+            pair_v.append(decay * voltage_v + rise_v + ripple_v)  # (1b)
+
+        decay, rise = self.hysteresis_step(interval)
+        hysteresis = None if x.hysteresis is None else decay * x.hysteresis + rise
+        return CircuitState(soc=soc, pair_v=tuple(pair_v), hysteresis=hysteresis)
+
+    def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
+        return terminal_v(  # (1c)
+            ocv_v=self.ocv_v(x.soc),
+            hysteresis_v=0 if x.hysteresis is None else self._half_width_v(_held(x.soc)) * x.hysteresis,
+            ohmic_v=self.r0_ohm(x.soc, u.temperature_c, condition) * (u.current_a - condition.offset_a),
+            pairs_v=sum(x.pair_v),
+        )
+
+    def hysteresis_step(self, interval: Interval) -> tuple[Scalar, Scalar]:
+        """(decay, rise). It follows the measured charge, which no estimate changes, and so condenses exactly."""
+        if ripple := ripple_of(interval):
+            return 1 - ripple.hysteresis_forgotten, ripple.hysteresis_gained
+        current_a = CellInput.of(interval.drive).current_a
+        return hysteresis(self._hysteresis_rate, -current_a * interval.duration_s / (3600 * self.capacity_ah))
+
+    def r0_ohm(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> Scalar:
+        soc = _held(soc)
+        factor = condition.r0_factor * arrhenius(self._activations_k[0], temperature_c, self.reference_c)
+        return self._r0_shape(soc) * bernstein_cubic(condition.cubics[:4], soc) * factor
+
+    def pairs(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> list[PairValues]:
+        soc = _held(soc)
+        first, *others = (pair.at(soc) for pair in self._pairs)
+        r1, c1 = bernstein_cubic(condition.cubics[4:8], soc), bernstein_cubic(condition.cubics[8:], soc)
+        values = []
+        for i, pair in enumerate([PairValues(r_ohm=first.r_ohm * r1, tau_s=first.tau_s * r1 * c1), *others]):
+            warmth = arrhenius(self._activations_k[i + 1], temperature_c, self.reference_c)
+            values.append(PairValues(r_ohm=pair.r_ohm * warmth * condition.pair_factors[i], tau_s=pair.tau_s))
+        return values
+
+    def elements(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> dict[str, Scalar]:
+        """By the names of a result's columns: r0_ohm, r1_ohm, c1_f, and so on for each pair."""
+        values = {"r0_ohm": self.r0_ohm(soc, temperature_c, condition)}
+        for i, pair in enumerate(self.pairs(soc, temperature_c, condition), 1):
+            values |= {f"r{i}_ohm": pair.r_ohm, f"c{i}_f": pair.tau_s / pair.r_ohm}
         return values
 
 
-def resting_hysteresis(soc: Any) -> Any:
-    """A full cell was charged last and an empty one discharged. In between there is no telling."""
-    return 1.0 * (soc >= 0.98) - 1.0 * (soc <= 0.02)
+def by_name(x: CircuitState) -> dict[str, Scalar]:
+    """By the names of a result's columns, in the order of the fields."""
+    values = {"soc": x.soc} | {f"v{i}_v": voltage_v for i, voltage_v in enumerate(x.pair_v, 1)}
+    return values if x.hysteresis is None else values | {"hysteresis": x.hysteresis}
+
+
+def _held(soc: Scalar) -> Scalar:
+    return clip(soc, -EDGE, 1 + EDGE)
 
 
 def _factor(curve: Curve) -> tuple[Curve, Array]:

@@ -4,48 +4,81 @@ The ripple is the current less its mean. What a lag makes of it is its Laplace t
 of the gap. That is kept exactly at a few fixed rates, and read off between them by rational interpolation.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 
 import casadi as ca
 
-from casmhe.graph.tracing import Expr, Layout, Values
+from casmhe.graph.expressions import Scalar, Vector, zeros
+from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.records import record
+from casmhe.mhe.system import Condenser, Interval, PerInput
 
-RATES = (1 / 150, 1 / 35, 1 / 10, 1 / 3, 1.0)  # 1/s; at rate 0 the transform of a ripple is 0
-RIPPLE = Layout(transform=len(RATES), charge_moment=1, throughput_as=1, forgotten=1, hysteresis=1)
-
-
-def of_row(current_a: Expr, dt_s: Expr, hysteresis_step: tuple[Expr, Expr]) -> Expr:
-    decay, rise = hysteresis_step
-    row = Values(throughput_as=ca.fabs(current_a) * dt_s, forgotten=1 - decay, hysteresis=rise)
-    return RIPPLE.pack(RIPPLE.zeros() | row)
-
-
-def join(older: Values, newer: Values, mean_a: Expr) -> Expr:
-    a, b, rates = RIPPLE.unpack(older.ripple), RIPPLE.unpack(newer.ripple), ca.DM(RATES)
-
-    def about_mean(part: Values, transform: Expr) -> Expr:
-        return transform + (part.drive[0] - mean_a) * (1 - ca.exp(-rates * part.dt)) / rates
-
-    joined = Values(
-        transform=about_mean(newer, b.transform) + ca.exp(-rates * newer.dt) * about_mean(older, a.transform),
-        charge_moment=a.charge_moment + b.charge_moment + newer.dt * older.dt * older.drive[0],
-        throughput_as=a.throughput_as + b.throughput_as,
-        forgotten=1 - (1 - a.forgotten) * (1 - b.forgotten),
-        hysteresis=(1 - b.forgotten) * a.hysteresis + b.hysteresis,
-    )
-    return RIPPLE.pack(joined)
+TIME_CONSTANTS_S = (150, 35, 10, 3, 1)  # they span the pairs that still feel a ripple
+RATES = tuple(1 / tau_s for tau_s in TIME_CONSTANTS_S)  # in 1/s; at rate 0 the transform of a ripple is 0
+AGE_DISCOUNT = 4  # e-foldings over a gap's length: ages beyond the gap need not fit
+SHORTEST_S = 1e-3  # keeps that discount finite
 
 
-def response(rows: Values, dt_s: Expr, tau_s: Expr) -> Expr:
-    """What the ripple leaves in a lag of unit gain, in amperes.
+@record
+class Ripple:
+    transform_as: Vector  # at each of RATES
+    charge_moment_as2: Scalar  # the charge drawn, integrated over time; it gives the gap's mean SOC
+    throughput_as: Scalar  # in and out alike
+    hysteresis_forgotten: Scalar  # over the gap, hysteresis' = (1 - forgotten) hysteresis + gained
+    hysteresis_gained: Scalar
 
-    The weights are the least-squares fit of exp(-s / tau) by the exponentials of the fixed rates, over the age s. The
-    shift discounts ages beyond the gap, where nothing needs to fit.
+
+LAYOUT = Layout(blank(Ripple, {}, transform_as=zeros(len(RATES))))
+
+
+def ripple_of(interval: Interval) -> Ripple | None:
+    return None if interval.ripple is None else LAYOUT.unpack(interval.ripple)
+
+
+class CurrentCondenser(Condenser):
+    def __init__(self, hysteresis_step: Callable[[Interval], tuple[Scalar, Scalar]]) -> None:
+        self._hysteresis_step = hysteresis_step
+        self.names = [f"ripple_{tau_s}s_as" for tau_s in TIME_CONSTANTS_S] + list(vars(LAYOUT.like))[1:]
+
+    def of_row(self, interval: Interval) -> Vector:
+        kept, gained = self._hysteresis_step(interval)
+        throughput_as = ca.fabs(interval.drive[0]) * interval.duration_s
+        return LAYOUT.pack(
+            replace(LAYOUT.like, throughput_as=throughput_as, hysteresis_forgotten=1 - kept, hysteresis_gained=gained)
+        )
+
+    def joined(self, older: Interval, newer: Interval, mean_drive: PerInput) -> Vector:
+        first, second, rates = ripple_of(older), ripple_of(newer), ca.DM(RATES)
+        assert first and second
+
+        def about_new_mean(part: Interval, ripple: Ripple) -> Vector:
+            return (
+                ripple.transform_as + (part.drive[0] - mean_drive[0]) * (1 - ca.exp(-rates * part.duration_s)) / rates
+            )
+
+        carried_as2 = newer.duration_s * older.duration_s * older.drive[0]
+        both = Ripple(
+            transform_as=about_new_mean(newer, second)
+            + ca.exp(-rates * newer.duration_s) * about_new_mean(older, first),
+            charge_moment_as2=first.charge_moment_as2 + second.charge_moment_as2 + carried_as2,
+            throughput_as=first.throughput_as + second.throughput_as,
+            hysteresis_forgotten=1 - (1 - first.hysteresis_forgotten) * (1 - second.hysteresis_forgotten),
+            hysteresis_gained=(1 - second.hysteresis_forgotten) * first.hysteresis_gained + second.hysteresis_gained,
+        )
+        return LAYOUT.pack(both)
+
+
+def response_a(ripple: Ripple, duration_s: Scalar, tau_s: Scalar) -> Scalar:
+    """What the ripple leaves in a lag of unit gain.
+
+    The weights are the least-squares fit of exp(-s / tau) by the exponentials of the fixed rates, over the age s.
     """
-    rate, nodes, shift = 1 / tau_s, (0.0, *RATES), 4 / ca.fmax(dt_s, 1e-3)
-    total = 0
+    rate, nodes, shift = 1 / tau_s, (0.0, *RATES), AGE_DISCOUNT / ca.fmax(duration_s, SHORTEST_S)
+    total: Scalar = 0
     for j, own in enumerate(RATES):
         others = [node for node in nodes if node != own]
-        size = rows.transform[j] * prod(own + node + shift for node in nodes) / prod(own - node for node in others)
+        size = ripple.transform_as[j] * prod(own + node + shift for node in nodes) / prod(own - node for node in others)
         total += size * prod(rate - node for node in others)
     return rate * total / prod(rate + node + shift for node in nodes)

@@ -9,11 +9,10 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.running import Array
-from casmhe.graph.tracing import Expr
-from casmhe.mhe.system import Constants
+from casmhe.graph.constants import Constants
+from casmhe.graph.expressions import Array, Expr, Scalar, Vector
 
-Symbolic: TypeAlias = Callable[[Expr], Expr]
+Symbolic: TypeAlias = Callable[[Scalar], Expr]
 MAX_POINTS = 202
 
 
@@ -57,7 +56,7 @@ class Spline:
     def symbolic(self, constants: Constants) -> Symbolic:
         pieces = ca.reshape(constants.add(self._pieces()), 5, -1)
 
-        def evaluate(soc: Expr) -> Expr:
+        def evaluate(soc: Scalar) -> Expr:
             # Scalar code cannot index, so a mask picks the piece.
             past = ca.vertcat(1, soc >= pieces[0, 1:].T, 0)
             origin, *coefficients = ca.vertsplit(pieces @ (past[:-1] - past[1:]))
@@ -88,6 +87,6 @@ def to_bernstein(degree: int, raised: int) -> Array:
     return np.array([[comb(i, k) / comb(raised, k) for k in range(degree + 1)] for i in range(raised + 1)])
 
 
-def bernstein_cubic(coefficients: Expr, soc: Expr) -> Expr:
+def bernstein_cubic(coefficients: Vector, soc: Scalar) -> Scalar:
     rest = 1 - soc
     return ca.dot(coefficients, ca.vertcat(rest**3, 3 * soc * rest**2, 3 * soc**2 * rest, soc**3))

@@ -1,158 +1,201 @@
 """A real cell: its resistance, capacity and current sensor differ from its file, and its model errs."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.battery import condensing
+from casmhe.battery import priors
 from casmhe.battery.cell import Cell
-from casmhe.battery.circuit import Condition
-from casmhe.battery.dynamics import SETTLED, CircuitSystem
-from casmhe.graph.tracing import Expr, Values
+from casmhe.battery.circuit import CellInput, CircuitState, Condition, by_name
+from casmhe.battery.condensing import ripple_of
+from casmhe.battery.dynamics import CellDynamics
+from casmhe.battery.guess import SETTLED_SOC_STD, CellGuess
+from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.logic import all_of, between, not_, select
+from casmhe.graph.records import record
+from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
+
+LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise pin; a root must be invertible
+MEASURED_CHILL_STD = 1e-3  # the same, for the chill of a cell that has a thermometer
+SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
+RESTING_HOURS = 30  # a current that would take longer to empty the cell is a rest
+REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
+# Beyond these, an estimate is more likely lost than right.
+BELIEVABLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
+BELIEVABLE_CAPACITY = (-1.0, 0.4)  # logarithms: from 37 to 150 %
+BELIEVABLE_OFFSET = (-0.1, 0.1)  # C-rates
 
 
-@dataclass(frozen=True)
-class Priors:
-    """One set for every cell. Sizes are standard deviations; a "cycle" is charge worth one capacity, in or out."""
+@record
+class Health:
+    """Each is 0 for a cell that is just as its file says. All but `offset` are logarithms of factors."""
 
-    # The first row.
-    soc: float = 0.4
-    conflict_v: float = 0.15  # a guess whose voltage is further off than this is trusted less, in proportion
-    fast_pairs_c: float = 1.0  # the unknown current before the log, as a C-rate
-    slow_pair_c: float = 3.0  # wider, since the slowest of several pairs also stands in for all that is slower
-    at_rest: float = 0.25  # the share of those two that is left if the first row is idle
-    hysteresis: float = 0.3
-    # How the cell differs from its file, as logarithms of factors.
-    ohmic: float = 0.15  # on R0 and the fast pairs
-    slow: float = 0.1  # on the slowest pair
-    chill: float = 0.4  # on every resistance, without a thermometer
-    chill_on_slow: float = 3.0  # transport suffers from cold as this power of the ohmic factor
-    capacity: float = 0.03
-    offset: float = 0.004  # of the current sensor, as a C-rate
-    # Drift per root cycle. It follows charge, not time, so nothing winds up in a rest.
-    resistance_drift: float = 0.04
-    capacity_drift: float = 0.002
-    soc_drift: float = 0.001
-    # R0 wobbles about its curve. Without this, its shape would be read as news of the SOC.
-    wobble: float = 4.0  # times the cell's load_share
-    wobble_cycles: float = 0.05
-    # Voltage error that lasts, and fades with charge or with time.
-    model_error: float = 1.0  # scales all of it
-    slow_share: float = 0.7  # of the cell's slow_v
-    pairs_share: float = 0.1  # of the voltage across the pairs
-    ocv_shift: float = 0.004  # of the OCV along the SOC axis
-    unseen_v: float = 0.3  # per unit of SOC beyond the range that was fitted
-    error_cycles: float = 0.1
-    error_s: float = 700.0
-    # The remaining error repeats itself from row to row, so the rows of this long a time count as one.
-    correlation_s: float = 80.0
-    overpotential_share: float = 0.05
+    chill: Scalar  # on every resistance, from cold that no thermometer shows
+    ohmic: Scalar  # on R0 and the fast pairs
+    slow: Scalar  # on the slowest pair
+    wobble: Scalar  # on R0, for a short while
+    capacity: Scalar
+    offset: Scalar  # of the current sensor, as a C-rate
 
 
-PRIORS = Priors()
-FACTORS = ["chill", "ohmic", "slow", "wobble", "capacity", "offset"]
-BELIEVABLE = dict.fromkeys(("r0", "chill", "ohmic", "slow"), (-2.0, 2.3)) | {
-    "capacity": (-1, 0.4),
-    "offset": (-0.1, 0.1),
-}
+@record
+class HealthVariables:
+    health: Health
+    state: CircuitState
+    model_error_v: Scalar
 
 
-class HealthSystem(CircuitSystem):
+class HealthDynamics(CellDynamics):
     def __init__(self, cell: Cell) -> None:
-        super().__init__(cell, "states", extra=(FACTORS, ["model_error_v"]))
-        self._priors = p = Values({name: self.constants.add(value) for name, value in asdict(PRIORS).items()})
-        self._fitted, self._thermal = self.constants.add(cell.soc_range), any(cell.activations_k)
-        *fast, slow = self.circuit.pair_names
-        std = {name: p.fast_pairs_c * self.at_1c[name] for name in self.circuit.pair_names}
-        if fast:
-            std[slow] = p.slow_pair_c * self.at_1c[slow]
-        std |= {"wobble": p.wobble * self.levels.load_share + 1e-6, "model_error_v": self.levels.slow_v + 1e-6}
-        self.initial_std = self.vector(p | std)
-        self.steady_std = self.vector(self.named(self.initial_std / 4) | {"soc": SETTLED.soc})
+        super().__init__(cell)
+        self.priors = self.constants.add_record(priors.PRIORS)
+        self._fitted_soc, self._thermal = self.constants.add(cell.soc_range), any(cell.activations_k)
+        self.wobble_std = self.priors.wobble * self.noise.load_share + LEAST_STD
+        rates = HealthVariables(health=blank(Health, {}), state=self.state_blind_rate, model_error_v=0)
+        self.layout, self.variables = Layout(rates), [*vars(rates.health), *by_name(rates.state), "model_error_v"]
+        self.blind_rate = self.layout.pack(rates)
 
-    def condition(self, x: Expr) -> Condition:
-        n, fast_pairs = self.named(x), len(self.circuit.pair_names) - 1
-        slow = ca.exp(self._priors.chill_on_slow * n.chill + n.slow)
+    def state(self, x: PerVariable) -> CircuitState:
+        return self.layout.unpack(x).state
+
+    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable:
+        return self.layout.pack(replace(self.layout.unpack(x), state=state))
+
+    def condition(self, x: PerVariable) -> Condition:
+        health = self.layout.unpack(x).health
+        fast, slow = ca.exp(health.chill + health.ohmic), ca.exp(self.priors.chill_on_slow * health.chill + health.slow)
         return Condition(
-            self.circuit.cubics,
-            r0_factor=ca.exp(n.chill + n.ohmic + n.wobble),
-            pair_factors=[ca.exp(n.chill + n.ohmic)] * fast_pairs + [slow],
-            capacity_factor=ca.exp(n.capacity),
-            offset_a=n.offset * self.circuit.capacity_ah,
+            cubics=self.nominal,
+            r0_factor=ca.exp(health.chill + health.ohmic + health.wobble),
+            pair_factors=(fast,) * (self.circuit.pair_count - 1) + (slow,),
+            capacity_factor=ca.exp(health.capacity),
+            offset_a=health.offset * self.circuit.capacity_ah,
         )
 
-    def first_std(self, x: Expr, seed: Expr, u: Expr) -> Expr:
-        p, std = self._priors, self.named(self.initial_std)
-        calm = ca.if_else(ca.fabs(u[0]) < self.circuit.capacity_ah / 30, p.at_rest, 1)
-        std |= {name: calm * std[name] for name in self.circuit.pair_names}
-        std["soc"] *= ca.fmax(1, ca.fabs(self.measure(x, u) - self.measure(seed, u)) / p.conflict_v)
-        std["chill"] = self._unmeasured(u) * std.chill + 1e-3
-        std["model_error_v"] = ca.sqrt(self._lasting_variance(seed)) + 1e-6
-        return self.vector(std)
-
-    def astray(self, x: Expr) -> Expr:
-        n = self.named(x)
-        n["r0"] = n.chill + n.ohmic + n.wobble
-        return sum(
-            ca.logic_not(ca.logic_and(n[name] >= low, n[name] <= high)) for name, (low, high) in BELIEVABLE.items()
+    def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        before, (wobble_kept, error_kept) = self.layout.unpack(x), self._kept(interval)
+        after = HealthVariables(
+            health=replace(before.health, wobble=wobble_kept * before.health.wobble),
+            state=self.circuit.advance(before.state, interval, self.condition(x)),
+            model_error_v=error_kept * before.model_error_v,
         )
+        return self.layout.pack(after)
 
-    def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        after = self.named(super().advance(x, u, dt, ripple))
-        return self.vector(after | {name: kept * after[name] for name, kept in self._fading(u, dt, ripple).items()})
+    def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        """Random walks in charge; and for what fades, as much as keeps its variance steady."""
+        priors, cycles, (wobble_kept, error_kept) = self.priors, self._cycles(interval), self._kept(interval)
+        resistance = priors.resistance_drift**2 * cycles
+        health = Health(
+            chill=select(self.cold_goes_unseen(interval.drive), resistance, 0),
+            ohmic=resistance,
+            slow=resistance,
+            wobble=self.wobble_std**2 * (1 - wobble_kept**2),
+            capacity=priors.capacity_drift**2 * cycles,
+            offset=0,
+        )
+        state = self.circuit.state(soc=priors.soc_drift**2 * cycles)
+        model_error = self.lasting_variance(x) * (1 - error_kept**2)
+        return self.layout.pack(HealthVariables(health=health, state=state, model_error_v=model_error))
 
-    def drift(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        p, cycles, kept = self._priors, self._cycles(u, dt, ripple), self._fading(u, dt, ripple)
-        rates: dict[str, Expr] = dict.fromkeys(("ohmic", "slow"), p.resistance_drift) | {"soc": p.soc_drift}
-        rates |= {"capacity": p.capacity_drift, "chill": p.resistance_drift * self._unmeasured(u)}
-        steady: dict[str, Expr] = {
-            "wobble": self.named(self.initial_std).wobble ** 2,
-            "model_error_v": self._lasting_variance(x),
-        }
-        variances = {name: rate**2 * cycles for name, rate in rates.items()}
-        return self.vector(variances | {name: level * (1 - kept[name] ** 2) for name, level in steady.items()})
+    def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
+        return super().measure(x, u) + self.layout.unpack(x).model_error_v
 
-    def measure(self, x: Expr, u: Expr) -> Expr:
-        return super().measure(x, u) + self.named(x).model_error_v
+    def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
+        return ca.sqrt(self.noise.voltage_v**2 + self._repeating_variance(x, u, previous_u))
 
-    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
-        return ca.sqrt(self.levels.voltage_v**2 + self._repeating_variance(x, u, previous_u))
+    def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
+        rows_alike = ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
+        return ca.sqrt(self.noise.voltage_v**2 + rows_alike * self._repeating_variance(x, u, previous_u))
 
-    def noise(self, x: Expr, u: Expr, previous_u: Expr, dt: Expr) -> Expr:
-        rows_alike = ca.fmax(1, self._priors.correlation_s / ca.if_else(dt > 0, dt, 1))
-        return ca.sqrt(self.levels.voltage_v**2 + rows_alike * self._repeating_variance(x, u, previous_u))
-
-    def quantities(self, x: Expr, u: Expr) -> dict[str, Expr]:
+    def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
         condition = self.condition(x)
-        own = {"capacity_ah": self.circuit.capacity_ah * condition.capacity_factor, "offset_a": condition.offset_a}
-        return super().quantities(x, u) | own | {"model_error_v": self.named(x).model_error_v}
+        return super().quantities(x, u) | {
+            "capacity_ah": self.circuit.capacity_ah * condition.capacity_factor,
+            "offset_a": condition.offset_a,
+            "model_error_v": self.layout.unpack(x).model_error_v,
+        }
 
-    def honest_std(self, x: Expr, soc_std: Expr) -> Expr:
+    def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         """No rest, however long, places the SOC better than the OCV curve itself is known."""
-        return ca.fmax(soc_std, self._priors.ocv_shift)
+        return ca.fmax(soc_std, self.priors.ocv_shift)
 
-    def _unmeasured(self, u: Expr) -> Expr:
-        """Whether cold would go unseen. Without a thermometer, the input is the reference to the last digit."""
-        return u[1] == self.circuit.reference_c if self._thermal else 1
+    def cold_goes_unseen(self, u: PerInput) -> Flag:
+        """Without a thermometer, the input is the reference to the last digit."""
+        return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
 
-    def _cycles(self, u: Expr, dt: Expr, ripple: Expr) -> Expr:
-        charge_as = ca.fabs(u[0]) * dt if ripple is None else condensing.RIPPLE.unpack(ripple).throughput_as
+    def lasting_variance(self, x: PerVariable) -> Scalar:
+        """Of `model_error_v`."""
+        priors, state = self.priors, self.state(x)
+        beyond_fit = ca.mmax(ca.vertcat(0, self._fitted_soc[0] - state.soc, state.soc - self._fitted_soc[1]))
+        causes_v = ca.vertcat(
+            priors.slow_share * self.noise.slow_v,
+            priors.pairs_share * sum(state.pair_v),
+            priors.ocv_shift * self.ocv_slope_v(x),
+            priors.unseen_v * beyond_fit,
+        )
+        return priors.model_error**2 * ca.sumsqr(causes_v)
+
+    def _repeating_variance(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> Scalar:
+        """Of the voltage error that is left, which is much the same in neighbouring rows."""
+        priors, state = self.priors, self.state(x)
+        overpotential_v = super().measure(x, u) - self.circuit.ocv_v(state.soc)
+        causes_v = ca.vertcat(priors.slow_share * self.noise.slow_v, priors.overpotential_share * overpotential_v)
+        return self.load_variance(x, u, previous_u) + ca.sumsqr(causes_v)
+
+    def _cycles(self, interval: Interval) -> Scalar:
+        ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a
+        charge_as = ripple.throughput_as if ripple else ca.fabs(current_a) * interval.duration_s
         return charge_as / (3600 * self.circuit.capacity_ah)
 
-    def _fading(self, u: Expr, dt: Expr, ripple: Expr) -> dict[str, Expr]:
-        p, cycles = self._priors, self._cycles(u, dt, ripple)
-        error = ca.exp(-cycles / p.error_cycles - dt / p.error_s)
-        return {"wobble": ca.exp(-cycles / p.wobble_cycles), "model_error_v": error}
+    def _kept(self, interval: Interval) -> tuple[Scalar, Scalar]:
+        """The shares of the wobble and of the model error that outlast an interval."""
+        priors, cycles = self.priors, self._cycles(interval)
+        error = ca.exp(-cycles / priors.error_cycles - interval.duration_s / priors.error_s)
+        return ca.exp(-cycles / priors.wobble_cycles), error
 
-    def _lasting_variance(self, x: Expr) -> Expr:
-        p, n = self._priors, self.named(x)
-        unseen = ca.mmax(ca.vertcat(0, self._fitted[0] - n.soc, n.soc - self._fitted[1]))
-        pairs_v = sum(n[name] for name in self.circuit.pair_names)
-        causes = p.slow_share * self.levels.slow_v, p.pairs_share * pairs_v, p.ocv_shift * self.ocv_slope(x)
-        return p.model_error**2 * ca.sumsqr(ca.vertcat(*causes, p.unseen_v * unseen))
 
-    def _repeating_variance(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
-        p, n = self._priors, self.named(x)
-        overpotential_v = self.circuit.voltage_v(n, u, self.condition(x)) - self.circuit.ocv_v(n.soc)
-        causes = ca.vertcat(p.slow_share * self.levels.slow_v, p.overpotential_share * overpotential_v)
-        return self.load_variance(x, u, previous_u) + ca.sumsqr(causes)
+class HealthGuess(CellGuess):
+    def __init__(self, dynamics: HealthDynamics) -> None:
+        self._model, priors, layout = dynamics, dynamics.priors, dynamics.layout
+        pair_v = [priors.fast_pairs_c * voltage_v for voltage_v in dynamics.pair_v_at_1c]
+        if len(pair_v) > 1:
+            pair_v[-1] = priors.slow_pair_c * dynamics.pair_v_at_1c[-1]
+        health = Health(
+            chill=priors.chill,
+            ohmic=priors.ohmic,
+            slow=priors.slow,
+            wobble=dynamics.wobble_std,
+            capacity=priors.capacity,
+            offset=priors.offset,
+        )
+        state = dynamics.circuit.state(soc=priors.soc, pair_v=tuple(pair_v), hysteresis=priors.hysteresis)
+        std = layout.pack(HealthVariables(health=health, state=state, model_error_v=dynamics.noise.slow_v + LEAST_STD))
+        settled = SETTLED_SHARE * std
+        settled = dynamics.with_state(settled, replace(dynamics.state(settled), soc=SETTLED_SOC_STD))
+        super().__init__(dynamics, ca.DM.zeros(layout.size), std, settled)
+
+    def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
+        model = self._model
+        priors, std = model.priors, model.layout.unpack(self.std)
+        resting = ca.fabs(CellInput.of(u).current_a) < model.circuit.capacity_ah / RESTING_HOURS
+        conflict = ca.fabs(model.measure(x, u) - model.measure(seed, u)) / priors.conflict_v
+        pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
+        given = HealthVariables(
+            health=replace(
+                std.health, chill=select(model.cold_goes_unseen(u), std.health.chill, 0) + MEASURED_CHILL_STD
+            ),
+            state=replace(std.state, soc=std.state.soc * ca.fmax(1, conflict), pair_v=pair_v),
+            model_error_v=ca.sqrt(model.lasting_variance(seed)) + LEAST_STD,
+        )
+        return model.layout.pack(given)
+
+    def rules_out(self, x: PerVariable) -> Flag:
+        health = self._model.layout.unpack(x).health
+        resistances = health.chill, health.ohmic, health.slow, health.chill + health.ohmic + health.wobble
+        believable = all_of(
+            *(between(resistance, *BELIEVABLE_RESISTANCE) for resistance in resistances),
+            between(health.capacity, *BELIEVABLE_CAPACITY),
+            between(health.offset, *BELIEVABLE_OFFSET),
+        )
+        return not_(believable)

@@ -6,8 +6,8 @@ from typing import Any, overload
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.running import Array
-from casmhe.mhe.faults import CLOCK_RESTART_ROWS
+from casmhe.graph.expressions import Array
+from casmhe.screening.clock import RESTART_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Log:
 def clock_restarts(time_s: Array) -> Any:
     """The rows at which the clock goes back and keeps running from there, unlike a single row stamped in the past."""
     rising = (time_s < np.maximum.accumulate(time_s)) & (np.diff(time_s, prepend=np.inf) > 0)
-    count = CLOCK_RESTART_ROWS - 1
+    count = RESTART_ROWS - 1
     return np.flatnonzero(np.convolve(rising, np.ones(count))[: len(time_s)] == count) - count
 
 

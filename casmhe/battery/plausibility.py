@@ -3,8 +3,8 @@
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.dynamics import MOST_C_RATE
-from casmhe.graph.running import Array
+from casmhe.battery.instruments import MOST_C_RATE
+from casmhe.graph.expressions import Array
 
 
 def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array) -> str | None:

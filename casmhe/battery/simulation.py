@@ -1,17 +1,19 @@
 """Run a cell's model over a load."""
 
 import warnings
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.circuit import Circuit, Condition, resting_hysteresis
+from casmhe.battery.circuit import CellInput, Circuit, resting_hysteresis
 from casmhe.battery.log import Log, steps_s
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
-from casmhe.graph.tracing import Values
-from casmhe.mhe.system import Constants
+from casmhe.graph.constants import Constants
+from casmhe.graph.expressions import Array
+from casmhe.graph.layouts import Layout
+from casmhe.mhe.system import Interval
 
 _CHUNK = 1000
 
@@ -20,15 +22,15 @@ def replay(cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = N
     """The model's SOC, voltage and elements at each row, from rest. With `soc`, it is held to that path."""
     constants = Constants()
     circuit = Circuit(cell, constants)
-    condition = Condition(circuit.cubics)
-    state, row = ca.SX.sym("x", len(circuit.states)), ca.SX.sym("row", 6)
-    x = circuit.advance(Values(zip(circuit.states, ca.vertsplit(state), strict=True)), row[:2], row[4], condition)
+    layout, condition = Layout(circuit.state(soc=0)), circuit.as_filed
+    state, row = ca.SX.sym("x", layout.size), ca.SX.sym("row", 6)
+    interval, given, held_soc = Interval(drive=row[:2], duration_s=row[4]), CellInput.of(row[2:4]), row[5]
+    x = circuit.advance(layout.unpack(state), interval, condition)
     if soc is not None:
-        x["soc"] = row[5]
-    out = Values(soc=x.soc, voltage_v=circuit.voltage_v(x, row[2:4], condition)) | circuit.elements(
-        x, row[2:4], condition
-    )
-    results = [ca.vcat([x[name] for name in circuit.states]), ca.vcat(list(out.values()))]
+        x = replace(x, soc=held_soc)
+    out = {"soc": x.soc, "voltage_v": circuit.voltage_v(x, given, condition)}
+    out |= circuit.elements(x.soc, given.temperature_c, condition)
+    results = [layout.pack(x), ca.vcat(list(out.values()))]
     run = ca.Function("row", [state, row], ca.substitute(results, [constants.symbols], [constants.values]))
     run = run.mapaccum(_CHUNK)
 
@@ -37,7 +39,7 @@ def replay(cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = N
     drive = np.vstack([u[:1], u[:-1]]) if cell.current_flows == "until_next_row" else u
     rows = np.column_stack([drive, u, dt_s, dt_s if soc is None else soc])
     rows = np.pad(rows, [(0, -len(rows) % _CHUNK), (0, 0)])
-    now = [{"soc": soc0, "hysteresis": resting_hysteresis(soc0)}.get(name, 0) for name in circuit.states]
+    now = layout.pack(circuit.state(soc=soc0, hysteresis=resting_hysteresis(soc0)))
     table = []
     for chunk in np.split(rows, len(rows) // _CHUNK):
         states, values = run(now, chunk.T)

@@ -92,7 +92,7 @@ def estimate(a: Namespace) -> None:
     log = None if a.log == "-" else _read(a.log, a)
     if a.state and Path(a.state).exists():
         estimator = casmhe.Estimator.load(a.state, cell, method)
-        say(f"carrying on from {a.state}" + (a.soc0 is not None) * ", so --soc0 is not used")
+        say(f"carrying on from {a.state}" + ("" if a.soc0 is None else ", so --soc0 is not used"))
     else:
         estimator = casmhe.Estimator(cell, method, soc0=a.soc0)
     if log is None:

@@ -1,144 +1,64 @@
-"""What `Estimator` and `Observer` share: a running program, and the meaning of its numbers."""
+"""What `Estimator` and `Observer` share: a step, the runner that holds its state, and the legend of its numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from types import TracebackType
 from typing import Any, Self
 
-import casadi as ca
 import numpy as np
 
+from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
-from casmhe.graph.running import Array, Program
-from casmhe.mhe.faults import Fault
-from casmhe.mhe.machine import build, single
-from casmhe.mhe.method import Method, Parallel
-from casmhe.mhe.stepping import CULPRIT, FAULTS, ITERATIONS, OUTCOME, MheStepper
-from casmhe.mhe.system import Source
+from casmhe.estimation.background import SlowProcess
+from casmhe.estimation.halves import Halves, build_step
+from casmhe.estimation.legend import ITERATIONS, OUTCOME, Legend
+from casmhe.estimation.nlp import Nlp, nlp_of
+from casmhe.graph.expressions import Array
+from casmhe.graph.running import Runner
+from casmhe.mhe.horizon import MovingHorizon
+from casmhe.mhe.method import MAIN, Method, is_concurrent
+from casmhe.mhe.model import Model
+from casmhe.solvers.ipopt import Ipopt
 from casmhe.solvers.least_squares import Outcome
 
-
-class Legend:
-    """Names for the entries of a result row, and words for its status."""
-
-    def __init__(self, columns: list[str], constraints: list[str], input_name: str, output_name: str) -> None:
-        self.index = {name: i for i, name in enumerate(columns)}
-        self._constraints = constraints
-        words = {fault: str(fault.name).lower() for fault in Fault}
-        self._words = {
-            f: word.replace("input", input_name).replace("output", output_name).replace("optional", "temperature")
-            for f, word in words.items()
-        }
-
-    def status(self, outcome: float, culprit: float, faults: float) -> str:
-        words = [word for fault, word in self._words.items() if int(faults) & fault]
-        if outcome > Outcome.OK or not words:
-            cause = f": {self._constraints[int(culprit) - 1]}" if culprit else ""
-            words.append(Outcome(int(outcome)).name.lower() + cause)
-        return "+".join(words)
-
-    def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
-        codes = rows[:, OUTCOME] + 8 * (rows[:, FAULTS] + 2 * max(Fault) * rows[:, CULPRIT])
-        _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
-        status = np.array([self.status(*rows[i, OUTCOME:ITERATIONS]) for i in examples], dtype=object)[kinds]
-        columns = {name: rows[:, i] for name, i in self.index.items()}
-        return {"time_s": time_s, **columns, "solve_ms": rows[:, -1] * (rows[:, OUTCOME] > 0), "status": status}
+COMPILED_CHUNK, INTERPRETED_CHUNK = 5000, 100  # rows in about a tenth of a second, so that Ctrl-C is heard
 
 
-class Estimate:
-    """The estimate at one row. Every column of a result is an attribute, such as `soc`, `soc_std` and `status`."""
+class BaseEstimator:
+    """A row here is a packed `screening.screen.Row`: the time, the inputs, the outputs and the hint."""
 
-    __slots__ = ("_legend", "_row", "time_s")
-
-    def __init__(self, time_s: float, row: list[float], legend: Legend) -> None:
-        self.time_s, self._row, self._legend = time_s, row, legend
-
-    def __getattr__(self, name: str) -> float:
-        if name.startswith("_") or name not in self._legend.index:
-            raise AttributeError(name)
-        return self._row[self._legend.index[name]]
-
-    @property
-    def solve_ms(self) -> float:
-        return self._row[-1] if self._row[OUTCOME] else 0.0
-
-    @property
-    def status(self) -> str:
-        return self._legend.status(*self._row[OUTCOME:ITERATIONS])
-
-    def to_dict(self) -> dict[str, Any]:
-        values = {name: self._row[i] for name, i in self._legend.index.items()}
-        return {"time_s": self.time_s, **values, "solve_ms": self.solve_ms, "status": self.status}
-
-    def __repr__(self) -> str:
-        return (
-            f"Estimate({', '.join(f'{k}={v!r}' if k == 'status' else f'{k}={v:g}' for k, v in self.to_dict().items())})"
-        )
-
-
-@dataclass(frozen=True)
-class Nlp:
-    """Minimise `f` over `x` subject to `g <= 0`, as it stands for the present window.
-
-    `casadi.nlpsol("s", "ipopt", nlp.problem)(x0=nlp.x0, p=nlp.p, ubg=0)` solves it. `linearise(x=, p=)` gives `f`,
-    `gradient`, `gauss_newton`, `g`, `g_slope`, the `variables` at the `newest` sample, and `newest_slope`.
-    """
-
-    problem: dict[str, Any]
-    x0: Array
-    p: Array
-    variables: list[str]
-    constraints: list[str]
-    linearise: Any
-
-
-class Runner:
-    def __init__(self, source: Source, method: Method, input_name: str, output_name: str) -> None:
-        self.method = method
-        if isinstance(method, Parallel) and method.concurrent:
-            from casmhe.estimation.background import SplitProgram
-
-            machine, slow = single(source, method.fast, receives=True), single(source, method.slow, sends=True)
-            self._program: Program = SplitProgram(machine, slow)
-            constraints = machine.constraint_names + slow.constraint_names
+    def __init__(self, source: Cell | Model, method: Method, fault_words: dict[str, str]) -> None:
+        self.method, self._step = method, (step := build_step(source, method))
+        self._legend = Legend(step.columns, step.constraint_names, fault_words)
+        self._slow: SlowProcess | None = None
+        if isinstance(step, Halves) and is_concurrent(method):
+            self._runner = Runner(step.fast_function, step.fast.constants, compiled=step.fast.compilable)
+            self._slow = SlowProcess(step)
         else:
-            machine = build(source, method)
-            self._program = Program(machine.function, machine.constants, compiled=machine.compilable)
-            constraints = machine.constraint_names
-        self._machine, self._legend = machine, Legend(machine.front.columns, constraints, input_name, output_name)
+            self._runner = Runner(step.function, step.constants, compiled=step.compilable)
 
     @property
     def iterations(self) -> int:
         """How many iterations the last row's solve took. For `parallel` on IPOPT, the fast half's."""
-        result, ipopt = self._program.result, self._machine.front.ipopt
-        return int(ipopt.iterations() if ipopt and result[OUTCOME] else result[ITERATIONS])
+        result, updater = self._runner.result, self._step.halves[MAIN].updater
+        if (
+            isinstance(updater, MovingHorizon)
+            and isinstance(updater.solver, Ipopt)
+            and result[OUTCOME] != Outcome.PREDICTED
+        ):
+            return updater.solver.iterations()
+        return int(result[ITERATIONS])
 
     def nlp(self) -> Nlp:
-        """The NLP over the present window, for inspection. For `parallel` it is the slow half's."""
-        if isinstance(self.method, Parallel) and self.method.concurrent:
+        """The nonlinear program (NLP) over the present window, for inspection. For `parallel` it is the slow half's."""
+        if self._slow:
             raise InputError("the slow half's NLP is in another process; use concurrent=False")
-        stepper = next(iter(self._machine.steppers.values()))
-        if not isinstance(stepper, MheStepper) or not self._program.state.any():
-            raise InputError("there is no NLP yet; use an MHE, and give it a row first")
-        values = (
-            self._program.state[: stepper.state.size],
-            self._program.constants[: stepper.system.constants.values.size],
-        )
-        state, constants = (ca.MX.sym("known", len(vector)) for vector in values)
-        v = stepper.state.unpack(state)
-        v = stepper.pose(v | {"c": constants, "previous": v.now, "previous_u": v.u})
-        problem = stepper.shooting.problem(v)
-        start, data = ca.Function("posed", [state, constants], [v.z, problem.data(v).pack(v)])(*values)
-        nlp = problem.nlp(v)
-        model = problem.linearise(problem.data(v).unpack(nlp["p"]) | {"z": nlp["x"]})
-        parts = {"f": model.cost, "gradient": model.gradient, "gauss_newton": ca.tril2symm(model.hessian)}
-        parts |= {"g": model.g, "g_slope": model.g_slope, "newest": model.end, "newest_slope": model.end_slope}
-        linearise = ca.Function("linearise", [nlp["x"], nlp["p"]], list(parts.values()), ["x", "p"], list(parts))
-        names = stepper.system.names, stepper.constraint_names
-        return Nlp(nlp, start.full().ravel(), data.full().ravel(), *names, linearise)
+        step = self._step.slow if isinstance(self._step, Halves) else self._step
+        return nlp_of(step, self._runner.state[: step.state.size])
 
     def close(self) -> None:
         """Stop the process of a concurrent `parallel`. Other methods hold nothing that needs closing."""
-        self._program.close()
+        if self._slow:
+            self._slow.close()
 
     def __enter__(self) -> Self:
         return self
@@ -146,17 +66,23 @@ class Runner:
     def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
         self.close()
 
+    def _take(self, row: Sequence[float] | Array) -> list[float]:
+        return self._runner.step([*row, *self._slow.handover(row)] if self._slow else row)
+
     def _run(self, rows: Array, progress: bool) -> dict[str, Any]:
         from tqdm import tqdm
 
         if not np.isfinite(rows[:, 0]).all():
             raise InputError(f"data row {np.argmin(np.isfinite(rows[:, 0])) + 1} has no time; fill it in or drop it")
-        results = np.empty((len(rows), self._program.result.size))
-        chunk = 5000 if self._program.compiled else 100  # about a tenth of a second, so that Ctrl-C is heard
+        results = np.empty((len(rows), self._runner.result.size))
+        size = COMPILED_CHUNK if self._runner.compiled else INTERPRETED_CHUNK
         with tqdm(total=len(rows), unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
-            for start in range(0, len(rows), chunk):
-                results[start : start + chunk] = self._program.run(rows[start : start + chunk])
-                bar.update(min(chunk, len(rows) - start))
+            for start in range(0, len(rows), size):
+                chunk = rows[start : start + size]
+                results[start : start + size] = (
+                    [self._take(row) for row in chunk] if self._slow else self._runner.run(chunk)
+                )
+                bar.update(len(chunk))
         return self._legend.table(rows[:, 0].copy(), results)
 
 
@@ -169,7 +95,6 @@ def number(name: str, value: Any, *, required: bool = False) -> float:
     except (TypeError, ValueError, OverflowError):
         result = np.inf
     if np.isinf(result) or (required and np.isnan(result)):
-        raise InputError(
-            f"{name} is {value!r:.40}; give a finite number" + (not required) * ", or None if it is missing"
-        )
+        remedy = "give a finite number" if required else "give a finite number, or None if it is missing"
+        raise InputError(f"{name} is {value!r:.40}; {remedy}")
     return result

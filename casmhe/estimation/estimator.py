@@ -8,29 +8,32 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.plausibility import mismatch
-from casmhe.battery.source import Battery
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimation.base import Estimate, Runner, number
+from casmhe.estimation import restarting
+from casmhe.estimation.base import BaseEstimator, number
+from casmhe.estimation.legend import CELL_WORDS, Estimate
 from casmhe.estimation.result import Result
-from casmhe.io import states
-from casmhe.io.cells import as_cell
+from casmhe.io.cells import as_cell, built_in_name
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
+from casmhe.io.states import SavedState, load_state, save_state
 from casmhe.io.streams import JUDGED_ROWS
 from casmhe.methods import resolve
-from casmhe.mhe.method import Method, Parallel
+from casmhe.methods.settings import chosen_settings, settings_of
+from casmhe.mhe.method import Method, is_concurrent
 
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 
 
-class Estimator(Runner):
+class Estimator(BaseEstimator):
     """A running estimate. Without `soc0`, it starts from the first voltage."""
 
     def __init__(self, cell: Cell | PathLike, method: Method | str | None = None, *, soc0: float | None = None) -> None:
         self.cell, self._soc0 = as_cell(cell), check_soc0(soc0)
-        super().__init__(Battery(self.cell), resolve(method), "current", "voltage")
+        super().__init__(self.cell, resolve(method), CELL_WORDS)
         self._early: list[tuple[float, ...]] | None = []
         self._origin_s: float | None = None
+        self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
 
     def step(
         self, time_s: float, current_a: float | None, voltage_v: float | None, temperature_c: float | None = None
@@ -45,7 +48,7 @@ class Estimator(Runner):
         )
         if self._early is not None:
             self._judge(row)
-        return Estimate(row[0], self._program.step(row), self._legend)
+        return Estimate(row[0], self._take(row), self._legend)
 
     def run(self, log: Any, *, progress: bool = False) -> Result:
         """Take every row of a log, a DataFrame or a file, carrying on from any rows before."""
@@ -64,23 +67,35 @@ class Estimator(Runner):
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
-        self._check_restartable()
-        self._program.state[:], self._early, self._origin_s = 0, [], None
+        _check_restartable(self.method)
+        self._runner.state[:], self._early, self._origin_s = 0, [], None
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
-        self._check_restartable()
-        checkpoint = states.Checkpoint(self._program.state, None if isnan(self._soc0) else self._soc0, self._origin_s)
-        states.save(path, checkpoint, self.cell, self._machine, self.method)
+        _check_restartable(self.method)
+        saved = SavedState(
+            soc0=None if isnan(self._soc0) else self._soc0,
+            origin_s=self._origin_s,
+            estimators=restarting.snapshots_of(self._step, self._runner.state, self.cell),
+            settings=settings_of(self.method),
+            chosen=chosen_settings(self.method),
+            terms=restarting.terms_of(self._step),
+            built_in=self._loaded_built_in or built_in_name(self.cell),
+            cell=self.cell,
+        )
+        save_state(path, saved)
 
     @classmethod
     def load(cls, path: PathLike, cell: Cell | PathLike, method: Method | str | None = None) -> Self:
         """Carry on from a saved state. The cell and the method must be those that it was saved with."""
-        self = cls(cell, method)
-        self._check_restartable()
-        checkpoint = states.load(path, self.cell, self._machine, self.method)
-        self._program.state[:], self._origin_s = checkpoint.state, checkpoint.origin_s
-        self._soc0 = number("soc0", checkpoint.soc0)
+        cell, method = as_cell(cell), resolve(method)
+        _check_restartable(method)
+        saved = load_state(path)
+        cell = restarting.cell_to_go_on_with(path, saved, cell)
+        restarting.check_method(path, saved, method)
+        self = cls(cell, method, soc0=saved.soc0)
+        self._runner.state[:] = restarting.state_from(path, saved, self._step, method)
+        self._origin_s, self._loaded_built_in = saved.origin_s, saved.built_in
         return self
 
     def _since_origin_s(self, date_s: float) -> float:
@@ -99,9 +114,10 @@ class Estimator(Runner):
             if doubt or len(self._early) == JUDGED_ROWS:
                 self._early = None
 
-    def _check_restartable(self) -> None:
-        if isinstance(self.method, Parallel) and self.method.concurrent:
-            raise InputError("a concurrent parallel has no single state to save, load or reset; use concurrent=False")
+
+def _check_restartable(method: Method) -> None:
+    if is_concurrent(method):
+        raise InputError("a concurrent parallel has no single state to save, load or reset; use concurrent=False")
 
 
 def check_soc0(soc0: float | None) -> float:

@@ -7,24 +7,25 @@ from typing import Any
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.estimation.base import Estimate, Runner, number
+from casmhe.estimation.base import BaseEstimator, number
+from casmhe.estimation.legend import Estimate
 from casmhe.methods import resolve
 from casmhe.mhe.method import Method
 from casmhe.mhe.model import Model
 
 
-class Observer(Runner):
+class Observer(BaseEstimator):
     """What `Estimator` is for a cell, for a `Model`."""
 
     def __init__(self, model: Model, method: Method | str | None = None) -> None:
         self.model, self._readings = model, [*model.inputs, *model.outputs]
-        super().__init__(model, resolve(method), "input", "output")
+        super().__init__(model, resolve(method), fault_words={})
 
     def step(self, time_s: float, readings: Mapping[str, float | None]) -> Estimate:
         """Take one row: each input and output by name. None or NaN marks a missing reading."""
         self._check(readings, self._readings)
         row = [number("time_s", time_s, required=True), *(number(k, readings[k]) for k in self._readings), nan]
-        return Estimate(row[0], self._program.step(row), self._legend)
+        return Estimate(row[0], self._take(row), self._legend)
 
     def run(self, table: Any, *, progress: bool = False) -> Any:
         """Take a DataFrame, or a dict of columns, with `time_s` and each input and output. Returns a DataFrame."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.io.tables import write_csv
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.errors import InputError
-from casmhe.graph.running import Array
+from casmhe.errors import InputError, check_count
+from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
-from casmhe.mhe.method import MAX_HORIZON, check_count
+from casmhe.mhe.method import MAX_HORIZON
 from casmhe.mhe.variability import CANDIDATES, LAGS, delta_y, is_aliased, recommend
 
 

@@ -9,16 +9,16 @@ from string import Template
 
 from casmhe import __version__
 from casmhe.battery.cell import Cell
-from casmhe.battery.source import Battery
 from casmhe.errors import InputError
+from casmhe.estimation.halves import Halves, build_step
+from casmhe.estimation.legend import CELL_WORDS, fault_word
+from casmhe.estimation.step import Step
 from casmhe.graph import compiling
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
-from casmhe.mhe.faults import Fault
-from casmhe.mhe.machine import Machine, build
-from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
-from casmhe.mhe.stepping import DIAGNOSTICS
+from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
+from casmhe.screening.faults import Fault
 from casmhe.solvers.least_squares import Outcome
 
 TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
@@ -32,14 +32,14 @@ def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: Pa
         method = replace(method, slow=_on_rti(method.slow), fast=fast)
     elif isinstance(method, Mhe):
         method = _on_rti(method)
-    folder, machine = Path(out), build(Battery(cell), method)
+    folder, step = Path(out), build_step(cell, method)
     if not (folder / TEMPLATES[0]).exists() and (taken := [name for name in TEMPLATES if (folder / name).exists()]):
         raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
-    values = _values(machine) | {"method": method.name, "capacity": f"{cell.capacity_ah:g}"}
+    values = _values(step) | {"method": method.name, "capacity": f"{cell.capacity_ah:g}"}
     values["source"] = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     templates = resources.files(__package__) / "templates"
     files = {name: Template((templates / f"{name}.in").read_text("utf-8")).substitute(values) for name in TEMPLATES}
-    files["casmhe_generated.inc"] = compiling.generate(machine.function, casadi_int="int", with_export=False)
+    files["casmhe_generated.inc"] = compiling.generate(step.function, casadi_int="int", with_export=False)
     for name, text in files.items():
         with replacing(folder / name) as file:
             file.write(text)
@@ -51,12 +51,16 @@ def _on_rti(method: Mhe) -> Mhe:
     return replace(method, solver="rti")
 
 
-def _values(machine: Machine) -> dict[str, object]:
-    function, columns = machine.function, machine.front.columns
-    place = {name: i for i, name in enumerate([*columns, *DIAGNOSTICS])}
-    assignments = [f"  estimate->{name} = result[{place[name]}];" for name in columns]
-    assignments += [f"  estimate->{name} = (int)result[{place[name]}];" for name in ("outcome", "faults")]
-    faults = [f"  CASMHE_{fault.name} = {fault.value}" for fault in Fault if fault != Fault.SLOW_HALF_LOST]
+def _values(step: Step | Halves) -> dict[str, object]:
+    function, columns, report = step.function, step.columns, step.halves[MAIN].report
+    places = zip(columns, report.positions(lambda r: r.columns), strict=True)
+    outcome_place, faults_place = report.positions(lambda r: (r.verdict.outcome, r.faults))
+    assignments = [f"  estimate->{name} = result[{place}];" for name, place in places]
+    assignments += [
+        f"  estimate->outcome = (int)result[{outcome_place}];",
+        f"  estimate->faults = (int)result[{faults_place}];",
+    ]
+    faults = [fault for fault in Fault if fault != Fault.SLOW_HALF_LOST]
     return {
         "version": __version__,
         "state_size": function.nnz_in(0),
@@ -66,13 +70,10 @@ def _values(machine: Machine) -> dict[str, object]:
         "inputs": function.sz_arg(),
         "outputs": function.sz_res(),
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
-        "faults": ",\n".join(faults)
-        .replace("INPUT", "CURRENT")
-        .replace("OUTPUT", "VOLTAGE")
-        .replace("OPTIONAL", "TEMPERATURE"),
+        "faults": ",\n".join(f"  CASMHE_{fault_word(fault, CELL_WORDS).upper()} = {fault.value}" for fault in faults),
         "fields": "\n".join(f"  double {name};" for name in columns),
         "assignments": "\n".join(assignments),
         "constants": textwrap.indent(
-            textwrap.fill(", ".join(map(repr, machine.constants.tolist())), 110, break_on_hyphens=False), "  "
+            textwrap.fill(", ".join(map(repr, step.constants.tolist())), 110, break_on_hyphens=False), "  "
         ),
     }

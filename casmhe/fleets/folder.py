@@ -47,7 +47,7 @@ class Folder:
 
     def _record(self, name: str) -> dict[str, Any]:
         try:
-            return read_json(self._record_path(name), "record", 1)
+            return read_json(self._record_path(name), "record", 1)[0]
         except InputError:
             return {}
 

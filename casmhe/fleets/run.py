@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ import numpy as np
 
 from casmhe import __version__
 from casmhe.battery.cell import Cell
-from casmhe.battery.source import Battery
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_count
 from casmhe.estimation.estimator import check_soc0
+from casmhe.estimation.halves import build_step
 from casmhe.fleets import pools
 from casmhe.fleets.folder import SUMMARY, Folder
 from casmhe.fleets.worker import Settings, work
@@ -22,11 +22,10 @@ from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike
 from casmhe.io.logs import Hints
 from casmhe.io.reading.sources import check_size
-from casmhe.io.states import describe
 from casmhe.io.tables import write_csv
 from casmhe.methods import resolve
-from casmhe.mhe.machine import build
-from casmhe.mhe.method import Method, Parallel, check_count
+from casmhe.methods.settings import setting_name, settings_of
+from casmhe.mhe.method import Method, is_concurrent
 
 WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
 NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")
@@ -96,21 +95,29 @@ def fleet(
 def _settings(cell: Cell, method: Method, soc0: float | None, read_options: dict[str, Any]) -> Settings:
     """Checked here, so that a mistake is one error and not one for each log."""
     check_soc0(soc0)
-    if isinstance(method, Parallel) and method.concurrent:
+    if is_concurrent(method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
-    everything = [__version__, cell_to_dict(cell), describe(build(Battery(cell), method), method), soc0, read_options]
+    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
     return Settings(cell, method, soc0, read_options, __version__, key)
 
 
+def _described(cell: Cell, method: Method) -> dict[str, Any]:
+    described = settings_of(method)
+    for name, half in build_step(cell, method).halves.items():
+        described[setting_name(name, "variables")] = half.dynamics.variables
+        if half.terms is not None:
+            described[setting_name(name, "terms")] = half.terms.fingerprints(half.terms.quantities)
+    return described
+
+
 def _weak(table: Any) -> list[str]:
-    capacity, resistance = (
-        table[name] / np.float64(table[name].dropna().median()) for name in ("capacity_ah", "r0_factor")
-    )
-    return [
-        " and ".join(
-            [f"capacity {q - 1:+.0%}"] * (q < WEAK_CAPACITY) + [f"resistance {r - 1:+.0%}"] * (r > WEAK_RESISTANCE)
-        )
-        for q, r in zip(capacity, resistance, strict=True)
-    ]
+    def reasons(capacity: float, resistance: float) -> Iterator[str]:
+        if capacity < WEAK_CAPACITY:
+            yield f"capacity {capacity - 1:+.0%}"
+        if resistance > WEAK_RESISTANCE:
+            yield f"resistance {resistance - 1:+.0%}"
+
+    shares = (table[name] / np.float64(table[name].dropna().median()) for name in ("capacity_ah", "r0_factor"))
+    return [" and ".join(reasons(capacity, resistance)) for capacity, resistance in zip(*shares, strict=True)]

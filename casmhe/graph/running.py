@@ -4,20 +4,20 @@ import ctypes
 import time
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from casmhe.graph import compiling
+from casmhe.graph.expressions import Array, Function
 
-Array: TypeAlias = NDArray[np.float64]
+STEP_NAME = "casmhe_row"  # by which driver.c and the exported C call the function
 
 
-class Program:
-    """Owns the buffers, so that a step allocates nothing. Each result ends with the milliseconds that it took."""
+class Runner:
+    """Owns the state and the buffers, so a step allocates nothing. A result ends with the milliseconds it took."""
 
-    def __init__(self, function: Any, constants: Array, *, compiled: bool) -> None:
+    def __init__(self, function: Function, constants: Array, *, compiled: bool) -> None:
         self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
         self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
         self._function, self._next = function, np.zeros_like(self.state)
@@ -54,9 +54,6 @@ class Program:
             self.result[-1] = 1e3 * (time.perf_counter() - began)
         result: list[float] = self.result.tolist()
         return result
-
-    def close(self) -> None:
-        """There is nothing to release."""
 
     def run(self, rows: Array) -> Array:
         rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))

@@ -1,158 +1,104 @@
-"""Programs as CasADi graphs: named values, traced functions, branches and bounded loops.
+"""Turn a Python function of records into a CasADi function.
 
-A `Kernel` is straight-line scalar code (SX). A `Block` calls kernels and other blocks (MX). Each is generated as one C
-function however often it is called, which keeps a window of any length quick to compile.
+A `kernel` is straight-line scalar code (SX), the fastest kind. A `block` is a graph (MX) that may call kernels, blocks
+and branches. Each becomes one C function however often it is called, so a window of any length is quick to compile.
 """
 
-from __future__ import annotations
-
-import math
-from collections.abc import Callable, Mapping
-from itertools import accumulate
-from typing import Any, TypeAlias
+import re
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar, TypeVarTuple
 
 import casadi as ca
 
-Expr: TypeAlias = Any  # an SX, MX or DM matrix, or a number
+from casmhe.graph.constants import ARGUMENT_NAME, Constants
+from casmhe.graph.expressions import Function
+from casmhe.graph.records import as_matrix, leaves, mapped, rebuilt, signature, sparsity_of
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 
-class Values(dict[str, Expr]):
-    """Named expressions, read as attributes."""
+def kernel(body: Callable[[*Arguments], T], constants: Constants | None = None) -> Callable[[*Arguments], T]:
+    """`body` as scalar code, traced at its first call. It may use the symbols of `constants`.
 
-    def __getattr__(self, name: str) -> Expr:
-        try:
-            return self[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-    def __or__(self, changes: Mapping[str, Expr]) -> Values:  # type: ignore[override]
-        return Values({**self, **changes})
-
-
-Body: TypeAlias = Callable[[Values], Mapping[str, Expr]]
-
-
-class Layout:
-    """Named fields of one flat vector. A field is a column of a given length, or has a given sparsity."""
-
-    def __init__(self, **fields: Any) -> None:
-        self.fields = {name: ca.Sparsity.dense(f, 1) if isinstance(f, int) else f for name, f in fields.items()}
-        self._offsets = [0, *accumulate(field.nnz() for field in self.fields.values())]
-        self.size: int = self._offsets[-1]
-        self.slices = {name: slice(*self._offsets[i : i + 2]) for i, name in enumerate(self.fields)}
-
-    def unpack(self, vector: Expr) -> Values:
-        parts = zip(self.fields.items(), ca.vertsplit(vector, self._offsets), strict=True)
-        return Values({name: ca.sparsity_cast(part, field) for (name, field), part in parts})
-
-    def pack(self, values: Mapping[str, Expr]) -> Expr:
-        columns = [(ca.project(values[name], field), field.nnz()) for name, field in self.fields.items() if field.nnz()]
-        return ca.vcat([ca.sparsity_cast(value, ca.Sparsity.dense(size, 1)) for value, size in columns])
-
-    def zeros(self) -> Values:
-        return Values({name: ca.DM.zeros(field) for name, field in self.fields.items()})
-
-
-def _pattern(value: Expr) -> Any:
-    return value.sparsity() if hasattr(value, "sparsity") else ca.Sparsity.scalar()
-
-
-def _trace(kind: Any, body: Body, symbols: Values) -> Values:
-    """Run `body` on symbols. A result that replaces an input keeps that input's sparsity."""
-    results = {name: kind(value) for name, value in body(Values(symbols)).items()}
-    return Values({n: ca.project(r, symbols[n].sparsity()) if n in symbols else r for n, r in results.items()})
-
-
-class _Traced:
-    function: Any = None
-
-    def _define(self, name: str, inputs: Values, results: Values, options: dict[str, Any]) -> None:
-        self.inputs, self.outputs = list(inputs), list(results)
-        self.function = ca.Function(name, list(inputs.values()), list(results.values()), options)
-
-    def _call(self, values: Values) -> Values:
-        return Values(zip(self.outputs, self.function.call([values[name] for name in self.inputs]), strict=True))
-
-
-class Kernel(_Traced):
-    """Scalar code, traced at its first call. `constants` are free symbols of `body`, passed in as the value `c`."""
-
-    def __init__(self, name: str, body: Body, constants: Expr = None) -> None:
-        self._name, self._body, self._constants = name, body, constants
-
-    def __call__(self, values: Values) -> Values:
-        if self.function is None:
-            symbols = Values({name: ca.SX.sym(name, _pattern(value)) for name, value in values.items()})
-            if self._constants is not None:
-                symbols["c"] = self._constants
-            results = _trace(ca.SX, self._body, symbols)
-            flat = ca.veccat(*results.values())
-            used = Values({name: symbol for name, symbol in symbols.items() if ca.depends_on(flat, symbol)})
-            self._define(self._name, used or Values(c=symbols.c), results, {"cse": True})
-        return self._call(values)
-
-
-class Block(_Traced):
-    """A graph of calls, traced on values shaped like `like`. Calling it returns what `body` returned."""
-
-    def __init__(self, name: str, body: Body, like: Values) -> None:
-        symbols = Values({key: ca.MX.sym(key, _pattern(value)) for key, value in like.items()})
-        results = _trace(ca.MX, body, symbols)
-        needed = {symbol.name() for symbol in ca.symvar(ca.veccat(*results.values()))} | set(results)
-        self._symbols = Values({key: symbol for key, symbol in symbols.items() if key in needed})
-        self._skipped = [symbols.get(key, ca.MX.zeros(result.sparsity())) for key, result in results.items()]
-        self._switch: Any = None
-        self._define(name, self._symbols, results, {})
-
-    def __call__(self, values: Values) -> Values:
-        return self._call(values)
-
-    def when(self, condition: Expr, values: Values) -> Values:
-        """The results if `condition` holds. If not, nothing runs: values stay, and new ones are zero."""
-        if self._switch is None:
-            name = self.function.name()
-            skip = ca.Function(f"skip_{name}", list(self._symbols.values()), self._skipped)
-            self._switch = ca.Function.if_else(f"maybe_{name}", self.function, skip)
-        results = self._switch.call([condition, *(values[name] for name in self.inputs)])
-        return Values(zip(self.outputs, results, strict=True))
-
-
-def when(condition: Expr, name: str, body: Body, values: Values) -> Values:
-    return Block(name, body, values).when(condition, values)
-
-
-def loop(name: str, body: Body, values: Values, *, flag: str, limit: int) -> Values:
-    """Apply `body` while the value named `flag` holds; `body` itself must clear the flag within `limit` passes.
-
-    CasADi has no `while`, so this is a tree of branches, in which an early end skips whole subtrees.
+    Keep the result and call it again wherever the same code is needed: each `kernel(...)` is compiled on its own.
     """
-
-    def passes(block: Block, count: int) -> Body:
-        def run(v: Values) -> Values:
-            changes = Values()
-            for _ in range(count):
-                changes = block.when((v | changes)[flag], v | changes)
-            return changes
-
-        return run
-
-    block, fan = Block(name, body, values), 10  # each level of the tree holds a copy of the values
-    while limit > fan:
-        block, limit = Block(name, passes(block, fan), values), math.ceil(limit / fan)
-    return Values(passes(block, limit)(values))
+    return _traced_once(ca.SX, body, constants)
 
 
-def linearised(function: Callable[[Expr], Expr], x: Expr) -> tuple[Expr, Expr]:
-    """The value and the Jacobian of `function` at the SX expression `x`."""
-    symbol = ca.SX.sym("at", x.numel())
-    value = ca.densify(function(symbol))
-    value, jacobian = ca.substitute([value, ca.jacobian(value, symbol)], [symbol], [ca.densify(x)])
-    return value, jacobian
+def block(body: Callable[[*Arguments], T]) -> Callable[[*Arguments], T]:
+    """`body` as a graph of calls, traced at its first call."""
+    return _traced_once(ca.MX, body, None)
 
 
-def is_finite(x: Expr) -> Expr:
-    return ca.fabs(ca.sum1(ca.vec(x))) < 1e300
+def inlined(function: Function, *arguments: Any) -> list[Any]:
+    """The results of a CasADi function, whose graph becomes part of the caller's. That saves a call's copying."""
+    always, never = True, False
+    return list(function.call(list(arguments), always, never))
 
 
-def clip(x: Expr, lower: Expr, upper: Expr) -> Expr:
-    return ca.fmin(ca.fmax(x, lower), upper)
+def _traced_once(kind: Any, body: Callable[..., T], constants: Constants | None) -> Any:
+    traces: dict[Hashable, _Trace] = {}
+
+    def call(*arguments: Any) -> T:
+        if (key := signature(arguments)) not in traces:
+            traces[key] = _Trace(kind, body, arguments, constants)
+        return traces[key](arguments)
+
+    return call
+
+
+class _Trace:
+    """`body` for arguments of one signature. A leaf that it returns untouched goes round the function, uncopied."""
+
+    def __init__(self, kind: Any, body: Callable[..., Any], arguments: object, constants: Constants | None) -> None:
+        symbols: Any = symbols_like(kind, arguments)
+        self._result = body(*symbols)
+        position = {id(symbol): i for i, symbol in enumerate(leaves(symbols))}
+        self._sources = [position.get(id(leaf)) for leaf in leaves(self._result)]
+        outputs = [kind(as_matrix(leaf)) for leaf in leaves(self._result) if id(leaf) not in position]
+        self._inputs = Inputs(body, symbols, outputs, constants)
+        self._function = self._inputs.function(outputs, {"cse": True} if kind is ca.SX else {})
+
+    def __call__(self, arguments: object) -> Any:
+        given, computed = leaves(arguments), iter(self._function.call(self._inputs.of(arguments)))
+        return rebuilt(self._result, [next(computed) if source is None else given[source] for source in self._sources])
+
+
+def symbols_like(kind: Any, tree: T) -> T:
+    return mapped(lambda leaf: kind.sym("argument", sparsity_of(leaf)), tree)
+
+
+class Inputs:
+    """The inputs that a traced `body` needs for its `outputs`: some leaves of its `symbols`, and the constants."""
+
+    def __init__(
+        self, body: object, symbols: object, outputs: Sequence[Any], constants: Constants | None = None
+    ) -> None:
+        self.name = re.sub(r"^_+|\W", "", getattr(body, "__name__", "partial"))
+        offered, needed = leaves(symbols), {hash(symbol): symbol for symbol in ca.symvar(ca.veccat(ca.DM(), *outputs))}
+        self._used = [i for i, leaf in enumerate(offered) if _take(needed, leaf)]
+        self._symbols = [offered[i] for i in self._used]
+        if constants and _take(needed, constants.symbols):
+            self._symbols.append(constants.symbols)
+            self._constants = [constants.argument]
+        else:
+            self._constants = [s for s in needed.values() if isinstance(s, ca.MX) and s.name() == ARGUMENT_NAME]
+            self._symbols += [needed.pop(hash(symbol)) for symbol in self._constants]
+        if needed:
+            remedy = "pass it as an argument, or if it is the model's, trace with kernel(..., constants)"
+            raise TypeError(f"{self.name} uses a symbol from outside; {remedy}")
+
+    def function(self, outputs: Sequence[Any], options: dict[str, Any] | None = None) -> Function:
+        return ca.Function(self.name, self._symbols, outputs, options or {})
+
+    def of(self, arguments: object) -> list[Any]:
+        """What to call that function with."""
+        given = leaves(arguments)
+        return [*(as_matrix(given[i]) for i in self._used), *self._constants]
+
+
+def _take(needed: dict[int, Any], leaf: Any) -> bool:
+    """Strike the symbols of `leaf` from `needed`, and tell whether there were any."""
+    found = [needed.pop(hash(symbol)) for symbol in ca.symvar(leaf) if hash(symbol) in needed]
+    return bool(found)

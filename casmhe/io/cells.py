@@ -4,6 +4,7 @@ import contextlib
 import types
 from dataclasses import MISSING, asdict, fields, is_dataclass
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -21,11 +22,7 @@ def load_cell(cell: PathLike) -> Cell:
     """Read a cell file, or take a built-in cell by its name."""
     if isinstance(cell, str) and cell in PAPER_CELLS:
         return PAPER_CELLS[cell]
-    shipped = {
-        file.name.removesuffix(".json"): file
-        for file in resources.files("casmhe.battery").iterdir()
-        if file.name.endswith(".json")
-    }
+    shipped = _shipped()
     if isinstance(cell, str) and cell in shipped:
         with resources.as_file(shipped[cell]) as path:
             return load_cell(path)
@@ -33,7 +30,16 @@ def load_cell(cell: PathLike) -> Cell:
         raise InputError(
             f"there is no cell {cell}; give a file from casmhe fit, or {', '.join([*PAPER_CELLS, *sorted(shipped)])}"
         )
-    return cell_from_dict(read_json(cell, "cell", FORMAT_VERSION), str(cell))
+    return cell_from_dict(read_json(cell, "cell", FORMAT_VERSION)[0], str(cell))
+
+
+def built_in_name(cell: Cell) -> str | None:
+    return next((name for name in (*PAPER_CELLS, *_shipped()) if load_cell(name) == cell), None)
+
+
+def _shipped() -> dict[str, Traversable]:
+    files = resources.files("casmhe.battery").iterdir()
+    return {file.name.removesuffix(".json"): file for file in files if file.name.endswith(".json")}
 
 
 def save_cell(cell: Cell, path: PathLike) -> None:

@@ -60,8 +60,8 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
         file.write(text + "\n")
 
 
-def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    """The content of a file of this `kind` and `format_version`, without those two keys."""
+def read_json(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], int]:
+    """The content of a file of this `kind`, and apart from it its `format_version`, which is at most `newest`."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_JSON_BYTES + 1)
@@ -78,9 +78,11 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"{path} has no format_version, so it is no {kind} file; give one that casmhe wrote")
     if str(found := content.pop("kind", kind)).strip().lower() != kind:
         raise InputError(f"{path} has the kind {found!r:.20}, not {kind!r}; give a {kind} file")
-    if (found := content.pop("format_version")) not in (version, str(version)):
-        raise InputError(f"{path} has format_version {found!r:.20}, and this release reads {version}; upgrade casmhe")
-    return content
+    found = content.pop("format_version")
+    for version in range(1, newest + 1):
+        if found in (version, str(version)):
+            return content, version
+    raise InputError(f"{path} has format_version {found!r:.20}, and this release reads up to {newest}; upgrade casmhe")
 
 
 def _decode(data: bytes) -> str:

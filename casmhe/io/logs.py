@@ -10,12 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from casmhe.battery.log import Log, clock_restarts
-from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
+from casmhe.errors import CasmheWarning, InputError, check_choice
+from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.io.reading import names, sign, sources, table
 from casmhe.io.reading.parser import Parser
-from casmhe.mhe.method import check_choice
 
 BLOCK_ROWS = 20_000
 DAY_S = 86_400

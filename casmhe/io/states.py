@@ -1,84 +1,121 @@
-"""An estimator's state as JSON: named vectors, with the cell and the method that they belong to."""
+"""State files: an estimate as named physical quantities, with the cell and the method that it belongs to.
 
-from dataclasses import asdict, dataclass, fields
+docs/files.md describes the format. `estimation.snapshots` fills it from a running estimator, and back.
+"""
+
+import math
+from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
 from casmhe.battery.cell import Cell
+from casmhe.battery.physical import Uncertain
 from casmhe.errors import InputError
-from casmhe.graph.running import Array
+from casmhe.io import states_v1
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, read_json, write_json
-from casmhe.mhe.machine import Machine
-from casmhe.mhe.method import Method
-from casmhe.mhe.stepping import MheStepper
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-@dataclass(frozen=True)
-class Checkpoint:
-    state: Array
+@dataclass(frozen=True, kw_only=True)
+class Snapshot:
+    """One estimator at its last row. All but `memory` holds for any model and any window."""
+
+    time_s: float
+    inputs: dict[str, float]
+    estimate: dict[str, Uncertain]
+    lost: bool  # the next row starts anew
+    memory: dict[str, Any]  # the window, the prior and what screening has seen: enough to go on to the last digit
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedTerms:
+    quantities: list[str]
+    fingerprints: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedState:
     soc0: float | None  # matters only before the first row
     origin_s: float | None  # the date of time 0, if the log had dates
+    estimators: dict[str, Snapshot]  # by half; empty before the first row
+    settings: dict[str, Any]
+    chosen: list[str]  # the settings that were not the method's defaults
+    terms: dict[str, SavedTerms]  # by half, for those that have any
+    built_in: str | None  # the cell's name, if it was a built-in one
+    cell: Cell
 
 
-def describe(machine: Machine, method: Method) -> dict[str, Any]:
-    """Every setting that shapes the estimate, as JSON values."""
-    settings: dict[str, Any] = {"method": method.name}
-    for prefix, stepper in machine.steppers.items():
-        settings[prefix + "variables"] = stepper.system.names
-        if isinstance(stepper, MheStepper):
-            mhe = stepper.method
-            plain = {
-                f.name: getattr(mhe, f.name) for f in fields(mhe) if f.name not in ("name", "constraints", "costs")
-            }
-            plain["schedule"] = {"kind": type(mhe.schedule).__name__.lower(), **asdict(mhe.schedule)}  # type: ignore[call-overload]
-            settings |= {prefix + name: value for name, value in (plain | {"terms": stepper.terms.describe()}).items()}
-    return {name: _as_json(value) for name, value in settings.items()}
+def save_state(path: PathLike, state: SavedState) -> None:
+    head = {"kind": "state", "format_version": FORMAT_VERSION}
+    write_json(path, head | asdict(state) | {"cell": cell_to_dict(state.cell)})
 
 
-def _as_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key.lower(): _as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_as_json(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def save(path: PathLike, checkpoint: Checkpoint, cell: Cell, machine: Machine, method: Method) -> None:
-    state = {
-        name: [x if np.isfinite(x) else None for x in checkpoint.state[part].tolist()]
-        for name, part in machine.fields.items()
-    }
-    head = {"kind": "state", "format_version": FORMAT_VERSION, "soc0": checkpoint.soc0, "origin_s": checkpoint.origin_s}
-    write_json(path, head | {"settings": describe(machine, method), "state": state, "cell": cell_to_dict(cell)})
-
-
-def load(path: PathLike, cell: Cell, machine: Machine, method: Method) -> Checkpoint:
-    content = read_json(path, "state", FORMAT_VERSION)
-    remedy = "give the same as then, or a new state file"
+def load_state(path: PathLike) -> SavedState:
+    content, version = read_json(path, "state", FORMAT_VERSION)
     try:
-        saved = cell_from_dict(content["cell"], str(path))
-        if differing := [
-            f.name for f in fields(cell) if f.name != "source" and getattr(cell, f.name) != getattr(saved, f.name)
-        ]:
-            raise InputError(f"{path} is from another cell ({saved.source[:80]}): its {differing[0]} differs; {remedy}")
-        for name, value in describe(machine, method).items():
-            if (then := content["settings"].get(name)) != value:
-                raise InputError(
-                    f"{path} is from another method: its {name} is {then!s:.60}, not {value!s:.60}; {remedy}"
-                )
-        state = np.empty(machine.function.nnz_in(0))
-        for name, part in machine.fields.items():
-            state[part] = np.array(content["state"][name], dtype=float).reshape(state[part].shape)
-        if not all(np.isfinite(state[machine.fields[name]]).all() for name in ("now", "variance", "u", "clock")):
-            raise ValueError
-        return Checkpoint(
-            state, *(None if content[key] is None else float(content[key]) for key in ("soc0", "origin_s"))
-        )
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-        raise InputError(f"{path} is damaged; restore it from a copy, or give a new state file") from None
+        return _parse(states_v1.migrated(content) if version == 1 else content)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+        raise damaged(path, version) from None
+
+
+def damaged(path: PathLike, version: int = FORMAT_VERSION) -> InputError:
+    remedy = "restore it from a copy, or give a new state file"
+    return InputError(f"{path} is damaged, and no whole state of format_version {version}; {remedy}")
+
+
+def _parse(content: dict[str, Any]) -> SavedState:
+    soc0, origin_s = (None if content[key] is None else _number(content[key]) for key in ("soc0", "origin_s"))
+    _require(soc0 is None or 0 <= soc0 <= 1)
+    _require(isinstance(content["settings"]["method"], str))
+    return SavedState(
+        soc0=soc0,
+        origin_s=origin_s,
+        estimators={half: _snapshot(snapshot) for half, snapshot in content["estimators"].items()},
+        settings=content["settings"],
+        chosen=_texts(content["chosen"]),
+        terms={
+            half: SavedTerms(quantities=_texts(terms["quantities"]), fingerprints=_texts(terms["fingerprints"]))
+            for half, terms in content["terms"].items()
+        },
+        built_in=content["built_in"],
+        cell=cell_from_dict(content["cell"], "its cell"),
+    )
+
+
+def _snapshot(content: dict[str, Any]) -> Snapshot:
+    estimate = {name: Uncertain(_number(x["value"]), _number(x["std"])) for name, x in content["estimate"].items()}
+    _require(0 <= estimate["soc"].value <= 1 and estimate["soc"].std > 0)
+    _require(all(quantity.std >= 0 for quantity in estimate.values()))
+    _require(isinstance(content["lost"], bool) and isinstance(content["memory"], dict))
+    _check_numbers(content["memory"])
+    return Snapshot(
+        time_s=_number(content["time_s"]),
+        inputs={name: _number(content["inputs"][name]) for name in ("current_a", "temperature_c")},
+        estimate=estimate,
+        lost=content["lost"],
+        memory=content["memory"],
+    )
+
+
+def _check_numbers(nest: Any) -> None:
+    if isinstance(nest, dict | list):
+        for item in nest.values() if isinstance(nest, dict) else nest:
+            _check_numbers(item)
+    else:
+        _require(math.isfinite(nest))
+
+
+def _number(value: Any) -> float:
+    _require(math.isfinite(number := float(value)))
+    return number
+
+
+def _texts(values: Any) -> list[str]:
+    _require(isinstance(values, list) and all(isinstance(value, str) for value in values))
+    return list(values)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_choice
 from casmhe.methods.measured import robust
 from casmhe.methods.paper import multirate, parallel, standard
 from casmhe.methods.variants import adaptive, ekf, filtered
-from casmhe.mhe.method import Method, check_choice
+from casmhe.mhe.method import Method
 
 METHODS: dict[str, Callable[..., Method]] = {
     make.__name__: make for make in (robust, standard, multirate, parallel, adaptive, filtered, ekf)

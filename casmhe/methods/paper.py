@@ -3,16 +3,16 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
-from casmhe.errors import CasmheWarning, InputError
-from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel, check_count
+from casmhe.errors import CasmheWarning, InputError, check_count
+from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel
 from casmhe.mhe.schedule import Automatic, Cycling, Schedule, Sliding
 
 DENSE_SAMPLES = 5
 
 
-def evenly(horizon: int, every: int | Literal["auto"]) -> Schedule:
+def evenly(horizon: int, every: int | Literal["auto"]) -> Schedule[Any]:
     horizon = check_count("horizon", horizon, MAX_HORIZON)
     return Automatic(horizon) if every == "auto" else Sliding((check_count("every", every, MAX_GAP),) * horizon)
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Literal, Unpack
 
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_count
 from casmhe.methods.paper import evenly
 from casmhe.mhe.loss import Coefficients
-from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, check_count
+from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options
 from casmhe.mhe.schedule import Adaptive
 from casmhe.mhe.system import Free
 

@@ -1,137 +1,210 @@
-"""The arrival cost: a prior `mean` and a `root` of its covariance for the start of the window.
+"""The arrival cost, which stands for all the samples that have left the window:
 
-`start` is the latest estimate of that state, and so the next solve's warm start.
+    |z|^2 / 2      where the window starts at  mean + root z
+
+That is the paper's W2 |xi - xi0| + W3 |Theta - Theta0|, squared, with the inverse of `root` as the weights.
 """
 
-from typing import Any
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Generic, TypeVar
 
 import casadi as ca
 
-from casmhe.graph.linalg import inverse_root, triangular_root
-from casmhe.graph.tracing import Body, Expr, Values, clip, linearised
-from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.loss import limited, trust
-from casmhe.mhe.problem import gain_layout
+from casmhe.errors import CasmheWarning
+from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.layouts import Along
+from casmhe.graph.linalg import triangular_root
+from casmhe.graph.logic import select
+from casmhe.graph.records import record, shaped_like
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.loss import trust
+from casmhe.mhe.system import FirstGuess, Interval, PerVariable
+from casmhe.mhe.updating import Belief
 
-FLOOR = 1e-7  # of the initial standard deviation, added at each step so that the root stays invertible
-
-
-def _sweep(lifting: Lifting, name: str, body: Body, carry: Values, steps: list[Values]) -> list[Values]:
-    """Apply `body` to each record in turn; returns the carry after each sample."""
-    row, sample = (lifting.system.kernel(f"{name}_{kind}", body) for kind in ("row", "sample"))
-    history = []
-    for step in steps:
-        carry = carry | (sample if "inside" in step else row)(carry | step)
-        if "inside" in step:
-            history.append(carry)
-    return history
+FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
 
 
-class Fixed:
-    """The paper's: a fixed weight on the previous estimate. Until a sample has left, the prior is the first guess.
+@record
+class Prior:
+    """What is known of the window's first state from the samples that have left it."""
+
+    mean: PerVariable
+    root: Annotated[LowerTriangle, Along("variables")]  # of the covariance
+    warm_start: PerVariable  # the latest estimate of that state, from the window too; the next solve starts there
+
+
+P = TypeVar("P", bound=Prior)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What the method tells its arrival cost."""
+
+    horizon: int = 1
+    share: float = 1.0  # the part of the window that is new at each solve
+    weight: float = 1.0  # the option arrival_weight
+    huber: float | None = None
+
+
+class ArrivalCost(ABC, Generic[P]):
+    """Keeps a `Prior`, or a record derived from it. Its methods are called from a graph.
+
+    So arithmetic on the prior can be written as it is, but code that uses the model's constants goes in a `kernel`.
+    """
+
+    has_process_noise = False  # whether the window allows for the model's process noise as well
+
+    def __init__(self, lifting: Lifting, first_guess: FirstGuess, tuning: Tuning) -> None:
+        self.lifting, self.first_guess, self.tuning = lifting, first_guess, tuning
+        self.dynamics = lifting.dynamics
+
+    @abstractmethod
+    def opened(self, belief: Belief, seed: PerVariable) -> P:
+        """The prior of an empty window. Its root's sparsity holds for good: entries outside it are dropped."""
+
+    @abstractmethod
+    def absorb(self, prior: P, node: Vector) -> P:
+        """The prior one sample later, as `node` leaves the window."""
+
+    def noted(self, prior: P, interval: Interval) -> P:
+        """Called at every row."""
+        return prior
+
+    def posed(self, prior: P) -> P:
+        """Called before every solve."""
+        return prior
+
+    def information(self, prior: P, hessian: LowerTriangle) -> LowerTriangle:
+        """The Hessian from which the error bar comes."""
+        return hessian
+
+
+@record
+class FixedPrior(Prior):
+    has_absorbed: Flag  # until a sample has left, the prior is the first guess
+    doubt_s2: Scalar  # the intervals' doubt, summed; it fades as the window is renewed
+
+
+class Fixed(ArrivalCost[FixedPrior]):
+    """The paper's: a fixed weight on the previous estimate.
 
     A sample is used by 1 / `share` solves, so the weight is that many times the one of a settled estimate.
     """
 
-    def __init__(self, lifting: Lifting, share: float, weight: float) -> None:
-        self._lifting, self._share, self._weight = lifting, share, weight
-        n = lifting.nx
-        self.fields: dict[str, Any] = {"mean": n, "root": ca.Sparsity.diag(n), "start": n, "full": 1, "doubt": 1}
+    def __init__(self, lifting: Lifting, first_guess: FirstGuess, tuning: Tuning) -> None:
+        super().__init__(lifting, first_guess, tuning)
+        n = lifting.variables - self.dynamics.fading_states
+        if tuning.horizon < 2 * n + 1:
+            message = (
+                f"a horizon of {tuning.horizon} is below 2n + 1 = {2 * n + 1}, which the paper asks for {n} unknowns"
+            )
+            warnings.warn(f"{message}; lengthen it, or free fewer variables", CasmheWarning, stacklevel=2)
 
-    def opened(self, v: Values) -> Values:
-        return Values(mean=v.now, start=v.seed, root=ca.diag(ca.sqrt(v.variance)), full=0, doubt=0)
+    def opened(self, belief: Belief, seed: PerVariable) -> FixedPrior:
+        root = ca.diag(ca.sqrt(belief.variance))
+        return FixedPrior(mean=belief.mean, root=root, warm_start=seed, has_absorbed=False, doubt_s2=0)
 
-    def leave(self, v: Values) -> Values:
-        lifting = self._lifting
+    def absorb(self, prior: FixedPrior, node: Vector) -> FixedPrior:
+        return replace(prior, warm_start=self.lifting.across(prior.warm_start, node), has_absorbed=True)
 
-        def move(w: Values) -> Values:
-            return Values(start=lifting.system.clip(lifting.advance(lifting.lift(w.start), w)[: lifting.nx]))
+    def noted(self, prior: FixedPrior, interval: Interval) -> FixedPrior:
+        return replace(prior, doubt_s2=prior.doubt_s2 + interval.doubt_s2)
 
-        start = _sweep(lifting, "move", move, Values(start=v.start, c=v.c), lifting.steps(v.node))[-1].start
-        return Values(start=start, full=1)
+    def posed(self, prior: FixedPrior) -> FixedPrior:
+        return kernel(self._centred, self.dynamics.constants)(prior)
 
-    def prepare(self, v: Values, steps: list[Values]) -> Values:
-        system = self._lifting.system
+    def information(self, prior: FixedPrior, hessian: LowerTriangle) -> LowerTriangle:
+        """With the prior counted once, not 1 / `share` times."""
+        return hessian - ca.DM.eye(self.lifting.variables) * select(prior.has_absorbed, 1 - self.tuning.share, 0)
 
-        def centre(w: Values) -> Values:
-            variance = system.steady_std**2 / self._weight + system.blind_rate**2 * w.doubt
-            root = ca.if_else(w.full, ca.sqrt(self._share * variance), ca.diag(w.root))
-            mean = ca.if_else(w.full, w.start, w.mean)
-            return Values(mean=mean, root=ca.diag(root), doubt=w.doubt * (1 - self._share))
-
-        return system.kernel("centre", centre)(v)
-
-    def information(self, v: Values, hessian: Expr) -> Expr:
-        """The Hessian with the prior counted once, from which the error bar comes."""
-        return hessian - ca.DM.eye(self._lifting.nx) * (v.full * (1 - self._share))
-
-
-class Kalman:
-    """Folds each sample into the prior once, as it leaves, by a square-root Kalman update (Kuehl et al. 2011)."""
-
-    def __init__(self, lifting: Lifting, huber: float | None) -> None:
-        self._lifting, self._huber = lifting, huber
-        self.fields: dict[str, Any] = {"mean": lifting.nx, "root": ca.Sparsity.lower(lifting.nx), "start": lifting.nx}
-
-    def opened(self, v: Values) -> Values:
-        return Values(mean=v.now, start=v.seed, root=ca.diag(ca.sqrt(v.variance)))
-
-    def leave(self, v: Values) -> Values:
-        """Fold in `v.node`, linearised about `v.start`."""
-        n, extra = self._lifting.nx, self._lifting.size - self._lifting.nx
-        carry = Values({name: ca.vertcat(v[name], ca.DM.zeros(extra)) for name in ("mean", "start")}, c=v.c)
-        carry["root"] = ca.project(ca.diagcat(v.root, ca.DM(extra, extra)), ca.Sparsity.lower(n + extra))
-        carry = _sweep(self._lifting, "fold", self._fold, carry, self._lifting.steps(v.node))[-1]
-        return Values(mean=carry.mean[:n], start=carry.start[:n], root=carry.root[:n, :n])
-
-    def _fold(self, v: Values) -> Values:
-        lifting, system = self._lifting, self._lifting.system
-        start, slope = linearised(lambda s: lifting.advance(s, v), v.start)
-        mean = start + slope @ (v.mean - v.start)
-        noise = lifting.drift(v.start, v) + lifting.lift((FLOOR * system.initial_std) ** 2)
-        root = triangular_root(ca.horzcat(slope @ v.root, ca.diag(ca.sqrt(noise))))
-        if "inside" not in v:
-            return Values(mean=mean, root=root, start=start)
-
-        error, slope = linearised(lambda s: lifting.errors(s, v), start)
-        k, weight = error.numel(), ca.diag(ca.sqrt(trust(error, self._huber)))
-        top = ca.horzcat(ca.SX.eye(k), -weight @ slope @ root)
-        after = triangular_root(ca.vertcat(top, ca.horzcat(ca.SX(lifting.size, k), root)))
-        mean += after[k:, :k] @ ca.solve(after[:k, :k], weight @ (error + slope @ (mean - start)))
-        mean, root = mean[: lifting.nx], after[k : k + lifting.nx, k : k + lifting.nx]
-        for name, ends in system.bounds.items():
-            # The likeliest point within the bound, so that a state which sits on it does not wind up beyond it.
-            i = system.names.index(name)
-            mean += root @ root[i, :].T * (clip(mean[i], *ends) - mean[i]) / ca.sumsqr(root[i, :])
-        root = ca.diagcat(root, ca.SX(lifting.size - lifting.nx, lifting.size - lifting.nx))
-        return Values(mean=lifting.lift(mean), root=root, start=lifting.lift(system.clip(start[: lifting.nx])))
-
-    def prepare(self, v: Values, steps: list[Values]) -> Values:
-        """The gains of a Kalman filter that knows the window's start, and the variance `unexplained` by that start."""
-        lifting = self._lifting
-        s = ca.vertcat(v.start, ca.DM.zeros(lifting.size - lifting.nx))
-        carry = Values(s=s, covariance=ca.MX.zeros(ca.Sparsity.lower(lifting.size)), c=v.c)
-        history = _sweep(lifting, "gain", self._gain, carry, steps)
-        unexplained = ca.diag(history[-1].covariance)[: lifting.nx]
-        return Values(gains=ca.vcat([carry.gain for carry in history]), unexplained=unexplained)
-
-    def _gain(self, v: Values) -> Values:
-        lifting = self._lifting
-        s, slope = linearised(lambda s: lifting.advance(s, v), v.s)
-        covariance = ca.tril(slope @ ca.tril2symm(v.covariance) @ slope.T) + ca.diag(lifting.drift(v.s, v))
-        if "inside" not in v:
-            return Values(s=s, covariance=covariance)
-        error, slope = linearised(lambda s: lifting.errors(s, v), s)
-        cross = ca.tril2symm(covariance) @ slope.T
-        whiten = inverse_root(slope @ cross + ca.SX.eye(error.numel()))
-        feedback, error = -cross @ whiten.T, whiten @ error
-        covariance -= ca.tril(feedback @ ca.diag(trust(error, self._huber)) @ feedback.T)
-        n, extra = lifting.nx, lifting.size - lifting.nx
-        return Values(
-            s=lifting.lift((s + feedback @ limited(error, self._huber))[:n]),
-            covariance=ca.diagcat(covariance[:n, :n], ca.SX(extra, extra)),
-            gain=gain_layout(lifting).pack(Values(whiten=whiten, feedback=feedback)),
+    def _centred(self, prior: FixedPrior) -> FixedPrior:
+        share = self.tuning.share
+        variance = self.first_guess.settled_std**2 / self.tuning.weight + self.dynamics.blind_variance(prior.doubt_s2)
+        return replace(
+            prior,
+            mean=select(prior.has_absorbed, prior.warm_start, prior.mean),
+            root=ca.diag(select(prior.has_absorbed, ca.sqrt(share * variance), ca.diag(prior.root))),
+            doubt_s2=prior.doubt_s2 * (1 - share),
         )
 
-    def information(self, v: Values, hessian: Expr) -> Expr:
-        return hessian
+
+class Kalman(ArrivalCost[Prior]):
+    """Folds each sample into the prior once, as it leaves, by a square-root Kalman update (Kuehl et al. 2011).
+
+    The model is linearised about `warm_start`, which the whole window has informed.
+    """
+
+    has_process_noise = True
+
+    def opened(self, belief: Belief, seed: PerVariable) -> Prior:
+        return Prior(mean=belief.mean, root=_lower(ca.diag(ca.sqrt(belief.variance))), warm_start=seed)
+
+    def absorb(self, prior: Prior, node: Vector) -> Prior:
+        fold, lifted = kernel(self._folded, self.dynamics.constants), self._lifted(prior)
+        for slot in self.lifting.slots(node):
+            lifted = fold(lifted, slot)
+        n = self.lifting.variables
+        return Prior(mean=lifted.mean[:n], root=lifted.root[:n, :n], warm_start=lifted.warm_start[:n])
+
+    def _lifted(self, prior: Prior) -> Prior:
+        extra = self.lifting.size - self.lifting.variables
+        return Prior(
+            mean=ca.vertcat(prior.mean, zeros(extra)),
+            root=_lower(ca.diagcat(prior.root, ca.DM(extra, extra))),
+            warm_start=ca.vertcat(prior.warm_start, zeros(extra)),
+        )
+
+    def _folded(self, lifted: Prior, slot: Slot) -> Prior:
+        after = self._predicted(lifted, slot)
+        if slot.is_sample:
+            after = self._lifted(self._within_bounds(self._corrected(after, slot)))
+        return shaped_like(lifted, after)
+
+    def _predicted(self, prior: Prior, slot: Slot) -> Prior:
+        """covariance' = slope covariance slope' + noise"""
+        lifting = self.lifting
+        point, slope = linearised(lambda lifted: lifting.advance(lifted, slot), prior.warm_start)
+        noise = lifting.process_variance(prior.warm_start, slot) + lifting.lift((FLOOR * self.first_guess.std) ** 2)
+        return Prior(
+            mean=point + slope @ (prior.mean - prior.warm_start),
+            root=triangular_root(ca.horzcat(slope @ prior.root, ca.diag(ca.sqrt(noise)))),
+            warm_start=point,
+        )
+
+    def _corrected(self, prior: Prior, sample: Slot) -> Prior:
+        """The measurement update in array form, which also ends the lifting.
+
+        [ I  -slope root ]   is rotated into   [ innovation_root      0    ]
+        [ 0      root    ]                     [      gain        new root ]
+        """
+        lifting = self.lifting
+        error, slope = linearised(lambda lifted: lifting.errors(lifted, sample), prior.warm_start)
+        weight = ca.diag(ca.sqrt(trust(error, self.tuning.huber)))
+        k, n = error.numel(), lifting.variables
+        top, bottom = (
+            ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root),
+            ca.horzcat(ca.SX(lifting.size, k), prior.root),
+        )
+        array = triangular_root(ca.vertcat(top, bottom))
+        innovation_root, gain, root = array[:k, :k], array[k:, :k], array[k : k + n, k : k + n]
+        innovation = weight @ (error + slope @ (prior.mean - prior.warm_start))
+        mean = prior.mean + gain @ ca.solve(innovation_root, innovation)
+        return Prior(mean=lifting.unlift(mean), root=root, warm_start=lifting.unlift(prior.warm_start))
+
+    def _within_bounds(self, prior: Prior) -> Prior:
+        """The likeliest mean within each bound, so that a state which sits on one does not wind up beyond it."""
+        mean, root = prior.mean, prior.root
+        for name, ends in self.dynamics.bounds.items():
+            i = self.dynamics.variables.index(name)
+            mean += root @ root[i, :].T * (clip(mean[i], *ends) - mean[i]) / ca.sumsqr(root[i, :])
+        return replace(prior, mean=mean, warm_start=self.dynamics.clipped(prior.warm_start))
+
+
+def _lower(matrix: LowerTriangle) -> LowerTriangle:
+    return ca.project(matrix, ca.Sparsity.lower(matrix.size1()))
+
+
+ARRIVAL_COSTS: dict[str, type[ArrivalCost[Any]]] = {"fixed": Fixed, "kalman": Kalman}  # by the option `arrival`

@@ -1,88 +1,147 @@
-"""How the rows between two samples are stored, and how the model is carried across them."""
+"""The paper's lifted system H: how the rows between two samples are stored, and how the model is carried across them.
+
+A *sample* is a row whose reading enters the cost. A *node* is a sample with the gap before it: an entry for each row,
+or one condensed entry for them all. A node is kept as one flat vector, which keeps the graph of a long window small.
+"""
+
+from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.graph.tracing import Expr, Layout, Values
-from casmhe.mhe.system import System
+from casmhe.graph.expressions import Matrix, Vector, zeros
+from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.logic import as_number
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.system import Condenser, Dynamics, Interval, PerOutput, PerVariable
+from casmhe.mhe.updating import Entry, Reading
+
+SHORTEST_S = 1e-300  # keeps 0 / 0 out of the mean over no time
 
 
-def record_layout(system: System, *, condensed: bool) -> Layout:
-    """A step of `dt` under the input `drive`, which ends in a reading `y` at the input `u`.
+@record
+class Slot:
+    """One entry of a node."""
 
-    `weight` is one over the noise, or 0 without a reading. `doubt` is the growth in the square of the time for which
-    the input has been unknown. `filled` is 0 for padding, 2 for the first row of a run, and 1 otherwise.
-    """
-    nu, ny = len(system.inputs), len(system.outputs)
-    return Layout(drive=nu, u=nu, y=ny, weight=ny, dt=1, doubt=1, filled=1, ripple=system.ripple_size * condensed)
+    packed: Vector
+    readings_in_gap: PerOutput | None  # for a sample, how many its gap has, if their mean is used; None for other rows
+
+    @property
+    def is_sample(self) -> bool:
+        return self.readings_in_gap is not None
 
 
 class Lifting:
-    """A node is a sample with the gap before it: every row of it, or if `condensed` one record for them all.
+    """Carries the `lifted` state: `x`, and with `means` also the sum of the weighted errors inside the present gap."""
 
-    The lifted state `s` is `x` and, with `means`, the sum of the whitened errors of the rows inside the gap.
-    """
+    def __init__(self, dynamics: Dynamics, condenser: Condenser | None = None, *, means: bool = False) -> None:
+        self.dynamics, self.condenser, self._means = dynamics, condenser, means
+        self.variables, outputs = len(dynamics.variables), len(dynamics.outputs)
+        self.size = self.variables + outputs if means else self.variables
+        self.errors_size = 2 * outputs if means else outputs
+        interval = blank(Interval, dynamics.axes, ripple=zeros(len(condenser.names)) if condenser else None)
+        self.layout = Layout(blank(Entry, dynamics.axes, interval=interval))
+        self.node_of = kernel(self._node_of, dynamics.constants)
+        self._join = kernel(self._joined, dynamics.constants)
+        self._blanked, self._count = kernel(self._blanked_entry), kernel(self._readings_in_gap)
 
-    def __init__(self, system: System, *, condensed: bool, means: bool) -> None:
-        self.system, self.condensed, self.means = system, condensed, means
-        self.record = record_layout(system, condensed=condensed)
-        self.nx, self.ny = len(system.names), len(system.outputs)
-        self.size, self.errors_size = self.nx + means * self.ny, (1 + means) * self.ny
-        self._join = system.kernel("join", self._joined)
+    # Nodes. These are called from a graph.
 
     def node_size(self, rows: int) -> int:
-        return self.record.size * (1 if self.condensed else rows)
+        return self.layout.size if self.condenser else rows * self.layout.size
 
-    def pack(self, record: Values) -> Expr:
-        ripple = self.system.ripple(record.drive, record.dt) if self.condensed else None
-        return self.record.pack(record | {"ripple": ripple})
+    def padding(self, node: Vector, size: int) -> Vector:
+        """Entries that change nothing. They keep the inputs of `node`, at which the model is sure to be defined."""
+        return ca.repmat(self._blanked(node[-self.layout.size :]), size // self.layout.size)
 
-    def padding(self, node: Expr, size: int) -> Expr:
-        """Records that change nothing. They keep real inputs, at which the model is sure to be defined."""
-        kept = self.record.slices["y"].stop
-        last = node[-self.record.size :]
-        return ca.repmat(ca.vertcat(last[:kept], ca.DM.zeros(self.record.size - kept)), size // self.record.size)
-
-    def merge(self, older: Expr, newer: Expr, constants: Expr) -> Expr:
+    def merged(self, older: Vector, newer: Vector) -> Vector:
         """Extend a node by the next one. Its own sample becomes an ordinary row of the longer gap."""
-        if self.condensed:
-            return self._join(Values(older=older, newer=newer, c=constants)).node
+        if self.condenser:
+            return self._join(older, newer)
         return newer if older.numel() == newer.numel() else ca.vertcat(older[newer.numel() :], newer)
 
-    def filled(self, node: Expr) -> Expr:
-        return node[node.numel() - self.record.size + self.record.slices["filled"].start]
+    def sample_of(self, node: Vector) -> Entry:
+        return self.layout.unpack(node[-self.layout.size :])
 
-    def steps(self, node: Expr) -> list[Values]:
-        """The node's records in order. The last is its sample, and only that one has `inside`."""
-        *rows, sample = ca.vertsplit(node, self.record.size)
-        inside = sum(row[self.record.slices["weight"]] > 0 for row in rows) if self.means else 0
-        return [*(Values(record=row) for row in rows), Values(record=sample, inside=inside + ca.DM.zeros(self.ny))]
+    def slots(self, node: Vector) -> list[Slot]:
+        """The node's entries in order. The last is its sample."""
+        *rows, sample = ca.vertsplit(node, self.layout.size)
+        readings = self._count(node) if self._means else zeros(len(self.dynamics.outputs))
+        return [
+            *(Slot(packed=row, readings_in_gap=None) for row in rows),
+            Slot(packed=sample, readings_in_gap=readings),
+        ]
 
-    def lift(self, x: Expr) -> Expr:
-        return ca.vertcat(x, ca.SX(self.size - self.nx, x.size2()))
+    def across(self, x: PerVariable, node: Vector) -> PerVariable:
+        """`x` at the node's sample, from `x` at the sample before, by the model alone and within its bounds."""
+        move = kernel(self._moved, self.dynamics.constants)
+        for slot in self.slots(node):
+            x = move(x, slot.packed)
+        return x
 
-    def advance(self, s: Expr, step: Values) -> Expr:
-        r = self.record.unpack(step.record)
-        x = self.system.advance(s[: self.nx], r.drive, r.dt, r.ripple if self.condensed else None)
-        if not self.means:
+    # The model at one slot. These are called from a kernel.
+
+    def entry(self, slot: Slot) -> Entry:
+        return self.layout.unpack(slot.packed)
+
+    def lift(self, x: Matrix) -> Matrix:
+        """`x`, or its slope, at the start of a gap."""
+        return ca.vertcat(x, ca.DM(self.size - self.variables, x.size2()))
+
+    def unlift(self, lifted: Vector) -> PerVariable:
+        return lifted[: self.variables]
+
+    def advance(self, lifted: Vector, slot: Slot) -> Vector:
+        entry = self.entry(slot)
+        x = self.dynamics.advance(self.unlift(lifted), entry.interval)
+        if not self._means:
             return x
-        return ca.vertcat(x, s[self.nx :] + (0 if "inside" in step else self._error(x, r)))
+        error_sum = lifted[self.variables :]
+        return ca.vertcat(x, error_sum if slot.is_sample else error_sum + self._error(x, entry.reading))
 
-    def drift(self, s: Expr, step: Values) -> Expr:
-        r = self.record.unpack(step.record)
-        variance = self.system.drift(s[: self.nx], r.drive, r.dt, r.ripple if self.condensed else None)
-        return self.lift(variance + self.system.blind_rate**2 * r.doubt)
+    def process_variance(self, lifted: Vector, slot: Slot) -> Vector:
+        interval = self.entry(slot).interval
+        variance = self.dynamics.process_variance(self.unlift(lifted), interval)
+        return self.lift(variance + self.dynamics.blind_variance(interval.doubt_s2))
 
-    def errors(self, s: Expr, step: Values) -> Expr:
-        """Measured less predicted outputs at a sample, each with unit noise, independent of one another."""
-        error = self._error(s[: self.nx], self.record.unpack(step.record))
-        return ca.vertcat(error, s[self.nx :] / ca.sqrt(ca.fmax(step.inside, 1))) if self.means else error
+    def errors(self, lifted: Vector, sample: Slot) -> Vector:
+        """Y - H at a sample: measured less predicted outputs, each with unit noise, independent of one another."""
+        error = self._error(self.unlift(lifted), self.entry(sample).reading)
+        if not self._means:
+            return error
+        return ca.vertcat(error, lifted[self.variables :] / ca.sqrt(ca.fmax(sample.readings_in_gap, 1)))
 
-    def _error(self, x: Expr, r: Values) -> Expr:
-        return r.weight * (r.y - self.system.measure(x, r.u))
+    def _error(self, x: PerVariable, reading: Reading) -> PerOutput:
+        return reading.weight * (reading.y - self.dynamics.measure(x, reading.u))
 
-    def _joined(self, v: Values) -> Values:
-        a, b = self.record.unpack(v.older), self.record.unpack(v.newer)
-        dt = a.dt + b.dt
-        drive = b.drive + (a.drive - b.drive) * a.dt / ca.fmax(dt, 1e-300)
-        ripple = self.system.join_ripples(a, b, drive)
-        return Values(node=self.record.pack(b | Values(dt=dt, drive=drive, doubt=a.doubt + b.doubt, ripple=ripple)))
+    def _node_of(self, entry: Entry) -> Vector:
+        """The node of a single row."""
+        ripple = self.condenser.of_row(entry.interval) if self.condenser else None
+        return self.layout.pack(replace(entry, interval=replace(entry.interval, ripple=ripple)))
+
+    def _blanked_entry(self, packed: Vector) -> Vector:
+        entry, empty = self.layout.unpack(packed), zeros_like(self.layout.like)
+        interval = replace(empty.interval, drive=entry.interval.drive)
+        reading = replace(entry.reading, weight=empty.reading.weight)
+        return self.layout.pack(replace(empty, interval=interval, reading=reading))
+
+    def _readings_in_gap(self, node: Vector) -> PerOutput:
+        weights = [self.layout.unpack(row).reading.weight for row in ca.vertsplit(node, self.layout.size)[:-1]]
+        return sum((as_number(weight > 0) for weight in weights), zeros(len(self.dynamics.outputs)))
+
+    def _moved(self, x: PerVariable, packed: Vector) -> PerVariable:
+        return self.dynamics.clipped(self.dynamics.advance(x, self.layout.unpack(packed).interval))
+
+    def _joined(self, older_node: Vector, newer_node: Vector) -> Vector:
+        assert self.condenser
+        sample = self.layout.unpack(newer_node)
+        older, newer = self.layout.unpack(older_node).interval, sample.interval
+        duration_s = older.duration_s + newer.duration_s
+        drive = newer.drive + (older.drive - newer.drive) * older.duration_s / ca.fmax(duration_s, SHORTEST_S)
+        both = Interval(
+            duration_s=duration_s,
+            drive=drive,
+            doubt_s2=older.doubt_s2 + newer.doubt_s2,
+            ripple=self.condenser.joined(older, newer, drive),
+        )
+        return self.layout.pack(replace(sample, interval=both))

@@ -6,23 +6,25 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.tracing import Expr
+from casmhe.graph.expressions import Scalar, Vector, clip, stacked
 
 Coefficients: TypeAlias = tuple[Sequence[float], Sequence[float]]
 FILTERS: dict[str, Coefficients] = {"lowpass": ((1.0,), (1.0, -0.8)), "difference": ((1.0, -1.0), (1.0,))}
+GAIN_FREQUENCIES = 4096  # over which a filter's gain for white noise is averaged
 
 
-def trust(error: Expr, huber: float | None) -> Expr:
+def trust(error: Vector, huber: float | None) -> Vector:
     """The weight of each error in reweighted least squares: 1 up to the Huber threshold, less beyond."""
     return ca.DM.ones(error.numel()) if huber is None else huber / ca.fmax(ca.fabs(error), huber)
 
 
-def limited(error: Expr, huber: float | None) -> Expr:
+def limited(error: Vector, huber: float | None) -> Vector:
     """The slope of the loss."""
-    return error if huber is None else ca.fmin(ca.fmax(error, -huber), huber)
+    return error if huber is None else clip(error, -huber, huber)
 
 
-def loss(error: Expr, huber: float | None) -> Expr:
+def loss(error: Vector, huber: float | None) -> Scalar:
+    """The sum of error^2 / 2, which past the Huber threshold goes on as a straight line."""
     slope = limited(error, huber)
     return ca.dot(slope, error - slope / 2)
 
@@ -38,7 +40,7 @@ class FilterBank:
         self._filters = [_normalised(*(FILTERS[f] if isinstance(f, str) else f)) for f in filters if f != "mean"]
         self.size = outputs * sum(len(b) - 1 for b, _ in self._filters)
 
-    def apply(self, memory: Expr, error: Expr) -> Expr:
+    def apply(self, memory: Vector, error: Vector) -> Vector:
         """The new memory, followed by the filtered errors (transposed direct form II)."""
         cells = ca.vertsplit(memory, self._outputs) if self.size else []
         after, filtered = [], []
@@ -46,11 +48,11 @@ class FilterBank:
             own, cells = [*cells[: len(b) - 1], 0], cells[len(b) - 1 :]
             filtered.append(b[0] * error + own[0])
             after += [b[i] * error - a[i] * filtered[-1] + own[i] for i in range(1, len(b))]
-        return ca.vertcat(ca.SX(0, 1), *after, *filtered)
+        return stacked(*after, *filtered)
 
 
 def _normalised(numerator: Sequence[float], denominator: Sequence[float]) -> tuple[list[float], list[float]]:
     order = max(len(numerator), len(denominator))
     b, a = (np.pad(np.divide(c, denominator[0]), (0, order - len(c))) for c in (numerator, denominator))
-    gain = np.sqrt(np.mean(np.abs(np.fft.fft(b, 4096) / np.fft.fft(a, 4096)) ** 2))
+    gain = np.sqrt(np.mean(np.abs(np.fft.fft(b, GAIN_FREQUENCIES) / np.fft.fft(a, GAIN_FREQUENCIES)) ** 2))
     return (b / gain).tolist(), a.tolist()

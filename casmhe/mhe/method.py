@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_choice, check_count
+from casmhe.mhe.arrival import ARRIVAL_COSTS
 from casmhe.mhe.loss import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
 from casmhe.mhe.system import Free
@@ -16,7 +16,6 @@ from casmhe.mhe.terms import Rule, Term
 
 Solver = Literal["ipopt", "rti"]
 Hessian = Literal["gauss-newton", "exact"]
-Arrival = Literal["fixed", "kalman"]
 LiftingName = Literal["condensed", "exact"]
 Positivity = Literal["constraint", "barrier", "none"]
 MAX_HORIZON = 1000
@@ -25,13 +24,13 @@ MAX_ITERATIONS = 10_000
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every MHE takes; docs/methods.md describes them."""
+    """The keywords that every MHE takes; `methods.options` describes them."""
 
     free: Free
     solver: Solver
     hessian: Hessian
     iterations: int | None
-    arrival: Arrival
+    arrival: str
     arrival_weight: float
     lifting: LiftingName
     positivity: Positivity
@@ -43,14 +42,16 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Mhe:
+    """A schedule of samples, and the options of the one MHE. The functions in `methods` make these."""
+
     name: str
-    schedule: Schedule
+    schedule: Schedule[Any]
     filters: Sequence[str | Coefficients] = ()
     free: Free = "all"
     solver: Solver = "ipopt"
     hessian: Hessian = "gauss-newton"
     iterations: int | None = 1
-    arrival: Arrival = "fixed"
+    arrival: str = "fixed"
     arrival_weight: float = 1.0
     lifting: LiftingName = "condensed"
     positivity: Positivity = "constraint"
@@ -60,9 +61,10 @@ class Mhe:
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        kinds = {"free": Free, "solver": Solver, "hessian": Hessian, "arrival": Arrival}
-        for name, kind in (kinds | {"lifting": LiftingName, "positivity": Positivity}).items():
+        kinds = {"free": Free, "solver": Solver, "hessian": Hessian, "lifting": LiftingName, "positivity": Positivity}
+        for name, kind in kinds.items():
             check_choice(name, getattr(self, name), get_args(kind))
+        check_choice("arrival", self.arrival, list(ARRIVAL_COSTS))
         if self.iterations is not None:
             check_count("iterations", self.iterations, MAX_ITERATIONS)
         for name, value in (
@@ -82,6 +84,11 @@ class Mhe:
             object.__setattr__(self, name, tuple(terms))
         for given in self.filters:
             _check_filter(given)
+
+    @property
+    def horizon(self) -> int:
+        """The paper's N."""
+        return sum(spacing.samples for spacing in self.schedule.spacings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,17 +117,11 @@ class Parallel:
 
 
 Method = Mhe | Ekf | Parallel
+SLOW, MAIN = "slow", "main"  # the halves' names; the main one reports, and is the only one of any other method
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}")
-
-
-def check_count(name: str, value: object, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise InputError(f"{name} is {value!r}; give a whole number from 1 to {most}")
-    return int(value)
+def is_concurrent(method: Method) -> bool:
+    return isinstance(method, Parallel) and method.concurrent
 
 
 def _check_filter(given: str | Coefficients) -> None:

@@ -8,13 +8,14 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 
-from casmhe.errors import InputError
-from casmhe.graph.tracing import Expr, Values
-from casmhe.mhe.method import check_count
-from casmhe.mhe.system import Constants, Free, System
+from casmhe.errors import InputError, check_count
+from casmhe.graph.constants import Constants
+from casmhe.graph.expressions import Expr, Scalar, Vector, zeros
+from casmhe.graph.logic import select
+from casmhe.mhe.system import Dynamics, FirstGuess, Free, Interval, Named, PerInput, PerOutput, PerVariable, System
 
 Equations: TypeAlias = Callable[[Any], Mapping[str, Any]]
-RESERVED = {"time_s", "dt_s", "previous", "solve_ms", "status", *dir(Values)}
+RESERVED = {"time_s", "dt_s", "previous", "solve_ms", "status", *dir(Named)}
 
 
 @dataclass(frozen=True)
@@ -67,78 +68,86 @@ class Model:
                 raise InputError(f"the name {name!r} is used twice, reserved or no identifier; choose another")
         check_count("substeps", self.substeps, 100)
 
-    def system(self, free: Free) -> System:
-        return _ModelSystem(self, free != "states")
+
+def model_system(model: Model, free: Free) -> System:
+    variables = dict(model.states) if free == "states" else {**model.parameters, **model.states}
+    dynamics = _ModelDynamics(model, variables)
+    return System(dynamics, _ModelGuess(list(variables.values()), dynamics.constants))
 
 
-class _ModelSystem(System):
-    def __init__(self, model: Model, free_parameters: bool) -> None:
-        self._model, self._free = model, free_parameters
-        variables = {**(model.parameters if free_parameters else {}), **model.states}
-        self.names, self.inputs, self.outputs = list(variables), list(model.inputs), list(model.outputs)
-        self.bounds = {k: (v.lower, v.upper) for k, v in variables.items() if v.lower > -math.inf or v.upper < math.inf}
+class _ModelGuess(FirstGuess):
+    def __init__(self, variables: list[Variable], constants: Constants) -> None:
+        self._mean = constants.add([variable.guess for variable in variables])
+        self.std = self.settled_std = constants.add([variable.std for variable in variables])
+
+    def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
+        return self._mean
+
+
+class _ModelDynamics(Dynamics):
+    def __init__(self, model: Model, free: Mapping[str, Variable]) -> None:
+        self._model, self._free_parameters = model, len(free) - len(model.states)
+        self.variables, self.inputs, self.outputs = list(free), list(model.inputs), list(model.outputs)
+        self.bounds = {
+            name: (v.lower, v.upper) for name, v in free.items() if v.lower > -math.inf or v.upper < math.inf
+        }
         self.constants = Constants()
-        self._nominal = self.constants.add([v.guess for v in model.parameters.values()])
-        self._guess = self.constants.add([v.guess for v in variables.values()])
-        self.initial_std = self.steady_std = self.constants.add([v.std for v in variables.values()])
-        self._drift = self.constants.add([v.drift for v in variables.values()])
+        self.nominal = self.constants.add([variable.guess for variable in model.parameters.values()])
+        self._drift = self.constants.add([variable.drift for variable in free.values()])
         self._noise = self.constants.add(list(model.outputs.values()))
-        self.blind_rate = ca.DM.zeros(len(variables))
+        self.blind_rate = zeros(len(free))
 
-    def start(self, guess: Expr, u: Expr, y: Expr) -> Expr:
-        return self._guess
+    def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        model, parameters, dt_s = self._model, self._free_parameters, interval.duration_s
 
-    def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        model = self._model
-        held = len(self.names) - len(model.states)
-
-        def apply(equations: Equations, x: Expr) -> Expr:
-            return _evaluate(equations, self._named(x, u) | {"dt_s": dt}, list(model.states))
+        def apply(equations: Equations, x: PerVariable) -> Vector:
+            return _evaluate(equations, Named(self._named(x, interval.drive), dt_s=dt_s), list(model.states))
 
         if model.step:
-            return ca.vertcat(x[:held, 0], ca.if_else(dt > 0, apply(model.step, x), x[held:]))
+            return ca.vertcat(x[:parameters, 0], select(dt_s > 0, apply(model.step, x), x[parameters:]))
 
-        def rate(x: Expr) -> Expr:
+        def rate(x: PerVariable) -> PerVariable:
             assert model.ode
-            return ca.vertcat(ca.DM.zeros(held), apply(model.ode, x))
+            return ca.vertcat(zeros(parameters), apply(model.ode, x))
 
-        h = dt / model.substeps
-        for _ in range(model.substeps):
+        h = dt_s / model.substeps
+        for _ in range(model.substeps):  # the classic Runge-Kutta step
             k1 = rate(x)
             k2 = rate(x + h / 2 * k1)
             k3 = rate(x + h / 2 * k2)
             x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3))
         return x
 
-    def drift(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        return self._drift**2 * dt
+    def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        return self._drift**2 * interval.duration_s
 
-    def measure(self, x: Expr, u: Expr) -> Expr:
+    def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
         return _evaluate(self._model.measure, self._named(x, u), self.outputs)
 
-    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
+    def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
         return self._noise
 
-    def parameters(self, x: Expr) -> Expr:
-        return x[: len(self._model.parameters), 0] if self._free else self._nominal
+    def parameters(self, x: PerVariable) -> Vector:
+        return x[: self._free_parameters, 0] if self._free_parameters else self.nominal
 
-    def quantities(self, x: Expr, u: Expr) -> dict[str, Expr]:
-        return self._named(x, u) | _split(self.outputs, self.measure(x, u))
+    def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        return {**self._named(x, u), **_split(self.outputs, self.measure(x, u))}
 
-    def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
+    def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values = self.quantities(x, u)
         columns = {name: values[name] for name in (*self._model.states, *self._model.parameters, *self.outputs)}
-        return columns | _split([f"{name}_std" for name in self.names], std)
+        return columns | _split([f"{name}_std" for name in self.variables], std)
 
-    def _named(self, x: Expr, u: Expr) -> Values:
-        return _split(list(self._model.parameters), self._nominal) | _split(self.names, x) | _split(self.inputs, u)
-
-
-def _split(names: list[str], vector: Expr) -> Values:
-    return Values({name: vector[i] for i, name in enumerate(names)})
+    def _named(self, x: PerVariable, u: PerInput) -> Named:
+        held = _split(list(self._model.parameters), self.nominal)
+        return Named(held | _split(self.variables, x) | _split(self.inputs, u))
 
 
-def _evaluate(equations: Equations, named: Values, wanted: list[str]) -> Expr:
+def _split(names: list[str], vector: Vector) -> dict[str, Expr]:
+    return {name: vector[i] for i, name in enumerate(names)}
+
+
+def _evaluate(equations: Equations, named: Named, wanted: list[str]) -> Vector:
     try:
         result = equations(named)
     except AttributeError as error:

@@ -1,182 +1,212 @@
-"""The one NLP: single shooting from the start of the window, over the whitened distance `z` from the prior.
+"""The one NLP: equation (4) of the paper, by single shooting from the start of the window.
 
-    minimise    |z|^2 / 2 + sum of loss(error at each sample) + |other residuals|^2 / 2
-    subject to  bounds at both ends of the window, the model's margins, and the user's constraints,
-    where the window starts at  mean + root z.
+    minimise over z     |z|^2 / 2                            the arrival cost: the paper's W2 and W3 terms
+                      + sum over samples of loss(error)      the output mismatch: its W1 |Y - H|
+                      + |residual|^2 / 2                     of the filtered errors, and of the user's costs
 
-With process noise, each error is whitened and fed back by `gains`, which eliminates the noise variables exactly.
+    where               x     = mean + root z                at the window's start
+                        x     = advance(x, interval)         from each entry to the next
+                        error = weight (y - measure(x, u))   at each sample
+
+    subject to          the bounds on x at both ends; margins(x) >= 0 at the end; the user's constraints
+
+The margins keep the model physical. With positivity="barrier" they add the paper's barrier (6), (7) instead.
+With process noise, each error is also whitened and fed back: see `elimination`.
 """
 
-from collections.abc import Callable
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 import casadi as ca
-import numpy as np
 
-from casmhe.graph.tracing import Block, Expr, Layout, Values, linearised
-from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.loss import FilterBank, limited, loss, trust
+from casmhe.graph.expressions import LowerTriangle, Scalar, Sparsity, Vector, linearised, stacked
+from casmhe.graph.logic import as_number, select
+from casmhe.graph.records import record, shaped_like
+from casmhe.graph.tracing import block, kernel
+from casmhe.mhe.chain_rule import Total, Tracked
+from casmhe.mhe.elimination import Elimination
+from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.loss import FilterBank, limited
 from casmhe.mhe.method import Mhe
+from casmhe.mhe.system import PerVariable, Point
 from casmhe.mhe.terms import Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.least_squares import Problem
+from casmhe.solvers.least_squares import Evaluation, Linearisation, Problem
 
-BARRIER = 1e6  # the paper's M
+BARRIER = 1e6  # the paper's M: far above any cost of misfit
+SLACK = -1  # the value of a constraint at a sample that is only padding
 
 
-def gain_layout(lifting: Lifting) -> Layout:
-    errors = lifting.errors_size
-    return Layout(whiten=ca.Sparsity.lower(errors), feedback=ca.Sparsity.dense(lifting.size, errors))
+@record
+class Data:
+    """All that the problem depends on, beside `z`."""
+
+    mean: PerVariable
+    root: LowerTriangle
+    window: Window
+    previous: Point  # the estimate at the previous row, which the user's terms may read
+    gains: Vector | None  # with process noise
+
+
+@record
+class _Shot:
+    """What is carried from the window's start to its end."""
+
+    lifted: Tracked
+    filter_memory: Tracked
+    total: Total
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """sign (x[index] - end) <= 0"""
+
+    name: str
+    index: int
+    sign: int
+    end: float
 
 
 class Shooting:
-    """Builds the problem. Every kernel is traced twice: for values alone, and with slopes against `z`."""
+    """Builds the problem. Each kernel is traced twice: for values alone, and with their slopes against `z`."""
 
-    def __init__(self, lifting: Lifting, window: Window, terms: Terms, method: Mhe) -> None:
-        self._lifting, self._window, self._terms, self._method = lifting, window, terms, method
-        self._system = system = lifting.system
-        self._filters = FilterBank(method.filters, lifting.ny)
+    def __init__(self, lifting: Lifting, elimination: Elimination | None, terms: Terms, method: Mhe) -> None:
+        self._lifting, self._elimination, self._terms, self._method = lifting, elimination, terms, method
+        self._dynamics = dynamics = lifting.dynamics
+        self._filters = FilterBank(method.filters, len(dynamics.outputs))
         self._bounds = [
-            (name, sign, end)
-            for name, ends in system.bounds.items()
-            for sign, end in zip((-1, 1), ends, strict=True)
-            if np.isfinite(end)
+            _Bound(f"{name} {relation} {end:g}", dynamics.variables.index(name), sign, end)
+            for name, ends in dynamics.bounds.items()
+            for relation, sign, end in zip((">=", "<="), (-1, 1), ends, strict=True)
+            if math.isfinite(end)
         ]
-        x = ca.SX.sym("x", lifting.nx)
-        bounds = [f"{name} {'<=' if sign > 0 else '>='} {end:g}" for name, sign, end in self._bounds]
-        margins = [f"{name} > 0" for name, rows in self._margins(x).items() for _ in range(rows.numel())]
-        self.built_in = 2 * len(bounds) + len(margins)
-        self.constraint_names = 2 * bounds + margins + terms.names(in_window=False)
-        self.constraint_names += terms.names(in_window=True) * window.horizon
+        margins = self._margins(ca.SX.sym("x", lifting.variables))
+        own = 2 * [bound.name for bound in self._bounds]
+        own += [f"{name} > 0" for name, rows in margins.items() for _ in range(rows.numel())]
+        self.own_constraints = len(own)  # the model's come first in `g`, and then the user's
+        self.constraint_names = own + terms.names(in_window=False) + terms.names(in_window=True) * method.horizon
 
-    def problem(self, like: Values) -> Problem:
-        return Problem(
-            evaluate=Block("evaluate", partial(self._roll, linear=False), like),
-            linearise=Block("linearise", partial(self._roll, linear=True), like),
+    def problem(self, data: Data) -> Problem[Data]:
+        return Problem(data=data, evaluate=block(self._evaluate), linearise=block(self._linearise))
+
+    def _evaluate(self, z: Vector, data: Data) -> Evaluation:
+        total, limits, end = self._shoot(z, data, slopes=False)
+        return _evaluation(total, limits, end)
+
+    def _linearise(self, z: Vector, data: Data) -> Linearisation:
+        total, limits, end = self._shoot(z, data, slopes=True)
+        assert total.gradient is not None and total.hessian is not None and end.slope is not None
+        return Linearisation(
+            value=_evaluation(total, limits, end),
+            gradient=total.gradient,
+            hessian=total.hessian,
+            g_slope=ca.hcat([limit.slope for limit in limits]).T,
+            end_slope=end.slope,
         )
 
-    def _roll(self, v: Values, linear: bool) -> Values:
-        kernel = self._system.kernel
-        row, sample = kernel("row", self._step), kernel("sample", self._step)
-        carry = kernel("begin", partial(self._begin, linear=linear))(v)
-        limits = [_take_limits(carry)]
-        gains = iter(ca.vertsplit(v.gains, gain_layout(self._lifting).size) if "gains" in v else [])
-        shared = {name: v[name] for name in ("c", "previous", "previous_u")}
-        for step in self._window.steps(v):
-            if "inside" in step:
-                carry |= sample(carry | step | shared | ({"gain": next(gains)} if "gains" in v else {}))
-                limits.append(_take_limits(carry))
+    def _shoot(self, z: Vector, data: Data, *, slopes: bool) -> tuple[Total, list[Tracked], Tracked]:
+        """The cost, the constraints in the order of their names, and `x` at the window's end."""
+        constants, slots = self._dynamics.constants, data.window.slots()
+        cross_row, fit_sample = kernel(self._cross_row, constants), kernel(self._fit_sample, constants)
+        gains = iter(self._elimination.split(data.gains) if self._elimination and data.gains is not None else [])
+
+        shot, at_start = kernel(partial(self._begin, slopes=slopes), constants)(z, data.mean, data.root)
+        at_samples = []
+        for slot in slots:
+            if slot.is_sample:
+                shot, limits = fit_sample(shot, slot, next(gains, None), data.previous)
+                at_samples.append(limits)
             else:
-                carry |= row(carry | step | shared)
-        carry |= kernel("finish", self._finish)(carry | step | shared)
-        limits.insert(1, _take_limits(carry))
-        result = Values(cost=carry.cost, end=carry.end, g=ca.vcat([g for g, _ in limits]))
-        if not linear:
-            return result
-        slopes = {"g_slope": ca.hcat([slope for _, slope in limits]).T, "end_slope": carry.end_slope}
-        return result | slopes | {"gradient": carry.gradient, "hessian": carry.hessian}
+                shot = cross_row(shot, slot)
+        total, at_end, end = kernel(self._finish, constants)(shot, slots[-1], data.previous)
+        return total, [at_start, at_end, *at_samples], end
 
-    def _begin(self, v: Values, linear: bool) -> Values:
-        n, memory = v.z.numel(), self._filters.size
-        x = _Tracked(v.mean + v.root @ v.z, v.root if linear else None)
-        out = Values(s=ca.densify(self._lifting.lift(x.value)), memory=ca.SX.zeros(memory), cost=ca.sumsqr(v.z) / 2)
-        if linear:
-            out["s_slope"] = ca.project(self._lifting.lift(v.root), self._slope_pattern(v))
-            out |= {"memory_slope": ca.SX.zeros(memory, n), "gradient": v.z}
-            out["hessian"] = ca.project(ca.SX.eye(n), ca.Sparsity.lower(n))
-        return out | x.map(self._outside).limits()
+    def _begin(self, z: Vector, mean: PerVariable, root: LowerTriangle, *, slopes: bool) -> tuple[_Shot, Tracked]:
+        """The arrival cost, and the bounds at the window's start."""
+        lift, n, memory = self._lifting.lift, z.numel(), self._filters.size
+        x = Tracked(value=mean + root @ z, slope=root if slopes else None)
+        lifted_slope = ca.project(lift(root), self._slope_pattern(root)) if slopes else None
+        shot = _Shot(
+            lifted=Tracked(value=ca.densify(lift(x.value)), slope=lifted_slope),
+            filter_memory=Tracked(value=ca.SX.zeros(memory), slope=ca.SX.zeros(memory, n) if slopes else None),
+            total=Total(
+                cost=ca.sumsqr(z) / 2,
+                gradient=z if slopes else None,
+                hessian=ca.project(ca.SX.eye(n), ca.Sparsity.lower(n)) if slopes else None,
+            ),
+        )
+        return shot, x.map(self._beyond_bounds).transposed()
 
-    def _slope_pattern(self, v: Values) -> Expr:
-        """Which entries of ds/dz can ever be other than zero."""
+    def _cross_row(self, shot: _Shot, slot: Slot) -> _Shot:
+        return replace(
+            shot, lifted=shaped_like(shot.lifted, shot.lifted.map(partial(self._lifting.advance, slot=slot)))
+        )
+
+    def _fit_sample(self, shot: _Shot, sample: Slot, gain: Vector | None, previous: Point) -> tuple[_Shot, Tracked]:
+        """Advance to a sample, and add its output mismatch. Also returns the user's constraints there."""
+        lifting, huber = self._lifting, self._method.huber
+        lifted = shot.lifted.map(partial(lifting.advance, slot=sample))
+        error = lifted.map(partial(lifting.errors, sample=sample))
+        if self._elimination and gain is not None:
+            kalman = self._elimination.unpack(gain)
+            error = error.map(lambda error: kalman.whiten @ error)
+            lifted = lifted.plus(kalman.feedback, error.map(partial(limited, huber=huber)))
+        x = lifted.map(lifting.unlift)
+
+        entry = lifting.entry(sample)
+        terms = partial(self._terms.evaluate, u=entry.reading.u, previous=previous, in_window=True)
+        filter_memory, filtered = self._filtered(shot.filter_memory, error)
+        weight = as_number(entry.filled)  # padding has none
+        residual = filtered.stack(x.map(lambda x: weight * terms(x, hard=False)))
+        limits = x.map(lambda x: select(entry.filled, terms(x, hard=True), SLACK))
+
+        total = shot.total.plus(error, huber).plus(residual)
+        after = _Shot(lifted=x.map(lifting.lift), filter_memory=filter_memory, total=total)
+        return shaped_like(shot, after), limits.transposed()
+
+    def _finish(self, shot: _Shot, sample: Slot, previous: Point) -> tuple[Total, Tracked, Tracked]:
+        """Add what applies once, at the window's end. Returns the total, the constraints there, and `x`."""
+        x = shot.lifted.map(self._lifting.unlift)
+        terms = partial(
+            self._terms.evaluate, u=self._lifting.entry(sample).reading.u, previous=previous, in_window=False
+        )
+        total = shot.total.plus(x.map(partial(terms, hard=False)))
+        if self._method.positivity == "barrier":
+            total = replace(total, cost=total.cost + self._barrier(x.value))
+
+        def limits(x: PerVariable) -> Vector:
+            return stacked(self._beyond_bounds(x), *(-rows for rows in self._margins(x).values()), terms(x, hard=True))
+
+        return shaped_like(shot.total, total), x.map(limits).transposed(), x
+
+    def _filtered(self, memory: Tracked, error: Tracked) -> tuple[Tracked, Tracked]:
+        """The filters' new memory, and their outputs."""
+        size, outputs = self._filters.size, len(self._dynamics.outputs)
+        both = memory.stack(error).map(lambda given: self._filters.apply(given[:size, 0], given[size : size + outputs]))
+        return both.map(lambda made: made[:size, 0]), both.map(lambda made: made[size:, 0])
+
+    def _beyond_bounds(self, x: PerVariable) -> Vector:
+        return stacked(*(bound.sign * (x[bound.index] - bound.end) for bound in self._bounds))
+
+    def _margins(self, x: PerVariable) -> dict[str, Vector]:
+        return self._dynamics.margins(x) if self._method.positivity == "constraint" else {}
+
+    def _barrier(self, x: PerVariable) -> Scalar:
+        return sum(select(ca.mmin(rows) < 0, BARRIER, 0) for rows in self._dynamics.margins(x).values())
+
+    def _slope_pattern(self, root: LowerTriangle) -> Sparsity:
+        """Which entries of the lifted state's slope can ever be other than zero. The others cost no time."""
         lifting = self._lifting
-        if "gains" in v:
-            return ca.Sparsity.dense(lifting.size, lifting.nx)
-        step = Values(record=ca.SX.sym("record", lifting.record.size))
-        _, slope = linearised(lambda s: lifting.advance(s, step), ca.SX.sym("s", lifting.size))
-        reach, pattern = ca.DM.ones(slope.sparsity()), ca.DM.ones(lifting.lift(v.root).sparsity())
+        if self._elimination:
+            return ca.Sparsity.dense(lifting.size, lifting.variables)
+        row = Slot(packed=ca.SX.sym("entry", lifting.layout.size), readings_in_gap=None)
+        _, slope = linearised(partial(lifting.advance, slot=row), ca.SX.sym("lifted", lifting.size))
+        reach, pattern = ca.DM.ones(slope.sparsity()), ca.DM.ones(lifting.lift(root).sparsity())
         for _ in range(lifting.size):
             pattern = ca.DM.ones((pattern + reach @ pattern).sparsity())
         return pattern.sparsity()
 
-    def _step(self, v: Values) -> Values:
-        lifting, huber = self._lifting, self._method.huber
-        s = _Tracked(v.s, v.get("s_slope")).map(lambda s: lifting.advance(s, v))
-        if "inside" not in v:
-            return s.named("s")
-        error = s.map(lambda s: lifting.errors(s, v))
-        if "gain" in v:
-            gain = gain_layout(lifting).unpack(v.gain)
-            error = error.map(lambda e: gain.whiten @ e)
-            s = s.plus(gain.feedback, error.map(lambda e: limited(e, huber)))
-        x = s.map(lambda s: s[: lifting.nx])
-        memory = _Tracked(v.memory, v.get("memory_slope"))
-        size, r = self._filters.size, lifting.record.unpack(v.record)
-        both = memory.stack(error).map(lambda a: self._filters.apply(a[:size, 0], a[size : size + lifting.ny]))
-        terms = partial(self._terms.evaluate, u=r.u, v=v, in_window=True)
-        residual = both.map(lambda a: a[size:, 0]).stack(x.map(lambda x: (r.filled > 0) * terms(x, hard=False)))
-        totals = residual.priced(error.priced(v, huber), None)
-        limits = x.map(
-            lambda x: ca.if_else(r.filled, terms(x, hard=True), -1) if self._in_window else x[:0, 0]
-        ).limits()
-        return totals | limits | x.map(lifting.lift).named("s") | both.map(lambda a: a[:size, 0]).named("memory")
 
-    @property
-    def _in_window(self) -> bool:
-        return bool(self._terms.names(in_window=True))
-
-    def _finish(self, v: Values) -> Values:
-        x = _Tracked(v.s, v.get("s_slope")).map(lambda s: s[: self._lifting.nx])
-        u = self._lifting.record.unpack(v.record).u
-        terms = partial(self._terms.evaluate, u=u, v=v, in_window=False)
-        totals = x.map(partial(terms, hard=False)).priced(v, None)
-        if self._method.positivity == "barrier":
-            totals["cost"] += BARRIER * sum(ca.mmin(margin) < 0 for margin in self._system.margins(x.value).values())
-        g = x.map(lambda x: ca.vertcat(self._outside(x), *(-m for m in self._margins(x).values()), terms(x, hard=True)))
-        return totals | g.limits() | x.named("end")
-
-    def _outside(self, x: Expr) -> Expr:
-        index = self._system.names.index
-        return ca.vertcat(ca.SX(0, 1), *(sign * (x[index(name)] - end) for name, sign, end in self._bounds))
-
-    def _margins(self, x: Expr) -> dict[str, Expr]:
-        return self._system.margins(x) if self._method.positivity == "constraint" else {}
-
-
-def _take_limits(carry: Values) -> tuple[Expr, Expr]:
-    return carry.pop("g"), carry.pop("g_slope", None)
-
-
-class _Tracked:
-    """A vector and, if wanted, its slope against `z`, carried along by the chain rule."""
-
-    def __init__(self, value: Expr, slope: Expr | None) -> None:
-        self.value, self.slope = value, slope
-
-    def map(self, function: Callable[[Expr], Expr]) -> "_Tracked":
-        if self.slope is None:
-            return _Tracked(ca.densify(function(self.value)), None)
-        value, jacobian = linearised(function, self.value)
-        return _Tracked(value, jacobian @ self.slope)
-
-    def plus(self, matrix: Expr, other: "_Tracked") -> "_Tracked":
-        slope = None if self.slope is None else self.slope + matrix @ other.slope
-        return _Tracked(self.value + matrix @ other.value, slope)
-
-    def stack(self, other: "_Tracked") -> "_Tracked":
-        slope = None if self.slope is None else ca.vertcat(self.slope, other.slope)
-        return _Tracked(ca.vertcat(self.value, other.value), slope)
-
-    def named(self, name: str) -> Values:
-        return Values({name: self.value} | ({} if self.slope is None else {f"{name}_slope": self.slope}))
-
-    def limits(self) -> Values:
-        """As constraints. The slope is transposed, so that many of them stack without reordering."""
-        return Values(g=self.value) | ({} if self.slope is None else {"g_slope": ca.densify(self.slope.T)})
-
-    def priced(self, totals: Values, huber: float | None) -> Values:
-        """Add the loss of these residuals to the cost, its gradient and its Gauss-Newton Hessian."""
-        after = Values(cost=totals.cost + loss(self.value, huber))
-        if self.slope is not None:
-            after["gradient"] = totals.gradient + self.slope.T @ limited(self.value, huber)
-            after["hessian"] = totals.hessian + ca.tril(self.slope.T @ (ca.diag(trust(self.value, huber)) @ self.slope))
-        return after
+def _evaluation(total: Total, limits: list[Tracked], end: Tracked) -> Evaluation:
+    return Evaluation(cost=total.cost, g=ca.vcat([limit.value for limit in limits]), end=end.value)

@@ -1,32 +1,66 @@
-"""Which rows the window keeps as samples, and when it is solved.
-
-A schedule's `tick` sees each row: `v.waited` rows since the last sample, the `record`, its whitened `surprise`,
-whether it is the `first` of a run, and the schedule's own `memory`. It says if the row is to be kept.
-"""
+"""Which rows the window keeps as samples, and when it is solved."""
 
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Protocol
+from typing import Annotated, Protocol, TypeVar
 
 import casadi as ca
 
-from casmhe.graph.tracing import Expr, Layout, Values
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, zeros
+from casmhe.graph.layouts import Along, Axes, blank
+from casmhe.graph.logic import all_of, any_of, select
+from casmhe.graph.records import record
+from casmhe.mhe.system import PerOutput
+from casmhe.mhe.updating import Reading
 from casmhe.mhe.variability import CANDIDATES, LAGS, recommend
 
+Memory = TypeVar("Memory")
 
-class Schedule(Protocol):
+
+@dataclass(frozen=True)
+class Spacing:
+    """A run of evenly spaced samples."""
+
+    samples: int
+    rows: int  # the most in each one's gap, its own row included
+
+
+@record
+class Candidate:
+    """A row that may become a sample."""
+
+    opens_window: Flag  # if so, it must be kept
+    rows_waited: Scalar  # since the last sample, this row included
+    reading: Reading
+    surprise: PerOutput  # the reading less its prediction, in standard deviations of the noise
+
+
+@record
+class Decision:
+    keep: Flag
+    solve: Flag
+
+
+class Schedule(Protocol[Memory]):
+    """A frozen dataclass of settings. `Memory` is a record, which is set to zeros whenever the window opens."""
+
     @property
-    def sections(self) -> list[tuple[int, int]]:
-        """Runs of evenly spaced samples, newest first: how many samples, and the most rows in each one's gap."""
+    def spacings(self) -> list[Spacing]:
+        """The window's sections, newest first. Each one's `rows` is a multiple of those before."""
 
     @property
     def share(self) -> float:
         """The part of the window's span that is new at each solve."""
 
-    def memory(self, outputs: int) -> Layout: ...
+    def blank(self, axes: Axes) -> Memory: ...
 
-    def tick(self, memory: Values, v: Values) -> tuple[Values, Expr, Expr]:
-        """The new memory, whether to keep this row, and whether to solve."""
+    def tick(self, memory: Memory, row: Candidate) -> tuple[Memory, Decision]:
+        """Called at every row, inside a kernel."""
+
+
+@record
+class Countdown:
+    samples_until_solve: Scalar
 
 
 @dataclass(frozen=True)
@@ -34,26 +68,33 @@ class Sliding:
     """Gaps in rows, newest first. A sample thins out as it ages, so each gap is a multiple of the one before."""
 
     gaps: tuple[int, ...]
-    solve_every: int = 1  # in kept rows
+    solve_every: int = 1  # in samples
 
     @property
-    def sections(self) -> list[tuple[int, int]]:
+    def spacings(self) -> list[Spacing]:
         gaps = [self.gaps[0]]
         for gap in self.gaps[1:]:
             gaps.append(gaps[-1] * max(1, round(gap / gaps[-1])))
-        return [(len(list(run)), gap) for gap, run in groupby(gaps)]
+        return [Spacing(len(list(run)), gap) for gap, run in groupby(gaps)]
 
     @property
     def share(self) -> float:
-        return min(1, self.gaps[0] * self.solve_every / sum(count * gap for count, gap in self.sections))
+        return min(1, self.gaps[0] * self.solve_every / sum(each.samples * each.rows for each in self.spacings))
 
-    def memory(self, outputs: int) -> Layout:
-        return Layout(until_solve=1)
+    def blank(self, axes: Axes) -> Countdown:
+        return blank(Countdown, axes)
 
-    def tick(self, memory: Values, v: Values) -> tuple[Values, Expr, Expr]:
-        keep = ca.logic_or(v.first, v.waited >= self.gaps[0])
-        solve = keep * (memory.until_solve == 0)
-        return Values(until_solve=memory.until_solve - keep + solve * self.solve_every), keep, solve
+    def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
+        left = memory.samples_until_solve
+        keep = any_of(row.opens_window, row.rows_waited >= self.gaps[0])
+        solve = all_of(keep, left == 0)
+        left = select(solve, self.solve_every - 1, select(keep, left - 1, left))
+        return Countdown(samples_until_solve=left), Decision(keep=keep, solve=solve)
+
+
+@record
+class Turn:
+    gap_index: Scalar
 
 
 @dataclass(frozen=True)
@@ -63,21 +104,30 @@ class Cycling:
     gaps: tuple[int, ...]
 
     @property
-    def sections(self) -> list[tuple[int, int]]:
-        return [(len(self.gaps), max(self.gaps))]
+    def spacings(self) -> list[Spacing]:
+        return [Spacing(len(self.gaps), max(self.gaps))]
 
     @property
     def share(self) -> float:
         return 1 / len(self.gaps)
 
-    def memory(self, outputs: int) -> Layout:
-        return Layout(turn=1)
+    def blank(self, axes: Axes) -> Turn:
+        return blank(Turn, axes)
 
-    def tick(self, memory: Values, v: Values) -> tuple[Values, Expr, Expr]:
-        over = v.waited >= sum(gap * (memory.turn == i) for i, gap in enumerate(self.gaps))
-        turn = ca.if_else(v.first, 0, ca.fmod(memory.turn + over, len(self.gaps)))
-        keep = ca.logic_or(v.first, over)
-        return Values(turn=turn), keep, keep
+    def tick(self, memory: Turn, row: Candidate) -> tuple[Turn, Decision]:
+        index = memory.gap_index
+        gap_is_over = any_of(*(all_of(index == i, row.rows_waited >= gap) for i, gap in enumerate(self.gaps)))
+        index = select(row.opens_window, 0, select(gap_is_over, ca.fmod(index + 1, len(self.gaps)), index))
+        keep = any_of(row.opens_window, gap_is_over)
+        return Turn(gap_index=index), Decision(keep=keep, solve=keep)
+
+
+@record
+class Interest:
+    last_sample: PerOutput
+    changes: Vector  # of the output from each sample to the next, newest first, in standard deviations
+    squared_surprise: Scalar  # summed since the last sample
+    samples_to_refill: Scalar
 
 
 @dataclass(frozen=True)
@@ -95,30 +145,42 @@ class Adaptive:
     variability: float
 
     @property
-    def sections(self) -> list[tuple[int, int]]:
-        return [(self.horizon, self.longest_wait)]
+    def spacings(self) -> list[Spacing]:
+        return [Spacing(self.horizon, self.longest_wait)]
 
     @property
     def share(self) -> float:
         return 1 / self.horizon
 
-    def memory(self, outputs: int) -> Layout:
-        return Layout(last=outputs, changes=self.horizon, squares=1, refill=1)
+    def blank(self, axes: Axes) -> Interest:
+        return blank(Interest, axes, changes=zeros(self.horizon))
 
-    def tick(self, memory: Values, v: Values) -> tuple[Values, Expr, Expr]:
-        change = ca.if_else(v.first, 0, ca.norm_2(v.record.weight * (v.record.y - memory.last)))
+    def tick(self, memory: Interest, row: Candidate) -> tuple[Interest, Decision]:
+        reading, refill = row.reading, memory.samples_to_refill
+        change = select(row.opens_window, 0, ca.norm_2(reading.weight * (reading.y - memory.last_sample)))
         changes = ca.vertcat(change, memory.changes)[: self.horizon]
-        squares = memory.squares + ca.sumsqr(v.surprise) / v.surprise.numel()
-        worthwhile = (squares >= self.misfit**2 * v.waited) * (ca.sum1(changes) >= self.variability * self.horizon)
-        overdue = ca.logic_or(v.first, v.waited >= self.longest_wait)
-        keep = ca.logic_or(overdue, (v.waited >= self.every) * ca.logic_or(memory.refill > 0, worthwhile))
-        after = Values(
-            last=ca.if_else(keep * (v.record.weight > 0), v.record.y, memory.last),
-            changes=ca.if_else(keep, changes, memory.changes),
-            squares=(1 - keep) * squares,
-            refill=ca.if_else(overdue, self.horizon - 1, ca.fmax(memory.refill - keep, 0)),
+        squares = memory.squared_surprise + ca.sumsqr(row.surprise) / row.surprise.numel()
+        misfits, varies = (
+            squares >= self.misfit**2 * row.rows_waited,
+            ca.sum1(changes) >= self.variability * self.horizon,
         )
-        return after, keep, keep
+        overdue = any_of(row.opens_window, row.rows_waited >= self.longest_wait)
+        wanted = any_of(refill > 0, all_of(misfits, varies))
+        keep = any_of(overdue, all_of(row.rows_waited >= self.every, wanted))
+        after = Interest(
+            last_sample=select(all_of(keep, reading.weight > 0), reading.y, memory.last_sample),
+            changes=select(keep, changes, memory.changes),
+            squared_surprise=select(keep, 0, squares),
+            samples_to_refill=select(overdue, self.horizon - 1, select(keep, ca.fmax(refill - 1, 0), refill)),
+        )
+        return after, Decision(keep=keep, solve=keep)
+
+
+@record
+class History:
+    past_outputs: Annotated[Matrix, Along("outputs")]  # a column for each row, newest first
+    mean_changes: Vector  # of the output, over each of LAGS
+    rows_seen: Scalar
 
 
 @dataclass(frozen=True)
@@ -129,21 +191,24 @@ class Automatic:
     recall: int = 3000  # rows over which the variability is averaged
 
     @property
-    def sections(self) -> list[tuple[int, int]]:
-        return [(self.horizon, max(CANDIDATES))]
+    def spacings(self) -> list[Spacing]:
+        return [Spacing(self.horizon, max(CANDIDATES))]
 
     @property
     def share(self) -> float:
         return 1 / self.horizon
 
-    def memory(self, outputs: int) -> Layout:
-        return Layout(past=ca.Sparsity.dense(outputs, max(LAGS)), changes=len(LAGS), seen=1)
+    def blank(self, axes: Axes) -> History:
+        return History(past_outputs=zeros(len(axes["outputs"]), max(LAGS)), mean_changes=zeros(len(LAGS)), rows_seen=0)
 
-    def tick(self, memory: Values, v: Values) -> tuple[Values, Expr, Expr]:
-        y, seen = ca.if_else(v.record.weight > 0, v.record.y, memory.past[:, 0]), memory.seen
-        latest = ca.vcat([ca.norm_2(y - memory.past[:, lag - 1]) for lag in LAGS])
-        pairs = seen + 1 - ca.DM(LAGS)
-        changes = ca.if_else(pairs > 0, memory.changes + (latest - memory.changes) / pairs, 0)
-        keep = ca.logic_or(v.first, v.waited >= recommend(dict(zip(LAGS, ca.vertsplit(changes), strict=True))))
-        past = ca.horzcat(y, memory.past[:, :-1])
-        return Values(past=past, changes=changes, seen=ca.fmin(seen + 1, self.recall)), keep, keep
+    def tick(self, memory: History, row: Candidate) -> tuple[History, Decision]:
+        past = memory.past_outputs
+        y = select(row.reading.weight > 0, row.reading.y, past[:, 0])
+        latest = ca.vcat([ca.norm_2(y - past[:, lag - 1]) for lag in LAGS])
+        pairs = memory.rows_seen + 1 - ca.DM(LAGS)
+        means = select(pairs > 0, memory.mean_changes + (latest - memory.mean_changes) / pairs, 0)
+        every = recommend(dict(zip(LAGS, ca.vertsplit(means), strict=True)))
+        keep = any_of(row.opens_window, row.rows_waited >= every)
+        seen = ca.fmin(memory.rows_seen + 1, self.recall)
+        after = History(past_outputs=ca.horzcat(y, past[:, :-1]), mean_changes=means, rows_seen=seen)
+        return after, Decision(keep=keep, solve=keep)

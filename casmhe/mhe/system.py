@@ -1,143 +1,159 @@
-"""What an estimator needs to know of a model."""
+"""What an estimator needs to know of a model, by role: its dynamics, its first guess, and how it condenses rows.
 
-import math
+`x` holds the free variables: parameters (the paper's Theta), then states (its xi). `u` is the input and `y` the output.
+Every method here takes and returns SX expressions.
+"""
+
 from abc import ABC, abstractmethod
-from typing import Any, Literal, Protocol, TypeAlias
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeAlias
 
 import casadi as ca
-import numpy as np
 
-from casmhe.graph.running import Array
-from casmhe.graph.tracing import Body, Expr, Kernel, Values, clip
+from casmhe.graph.constants import Constants
+from casmhe.graph.expressions import Flag, Scalar, Vector, clip
+from casmhe.graph.layouts import Along, Axes
+from casmhe.graph.records import record
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
+PerVariable: TypeAlias = Annotated[Vector, Along("variables")]
+PerInput: TypeAlias = Annotated[Vector, Along("inputs")]
+PerOutput: TypeAlias = Annotated[Vector, Along("outputs")]
 
 
-class Constants:
-    """Numbers that enter the graph as symbols, so that compiled code serves every model of one structure."""
+@record
+class Interval:
+    """The time from one row to a later one, and what drove the system meanwhile."""
 
-    def __init__(self) -> None:
-        self.symbols: Expr = ca.SX(0, 1)
-        self.values: Array = np.zeros(0)
-
-    def add(self, values: Any) -> Expr:
-        values = np.asarray(values, dtype=float).ravel()
-        symbols = ca.SX.sym(f"c{self.values.size}", values.size)
-        self.symbols, self.values = ca.vertcat(self.symbols, symbols), np.append(self.values, values)
-        return symbols
+    duration_s: Scalar
+    drive: PerInput  # the mean input
+    doubt_s2: Scalar = 0  # how much the square of the time for which the input has been unknown grew
+    ripple: Vector | None = None  # if many rows are condensed into this interval, a summary of their inputs
 
 
-class System(ABC):
-    """A model in SX expressions, with its free variables chosen. `x` holds the free parameters, then the states."""
+@record
+class Point:
+    """The variables at one moment, and the input then."""
 
-    names: list[str]  # of x
+    x: PerVariable
+    u: PerInput
+
+
+class Dynamics(ABC):
+    """Equation (3) of the paper in discrete time, with its noise.
+
+    x' = advance(x, interval) + w      w has the variance process_variance(x, interval)
+    y  = measure(x, u) + v             v has the standard deviation output_std(x, u, previous_u)
+    """
+
+    variables: list[str]
     inputs: list[str]
     outputs: list[str]
-    constants: Constants  # its first entries are the nominal `parameters`, which another estimator may overwrite
     bounds: dict[str, tuple[float, float]]
-    initial_std: Expr  # of the first guess
-    steady_std: Expr  # of a settled estimate; it scales the fixed arrival cost
-    blind_rate: Expr  # growth of each standard deviation per second in which the input is unknown
-    holds_input: Expr = 1  # a row's input acts until the next row (1), or acted up to this one (0)
-    longest_step_s: float = math.inf  # a longer step is always a gap in the data
-    longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
-    usual_load: Expr = None  # the size of the first input, if that is a load under which the output stays calm
-    fading = 0  # how many states die out by themselves, and so need no samples of their own
-    ripple_size = 0  # of a summary of the input over many rows; 0 if the model cannot condense them
+    constants: Constants
+    nominal: Vector  # the constants that stand for the `parameters` while they are not free
+    blind_rate: PerVariable  # how each standard deviation grows per second in which the input is unknown
+    fading_states = 0  # how many die out by themselves, and so need no samples of their own
 
     @abstractmethod
-    def start(self, guess: Expr, u: Expr, y: Expr) -> Expr:
-        """The first estimate. `guess` is one number from the caller; it and `y` may be NaN."""
+    def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        """An interval of no duration must leave `x` as it is."""
 
     @abstractmethod
-    def advance(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        """One step, which must leave `x` as it is for dt = 0. With `ripple`, `u` is the mean over many rows."""
+    def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable: ...
 
     @abstractmethod
-    def drift(self, x: Expr, u: Expr, dt: Expr, ripple: Expr = None) -> Expr:
-        """The variance that process noise adds to each entry of `x` in that step."""
+    def measure(self, x: PerVariable, u: PerInput) -> PerOutput: ...
 
     @abstractmethod
-    def measure(self, x: Expr, u: Expr) -> Expr: ...
+    def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput: ...
+
+    def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
+        """What a reading is weighed by: more than `output_std` if the errors of successive rows are alike."""
+        return self.output_std(x, u, previous_u)
+
+    def margins(self, x: PerVariable) -> dict[str, Vector]:
+        """Vectors of order 1 that are not negative wherever the model is physical, by what they keep positive."""
+        return {}
 
     @abstractmethod
-    def scatter(self, x: Expr, u: Expr, previous_u: Expr) -> Expr:
-        """The standard deviation of each output about the model."""
+    def parameters(self, x: PerVariable) -> Vector:
+        """Every parameter, free or not, as the slow half of `parallel` hands them to the fast one."""
 
     @abstractmethod
-    def parameters(self, x: Expr) -> Expr:
-        """Every parameter, free or not, as one estimator hands them to another."""
+    def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        """What a user's constraints and costs can read."""
 
     @abstractmethod
-    def quantities(self, x: Expr, u: Expr) -> dict[str, Expr]:
-        """The names that a user's constraints and costs can read."""
+    def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        """What a result reports."""
+
+    @property
+    def axes(self) -> Axes:
+        return {"variables": self.variables, "inputs": self.inputs, "outputs": self.outputs}
+
+    def blind_variance(self, doubt_s2: Scalar) -> PerVariable:
+        return self.blind_rate**2 * doubt_s2
+
+    def clipped(self, x: PerVariable) -> PerVariable:
+        entries = zip(self.variables, ca.vertsplit(x), strict=True)
+        return ca.vcat([clip(value, *self.bounds[name]) if name in self.bounds else value for name, value in entries])
+
+
+class FirstGuess(ABC):
+    """The prior: what is believed before any reading, and again after the estimate is lost. A missing `y` is NaN."""
+
+    std: PerVariable
+    settled_std: PerVariable  # of an estimate that has settled; it scales the fixed arrival cost
 
     @abstractmethod
-    def report(self, x: Expr, std: Expr, u: Expr) -> dict[str, Expr]:
-        """The columns of a result."""
+    def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
+        """`hint` is one number from the caller, such as a cell's SOC, or NaN."""
 
-    def noise(self, x: Expr, u: Expr, previous_u: Expr, dt: Expr) -> Expr:
-        """The standard deviation to weigh a reading by: more than `scatter` if successive errors are alike."""
-        return self.scatter(x, u, previous_u)
+    def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
+        """Where to start again from an estimate that is `lost`."""
+        return lost
 
-    def first_std(self, x: Expr, seed: Expr, u: Expr) -> Expr:
-        """`initial_std`, given what the first row tells."""
-        return self.initial_std
-
-    def seed(self, x: Expr, std: Expr, u: Expr, y: Expr) -> Expr:
+    def seed(self, x: PerVariable, std: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         """Where to start the search in an empty window whose prior is `x` and `std`. It never changes the prior."""
         return x
 
-    def astray(self, x: Expr) -> Expr:
-        """Whether the estimate is past believing, and must start again."""
-        return 0
+    def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
+        """`std`, given what the first row tells."""
+        return self.std
 
-    def overrun(self, x: Expr, advanced: Expr, u: Expr, y: Expr) -> Expr:
-        """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
-        return 0
-
-    def restart(self, x: Expr, u: Expr, y: Expr) -> Expr:
-        """The estimate to start again from."""
-        return x
-
-    def unsure(self, x: Expr, u: Expr, blind_s: Expr) -> Expr:
-        """The standard deviation that each output gains when the input was last read `blind_s` ago."""
-        return ca.if_else(blind_s > 0, 1e6, 0) * self.scatter(x, u, u)
-
-    def margins(self, x: Expr) -> dict[str, Expr]:
-        """Vectors of order 1 that are not negative wherever the model is physical."""
-        return {}
-
-    def idle(self, u: Expr) -> Expr:
-        """The input to assume while it is unknown, given the last known one."""
-        return u
-
-    def default_input(self) -> Expr:
-        """Stands in for an input that has never been given. NaN where the input is required."""
-        return ca.DM.nan(len(self.inputs))
-
-    def plausible(self) -> tuple[Expr, Expr]:
-        """The range of the inputs and then the outputs, outside which a reading counts as missing."""
-        widest = 1e100 * ca.DM.ones(len(self.inputs) + len(self.outputs))
-        return -widest, widest
-
-    def ripple(self, u: Expr, dt: Expr) -> Expr:
-        """The summary of one row."""
-        raise NotImplementedError
-
-    def join_ripples(self, older: Values, newer: Values, mean: Expr) -> Expr:
-        """The summary of two stretches in turn, each a `ripple`, `dt` and mean input `drive`; `mean` spans both."""
-        raise NotImplementedError
-
-    def clip(self, x: Expr) -> Expr:
-        entries = zip(self.names, ca.vertsplit(x), strict=True)
-        return ca.vcat([clip(value, *self.bounds[name]) if name in self.bounds else value for name, value in entries])
-
-    def kernel(self, name: str, body: Body) -> Kernel:
-        return Kernel(name, body, self.constants.symbols)
+    def rules_out(self, x: PerVariable) -> Flag:
+        """Whether an estimate is past believing."""
+        return False
 
 
-class Source(Protocol):
-    """A cell, or a user's own model."""
+class Condenser(ABC):
+    """Sums up the inputs of any number of rows in a `ripple` of fixed size, from which `advance` crosses them all."""
 
-    def system(self, free: Free) -> System: ...
+    names: list[str]  # of the ripple's entries
+
+    @abstractmethod
+    def of_row(self, interval: Interval) -> Vector: ...
+
+    @abstractmethod
+    def joined(self, older: Interval, newer: Interval, mean_drive: PerInput) -> Vector:
+        """The ripple of two intervals in turn. `mean_drive` spans both."""
+
+
+@dataclass(frozen=True)
+class System:
+    """A model with its free variables chosen."""
+
+    dynamics: Dynamics
+    first_guess: FirstGuess
+    condenser: Condenser | None = None  # without one, the window stores every row
+
+
+class Named(dict[str, Any]):
+    """The `m` that a user's functions take: a model's quantities, read as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None

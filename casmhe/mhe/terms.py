@@ -10,11 +10,12 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.tracing import Expr, Values
-from casmhe.mhe.system import System
+from casmhe.graph.expressions import Function, Scalar, Vector, stacked
+from casmhe.mhe.system import Dynamics, Named, PerInput, PerVariable, Point
 
 Rule: TypeAlias = Callable[[Any], Any]
-SWEEP_POINTS = 21
+SWEEP_POINTS = 21  # across a bounded state's range, 5 % apart
+PROBE_SCALES = (1, -1e3, 1e3)  # far to both sides too, since a soft constraint is flat wherever it holds
 
 
 @dataclass(frozen=True)
@@ -46,43 +47,57 @@ class _Traced:
     name: str
     at: str
     hard: bool
-    function: Any  # (quantities, previous quantities) -> g or residual
+    function: Function  # (quantities, previous quantities) -> g or residual
 
 
 class Terms:
-    """The user's terms, traced for one system. `skip` drops those that depend on the given constants."""
+    """The user's terms, traced for one model. Those that depend on the constants `held` are left out."""
 
     def __init__(
-        self, system: System, constraints: Sequence[Term | Rule], costs: Sequence[Term | Rule], skip: Expr = None
+        self,
+        dynamics: Dynamics,
+        constraints: Sequence[Term | Rule],
+        costs: Sequence[Term | Rule],
+        held: Vector | None = None,
     ) -> None:
-        self._system = system
+        self._dynamics = dynamics
         self._terms: list[_Traced] = []
+        self.quantities: list[str] = []  # that the terms can read
         if not (constraints or costs):
             return
-        x, u = ca.SX.sym("x", len(system.names)), ca.SX.sym("u", len(system.inputs))
-        self._names = list(system.quantities(x, u))
-        given = [(term, f"constraint {i}", True) for i, term in enumerate(constraints, 1)]
-        given += [(term, f"cost {i}", False) for i, term in enumerate(costs, 1)]
-        if skip is not None:  # a sweep over a held parameter is not this half's either
-            given = [g for g in given if getattr(g[0], "at", "") not in set(self._names) - set(system.names)]
-        traced = [self._trace(*entry) for entry in given]
-        previous = Values(previous=x, previous_u=u)
-        self._terms = [t for t in traced if skip is None or not ca.depends_on(self._value(t, x, u, previous), skip)]
+        point = Point(x=ca.SX.sym("x", len(dynamics.variables)), u=ca.SX.sym("u", len(dynamics.inputs)))
+        self.quantities = list(dynamics.quantities(point.x, point.u))
+        given = [(_as_term(term), f"constraint {i}", True) for i, term in enumerate(constraints, 1)]
+        given += [(_as_term(term), f"cost {i}", False) for i, term in enumerate(costs, 1)]
+        for term, label, inequality in given:
+            if held is not None and term.at in self.quantities and term.at not in dynamics.variables:
+                continue  # it sweeps a parameter that is held
+            traced = self._trace(term, label, inequality)
+            if held is None or not ca.depends_on(self._value(traced, point, point), held):
+                self._terms.append(traced)
 
-    def describe(self) -> list[str]:
-        """Each term by its values at fixed points, which unlike its printed form no version of CasADi changes."""
-        if not self._terms:
-            return []
-        points = 0.5 + np.sin(np.arange(2 * len(self._names))).reshape(2, -1) / 4
-        values = [[term.function(*(sign * points)).elements() for sign in (1, -1e3, 1e3)] for term in self._terms]
-        return [
-            f"{'hard' if term.hard else 'soft'} at {term.at}: " + " ".join(f"{x:.10g}" for x in np.ravel(numbers))
-            for term, numbers in zip(self._terms, values, strict=True)
-        ]
+    def __len__(self) -> int:
+        return len(self._terms)
 
-    def evaluate(self, x: Expr, u: Expr, v: Values, *, in_window: bool, hard: bool) -> Expr:
+    def fingerprints(self, quantities: Sequence[str]) -> list[str]:
+        """Each term by its values at fixed points, which unlike its printed form no version of CasADi changes.
+
+        A quantity's values there follow from its place in `quantities`. So given the list of an earlier model, the same
+        term has the same fingerprint on a model that has since gained or lost other quantities.
+        """
+        table = 0.5 + np.sin(np.arange(2 * len(quantities))).reshape(2, -1) / 4
+        known = dict(zip(quantities, table.T, strict=True))
+        points = np.array([known.get(name, (0.5, 0.5)) for name in self.quantities]).T
+
+        def fingerprint(term: _Traced) -> str:
+            numbers = np.ravel([term.function(*(scale * points)).elements() for scale in PROBE_SCALES])
+            return f"{'hard' if term.hard else 'soft'} at {term.at}: " + " ".join(f"{x:.10g}" for x in numbers)
+
+        return [fingerprint(term) for term in self._terms]
+
+    def evaluate(self, x: PerVariable, u: PerInput, previous: Point, *, in_window: bool, hard: bool) -> Vector:
         """The hard constraints, or the residuals, that apply at each sample, or that apply once."""
-        return ca.vertcat(ca.SX(0, 1), *(self._value(term, x, u, v) for term in self._select(in_window, hard)))
+        return stacked(*(self._value(term, Point(x=x, u=u), previous) for term in self._select(in_window, hard)))
 
     def names(self, *, in_window: bool) -> list[str]:
         """One for each row of the hard constraints."""
@@ -93,29 +108,30 @@ class Terms:
         return [term for term in self._terms if (term.at == "window") == in_window and term.hard == hard]
 
     def _sweep(self, term: _Traced) -> list[float | None]:
-        bounds = self._system.bounds.get(term.at)
+        bounds = self._dynamics.bounds.get(term.at)
         return [None] if bounds is None else list(np.linspace(*bounds, SWEEP_POINTS))
 
-    def _value(self, term: _Traced, x: Expr, u: Expr, v: Values) -> Expr:
-        def read(x: Expr, u: Expr, level: float | None) -> Expr:
+    def _value(self, term: _Traced, now: Point, previous: Point) -> Vector:
+        def read(point: Point, level: float | None) -> Vector:
+            x = ca.SX(point.x)
             if level is not None:
-                x = ca.SX(x)
-                x[self._system.names.index(term.at)] = level
-            return ca.vcat(list(self._system.quantities(x, u).values()))
+                x[self._dynamics.variables.index(term.at)] = level
+            return ca.vcat(list(self._dynamics.quantities(x, point.u).values()))
 
-        return ca.vcat([term.function(read(x, u, z), read(v.previous, v.previous_u, z)) for z in self._sweep(term)])
+        return ca.vcat([term.function(read(now, level), read(previous, level)) for level in self._sweep(term)])
 
-    def _trace(self, given: Term | Rule, label: str, inequality: bool) -> _Traced:
-        term = given if isinstance(given, Term) else Term(given)
-        places = ["newest", "window", *(k for k, ends in self._system.bounds.items() if np.isfinite(ends).all())]
+    def _trace(self, term: Term, label: str, inequality: bool) -> _Traced:
+        places = ["newest", "window", *(k for k, ends in self._dynamics.bounds.items() if np.isfinite(ends).all())]
         if term.at not in places:
             raise InputError(f"{label} has at={term.at!r}; use one of {', '.join(places)}")
-        now, before = (Values({name: ca.SX.sym(prefix + name) for name in self._names}) for prefix in ("", "previous."))
+        now, before = (
+            Named({name: ca.SX.sym(prefix + name) for name in self.quantities}) for prefix in ("", "previous.")
+        )
         try:
-            result = term.rule(now | {"previous": before})
+            result = term.rule(Named(now, previous=before))
             parts = ca.vertsplit(ca.SX(ca.vcat(list(result)) if isinstance(result, list | tuple) else result))
         except AttributeError as error:
-            raise InputError(f"{label} reads {error}, which is unknown; use {', '.join(self._names)}") from None
+            raise InputError(f"{label} reads {error}, which is unknown; use {', '.join(self.quantities)}") from None
         except Exception as error:
             advice = "use casadi's functions, and write a < x < b as [a <= x, x <= b]"
             raise InputError(f"{label} cannot be traced ({str(error).splitlines()[0]}); {advice}") from error
@@ -136,7 +152,11 @@ class Terms:
         return _Traced(term.name or f"{label} {text}", term.at, hard, function)
 
 
-def _sides(comparison: Expr, label: str) -> list[tuple[Expr, Expr]]:
+def _as_term(given: Term | Rule) -> Term:
+    return given if isinstance(given, Term) else Term(given)
+
+
+def _sides(comparison: Any, label: str) -> list[tuple[Scalar, Scalar]]:
     """Pairs (a, b) that mean a <= b. An absolute value becomes two smooth constraints."""
     if comparison.op() == ca.OP_AND:
         return _sides(comparison.dep(0), label) + _sides(comparison.dep(1), label)
@@ -146,5 +166,6 @@ def _sides(comparison: Expr, label: str) -> list[tuple[Expr, Expr]]:
     return [(a.dep(0), b), (-a.dep(0), b)] if a.op() == ca.OP_FABS else [(a, b)]
 
 
-def _scale(*sides: Expr) -> float:
+def _scale(*sides: Any) -> float:
+    """The size of a constraint's constant side, which brings it to about 1."""
     return next((abs(float(side)) for side in sides if side.is_constant() and float(side)), 1.0)

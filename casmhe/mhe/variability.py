@@ -6,18 +6,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.running import Array
-from casmhe.graph.tracing import Expr
+from casmhe.graph.expressions import Array, Flag, Scalar
+from casmhe.graph.logic import all_of, select
 
 CANDIDATES = (1, 2, 5, 10, 20, 30, 50, 60)
 LAGS = tuple(sorted({*CANDIDATES, *(2 * every for every in CANDIDATES)}))
-NEAR_BEST = 0.95
+NEAR_BEST = 0.95  # of the largest variability: the top is flat, and a shorter spacing answers sooner
+ALIASED = 0.25  # of the change over one gap: an output that changes less over two has come back to where it was
 
 
 def delta_y(outputs: Any, gaps: Sequence[int]) -> Array:
-    """For each row, the sum of |change of output| over a buffer that ends there and has these gaps, newest first.
+    """Equation (5): for each row, the sum of |change of output| over a buffer that ends there and has these gaps.
 
-    NaN until the buffer is full. `outputs` has one entry, or one row of several outputs, per row.
+    The gaps are in rows, newest first. The sum is NaN until the buffer is full.
+    `outputs` has one entry, or one row of several outputs, per row.
     """
     y = np.asarray(outputs, dtype=float).reshape(len(outputs), -1)
     total, span = np.full(len(y), np.nan), sum(gaps)
@@ -27,16 +29,16 @@ def delta_y(outputs: Any, gaps: Sequence[int]) -> Array:
     return total
 
 
-def is_aliased(changes: Mapping[int, Expr], every: int) -> Expr:
+def is_aliased(changes: Mapping[int, Scalar], every: int) -> Flag:
     """Whether the output repeats after two gaps, so that the buffer sees a periodic load at two phases at most.
 
     `changes` is the mean |change of output| at each lag; that at lag 1 stands for the noise.
     """
-    return (every > 1) * (changes[2 * every] - changes[1] < 0.25 * (changes[every] - changes[1]))
+    return all_of(every > 1, changes[2 * every] - changes[1] < ALIASED * (changes[every] - changes[1]))
 
 
-def recommend(changes: Mapping[int, Expr], candidates: Sequence[int] = CANDIDATES) -> Expr:
+def recommend(changes: Mapping[int, Scalar], candidates: Sequence[int] = CANDIDATES) -> Any:
     """The smallest spacing that is not aliased and comes near the largest variability."""
-    scores = {n: changes[n] * (1 - is_aliased(changes, n)) for n in candidates}
+    scores = {n: select(is_aliased(changes, n), 0, changes[n]) for n in candidates}
     best = ca.mmax(ca.vcat(list(scores.values())))
-    return ca.mmin(ca.vcat([ca.if_else(score >= NEAR_BEST * best, n, max(LAGS)) for n, score in scores.items()]))
+    return ca.mmin(ca.vcat([select(score >= NEAR_BEST * best, n, max(LAGS)) for n, score in scores.items()]))

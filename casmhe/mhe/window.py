@@ -1,52 +1,113 @@
-"""The buffer: sections of evenly spaced nodes, through which a row moves from the newest to the oldest."""
+"""The paper's buffer Y: sections of evenly spaced nodes, through which a row moves from the newest to the oldest."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import casadi as ca
 
-from casmhe.graph.tracing import Body, Expr, Values, when
-from casmhe.mhe.lifting import Lifting
+from casmhe.graph.branches import when
+from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
+from casmhe.graph.logic import all_of, not_, select
+from casmhe.graph.records import record
+from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.schedule import Spacing
 
 
+@record
+class Section:
+    spacing: Spacing
+    older: Vector  # finished nodes, oldest first
+    newest: Vector  # the node that is still growing
+    room: Scalar  # how many more nodes `newest` takes; at 0, the next one makes the section shift
+
+    def nodes(self) -> list[Vector]:
+        """Oldest first."""
+        older = ca.vertsplit(self.older, self.newest.numel()) if self.older.numel() else []
+        return [*older, self.newest]
+
+
+@record
+class Leaving:
+    """The node that a push drops off the far end."""
+
+    filled: Flag  # false if none dropped, or only padding
+    node: Vector
+
+
+@record
+class _Queue:
+    """The sections from some depth on, and what has left them."""
+
+    sections: tuple[Section, ...]
+    leaving: Leaving
+
+
+@record
 class Window:
-    """Each section has a `head` node that is still growing while it has `room`, and a `body` of older nodes."""
+    lifting: Lifting
+    sections: tuple[Section, ...]  # newest first
 
-    def __init__(self, lifting: Lifting, sections: list[tuple[int, int]]) -> None:
-        self._lifting, self._sections = lifting, sections
-        self.horizon = sum(count for count, _ in sections)
-        self.fields: dict[str, Any] = {}
-        for j, (count, rows) in enumerate(sections):
-            size = lifting.node_size(rows)
-            self.fields |= {f"head{j}": size, f"body{j}": size * (count - 1), f"room{j}": 1}
+    @classmethod
+    def blank(cls, lifting: Lifting, spacings: Sequence[Spacing]) -> Self:
+        def section(spacing: Spacing) -> Section:
+            size = lifting.node_size(spacing.rows)
+            return Section(spacing=spacing, older=zeros(size * (spacing.samples - 1)), newest=zeros(size), room=0)
 
-    def cleared(self, record: Expr) -> Values:
-        padding = self._lifting.padding
-        return Values({k: 0 if k.startswith("room") else padding(record, size) for k, size in self.fields.items()})
+        return cls(lifting=lifting, sections=tuple(map(section, spacings)))
 
-    def push(self, v: Values, leave: Body, j: int = 0) -> Values:
-        """Add `v.node` to section `j`. A node that drops off the far end goes to `leave`. The caller sets `room0`."""
-        head, body, room = f"head{j}", f"body{j}", f"room{j}"
-        size = self.fields[head]
+    def cleared(self, node: Vector) -> Self:
+        """Nothing but padding, which takes its inputs from `node`."""
 
-        def shift(w: Values) -> Values:
-            oldest, rest = ca.vertsplit(ca.vertcat(w[body], w[head]), [0, size, size + self.fields[body]])
-            changes = Values({head: self._lifting.padding(w.node, size), body: rest})
-            w = w | {"node": oldest}
-            if j + 1 < len(self._sections):
-                return changes | self.push(w, leave, j + 1)
-            return changes | when(self._lifting.filled(oldest), "leave", leave, w)
+        def clear(section: Section) -> Section:
+            older, newest = (self.lifting.padding(node, part.numel()) for part in (section.older, section.newest))
+            return replace(section, older=older, newest=newest, room=0)
 
-        changes = when(v[room] == 0, "shift", shift, v)
-        changes[head] = self._lifting.merge(changes[head], v.node, v.c)
-        if j:
-            more = self._sections[j][1] // self._sections[j - 1][1] - 1
-            changes[room] = ca.if_else(v[room], v[room] - 1, more * (self._lifting.filled(v.node) == 1))
-        return changes
+        return replace(self, sections=tuple(map(clear, self.sections)))
 
-    def steps(self, v: Values) -> list[Values]:
-        """Every record in the window, oldest first."""
-        nodes = []
-        for j in reversed(range(len(self._sections))):
-            older = ca.vertsplit(v[f"body{j}"], self.fields[f"head{j}"]) if self.fields[f"body{j}"] else []
-            nodes += [*older, v[f"head{j}"]]
-        return [step for node in nodes for step in self._lifting.steps(node)]
+    def push(self, node: Vector, keep: Flag) -> tuple[Self, Leaving]:
+        """Add a row's node. Unless the schedule says to `keep` it as a sample, the next row will be merged into it."""
+        nothing = Leaving(filled=False, node=zeros(self.sections[-1].newest.numel()))
+        queue = self._added(_Queue(sections=self.sections, leaving=nothing), node, room=select(keep, 0, 1))
+        return replace(self, sections=queue.sections), queue.leaving
+
+    def nodes(self) -> list[Vector]:
+        """Oldest first."""
+        return [node for section in reversed(self.sections) for node in section.nodes()]
+
+    def slots(self) -> list[Slot]:
+        """Every entry in the window, oldest first."""
+        return [slot for node in self.nodes() for slot in self.lifting.slots(node)]
+
+    def holding(self, nodes: list[Vector], rooms: Sequence[Scalar]) -> Self:
+        """The same window with other `nodes`, oldest first, and each section's `room`."""
+        sections = []
+        for section, room in zip(self.sections, rooms, strict=True):
+            *older, newest = nodes[-section.spacing.samples :]
+            nodes = nodes[: -section.spacing.samples]
+            sections.append(replace(section, older=ca.vertcat(zeros(0), *older), newest=newest, room=room))
+        return replace(self, sections=tuple(sections))
+
+    def _added(self, queue: _Queue, node: Vector, room: Scalar) -> _Queue:
+        """Merge `node` into the first section, which is then left with that much `room`."""
+        queue = when(queue.sections[0].room == 0, self._shifted, queue, node)
+        section, *behind = queue.sections
+        section = replace(section, newest=self.lifting.merged(section.newest, node), room=room)
+        return replace(queue, sections=(section, *behind))
+
+    def _shifted(self, queue: _Queue, node: Vector) -> _Queue:
+        """Start an empty node in the first section. Its oldest goes on to the next section, or leaves."""
+        section, *behind = queue.sections
+        size = section.newest.numel()
+        oldest, older = ca.vertsplit(ca.vertcat(section.older, section.newest), [0, size, size + section.older.numel()])
+        section = replace(section, older=older, newest=self.lifting.padding(node, size))
+        sample = self.lifting.sample_of(oldest)
+        if not behind:
+            return _Queue(sections=(section,), leaving=Leaving(filled=sample.filled, node=oldest))
+
+        # Padding stays a node of its own, and so does the window's first row, from which the longer gaps count.
+        starts_gap = all_of(sample.filled, not_(sample.opens_window))
+        nodes_per_gap = behind[0].spacing.rows // section.spacing.rows
+        room = select(behind[0].room > 0, behind[0].room - 1, select(starts_gap, nodes_per_gap - 1, 0))
+        rest = self._added(replace(queue, sections=tuple(behind)), oldest, room)
+        return replace(rest, sections=(section, *rest.sections))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from casmhe.battery.log import Log
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, finish, new_figure, plain_log_ticks
 

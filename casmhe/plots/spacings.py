@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, finish, new_figure
 

@@ -1,17 +1,27 @@
 """IPOPT, warm-started in primal and dual variables, and stopped after a set number of iterations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
 
 from casmhe.errors import InputError
-from casmhe.graph.tracing import Values, when
-from casmhe.solvers.least_squares import FEASIBLE, Problem, adopt, point
-from casmhe.solvers.qp import solve_qp
+from casmhe.graph.branches import when
+from casmhe.graph.expressions import Function, Scalar, Vector, clip, zeros
+from casmhe.graph.logic import all_of, select
+from casmhe.graph.records import record
+from casmhe.graph.tracing import kernel
+from casmhe.solvers.iterates import FEASIBLE, Iterate, adopt, iterate_at
+from casmhe.solvers.least_squares import FlatProblem, Linearisation, Problem, Solution, Verdict
+from casmhe.solvers.qp import Qp, solve_qp
 
-UNLIMITED = 200
-FIRST_MU = 1e-5
+UNLIMITED = 200  # iterations allowed when the caller asks for convergence
+FIRST_MU = 1e-5  # the barrier's weight; small, since a warm start lies near the optimum
+LEAST_SLACK = 1e-4  # for the warm start's multipliers, which would be infinite on a bound
+MOST_MULTIPLIER = 1e8  # a failed solve must not spoil the next warm start
+STATIONARY = 1e-2  # a point whose Lagrangian has a larger gradient is no optimum
 OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -29,60 +39,69 @@ OPTIONS = {
 }
 
 
+@record
+class _Start:
+    problem: Problem[Any]
+    data: Vector  # the problem's, packed
+    z: Vector
+    slopes: Linearisation  # at `z`
+
+
+@record
+class _Attempt:
+    last: Iterate
+    multipliers: Vector
+    contradicting_row: Scalar
+
+
 class Ipopt:
-    """Builds the solver into a graph. `nlpsol` is the CasADi solver, once `solve` has been traced."""
+    """`nlpsol` is the CasADi solver, once `solve` has been traced."""
+
+    compilable = False
 
     def __init__(self, *, iterations: int | None, exact_hessian: bool, options: Mapping[str, Any]) -> None:
         self._iterations, self._exact, self._options = iterations or UNLIMITED, exact_hessian, options
-        self.nlpsol: Any = None
+        self.nlpsol: Function = None
 
-    def solve(self, problem: Problem, v: Values) -> Values:
-        """Improve `v.z` and `v.duals`. Returns what `adopt` does, with the start's `hessian` and `end_slope`."""
-        self.nlpsol, patient = self._build(problem, v)
-        layout = problem.data(v)
+    def first_multipliers(self, constraints: int) -> Vector:
+        return zeros(constraints)
 
-        def run(solver: Any, w: Values) -> Values:
-            # A multiplier below its central value makes the step overshoot the bound, and so be cut to nothing.
-            duals = ca.fmax(w.duals, FIRST_MU / ca.fmax(-w.g, 1e-4))
-            answer = solver(x0=w.z, p=layout.pack(w), lam_g0=duals, ubg=0)
-            last = point(answer["x"], problem.evaluate(w | {"z": answer["x"]}))
-            # IPOPT gives up without a word inside a graph; that shows as no step from a point that is no optimum.
-            stalled = (ca.norm_inf(answer["x"] - w.z) == 0) * (
-                ca.norm_inf(w.gradient + (answer["lam_g"].T @ w.g_slope).T) > 1e-2
-            )
-            last = ca.vertcat(ca.if_else(stalled, last[0] + 1, last[0]), last[1:])
-            return Values(last=last, duals=ca.fmin(ca.fmax(answer["lam_g"], 0), 1e8))
-
-        def repair(w: Values) -> Values:
-            culprit = solve_qp(w).culprit
-            return when(culprit == 0, "converge", lambda x: run(patient, x), w) | {"culprit": culprit}
-
-        v = v | problem.linearise(v)
-        v = v | run(self.nlpsol, v)
-        v = v | when(v.last[1] > FEASIBLE, "repair", repair, v | {"culprit": 0})
-        result = adopt(point(v.z, v), v.last, v.culprit, v.z.numel())
-        return result | {"duals": v.duals * result.usable, "hessian": v.hessian, "end_slope": v.end_slope}
+    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+        flat = problem.flattened(z.numel())
+        self.nlpsol, patient = self._build(flat)
+        start = _Start(problem=problem, data=flat.data, z=z, slopes=problem.slopes_at(z))
+        first = iterate_at(z, start.slopes.value)
+        attempt = _run(self.nlpsol, _Attempt(last=first, multipliers=multipliers, contradicting_row=0), start)
+        attempt = when(attempt.last.violation > FEASIBLE, partial(_repair, patient), attempt, start)
+        choice = kernel(adopt)(first, attempt.last, attempt.contradicting_row)
+        return Solution(
+            z=choice.z,
+            end=choice.end,
+            usable=choice.usable,
+            verdict=Verdict(outcome=choice.outcome, culprit=choice.culprit, iterations=0),  # see `iterations`
+            multipliers=select(choice.usable, attempt.multipliers, 0),
+            hessian=start.slopes.hessian,
+            end_slope=start.slopes.end_slope,
+        )
 
     def iterations(self) -> int:
-        """Of the latest solve."""
+        """Of the latest solve. IPOPT does not tell them to the graph."""
         try:
             return int(self.nlpsol.stats(1)["iter_count"])  # inside a graph, the solver runs on its second memory
         except RuntimeError:
             return int(self.nlpsol.stats(0)["iter_count"])
 
-    def _build(self, problem: Problem, like: Values) -> list[Any]:
+    def _build(self, flat: FlatProblem) -> list[Function]:
         """The solver with the caller's limit, and one without, for an iterate that is left infeasible."""
-        nlp = problem.nlp(like)
-        x, p = nlp["x"], nlp["p"]
-        model = problem.linearise(problem.data(like).unpack(p) | {"z": x})
-        weight, duals = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", nlp["g"].numel())
-        plain = ca.Function("nlp", [x, p], [nlp["f"], nlp["g"]], ["x", "p"], ["f", "g"]).expand()
+        x, p = flat.x, flat.p
+        plain = ca.Function("nlp", [x, p], [flat.value.cost, flat.value.g], ["x", "p"], ["f", "g"]).expand()
         if self._exact:
             hessian = plain.factory(
                 "hess_lag", ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"], {"gamma": ["f", "g"]}
             )
         else:
-            hessian = ca.Function("hess_lag", [x, p, weight, duals], [weight * model.hessian.T]).expand()
+            weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", flat.value.g.numel())
+            hessian = ca.Function("hess_lag", [x, p, weight, multipliers], [weight * flat.slopes.hessian.T]).expand()
         shared = {
             "hess_lag": hessian,
             "grad_f": plain.factory("grad_f", ["x", "p"], ["f", "grad:f:x"]),
@@ -104,6 +123,27 @@ class Ipopt:
                 raise
             reason = str(error).strip().splitlines()[-1].split(": ", 1)[-1]
             raise InputError(f"IPOPT refused ipopt_options ({reason}); check their names and values") from None
+
+
+def _run(nlpsol: Function, attempt: _Attempt, start: _Start) -> _Attempt:
+    # A multiplier below its central value makes the step overshoot the bound, and so be cut to nothing.
+    central = FIRST_MU / ca.fmax(-start.slopes.value.g, LEAST_SLACK)
+    answer = nlpsol(x0=start.z, p=start.data, lam_g0=ca.fmax(attempt.multipliers, central), ubg=0)
+    z, multipliers = answer["x"], answer["lam_g"]
+    last = iterate_at(z, start.problem.value_at(z))
+    # Inside a graph IPOPT gives up without a word. That shows as no step from a point that is no optimum, which is
+    # then given a higher cost, so that it is rejected.
+    lagrangian_gradient = start.slopes.gradient + (multipliers.T @ start.slopes.g_slope).T
+    gave_up = all_of(ca.norm_inf(z - start.z) == 0, ca.norm_inf(lagrangian_gradient) > STATIONARY)
+    last = replace(last, cost=select(gave_up, last.cost + 1, last.cost))
+    return replace(attempt, last=last, multipliers=clip(multipliers, 0, MOST_MULTIPLIER))
+
+
+def _repair(patient: Function, attempt: _Attempt, start: _Start) -> _Attempt:
+    """Solve to convergence, unless a QP, which is far quicker, shows that the constraints contradict each other."""
+    qp = solve_qp(Qp.of(start.slopes))
+    attempt = when(qp.contradicting_row == 0, partial(_run, patient), attempt, start)
+    return replace(attempt, contradicting_row=qp.contradicting_row)
 
 
 def _try_out(options: dict[str, Any]) -> None:

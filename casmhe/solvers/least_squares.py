@@ -1,18 +1,80 @@
-"""The problem that every solver takes, and the rule by which its answer is adopted."""
+"""The problem that every solver takes, and the solution that it gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import casadi as ca
 
-from casmhe.graph.tracing import Block, Expr, Kernel, Layout, Values, is_finite
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector
+from casmhe.graph.layouts import Layout
+from casmhe.graph.records import leaves, rebuilt, record
+from casmhe.graph.tracing import inlined
 
-FEASIBLE = 1e-7  # the largest violation that counts as none; constraints are scaled to about 1
-NO_WORSE = 1e-3  # a rise in cost below this is round-off or the barrier, and no sign of trouble
+Data = TypeVar("Data")
+
+
+@record
+class Evaluation:
+    """The problem at one `z`."""
+
+    cost: Scalar
+    g: Vector  # the constraints, which hold where g <= 0; each is scaled to about 1
+    end: Vector  # a by-product that the caller wants: for an MHE, the state at the window's end
+
+
+@record
+class Linearisation:
+    """The problem at one `z`, with its slopes against `z`."""
+
+    value: Evaluation
+    gradient: Vector
+    hessian: LowerTriangle  # by Gauss-Newton
+    g_slope: Matrix
+    end_slope: Matrix
+
+
+@dataclass(frozen=True)
+class FlatProblem:
+    """A problem on two plain MX symbols, as `casadi.nlpsol` takes it."""
+
+    x: Vector
+    p: Vector
+    value: Evaluation
+    slopes: Linearisation
+    data: Vector  # what to give for `p`
+
+
+@record
+class Problem(Generic[Data]):
+    """Minimise `cost` over `z`, subject to `g <= 0`. Both functions take `z` and the `data`."""
+
+    data: Data
+    evaluate: Callable[[Vector, Data], Evaluation]
+    linearise: Callable[[Vector, Data], Linearisation]
+
+    def value_at(self, z: Vector) -> Evaluation:
+        return self.evaluate(z, self.data)
+
+    def slopes_at(self, z: Vector) -> Linearisation:
+        return self.linearise(z, self.data)
+
+    def flattened(self, unknowns: int) -> FlatProblem:
+        layout = Layout(self.data)
+        x, packed = ca.MX.sym("x", unknowns), ca.MX.sym("data", layout.size)
+        results = self.evaluate(x, layout.unpack(packed)), self.linearise(x, layout.unpack(packed))
+        # What else they depend on is the model's constants, which belong in `p` too.
+        constants = [s for s in ca.symvar(ca.veccat(*leaves(results))) if hash(s) not in (hash(x), hash(packed))]
+        function = ca.Function("flat", [x, ca.vertcat(packed, *constants)], leaves(results))
+        p = ca.MX.sym("p", function.nnz_in(1))
+        value, slopes = rebuilt(results, inlined(function, x, p))
+        return FlatProblem(x, p, value, slopes, ca.vertcat(layout.pack(self.data), *constants))
 
 
 class Outcome(IntEnum):
+    """From the best to the worst."""
+
     PREDICTED = 0
     OK = 1
     REJECTED = 2
@@ -20,61 +82,33 @@ class Outcome(IntEnum):
     INFEASIBLE = 4
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise `cost` over `z`, subject to `g <= 0`.
+@record
+class Verdict:
+    """How a solve went."""
 
-    `evaluate` maps `z` and the problem's data to `cost`, `g` and `end`, a by-product that the caller wants.
-    `linearise` adds `gradient`, the lower triangle of the Gauss-Newton `hessian`, `g_slope` and `end_slope`.
-    """
-
-    evaluate: Block
-    linearise: Block
-
-    def data(self, like: Values) -> Layout:
-        names = dict.fromkeys(self.evaluate.inputs + self.linearise.inputs)
-        return Layout(**{name: like[name].sparsity() for name in names if name != "z"})
-
-    def nlp(self, like: Values) -> dict[str, Any]:
-        """The problem as `casadi.nlpsol` takes it, with its data packed in `p`."""
-        layout = self.data(like)
-        x, p = ca.MX.sym("x", like.z.numel()), ca.MX.sym("p", layout.size)
-        result = self.evaluate(layout.unpack(p) | {"z": x})
-        return {"x": x, "p": p, "f": result.cost, "g": result.g}
+    outcome: Scalar  # an Outcome
+    culprit: Scalar  # if it is infeasible, the number (from 1) of the row of `g` to blame; otherwise 0
+    iterations: Scalar
 
 
-def violation(g: Expr) -> Expr:
-    return ca.mmax(ca.vertcat(0, g))
+NO_SOLVE = Verdict(outcome=Outcome.PREDICTED, culprit=0, iterations=0)
 
 
-def point(z: Expr, result: Values) -> Expr:
-    """An iterate as one vector: its cost, its violation, `z`, `end`, and the number of its last violated row, or 0."""
-    broken = ca.logic_not(result.g <= FEASIBLE)  # NaN too, which a maximum would pass over
-    last_broken = violation(broken * ca.DM(range(1, result.g.numel() + 1)))
-    worst = ca.if_else(is_finite(result.g), violation(result.g), 1e100)
-    return ca.vertcat(result.cost, worst, z, result.end, last_broken)
+@record
+class Solution:
+    z: Vector
+    end: Vector
+    usable: Flag  # it is finite and feasible
+    verdict: Verdict
+    multipliers: Vector  # to warm-start the next solve
+    hessian: LowerTriangle  # this and `end_slope` are from the last linearisation; they give the error bar
+    end_slope: Matrix
 
 
-def adopt(first: Expr, last: Expr, culprit: Expr, size: int) -> Values:
-    """Choose between the warm start and the solver's last iterate, which is taken only if feasible and no worse.
+class Solver(Protocol):
+    compilable: bool  # its graph generates C that needs no other library
 
-    `culprit` is the 1-based row of `g` that cannot be met, or 0. `usable` tells if the chosen point is feasible.
-    """
+    def first_multipliers(self, constraints: int) -> Vector: ...
 
-    def choose(v: Values) -> Values:
-        start_ok, last_ok = (ca.logic_and(is_finite(p), p[1] <= FEASIBLE) for p in (v.first, v.last))
-        rise = ca.if_else(start_ok, v.last[0] - v.first[0], -1)
-        chosen = ca.if_else(ca.logic_and(last_ok, rise <= 1e-13 * v.last[0]), v.last, v.first)
-        # A curved constraint may be out of reach though each of its linearisations can be met.
-        culprit = ca.if_else(v.culprit, v.culprit, is_finite(v.last) * v.last[-1])
-        trouble = ca.if_else(start_ok, Outcome.REJECTED, ca.if_else(culprit, Outcome.INFEASIBLE, Outcome.FAILED))
-        outcome = ca.if_else(ca.logic_and(last_ok, rise <= NO_WORSE), Outcome.OK, trouble)
-        return Values(
-            z=chosen[2 : 2 + size],
-            end=chosen[2 + size : -1],
-            usable=ca.logic_or(start_ok, last_ok),
-            outcome=outcome,
-            culprit=culprit * (outcome == Outcome.INFEASIBLE),
-        )
-
-    return Kernel("adopt", choose)(Values(first=first, last=last, culprit=culprit))
+    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+        """Improve on the warm start `z`."""

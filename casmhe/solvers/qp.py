@@ -4,95 +4,163 @@ CasADi's own QP solvers either generate no self-contained C or take ten times a 
 starts from the unconstrained minimum, so it costs one product when no constraint is in the way.
 """
 
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
 import casadi as ca
 
+from casmhe.graph.branches import loop
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, zeros
 from casmhe.graph.linalg import inverse_root
-from casmhe.graph.tracing import Expr, Kernel, Values, loop
-from casmhe.solvers.least_squares import violation
+from casmhe.graph.logic import all_of, any_entry, any_of, as_number, first_entry, not_, select
+from casmhe.graph.records import record
+from casmhe.graph.tracing import kernel
+from casmhe.solvers.iterates import violation
+from casmhe.solvers.least_squares import Linearisation
 
-SATISFIED = 1e-10
-NEVER = 1e200
+SATISFIED = 1e-10  # a smaller violation is left alone; it lies well inside what `adopt` accepts
+DEPENDENT = 1e-18  # of a row's squared length: with less outside the active rows' span, it depends on them
+NEGLIGIBLE_SHARE = 1e-9  # of the largest share: a smaller one is round-off
+NEVER = 1e200  # the length of a step that nothing ends
+TINY = 1e-300  # keeps 0 / 0 out of an update that changes nothing
 
 
-def solve_qp(model: Values) -> Values:
-    """Minimise d' hessian d / 2 + gradient' d, subject to g + g_slope d <= 0.
+@record
+class Qp:
+    """Minimise step' hessian step / 2 + gradient' step, subject to g + g_slope step <= 0."""
 
-    Returns `step`, the sum of the multipliers as `pressure`, and `culprit`: 0, or if the constraints contradict
-    each other, the 1-based number of the last row among those that do.
-    """
+    hessian: LowerTriangle
+    gradient: Vector
+    g: Vector
+    g_slope: Matrix
 
-    def newton(v: Values) -> Values:
-        root = inverse_root(v.hessian)
-        step = -root.T @ (root @ v.gradient)
-        return Values(root=root, step=step, slack=v.g + v.g_slope @ step)
+    @classmethod
+    def of(cls, slopes: Linearisation) -> Self:
+        return cls(hessian=slopes.hessian, gradient=slopes.gradient, g=slopes.value.g, g_slope=slopes.g_slope)
 
-    v = model | Kernel("newton", newton)(model)
-    n, rows = v.step.numel(), v.g.numel()
+
+@record
+class QpSolution:
+    step: Vector
+    pressure: Scalar  # the sum of the multipliers
+    contradicting_row: Scalar  # if some rows contradict each other, the number (from 1) of the last; otherwise 0
+
+
+@record
+class _ActiveSet:
+    """Rows that hold with equality, one to a slot. There are as many slots as unknowns."""
+
+    rows: Vector  # each slot's row number, or 0 if it is empty
+    multipliers: Vector
+    entering_row: Scalar  # on its way in while others make room, or 0
+    entering_multiplier: Scalar
+    contradicting_row: Scalar
+
+
+@record
+class _Search:
+    """`normals` and `inverse` are in whitened coordinates, where the Hessian is the identity."""
+
+    step: Vector
+    slack: Vector  # g + g_slope step
+    active: _ActiveSet
+    normals: Matrix  # the active rows, as a column for each slot
+    inverse: Matrix  # the pseudo-inverse of `normals`, transposed
+    changes: Scalar
+    unfinished: Flag
+
+
+@record
+class _Move:
+    adds: Flag  # the entering row joins the set; if not, another leaves it
+    slot: Vector  # 1 at the slot that changes
+    length: Scalar
+    active: _ActiveSet  # after the move
+
+
+def solve_qp(qp: Qp) -> QpSolution:
+    whiten, step, slack = kernel(_unconstrained)(qp)
+    n, rows = step.numel(), qp.g.numel()
     if not rows:
-        return Values(step=v.step, pressure=0, culprit=0)
-    column, square = ca.DM.zeros(n), ca.DM.zeros(n, n)
-    v = v | {"members": column, "prices": column, "normals": square, "inverse": square}
-    v = v | {"entering": 0, "price": 0, "culprit": 0, "changes": 0, "violated": violation(v.slack) > SATISFIED}
-    limit = 3 * min(n, rows) + 4
-    v = v | loop("active_set", lambda w: _change(w, limit), v, flag="violated", limit=limit)
-    return Values(step=v.step, pressure=ca.sum1(v.prices), culprit=v.culprit)
-
-
-def _first(mask: Expr) -> Expr:
-    """Keep only the first 1 of a mask."""
-    return mask * (ca.cumsum(mask) == 1)
-
-
-def _change(v: Values, limit: int) -> Values:
-    """Add the most violated row to the active set, or drop a row that stands in its way.
-
-    In coordinates where the Hessian is the identity, `normals` holds the active rows as columns, one to a slot, and
-    `inverse` is its pseudo-inverse, transposed. `members` holds each slot's row number, and `prices` its multiplier.
-    """
-    numbers = ca.DM(range(1, v.g.numel() + 1))
-
-    def pick(w: Values) -> Values:
-        worst = ca.dot(numbers, _first(w.slack == ca.mmax(w.slack)))
-        entering = ca.if_else(w.entering, w.entering, worst)
-        return Values(entering=entering, row=numbers == entering)
-
-    v = v | Kernel("pick", pick)(v)
-    normal = v.root @ (v.row.T @ v.g_slope).T
-    share = (normal.T @ v.inverse).T
-    v = v | {"normal": normal, "share": share, "free": normal - v.normals @ share, "excess": ca.dot(v.row, v.slack)}
-    v = v | Kernel("ratio_test", _ratio_test)(v)
-
-    leaving = v.inverse @ v.slot
-    pivot = ca.if_else(v.adds, v.free, leaving)
-    weights = ca.if_else(v.adds, v.share - v.slot, (leaving.T @ v.inverse).T)
-    inverse = v.inverse - (pivot / (ca.sumsqr(pivot) + 1e-300)) @ weights.T
-    normals = v.normals + (v.adds * v.normal - v.normals @ v.slot) @ v.slot.T
-    step = v.step - v.length * (v.free.T @ v.root).T
-    slack = v.g + v.g_slope @ step
-    more = ca.logic_or(v.entering, violation(slack) > SATISFIED) * (v.culprit == 0) * (v.changes + 1 < limit)
-    kept = {name: v[name] for name in ("members", "prices", "entering", "price", "culprit")}
-    return Values(kept, inverse=inverse, normals=normals, step=step, slack=slack, violated=more, changes=v.changes + 1)
-
-
-def _ratio_test(v: Values) -> Values:
-    room = ca.sumsqr(v.free)
-    independent = ca.logic_and(room > 1e-18 * ca.sumsqr(v.normal), ca.mmin(v.members) == 0)
-    to_satisfy = ca.if_else(independent, v.excess / room, NEVER)
-    noise = 1e-9 * ca.mmax(ca.fabs(v.share))
-    to_release = ca.if_else(ca.logic_and(v.members > 0, v.share > noise), v.prices / v.share, NEVER)
-    length = ca.fmin(to_satisfy, ca.mmin(to_release))
-    stuck = length >= NEVER
-    adds = ca.logic_and(ca.logic_not(stuck), to_satisfy <= length)
-    length = ca.if_else(stuck, 0, length)
-    slot = _first(ca.if_else(adds, v.members == 0, to_release == length))
-    price = v.price + length
-    return Values(
-        adds=adds,
-        slot=slot,
-        length=length,
-        members=ca.if_else(slot, adds * v.entering, v.members),
-        prices=ca.if_else(slot, adds * price, v.prices - length * v.share),
-        price=(1 - adds) * price,
-        entering=(1 - adds) * v.entering,
-        culprit=stuck * ca.fmax(v.entering, ca.mmax(v.members * (v.share < -noise))),
+        return QpSolution(step=step, pressure=0, contradicting_row=0)
+    start = _Search(
+        step=step,
+        slack=slack,
+        active=_ActiveSet(
+            rows=zeros(n), multipliers=zeros(n), entering_row=0, entering_multiplier=0, contradicting_row=0
+        ),
+        normals=zeros(n, n),
+        inverse=zeros(n, n),
+        changes=0,
+        unfinished=violation(slack) > SATISFIED,
     )
+    limit = 3 * min(n, rows) + 4  # lets each slot fill, empty and fill again
+    end = loop(partial(_change_set, limit=limit), start, qp, whiten, proceed=lambda s: s.unfinished, limit=limit)
+    active = end.active
+    return QpSolution(step=end.step, pressure=ca.sum1(active.multipliers), contradicting_row=active.contradicting_row)
+
+
+def _unconstrained(qp: Qp) -> tuple[LowerTriangle, Vector, Vector]:
+    whiten = inverse_root(qp.hessian)
+    step = -whiten.T @ (whiten @ qp.gradient)
+    return whiten, step, qp.g + qp.g_slope @ step
+
+
+def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle, *, limit: int) -> _Search:
+    """Add the most violated row to the active set, or drop a row that stands in its way."""
+    active, row = kernel(_pick_row)(search.active, search.slack)
+    normal = whiten @ (row.T @ qp.g_slope).T
+    shares = (normal.T @ search.inverse).T  # of each active row in the entering one
+    outside = normal - search.normals @ shares
+    move = kernel(_ratio_test)(active, normal, shares, outside, ca.dot(row, search.slack))
+
+    # A column comes or goes, so the pseudo-inverse changes by rank one.
+    leaving = search.inverse @ move.slot
+    pivot = select(move.adds, outside, leaving)
+    weights = select(move.adds, shares - move.slot, (leaving.T @ search.inverse).T)
+    step = search.step - move.length * (outside.T @ whiten).T
+    slack, changes = qp.g + qp.g_slope @ step, search.changes + 1
+    still_violated = any_of(move.active.entering_row > 0, violation(slack) > SATISFIED)
+    return _Search(
+        step=step,
+        slack=slack,
+        active=move.active,
+        normals=search.normals + (select(move.adds, normal, 0) - search.normals @ move.slot) @ move.slot.T,
+        inverse=search.inverse - (pivot / (ca.sumsqr(pivot) + TINY)) @ weights.T,
+        changes=changes,
+        unfinished=all_of(still_violated, move.active.contradicting_row == 0, changes < limit),
+    )
+
+
+def _pick_row(active: _ActiveSet, slack: Vector) -> tuple[_ActiveSet, Vector]:
+    """Go on with the entering row, or else take the most violated. Also returns a vector that is 1 at that row."""
+    numbers = ca.DM(range(1, slack.numel() + 1))
+    worst = ca.dot(numbers, as_number(first_entry(slack == ca.mmax(slack))))
+    entering = select(active.entering_row > 0, active.entering_row, worst)
+    return replace(active, entering_row=entering), as_number(numbers == entering)
+
+
+def _ratio_test(active: _ActiveSet, normal: Vector, shares: Vector, outside: Vector, excess: Scalar) -> _Move:
+    """Step until the entering row is satisfied, or until an active row's multiplier reaches zero."""
+    room, empty = ca.sumsqr(outside), active.rows == 0
+    independent = all_of(room > DEPENDENT * ca.sumsqr(normal), any_entry(empty))
+    to_satisfy = select(independent, excess / room, NEVER)
+    noise = NEGLIGIBLE_SHARE * ca.mmax(ca.fabs(shares))
+    to_release = select(all_of(not_(empty), shares > noise), active.multipliers / shares, NEVER)
+    shortest = ca.fmin(to_satisfy, ca.mmin(to_release))
+
+    stuck = shortest >= NEVER
+    adds = all_of(not_(stuck), to_satisfy <= shortest)
+    length = select(stuck, 0, shortest)
+    slot = first_entry(select(adds, empty, to_release == length))
+    multiplier = active.entering_multiplier + length
+    last_opposed = ca.mmax(select(shares < -noise, active.rows, 0))
+    after = _ActiveSet(
+        rows=select(slot, select(adds, active.entering_row, 0), active.rows),
+        multipliers=select(slot, select(adds, multiplier, 0), active.multipliers - length * shares),
+        entering_row=select(adds, 0, active.entering_row),
+        entering_multiplier=select(adds, 0, multiplier),
+        contradicting_row=select(stuck, ca.fmax(active.entering_row, last_opposed), 0),
+    )
+    return _Move(adds=adds, slot=as_number(slot), length=length, active=after)

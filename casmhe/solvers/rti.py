@@ -1,54 +1,120 @@
 """Constrained Gauss-Newton steps with a line search: the real-time iteration, all of which can be compiled."""
 
+from dataclasses import replace
+from typing import Any
+
 import casadi as ca
 
-from casmhe.graph.tracing import Values, loop
-from casmhe.solvers.least_squares import FEASIBLE, Problem, adopt, point, violation
-from casmhe.solvers.qp import solve_qp
+from casmhe.graph.branches import loop
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, zeros
+from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.tracing import kernel
+from casmhe.solvers.iterates import FEASIBLE, ROUND_OFF, Iterate, adopt, iterate_at, violation
+from casmhe.solvers.least_squares import Problem, Solution, Verdict
+from casmhe.solvers.qp import Qp, solve_qp
 
 UNLIMITED = 100  # steps allowed when the caller asks for convergence
 REPAIRS = 8  # steps allowed past the limit, while a curved constraint is still violated
-HALVINGS = 8
+HALVINGS = 8  # of a step that makes things worse, before it is given up
+CONVERGED = 1e-9  # in `z`, which is of order 1: no further step follows a shorter one
 
 
-def solve_rti(problem: Problem, v: Values, *, iterations: int | None) -> Values:
-    """Improve `v.z`. Returns what `adopt` does, with `iterations` and the last `hessian` and `end_slope`."""
-    wanted = iterations or UNLIMITED
+@record
+class _Progress:
+    first: Iterate  # the warm start
+    last: Iterate
+    contradicting_row: Scalar
+    hessian: LowerTriangle
+    end_slope: Matrix
+    iterations: Scalar
+    unfinished: Flag
 
-    def iterate(v: Values) -> Values:
-        model = problem.linearise(v)
-        qp = solve_qp(model)
-        here = point(v.z, model)
-        penalty = 1 + 2 * qp.pressure
-        merit = model.cost + penalty * violation(model.g)
 
-        def shorten(w: Values) -> Values:
-            z = w.z + w.fraction * w.step
-            trial = point(z, problem.evaluate(w | {"z": z}))
-            better = trial[0] + w.penalty * trial[1] <= w.merit * (1 + 1e-13)
-            more = ca.logic_not(better) * (w.fraction > 0.5**HALVINGS)
-            return Values(last=ca.if_else(better, trial, w.last), moved=better, fraction=w.fraction / 2, searching=more)
+@record
+class _Line:
+    """Where to search, and the merit (cost + penalty * violation) to beat."""
 
-        search = v | {"step": qp.step, "penalty": penalty, "merit": merit, "last": here, "moved": 0, "fraction": 1}
-        found = loop("search", shorten, search | {"searching": qp.culprit == 0}, flag="searching", limit=HALVINGS + 1)
-        count = v.iterations + 1
-        unfinished = (count < wanted) * (ca.norm_inf(qp.step) > 1e-9)
-        unrepaired = (count < wanted + REPAIRS) * (found.last[1] > FEASIBLE)
-        return Values(
-            z=found.last[2 : 2 + size],
-            first=ca.if_else(v.iterations, v.first, here),
-            last=found.last,
-            culprit=qp.culprit,
-            iterations=count,
-            iterating=found.moved * ca.logic_or(unfinished, unrepaired),
-            hessian=model.hessian,
-            end_slope=model.end_slope,
+    start: Vector
+    step: Vector
+    penalty: Scalar
+    merit: Scalar
+
+
+@record
+class _LineSearch:
+    best: Iterate
+    moved: Flag
+    fraction: Scalar  # of the step, to try next
+    unfinished: Flag
+
+
+class Rti:
+    compilable = True
+
+    def __init__(self, *, iterations: int | None) -> None:
+        self._wanted = iterations or UNLIMITED
+
+    def first_multipliers(self, constraints: int) -> Vector:
+        """None are kept: each QP starts from the unconstrained minimum."""
+        return zeros(0)
+
+    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+        shapes = zeros_like(problem.slopes_at(z))
+        nowhere = zeros_like(iterate_at(z, shapes.value))
+        start = _Progress(
+            first=nowhere,
+            last=replace(nowhere, z=z),
+            contradicting_row=0,
+            hessian=shapes.hessian,
+            end_slope=shapes.end_slope,
+            iterations=0,
+            unfinished=True,
+        )
+        end = loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
+        choice = kernel(adopt)(end.first, end.last, end.contradicting_row)
+        return Solution(
+            z=choice.z,
+            end=choice.end,
+            usable=choice.usable,
+            verdict=Verdict(outcome=choice.outcome, culprit=choice.culprit, iterations=end.iterations),
+            multipliers=multipliers,
+            hessian=end.hessian,
+            end_slope=end.end_slope,
         )
 
-    size, shapes = v.z.numel(), problem.linearise(v)
-    blank = ca.DM.zeros(point(v.z, shapes).numel())
-    v = v | {"first": blank, "last": blank, "culprit": 0, "iterations": 0, "iterating": 1}
-    v = v | {name: ca.DM.zeros(shapes[name].sparsity()) for name in ("hessian", "end_slope")}
-    done = loop("gauss_newton", iterate, v, flag="iterating", limit=wanted + REPAIRS)
-    curvature = {name: done[name] for name in ("iterations", "hessian", "end_slope")}
-    return adopt(done.first, done.last, done.culprit, size) | curvature
+    def _iterate(self, progress: _Progress, problem: Problem[Any]) -> _Progress:
+        z = progress.last.z
+        slopes = problem.slopes_at(z)
+        value, here = slopes.value, iterate_at(z, slopes.value)
+        qp = solve_qp(Qp.of(slopes))
+
+        penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that the step lowers the merit
+        line = _Line(start=z, step=qp.step, penalty=penalty, merit=value.cost + penalty * violation(value.g))
+        search = _LineSearch(best=here, moved=False, fraction=1, unfinished=qp.contradicting_row == 0)
+        search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
+
+        iterations = progress.iterations + 1
+        unconverged = all_of(iterations < self._wanted, ca.norm_inf(qp.step) > CONVERGED)
+        unrepaired = all_of(iterations < self._wanted + REPAIRS, search.best.violation > FEASIBLE)
+        return _Progress(
+            first=select(progress.iterations == 0, here, progress.first),
+            last=search.best,
+            contradicting_row=qp.contradicting_row,
+            hessian=slopes.hessian,
+            end_slope=slopes.end_slope,
+            iterations=iterations,
+            unfinished=all_of(search.moved, any_of(unconverged, unrepaired)),
+        )
+
+
+def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
+    z = line.start + search.fraction * line.step
+    trial = iterate_at(z, problem.value_at(z))
+    better = trial.cost + line.penalty * trial.violation <= line.merit * (1 + ROUND_OFF)
+    return _LineSearch(
+        best=select(better, trial, search.best),
+        moved=better,
+        fraction=search.fraction / 2,
+        unfinished=all_of(not_(better), search.fraction > 0.5**HALVINGS),
+    )

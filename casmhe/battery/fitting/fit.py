@@ -14,9 +14,8 @@ from casmhe.battery.fitting.rows import Rows, prepare
 from casmhe.battery.fitting.structure import choose
 from casmhe.battery.log import Log
 from casmhe.battery.simulation import replay
-from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
-from casmhe.mhe.method import check_count
+from casmhe.errors import CasmheWarning, InputError, check_count
+from casmhe.graph.expressions import Array
 
 REGRESSION_ROWS = 12_000
 LEAST_SOC_SPAN = 0.05
@@ -70,14 +69,11 @@ def fit_cell(
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
     cell = replace(cell, noise=noise.learn(prepared, models))
-    doubts = {
-        "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts": cell.noise.slow_v
-        > POOR_V,
-        "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log": all(
-            np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared
-        ),
-    }
-    for message in filter(doubts.get, doubts):
+    if cell.noise.slow_v > POOR_V:
+        message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    if all(np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared):
+        message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
         warnings.warn(message, CasmheWarning, stacklevel=3)
     return Fit(cell, prepared, [model["voltage_v"] for model in models])
 

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from casmhe.battery.cell import Noise
 from casmhe.battery.fitting.rows import Rows
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 
 LASTING_S = 60  # an error that survives averaging over this long is the model's, not the sensor's
 LEAST_V = 0.001

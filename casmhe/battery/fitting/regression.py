@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from casmhe.battery import circuit
 from casmhe.battery.curves import Spline
 from casmhe.battery.fitting.rows import Rows
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 
 OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
 KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.battery.dynamics import MOST_C_RATE, CircuitSystem
+from casmhe.battery.instruments import MOST_C_RATE, CellSensors
 from casmhe.battery.log import Log, steps_s
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
-from casmhe.mhe.faults import GAP_RATIO, STEADY_SHARE
-from casmhe.mhe.screen import SHORTEST_GAP_S
+from casmhe.graph.expressions import Array
+from casmhe.graph.logic import all_of
+from casmhe.screening.gaps import is_changed, is_gap
 
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
 REST_WEIGHT = 0.2  # a second of rest tells less than one under load
@@ -64,10 +64,14 @@ def prepare(log: Log, capacity_ah: float, soc0: float, count: int) -> Rows:
 
 
 def _gaps(dt_s: Array, current_a: Array, capacity_ah: float) -> Any:
-    """Steps over which the current is unknown: suddenly long ones, across which it changed."""
-    changed = np.abs(np.diff(current_a, prepend=current_a[0])) > 0.02 * np.abs(current_a) + STEADY_SHARE * capacity_ah
-    beside = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
-    return changed & (dt_s > SHORTEST_GAP_S) & ((dt_s > GAP_RATIO * beside) | (dt_s > CircuitSystem.longest_step_s))
+    """Steps over which the current is unknown. With the whole log at hand, the usual step is the longer neighbour.
+
+    A fit has no band to widen, so it believes even the longest step if the current is the same on both sides.
+    """
+    c_rate = current_a / capacity_ah
+    changed = is_changed(np.abs(np.diff(c_rate, prepend=c_rate[0])), np.abs(c_rate))
+    beside_s = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
+    return all_of(changed, is_gap(dt_s, beside_s, changed, CellSensors.longest_step_s))
 
 
 def _warn(log: Log, message: str) -> None:

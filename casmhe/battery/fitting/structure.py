@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 
 from casmhe.battery.cell import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.battery.fitting.regression import Regression
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 
 WORTHWHILE, WORTHWHILE_V = 0.04, 0.0002  # a part stays if the error would grow by both of these without it
 

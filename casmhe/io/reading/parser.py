@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 from casmhe.io.reading import names, values
 from casmhe.io.reading.table import Table
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.running import Array
+from casmhe.graph.expressions import Array
 
 SIGNS = {"discharge-positive": 1, "charge-positive": -1}
 FLAG = "--current-sign discharge-positive or charge-positive"

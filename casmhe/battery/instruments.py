@@ -1,0 +1,65 @@
+"""What screening needs to know of a cell and of the instruments that log it."""
+
+import casadi as ca
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.circuit import CellInput
+from casmhe.battery.dynamics import CellDynamics
+from casmhe.graph.expressions import Flag, Scalar, clip
+from casmhe.graph.logic import all_of, not_, select
+from casmhe.mhe.system import PerInput, PerOutput, PerVariable
+from casmhe.screening.sensors import Range, Sensors
+
+MOST_C_RATE = 100  # beyond any cell's pulse rating
+COLDEST_C, HOTTEST_C = -60, 100  # beyond these lie the codes of a broken probe, such as -127
+LOWEST_OCV_SHARE, HIGHEST_OCV_SHARE = 0.25, 1.5  # of the OCV at empty and at full: no load moves the voltage so far
+BLIND_C_RATE = 2  # per root second: how fast an unread current may wander
+BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
+
+OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
+END_SOC = 0.005  # an estimate so near a bound is at it
+OBJECTION_SOC = 0.2  # a voltage that shows a SOC so far away says that the count is wrong, and the cell not at its end
+KNEE_SOC = 0.1  # the knee of the voltage lies below this
+KNEE_HOURS = 100  # a discharge that would take longer is a rest
+KNEE_DROPS, KNEE_V, KNEE_STDS = 2, 0.1, 4  # allowances for the model's error: times its drop, in volts, times the noise
+FAR_PAST_END = 2  # an overrun that says so at once
+
+
+class CellSensors(Sensors):
+    longest_step_s = 900.0  # a quarter of an hour at 1C is a quarter of the capacity
+    longest_spike_s = 30.0  # a burst of interference is over by then
+
+    def __init__(self, cell: Cell, dynamics: CellDynamics) -> None:
+        super().__init__(dynamics)
+        self._dynamics, self._one_c_a, ocv_v = dynamics, dynamics.circuit.capacity_ah, dynamics.rising_ocv_v
+        self.holds_input = dynamics.constants.add(cell.current_flows == "until_next_row") > 0
+        self.usual_load = self._one_c_a
+        most_a = MOST_C_RATE * self._one_c_a
+        self.input_range = Range(lowest=ca.vertcat(-most_a, COLDEST_C), highest=ca.vertcat(most_a, HOTTEST_C))
+        self.output_range = Range(lowest=LOWEST_OCV_SHARE * ocv_v[0], highest=HIGHEST_OCV_SHARE * ocv_v[-1])
+        self.optional = ca.DM([name == "temperature_c" for name in dynamics.inputs])
+        self.default_input = ca.vertcat(0, dynamics.circuit.reference_c)
+
+    def idle(self, u: PerInput) -> PerInput:
+        return ca.vertcat(0, CellInput.of(u).temperature_c)
+
+    def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
+        return self._dynamics.r0_ohm(x, u) * BLIND_C_RATE * self._one_c_a * ca.sqrt(unknown_for_s + BLIND_FLOOR_S)
+
+    def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
+        dynamics = self._dynamics
+        soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
+        outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
+        voltage_objects = all_of(y > 0, ca.fabs(dynamics.soc_shown(u, y) - clip(soc, 0, 1)) > OBJECTION_SOC)
+        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(voltage_objects))
+        counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
+        return select(all_of(soc < KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted)
+
+    def _is_below_empty(self, x: PerVariable, u: CellInput, y: PerOutput) -> Flag:
+        """A slow discharge runs down the knee, far below a fitted OCV, before the count reaches empty."""
+        dynamics, circuit = self._dynamics, self._dynamics.circuit
+        pairs = circuit.pairs(0, u.temperature_c, circuit.as_filed)
+        empty_ohm = sum((pair.r_ohm for pair in pairs), circuit.r0_ohm(0, u.temperature_c, circuit.as_filed))
+        drop_v = u.current_a * empty_ohm + sum(ca.fabs(voltage_v) for voltage_v in dynamics.state(x).pair_v)
+        lowest_v = dynamics.rising_ocv_v[0] - KNEE_DROPS * drop_v - KNEE_V - KNEE_STDS * dynamics.noise.voltage_v
+        return all_of(u.current_a > self._one_c_a / KNEE_HOURS, y < lowest_v)

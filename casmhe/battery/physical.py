@@ -1,0 +1,46 @@
+"""A cell's variables as physical quantities, which mean the same in any model. A state file holds these."""
+
+import math
+import re
+from dataclasses import dataclass
+
+FACTORS = {"chill": "cold_factor", "ohmic": "ohmic_factor", "slow": "slow_pair_factor", "wobble": "r0_wobble_factor"}
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    value: float
+    std: float
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """unit * variable; or, if the variable is a logarithm, unit * exp(variable)."""
+
+    name: str
+    unit: float = 1.0
+    logarithmic: bool = False
+
+    def of(self, variable: Uncertain) -> Uncertain:
+        if not self.logarithmic:
+            return Uncertain(self.unit * variable.value, self.unit * variable.std)
+        value = self.unit * math.exp(variable.value)
+        return Uncertain(value, value * variable.std)
+
+    def variable(self, physical: Uncertain) -> Uncertain:
+        if not self.logarithmic:
+            return Uncertain(physical.value / self.unit, physical.std / self.unit)
+        return Uncertain(math.log(physical.value / self.unit), physical.std / physical.value)
+
+
+def quantity_of(variable: str, filed_capacity_ah: float) -> Quantity:
+    """A quantity keeps its name and meaning for good. A variable that comes to mean something else needs a new one."""
+    if variable == "capacity":
+        return Quantity("capacity_ah", filed_capacity_ah, logarithmic=True)
+    if variable == "offset":
+        return Quantity("offset_a", filed_capacity_ah)
+    if variable in FACTORS:
+        return Quantity(FACTORS[variable], logarithmic=True)
+    if term := re.fullmatch(r"(r0|r1|c1)_(\d)", variable):
+        return Quantity(f"{term[1]}_cubic_{term[2]}")
+    return Quantity(variable)

@@ -1,0 +1,88 @@
+"""Save an estimator, and decide what of a saved state may be taken up again."""
+
+import warnings
+from dataclasses import fields
+
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.estimation.halves import Halves
+from casmhe.estimation.snapshots import carry_on, resume, take_snapshot
+from casmhe.estimation.step import Step
+from casmhe.graph.expressions import Array
+from casmhe.io.cells import built_in_name
+from casmhe.io.files import PathLike
+from casmhe.io.states import SavedState, SavedTerms, Snapshot, damaged
+from casmhe.methods.settings import chosen_settings, differing, setting_name, settings_of
+from casmhe.mhe.method import Method
+
+REMEDY = "give the same as then, or a new state file"
+
+
+def snapshots_of(step: Step | Halves, vector: Array, cell: Cell) -> dict[str, Snapshot]:
+    if not vector.any():
+        return {}
+    parts = np.split(vector, np.cumsum([half.state.size for half in step.halves.values()])[:-1])
+    pairs = zip(step.halves.items(), parts, strict=True)
+    return {name: take_snapshot(half, part, cell.capacity_ah) for (name, half), part in pairs}
+
+
+def terms_of(step: Step | Halves) -> dict[str, SavedTerms]:
+    traced = {name: half.terms for name, half in step.halves.items() if half.terms}
+    return {
+        name: SavedTerms(quantities=t.quantities, fingerprints=t.fingerprints(t.quantities))
+        for name, t in traced.items()
+    }
+
+
+def cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
+    """A state belongs to a built-in cell as it was then, also if that name has been fitted anew since."""
+    names = [field.name for field in fields(Cell) if field.name != "source"]
+    changed = [name for name in names if getattr(given, name) != getattr(saved.cell, name)]
+    if not changed:
+        return given
+    if saved.built_in is None or saved.built_in != built_in_name(given):
+        raise InputError(f"{path} is from another cell ({saved.cell.source[:80]}): its {changed[0]} differs; {REMEDY}")
+    message = f"{saved.built_in} has been fitted anew; {path} goes on with the fit that it was saved with"
+    warnings.warn(f"{message}, and a new state file takes the new one", CasmheWarning, stacklevel=3)
+    return saved.cell
+
+
+def check_method(path: PathLike, saved: SavedState, method: Method) -> None:
+    """A setting may differ only where it was left at its default both times, and the default has changed."""
+    settings, chosen = settings_of(method), {"method", *saved.chosen, *chosen_settings(method)}
+    for name in differing(settings, saved.settings):
+        if name in chosen:
+            raise _another_method(path, name, saved.settings.get(name), settings.get(name))
+
+
+def state_from(path: PathLike, saved: SavedState, step: Step | Halves, method: Method) -> Array:
+    """The state vector: whole where its memory still fits, and otherwise from its estimate."""
+    _check_terms(path, saved, step)
+    if not saved.estimators:
+        return np.zeros(sum(half.state.size for half in step.halves.values()))
+    capacity_ah, same_settings = saved.cell.capacity_ah, settings_of(method) == saved.settings
+    try:
+        pairs = [(half, saved.estimators[name]) for name, half in step.halves.items()]
+        resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs] if same_settings else []
+        if len(whole := [vector for vector in resumed if vector is not None]) == len(pairs):
+            return np.concatenate(whole)
+        vector = np.concatenate([carry_on(half, snapshot, capacity_ah) for half, snapshot in pairs])
+    except (KeyError, ValueError):  # a half is missing, or a factor is not positive
+        raise damaged(path) from None
+    message = f"the window in {path} does not fit its estimate, or this release's model"
+    warnings.warn(f"{message}; going on from the estimate, with an empty window", CasmheWarning, stacklevel=3)
+    return vector
+
+
+def _check_terms(path: PathLike, saved: SavedState, step: Step | Halves) -> None:
+    for name, half in step.halves.items():
+        then = saved.terms.get(name, SavedTerms(quantities=[], fingerprints=[]))
+        now = half.terms.fingerprints(then.quantities) if half.terms else []
+        if now != then.fingerprints:
+            raise _another_method(path, setting_name(name, "terms"), then.fingerprints, now)
+
+
+def _another_method(path: PathLike, name: str, then: object, now: object) -> InputError:
+    return InputError(f"{path} is from another method: its {name} is {then!s:.60}, not {now!s:.60}; {REMEDY}")

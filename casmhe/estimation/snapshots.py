@@ -1,0 +1,168 @@
+"""Between a running estimator's state and the named quantities of a `Snapshot`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.battery.physical import Uncertain, quantity_of
+from casmhe.estimation.step import State, Step
+from casmhe.graph.expressions import Array
+from casmhe.graph.layouts import from_plain, to_plain
+from casmhe.io.states import Snapshot
+from casmhe.mhe.arrival import FLOOR
+from casmhe.mhe.horizon import Horizon
+from casmhe.mhe.lifting import Lifting
+from casmhe.mhe.updating import Belief
+from casmhe.mhe.window import Window
+
+AGREEMENT = 1e-9  # relative; another machine's exp() may differ in the last digit
+
+
+def take_snapshot(step: Step, vector: Array, capacity_ah: float) -> Snapshot:
+    """`capacity_ah` is the cell file's."""
+    state, axes = step.state.unpack(ca.DM(np.nan_to_num(vector, posinf=0, neginf=0))), step.dynamics.axes
+    if not np.isfinite(vector).all():  # as a failed solve may leave the prior; starting anew replaces it
+        state = replace(state, belief=replace(state.belief, lost=True))
+    memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.watch, axes)}
+    belief, screening = memory["belief"], memory["screening"]
+    estimate = {}
+    for variable, mean in belief["mean"].items():
+        quantity = quantity_of(variable, capacity_ah)
+        estimate[quantity.name] = quantity.of(Uncertain(mean, math.sqrt(belief["variance"][variable])))
+    return Snapshot(
+        time_s=screening["clock"]["time_s"],
+        inputs=screening["last_input"]["u"],
+        estimate=estimate,
+        lost=belief["lost"],
+        memory=memory | _plain_memory(step, state.memory),
+    )
+
+
+def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
+    """The state to the last digit; or None if its memory is not of this model and window, or not of its estimate."""
+    like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
+    try:
+        state = State(
+            watch=from_plain(like.watch, memory["screening"], axes),
+            belief=from_plain(like.belief, memory["belief"], axes),
+            memory=_memory_from_plain(step, memory, snapshot.inputs),
+        )
+        vector = _flat(step, state)
+        return vector if _agree(take_snapshot(step, vector, capacity_ah), snapshot) else None
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
+        return None
+
+
+def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array:
+    """A state with the snapshot's estimate and an empty window. A variable that it lacks gets its first guess."""
+    dynamics, guess, like = step.dynamics, step.system.first_guess, step.state.like
+    u = ca.DM([snapshot.inputs[name] for name in dynamics.inputs])
+    mean = dynamics.constants.evaluate(guess.mean(snapshot.estimate["soc"].value, ca.SX(u), ca.SX.nan(1)))
+    std = dynamics.constants.evaluate(guess.std)
+    for i, variable in enumerate(dynamics.variables):
+        quantity = quantity_of(variable, capacity_ah)
+        if quantity.name in snapshot.estimate:
+            saved = quantity.variable(snapshot.estimate[quantity.name])
+            mean[i], std[i] = saved.value, max(saved.std, FLOOR * std[i])
+    watch = replace(
+        like.watch,
+        started=True,
+        must_reopen=True,
+        clock=replace(like.watch.clock, time_s=snapshot.time_s, last_stamp_s=snapshot.time_s),
+        last_input=replace(like.watch.last_input, u=u),
+    )
+    belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
+    return _flat(step, replace(like, watch=watch, belief=belief))
+
+
+def _flat(step: Step, state: State) -> Array:
+    return np.array(step.state.pack(state)).ravel()
+
+
+def _agree(found: Snapshot, stated: Snapshot) -> bool:
+    def numbers(snapshot: Snapshot) -> list[float]:
+        estimate = [snapshot.estimate[name] for name in sorted(snapshot.estimate)]
+        return [snapshot.time_s, *snapshot.inputs.values(), *(x.value for x in estimate), *(x.std for x in estimate)]
+
+    screening, root = found.memory["screening"], np.array(list(found.memory["prior"]["root"].values()))
+    has_prior = bool(np.diag(root).all()) or found.lost or screening["must_reopen"]
+    same_names = set(found.estimate) == set(stated.estimate) and found.lost == stated.lost
+    return (
+        screening["started"]
+        and has_prior
+        and same_names
+        and np.allclose(numbers(found), numbers(stated), rtol=AGREEMENT, atol=0)
+    )
+
+
+def _plain_memory(step: Step, memory: Any) -> dict[str, Any]:
+    axes = step.dynamics.axes
+    if not isinstance(memory, Horizon):
+        return {"prior": to_plain(memory, axes)}
+    return {
+        "prior": to_plain(memory.prior, axes),
+        "pace": to_plain(memory.pace, axes),
+        "multipliers": np.array(memory.multipliers).ravel().tolist(),
+        "window": _window_as_table(memory.window),
+    }
+
+
+def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, float]) -> Any:
+    like, axes = step.updater.blank, step.dynamics.axes
+    if not isinstance(like, Horizon):
+        return from_plain(like, plain["prior"], axes)
+    return Horizon(
+        prior=from_plain(like.prior, plain["prior"], axes),
+        pace=from_plain(like.pace, plain["pace"], axes),
+        multipliers=ca.DM(np.reshape(plain["multipliers"], (like.multipliers.numel(), 1))),
+        window=_window_from_table(like.window, plain["window"], inputs),
+    )
+
+
+def _columns(lifting: Lifting) -> dict[str, int]:
+    """The window's table: each column's place in an entry."""
+    dynamics, at = lifting.dynamics, lifting.layout.positions
+    groups = [
+        (["duration_s", "doubt_s2"], at(lambda entry: (entry.interval.duration_s, entry.interval.doubt_s2))),
+        ([f"mean_{name}" for name in dynamics.inputs], at(lambda entry: entry.interval.drive)),
+        (dynamics.inputs + dynamics.outputs, at(lambda entry: (entry.reading.u, entry.reading.y))),
+        ([f"{name}_weight" for name in dynamics.outputs], at(lambda entry: entry.reading.weight)),
+        (["opens_window"], at(lambda entry: entry.opens_window)),
+        (lifting.condenser.names if lifting.condenser else [], at(lambda entry: entry.interval.ripple)),
+    ]
+    return {name: place for names, places in groups for name, place in zip(names, places, strict=True)}
+
+
+def _window_as_table(window: Window) -> dict[str, Any]:
+    """A row for each entry that is no padding, oldest first."""
+    layout, nodes = window.lifting.layout, window.nodes()
+    (filled,) = layout.positions(lambda entry: entry.filled)
+    entries = [np.array(node).reshape(-1, layout.size) for node in nodes]
+    ages = np.repeat(np.arange(len(nodes))[::-1], [len(node) for node in entries])
+    table = np.vstack(entries)
+    real = table[:, filled] > 0
+    rows = {name: table[real, place].tolist() for name, place in _columns(window.lifting).items()}
+    rooms = [float(ca.DM(section.room)) for section in window.sections]
+    return {"room": rooms, "rows": {"samples_ago": ages[real].tolist(), **rows}}
+
+
+def _window_from_table(like: Window, plain: dict[str, Any], inputs: dict[str, float]) -> Window:
+    layout, columns, rows = like.lifting.layout, _columns(like.lifting), plain["rows"]
+    ages, blank_nodes = np.array(rows["samples_ago"]), like.nodes()
+    if set(rows) != {"samples_ago", *columns} or not np.isin(ages, range(len(blank_nodes))).all():
+        raise ValueError("the table is of another window")
+    table, padding = np.zeros((len(ages), layout.size)), np.zeros(layout.size)
+    table[:, list(columns.values())] = np.array([rows[name] for name in columns]).reshape(len(columns), len(ages)).T
+    table[:, layout.positions(lambda entry: entry.filled)] = 1
+    for name, value in inputs.items():
+        padding[[columns[name], columns[f"mean_{name}"]]] = value
+
+    nodes = []
+    for age, node in zip(reversed(range(len(blank_nodes))), blank_nodes, strict=True):
+        real = table[ages == age]
+        missing = node.numel() // layout.size - len(real)
+        nodes.append(ca.DM(np.vstack([np.tile(padding, (missing, 1)), real]).ravel()))
+    return like.holding(nodes, plain["room"])

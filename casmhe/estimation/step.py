@@ -1,0 +1,93 @@
+"""One row through one estimator, as one CasADi function: (state, constants, row) -> (state, report)."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from casmhe.battery.assembly import cell_system
+from casmhe.battery.cell import Cell
+from casmhe.graph.expressions import Array, Function, Scalar, Vector, zeros
+from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.records import record
+from casmhe.graph.running import STEP_NAME
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.horizon import MovingHorizon
+from casmhe.mhe.kalman_filter import KalmanFilter
+from casmhe.mhe.method import MAIN, Ekf, Mhe
+from casmhe.mhe.model import Model, model_system
+from casmhe.mhe.system import Free, PerInput, System
+from casmhe.mhe.terms import Terms
+from casmhe.mhe.updating import Belief, Updater
+from casmhe.screening.screen import Row, Screened, Watch, screen
+from casmhe.screening.sensors import Sensors
+from casmhe.solvers.least_squares import NO_SOLVE, Verdict
+
+
+@record
+class State:
+    """All that is carried from row to row. Before the first row it is all zeros."""
+
+    watch: Watch
+    belief: Belief
+    memory: Any  # the updater's own record
+
+
+@record
+class Report:
+    columns: Vector
+    faults: Scalar  # a sum of `Fault`s
+    verdict: Verdict
+
+
+class Step:
+    """With `held`, this is the fast half of `parallel`, whose parameters another estimator sets."""
+
+    def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
+        self.system, self._sensors = _system(source, method.free)
+        self.dynamics = dynamics = self.system.dynamics
+        self.updater: Updater[Any]
+        self.terms: Terms | None = None
+        if isinstance(method, Ekf):
+            self.updater = KalmanFilter(self.system)
+        else:
+            self.terms = Terms(dynamics, method.constraints, method.costs, held=dynamics.nominal if held else None)
+            self.updater = MovingHorizon(self.system, method, self.terms)
+        self.constraint_names, self.compilable = self.updater.constraint_names, self.updater.compilable
+        self.constants: Array = dynamics.constants.values
+        self.halves = {MAIN: self}
+
+        x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
+        self.columns = list(dynamics.columns(x, x, u))
+        self.state = Layout(blank(State, dynamics.axes, memory=self.updater.blank))
+        self.row = Layout(blank(Row, dynamics.axes))
+        self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, verdict=NO_SOLVE))
+
+    def take(self, state: State, row: Row) -> tuple[State, Report]:
+        constants = self.dynamics.constants
+        watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
+        memory, belief, verdict = self.updater.update(state.memory, screened.observation)
+        columns = kernel(self._columns, constants)(belief, screened.observation.entry.reading.u)
+        report = Report(columns=columns, faults=screened.faults, verdict=verdict)
+        return State(watch=watch, belief=belief, memory=memory), report
+
+    @cached_property
+    def function(self) -> Function:
+        """`take`, on flat vectors."""
+        state, row = ca.MX.sym("state", self.state.size), ca.MX.sym("row", self.row.size)
+        after, report = self.take(self.state.unpack(state), self.row.unpack(row))
+        outputs = [self.state.pack(after), self.report.pack(report)]
+        return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
+
+    def _screen(self, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
+        return screen(self._sensors, self.system.first_guess, watch, row, last)
+
+    def _columns(self, belief: Belief, u: PerInput) -> Vector:
+        return ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
+
+
+def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:
+    if isinstance(source, Cell):
+        return cell_system(source, free)
+    system = model_system(source, free)
+    return system, Sensors(system.dynamics)

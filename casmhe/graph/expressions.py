@@ -1,0 +1,83 @@
+"""The types of traced code, and a few operations on them.
+
+Traced code runs once, on CasADi symbols, to build a graph that is then evaluated at every row. So it cannot use `if` or
+`and` on a value: see `logic` and `branches`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Truth:
+    """A condition on symbols, entry by entry, as mypy sees it. It has no arithmetic: combine it with `logic`."""
+
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: Any) -> Truth: ...
+
+
+class Expr:
+    """An SX, MX or DM matrix, as mypy sees it. CasADi's own types do not let one function serve all three."""
+
+    if TYPE_CHECKING:
+
+        def _arithmetic(self, other: Scalar) -> Expr: ...
+        def _comparison(self, other: Scalar) -> Truth: ...
+
+        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _arithmetic
+        __truediv__ = __rtruediv__ = __pow__ = __matmul__ = _arithmetic
+        __lt__ = __le__ = __gt__ = __ge__ = _comparison
+        __eq__ = __ne__ = _comparison  # type: ignore[assignment]
+        T: Expr
+
+        def __neg__(self) -> Expr: ...
+        def __getitem__(self, index: Any) -> Expr: ...
+        def numel(self) -> int: ...
+        def size1(self) -> int: ...
+        def size2(self) -> int: ...
+        def sparsity(self) -> Sparsity: ...
+
+
+Scalar: TypeAlias = Expr | float
+Vector: TypeAlias = Expr  # a column
+Matrix: TypeAlias = Expr
+LowerTriangle: TypeAlias = Expr  # of a triangular or a symmetric matrix
+Flag: TypeAlias = Truth | bool
+Sparsity: TypeAlias = Any  # a casadi.Sparsity: a shape, and which entries can be other than zero
+Function: TypeAlias = Any  # a casadi.Function
+Array: TypeAlias = NDArray[np.float64]  # plain numbers
+
+CASADI_TYPES = (ca.SX, ca.MX, ca.DM)
+LARGEST = 1e300  # anything beyond this counts as not finite, which CasADi has no test for
+
+
+def zeros(rows: int, columns: int = 1) -> Matrix:
+    return ca.DM.zeros(rows, columns)
+
+
+def stacked(*parts: Scalar) -> Vector:
+    """One SX column, also of no parts."""
+    return ca.vertcat(ca.SX(0, 1), *parts)
+
+
+def clip(x: Scalar, lower: Scalar, upper: Scalar) -> Expr:
+    return ca.fmin(ca.fmax(x, lower), upper)
+
+
+def is_finite(*values: Scalar) -> Flag:
+    return ca.fabs(ca.sum1(ca.veccat(*values))) < LARGEST
+
+
+def linearised(function: Callable[[Vector], Vector], x: Scalar) -> tuple[Vector, Matrix]:
+    """The value and the Jacobian of `function` at the SX expression `x`."""
+    point = ca.densify(ca.SX(x))
+    symbol = ca.SX.sym("at", point.numel())
+    value = ca.densify(function(symbol))
+    value, jacobian = ca.substitute([value, ca.jacobian(value, symbol)], [symbol], [point])
+    return value, jacobian

@@ -1,0 +1,105 @@
+"""What follows from a record's declaration: its blank value, its place in a flat vector, and its form as plain data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import accumulate
+from typing import Any, Generic, TypeAlias, TypeVar, get_args, get_type_hints
+
+import casadi as ca
+import numpy as np
+
+from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
+from casmhe.graph.records import as_matrix, is_record, leaves, rebuilt, shaped_like, sparsity_of
+
+T = TypeVar("T")
+Axes: TypeAlias = Mapping[str, Sequence[str]]  # the names along each axis, such as {"outputs": ["voltage_v"]}
+
+
+@dataclass(frozen=True)
+class Along:
+    """Marks a field that has a row for each name on an axis, as in `Annotated[Vector, Along("outputs")]`."""
+
+    axis: str
+
+
+class Layout(Generic[T]):
+    """Packs trees that are shaped `like` an example into one flat vector, and unpacks them again."""
+
+    def __init__(self, like: T) -> None:
+        self.like, self._patterns = like, [sparsity_of(leaf) for leaf in leaves(like)]
+        self._offsets = [0, *accumulate(pattern.nnz() for pattern in self._patterns)]
+        self.size: int = self._offsets[-1]
+
+    def pack(self, tree: T) -> Vector:
+        parts = [as_matrix(leaf) for leaf in leaves(shaped_like(self.like, tree))]
+        columns = [ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1)) for part in parts if part.nnz()]
+        return ca.vertcat(zeros(0), *columns)
+
+    def unpack(self, vector: Vector) -> T:
+        parts = ca.vertsplit(ca.densify(vector), self._offsets)
+        return rebuilt(self.like, map(ca.sparsity_cast, parts, self._patterns))
+
+    def positions(self, field: Callable[[T], Any]) -> list[int]:
+        """Where a field, or a tuple of them, lies in the vector: `positions(lambda report: report.faults)`."""
+        places = field(self.unpack(ca.DM(range(self.size))))
+        return [int(place) for leaf in leaves(places) for place in leaf.nonzeros()]
+
+
+def _declared(kind: Any) -> dict[str, Any]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {field.name: hints[field.name] for field in fields(kind)}
+
+
+def _row_names(hint: Any, axes: Axes) -> Sequence[str] | None:
+    return next((axes[mark.axis] for mark in get_args(hint) if isinstance(mark, Along)), None)
+
+
+def blank(kind: type[T], axes: Axes, **given: Any) -> T:
+    """A record of zeros. Fields whose declaration does not tell their shape must be `given`."""
+
+    def zero(name: str, hint: Any) -> Any:
+        if hint in (Scalar, Flag):
+            return 0
+        if is_record(hint):
+            return blank(hint, axes)
+        if (names := _row_names(hint, axes)) is None:
+            raise TypeError(f"the shape of {kind.__name__}.{name} is not declared; give its blank value")
+        return zeros(len(names))
+
+    return kind(**given, **{name: zero(name, hint) for name, hint in _declared(kind).items() if name not in given})
+
+
+def to_plain(record: Any, axes: Axes) -> dict[str, Any]:
+    """A record of numbers as dicts and lists, by the names of its fields and of their rows."""
+
+    def plain(value: Any, hint: Any) -> Any:
+        if is_record(type(value)):
+            return to_plain(value, axes)
+        numbers = as_matrix(value).full()
+        if hint in (Scalar, Flag):
+            return bool(numbers.item()) if hint == Flag else numbers.item()
+        rows = (numbers[:, 0] if numbers.shape[1] == 1 else numbers).tolist()
+        names = _row_names(hint, axes)
+        return rows if names is None else dict(zip(names, rows, strict=True))
+
+    return {name: plain(getattr(record, name), hint) for name, hint in _declared(type(record)).items()}
+
+
+def from_plain(like: T, content: Any, axes: Axes) -> T:
+    """The inverse of `to_plain`. Raises ValueError unless `content` has just the names and shapes of `like`."""
+
+    def in_order(named: Any, names: Sequence[str]) -> list[Any]:
+        if not isinstance(named, Mapping) or set(named) != set(names):
+            raise ValueError(f"{type(like).__name__} needs {', '.join(names)}")
+        return [named[name] for name in names]
+
+    def value(example: Any, hint: Any, plain: Any) -> Any:
+        if is_record(type(example)):
+            return from_plain(example, plain, axes)
+        names = _row_names(hint, axes)
+        rows = plain if names is None else in_order(plain, names)
+        return ca.DM(np.array(rows, dtype=float).reshape(sparsity_of(example).shape))
+
+    declared = _declared(type(like))
+    parts = zip(declared.items(), in_order(content, list(declared)), strict=True)
+    return type(like)(**{name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})

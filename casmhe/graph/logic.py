@@ -1,0 +1,69 @@
+"""And, or, not and select, for traced code. They act entry by entry, and on NumPy arrays as well."""
+
+from functools import reduce
+from typing import Any, TypeVar, overload
+
+import casadi as ca
+import numpy as np
+
+from casmhe.graph.expressions import CASADI_TYPES, Expr, Flag, Scalar, Vector
+from casmhe.graph.records import mapped
+
+T = TypeVar("T")
+
+
+def _is_traced(*values: object) -> bool:
+    return any(isinstance(value, CASADI_TYPES) for value in values)
+
+
+def all_of(*flags: Flag) -> Flag:
+    both: Any = ca.logic_and if _is_traced(*flags) else np.logical_and
+    return reduce(both, flags) if flags else True
+
+
+def any_of(*flags: Flag) -> Flag:
+    either: Any = ca.logic_or if _is_traced(*flags) else np.logical_or
+    return reduce(either, flags) if flags else False
+
+
+def not_(flag: Flag) -> Flag:
+    opposite: Any = ca.logic_not if _is_traced(flag) else np.logical_not
+    return opposite(flag)
+
+
+@overload
+def select(condition: Flag, chosen: Scalar, otherwise: Scalar) -> Expr: ...
+@overload
+def select(condition: Flag, chosen: T, otherwise: T) -> T: ...
+def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise`, of values or whole records.
+
+    Both sides are computed, but a NaN on the other side does no harm. To skip work, use `branches.when`.
+    """
+
+    def pick(a: Any, b: Any) -> Any:
+        if _is_traced(condition, a, b):
+            return ca.if_else(condition, a, b)
+        return np.where(np.asarray(condition), a, b)[()]  # the index turns an array of no dimension into a number
+
+    return mapped(pick, chosen, otherwise)
+
+
+def between(x: Scalar, lowest: Scalar, highest: Scalar) -> Flag:
+    """False for NaN, like every comparison."""
+    return all_of(x >= lowest, x <= highest)
+
+
+def as_number(flags: Flag) -> Vector:
+    """1 where a flag holds and 0 elsewhere, for counting or weighing."""
+    number: Any = flags
+    return number
+
+
+def any_entry(flags: Flag) -> Flag:
+    return ca.sum1(flags) > 0
+
+
+def first_entry(flags: Flag) -> Flag:
+    """Only the first entry that holds."""
+    return all_of(flags, ca.cumsum(flags) == 1)

@@ -1,0 +1,239 @@
+"""Migrate a state of format version 1, which held the estimator's raw vectors, to version 2.
+
+Everything here describes release 0.1.0, and so stays as it is when the estimator changes.
+"""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from casmhe.battery.physical import Uncertain, quantity_of
+from casmhe.methods.settings import differing
+
+INPUTS = ["current_a", "temperature_c"]
+ENTRY = ["mean_current_a", "mean_temperature_c", *INPUTS, "voltage_v", "voltage_v_weight", "duration_s", "doubt_s2"]
+FILLED = len(ENTRY)  # the next place: 0 for padding, 1 for a row, 2 for the row that opened the window
+RIPPLE = [f"ripple_{tau_s}s_as" for tau_s in (150, 35, 10, 3, 1)]
+RIPPLE += ["charge_moment_as2", "throughput_as", "hysteresis_forgotten", "hysteresis_gained"]
+BUILT_IN_DIGESTS = {
+    "de24628b8ca4c74f": "paper",
+    "8520128b8c543853": "paper-guess",
+    "1070f23d4b256fda": "panasonic-18650pf",
+    "750379720b18bfb2": "lg-hg2",
+}
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """Raises a LookupError, TypeError or ValueError if the content is damaged."""
+    given = content["settings"]
+    settings = {name: value for name, value in given.items() if not name.endswith(("variables", "terms"))}
+    estimators, terms = {}, {}
+    for half, prefix in ({"slow": "slow.", "main": ""} if "slow.variables" in given else {"main": ""}).items():
+        own, vectors = _with_prefix(given, prefix), _with_prefix(content["state"], prefix)
+        variables = own["variables"]
+        if "schedule" not in own:
+            settings["free"] = _free(variables)  # an EKF's was told by its variables alone
+        if own.get("terms"):
+            terms[half] = {"quantities": _quantities(variables), "fingerprints": own["terms"]}
+        if any(number != 0 for vector in vectors.values() for number in vector) or not vectors["now"]:
+            estimators[half] = _snapshot(_Vectors(vectors, variables), own, content["cell"]["capacity_ah"])
+    return {
+        "soc0": content["soc0"],
+        "origin_s": content["origin_s"],
+        "estimators": estimators,
+        "settings": settings,
+        "chosen": differing(settings, _defaults(settings["method"])),
+        "terms": terms,
+        "built_in": BUILT_IN_DIGESTS.get(_digest(content["cell"])),
+        "cell": content["cell"],
+    }
+
+
+def _with_prefix(named: dict[str, Any], prefix: str) -> dict[str, Any]:
+    own = {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
+    return {name: value for name, value in own.items() if "." not in name}
+
+
+def _digest(cell: dict[str, Any]) -> str:
+    """Version 1 did not name a built-in cell, so it is known by its numbers."""
+    numbers = json.loads(json.dumps(cell | {"source": ""}), parse_int=float)
+    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _free(variables: list[str]) -> str:
+    return {"chill": "health", "r0_0": "all", "r0_shift": "constants", "soc": "states"}[variables[0]]
+
+
+def _quantities(variables: list[str]) -> list[str]:
+    """What the user's terms could read, in the order that their fingerprints rest on."""
+    pair_v = [name for name in ("v1_v", "v2_v", "v3_v") if name in variables]
+    names = ["soc", "voltage_v", "r0_ohm"]
+    names += [element for i in range(1, len(pair_v) + 1) for element in (f"r{i}_ohm", f"c{i}_f")]
+    names += [name for name in (*pair_v, "hysteresis") if name in variables] + INPUTS
+    return [*names, "capacity_ah", "offset_a", "model_error_v"] if _free(variables) == "health" else names
+
+
+def _defaults(method: str) -> dict[str, Any]:
+    def sliding(gaps: list[int], solve_every: int = 1) -> dict[str, Any]:
+        return {"schedule": {"kind": "sliding", "gaps": gaps, "solve_every": solve_every}}
+
+    mhe: dict[str, Any] = {"filters": [], "free": "all", "solver": "ipopt", "hessian": "gauss-newton", "iterations": 1}
+    mhe |= {"arrival": "fixed", "arrival_weight": 1, "lifting": "condensed", "positivity": "constraint"}
+    mhe |= {"huber": None, "ipopt_options": {}}
+    multirate = [1] * 5 + [20] * 25
+    adaptive = {"kind": "adaptive", "horizon": 30, "every": 20, "longest_wait": 100, "misfit": 1, "variability": 1.5}
+    slow = {f"slow.{name}": value for name, value in (mhe | sliding(multirate, solve_every=20)).items()}
+    defaults: dict[str, dict[str, Any]] = {
+        "robust": mhe | sliding([1] * 10) | {"free": "health", "arrival": "kalman", "huber": 2, "solver": "rti"},
+        "standard": mhe | sliding([1] * 30),
+        "multirate": mhe | sliding(multirate),
+        "parallel": slow | mhe | sliding([2] * 30) | {"free": "states"},
+        "adaptive": mhe | {"schedule": adaptive},
+        "filtered": mhe | sliding([20] * 30) | {"filters": ["mean"]},
+        "ekf": {"free": "health"},
+    }
+    return {"method": method, **defaults[method]}
+
+
+class _Vectors:
+    """One estimator's vectors. A null stood for NaN, which only a lost estimate's prior can hold, and never uses."""
+
+    def __init__(self, vectors: dict[str, Any], variables: list[str]) -> None:
+        self.variables, self._vectors = variables, dict(vectors)
+        if self.flag("lost"):
+            for name in {"mean", "root", "start"} & set(vectors):
+                self._vectors[name] = [number or 0.0 for number in vectors[name]]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._vectors
+
+    def numbers(self, name: str) -> list[float]:
+        return [float(number) for number in self._vectors[name]]
+
+    def number(self, name: str) -> float:
+        (number,) = self.numbers(name)
+        return number
+
+    def flag(self, name: str) -> bool:
+        return {0.0: False, 1.0: True}[self.number(name)]
+
+    def by_input(self, name: str) -> dict[str, float]:
+        return dict(zip(INPUTS, self.numbers(name), strict=True))
+
+    def by_output(self, name: str) -> dict[str, float]:
+        return {"voltage_v": self.number(name)}
+
+    def by_variable(self, name: str) -> dict[str, float]:
+        return dict(zip(self.variables, self.numbers(name), strict=True))
+
+
+def _snapshot(old: _Vectors, settings: dict[str, Any], capacity_ah: float) -> dict[str, Any]:
+    mean, variance, estimate = old.by_variable("now"), old.by_variable("variance"), {}
+    for variable in old.variables:
+        quantity = quantity_of(variable, capacity_ah)
+        estimate[quantity.name] = asdict(quantity.of(Uncertain(mean[variable], math.sqrt(variance[variable]))))
+    memory: dict[str, Any] = {
+        "belief": {"mean": mean, "variance": variance, "lost": old.flag("lost")},
+        "screening": _screening(old),
+        "prior": _prior(old),
+    }
+    if "schedule" in settings:
+        memory["pace"] = {"rows_since_sample": old.number("waited"), "schedule": _schedule(old, settings["schedule"])}
+        memory["multipliers"] = old.numbers("duals") if settings["solver"] == "ipopt" else []
+        memory["window"] = _window(old, settings)
+    return {
+        "time_s": old.number("clock"),
+        "inputs": old.by_input("u"),
+        "estimate": estimate,
+        "lost": old.flag("lost"),
+        "memory": memory,
+    }
+
+
+def _screening(old: _Vectors) -> dict[str, Any]:
+    last_output, output_before_last = old.numbers("recent_y")
+    return {
+        "started": old.flag("started"),
+        "must_reopen": False,
+        "clock": {
+            "time_s": old.number("clock"),
+            "last_stamp_s": old.number("last_time"),
+            "rows_in_past": old.number("late_rows"),
+            "usual_step_s": old.number("usual_dt"),
+        },
+        "last_input": {"u": old.by_input("u"), "unknown_for_s": old.number("blind_s")},
+        "swings": {
+            "steady_load": old.number("held_u"),
+            "last_output": last_output,
+            "output_before_last": output_before_last,
+            "level": old.number("level"),
+            "least_step": old.number("swing_size"),
+            "direction": old.number("swing_sign"),
+            "reversals": old.number("swings"),
+            "stuck": old.flag("stuck_input"),
+        },
+        "overrun": old.number("overrun"),
+        "outputs": {
+            "mean_square_error": old.by_output("scatter"),
+            "misfit": old.by_output("misfit"),
+            "jump": {"rows": old.by_output("jumps"), "duration_s": old.by_output("jump_s")},
+            "standstill": {
+                "value": old.by_output("last_y"),
+                "repeats": old.by_output("repeats"),
+                "expected_change": old.by_output("unanswered"),
+                "stuck": old.by_output("stuck"),
+            },
+        },
+    }
+
+
+def _prior(old: _Vectors) -> dict[str, Any]:
+    n, is_fixed = len(old.variables), "full" in old
+    columns, rows = np.diag_indices(n) if is_fixed else np.triu_indices(n)  # the lower triangle, column by column
+    root = np.zeros((n, n))
+    for row, column, number in zip(rows, columns, old.numbers("root"), strict=True):
+        root[row, column] = number
+    prior = {
+        "mean": old.by_variable("mean"),
+        "root": dict(zip(old.variables, root.tolist(), strict=True)),
+        "warm_start": old.by_variable("start" if "schedule" in old else "mean"),
+    }
+    return {**prior, "has_absorbed": old.flag("full"), "doubt_s2": old.number("doubt")} if is_fixed else prior
+
+
+def _schedule(old: _Vectors, schedule: dict[str, Any]) -> dict[str, Any]:
+    if schedule["kind"] == "adaptive":
+        last, *changes, squares, refill = old.numbers("schedule")
+        return {
+            "last_sample": {"voltage_v": last},
+            "changes": changes,
+            "squared_surprise": squares,
+            "samples_to_refill": refill,
+        }
+    if schedule["kind"] == "automatic":
+        *numbers, seen = old.numbers("schedule")
+        return {"past_outputs": {"voltage_v": numbers[:120]}, "mean_changes": numbers[120:], "rows_seen": seen}
+    return {{"sliding": "samples_until_solve", "cycling": "gap_index"}[schedule["kind"]]: old.number("schedule")}
+
+
+def _window(old: _Vectors, settings: dict[str, Any]) -> dict[str, Any]:
+    rooms: list[float] = []
+    nodes = []  # newest first
+    while f"head{len(rooms)}" in old or not rooms:
+        head, body = old.numbers(f"head{len(rooms)}"), old.numbers(f"body{len(rooms)}")
+        nodes += [np.array(head), *np.reshape(body, (-1, len(head)))[::-1]]
+        rooms.append(old.number(f"room{len(rooms)}"))
+    # Where every row is a sample, a node is one plain entry, and there is nothing to condense.
+    condensed = settings["lifting"] == "condensed" and "mean" not in settings["filters"] and len(nodes[-1]) > FILLED + 1
+    names = [*ENTRY, "filled", *RIPPLE] if condensed else [*ENTRY, "filled"]
+    entries = [
+        (age, *entry) for age, node in reversed(list(enumerate(nodes))) for entry in node.reshape(-1, len(names))
+    ]
+    table = np.array([entry for entry in entries if entry[1 + FILLED]]).reshape(-1, 1 + len(names))
+    rows = dict(zip(["samples_ago", *names], table.T.tolist(), strict=True))
+    rows["opens_window"] = [filled - 1 for filled in rows.pop("filled")]
+    return {"room": rooms, "rows": rows}

@@ -1,0 +1,46 @@
+"""A method as plain data, by which a saved state or a finished run is matched to it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from casmhe.methods import METHODS
+from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
+
+UNLISTED = ("name", "constraints", "costs")  # the terms are functions, which `Terms.fingerprints` stands in for
+
+
+def settings_of(method: Method) -> dict[str, Any]:
+    """Every setting that shapes the estimate, as JSON values."""
+    halves = {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
+    settings: dict[str, Any] = {"method": method.name}
+    for half, part in halves.items():
+        listed = (field.name for field in fields(part) if field.name not in UNLISTED)
+        settings |= {setting_name(half, name): _as_json(getattr(part, name)) for name in listed}
+    return settings
+
+
+def setting_name(half: str, name: str) -> str:
+    return name if half == MAIN else f"{half}.{name}"
+
+
+def chosen_settings(method: Method) -> list[str]:
+    """Those that are not the method's defaults. The others may change from one release to the next."""
+    defaults = settings_of(METHODS[method.name]()) if method.name in METHODS else {}
+    return differing(settings_of(method), defaults)
+
+
+def differing(some: Mapping[str, Any], others: Mapping[str, Any]) -> list[str]:
+    return [name for name in {**some, **others} if some.get(name) != others.get(name)]
+
+
+def _as_json(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):  # a schedule
+        return {"kind": type(value).__name__.lower(), **_as_json(asdict(value))}
+    if isinstance(value, Mapping):
+        return {key.lower(): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_as_json(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,169 @@
+"""One step of a moving-horizon estimator: buffer the row, move the prior on, and solve if it is time."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from casmhe.errors import InputError
+from casmhe.graph.branches import when
+from casmhe.graph.expressions import Scalar, Vector, is_finite, zeros
+from casmhe.graph.layouts import blank
+from casmhe.graph.linalg import inverse_root, solve_lower
+from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
+from casmhe.mhe.elimination import Elimination
+from casmhe.mhe.lifting import Lifting
+from casmhe.mhe.method import Mhe
+from casmhe.mhe.problem import Data, Shooting
+from casmhe.mhe.schedule import Candidate, Decision
+from casmhe.mhe.system import PerVariable, Point, System
+from casmhe.mhe.terms import Terms
+from casmhe.mhe.updating import Belief, Observation
+from casmhe.mhe.window import Window
+from casmhe.solvers.ipopt import Ipopt
+from casmhe.solvers.least_squares import NO_SOLVE, Problem, Solution, Solver, Verdict
+from casmhe.solvers.rti import Rti
+
+MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to build beyond this
+
+
+@record
+class Pace:
+    rows_since_sample: Scalar
+    schedule: Any  # the schedule's own record
+
+
+@record
+class Horizon:
+    """What an MHE keeps from row to row."""
+
+    prior: Prior
+    window: Window
+    pace: Pace
+    multipliers: Vector  # the solver's warm start
+
+
+@record
+class Posed:
+    """The problem over the present window."""
+
+    problem: Problem[Data]
+    z: Vector  # the warm start
+    prior: Prior
+    noise_variance: PerVariable  # what process noise adds at the window's end, whatever its start
+
+
+@record
+class _Result:
+    horizon: Horizon
+    belief: Belief
+    verdict: Verdict
+
+
+class MovingHorizon:
+    """The `Updater` of every MHE."""
+
+    def __init__(self, system: System, method: Mhe, terms: Terms) -> None:
+        self._dynamics = dynamics = system.dynamics
+        self._schedule, self._lifting = method.schedule, _lifting(system, method)
+        tuning = Tuning(
+            horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
+        )
+        self._arrival = ARRIVAL_COSTS[method.arrival](self._lifting, system.first_guess, tuning)
+        self._elimination = Elimination(self._lifting, method.huber) if self._arrival.has_process_noise else None
+        self._shooting = Shooting(self._lifting, self._elimination, terms, method)
+        self.solver = _solver(method)
+        self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable
+
+        nothing = blank(Belief, dynamics.axes)
+        self.blank = Horizon(
+            prior=zeros_like(self._arrival.opened(nothing, nothing.mean)),
+            window=Window.blank(self._lifting, method.schedule.spacings),
+            pace=Pace(rows_since_sample=0, schedule=method.schedule.blank(dynamics.axes)),
+            multipliers=self.solver.first_multipliers(len(self.constraint_names)),
+        )
+
+    def update(self, memory: Horizon, observation: Observation) -> tuple[Horizon, Belief, Verdict]:
+        node = self._lifting.node_of(observation.entry)
+        horizon = when(observation.entry.opens_window, self._opened, memory, observation, node)
+        pace, decision = kernel(self._tick)(horizon.pace, observation)
+        window, leaving = horizon.window.push(node, decision.keep)
+        prior = self._arrival.noted(horizon.prior, observation.entry.interval)
+        prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
+
+        horizon = replace(horizon, prior=prior, window=window, pace=pace)
+        result = _Result(horizon=horizon, belief=observation.predicted, verdict=NO_SOLVE)
+        result = when(decision.solve, self._solved, result, observation.previous)
+        return result.horizon, result.belief, result.verdict
+
+    def pose(self, horizon: Horizon, previous: Point) -> Posed:
+        prior = self._arrival.posed(horizon.prior)
+        gains, noise_variance = None, zeros(self._lifting.variables)
+        if self._elimination:
+            gains, noise_variance = self._elimination.gains(prior.warm_start, horizon.window.slots())
+        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, gains=gains)
+        z = kernel(_distance_of_warm_start)(prior)
+        return Posed(problem=self._shooting.problem(data), z=z, prior=prior, noise_variance=noise_variance)
+
+    def _opened(self, horizon: Horizon, observation: Observation, node: Vector) -> Horizon:
+        prior = self._arrival.opened(observation.predicted, observation.seed)
+        return replace(horizon, prior=prior, window=horizon.window.cleared(node), pace=zeros_like(horizon.pace))
+
+    def _tick(self, pace: Pace, observation: Observation) -> tuple[Pace, Decision]:
+        entry, waited = observation.entry, pace.rows_since_sample + 1
+        row = Candidate(
+            opens_window=entry.opens_window, rows_waited=waited, reading=entry.reading, surprise=observation.surprise
+        )
+        memory, decision = self._schedule.tick(pace.schedule, row)
+        return Pace(rows_since_sample=select(decision.keep, 0, waited), schedule=memory), decision
+
+    def _solved(self, unsolved: _Result, previous: Point) -> _Result:
+        posed = self.pose(unsolved.horizon, previous)
+        solution = self.solver.solve(posed.problem, posed.z, unsolved.horizon.multipliers)
+        settle = kernel(self._settled, self._dynamics.constants)
+        prior, belief = settle(posed.prior, unsolved.belief, solution, posed.noise_variance)
+        horizon = replace(unsolved.horizon, prior=prior, multipliers=solution.multipliers)
+        return _Result(horizon=horizon, belief=belief, verdict=solution.verdict)
+
+    def _settled(
+        self, prior: Prior, predicted: Belief, solution: Solution, noise_variance: PerVariable
+    ) -> tuple[Prior, Belief]:
+        """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction.
+
+        covariance = end_slope inverse(hessian) end_slope' + what process noise adds
+        """
+        spread = inverse_root(self._arrival.information(prior, solution.hessian)) @ solution.end_slope.T
+        variance = ca.sum1(spread**2).T + noise_variance
+        good = all_of(solution.usable, is_finite(variance))
+        # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
+        user_is_to_blame = solution.verdict.culprit > self._shooting.own_constraints
+        belief = Belief(
+            mean=select(good, self._dynamics.clipped(solution.end), predicted.mean),
+            variance=select(good, variance, predicted.variance),
+            lost=any_of(predicted.lost, not_(any_of(good, user_is_to_blame))),
+        )
+        return replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start)), belief
+
+
+def _distance_of_warm_start(prior: Prior) -> Vector:
+    return solve_lower(prior.root, prior.warm_start - prior.mean)
+
+
+def _lifting(system: System, method: Mhe) -> Lifting:
+    spacings = method.schedule.spacings
+    has_gaps = any(spacing.rows > 1 for spacing in spacings)
+    means = has_gaps and "mean" in method.filters
+    if system.condenser and method.lifting == "condensed" and has_gaps and not means:
+        return Lifting(system.dynamics, system.condenser)
+    if sum(spacing.samples * spacing.rows for spacing in spacings) > MAX_STORED_ROWS:
+        raise InputError(f"exact lifting stores at most {MAX_STORED_ROWS} rows; shorten the horizon or the gaps")
+    return Lifting(system.dynamics, means=means)
+
+
+def _solver(method: Mhe) -> Solver:
+    if method.solver == "rti":
+        return Rti(iterations=method.iterations)
+    return Ipopt(iterations=method.iterations, exact_hessian=method.hessian == "exact", options=method.ipopt_options)

@@ -1,0 +1,29 @@
+"""The marks that a row can get. docs/faults.md describes each."""
+
+from collections.abc import Mapping
+from enum import IntFlag
+
+from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.logic import select
+
+
+class Fault(IntFlag):
+    REPEATED_TIME = 1
+    TIME_BACKWARDS = 2
+    CLOCK_RESTART = 4
+    GAP = 8
+    MISSING_INPUT = 16
+    MISSING_OUTPUT = 32
+    SPIKE = 64
+    STUCK_INPUT = 128
+    STUCK_OUTPUT = 256
+    PAST_END = 512
+    MISFIT = 1024
+    BAD_OPTIONAL = 2048
+    RESTARTED = 4096
+    SLOW_HALF_LOST = 8192
+
+
+def marks(seen: Mapping[Fault, Flag]) -> Scalar:
+    """The sum of the faults whose flag holds."""
+    return sum(select(flag, fault.value, 0) for fault, flag in seen.items())

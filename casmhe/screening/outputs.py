@@ -1,0 +1,136 @@
+"""Hold each output against its prediction, to find spikes, stuck readings and lasting misfit."""
+
+from typing import Annotated
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar, linearised
+from casmhe.graph.layouts import Along
+from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
+from casmhe.graph.records import record, zeros_like
+from casmhe.mhe.system import Interval, PerOutput, PerVariable, Point
+from casmhe.screening.faults import Fault, marks
+from casmhe.screening.sensors import Sensors
+
+SPIKE_STDS = 6  # Gaussian noise goes so far once in 500 million rows
+SPIKE_ROWS = 2  # a jump that outlasts these and the sensors' `longest_spike_s` is real
+SCATTER_GAIN = 0.1  # per row: the scatter is a mean over about ten rows
+MISFIT_STDS = 10  # RMS: beyond any error of the model, so it points to a wrong cell or unit
+MISFIT_GAIN = 0.05  # per row: the misfit is a mean over about twenty rows
+MOST_MISFIT_STDS = 2 * MISFIT_STDS  # for one row, so that it takes several to raise the mark
+STUCK_ROWS = 5  # of repeats: a coarse sensor may repeat itself a few times
+STUCK_STDS = 0.3  # of the noise at rest: a stuck reading may still dither by this much
+
+
+@record
+class Jump:
+    """How long each output has been far from its prediction."""
+
+    rows: PerOutput
+    duration_s: PerOutput
+
+
+@record
+class Standstill:
+    """How long each output has stayed put."""
+
+    value: PerOutput
+    repeats: PerOutput
+    expected_change: PerOutput  # by the model, since it last moved
+    stuck: Annotated[Flag, Along("outputs")]
+
+
+@record
+class OutputWatch:
+    mean_square_error: PerOutput  # of recent predictions
+    misfit: PerOutput  # the same over more rows, in units of the noise's variance
+    jump: Jump
+    standstill: Standstill
+
+
+@record
+class Expectation:
+    """What is known at a row before its outputs are read."""
+
+    now: Point
+    variance: PerVariable
+    previous: Point
+    step_s: Scalar
+    blind_std: PerOutput  # what an unknown input adds to each output's noise
+    has_history: Flag  # false if the window opens at this row
+
+
+@record
+class Finding:
+    y: PerOutput  # the reading, or the prediction where there is no usable one
+    error: PerOutput  # `y` less the prediction
+    trusted: Flag  # for each output
+    lasting_jump: Flag  # so it is the estimate that is wrong, and not the reading
+    faults: Scalar
+
+
+def watch_outputs(
+    sensors: Sensors, watch: OutputWatch, reading: PerOutput, usable: Flag, expected: Expectation
+) -> tuple[OutputWatch, Finding]:
+    dynamics, now, has_history = sensors.dynamics, expected.now, expected.has_history
+    fit, slope = linearised(lambda x: dynamics.measure(x, now.u), now.x)
+    _, previous_slope = linearised(lambda x: dynamics.measure(x, expected.previous.u), now.x)
+    wander = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=expected.step_s, drive=now.u))
+    noise = ca.sqrt(dynamics.output_std(now.x, now.u, expected.previous.u) ** 2 + expected.blind_std**2 + wander)
+    y = select(usable, reading, fit)
+    square = (y - fit) ** 2
+
+    # Earlier rows pin the output down, except for what a change of input brings into play.
+    scatter = ca.fmax(watch.mean_square_error, (slope - previous_slope) ** 2 @ expected.variance)
+    far = all_of(usable, has_history, square > SPIKE_STDS**2 * ca.fmax(noise**2, scatter))
+    longer = Jump(rows=watch.jump.rows + 1, duration_s=watch.jump.duration_s + expected.step_s)
+    jump = select(usable, select(far, longer, zeros_like(longer)), watch.jump)
+
+    standstill = _watch_standstill(sensors, watch.standstill, y, usable, fit, noise, expected)
+    stuck = all_of(usable, standstill.stuck)
+    spike = all_of(far, not_(stuck))
+    trusted = all_of(usable, not_(far), not_(stuck))
+
+    misfit = _running_mean(watch.misfit, ca.fmin(square / noise**2, MOST_MISFIT_STDS**2), MISFIT_GAIN, trusted)
+    after = OutputWatch(
+        mean_square_error=select(
+            has_history, _running_mean(scatter, square, SCATTER_GAIN, trusted), slope**2 @ expected.variance
+        ),
+        misfit=select(has_history, misfit, 0),
+        jump=jump,
+        standstill=standstill,
+    )
+    lasting = all_of(spike, jump.rows > SPIKE_ROWS, jump.duration_s > sensors.longest_spike_s)
+    seen = {Fault.SPIKE: spike, Fault.STUCK_OUTPUT: stuck, Fault.MISFIT: after.misfit > MISFIT_STDS**2}
+    faults = marks({fault: any_entry(flags) for fault, flags in seen.items()})
+    return after, Finding(y=y, error=y - fit, trusted=trusted, lasting_jump=any_entry(lasting), faults=faults)
+
+
+def _watch_standstill(
+    sensors: Sensors,
+    last: Standstill,
+    y: PerOutput,
+    usable: Flag,
+    fit: PerOutput,
+    noise: PerOutput,
+    expected: Expectation,
+) -> Standstill:
+    """An output is stuck if it stays put while the model says that it should have moved."""
+    dynamics, idle = sensors.dynamics, sensors.idle(expected.now.u)
+    dither = STUCK_STDS * dynamics.output_std(expected.now.x, idle, idle)
+    same = all_of(usable, expected.has_history, ca.fabs(y - last.value) <= dither)
+    repeats = select(usable, select(same, last.repeats + 1, 0), last.repeats)
+    not_seen_to_move = any_of(same, all_of(expected.has_history, not_(usable)))
+    change = fit - dynamics.measure(expected.previous.x, expected.previous.u)
+    expected_change = select(not_seen_to_move, last.expected_change + change, 0)
+    overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * noise)
+    return Standstill(
+        value=select(all_of(usable, not_(same)), y, last.value),
+        repeats=repeats,
+        expected_change=expected_change,
+        stuck=select(usable, all_of(same, any_of(last.stuck, overdue)), last.stuck),
+    )
+
+
+def _running_mean(mean: PerOutput, value: PerOutput, gain: float, counts: Flag) -> PerOutput:
+    return select(counts, mean + gain * (value - mean), mean)

@@ -1,0 +1,109 @@
+"""Turn a raw row into an observation: find the time step and the input, predict, and mask what cannot be trusted."""
+
+import math
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
+from casmhe.graph.records import record
+from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, Point
+from casmhe.mhe.updating import Belief, Entry, Observation, Reading
+from casmhe.screening.clock import Clock, watch_clock
+from casmhe.screening.faults import Fault, marks
+from casmhe.screening.load import LastInput, watch_load
+from casmhe.screening.outputs import Expectation, OutputWatch, watch_outputs
+from casmhe.screening.prediction import predict
+from casmhe.screening.sensors import Sensors
+from casmhe.screening.swings import Swings, watch_swings
+
+
+@record
+class Row:
+    """As it comes from the log. A missing reading is NaN."""
+
+    time_s: Scalar
+    u: PerInput
+    y: PerOutput
+    hint: Scalar  # for the first guess: a cell's soc0, or NaN
+
+
+@record
+class Watch:
+    """What screening keeps from row to row."""
+
+    started: Flag
+    must_reopen: Flag  # the estimate was loaded without its window
+    clock: Clock
+    last_input: LastInput
+    swings: Swings
+    overrun: Scalar
+    outputs: OutputWatch
+
+
+@record
+class Screened:
+    observation: Observation
+    faults: Scalar  # a sum of `Fault`s
+
+
+def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
+    """`last` is the estimate at the previous row."""
+    dynamics, started, last_u = sensors.dynamics, watch.started, watch.last_input.u
+    clock, tick = watch_clock(watch.clock, row.time_s, started)
+
+    scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, watch.outputs.mean_square_error))
+    swings = watch_swings(sensors, watch.swings, row.u, row.y, scatter[0], started)
+    last_input, load = watch_load(
+        sensors, watch.last_input, row.u, tick.step_s, watch.clock.usual_step_s, swings.stuck, started
+    )
+
+    read = sensors.output_range.holds(row.y)
+    y = select(read, row.y, math.nan)
+    predicted = predict(sensors, first_guess, last, watch.overrun, load, y, row.hint, started)
+    opens_window = any_of(predicted.anew, load.breaks_window, watch.must_reopen)
+
+    expected = Expectation(
+        now=Point(x=predicted.mean, u=load.u),
+        variance=predicted.variance,
+        previous=Point(x=select(opens_window, predicted.mean, last.mean), u=load.previous_u),
+        step_s=tick.step_s,
+        blind_std=sensors.blind_std(predicted.mean, load.u, last_input.unknown_for_s),
+        has_history=not_(opens_window),
+    )
+    usable = all_of(read, not_(load.stale), not_(predicted.past_end))
+    outputs, finding = watch_outputs(sensors, watch.outputs, row.y, usable, expected)
+
+    std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, tick.step_s)
+    weight = select(finding.trusted, 1 / ca.sqrt(std**2 + expected.blind_std**2), 0)
+    # An empty window starts at this row: the prediction has crossed the interval already.
+    interval = select(opens_window, replace(load.interval, duration_s=0, doubt_s2=0), load.interval)
+    observation = Observation(
+        entry=Entry(
+            interval=interval,
+            reading=Reading(u=load.u, y=finding.y, weight=weight),
+            filled=True,
+            opens_window=opens_window,
+        ),
+        predicted=Belief(mean=predicted.mean, variance=predicted.variance, lost=finding.lasting_jump),
+        surprise=weight * finding.error,
+        seed=predicted.seed,
+        previous=expected.previous,
+    )
+    seen = {
+        Fault.STUCK_INPUT: swings.stuck,
+        Fault.MISSING_OUTPUT: any_entry(not_(read)),
+        Fault.PAST_END: predicted.past_end,
+        Fault.RESTARTED: predicted.restarted,
+    }
+    after = Watch(
+        started=True,
+        must_reopen=False,
+        clock=clock,
+        last_input=last_input,
+        swings=swings,
+        overrun=predicted.overrun,
+        outputs=outputs,
+    )
+    return after, Screened(observation=observation, faults=tick.faults + load.faults + finding.faults + marks(seen))

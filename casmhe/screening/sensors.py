@@ -1,0 +1,58 @@
+"""What screening needs to know of a model, beyond its dynamics."""
+
+import math
+from typing import cast
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar, Truth, Vector, zeros
+from casmhe.graph.logic import any_of, between, select
+from casmhe.graph.records import record
+from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
+
+ANY_READING = 1e100  # the largest whose square is still a number, with room to spare
+WORTHLESS = 1e6  # times its usual noise: a reading as noisy as this counts for nothing
+
+
+@record
+class Range:
+    """A reading outside it counts as missing."""
+
+    lowest: Vector
+    highest: Vector
+
+    def holds(self, readings: Vector) -> Truth:
+        return cast(Truth, between(readings, self.lowest, self.highest))
+
+    def excludes(self, readings: Vector) -> Flag:
+        """A reading that is NaN is neither held nor excluded."""
+        return any_of(readings < self.lowest, readings > self.highest)
+
+
+class Sensors:
+    """As it stands this serves any model, by assuming little. `battery.instruments` refines it for a cell."""
+
+    holds_input: Flag = True  # a row's input acts until the next row; if not, it acted up to its own
+    longest_step_s = math.inf  # a longer step is always a gap in the data
+    longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
+    usual_load: Scalar | None = None  # the size of the first input, if that is a load without which the output is calm
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        inputs, outputs = (ANY_READING * ca.DM.ones(len(names)) for names in (dynamics.inputs, dynamics.outputs))
+        self.input_range = Range(lowest=-inputs, highest=inputs)
+        self.output_range = Range(lowest=-outputs, highest=outputs)
+        self.optional: Flag = ca.DM.zeros(len(dynamics.inputs))  # which inputs a log need not have
+        self.default_input: PerInput = zeros(len(dynamics.inputs))  # stands in for one that has never been read
+
+    def idle(self, u: PerInput) -> PerInput:
+        """The input to assume while it is unknown, given the last known one."""
+        return u
+
+    def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
+        """The standard deviation that each output gains while the input is unknown."""
+        return select(unknown_for_s > 0, WORTHLESS, 0) * self.dynamics.output_std(x, u, u)
+
+    def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
+        """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
+        return 0
