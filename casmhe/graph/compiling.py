@@ -31,6 +31,11 @@ def generate(*functions: Any, **options: Any) -> str:
     return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\]\[\d+\]) : 0", r"\1", generator.dump())
 
 
+def with_block_copies(source: str) -> str:
+    """CasADi copies a number at a time, and every branch copies the window. The C library does that much faster."""
+    return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
+
+
 def cache_dir() -> Path:
     return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
 

@@ -21,8 +21,7 @@ class Runner:
         self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
         self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
         self._function, self._next = function, np.zeros_like(self.state)
-        driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
-        self._library = compiling.load(compiling.generate(function) + driver) if compiled else None
+        self._library = _library(function) if compiled else None
         if self._library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most
@@ -69,6 +68,11 @@ class Runner:
         pointers = (ctypes.c_void_p * 9)(*(array.ctypes.data for array in arrays))
         sizes = (ctypes.c_longlong * 4)(count, self.state.size, self.row.size, self.result.size)
         return ctypes.byref(_Job(pointers, sizes))
+
+
+def _library(function: Function) -> ctypes.CDLL | None:
+    driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
+    return compiling.load(compiling.with_block_copies(compiling.generate(function)) + driver)
 
 
 class _Job(ctypes.Structure):
