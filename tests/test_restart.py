@@ -22,7 +22,7 @@ def log():
     return log
 
 
-@pytest.mark.filterwarnings("ignore::casmhe.CasmheWarning")
+@pytest.mark.filterwarnings("ignore:a horizon of", "error:the window")
 @pytest.mark.parametrize("name", [*METHODS, "auto"])
 def test_a_log_cut_anywhere_gives_the_rows_of_one_run(log, tmp_path, name):
     options = {} if name == "ekf" else {"horizon": 8, "every": "auto" if name == "auto" else 3}
@@ -33,7 +33,7 @@ def test_a_log_cut_anywhere_gives_the_rows_of_one_run(log, tmp_path, name):
         estimator.save(tmp_path / "state")
         estimator = casmhe.Estimator.load(tmp_path / "state", RICH, method)
         parts.append(estimator.run(log[start:stop]).to_frame())
-    assert_same_rows(whole, pd.concat(parts), 1e-9)
+    assert_same_rows(whole, pd.concat(parts))
 
 
 def test_dated_files_carry_on_from_each_other(log, tmp_path):
@@ -49,6 +49,7 @@ def test_dated_files_carry_on_from_each_other(log, tmp_path):
     ("cell", "method", "words"),
     [
         (replace(RICH, capacity_ah=2.9), casmhe.robust(), "another cell.*capacity_ah"),
+        ("lg-hg2", casmhe.robust(), "another cell"),
         (RICH, casmhe.ekf(), "robust, not ekf"),
         (RICH, casmhe.robust(iterations=2), "iterations is 1, not 2"),
         (RICH, casmhe.robust(constraints=[lambda m: m.soc <= 0.9]), "terms"),

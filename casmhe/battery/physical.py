@@ -44,3 +44,15 @@ def quantity_of(variable: str, filed_capacity_ah: float) -> Quantity:
     if term := re.fullmatch(r"(r0|r1|c1)_(\d)", variable):
         return Quantity(f"{term[1]}_cubic_{term[2]}")
     return Quantity(variable)
+
+
+def in_physical_terms(
+    mean: dict[str, float], variance: dict[str, float], filed_capacity_ah: float
+) -> dict[str, Uncertain]:
+    """From variables to quantities, both by name."""
+    estimate = {}
+    for variable, value in mean.items():
+        quantity = quantity_of(variable, filed_capacity_ah)
+        std = math.sqrt(max(variance[variable], 0))  # round-off may take a variance just below 0
+        estimate[quantity.name] = quantity.of(Uncertain(value, std))
+    return estimate

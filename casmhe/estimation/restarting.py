@@ -71,7 +71,7 @@ def state_from(path: PathLike, saved: SavedState, step: Step | Halves, method: M
         vector = np.concatenate([carry_on(half, snapshot, capacity_ah) for half, snapshot in pairs])
     except (KeyError, ValueError):  # a half is missing, or a factor is not positive
         raise damaged(path) from None
-    message = f"the window in {path} does not fit its estimate, or this release's model"
+    message = f"the window in {path} does not fit this release's model or defaults"
     warnings.warn(f"{message}; going on from the estimate, with an empty window", CasmheWarning, stacklevel=3)
     return vector
 

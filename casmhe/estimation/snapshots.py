@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.battery.physical import Uncertain, quantity_of
+from casmhe.battery.physical import Uncertain, in_physical_terms, quantity_of
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array
 from casmhe.graph.layouts import from_plain, to_plain
@@ -28,21 +28,17 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float) -> Snapshot:
         state = replace(state, belief=replace(state.belief, lost=True))
     memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.watch, axes)}
     belief, screening = memory["belief"], memory["screening"]
-    estimate = {}
-    for variable, mean in belief["mean"].items():
-        quantity = quantity_of(variable, capacity_ah)
-        estimate[quantity.name] = quantity.of(Uncertain(mean, math.sqrt(belief["variance"][variable])))
     return Snapshot(
         time_s=screening["clock"]["time_s"],
         inputs=screening["last_input"]["u"],
-        estimate=estimate,
+        estimate=in_physical_terms(belief["mean"], belief["variance"], capacity_ah),
         lost=belief["lost"],
         memory=memory | _plain_memory(step, state.memory),
     )
 
 
 def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
-    """The state to the last digit; or None if its memory is not of this model and window, or not of its estimate."""
+    """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
     try:
         state = State(
@@ -51,7 +47,7 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
             memory=_memory_from_plain(step, memory, snapshot.inputs),
         )
         vector = _flat(step, state)
-        return vector if _agree(take_snapshot(step, vector, capacity_ah), snapshot) else None
+        return vector if _agree(take_snapshot(step, vector, capacity_ah).estimate, snapshot.estimate) else None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         return None
 
@@ -82,19 +78,10 @@ def _flat(step: Step, state: State) -> Array:
     return np.array(step.state.pack(state)).ravel()
 
 
-def _agree(found: Snapshot, stated: Snapshot) -> bool:
-    def numbers(snapshot: Snapshot) -> list[float]:
-        estimate = [snapshot.estimate[name] for name in sorted(snapshot.estimate)]
-        return [snapshot.time_s, *snapshot.inputs.values(), *(x.value for x in estimate), *(x.std for x in estimate)]
-
-    screening, root = found.memory["screening"], np.array(list(found.memory["prior"]["root"].values()))
-    has_prior = bool(np.diag(root).all()) or found.lost or screening["must_reopen"]
-    same_names = set(found.estimate) == set(stated.estimate) and found.lost == stated.lost
-    return (
-        screening["started"]
-        and has_prior
-        and same_names
-        and np.allclose(numbers(found), numbers(stated), rtol=AGREEMENT, atol=0)
+def _agree(found: dict[str, Uncertain], stated: dict[str, Uncertain]) -> bool:
+    """They do not if a variable has kept its name, but has come to mean something else."""
+    return set(found) == set(stated) and all(
+        math.isclose(found[name].value, stated[name].value, rel_tol=AGREEMENT) for name in found
     )
 
 

@@ -1,5 +1,6 @@
 """Write files whole or not at all, and read our own versioned JSON."""
 
+import hashlib
 import json
 import os
 import re
@@ -83,6 +84,12 @@ def read_json(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], i
         if found in (version, str(version)):
             return content, version
     raise InputError(f"{path} has format_version {found!r:.20}, and this release reads up to {newest}; upgrade casmhe")
+
+
+def digest(content: Any) -> str:
+    """Of JSON content. It is the same however the file orders its keys or writes its numbers."""
+    plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda text: float(text) + 0.0)  # -0.0 is 0.0
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _decode(data: bytes) -> str:

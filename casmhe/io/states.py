@@ -12,7 +12,7 @@ from casmhe.battery.physical import Uncertain
 from casmhe.errors import InputError
 from casmhe.io import states_v1
 from casmhe.io.cells import cell_from_dict, cell_to_dict
-from casmhe.io.files import PathLike, read_json, write_json
+from casmhe.io.files import PathLike, digest, read_json, write_json
 
 FORMAT_VERSION = 2
 
@@ -48,13 +48,17 @@ class SavedState:
 
 def save_state(path: PathLike, state: SavedState) -> None:
     head = {"kind": "state", "format_version": FORMAT_VERSION}
-    write_json(path, head | asdict(state) | {"cell": cell_to_dict(state.cell)})
+    content = asdict(state) | {"cell": cell_to_dict(state.cell)}
+    write_json(path, head | {"checksum": digest(content["estimators"])} | content)
 
 
 def load_state(path: PathLike) -> SavedState:
     content, version = read_json(path, "state", FORMAT_VERSION)
     try:
-        return _parse(states_v1.migrated(content) if version == 1 else content)
+        if version == 1:
+            return _parse(states_v1.migrated(content))
+        _require(content["checksum"] == digest(content["estimators"]))
+        return _parse(content)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 

@@ -3,15 +3,13 @@
 Everything here describes release 0.1.0, and so stays as it is when the estimator changes.
 """
 
-import hashlib
-import json
-import math
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from casmhe.battery.physical import Uncertain, quantity_of
+from casmhe.battery.physical import in_physical_terms
+from casmhe.io.files import digest
 from casmhe.methods.settings import differing
 
 INPUTS = ["current_a", "temperature_c"]
@@ -19,6 +17,7 @@ ENTRY = ["mean_current_a", "mean_temperature_c", *INPUTS, "voltage_v", "voltage_
 FILLED = len(ENTRY)  # the next place: 0 for padding, 1 for a row, 2 for the row that opened the window
 RIPPLE = [f"ripple_{tau_s}s_as" for tau_s in (150, 35, 10, 3, 1)]
 RIPPLE += ["charge_moment_as2", "throughput_as", "hysteresis_forgotten", "hysteresis_gained"]
+# Version 1 did not name a built-in cell, so it is known by its numbers.
 BUILT_IN_DIGESTS = {
     "de24628b8ca4c74f": "paper",
     "8520128b8c543853": "paper-guess",
@@ -48,7 +47,7 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         "settings": settings,
         "chosen": differing(settings, _defaults(settings["method"])),
         "terms": terms,
-        "built_in": BUILT_IN_DIGESTS.get(_digest(content["cell"])),
+        "built_in": BUILT_IN_DIGESTS.get(digest(content["cell"] | {"source": ""})),
         "cell": content["cell"],
     }
 
@@ -56,12 +55,6 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
 def _with_prefix(named: dict[str, Any], prefix: str) -> dict[str, Any]:
     own = {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
     return {name: value for name, value in own.items() if "." not in name}
-
-
-def _digest(cell: dict[str, Any]) -> str:
-    """Version 1 did not name a built-in cell, so it is known by its numbers."""
-    numbers = json.loads(json.dumps(cell | {"source": ""}), parse_int=float)
-    return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _free(variables: list[str]) -> str:
@@ -132,10 +125,10 @@ class _Vectors:
 
 
 def _snapshot(old: _Vectors, settings: dict[str, Any], capacity_ah: float) -> dict[str, Any]:
-    mean, variance, estimate = old.by_variable("now"), old.by_variable("variance"), {}
-    for variable in old.variables:
-        quantity = quantity_of(variable, capacity_ah)
-        estimate[quantity.name] = asdict(quantity.of(Uncertain(mean[variable], math.sqrt(variance[variable]))))
+    if not old.flag("started"):
+        raise ValueError("it has numbers, yet has taken no row")
+    mean, variance = old.by_variable("now"), old.by_variable("variance")
+    estimate = {name: asdict(x) for name, x in in_physical_terms(mean, variance, capacity_ah).items()}
     memory: dict[str, Any] = {
         "belief": {"mean": mean, "variance": variance, "lost": old.flag("lost")},
         "screening": _screening(old),
@@ -197,6 +190,8 @@ def _prior(old: _Vectors) -> dict[str, Any]:
     root = np.zeros((n, n))
     for row, column, number in zip(rows, columns, old.numbers("root"), strict=True):
         root[row, column] = number
+    if not (np.diag(root).all() or old.flag("lost")):
+        raise ValueError("the prior has no spread")
     prior = {
         "mean": old.by_variable("mean"),
         "root": dict(zip(old.variables, root.tolist(), strict=True)),
@@ -227,6 +222,9 @@ def _window(old: _Vectors, settings: dict[str, Any]) -> dict[str, Any]:
         head, body = old.numbers(f"head{len(rooms)}"), old.numbers(f"body{len(rooms)}")
         nodes += [np.array(head), *np.reshape(body, (-1, len(head)))[::-1]]
         rooms.append(old.number(f"room{len(rooms)}"))
+    schedule = settings["schedule"]
+    if len(nodes) != (schedule.get("horizon") or len(schedule["gaps"])):
+        raise ValueError("the window has lost or gained nodes")
     # Where every row is a sample, a node is one plain entry, and there is nothing to condense.
     condensed = settings["lifting"] == "condensed" and "mean" not in settings["filters"] and len(nodes[-1]) > FILLED + 1
     names = [*ENTRY, "filled", *RIPPLE] if condensed else [*ENTRY, "filled"]
