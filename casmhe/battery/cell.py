@@ -58,7 +58,26 @@ class Noise:
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """An equivalent circuit; docs/model.md has its equations. Resistances hold at `reference_c`."""
+    """An equivalent circuit. `fit`, `from_datasheet` and `load_cell` make these, and `dataclasses.replace` changes one.
+
+    A curve is a function of the SOC, as in `cell.ocv_v(0.5)`. docs/model.md has the equations.
+
+    Args:
+        capacity_ah: The charge from full to empty, in ampere-hours.
+        ocv_v: The curve of the open-circuit voltage, in volts.
+        r0_ohm: The curve of the ohmic resistance at `reference_c`, in ohms.
+        pairs: One to three RC pairs, fastest first. Each has the curve `r_ohm`, either `tau_s` or the curve `c_f`, and
+            an `activation_k`.
+        noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share` and `slow_v`.
+        hysteresis: Its curve `half_width_v`, and its `rate` per unit of SOC. Default None.
+        r0_activation_k: R0's activation energy over the gas constant, in kelvins. Default 0.0, for no effect of
+            temperature.
+        reference_c: The temperature at which the curves hold, in degrees Celsius. Default 25.0.
+        efficiency: The share of the measured charge that moves the SOC. Default 1.0.
+        current_flows: Whether a row's current flowed 'up_to_row', or flows 'until_next_row'. Default 'up_to_row'.
+        soc_range: The lowest and highest SOC that the data covered. Default (0.0, 1.0).
+        source: Free text on where it came from. Default ''.
+    """
 
     capacity_ah: float
     ocv_v: Curve

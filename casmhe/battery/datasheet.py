@@ -15,7 +15,14 @@ NOISE = Noise(voltage_v=0.002, load_share=0.15, step_share=0.2, slow_v=0.015)
 
 
 def from_datasheet(soc: Sequence[float], ocv_v: Sequence[float], *, capacity_ah: float, resistance_ohm: float) -> Cell:
-    """A cell from an OCV table (SOC as fractions, in any order), a capacity and a rough DC resistance at 25 C."""
+    """A first `Cell` from what a datasheet gives. The rest is filled in with values typical of lithium-ion cells.
+
+    Args:
+        soc: The SOC of each point of the open-circuit voltage (OCV), from 0 to 1, in any order.
+        ocv_v: The OCV at those points, in volts.
+        capacity_ah: In ampere-hours.
+        resistance_ohm: The rough ohmic resistance at 25 C, in ohms.
+    """
     check_positive(capacity_ah=capacity_ah, resistance_ohm=resistance_ohm)
     if resistance_ohm * capacity_ah > 2:
         raise InputError(

@@ -12,9 +12,15 @@ from casmhe.screening.clock import RESTART_ROWS
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Columns of one length: `log["voltage_v"]` is a column, `log[:100]` a shorter log. NaN marks a missing value.
+    """Columns of one length: `log["voltage_v"]` is a column, and `log[:100]` a shorter log. `read_log` makes these.
 
-    Beside the three required ones there may be `temperature_c`, `ah` and `true_*`. `notes` say how it was read.
+    Args:
+        columns: Arrays of `time_s` (seconds), `current_a` (amperes, positive on discharge) and `voltage_v` (volts); and
+            optionally `temperature_c` (degrees Celsius), `ah` (the tester's net discharge) and `true_*`. NaN marks a
+            missing value.
+        name: For messages and titles. Default 'log'.
+        notes: How it was read. Default ().
+        origin_s: Seconds from 1970 to time 0, if the file had dates. Default None.
     """
 
     columns: dict[str, Array] = field(repr=False)
@@ -38,6 +44,7 @@ class Log:
         return replace(self, columns={name: column[key] for name, column in self.columns.items()})
 
     def to_frame(self) -> Any:
+        """The columns as a pandas DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.columns)

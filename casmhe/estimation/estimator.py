@@ -26,7 +26,13 @@ ROWS_TO_JUDGE = 5  # fewer may all be glitches
 
 
 class Estimator(BaseEstimator):
-    """A running estimate. Without `soc0`, it starts from the first voltage."""
+    """A running estimate of a cell, which takes rows one by one or a log at a time.
+
+    Args:
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
+        soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
+    """
 
     def __init__(self, cell: Cell | PathLike, method: Method | str | None = None, *, soc0: float | None = None) -> None:
         self.cell, self._soc0 = as_cell(cell), check_soc0(soc0)
@@ -38,7 +44,17 @@ class Estimator(BaseEstimator):
     def step(
         self, time_s: float, current_a: float | None, voltage_v: float | None, temperature_c: float | None = None
     ) -> Estimate:
-        """Take one row. None or NaN marks a missing reading."""
+        """Take one row. None or NaN marks a missing reading.
+
+        Args:
+            time_s: Its stamp, in seconds from any origin.
+            current_a: In amperes, positive on discharge.
+            voltage_v: In volts.
+            temperature_c: The cell's, in degrees Celsius. Default None, for the last known one, or else the cell's
+                reference.
+
+        Returns the estimate at this row, with each column of a `Result` as an attribute, and `to_dict()`.
+        """
         row = (
             number("time_s", time_s, required=True),
             number("current_a", current_a),
@@ -51,7 +67,12 @@ class Estimator(BaseEstimator):
         return Estimate(row[0], self._take(row), self._legend)
 
     def run(self, log: Any, *, progress: bool = False) -> Result:
-        """Take every row of a log, a DataFrame or a file, carrying on from any rows before."""
+        """Take every row of a log, carrying on from any rows before. Returns a `Result`.
+
+        Args:
+            log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
+            progress: Whether to show a progress bar on a terminal. Default False.
+        """
         log = as_log(log)
         time_s, current_a, voltage_v = log["time_s"], log["current_a"], log["voltage_v"]
         if len(log) >= ROWS_TO_JUDGE and (doubt := mismatch(self.cell, time_s, current_a, voltage_v)):
@@ -71,7 +92,11 @@ class Estimator(BaseEstimator):
         self._runner.state[:], self._early, self._origin_s = 0, [], None
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state, atomically, so that `load` can carry on as if nothing had stopped."""
+        """Write the whole state, so that `load` can carry on as if nothing had stopped.
+
+        Args:
+            path: The JSON file. It is replaced only once the new one is complete.
+        """
         _check_restartable(self.method)
         saved = SavedState(
             soc0=None if isnan(self._soc0) else self._soc0,
@@ -87,7 +112,14 @@ class Estimator(BaseEstimator):
 
     @classmethod
     def load(cls, path: PathLike, cell: Cell | PathLike, method: Method | str | None = None) -> Self:
-        """Carry on from a saved state. The cell and the method must be those that it was saved with."""
+        """An estimator that carries on from a saved state.
+
+        Args:
+            path: A file from `save`, of this release or an earlier one.
+            cell: The cell that it was saved with, in any form that `Estimator` takes. If that is a built-in one which
+                has been fitted anew since, the fit in the file is used.
+            method: The method that it was saved with, or its name. Default None, for `robust()`.
+        """
         cell, method = as_cell(cell), resolve(method)
         _check_restartable(method)
         saved = load_state(path)
@@ -135,7 +167,15 @@ def estimate(
     soc0: float | None = None,
     progress: bool = False,
 ) -> Result:
-    """One estimate for each row of `log`, from that row and earlier ones."""
+    """One estimate for each row of a log, from that row and earlier ones. Returns a `Result`.
+
+    Args:
+        log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
+        soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
+        progress: Whether to show a progress bar on a terminal. Default False.
+    """
     log = as_log(log)
     with Estimator(cell, method, soc0=soc0) as estimator:
         return estimator.run(log, progress=progress)

@@ -23,9 +23,16 @@ def fit(
     hysteresis: bool | None = None,
     temperature: bool | None = None,
 ) -> Cell:
-    """Fit a cell to any mix of pulse, slow and drive logs, each of which starts at rest at its `soc0`.
+    """Fit a `Cell` to any mix of pulse, slow and drive logs. Each should start at rest.
 
-    The data chooses the number of RC `pairs` and the other parts, unless they are given.
+    Args:
+        logs: One log or a list of them, each a `Log`, a file, a DataFrame or a dict of columns.
+        capacity_ah: The charge from full to empty, in ampere-hours.
+        soc0: The SOC at each log's start, from 0 to 1: one value, or one for each log. In a log with a charge counter
+            `ah`, it is the SOC at which that reads 0. Default 1.0.
+        pairs: How many RC pairs, from 1 to 3. Default None, for as many as the data supports.
+        hysteresis: Whether to model hysteresis. Default None, for if the data supports it.
+        temperature: Whether to model the effect of temperature. Default None, for if any log has one.
     """
     from casmhe.battery.fitting.fit import fit_cell
 
@@ -43,9 +50,16 @@ def simulate(
     noise_v: float | None = None,
     seed: int = 0,
 ) -> Log:
-    """The cell's response to the current of the log `profile`, or to the paper's pulses, with `true_*` columns.
+    """A `Log` of a cell's response to a load, with the truth in `true_*` columns. It ends early at empty or full.
 
-    `noise_v` is a standard deviation, by default the cell's own.
+    Args:
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        profile: A log whose current and temperature are applied; it needs only `time_s` and `current_a`. Default None,
+            for the paper's pulses.
+        duration_s: In seconds. Default None, for the whole profile, or 10,000 s of pulses.
+        soc0: The true SOC at the start, from 0 to 1. Default 1.0.
+        noise_v: The standard deviation of the voltage's noise, in volts. Default None, for the cell's own.
+        seed: Of that noise. Default 0.
     """
     cell = as_cell(cell)
     noise_v = cell.noise.voltage_v if noise_v is None else noise_v

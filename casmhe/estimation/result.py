@@ -34,7 +34,18 @@ def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
 
 
 class Result:
-    """One row for each row of the log. A column is `result.soc` or `result["soc"]`."""
+    """The estimates over a log, one row for each of its rows. `estimate` and `Estimator.run` make these.
+
+    A column is `result.soc` or `result["soc"]`. Every result has `time_s`; `soc` and its standard deviation `soc_std`,
+    as fractions; the model's `voltage_v`, `r0_ohm`, `r1_ohm` and `c1_f`; `solve_ms`; and `status`, which is 'ok',
+    'predicted' or what went wrong. `to_frame()` shows the rest.
+
+    Args:
+        columns: An array for each name.
+        log: The `Log` that was estimated.
+        cell: The `Cell` that it was estimated with.
+        method_name: For the summary and the figure's title.
+    """
 
     def __init__(self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str) -> None:
         self.columns, self.log, self.cell, self._method_name = in_order(columns), log, cell, method_name
@@ -66,13 +77,18 @@ class Result:
         return 1 - self.log["ah"] / self.cell.capacity_ah if "ah" in self.log else None
 
     def soc_rmse(self, *, from_s: float = SETTLE_S) -> float:
-        """Against `true_soc`, from `from_s` after the first row, as a fraction. NaN if there is nothing to compare."""
+        """The root-mean-square error of `soc` against `true_soc`, as a fraction. NaN if there is nothing to compare.
+
+        Args:
+            from_s: Seconds after the first row at which scoring starts. Default 300.
+        """
         if (truth := self.true_soc) is None:
             return np.nan
         errors = (self.soc - truth)[(self.time_s - self.time_s[0] >= from_s) & np.isfinite(truth)]
         return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
 
     def summary(self) -> str:
+        """A few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
         last, times = {name: column[-1] for name, column in self.columns.items()}, self.solve_ms[self.solve_ms > 0]
         ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
         lines = {
@@ -91,15 +107,25 @@ class Result:
         return "\n".join(f"{label:10} {text}" for label, text in lines.items())
 
     def to_frame(self) -> Any:
+        """The columns as a pandas DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.columns)
 
     def to_csv(self, path: PathLike) -> None:
+        """Write the columns as CSV.
+
+        Args:
+            path: The file, or '-' for the standard output.
+        """
         write_csv(path, self.columns)
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Voltage, SOC with its band, parameters and solve time. Returns the figure; with `path`, saves it."""
+        """Draw the voltage, the SOC with its band, the parameters and the solve time. Returns the figure.
+
+        Args:
+            path: A file to save it to, as .png, .pdf or .svg. Default None, to leave it to pyplot to show.
+        """
         from casmhe.plots.estimates import plot_estimate
 
         return plot_estimate(self.columns, self.log, self.true_soc, f"{self.log.name}: {self._method_name}", path)

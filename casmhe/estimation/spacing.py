@@ -29,13 +29,26 @@ class Variability:
         return "\n".join(["N_Ts  mean delta_y, V", *rows, f"recommended N_Ts: {self.recommended}"])
 
     def plot(self, path: PathLike | None = None) -> Any:
+        """Draw delta_y over time, and its mean for each N_Ts. Returns the figure.
+
+        Args:
+            path: A file to save it to, as .png, .pdf or .svg. Default None, to leave it to pyplot to show.
+        """
         from casmhe.plots.spacings import plot_variability
 
         return plot_variability(self.time_s, self.delta_y_v, self.mean_v, self.aliased, self.recommended, path)
 
 
 def variability(log: Any, *, horizon: int = 30) -> Variability:
-    """How much the voltage varies over a buffer of `horizon` gaps, for each spacing that the log is long enough for."""
+    """How much the voltage varies over a window, for each spacing N_Ts that the log is long enough for.
+
+    Args:
+        log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
+        horizon: Gaps in the window. Default 30.
+
+    Returns a table with the `recommended` N_Ts, those that are `aliased` with a periodic load, and by N_Ts the paper's
+    `delta_y_v` at each row and its `mean_v`, in volts. It has `plot()`.
+    """
     log, horizon = as_log(log), check_count("horizon", horizon, MAX_HORIZON)
     known = np.isfinite(log["voltage_v"])
     voltage_v, rows = log["voltage_v"][known], int(known.sum())

@@ -25,7 +25,14 @@ TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile"
 
 
 def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: PathLike) -> None:
-    """Write the estimator, on the `rti` solver, into the folder `out`, with an example and a Makefile."""
+    """Write an estimator as C99, on the `rti` solver, with an example and a Makefile.
+
+    Args:
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`. It cannot have an
+            exact Hessian or `ipopt_options`.
+        out: The folder. An earlier export in it is replaced.
+    """
     cell, method = as_cell(cell), resolve(method)
     if isinstance(method, Parallel):
         fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)

@@ -44,10 +44,21 @@ def fleet(
     read_options: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Any:
-    """Write a result for each log, and summary.csv, into the folder `out`. Returns the summary as a DataFrame.
+    """Estimate over many logs, and write a result for each and summary.csv.
 
-    It runs on `workers` local processes (one per core by default), or on the Dask cluster at `scheduler`. A log that
-    fails has the status "failed"; one that was finished before is `skipped`. `read_options` go to `read_log`.
+    Args:
+        logs: The files.
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
+        out: The folder for the results.
+        soc0: The first guess of every log's SOC, from 0 to 1. Default None, to read it from each first voltage.
+        workers: How many local processes. Default None, for one per core.
+        scheduler: The address of a Dask cluster to use instead. Default None.
+        read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
+        progress: Whether to show a progress bar on a terminal. Default False.
+
+    Returns the summary as a DataFrame. A log that fails has the status 'failed'; one that was finished before, with the
+    same settings, is `skipped`.
     """
     import pandas as pd
     from tqdm import tqdm

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.curves import Polynomial
+from casmhe.battery.curves import Polynomial, Spline
 from casmhe.battery.paper_cell import PAPER, PAPER_GUESS
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
@@ -19,7 +19,11 @@ PAPER_CELLS = {"paper": PAPER, "paper-guess": PAPER_GUESS}
 
 
 def load_cell(cell: PathLike) -> Cell:
-    """Read a cell file, or take a built-in cell by its name."""
+    """Read a `Cell`.
+
+    Args:
+        cell: A cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+    """
     if isinstance(cell, str) and cell in PAPER_CELLS:
         return PAPER_CELLS[cell]
     shipped = _shipped()
@@ -43,7 +47,12 @@ def _shipped() -> dict[str, Traversable]:
 
 
 def save_cell(cell: Cell, path: PathLike) -> None:
-    """Write a cell as readable JSON."""
+    """Write a cell as readable JSON.
+
+    Args:
+        cell: A `Cell`.
+        path: The file. It is replaced only once the new one is complete.
+    """
     write_json(path, {"kind": "cell", "format_version": FORMAT_VERSION, **cell_to_dict(cell)})
 
 
@@ -72,7 +81,9 @@ def _read(kind: Any, value: Any, where: str) -> Any:
         if value is None and types.NoneType in arguments:
             return None
         if Polynomial in arguments:
-            return _read(arguments[isinstance(value, dict) and "coefficients" not in value], value, where)
+            return _read(
+                Spline if isinstance(value, dict) and "coefficients" not in value else Polynomial, value, where
+            )
         return _read(arguments[0], value, where)
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
         known = {field.name: field for field in fields(kind)}

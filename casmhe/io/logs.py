@@ -18,6 +18,7 @@ from casmhe.io.reading.parser import Parser
 
 BLOCK_ROWS = 20_000
 DAY_S = 86_400
+MIDNIGHT_SLACK_S = 3600  # a time of day that jumps by a day less this has crossed midnight
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,18 @@ def read_log(
     current_sign: Literal["discharge-positive", "charge-positive"] | None = None,
     sheet: str | None = None,
 ) -> Log:
-    """Read a cycler's file, a DataFrame or a dict of columns. The log's `notes` say how it was understood.
+    """Read a cycler's file or a table as a `Log`, whose `notes` say how it was understood.
 
-    What cannot be told from the file can be given: `columns={"current": "I1"}`, `units={"current": "mA"}`.
+    The keywords are for what cannot be told from the file. With None, their default, the reader works it out.
+
+    Args:
+        source: A file (text, gzip, Excel, Parquet or MATLAB), a DataFrame or a dict of columns.
+        columns: The label of any of 'time', 'current', 'voltage', 'temperature' and 'state' (the column that marks
+            charge and discharge), as in {'current': 'I1'}. Default None.
+        units: Their units, as in {'current': 'mA'}: us, ms, s, min, h or d; A, mA or uA; V or mV; C, F or K. Default
+            None.
+        current_sign: How the file counts: 'discharge-positive' or 'charge-positive'. Default None.
+        sheet: The name of a workbook's sheet. Default None, for the largest table.
     """
     hints = Hints(columns or {}, units or {}, current_sign, sheet)
     if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
@@ -187,11 +197,12 @@ def _one_clock(readings: Array, kind: str, notes: list[str]) -> Array:
     if np.isinf(jumps).all():
         raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
     if jumps[0] != jumps[1]:
-        notes.append(f"dates: {('day', 'month')[int(jumps.argmin())]} first")
+        notes.append("dates: day first" if jumps[0] < jumps[1] else "dates: month first")
     time_s = readings[:, jumps.argmin()].copy()
     if kind == "clock" and time_s.max() < DAY_S:
         steps = np.diff(time_s, prepend=time_s[0])
-        time_s += DAY_S * np.cumsum((steps < 3600 - DAY_S) * 1 - (steps > DAY_S - 3600))
+        past_midnight, back_before_it = steps < MIDNIGHT_SLACK_S - DAY_S, steps > DAY_S - MIDNIGHT_SLACK_S
+        time_s += DAY_S * (np.cumsum(past_midnight) - np.cumsum(back_before_it))
     return time_s
 
 

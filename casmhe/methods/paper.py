@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 from casmhe.errors import CasmheWarning, InputError, check_count
+from casmhe.methods.options import documents_options
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel
 from casmhe.mhe.schedule import Automatic, Cycling, Schedule, Sliding
 
@@ -17,11 +18,20 @@ def evenly(horizon: int, every: int | Literal["auto"]) -> Schedule[Any]:
     return Automatic(horizon) if every == "auto" else Sliding((check_count("every", every, MAX_GAP),) * horizon)
 
 
+@documents_options()
 def standard(*, horizon: int = 30, every: int | Literal["auto"] = 1, **options: Unpack[Options]) -> Mhe:
-    """`horizon` samples, `every` rows apart (the paper's N and N_Ts), solved at each sample."""
+    """The paper's standard MHE: evenly spaced samples, and a solve at each.
+
+    Args:
+        horizon: Samples in the window: the paper's N. Default 30.
+        every: Rows from one sample to the next: the paper's N_Ts. 'auto' follows what `variability` recommends. Default
+            1.
+        options: Any of those below.
+    """
     return Mhe(name="standard", schedule=evenly(horizon, every), **options)
 
 
+@documents_options()
 def multirate(
     *,
     horizon: int = 30,
@@ -30,9 +40,15 @@ def multirate(
     cycle: bool = False,
     **options: Unpack[Options],
 ) -> Mhe:
-    """The newest five samples one row apart and the others `every` rows, or any `gaps` in rows, shortest newest.
+    """The paper's multi-rate MHE: dense new samples and sparse old ones, and a solve at each of the densest.
 
-    It solves at each of its densest samples. With `cycle`, the gaps are taken in turn instead, as the authors do.
+    Args:
+        horizon: Samples in the window: the paper's N. Default 30.
+        every: Rows between the older samples; the newest five are one row apart. Default 20.
+        gaps: Any spacing instead: the rows before each sample. The shortest gaps are kept newest, and each is rounded
+            to a multiple of the next shorter. Default None, to use `horizon` and `every`.
+        cycle: Whether to take the gaps in turn instead, and solve at every sample, as the authors do. Default False.
+        options: Any of those below.
     """
     if gaps is None:
         dense = min(DENSE_SAMPLES, check_count("horizon", horizon, MAX_HORIZON) - 1)
@@ -42,6 +58,7 @@ def multirate(
     return Mhe(name="multirate", schedule=Cycling(gaps) if cycle else Sliding(tuple(sorted(gaps))), **options)
 
 
+@documents_options()
 def parallel(
     *,
     horizon: int = 30,
@@ -51,10 +68,18 @@ def parallel(
     concurrent: bool = False,
     **options: Unpack[Options],
 ) -> Parallel:
-    """A slow MHE, solved once in its longest gap, hands its parameters to a fast estimator of the states.
+    """The paper's parallel MHE: a slow MHE hands its parameters to a fast estimator of the states.
 
-    `horizon` and `every` shape the default slow half. `options` apply to both, but `free` to the slow one only.
-    With `concurrent`, the slow half runs in a process of its own.
+    The slow half is solved once in its longest gap.
+
+    Args:
+        horizon: Samples in the default slow half's window. Default 30.
+        every: Rows between its older samples. Default 20.
+        slow: An MHE with free='all' or free='constants'. Default None, for `multirate(horizon=, every=)`.
+        fast: An MHE or `ekf()`. Default None, for `standard(every=2)`.
+        concurrent: Whether the slow half runs in a process of its own, for live data. Results then depend on timing,
+            and the state cannot be saved. Default False.
+        options: Any of those below. They apply to both halves, but `free` to the slow one only, and none to an EKF.
     """
     slow, fast = slow or multirate(horizon=horizon, every=every), fast or standard(every=2)
     if not isinstance(slow, Mhe) or not isinstance(fast, Mhe | Ekf):

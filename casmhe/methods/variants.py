@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, Unpack
 
 from casmhe.errors import InputError, check_count
+from casmhe.methods.options import documents_options
 from casmhe.methods.paper import evenly
 from casmhe.mhe.loss import Coefficients
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options
@@ -12,6 +13,7 @@ from casmhe.mhe.schedule import Adaptive
 from casmhe.mhe.system import Free
 
 
+@documents_options()
 def adaptive(
     *,
     horizon: int = 30,
@@ -21,10 +23,17 @@ def adaptive(
     variability: float = 1.5,
     **options: Unpack[Options],
 ) -> Mhe:
-    """Keeps a sample and solves only if `every` rows have passed, and both misfit and variability pass thresholds.
+    """An MHE that keeps a sample, and solves, only where the model misfits and the output varies.
 
-    The thresholds are in standard deviations of the noise, which alone gives 1 and 1.13. After `longest_wait` rows
-    without a sample (by default five times `every`), the window refills evenly.
+    Args:
+        horizon: Samples in the window: the paper's N. Default 30.
+        every: The fewest rows from one sample to the next. Default 20.
+        longest_wait: Rows without a sample, after which the window refills evenly. Default None, for 5 times `every`.
+        misfit: The least RMS prediction error since the last sample, in standard deviations of the noise, which alone
+            gives 1. Default 1.0.
+        variability: The least mean change of the output between samples, in the same unit; noise alone gives 1.13.
+            Default 1.5.
+        options: Any of those below.
     """
     horizon, every = check_count("horizon", horizon, MAX_HORIZON), check_count("every", every, MAX_GAP)
     wait = check_count("longest_wait", 5 * every if longest_wait is None else longest_wait, 5 * MAX_GAP)
@@ -33,6 +42,7 @@ def adaptive(
     return Mhe(name="adaptive", schedule=Adaptive(horizon, every, wait, misfit, variability), **options)
 
 
+@documents_options()
 def filtered(
     *,
     horizon: int = 30,
@@ -42,12 +52,23 @@ def filtered(
 ) -> Mhe:
     """A standard MHE that also fits filtered outputs.
 
-    A filter is "mean" (over the rows inside each gap), "lowpass", "difference", or coefficients (b, a) over samples.
+    Args:
+        horizon: Samples in the window: the paper's N. Default 30.
+        every: Rows from one sample to the next: the paper's N_Ts. 'auto' follows what `variability` recommends. Default
+            20.
+        filters: Each is 'mean' (over the rows inside each gap), 'lowpass', 'difference', or the coefficients (b, a) of
+            a stable filter over successive samples. Default ('mean',).
+        options: Any of those below.
     """
     filters = (filters,) if isinstance(filters, str) else tuple(filters)
     return Mhe(name="filtered", schedule=evenly(horizon, every), filters=filters, **options)
 
 
 def ekf(*, free: Free = "health") -> Ekf:
-    """A joint extended Kalman filter, by default on the model and noise levels of `robust`."""
+    """A joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
+
+    Args:
+        free: What is estimated beside the states: 'states' (nothing), 'constants', 'all' or 'health'; see `standard`.
+            Default 'health', the model and noise levels of `robust`.
+    """
     return Ekf(free=free)

@@ -20,7 +20,16 @@ RESERVED = {"time_s", "dt_s", "previous", "solve_ms", "status", *dir(Named)}
 
 @dataclass(frozen=True)
 class Variable:
-    """A state or a parameter: its first guess, that guess's `std`, and its process noise per root second."""
+    """A state or a parameter of a `Model`. Each number is in the variable's own unit.
+
+    Args:
+        guess: Its value before any reading.
+        std: The standard deviation of that guess.
+        drift: Its process noise, as a standard deviation per root second. It acts with arrival='kalman' and in `ekf`.
+            Default 0.0.
+        lower: Its least value. Default -inf.
+        upper: Its greatest value. Default inf.
+    """
 
     guess: float
     _: KW_ONLY
@@ -38,10 +47,20 @@ class Variable:
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """Give `ode` (each state's derivative) or `step` (its value `m.dt_s` later), and `measure` (each output).
+    """Your own model, for an `Observer`.
 
-    Each takes the named states, parameters and inputs as attributes of `m`. `outputs` maps a name to the standard
-    deviation of its noise. An input holds until the next row. An ODE takes `substeps` Runge-Kutta steps per row.
+    Each of its functions takes an `m` with the states, parameters and inputs as attributes, and returns a dict of
+    CasADi expressions. Every name must be different.
+
+    Args:
+        states: A `Variable` for each name that the equations move.
+        outputs: For each measured signal, the standard deviation of its noise, in its own unit.
+        measure: Gives each output.
+        ode: Gives each state's derivative, per second. Default None; give either this or `step`.
+        step: Gives each state's value `m.dt_s` seconds later. Default None.
+        parameters: A `Variable` for each name that stays put, or only drifts. Default: none.
+        inputs: The names of the known signals. Each holds until the next row. Default ().
+        substeps: Runge-Kutta steps per row, for an `ode`. Default 1.
     """
 
     states: Mapping[str, Variable]

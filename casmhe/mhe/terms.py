@@ -27,10 +27,17 @@ class Term:
 
 
 def constraint(rule: Rule, *, at: str = "newest", soft: float | None = None, name: str | None = None) -> Term:
-    """An inequality such as `lambda m: m.r1_ohm * m.c1_f <= 200`, or a list of them.
+    """An inequality on the estimate, for a method's `constraints`.
 
-    `at` is "newest", "window" (every sample), or a bounded state such as "soc" (21 points across its range).
-    A `soft` constraint may be broken: a violation of that size costs as much as one standard deviation of misfit.
+    Args:
+        rule: A function such as `lambda m: m.r1_ohm * m.c1_f <= 200`, which may also return a list. `m` has the model's
+            quantities by the names and in the units of a result's columns, and its inputs. `m.previous` has the same at
+            the previous row.
+        at: Where it applies: 'newest' (the newest sample), 'window' (every sample), or a state with two bounds such as
+            'soc' (21 points across its range). Default 'newest'.
+        soft: Lets it be broken: a violation of this size, in the unit of the inequality, costs as much as one standard
+            deviation of misfit. Default None, for a hard constraint.
+        name: What `status` calls it. Default None, for its number and its expression.
     """
     if soft is not None and not 0 < soft < math.inf:
         raise InputError(f"soft is {soft}; give a positive size of violation, or None for a hard constraint")
@@ -38,7 +45,14 @@ def constraint(rule: Rule, *, at: str = "newest", soft: float | None = None, nam
 
 
 def cost(rule: Rule, *, at: str = "newest") -> Term:
-    """A residual such as `lambda m: (m.r0_ohm - 0.015) / 0.001`, half of whose square is added to the cost."""
+    """A residual, half of whose square is added to the cost, for a method's `costs`.
+
+    Args:
+        rule: A function such as `lambda m: (m.r0_ohm - 0.015) / 0.001`, scaled so that 1 is one standard deviation. `m`
+            is as for `constraint`.
+        at: Where it applies: 'newest' (the newest sample), 'window' (every sample), or a state with two bounds such as
+            'soc' (21 points across its range). Default 'newest'.
+    """
     return Term(rule, at)
 
 

@@ -58,7 +58,7 @@ def prepare(log: Log, capacity_ah: float, soc0: float, count: int) -> Rows:
     if "temperature_c" in log and np.any(plausible := np.abs(log["temperature_c"] - 20) < 80):
         columns["temperature_c"] = _filled(np.where(plausible, log["temperature_c"], np.nan))
     loaded = np.abs(current_a) > 0.02 * capacity_ah
-    time = np.cumsum(np.minimum(dt_s, LONGEST_WEIGHT_S) * np.where(loaded, 1, REST_WEIGHT) * usable)
+    time = np.cumsum(np.where(usable, np.minimum(dt_s, LONGEST_WEIGHT_S) * np.where(loaded, 1, REST_WEIGHT), 0))
     kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)
     return Rows(Log(columns, log.name), dt_s, soc, kept, copies / count)
 

@@ -17,6 +17,12 @@ _DISCHARGING = re.compile(r"^d$|dch|dis|entlad|^ela", re.IGNORECASE)
 _CHARGING = re.compile(r"^c$|ch[ag]|^lad|regen", re.IGNORECASE)
 
 
+def _direction(state: str) -> int:
+    if _DISCHARGING.search(state):
+        return 1
+    return -1 if _CHARGING.search(state) else 0
+
+
 class Parser:
     """Yields columns by quantity: with `line`, `state` as +1 for discharge and -1 for charge, and `true_*` as they are.
 
@@ -98,7 +104,7 @@ class Parser:
             return mark
         # All are like 3,712. A cell has some volts, or some thousand millivolts.
         in_millivolts = names.UNITS["voltage"].get(self.units["voltage"] or "v") != 1
-        return ",."[(marked[0] == ".") != in_millivolts]
+        return values.OTHER_MARK[marked[0]] if in_millivolts else str(marked[0])
 
     def _plain(self, cells: Sequence[Any]) -> Array | None:
         """The cells as they are, if every one is an ordinary number."""
@@ -114,10 +120,7 @@ class Parser:
 
     def _numbers(self, quantity: str, cells: Sequence[Any], lines: Sequence[int], timed: Any) -> Array:
         if quantity == "state":
-            signs = {
-                c: 1 if _DISCHARGING.search(str(c).strip()) else -bool(_CHARGING.search(str(c).strip()))
-                for c in set(cells)
-            }
+            signs = {cell: _direction(str(cell).strip()) for cell in set(cells)}
             return np.array([signs.get(cell, 0) for cell in cells], dtype=float)
         if (numbers := self._plain(cells)) is not None:
             return np.asarray(self._converted(quantity, numbers, ""))

@@ -8,6 +8,7 @@ from functools import lru_cache
 from math import isfinite, nan
 
 MISSING = re.compile(r"|-+|[\u2013\u2014?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
+OTHER_MARK = {".": ",", ",": "."}  # where one is the decimal mark, the other groups thousands
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is either a thousand or one
 _NUMBER = re.compile(r"([+-]?[\d.,]*\d[.,]?(?:[eE][+-]?\d+)?)([a-zA-Zµμ°]*)")
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t\u00a0\u202f\u2009'\u2019\"=\0"))
@@ -41,7 +42,7 @@ def decimal_mark(cells: Iterable[object]) -> str | None:
 
 def _own_mark(digits: str) -> str | None:
     marks = re.findall("[.,]", digits)
-    return None if not marks else marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
+    return None if not marks else marks[-1] if marks.count(marks[-1]) == 1 else OTHER_MARK[marks[-1]]
 
 
 def number(cell: object, mark: str) -> tuple[float, str]:
@@ -54,7 +55,7 @@ def number(cell: object, mark: str) -> tuple[float, str]:
     if not (match := _NUMBER.fullmatch(text)):
         raise ValueError(cell)
     mark = mark if _GROUPED.fullmatch(match[1]) else _own_mark(match[1]) or "."
-    value = float(match[1].replace(",."[mark == ","], "").replace(mark, "."))
+    value = float(match[1].replace(OTHER_MARK[mark], "").replace(mark, "."))
     return (value if isfinite(value) else nan), match[2]
 
 
@@ -65,7 +66,7 @@ def _clock_s(match: re.Match[str], first_s: float) -> float:
         millis = re.search(r":\d{3}$", match["clock"])
         fields = [*fields[:2], fields[2] + fields[3] / 1000] if millis else [24 * fields[0] + fields[1], *fields[2:]]
     if match["half"]:
-        fields[0] = fields[0] % 12 + 12 * (match["half"][0] in "pP")
+        fields[0] = fields[0] % 12 + (12 if match["half"][0] in "pP" else 0)
     unit_s = 3600 if len(fields) == 3 or match["half"] else first_s
     return sum(field * unit_s / 60**i for i, field in enumerate(fields))
 
