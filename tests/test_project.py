@@ -1,14 +1,18 @@
 """The docs run as written, and tell of every public name."""
 
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 import casmhe
 from casmhe.io.tables import write_csv
+from casmhe.mhe.arrival import ARRIVAL_COSTS
+from casmhe.mhe.method import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
@@ -28,14 +32,18 @@ def user_folder(tmp_path, monkeypatch, compiler):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_examples_run(user_folder, page):
-    names = {}
-    for block in blocks(page, "python"):
-        exec(block, names)
+    names = {"__name__": "__main__"}
+    with patch.dict(ARRIVAL_COSTS):  # a page adds one
+        for block in blocks(page, "python"):
+            exec(block, names)
     assert "casmhe" in names
 
 
-def test_the_readmes_commands_run(user_folder):
-    lines = [line for block in blocks(ROOT / "README.md", "sh") for line in block.splitlines() if line[:7] == "casmhe "]
+@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
+def test_the_commands_run(user_folder, name):
+    if "tutorial" in name:
+        exec(blocks(ROOT / name, "python")[0], {})  # it makes its own logs
+    lines = [line for block in blocks(ROOT / name, "sh") for line in block.splitlines() if line[:7] == "casmhe "]
     assert len(lines) >= 2
     for line in lines:
         subprocess.run(f"{sys.executable} -m {line}", shell=True, check=True)
@@ -46,3 +54,36 @@ def test_every_public_name_loads_and_is_documented():
     for name in casmhe.__all__:
         assert getattr(casmhe, name).__name__ == name
         assert f"`{name}" in reference
+
+
+def public_callables():
+    for name in casmhe.__all__:
+        thing = getattr(casmhe, name)
+        if not inspect.isclass(thing):
+            yield thing
+        elif not issubclass(thing, Exception):
+            yield thing
+            yield from (member for key, member in inspect.getmembers(thing, inspect.isroutine) if key[0] != "_")
+
+
+@pytest.mark.parametrize("thing", list(public_callables()), ids=lambda thing: thing.__qualname__)
+def test_help_gives_each_argument_with_its_unit_and_default(thing):
+    assert inspect.getdoc(thing)
+    entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(thing), re.MULTILINE)
+    said = {name: " ".join(text.split()) for name, text in entries}
+    parameters = {name: p.default for name, p in inspect.signature(thing).parameters.items() if name != "self"}
+    assert set(said) == {*parameters, *(Options.__annotations__ if "options" in parameters else ())}
+    units = {"s": "seconds", "a": "amperes", "v": "volts", "c": "Celsius", "ah": "ampere-hours", "ohm": "ohms"}
+    for name, default in parameters.items():
+        assert units.get(name.rpartition("_")[2], "").lower() in said[name].lower(), name
+        if default is not inspect.Parameter.empty:
+            assert ("Default" if repr(default) == "<factory>" else f"Default {default!r}") in said[name], name
+    if "options" in parameters and thing is not casmhe.parallel:
+        for name in Options.__annotations__:
+            assert said[name].endswith(f"Default {getattr(thing(), name)!r}."), name
+
+
+def test_the_docs_name_only_files_that_exist():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name in re.findall(r"`(?:casmhe/)?(\w+/[\w/]+\.py)`", page.read_text()):
+            assert (ROOT / "casmhe" / name).exists() or (ROOT / name).exists(), f"{page.name} names {name}"
