@@ -1,6 +1,6 @@
 """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -43,6 +43,8 @@ class CubicVariables:
 
 
 class CubicDynamics(CellDynamics):
+    layout: Layout[CubicVariables]
+
     def __init__(self, cell: Cell, free: Free) -> None:
         super().__init__(cell)
         terms = [f"{curve}_{term}" for curve in CURVES for term in FREE_TERMS[free]]
@@ -50,12 +52,6 @@ class CubicDynamics(CellDynamics):
         rates = CubicVariables(terms=zeros(len(terms)), state=self.state_blind_rate)
         self.layout, self.variables = Layout(rates), [*terms, *by_name(rates.state)]
         self.blind_rate = self.layout.pack(rates)
-
-    def state(self, x: PerVariable) -> CircuitState:
-        return self.layout.unpack(x).state
-
-    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable:
-        return self.layout.pack(replace(self.layout.unpack(x), state=state))
 
     def condition(self, x: PerVariable) -> Condition:
         terms = self.layout.unpack(x).terms

@@ -1,7 +1,8 @@
 """What the two models of a cell share. `cubics` is the paper's model, and `health` the one for measured cells."""
 
 from abc import abstractmethod
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import CellInput, Circuit, CircuitState, Condition, by_name
 from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised
+from casmhe.graph.layouts import Layout
 from casmhe.graph.records import leaves, record
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 
@@ -30,7 +32,9 @@ class NoiseLevels:
 
 
 class CellDynamics(Dynamics):
-    """A subclass lays out `x`, and says how the circuit's state and the cell's condition follow from it."""
+    """A subclass lays out `x`, and says how the cell's condition follows from it."""
+
+    layout: Layout[Any]  # of `x`, as a record that has the circuit's `state`
 
     def __init__(self, cell: Cell) -> None:
         self.constants = Constants()
@@ -47,11 +51,11 @@ class CellDynamics(Dynamics):
         self.state_blind_rate = circuit.state(soc=1 / 3600, pair_v=pair_rates, hysteresis=1 / BLIND_HYSTERESIS_S)
         self.fading_states = len(leaves(self.state_blind_rate)) - 2  # all but the paper's two
 
-    @abstractmethod
-    def state(self, x: PerVariable) -> CircuitState: ...
+    def state(self, x: PerVariable) -> CircuitState:
+        return self.layout.unpack(x).state
 
-    @abstractmethod
-    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable: ...
+    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable:
+        return self.layout.pack(replace(self.layout.unpack(x), state=state))
 
     @abstractmethod
     def condition(self, x: PerVariable) -> Condition: ...

@@ -47,6 +47,8 @@ class HealthVariables:
 
 
 class HealthDynamics(CellDynamics):
+    layout: Layout[HealthVariables]
+
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self.priors = self.constants.add_record(priors.PRIORS)
@@ -55,12 +57,6 @@ class HealthDynamics(CellDynamics):
         rates = HealthVariables(health=blank(Health, {}), state=self.state_blind_rate, model_error_v=0)
         self.layout, self.variables = Layout(rates), [*vars(rates.health), *by_name(rates.state), "model_error_v"]
         self.blind_rate = self.layout.pack(rates)
-
-    def state(self, x: PerVariable) -> CircuitState:
-        return self.layout.unpack(x).state
-
-    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable:
-        return self.layout.pack(replace(self.layout.unpack(x), state=state))
 
     def condition(self, x: PerVariable) -> Condition:
         health = self.layout.unpack(x).health
