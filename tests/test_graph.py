@@ -112,8 +112,10 @@ def test_the_usual_slips_get_advice():
         when(x > 0, lambda y: y + x, x)
     with pytest.raises(TypeError, match="constants"):
         kernel(lambda y: gain * y)(x)
-    with pytest.raises(TypeError, match="keep its shape"):
+    with pytest.raises(TypeError, match=r"Count\.value must keep its shape"):
         when(x > 0, lambda count: replace(count, value=ca.vertcat(1, 2)), Count(value=x, steps=0))
+    with pytest.raises(TypeError, match="wider sparsity"):
+        when(x > 0, lambda root: root + 1, ca.MX.eye(2))
 
 
 def test_mypy_catches_a_misspelt_field_and_arithmetic_on_a_flag(tmp_path):

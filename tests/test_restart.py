@@ -51,6 +51,7 @@ def test_dated_files_carry_on_from_each_other(log, tmp_path):
         (replace(RICH, capacity_ah=2.9), casmhe.robust(), "another cell.*capacity_ah"),
         ("lg-hg2", casmhe.robust(), "another cell"),
         (RICH, casmhe.ekf(), "robust, not ekf"),
+        (RICH, casmhe.robust(horizon=12), "horizon.* is 10 of 1, not 12 of 1"),
         (RICH, casmhe.robust(iterations=2), "iterations is 1, not 2"),
         (RICH, casmhe.robust(constraints=[lambda m: m.soc <= 0.9]), "terms"),
     ],

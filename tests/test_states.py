@@ -155,10 +155,12 @@ def test_a_changed_digit_is_refused_but_another_spelling_is_not(saved):
     content = json.loads(path.read_text())
     path.write_text(json.dumps(content, sort_keys=True).replace(".0,", ","), encoding="utf-16")
     casmhe.Estimator.load(path, estimator.cell)
-    content["estimators"]["main"]["estimate"]["soc"]["value"] -= 0.1
-    path.write_text(json.dumps(content))
-    with pytest.raises(casmhe.InputError, match="damaged"):
-        casmhe.Estimator.load(path, estimator.cell)
+    for part, key in ((content["estimators"]["main"]["estimate"]["soc"], "value"), (content["cell"], "capacity_ah")):
+        right, part[key] = part[key], part[key] - 0.1
+        path.write_text(json.dumps(content))
+        with pytest.raises(casmhe.InputError, match="damaged"):
+            casmhe.Estimator.load(path, estimator.cell)
+        part[key] = right
 
 
 def test_a_prior_that_a_failed_solve_has_spoilt_is_saved_and_starts_anew(saved, log):

@@ -40,7 +40,7 @@ class Legend:
 
     def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
         # A long log has few different statuses, so each is worded once.
-        counts = len(Outcome), len(self._constraints) + 1, 2 * max(Fault)
+        counts = len(Outcome), len(self._constraints) + 1, 2 ** len(Fault)  # a bit for each fault
         codes = np.ravel_multi_index(tuple(rows[:, place].astype(int) for place in (OUTCOME, CULPRIT, FAULTS)), counts)
         _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
         status = np.array([self.status(rows[i]) for i in examples], dtype=object)[kinds]

@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import fields
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -84,5 +86,11 @@ def _check_terms(path: PathLike, saved: SavedState, step: Step | Halves) -> None
             raise _another_method(path, setting_name(name, "terms"), then.fingerprints, now)
 
 
-def _another_method(path: PathLike, name: str, then: object, now: object) -> InputError:
+def _another_method(path: PathLike, name: str, then: Any, now: Any) -> InputError:
+    if isinstance(then, dict) and isinstance(now, dict):
+        key = differing(now, then)[0]
+        return _another_method(path, f"{name}.{key}", then.get(key), now.get(key))
+    if name.endswith("gaps") and then and now:
+        then, now = (" and ".join(f"{len(list(run))} of {gap}" for gap, run in groupby(gaps)) for gaps in (then, now))
+        name += " (from horizon and every)"
     return InputError(f"{path} is from another method: its {name} is {then!s:.60}, not {now!s:.60}; {REMEDY}")

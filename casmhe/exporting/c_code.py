@@ -27,6 +27,8 @@ TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile"
 def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: PathLike) -> None:
     """Write an estimator as C99, on the `rti` solver, with an example and a Makefile.
 
+    A method on IPOPT is moved to `rti`, whose iterations differ. So compare the C with `solver='rti'` in Python.
+
     Args:
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`. It cannot have an

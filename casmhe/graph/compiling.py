@@ -66,7 +66,8 @@ def _compiler() -> list[str]:
 def _build(source: str, path: Path) -> ctypes.CDLL | None:
     compiler = _compiler()
     if not compiler:
-        _say_once("no C compiler found: using CasADi's interpreter, which is slower; install gcc or clang, or set CC")
+        remedy = f"CC is {os.environ['CC']!r}" if os.environ.get("CC") else "install gcc or clang, or set CC"
+        _say_once(f"no C compiler found: using CasADi's interpreter, which is slower; {remedy}")
         return None
     log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
     try:

@@ -75,8 +75,12 @@ def to_plain(record: Any, axes: Axes) -> dict[str, Any]:
     def plain(value: Any, hint: Any) -> Any:
         if is_record(type(value)):
             return to_plain(value, axes)
+        if isinstance(value, tuple):
+            return [plain(item, Scalar) for item in value]
+        if value is None:
+            return []
         numbers = as_matrix(value).full()
-        if hint in (Scalar, Flag):
+        if hint in (Scalar, Flag) and numbers.size == 1:
             return bool(numbers.item()) if hint == Flag else numbers.item()
         rows = (numbers[:, 0] if numbers.shape[1] == 1 else numbers).tolist()
         names = _row_names(hint, axes)
@@ -96,9 +100,13 @@ def from_plain(like: T, content: Any, axes: Axes) -> T:
     def value(example: Any, hint: Any, plain: Any) -> Any:
         if is_record(type(example)):
             return from_plain(example, plain, axes)
-        names = _row_names(hint, axes)
+        if isinstance(example, tuple):
+            return tuple(value(item, Scalar, part) for item, part in zip(example, plain, strict=True))
+        if example is None:
+            return None
+        names, pattern = _row_names(hint, axes), sparsity_of(example)
         rows = plain if names is None else in_order(plain, names)
-        return ca.DM(np.array(rows, dtype=float).reshape(sparsity_of(example).shape))
+        return ca.project(ca.DM(np.array(rows, dtype=float).reshape(pattern.shape)), pattern)
 
     declared = _declared(type(like))
     parts = zip(declared.items(), in_order(content, list(declared)), strict=True)

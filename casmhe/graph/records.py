@@ -88,15 +88,27 @@ def zeros_like(tree: T) -> T:
 
 
 def shaped_like(like: T, tree: T) -> T:
-    """`tree` with the sparsities of `like`; entries outside them are dropped.
+    """`tree` with the sparsities of `like`, which must have a place for each of its entries.
 
     A value that is carried from call to call keeps its sparsity this way, so that one traced function serves them all.
     """
+    names = iter(_leaf_names(like, type(like).__name__))
 
     def fit(model: Any, leaf: Any) -> Any:
-        wanted, found = sparsity_of(model), sparsity_of(leaf)
+        name, wanted, found = next(names), sparsity_of(model), sparsity_of(leaf)
+        if wanted == found:
+            return leaf
         if wanted.shape != found.shape:
-            raise TypeError(f"a field of {type(like).__name__} must keep its shape {wanted.shape}, not {found.shape}")
-        return leaf if wanted == found else ca.project(as_matrix(leaf), wanted)
+            raise TypeError(f"{name} must keep its shape {wanted.shape}, but now has {found.shape}")
+        if not found.is_subset(wanted):
+            raise TypeError(f"{name} has entries where its first value had none; give that a wider sparsity")
+        return ca.project(as_matrix(leaf), wanted)
 
     return mapped(fit, like, tree)
+
+
+def _leaf_names(tree: Any, name: str) -> list[str]:
+    if (branches := _branches(tree)) is None:
+        return [name] if _is_leaf(tree) else []
+    named = vars(tree).items() if is_record(type(tree)) else enumerate(branches)
+    return [leaf for key, branch in named for leaf in _leaf_names(branch, f"{name}.{key}")]

@@ -49,7 +49,7 @@ class SavedState:
 def save_state(path: PathLike, state: SavedState) -> None:
     head = {"kind": "state", "format_version": FORMAT_VERSION}
     content = asdict(state) | {"cell": cell_to_dict(state.cell)}
-    write_json(path, head | {"checksum": digest(content["estimators"])} | content)
+    write_json(path, head | {"checksum": digest(content)} | content)
 
 
 def load_state(path: PathLike) -> SavedState:
@@ -57,7 +57,7 @@ def load_state(path: PathLike) -> SavedState:
     try:
         if version == 1:
             return _parse(states_v1.migrated(content))
-        _require(content["checksum"] == digest(content["estimators"]))
+        _require(content.pop("checksum") == digest(content))
         return _parse(content)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
@@ -65,7 +65,9 @@ def load_state(path: PathLike) -> SavedState:
 
 def damaged(path: PathLike, version: int = FORMAT_VERSION) -> InputError:
     remedy = "restore it from a copy, or give a new state file"
-    return InputError(f"{path} is damaged, and no whole state of format_version {version}; {remedy}")
+    return InputError(
+        f"{path} is damaged: a part of this state (format_version {version}) is missing or changed; {remedy}"
+    )
 
 
 def _parse(content: dict[str, Any]) -> SavedState:

@@ -70,7 +70,7 @@ def parallel(
 ) -> Parallel:
     """The paper's parallel MHE: a slow MHE hands its parameters to a fast estimator of the states.
 
-    The slow half is solved once in its longest gap.
+    A slow half with sliding gaps, as from `standard` or `multirate`, is solved once in its longest gap.
 
     Args:
         horizon: Samples in the default slow half's window. Default 30.

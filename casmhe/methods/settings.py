@@ -1,5 +1,6 @@
 """A method as plain data, by which a saved state or a finished run is matched to it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
@@ -43,4 +44,6 @@ def _as_json(value: Any) -> Any:
         return {key.lower(): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_as_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers
+        return str(value)
     return value.item() if isinstance(value, np.generic) else value

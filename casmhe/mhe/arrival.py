@@ -55,7 +55,8 @@ class ArrivalCost(ABC, Generic[P]):
     So arithmetic on the prior can be written as it is, but code that uses the model's constants goes in a `kernel`.
     """
 
-    has_process_noise = False  # whether the window allows for the model's process noise as well
+    has_process_noise = False  # whether the window allows for process noise; the prior's own is up to `absorb`
+    has_weight = False  # whether it heeds `tuning.weight`
 
     def __init__(self, lifting: Lifting, first_guess: FirstGuess, tuning: Tuning) -> None:
         self.lifting, self.first_guess, self.tuning = lifting, first_guess, tuning
@@ -63,7 +64,7 @@ class ArrivalCost(ABC, Generic[P]):
 
     @abstractmethod
     def opened(self, belief: Belief, seed: PerVariable) -> P:
-        """The prior of an empty window. Its root's sparsity holds for good: entries outside it are dropped."""
+        """The prior of an empty window. Its root's sparsity holds for good; see `as_triangle`."""
 
     @abstractmethod
     def absorb(self, prior: P, node: Vector) -> P:
@@ -94,9 +95,11 @@ class Fixed(ArrivalCost[FixedPrior]):
     A sample is used by 1 / `share` solves, so the weight is that many times the one of a settled estimate.
     """
 
+    has_weight = True
+
     def __init__(self, lifting: Lifting, first_guess: FirstGuess, tuning: Tuning) -> None:
         super().__init__(lifting, first_guess, tuning)
-        n = lifting.variables - self.dynamics.fading_states
+        n = lifting.variable_count - self.dynamics.fading_states
         if tuning.horizon < 2 * n + 1:
             message = (
                 f"a horizon of {tuning.horizon} is below 2n + 1 = {2 * n + 1}, which the paper asks for {n} unknowns"
@@ -118,7 +121,7 @@ class Fixed(ArrivalCost[FixedPrior]):
 
     def information(self, prior: FixedPrior, hessian: LowerTriangle) -> LowerTriangle:
         """With the prior counted once, not 1 / `share` times."""
-        return hessian - ca.DM.eye(self.lifting.variables) * select(prior.has_absorbed, 1 - self.tuning.share, 0)
+        return hessian - ca.DM.eye(self.lifting.variable_count) * select(prior.has_absorbed, 1 - self.tuning.share, 0)
 
     def _centred(self, prior: FixedPrior) -> FixedPrior:
         share = self.tuning.share
@@ -140,34 +143,34 @@ class Kalman(ArrivalCost[Prior]):
     has_process_noise = True
 
     def opened(self, belief: Belief, seed: PerVariable) -> Prior:
-        return Prior(mean=belief.mean, root=_lower(ca.diag(ca.sqrt(belief.variance))), warm_start=seed)
+        return Prior(mean=belief.mean, root=as_triangle(ca.diag(ca.sqrt(belief.variance))), warm_start=seed)
 
     def absorb(self, prior: Prior, node: Vector) -> Prior:
-        fold, lifted = kernel(self._folded, self.dynamics.constants), self._lifted(prior)
+        fold, augmented = kernel(self._folded, self.dynamics.constants), self._augmented(prior)
         for slot in self.lifting.slots(node):
-            lifted = fold(lifted, slot)
-        n = self.lifting.variables
-        return Prior(mean=lifted.mean[:n], root=lifted.root[:n, :n], warm_start=lifted.warm_start[:n])
+            augmented = fold(augmented, slot)
+        n = self.lifting.variable_count
+        return replace(prior, mean=augmented.mean[:n], root=augmented.root[:n, :n], warm_start=augmented.warm_start[:n])
 
-    def _lifted(self, prior: Prior) -> Prior:
-        extra = self.lifting.size - self.lifting.variables
+    def _augmented(self, prior: Prior) -> Prior:
+        extra = self.lifting.size - self.lifting.variable_count
         return Prior(
             mean=ca.vertcat(prior.mean, zeros(extra)),
-            root=_lower(ca.diagcat(prior.root, ca.DM(extra, extra))),
+            root=as_triangle(ca.diagcat(prior.root, ca.DM(extra, extra))),
             warm_start=ca.vertcat(prior.warm_start, zeros(extra)),
         )
 
-    def _folded(self, lifted: Prior, slot: Slot) -> Prior:
-        after = self._predicted(lifted, slot)
+    def _folded(self, augmented: Prior, slot: Slot) -> Prior:
+        after = self._predicted(augmented, slot)
         if slot.is_sample:
-            after = self._lifted(self._within_bounds(self._corrected(after, slot)))
-        return shaped_like(lifted, after)
+            after = self._augmented(self._within_bounds(self._corrected(after, slot)))
+        return shaped_like(augmented, after)
 
     def _predicted(self, prior: Prior, slot: Slot) -> Prior:
         """covariance' = slope covariance slope' + noise"""
         lifting = self.lifting
-        point, slope = linearised(lambda lifted: lifting.advance(lifted, slot), prior.warm_start)
-        noise = lifting.process_variance(prior.warm_start, slot) + lifting.lift((FLOOR * self.first_guess.std) ** 2)
+        point, slope = linearised(lambda augmented: lifting.advance(augmented, slot), prior.warm_start)
+        noise = lifting.process_variance(prior.warm_start, slot) + lifting.augment((FLOOR * self.first_guess.std) ** 2)
         return Prior(
             mean=point + slope @ (prior.mean - prior.warm_start),
             root=triangular_root(ca.horzcat(slope @ prior.root, ca.diag(ca.sqrt(noise)))),
@@ -175,15 +178,15 @@ class Kalman(ArrivalCost[Prior]):
         )
 
     def _corrected(self, prior: Prior, sample: Slot) -> Prior:
-        """The measurement update in array form, which also ends the lifting.
+        """The measurement update in array form, which also drops the augmentation.
 
         [ I  -slope root ]   is rotated into   [ innovation_root      0    ]
         [ 0      root    ]                     [      gain        new root ]
         """
         lifting = self.lifting
-        error, slope = linearised(lambda lifted: lifting.errors(lifted, sample), prior.warm_start)
+        error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), prior.warm_start)
         weight = ca.diag(ca.sqrt(trust(error, self.tuning.huber)))
-        k, n = error.numel(), lifting.variables
+        k, n = error.numel(), lifting.variable_count
         top, bottom = (
             ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root),
             ca.horzcat(ca.SX(lifting.size, k), prior.root),
@@ -192,7 +195,7 @@ class Kalman(ArrivalCost[Prior]):
         innovation_root, gain, root = array[:k, :k], array[k:, :k], array[k : k + n, k : k + n]
         innovation = weight @ (error + slope @ (prior.mean - prior.warm_start))
         mean = prior.mean + gain @ ca.solve(innovation_root, innovation)
-        return Prior(mean=lifting.unlift(mean), root=root, warm_start=lifting.unlift(prior.warm_start))
+        return Prior(mean=lifting.x_of(mean), root=root, warm_start=lifting.x_of(prior.warm_start))
 
     def _within_bounds(self, prior: Prior) -> Prior:
         """The likeliest mean within each bound, so that a state which sits on one does not wind up beyond it."""
@@ -203,7 +206,8 @@ class Kalman(ArrivalCost[Prior]):
         return replace(prior, mean=mean, warm_start=self.dynamics.clipped(prior.warm_start))
 
 
-def _lower(matrix: LowerTriangle) -> LowerTriangle:
+def as_triangle(matrix: LowerTriangle) -> LowerTriangle:
+    """With a place for every entry of the lower triangle, as a root needs if it is to hold correlations later."""
     return ca.project(matrix, ca.Sparsity.lower(matrix.size1()))
 
 

@@ -19,12 +19,12 @@ from casmhe.mhe.system import PerVariable
 @record
 class Gain:
     whiten: LowerTriangle  # gives a sample's errors unit variance, process noise included
-    feedback: Matrix  # from those whitened errors to the lifted state
+    feedback: Matrix  # from those whitened errors to the augmented state
 
 
 @record
 class _Filter:
-    lifted: Vector
+    augmented: Vector
     covariance: LowerTriangle
 
 
@@ -39,7 +39,9 @@ class Elimination:
         lifting = self._lifting
         constants = lifting.dynamics.constants
         predict, correct = kernel(self._predicted, constants), kernel(self._corrected, constants)
-        known = _Filter(lifted=ca.densify(lifting.lift(start)), covariance=ca.DM.zeros(ca.Sparsity.lower(lifting.size)))
+        known = _Filter(
+            augmented=ca.densify(lifting.augment(start)), covariance=ca.DM.zeros(ca.Sparsity.lower(lifting.size))
+        )
         gains = []
         for slot in slots:
             if slot.is_sample:
@@ -47,7 +49,7 @@ class Elimination:
                 gains.append(gain)
             else:
                 known = predict(known, slot)
-        return ca.vcat(gains), lifting.unlift(ca.diag(known.covariance))
+        return ca.vcat(gains), lifting.x_of(ca.diag(known.covariance))
 
     def split(self, gains: Vector) -> list[Vector]:
         return ca.vertsplit(gains, self._layout.size)
@@ -56,23 +58,25 @@ class Elimination:
         return self._layout.unpack(gain)
 
     def _propagated(self, known: _Filter, slot: Slot) -> _Filter:
-        lifted, slope = linearised(lambda lifted: self._lifting.advance(lifted, slot), known.lifted)
-        noise = ca.diag(self._lifting.process_variance(known.lifted, slot))
-        return _Filter(lifted=lifted, covariance=ca.tril(slope @ ca.tril2symm(known.covariance) @ slope.T) + noise)
+        augmented, slope = linearised(lambda augmented: self._lifting.advance(augmented, slot), known.augmented)
+        noise = ca.diag(self._lifting.process_variance(known.augmented, slot))
+        return _Filter(
+            augmented=augmented, covariance=ca.tril(slope @ ca.tril2symm(known.covariance) @ slope.T) + noise
+        )
 
     def _predicted(self, known: _Filter, slot: Slot) -> _Filter:
         return shaped_like(known, self._propagated(known, slot))
 
     def _corrected(self, known: _Filter, sample: Slot) -> tuple[_Filter, Vector]:
         lifting, predicted = self._lifting, self._propagated(known, sample)
-        error, slope = linearised(lambda lifted: lifting.errors(lifted, sample), predicted.lifted)
+        error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), predicted.augmented)
         cross = ca.tril2symm(predicted.covariance) @ slope.T
         whiten = inverse_root(slope @ cross + ca.SX.eye(error.numel()))
         feedback, error = -cross @ whiten.T, whiten @ error
         covariance = predicted.covariance - ca.tril(feedback @ ca.diag(trust(error, self._huber)) @ feedback.T)
-        n, extra = lifting.variables, lifting.size - lifting.variables
+        n, extra = lifting.variable_count, lifting.size - lifting.variable_count
         after = _Filter(
-            lifted=lifting.lift(lifting.unlift(predicted.lifted + feedback @ limited(error, self._huber))),
+            augmented=lifting.augment(lifting.x_of(predicted.augmented + feedback @ limited(error, self._huber))),
             covariance=ca.diagcat(covariance[:n, :n], ca.SX(extra, extra)),
         )
         return shaped_like(known, after), self._layout.pack(Gain(whiten=whiten, feedback=feedback))

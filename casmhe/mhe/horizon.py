@@ -11,7 +11,7 @@ from casmhe.graph.expressions import Scalar, Vector, is_finite, zeros
 from casmhe.graph.layouts import blank
 from casmhe.graph.linalg import inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
-from casmhe.graph.records import record, zeros_like
+from casmhe.graph.records import as_matrix, leaves, record, zeros_like
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
 from casmhe.mhe.elimination import Elimination
@@ -78,11 +78,14 @@ class MovingHorizon:
         self.solver = _solver(method)
         self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable
 
+        schedule_memory = method.schedule.blank(dynamics.axes)
+        if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
+            raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
         nothing = blank(Belief, dynamics.axes)
         self.blank = Horizon(
             prior=zeros_like(self._arrival.opened(nothing, nothing.mean)),
             window=Window.blank(self._lifting, method.schedule.spacings),
-            pace=Pace(rows_since_sample=0, schedule=method.schedule.blank(dynamics.axes)),
+            pace=Pace(rows_since_sample=0, schedule=schedule_memory),
             multipliers=self.solver.first_multipliers(len(self.constraint_names)),
         )
 
@@ -101,7 +104,7 @@ class MovingHorizon:
 
     def pose(self, horizon: Horizon, previous: Point) -> Posed:
         prior = self._arrival.posed(horizon.prior)
-        gains, noise_variance = None, zeros(self._lifting.variables)
+        gains, noise_variance = None, zeros(self._lifting.variable_count)
         if self._elimination:
             gains, noise_variance = self._elimination.gains(prior.warm_start, horizon.window.slots())
         data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, gains=gains)
@@ -118,7 +121,9 @@ class MovingHorizon:
             opens_window=entry.opens_window, rows_waited=waited, reading=entry.reading, surprise=observation.surprise
         )
         memory, decision = self._schedule.tick(pace.schedule, row)
-        return Pace(rows_since_sample=select(decision.keep, 0, waited), schedule=memory), decision
+        # Whatever the schedule says, a window starts with a sample, and a node holds only so many rows.
+        keep = any_of(decision.keep, entry.opens_window, waited >= self._schedule.spacings[0].rows)
+        return Pace(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
 
     def _solved(self, unsolved: _Result, previous: Point) -> _Result:
         posed = self.pose(unsolved.horizon, previous)
@@ -139,7 +144,7 @@ class MovingHorizon:
         variance = ca.sum1(spread**2).T + noise_variance
         good = all_of(solution.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
-        user_is_to_blame = solution.verdict.culprit > self._shooting.own_constraints
+        user_is_to_blame = self._shooting.is_users(solution.verdict.culprit)
         belief = Belief(
             mean=select(good, self._dynamics.clipped(solution.end), predicted.mean),
             variance=select(good, variance, predicted.variance),

@@ -32,12 +32,12 @@ class Slot:
 
 
 class Lifting:
-    """Carries the `lifted` state: `x`, and with `means` also the sum of the weighted errors inside the present gap."""
+    """Carries the `augmented` state: `x`, and with `means` also the sum of the weighted errors in the present gap."""
 
     def __init__(self, dynamics: Dynamics, condenser: Condenser | None = None, *, means: bool = False) -> None:
         self.dynamics, self.condenser, self._means = dynamics, condenser, means
-        self.variables, outputs = len(dynamics.variables), len(dynamics.outputs)
-        self.size = self.variables + outputs if means else self.variables
+        self.variable_count, outputs = len(dynamics.variables), len(dynamics.outputs)
+        self.size = self.variable_count + outputs if means else self.variable_count
         self.errors_size = 2 * outputs if means else outputs
         interval = blank(Interval, dynamics.axes, ripple=zeros(len(condenser.names)) if condenser else None)
         self.layout = Layout(blank(Entry, dynamics.axes, interval=interval))
@@ -84,32 +84,32 @@ class Lifting:
     def entry(self, slot: Slot) -> Entry:
         return self.layout.unpack(slot.packed)
 
-    def lift(self, x: Matrix) -> Matrix:
+    def augment(self, x: Matrix) -> Matrix:
         """`x`, or its slope, at the start of a gap."""
-        return ca.vertcat(x, ca.DM(self.size - self.variables, x.size2()))
+        return ca.vertcat(x, ca.DM(self.size - self.variable_count, x.size2()))
 
-    def unlift(self, lifted: Vector) -> PerVariable:
-        return lifted[: self.variables]
+    def x_of(self, augmented: Vector) -> PerVariable:
+        return augmented[: self.variable_count]
 
-    def advance(self, lifted: Vector, slot: Slot) -> Vector:
+    def advance(self, augmented: Vector, slot: Slot) -> Vector:
         entry = self.entry(slot)
-        x = self.dynamics.advance(self.unlift(lifted), entry.interval)
+        x = self.dynamics.advance(self.x_of(augmented), entry.interval)
         if not self._means:
             return x
-        error_sum = lifted[self.variables :]
+        error_sum = augmented[self.variable_count :]
         return ca.vertcat(x, error_sum if slot.is_sample else error_sum + self._error(x, entry.reading))
 
-    def process_variance(self, lifted: Vector, slot: Slot) -> Vector:
+    def process_variance(self, augmented: Vector, slot: Slot) -> Vector:
         interval = self.entry(slot).interval
-        variance = self.dynamics.process_variance(self.unlift(lifted), interval)
-        return self.lift(variance + self.dynamics.blind_variance(interval.doubt_s2))
+        variance = self.dynamics.process_variance(self.x_of(augmented), interval)
+        return self.augment(variance + self.dynamics.blind_variance(interval.doubt_s2))
 
-    def errors(self, lifted: Vector, sample: Slot) -> Vector:
+    def errors(self, augmented: Vector, sample: Slot) -> Vector:
         """Y - H at a sample: measured less predicted outputs, each with unit noise, independent of one another."""
-        error = self._error(self.unlift(lifted), self.entry(sample).reading)
+        error = self._error(self.x_of(augmented), self.entry(sample).reading)
         if not self._means:
             return error
-        return ca.vertcat(error, lifted[self.variables :] / ca.sqrt(ca.fmax(sample.readings_in_gap, 1)))
+        return ca.vertcat(error, augmented[self.variable_count :] / ca.sqrt(ca.fmax(sample.readings_in_gap, 1)))
 
     def _error(self, x: PerVariable, reading: Reading) -> PerOutput:
         return reading.weight * (reading.y - self.dynamics.measure(x, reading.u))

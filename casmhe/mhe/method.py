@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal, TypedDict, get_args
+from dataclasses import dataclass, field, is_dataclass
+from itertools import pairwise
+from typing import Any, Literal, TypedDict, cast, get_args
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Mhe:
                 raise InputError(f"{name} is {value}; give a positive number")
         if self.solver == "rti" and (self.hessian == "exact" or self.ipopt_options):
             raise InputError("rti takes Gauss-Newton steps only; an exact Hessian or ipopt_options need solver ipopt")
-        if self.arrival == "kalman" and self.arrival_weight != 1:
+        if self.arrival_weight != 1 and not ARRIVAL_COSTS[self.arrival].has_weight:
             raise InputError("arrival_weight scales the fixed arrival cost only; drop it, or use arrival='fixed'")
         for name in ("constraints", "costs"):
             terms = getattr(self, name)
@@ -84,6 +85,7 @@ class Mhe:
             object.__setattr__(self, name, tuple(terms))
         for given in self.filters:
             _check_filter(given)
+        _check_schedule(self.schedule)
 
     @property
     def horizon(self) -> int:
@@ -122,6 +124,13 @@ SLOW, MAIN = "slow", "main"  # the halves' names; the main one reports, and is t
 
 def is_concurrent(method: Method) -> bool:
     return isinstance(method, Parallel) and method.concurrent
+
+
+def _check_schedule(schedule: Any) -> None:
+    if isinstance(schedule, type) or not is_dataclass(schedule):
+        raise InputError("a schedule must be an instance of a dataclass, whose fields are its settings")
+    if any(older.rows % newer.rows for newer, older in pairwise(cast(Schedule[Any], schedule).spacings)):
+        raise InputError("each of a schedule's spacings must have a multiple of the rows of the one before")
 
 
 def _check_filter(given: str | Coefficients) -> None:

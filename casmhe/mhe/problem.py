@@ -20,7 +20,7 @@ from functools import partial
 
 import casadi as ca
 
-from casmhe.graph.expressions import LowerTriangle, Scalar, Sparsity, Vector, linearised, stacked
+from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Sparsity, Vector, linearised, stacked
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import record, shaped_like
 from casmhe.graph.tracing import block, kernel
@@ -35,7 +35,7 @@ from casmhe.mhe.window import Window
 from casmhe.solvers.least_squares import Evaluation, Linearisation, Problem
 
 BARRIER = 1e6  # the paper's M: far above any cost of misfit
-SLACK = -1  # the value of a constraint at a sample that is only padding
+SATISFIED = -1  # the value of a constraint at a sample that is only padding
 
 
 @record
@@ -53,7 +53,7 @@ class Data:
 class _Shot:
     """What is carried from the window's start to its end."""
 
-    lifted: Tracked
+    augmented: Tracked
     filter_memory: Tracked
     total: Total
 
@@ -81,14 +81,18 @@ class Shooting:
             for relation, sign, end in zip((">=", "<="), (-1, 1), ends, strict=True)
             if math.isfinite(end)
         ]
-        margins = self._margins(ca.SX.sym("x", lifting.variables))
-        own = 2 * [bound.name for bound in self._bounds]
-        own += [f"{name} > 0" for name, rows in margins.items() for _ in range(rows.numel())]
-        self.own_constraints = len(own)  # the model's come first in `g`, and then the user's
-        self.constraint_names = own + terms.names(in_window=False) + terms.names(in_window=True) * method.horizon
+        margins = self._margins(ca.SX.sym("x", lifting.variable_count))
+        models = 2 * [bound.name for bound in self._bounds]
+        models += [f"{name} > 0" for name, rows in margins.items() for _ in range(rows.numel())]
+        self._models_rows = len(models)  # they come first in `g`, and then the user's
+        self.constraint_names = models + terms.names(in_window=False) + terms.names(in_window=True) * method.horizon
 
     def problem(self, data: Data) -> Problem[Data]:
         return Problem(data=data, evaluate=block(self._evaluate), linearise=block(self._linearise))
+
+    def is_users(self, row: Scalar) -> Flag:
+        """Whether this row of `g`, counted from 1, is from a constraint of the user's and not of the model's."""
+        return row > self._models_rows
 
     def _evaluate(self, z: Vector, data: Data) -> Evaluation:
         total, limits, end = self._shoot(z, data, slopes=False)
@@ -124,11 +128,11 @@ class Shooting:
 
     def _begin(self, z: Vector, mean: PerVariable, root: LowerTriangle, *, slopes: bool) -> tuple[_Shot, Tracked]:
         """The arrival cost, and the bounds at the window's start."""
-        lift, n, memory = self._lifting.lift, z.numel(), self._filters.size
+        augment, n, memory = self._lifting.augment, z.numel(), self._filters.size
         x = Tracked(value=mean + root @ z, slope=root if slopes else None)
-        lifted_slope = ca.project(lift(root), self._slope_pattern(root)) if slopes else None
+        augmented_slope = ca.project(augment(root), self._slope_pattern(root)) if slopes else None
         shot = _Shot(
-            lifted=Tracked(value=ca.densify(lift(x.value)), slope=lifted_slope),
+            augmented=Tracked(value=ca.densify(augment(x.value)), slope=augmented_slope),
             filter_memory=Tracked(value=ca.SX.zeros(memory), slope=ca.SX.zeros(memory, n) if slopes else None),
             total=Total(
                 cost=ca.sumsqr(z) / 2,
@@ -140,34 +144,34 @@ class Shooting:
 
     def _cross_row(self, shot: _Shot, slot: Slot) -> _Shot:
         return replace(
-            shot, lifted=shaped_like(shot.lifted, shot.lifted.map(partial(self._lifting.advance, slot=slot)))
+            shot, augmented=shaped_like(shot.augmented, shot.augmented.map(partial(self._lifting.advance, slot=slot)))
         )
 
     def _fit_sample(self, shot: _Shot, sample: Slot, gain: Vector | None, previous: Point) -> tuple[_Shot, Tracked]:
         """Advance to a sample, and add its output mismatch. Also returns the user's constraints there."""
         lifting, huber = self._lifting, self._method.huber
-        lifted = shot.lifted.map(partial(lifting.advance, slot=sample))
-        error = lifted.map(partial(lifting.errors, sample=sample))
+        augmented = shot.augmented.map(partial(lifting.advance, slot=sample))
+        error = augmented.map(partial(lifting.errors, sample=sample))
         if self._elimination and gain is not None:
             kalman = self._elimination.unpack(gain)
             error = error.map(lambda error: kalman.whiten @ error)
-            lifted = lifted.plus(kalman.feedback, error.map(partial(limited, huber=huber)))
-        x = lifted.map(lifting.unlift)
+            augmented = augmented.plus(kalman.feedback, error.map(partial(limited, huber=huber)))
+        x = augmented.map(lifting.x_of)
 
         entry = lifting.entry(sample)
         terms = partial(self._terms.evaluate, u=entry.reading.u, previous=previous, in_window=True)
         filter_memory, filtered = self._filtered(shot.filter_memory, error)
         weight = as_number(entry.filled)  # padding has none
         residual = filtered.stack(x.map(lambda x: weight * terms(x, hard=False)))
-        limits = x.map(lambda x: select(entry.filled, terms(x, hard=True), SLACK))
+        limits = x.map(lambda x: select(entry.filled, terms(x, hard=True), SATISFIED))
 
         total = shot.total.plus(error, huber).plus(residual)
-        after = _Shot(lifted=x.map(lifting.lift), filter_memory=filter_memory, total=total)
+        after = _Shot(augmented=x.map(lifting.augment), filter_memory=filter_memory, total=total)
         return shaped_like(shot, after), limits.transposed()
 
     def _finish(self, shot: _Shot, sample: Slot, previous: Point) -> tuple[Total, Tracked, Tracked]:
         """Add what applies once, at the window's end. Returns the total, the constraints there, and `x`."""
-        x = shot.lifted.map(self._lifting.unlift)
+        x = shot.augmented.map(self._lifting.x_of)
         terms = partial(
             self._terms.evaluate, u=self._lifting.entry(sample).reading.u, previous=previous, in_window=False
         )
@@ -196,13 +200,13 @@ class Shooting:
         return sum(select(ca.mmin(rows) < 0, BARRIER, 0) for rows in self._dynamics.margins(x).values())
 
     def _slope_pattern(self, root: LowerTriangle) -> Sparsity:
-        """Which entries of the lifted state's slope can ever be other than zero. The others cost no time."""
+        """Which entries of the augmented state's slope can ever be other than zero. The others cost no time."""
         lifting = self._lifting
         if self._elimination:
-            return ca.Sparsity.dense(lifting.size, lifting.variables)
+            return ca.Sparsity.dense(lifting.size, lifting.variable_count)
         row = Slot(packed=ca.SX.sym("entry", lifting.layout.size), readings_in_gap=None)
-        _, slope = linearised(partial(lifting.advance, slot=row), ca.SX.sym("lifted", lifting.size))
-        reach, pattern = ca.DM.ones(slope.sparsity()), ca.DM.ones(lifting.lift(root).sparsity())
+        _, slope = linearised(partial(lifting.advance, slot=row), ca.SX.sym("augmented", lifting.size))
+        reach, pattern = ca.DM.ones(slope.sparsity()), ca.DM.ones(lifting.augment(root).sparsity())
         for _ in range(lifting.size):
             pattern = ca.DM.ones((pattern + reach @ pattern).sparsity())
         return pattern.sparsity()

@@ -22,14 +22,14 @@ class Spacing:
     """A run of evenly spaced samples."""
 
     samples: int
-    rows: int  # the most in each one's gap, its own row included
+    rows: int  # the most in each one's gap, its own row included; the row that fills a gap is always kept
 
 
 @record
 class Candidate:
     """A row that may become a sample."""
 
-    opens_window: Flag  # if so, it must be kept
+    opens_window: Flag  # if so, it is kept whatever the schedule decides
     rows_waited: Scalar  # since the last sample, this row included
     reading: Reading
     surprise: PerOutput  # the reading less its prediction, in standard deviations of the noise
@@ -52,7 +52,8 @@ class Schedule(Protocol[Memory]):
     def share(self) -> float:
         """The part of the window's span that is new at each solve."""
 
-    def blank(self, axes: Axes) -> Memory: ...
+    def blank(self, axes: Axes) -> Memory:
+        """The memory as zeros, in the shapes that it needs. `axes` has the names of the model's outputs and so on."""
 
     def tick(self, memory: Memory, row: Candidate) -> tuple[Memory, Decision]:
         """Called at every row, inside a kernel."""

@@ -27,7 +27,7 @@ class Interval:
 
     duration_s: Scalar
     drive: PerInput  # the mean input
-    doubt_s2: Scalar = 0  # how much the square of the time for which the input has been unknown grew
+    doubt_s2: Scalar = 0  # the growth of t^2 over the interval, where t is how long the input has been unknown
     ripple: Vector | None = None  # if many rows are condensed into this interval, a summary of their inputs
 
 

@@ -68,7 +68,8 @@ class Window:
     def push(self, node: Vector, keep: Flag) -> tuple[Self, Leaving]:
         """Add a row's node. Unless the schedule says to `keep` it as a sample, the next row will be merged into it."""
         nothing = Leaving(filled=False, node=zeros(self.sections[-1].newest.numel()))
-        queue = self._added(_Queue(sections=self.sections, leaving=nothing), node, room=select(keep, 0, 1))
+        room = select(keep, 0, 1)  # here the schedule decides row by row, so there is room for one more or for none
+        queue = self._added(_Queue(sections=self.sections, leaving=nothing), node, room)
         return replace(self, sections=queue.sections), queue.leaving
 
     def nodes(self) -> list[Vector]:

@@ -25,5 +25,5 @@ class Fault(IntFlag):
 
 
 def marks(seen: Mapping[Fault, Flag]) -> Scalar:
-    """The sum of the faults whose flag holds."""
+    """The sum of the faults whose flag holds. Each fault is marked in one place only, so such sums can be added."""
     return sum(select(flag, fault.value, 0) for fault, flag in seen.items())

@@ -14,9 +14,9 @@ from casmhe.solvers.iterates import FEASIBLE, ROUND_OFF, Iterate, adopt, iterate
 from casmhe.solvers.least_squares import Problem, Solution, Verdict
 from casmhe.solvers.qp import Qp, solve_qp
 
-UNLIMITED = 100  # steps allowed when the caller asks for convergence
-REPAIRS = 8  # steps allowed past the limit, while a curved constraint is still violated
-HALVINGS = 8  # of a step that makes things worse, before it is given up
+UNLIMITED = 100  # steps allowed when the caller asks for convergence; it usually takes under ten
+REPAIRS = 8  # steps allowed past the limit, while a curved constraint is violated; each about squares the violation
+HALVINGS = 8  # of a step that makes things worse, before it is given up: 1/256 of it is no progress
 CONVERGED = 1e-9  # in `z`, which is of order 1: no further step follows a shorter one
 
 
