@@ -57,7 +57,8 @@ class _Branch(Generic[T]):
         self._switch = ca.Function.if_else(f"maybe_{inputs.name}", inputs.function(made), inputs.function(kept))
 
     def __call__(self, condition: Flag, value: T, context: tuple[Any, ...]) -> T:
-        results, new = self._switch.call([as_matrix(condition), *self._inputs.of((value, context))]), leaves(value)
+        new = leaves(value)
+        results = self._switch.call([as_matrix(condition), *self._inputs.of(new + leaves(context))])
         for i, result in zip(self._changed, results, strict=True):
             new[i] = result
         return rebuilt(value, new)

@@ -6,7 +6,6 @@ function, is part of its structure. Kernels, branches and layouts take any tree,
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, TypeVar, dataclass_transform
 
 import casadi as ca
@@ -16,6 +15,7 @@ from casmhe.graph.expressions import CASADI_TYPES, Sparsity
 
 T = TypeVar("T")
 _RECORDS: set[type] = set()
+_LEAF_TYPES = (*CASADI_TYPES, int, float, np.generic, np.ndarray)
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
@@ -29,21 +29,33 @@ def is_record(kind: object) -> bool:
     return isinstance(kind, type) and kind in _RECORDS
 
 
-def _is_leaf(value: object) -> bool:
-    return isinstance(value, (*CASADI_TYPES, Real, np.bool_, np.ndarray))
-
-
-def _branches(tree: Any) -> Iterable[Any] | None:
-    if is_record(type(tree)):
-        return vars(tree).values()
-    return tree if isinstance(tree, tuple) else None
-
-
 def leaves(tree: object) -> list[Any]:
     """In the order of the declarations."""
-    if (branches := _branches(tree)) is None:
-        return [tree] if _is_leaf(tree) else []
-    return [leaf for branch in branches for leaf in leaves(branch)]
+    found: list[Any] = []
+    _walk(tree, found, [])
+    return found
+
+
+def flattened(tree: object) -> tuple[list[Any], Hashable]:
+    """The leaves, and a key that is equal for trees of the same structure and sparsities."""
+    found: list[Any] = []
+    structure: list[object] = []
+    _walk(tree, found, structure)
+    return found, (*structure, *(sparsity_of(leaf).hash() for leaf in found))
+
+
+def _walk(tree: Any, found: list[Any], structure: list[object]) -> None:
+    kind = type(tree)
+    if kind in _RECORDS or kind is tuple:
+        branches = tree if kind is tuple else vars(tree).values()
+        structure.append((kind, len(branches)))
+        for branch in branches:
+            _walk(branch, found, structure)
+    elif isinstance(tree, _LEAF_TYPES):
+        structure.append("leaf")
+        found.append(tree)
+    else:
+        structure.append(tree)
 
 
 def rebuilt(like: T, new_leaves: Iterable[Any]) -> T:
@@ -51,11 +63,12 @@ def rebuilt(like: T, new_leaves: Iterable[Any]) -> T:
     supply = iter(new_leaves)
 
     def build(tree: Any) -> Any:
-        if is_record(type(tree)):
-            return type(tree)(**{name: build(value) for name, value in vars(tree).items()})
-        if isinstance(tree, tuple):
-            return tuple(build(item) for item in tree)
-        return next(supply) if _is_leaf(tree) else tree
+        kind = type(tree)
+        if kind in _RECORDS:
+            return kind(**{name: build(value) for name, value in vars(tree).items()})
+        if kind is tuple:
+            return tuple(map(build, tree))
+        return next(supply) if isinstance(tree, _LEAF_TYPES) else tree
 
     return build(like)
 
@@ -74,13 +87,6 @@ def as_matrix(leaf: Any) -> Any:
 
 def sparsity_of(leaf: Any) -> Sparsity:
     return as_matrix(leaf).sparsity()
-
-
-def signature(tree: object) -> Hashable:
-    """Equal for trees that one traced function can serve: those of the same structure and sparsities."""
-    if (branches := _branches(tree)) is not None:
-        return type(tree), *map(signature, branches)
-    return sparsity_of(tree).hash() if _is_leaf(tree) else tree
 
 
 def zeros_like(tree: T) -> T:
@@ -108,7 +114,7 @@ def shaped_like(like: T, tree: T) -> T:
 
 
 def _leaf_names(tree: Any, name: str) -> list[str]:
-    if (branches := _branches(tree)) is None:
-        return [name] if _is_leaf(tree) else []
-    named = vars(tree).items() if is_record(type(tree)) else enumerate(branches)
-    return [leaf for key, branch in named for leaf in _leaf_names(branch, f"{name}.{key}")]
+    if type(tree) in _RECORDS or type(tree) is tuple:
+        branches = enumerate(tree) if type(tree) is tuple else vars(tree).items()
+        return [leaf for key, branch in branches for leaf in _leaf_names(branch, f"{name}.{key}")]
+    return [name] if isinstance(tree, _LEAF_TYPES) else []

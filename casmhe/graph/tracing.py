@@ -12,7 +12,7 @@ import casadi as ca
 
 from casmhe.graph.constants import ARGUMENT_NAME, Constants
 from casmhe.graph.expressions import Function
-from casmhe.graph.records import as_matrix, leaves, mapped, rebuilt, signature, sparsity_of
+from casmhe.graph.records import as_matrix, flattened, leaves, mapped, rebuilt, sparsity_of
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -41,15 +41,16 @@ def _traced_once(kind: Any, body: Callable[..., T], constants: Constants | None)
     traces: dict[Hashable, _Trace] = {}
 
     def call(*arguments: Any) -> T:
-        if (key := signature(arguments)) not in traces:
+        given, key = flattened(arguments)
+        if key not in traces:
             traces[key] = _Trace(kind, body, arguments, constants)
-        return traces[key](arguments)
+        return traces[key](given)
 
     return call
 
 
 class _Trace:
-    """`body` for arguments of one signature. A leaf that it returns untouched goes round the function, uncopied."""
+    """`body` for arguments of one structure. A leaf that it returns untouched goes round the function, uncopied."""
 
     def __init__(self, kind: Any, body: Callable[..., Any], arguments: object, constants: Constants | None) -> None:
         symbols: Any = symbols_like(kind, arguments)
@@ -60,8 +61,8 @@ class _Trace:
         self._inputs = Inputs(body, symbols, outputs, constants)
         self._function = self._inputs.function(outputs, {"cse": True} if kind is ca.SX else {})
 
-    def __call__(self, arguments: object) -> Any:
-        given, computed = leaves(arguments), iter(self._function.call(self._inputs.of(arguments)))
+    def __call__(self, given: list[Any]) -> Any:
+        computed = iter(self._function.call(self._inputs.of(given)))
         return rebuilt(self._result, [next(computed) if source is None else given[source] for source in self._sources])
 
 
@@ -92,9 +93,8 @@ class Inputs:
     def function(self, outputs: Sequence[Any], options: dict[str, Any] | None = None) -> Function:
         return ca.Function(self.name, self._symbols, outputs, options or {})
 
-    def of(self, arguments: object) -> list[Any]:
-        """What to call that function with."""
-        given = leaves(arguments)
+    def of(self, given: list[Any]) -> list[Any]:
+        """What to call that function with, from the leaves of the arguments."""
         return [*(as_matrix(given[i]) for i in self._used), *self._constants]
 
 

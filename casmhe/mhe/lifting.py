@@ -43,6 +43,7 @@ class Lifting:
         self.layout = Layout(blank(Entry, dynamics.axes, interval=interval))
         self.node_of = kernel(self._node_of, dynamics.constants)
         self._join = kernel(self._joined, dynamics.constants)
+        self._no_readings = zeros(outputs)
         self._blanked, self._count = kernel(self._blanked_entry), kernel(self._readings_in_gap)
 
     # Nodes. These are called from a graph.
@@ -66,7 +67,7 @@ class Lifting:
     def slots(self, node: Vector) -> list[Slot]:
         """The node's entries in order. The last is its sample."""
         *rows, sample = ca.vertsplit(node, self.layout.size)
-        readings = self._count(node) if self._means else zeros(len(self.dynamics.outputs))
+        readings = self._count(node) if self._means else self._no_readings
         return [
             *(Slot(packed=row, readings_in_gap=None) for row in rows),
             Slot(packed=sample, readings_in_gap=readings),
@@ -127,7 +128,7 @@ class Lifting:
 
     def _readings_in_gap(self, node: Vector) -> PerOutput:
         weights = [self.layout.unpack(row).reading.weight for row in ca.vertsplit(node, self.layout.size)[:-1]]
-        return sum((as_number(weight > 0) for weight in weights), zeros(len(self.dynamics.outputs)))
+        return sum((as_number(weight > 0) for weight in weights), self._no_readings)
 
     def _moved(self, x: PerVariable, packed: Vector) -> PerVariable:
         return self.dynamics.clipped(self.dynamics.advance(x, self.layout.unpack(packed).interval))
