@@ -64,14 +64,17 @@ def state_from(path: PathLike, saved: SavedState, step: Step | Halves, method: M
     _check_terms(path, saved, step)
     if not saved.estimators:
         return np.zeros(sum(half.state.size for half in step.halves.values()))
-    capacity_ah, same_settings = saved.cell.capacity_ah, settings_of(method) == saved.settings
-    try:
-        pairs = [(half, saved.estimators[name]) for name, half in step.halves.items()]
-        resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs] if same_settings else []
-        if len(whole := [vector for vector in resumed if vector is not None]) == len(pairs):
+    if not set(step.halves) <= set(saved.estimators):
+        raise damaged(path)
+    pairs, capacity_ah = [(half, saved.estimators[name]) for name, half in step.halves.items()], saved.cell.capacity_ah
+    if settings_of(method) == saved.settings:
+        resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs]
+        whole = [vector for vector in resumed if vector is not None]
+        if len(whole) == len(pairs):
             return np.concatenate(whole)
+    try:
         vector = np.concatenate([carry_on(half, snapshot, capacity_ah) for half, snapshot in pairs])
-    except (KeyError, ValueError):  # a half is missing, or a factor is not positive
+    except ValueError:  # a factor is not positive
         raise damaged(path) from None
     message = f"the window in {path} does not fit this release's model or defaults"
     warnings.warn(f"{message}; going on from the estimate, with an empty window", CasmheWarning, stacklevel=3)

@@ -46,8 +46,8 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
             belief=from_plain(like.belief, memory["belief"], axes),
             memory=_memory_from_plain(step, memory, snapshot.inputs),
         )
-        vector = _flat(step, state)
-        return vector if _agree(take_snapshot(step, vector, capacity_ah).estimate, snapshot.estimate) else None
+        estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
+        return _flat(step, state) if _agree(estimate, snapshot.estimate) else None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         return None
 

@@ -14,10 +14,10 @@ import casadi as ca
 
 from casmhe.errors import CasmheWarning
 from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.layouts import Along
+from casmhe.graph.layouts import Along, blank
 from casmhe.graph.linalg import triangular_root
 from casmhe.graph.logic import select
-from casmhe.graph.records import record, shaped_like
+from casmhe.graph.records import record, shaped_like, zeros_like
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.loss import trust
@@ -69,6 +69,11 @@ class ArrivalCost(ABC, Generic[P]):
     @abstractmethod
     def absorb(self, prior: P, node: Vector) -> P:
         """The prior one sample later, as `node` leaves the window."""
+
+    def blank(self) -> P:
+        """Zeros, in the shapes of its prior."""
+        nothing = blank(Belief, self.dynamics.axes)
+        return zeros_like(self.opened(nothing, nothing.mean))
 
     def noted(self, prior: P, interval: Interval) -> P:
         """Called at every row."""

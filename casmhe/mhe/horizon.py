@@ -8,7 +8,6 @@ import casadi as ca
 from casmhe.errors import InputError
 from casmhe.graph.branches import when
 from casmhe.graph.expressions import Scalar, Vector, is_finite, zeros
-from casmhe.graph.layouts import blank
 from casmhe.graph.linalg import inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import as_matrix, leaves, record, zeros_like
@@ -81,9 +80,8 @@ class MovingHorizon:
         schedule_memory = method.schedule.blank(dynamics.axes)
         if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
             raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
-        nothing = blank(Belief, dynamics.axes)
         self.blank = Horizon(
-            prior=zeros_like(self._arrival.opened(nothing, nothing.mean)),
+            prior=self._arrival.blank(),
             window=Window.blank(self._lifting, method.schedule.spacings),
             pace=Pace(rows_since_sample=0, schedule=schedule_memory),
             multipliers=self.solver.first_multipliers(len(self.constraint_names)),

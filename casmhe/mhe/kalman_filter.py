@@ -6,9 +6,7 @@ import casadi as ca
 
 from casmhe.graph.branches import when
 from casmhe.graph.expressions import is_finite
-from casmhe.graph.layouts import blank
 from casmhe.graph.logic import all_of, any_of, not_, select
-from casmhe.graph.records import zeros_like
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import Kalman, Prior, Tuning
 from casmhe.mhe.lifting import Lifting
@@ -26,8 +24,7 @@ class KalmanFilter:
         self._dynamics, self._lifting = system.dynamics, Lifting(system.dynamics)
         self._kalman = Kalman(self._lifting, system.first_guess, Tuning())
         self.constraint_names: list[str] = []
-        nothing = blank(Belief, system.dynamics.axes)
-        self.blank = zeros_like(self._kalman.opened(nothing, nothing.mean))
+        self.blank = self._kalman.blank()
 
     def update(self, memory: Prior, observation: Observation) -> tuple[Prior, Belief, Verdict]:
         prior = when(observation.entry.opens_window, self._opened, memory, observation)
