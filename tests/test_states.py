@@ -40,6 +40,15 @@ def test_a_stored_state_carries_on_as_an_unbroken_run_does(log, version, name):
     assert_same_rows(estimator.run(log[CUT:]).to_frame(), whole.to_frame()[CUT:], 1e-6)
 
 
+def test_a_version_1_state_of_a_renamed_method_opens(log, tmp_path):
+    content = json.loads((FIXTURES / "state-v1-ekf.json").read_text())
+    content["settings"]["method"] = "mine"
+    (tmp_path / "state").write_text(json.dumps(content))
+    renamed = casmhe.Estimator.load(tmp_path / "state", CELL, replace(METHODS["ekf"], name="mine"))
+    named = casmhe.Estimator.load(FIXTURES / "state-v1-ekf.json", CELL, METHODS["ekf"])
+    assert_same_rows(renamed.run(log[CUT:]).columns, named.run(log[CUT:]).columns)
+
+
 def test_the_file_says_in_physical_terms_what_the_result_does(saved):
     path, _, result = saved
     estimate = json.loads(path.read_text())["estimators"]["main"]["estimate"]

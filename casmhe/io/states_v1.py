@@ -89,7 +89,7 @@ def _defaults(method: str) -> dict[str, Any]:
         "filtered": mhe | sliding([20] * 30) | {"filters": ["mean"]},
         "ekf": {"free": "health"},
     }
-    return {"method": method, **defaults[method]}
+    return {"method": method, **defaults.get(method, {})}  # a method that the user renamed has none
 
 
 class _Vectors:
