@@ -3,45 +3,42 @@ from types import SimpleNamespace
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
+from scipy.stats import ortho_group
 
 from casmhe.graph.linalg import triangular_root
 from casmhe.graph.records import leaves, rebuilt
 from casmhe.graph.tracing import kernel
-from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.iterates import Iterate, adopt
-from casmhe.solvers.least_squares import Evaluation, Linearisation, Outcome, Problem
+from casmhe.solvers import qp as dense_qp
+from casmhe.solvers.iterates import Merit, adopt
+from casmhe.solvers.nlp_solver import NlpSolver
+from casmhe.solvers.plugins import PLUGINS
+from casmhe.solvers.prices import SQUARE, hard_limit
 from casmhe.solvers.qp import Qp, solve_qp
 from casmhe.solvers.rti import Rti
+from casmhe.solvers.solutions import NO_OBSTACLE, Outcome
+from casmhe.solvers.stages import Charge, Law, Problem, Stage
 
-SOLVERS = ["rti", "ipopt"]
+SOLVERS = ["rti", *PLUGINS]
+WEIGHT = 1e4  # on the residuals, beside which |z|^2 / 2 counts for nothing
 
 
 def solver(name, residual, constraint, iterations):
     """A function from a start and multipliers to the solver's answer."""
-
-    def evaluate(z, shift):
-        return Evaluation(cost=ca.sumsqr(residual(z + shift)) / 2, g=constraint(z + shift), end=z + shift)
-
-    def linearise(z, shift):
-        r, value = residual(z + shift), evaluate(z, shift)
-        slope, g_slope = (ca.densify(ca.jacobian(each, z)) for each in (r, value.g))
-        hessian = ca.tril(slope.T @ slope)
-        return Linearisation(
-            value=value, gradient=slope.T @ r, hessian=hessian, g_slope=g_slope, end_slope=ca.SX.eye(2)
-        )
-
+    charges = [Charge(SQUARE, lambda z, _: residual(z)), Charge(hard_limit(0), lambda z, _: constraint(z))]
+    law = Law(lambda _, z, shift: WEIGHT * z + shift, charges, unknowns=2)
     z, shift = ca.MX.sym("z", 2), ca.MX.sym("shift")
+    problem = Problem(data=shift, stages_of=lambda shift: [Stage(law=law, data=shift)], scale=ca.DM.ones(2))
     duals = ca.MX.sym("duals", constraint(z).numel())
-    chosen = (
-        Rti(iterations=iterations) if name == "rti" else Ipopt(iterations=iterations, exact_hessian=False, options={})
-    )
-    solution = chosen.solve(Problem(data=shift, evaluate=kernel(evaluate), linearise=kernel(linearise)), z, duals)
+    options = {"exact_hessian": False, "options": {}}
+    chosen = Rti(iterations=iterations) if name == "rti" else NlpSolver(name, iterations=iterations, **options)
+    solution = chosen.solve(problem, z / WEIGHT, duals)
     function = ca.Function("solve", [z, duals, shift], leaves(solution))
 
     def solve(z, duals=0):
         found = rebuilt(solution, [x.full().squeeze() for x in function(z, duals, 0)])
-        return SimpleNamespace(z=found.z, duals=found.multipliers, usable=found.usable, **vars(found.verdict))
+        duals = found.multipliers if found.multipliers.size else 0
+        return SimpleNamespace(z=found.end, duals=duals, usable=found.usable, **vars(found.verdict))
 
     return solve
 
@@ -90,20 +87,55 @@ def test_a_problem_that_is_not_finite_fails_without_raising(name):
     assert (answer.outcome, answer.usable, list(answer.z)) == (Outcome.FAILED, 0, [-1, -1])
 
 
-@pytest.mark.parametrize("last", [[2, 0, 7, 7], [0.5, 1e-3, 7, 7], [np.nan, 0, 7, 7], [0.5, 0, np.inf, 7]])
+@pytest.mark.parametrize("last", [[2, 0, 7], [0.5, 1e-3, 7], [np.nan, 0, 7], [0.5, 0, np.inf]])
 def test_a_worse_infeasible_or_non_finite_iterate_is_not_adopted(last):
-    def iterate(cost, violation, z, end):
-        return Iterate(z=z, end=end, cost=cost, violation=violation, broken_row=0)
+    def merit(cost, violation, end):
+        return Merit(end=end, cost=cost, violation=violation, broken_row=0)
 
-    chosen = kernel(adopt)(iterate(1, 0, 3, 3), iterate(*last), 0)
-    assert (float(chosen.z), float(chosen.outcome)) == (3, Outcome.REJECTED)
+    takes_last, usable, verdict = kernel(adopt)(merit(1, 0, 3), merit(*last), NO_OBSTACLE)
+    assert (float(takes_last), float(usable), float(verdict.outcome)) == (0, 1, Outcome.REJECTED)
+
+
+def qp_function(n, m):
+    qp = Qp(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m), g_slope=ca.MX.sym("a", m, n))
+    answer = solve_qp(qp)
+    return ca.Function("qp", leaves(qp), [answer.step, *leaves(answer.obstacle)])
+
+
+def ill_conditioned(rng, n, m, condition):
+    """A feasible QP. In every other one, half the rows meet in one point."""
+    turn, a = ortho_group.rvs(n, random_state=rng), rng.normal(size=(m, n))
+    hessian = turn @ np.diag(np.geomspace(1, condition, n)) @ turn.T
+    room = rng.random(m) * (rng.random(m) < rng.choice([0.5, 1]))
+    return hessian, -hessian @ rng.normal(0, 10, n), -a @ rng.normal(size=n) - room, a
+
+
+@pytest.mark.parametrize("condition", [1e6, 1e9])
+def test_an_ill_conditioned_qp_meets_the_conditions_of_an_optimum(condition):
+    rng, ours = np.random.default_rng(0), qp_function(14, 40)
+    for _ in range(100):
+        hessian, gradient, g, a = ill_conditioned(rng, 14, 40, condition)
+        step, culprit, gave_up = (each.full().ravel() for each in ours(hessian, gradient, g, a))
+        slack, pull = g + a @ step, hessian @ step + gradient
+        assert (culprit, gave_up) == (0, 0)
+        assert slack.max() < 1e-9
+        assert nnls(a[slack > -1e-8].T, -pull)[1] < 1e-8 * np.linalg.norm(pull)
+
+
+def test_a_qp_that_runs_out_of_iterations_says_so(monkeypatch):
+    monkeypatch.setattr(dense_qp, "CHANGES_PER_ROW", 1)
+    rng, ours, gave_up = np.random.default_rng(0), qp_function(14, 40), []
+    for _ in range(30):
+        hessian, gradient, g, a = ill_conditioned(rng, 14, 40, 1e6)
+        step, _, flag = ours(hessian, gradient, g, a)
+        gave_up.append(float(flag))
+        assert gave_up[-1] or (g + a @ step.full().ravel()).max() < 1e-9
+    assert set(gave_up) == {0, 1}
 
 
 def test_qp_equals_daqp_and_knows_when_there_is_no_solution():
     n, m, rng = 6, 15, np.random.default_rng(0)
-    qp = Qp(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m), g_slope=ca.MX.sym("a", m, n))
-    answer = solve_qp(qp)
-    ours = ca.Function("qp", leaves(qp), [answer.step, answer.contradicting_row])
+    ours = qp_function(n, m)
     theirs = ca.conic("daqp", "daqp", {"h": ca.Sparsity.dense(n, n), "a": ca.Sparsity.dense(m, n)})
     kinds = set()
     for _ in range(200):
@@ -115,7 +147,7 @@ def test_qp_equals_daqp_and_knows_when_there_is_no_solution():
         )
         a[1], g[1] = a[0], g[0]  # a repeated row must do no harm
         hessian = root @ root.T + 0.1 * np.eye(n)
-        step, culprit = ours(hessian, gradient, g, a)
+        step, culprit, _ = ours(hessian, gradient, g, a)
         feasible = linprog(np.zeros(n), a, -g, bounds=(None, None)).status == 0
         kinds.add(feasible)
         assert (float(culprit) == 0) == feasible

@@ -37,7 +37,8 @@ def test_a_stored_state_carries_on_as_an_unbroken_run_does(log, version, name):
     """Where the model has changed since, expect the warning instead, and hold the SOC and capacity to their bands."""
     estimator = casmhe.Estimator.load(FIXTURES / f"state-v{version}-{name}.json", CELL, METHODS[name])
     whole = casmhe.estimate(log, CELL, METHODS[name], soc0=SOC0)
-    assert_same_rows(estimator.run(log[CUT:]).to_frame(), whole.to_frame()[CUT:], 1e-6)
+    # With process noise, release 0.1.0 solved a slightly different problem for the rows before the cut.
+    assert_same_rows(estimator.run(log[CUT:]).to_frame(), whole.to_frame()[CUT:], 1e-5)
 
 
 def test_a_version_1_state_of_a_renamed_method_opens(log, tmp_path):

@@ -110,7 +110,7 @@ def test_the_exact_hessian_is_the_true_one_and_gauss_newton_is_not(paper_log):
             return (at["gradient"] + at["g_slope"].T @ duals).full()
 
         numeric = np.hstack([(gradient(x + h) - gradient(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
-        used = estimator._step.updater.solver.nlpsol.get_function("nlp_hess_l")(x, nlp.p, 1, duals)
+        used = estimator._step.updater.solver._runs[0].solver.get_function("nlp_hess_l")(x, nlp.p, 1, duals)
         return ca.triu2symm(used).full(), numeric
 
     np.testing.assert_allclose(*hessians("exact"), atol=1e-5)

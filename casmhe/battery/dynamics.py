@@ -35,6 +35,7 @@ class CellDynamics(Dynamics):
     """A subclass lays out `x`, and says how the cell's condition follows from it."""
 
     layout: Layout[Any]  # of `x`, as a record that has the circuit's `state`
+    ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
 
     def __init__(self, cell: Cell) -> None:
         self.constants = Constants()

@@ -15,6 +15,8 @@ ADRIFT_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for th
 class CellGuess(FirstGuess):
     """`as_filed` is an `x` for the cell as its file describes it, in any state."""
 
+    may_be_wide = False
+
     def __init__(
         self, dynamics: CellDynamics, as_filed: PerVariable, std: PerVariable, settled_std: PerVariable
     ) -> None:

@@ -16,7 +16,7 @@ from casmhe.errors import CasmheWarning
 from casmhe.estimation.halves import Halves
 from casmhe.graph.expressions import Array
 from casmhe.graph.running import Runner
-from casmhe.solvers.least_squares import Outcome
+from casmhe.solvers.solutions import Outcome
 
 MAX_BACKLOG_BYTES = 64 << 20  # a worker this far behind has hung
 READ_BYTES = 1 << 16  # all that a pipe holds
@@ -59,6 +59,11 @@ class SlowProcess:
         if reply[self._outcome] > Outcome.OK:
             handover[self._trouble] = reply[self._trouble]
         return handover
+
+    @property
+    def parameters(self) -> Array:
+        """The latest."""
+        return self._latest[self._parameters]
 
     def close(self) -> None:
         self._latest[self._lost] = True

@@ -10,15 +10,12 @@ from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.background import SlowProcess
 from casmhe.estimation.halves import Halves, build_step
-from casmhe.estimation.legend import ITERATIONS, OUTCOME, Legend
-from casmhe.estimation.nlp import Nlp, nlp_of
+from casmhe.estimation.inspection import Inspector, Nlp
+from casmhe.estimation.legend import ITERATIONS, RUNS, Legend
 from casmhe.graph.expressions import Array
 from casmhe.graph.running import Runner
-from casmhe.mhe.horizon import MovingHorizon
-from casmhe.mhe.method import MAIN, Method, is_concurrent
+from casmhe.mhe.method import MAIN, SLOW, Method, is_concurrent
 from casmhe.mhe.model import Model
-from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.least_squares import Outcome
 
 COMPILED_CHUNK, INTERPRETED_CHUNK = 5000, 100  # rows in about a tenth of a second, so that Ctrl-C is heard
 
@@ -29,6 +26,7 @@ class BaseEstimator:
     def __init__(self, source: Cell | Model, method: Method, fault_words: dict[str, str]) -> None:
         self.method, self._step = method, (step := build_step(source, method))
         self._legend = Legend(step.columns, step.constraint_names, fault_words)
+        self._inspectors = {name: Inspector(half) for name, half in step.halves.items()}
         self._slow: SlowProcess | None = None
         if isinstance(step, Halves) and is_concurrent(method):
             self._runner = Runner(step.fast_function, step.fast.constants, compiled=step.fast.compilable)
@@ -38,22 +36,32 @@ class BaseEstimator:
 
     @property
     def iterations(self) -> int:
-        """How many iterations the last row's solve took. For `parallel` on IPOPT, the fast half's."""
-        result, updater = self._runner.result, self._step.halves[MAIN].updater
-        if (
-            isinstance(updater, MovingHorizon)
-            and isinstance(updater.solver, Ipopt)
-            and result[OUTCOME] != Outcome.PREDICTED
-        ):
-            return updater.solver.iterations()
-        return int(result[ITERATIONS])
+        """How many iterations the last row's solve took, with any repair. For `parallel`, of both halves."""
+        result = self._runner.result
+        return int(result[ITERATIONS]) + self._step.hidden_iterations(int(result[RUNS]))
 
     def nlp(self) -> Nlp:
         """The nonlinear program (NLP) over the present window, for inspection. For `parallel` it is the slow half's."""
         if self._slow:
             raise InputError("the slow half's NLP is in another process; use concurrent=False")
-        step = self._step.slow if isinstance(self._step, Halves) else self._step
-        return nlp_of(step, self._runner.state[: step.state.size])
+        half = SLOW if isinstance(self._step, Halves) else MAIN
+        return self._inspectors[half].nlp(*self._numbers(half))
+
+    def window(self) -> Any:
+        """The window at the latest solution, as a DataFrame with a row for each sample, oldest first.
+
+        It has `time_s`, each variable, the other columns of a result that follow from those, and for each output its
+        `_residual`: the reading less the model's value, or NaN if the reading was not used. For `parallel` it is the
+        fast half's.
+        """
+        return self._inspectors[MAIN].window(*self._numbers(MAIN))
+
+    def covariance(self) -> Any:
+        """Of the newest estimate, as a DataFrame by variable both ways. For `parallel` it is the fast half's.
+
+        A hard constraint does not narrow it.
+        """
+        return self._inspectors[MAIN].covariance(*self._numbers(MAIN))
 
     def close(self) -> None:
         """Stop the process of a concurrent `parallel`. Other methods hold nothing that needs closing."""
@@ -65,6 +73,16 @@ class BaseEstimator:
 
     def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
         self.close()
+
+    def _numbers(self, half: str) -> tuple[Array, Array]:
+        """Its state and its constants."""
+        step, state = self._step, self._runner.state
+        if not isinstance(step, Halves):
+            return state, step.constants
+        slow_state, fast_state = np.split(state, [state.size - step.fast.state.size])
+        if half == SLOW:
+            return slow_state, step.slow.constants
+        return fast_state, step.fast_constants(self._slow.parameters if self._slow else step.parameters(slow_state))
 
     def _take(self, row: Sequence[float] | Array) -> list[float]:
         return self._runner.step([*row, *self._slow.handover(row)] if self._slow else row)

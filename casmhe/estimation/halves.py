@@ -8,7 +8,7 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.estimation.step import Report, Step
-from casmhe.graph.expressions import Flag, Function, Vector
+from casmhe.graph.expressions import Array, Flag, Function, Vector
 from casmhe.graph.layouts import Layout
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
@@ -17,7 +17,7 @@ from casmhe.graph.tracing import inlined, kernel
 from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
 from casmhe.mhe.model import Model
 from casmhe.screening.faults import Fault, marks
-from casmhe.solvers.least_squares import NO_SOLVE, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, RUN_BITS, Verdict
 
 
 @record
@@ -35,6 +35,7 @@ class Halves:
         self.halves = {SLOW: slow, MAIN: fast}
         self.columns, self.constraint_names = fast.columns, fast.constraint_names + slow.constraint_names
         self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
+        self._handed = fast.dynamics.constants.positions(fast.dynamics.nominal)
         nominal = ca.DM(fast.dynamics.constants.evaluate(fast.dynamics.nominal))
         self.handover = Layout(Handover(parameters=nominal, verdict=NO_SOLVE, lost=False))
 
@@ -64,10 +65,24 @@ class Halves:
         fast = self.fast
         (state, constants, row), packed = fast.function.mx_in(), ca.MX.sym("handover", self.handover.size)
         handover, handed_constants = self.handover.unpack(packed), ca.MX(constants)
-        handed_constants[fast.dynamics.constants.positions(fast.dynamics.nominal)] = handover.parameters
+        handed_constants[self._handed] = handover.parameters
         after, report = inlined(fast.function, state, handed_constants, row)
         merged = fast.report.pack(self._merged(fast.report.unpack(report), handover))
         return ca.Function(STEP_NAME, [state, constants, ca.vertcat(row, packed)], [after, merged])
+
+    def parameters(self, slow_state: Array) -> Array:
+        """What the slow half last handed over."""
+        dynamics, mean = self.slow.dynamics, self.slow.state.unpack(ca.DM(slow_state)).belief.mean
+        return dynamics.constants.evaluate(dynamics.parameters(ca.SX(mean)))
+
+    def fast_constants(self, parameters: Array) -> Array:
+        constants = self.fast.constants.copy()
+        constants[self._handed] = parameters
+        return constants
+
+    def hidden_iterations(self, runs: int) -> int:
+        slow, fast = divmod(runs, 2**RUN_BITS)
+        return self.slow.hidden_iterations(slow) + self.fast.hidden_iterations(fast)
 
     def _merged(self, report: Report, handover: Handover) -> Report:
         """The fast half's report, with the worse of the two verdicts."""
@@ -77,6 +92,7 @@ class Halves:
             outcome=ca.fmax(slow.outcome, fast.outcome),
             culprit=select(slow.outcome > fast.outcome, slow_culprit, fast.culprit),
             iterations=slow.iterations + fast.iterations,
+            runs=fast.runs + slow.runs * 2**RUN_BITS,
         )
         return replace(report, verdict=verdict, faults=report.faults + marks({Fault.SLOW_HALF_LOST: handover.lost}))
 

@@ -8,15 +8,12 @@ from casmhe.estimation.step import Report
 from casmhe.graph.expressions import Array, zeros
 from casmhe.graph.layouts import Layout
 from casmhe.screening.faults import Fault
-from casmhe.solvers.least_squares import NO_SOLVE, Outcome
+from casmhe.solvers.solutions import NO_SOLVE, Outcome
 
 # Places from the end, which are the same whatever the columns.
 _TAIL = Layout(Report(columns=zeros(0), faults=0, verdict=NO_SOLVE))
 MILLISECONDS = -1
-FAULTS, OUTCOME, CULPRIT, ITERATIONS = (
-    place - _TAIL.size + MILLISECONDS
-    for place in _TAIL.positions(lambda r: (r.faults, r.verdict.outcome, r.verdict.culprit, r.verdict.iterations))
-)
+FAULTS, OUTCOME, CULPRIT, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
 CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"}
 
 

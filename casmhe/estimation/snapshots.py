@@ -101,10 +101,11 @@ def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, floa
     like, axes = step.updater.blank, step.dynamics.axes
     if not isinstance(like, Horizon):
         return from_plain(like, plain["prior"], axes)
+    count = like.multipliers.numel()  # none with process noise, for which release 0.1.0 stored some
     return Horizon(
         prior=from_plain(like.prior, plain["prior"], axes),
         pace=from_plain(like.pace, plain["pace"], axes),
-        multipliers=ca.DM(np.reshape(plain["multipliers"], (like.multipliers.numel(), 1))),
+        multipliers=ca.DM(np.reshape(plain["multipliers"], (count, 1))) if count else like.multipliers,
         window=_window_from_table(like.window, plain["window"], inputs),
     )
 
@@ -119,8 +120,13 @@ def _columns(lifting: Lifting) -> dict[str, int]:
         ([f"{name}_weight" for name in dynamics.outputs], at(lambda entry: entry.reading.weight)),
         (["opens_window"], at(lambda entry: entry.opens_window)),
         (lifting.condenser.names if lifting.condenser else [], at(lambda entry: entry.interval.ripple)),
+        (_noise_columns(lifting), at(lambda entry: entry.noise)),
     ]
     return {name: place for names, places in groups for name, place in zip(names, places, strict=True)}
+
+
+def _noise_columns(lifting: Lifting) -> list[str]:
+    return [f"noise_in_{lifting.dynamics.variables[i]}" for i in lifting.noisy]
 
 
 def _window_as_table(window: Window) -> dict[str, Any]:
@@ -139,6 +145,8 @@ def _window_as_table(window: Window) -> dict[str, Any]:
 def _window_from_table(like: Window, plain: dict[str, Any], inputs: dict[str, float]) -> Window:
     layout, columns, rows = like.lifting.layout, _columns(like.lifting), plain["rows"]
     ages, blank_nodes = np.array(rows["samples_ago"]), like.nodes()
+    # Release 0.1.0 kept no estimate of the noise. It is only a warm start, so the next solve finds it again.
+    rows = {name: np.zeros(len(ages)) for name in _noise_columns(like.lifting)} | rows
     if set(rows) != {"samples_ago", *columns} or not np.isin(ages, range(len(blank_nodes))).all():
         raise ValueError("the table is of another window")
     table, padding = np.zeros((len(ages), layout.size)), np.zeros(layout.size)

@@ -21,7 +21,7 @@ from casmhe.mhe.terms import Terms
 from casmhe.mhe.updating import Belief, Updater
 from casmhe.screening.screen import Row, Screened, Watch, screen
 from casmhe.screening.sensors import Sensors
-from casmhe.solvers.least_squares import NO_SOLVE, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, Verdict
 
 
 @record
@@ -78,6 +78,10 @@ class Step:
         after, report = self.take(self.state.unpack(state), self.row.unpack(row))
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
+
+    def hidden_iterations(self, runs: int) -> int:
+        """Those of the latest solve that its verdict does not count."""
+        return self.updater.hidden_iterations(runs)
 
     def _screen(self, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
         return screen(self._sensors, self.system.first_guess, watch, row, last)

@@ -13,13 +13,14 @@ from casmhe.errors import InputError
 from casmhe.estimation.halves import Halves, build_step
 from casmhe.estimation.legend import CELL_WORDS, fault_word
 from casmhe.estimation.step import Step
+from casmhe.exporting.scratch import compacted
 from casmhe.graph import compiling
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
 from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
 from casmhe.screening.faults import Fault
-from casmhe.solvers.least_squares import Outcome
+from casmhe.solvers.solutions import Outcome
 
 TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
 
@@ -44,11 +45,12 @@ def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: Pa
     folder, step = Path(out), build_step(cell, method)
     if not (folder / TEMPLATES[0]).exists() and (taken := [name for name in TEMPLATES if (folder / name).exists()]):
         raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
-    values = _values(step) | {"method": method.name, "capacity": f"{cell.capacity_ah:g}"}
+    source, reals = compacted(compiling.generate(step.function, casadi_int="int", with_export=False), step.function)
+    values = _values(step) | {"reals": reals, "method": method.name, "capacity": f"{cell.capacity_ah:g}"}
     values["source"] = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     templates = resources.files(__package__) / "templates"
     files = {name: Template((templates / f"{name}.in").read_text("utf-8")).substitute(values) for name in TEMPLATES}
-    files["casmhe_generated.inc"] = compiling.generate(step.function, casadi_int="int", with_export=False)
+    files["casmhe_generated.inc"] = source
     for name, text in files.items():
         with replacing(folder / name) as file:
             file.write(text)
@@ -74,7 +76,6 @@ def _values(step: Step | Halves) -> dict[str, object]:
         "version": __version__,
         "state_size": function.nnz_in(0),
         "result_size": function.nnz_out(1),
-        "reals": function.sz_w(),
         "integers": max(function.sz_iw(), 1),
         "inputs": function.sz_arg(),
         "outputs": function.sz_res(),

@@ -31,9 +31,16 @@ def generate(*functions: Any, **options: Any) -> str:
     return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\]\[\d+\]) : 0", r"\1", generator.dump())
 
 
-def with_block_copies(source: str) -> str:
-    """CasADi copies a number at a time, and every branch copies the window. The C library does that much faster."""
-    return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
+def tuned(source: str) -> str:
+    """Quicker forms of CasADi's helpers, with the same results.
+
+    It copies a number at a time, and every branch copies the window; the C library does that much faster. And the
+    smallest helpers cost far less than a call to them.
+    """
+    source = source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
+    source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
+    source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
+    return "#include <string.h>\n" + re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
 
 
 def cache_dir() -> Path:

@@ -45,6 +45,24 @@ class Layout(Generic[T]):
         return [int(place) for leaf in leaves(places) for place in leaf.nonzeros()]
 
 
+class Varying(Generic[T]):
+    """Packs one tree of SX expressions, less its entries that are plain numbers.
+
+    Those stay in the code that unpacks it, where a factor of 1 then costs nothing.
+    """
+
+    def __init__(self, tree: T) -> None:
+        self._layout = Layout(tree)
+        self._entries = ca.vertsplit(ca.SX(self._layout.pack(tree))) if self._layout.size else []
+        varying = [entry for entry in self._entries if not entry.is_constant()]
+        self.packed, self.size = ca.vertcat(ca.SX(0, 1), *varying), len(varying)
+
+    def unpack(self, vector: Vector) -> T:
+        supply = (vector[i] for i in range(self.size))
+        entries = [entry if entry.is_constant() else next(supply) for entry in self._entries]
+        return self._layout.unpack(ca.vertcat(ca.SX(0, 1), *entries))
+
+
 def _declared(kind: Any) -> dict[str, Any]:
     hints = get_type_hints(kind, include_extras=True)
     return {field.name: hints[field.name] for field in fields(kind)}

@@ -72,7 +72,7 @@ class Runner:
 
 def _library(function: Function) -> ctypes.CDLL | None:
     driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
-    return compiling.load(compiling.with_block_copies(compiling.generate(function)) + driver)
+    return compiling.load(compiling.tuned(compiling.generate(function)) + driver)
 
 
 class _Job(ctypes.Structure):

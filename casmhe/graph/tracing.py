@@ -77,7 +77,7 @@ class Inputs:
         self, body: object, symbols: object, outputs: Sequence[Any], constants: Constants | None = None
     ) -> None:
         self.name = re.sub(r"^_+|\W", "", getattr(body, "__name__", "partial"))
-        offered, needed = leaves(symbols), {hash(symbol): symbol for symbol in ca.symvar(ca.veccat(ca.DM(), *outputs))}
+        offered, needed = leaves(symbols), {hash(s): s for s in (ca.symvar(ca.veccat(*outputs)) if outputs else [])}
         self._used = [i for i, leaf in enumerate(offered) if _take(needed, leaf)]
         self._symbols = [offered[i] for i in self._used]
         if constants and _take(needed, constants.symbols):

@@ -7,7 +7,7 @@ from typing import Literal, Unpack
 from casmhe.errors import InputError, check_count
 from casmhe.methods.options import documents_options
 from casmhe.methods.paper import evenly
-from casmhe.mhe.loss import Coefficients
+from casmhe.mhe.filters import Coefficients
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options
 from casmhe.mhe.schedule import Adaptive
 from casmhe.mhe.system import Free

@@ -20,9 +20,9 @@ from casmhe.graph.logic import select
 from casmhe.graph.records import record, shaped_like, zeros_like
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting, Slot
-from casmhe.mhe.loss import trust
 from casmhe.mhe.system import FirstGuess, Interval, PerVariable
 from casmhe.mhe.updating import Belief
+from casmhe.solvers.prices import huber_loss
 
 FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
 
@@ -84,7 +84,7 @@ class ArrivalCost(ABC, Generic[P]):
         return prior
 
     def information(self, prior: P, hessian: LowerTriangle) -> LowerTriangle:
-        """The Hessian from which the error bar comes."""
+        """The Hessian from which the error bar comes, in a window without process noise."""
         return hessian
 
 
@@ -167,7 +167,7 @@ class Kalman(ArrivalCost[Prior]):
 
     def _folded(self, augmented: Prior, slot: Slot) -> Prior:
         after = self._predicted(augmented, slot)
-        if slot.is_sample:
+        if slot.is_sample or self.lifting.reads_gaps:
             after = self._augmented(self._within_bounds(self._corrected(after, slot)))
         return shaped_like(augmented, after)
 
@@ -179,7 +179,7 @@ class Kalman(ArrivalCost[Prior]):
         return Prior(
             mean=point + slope @ (prior.mean - prior.warm_start),
             root=triangular_root(ca.horzcat(slope @ prior.root, ca.diag(ca.sqrt(noise)))),
-            warm_start=point,
+            warm_start=point + lifting.disturbance(lifting.entry(slot).noise),
         )
 
     def _corrected(self, prior: Prior, sample: Slot) -> Prior:
@@ -190,7 +190,7 @@ class Kalman(ArrivalCost[Prior]):
         """
         lifting = self.lifting
         error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), prior.warm_start)
-        weight = ca.diag(ca.sqrt(trust(error, self.tuning.huber)))
+        weight = ca.diag(ca.sqrt(huber_loss(self.tuning.huber).weight(error)))
         k, n = error.numel(), lifting.variable_count
         top, bottom = (
             ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root),

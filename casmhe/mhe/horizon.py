@@ -7,25 +7,29 @@ import casadi as ca
 
 from casmhe.errors import InputError
 from casmhe.graph.branches import when
-from casmhe.graph.expressions import Scalar, Vector, is_finite, zeros
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, is_finite, zeros
 from casmhe.graph.linalg import inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import as_matrix, leaves, record, zeros_like
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import block, kernel
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
-from casmhe.mhe.elimination import Elimination
+from casmhe.mhe.disturbances import warm_noise, with_noise
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.problem import Data, Shooting
 from casmhe.mhe.schedule import Candidate, Decision
-from casmhe.mhe.system import PerVariable, Point, System
+from casmhe.mhe.system import Point, System
 from casmhe.mhe.terms import Terms
 from casmhe.mhe.updating import Belief, Observation
 from casmhe.mhe.window import Window
-from casmhe.solvers.ipopt import Ipopt
-from casmhe.solvers.least_squares import NO_SOLVE, Problem, Solution, Solver, Verdict
+from casmhe.solvers.newton import newton_step
+from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.rti import Rti
+from casmhe.solvers.solutions import NO_SOLVE, Curvature, Outcome, Solution, Solver, Uncertainty, Verdict
+from casmhe.solvers.stages import Problem
 
+# A solution is past believing if it costs more than one departure of FAR_STDS, and one of POOR_STDS in every reading.
+FAR_STDS, POOR_STDS = 100, 10
 MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to build beyond this
 
 
@@ -50,9 +54,8 @@ class Posed:
     """The problem over the present window."""
 
     problem: Problem[Data]
-    z: Vector  # the warm start
+    z: Vector  # the warm start: of the window's start, and then of any noise
     prior: Prior
-    noise_variance: PerVariable  # what process noise adds at the window's end, whatever its start
 
 
 @record
@@ -72,20 +75,22 @@ class MovingHorizon:
             horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
         )
         self._arrival = ARRIVAL_COSTS[method.arrival](self._lifting, system.first_guess, tuning)
-        self._elimination = Elimination(self._lifting, method.huber) if self._arrival.has_process_noise else None
-        self._shooting = Shooting(self._lifting, self._elimination, terms, method)
+        self._shooting = Shooting(self._lifting, system.first_guess, terms, method)
         self.solver = _solver(method)
         self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable
 
         schedule_memory = method.schedule.blank(dynamics.axes)
         if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
             raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
+        keeps_multipliers = self.solver.keeps_multipliers and not self._lifting.noisy
         self.blank = Horizon(
             prior=self._arrival.blank(),
             window=Window.blank(self._lifting, method.schedule.spacings),
             pace=Pace(rows_since_sample=0, schedule=schedule_memory),
-            multipliers=self.solver.first_multipliers(len(self.constraint_names)),
+            multipliers=zeros(len(self.constraint_names) if keeps_multipliers else 0),
         )
+        entries = sum(slot.is_sample or self._lifting.reads_gaps for slot in self.blank.window.slots())
+        self._most_cost = (FAR_STDS**2 + entries * len(dynamics.outputs) * POOR_STDS**2) / 2
 
     def update(self, memory: Horizon, observation: Observation) -> tuple[Horizon, Belief, Verdict]:
         node = self._lifting.node_of(observation.entry)
@@ -102,12 +107,17 @@ class MovingHorizon:
 
     def pose(self, horizon: Horizon, previous: Point) -> Posed:
         prior = self._arrival.posed(horizon.prior)
-        gains, noise_variance = None, zeros(self._lifting.variable_count)
-        if self._elimination:
-            gains, noise_variance = self._elimination.gains(prior.warm_start, horizon.window.slots())
-        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, gains=gains)
-        z = kernel(_distance_of_warm_start)(prior)
-        return Posed(problem=self._shooting.problem(data), z=z, prior=prior, noise_variance=noise_variance)
+        spreads, noise = block(warm_noise)(horizon.window, prior.warm_start)
+        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, spreads=spreads)
+        z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
+        return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
+
+    def covariance(self, memory: Horizon, now: Point) -> Matrix:
+        posed = self.pose(memory, now)
+        return kernel(self._covariance)(posed.prior, newton_step(posed.z, posed.problem).uncertainty)
+
+    def hidden_iterations(self, runs: int) -> int:
+        return self.solver.hidden_iterations(runs)
 
     def _opened(self, horizon: Horizon, observation: Observation, node: Vector) -> Horizon:
         prior = self._arrival.opened(observation.predicted, observation.seed)
@@ -124,31 +134,39 @@ class MovingHorizon:
         return Pace(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
 
     def _solved(self, unsolved: _Result, previous: Point) -> _Result:
-        posed = self.pose(unsolved.horizon, previous)
+        posed, n = self.pose(unsolved.horizon, previous), self._lifting.variable_count
         solution = self.solver.solve(posed.problem, posed.z, unsolved.horizon.multipliers)
+        start, noise = ca.vertsplit(solution.z, [0, n, posed.z.numel()])
         settle = kernel(self._settled, self._dynamics.constants)
-        prior, belief = settle(posed.prior, unsolved.belief, solution, posed.noise_variance)
-        horizon = replace(unsolved.horizon, prior=prior, multipliers=solution.multipliers)
-        return _Result(horizon=horizon, belief=belief, verdict=solution.verdict)
+        prior, belief, verdict, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
+        noise = posed.problem.data.spreads * select(good, noise, posed.z[n:, 0])
+        window = block(with_noise)(unsolved.horizon.window, noise)
+        horizon = replace(unsolved.horizon, prior=prior, window=window, multipliers=solution.multipliers)
+        return _Result(horizon=horizon, belief=belief, verdict=verdict)
 
-    def _settled(
-        self, prior: Prior, predicted: Belief, solution: Solution, noise_variance: PerVariable
-    ) -> tuple[Prior, Belief]:
-        """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction.
-
-        covariance = end_slope inverse(hessian) end_slope' + what process noise adds
-        """
-        spread = inverse_root(self._arrival.information(prior, solution.hessian)) @ solution.end_slope.T
-        variance = ca.sum1(spread**2).T + noise_variance
+    def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, Verdict, Flag]:
+        """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction."""
+        variance, verdict = ca.diag(self._covariance(prior, solution.uncertainty)), solution.verdict
         good = all_of(solution.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
-        user_is_to_blame = self._shooting.is_users(solution.verdict.culprit)
+        window_is_sound = any_of(good, self._shooting.is_users(verdict.culprit), verdict.outcome == Outcome.GAVE_UP)
         belief = Belief(
-            mean=select(good, self._dynamics.clipped(solution.end), predicted.mean),
-            variance=select(good, variance, predicted.variance),
-            lost=any_of(predicted.lost, not_(any_of(good, user_is_to_blame))),
+            mean=select(good, self._dynamics.clipped(self._lifting.x_of(solution.end)), predicted.mean),
+            variance=select(good, ca.fabs(variance), predicted.variance),  # round-off may take it just below 0
+            lost=any_of(predicted.lost, not_(window_is_sound)),
         )
-        return replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start)), belief
+        doubt = select(solution.cost > self._most_cost, Outcome.IMPLAUSIBLE, select(good, Outcome.OK, Outcome.FAILED))
+        verdict = replace(verdict, outcome=select(verdict.outcome == Outcome.OK, doubt, verdict.outcome))
+        prior = replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start))
+        return prior, belief, verdict, good
+
+    def _covariance(self, prior: Prior, uncertainty: Uncertainty) -> Matrix:
+        """Of the newest estimate."""
+        n = self._lifting.variable_count
+        if not isinstance(uncertainty, Curvature):
+            return ca.tril2symm(uncertainty[:n, :n])
+        spread = inverse_root(self._arrival.information(prior, uncertainty.hessian)) @ uncertainty.end_slope[:n, :].T
+        return spread.T @ spread
 
 
 def _distance_of_warm_start(prior: Prior) -> Vector:
@@ -159,14 +177,16 @@ def _lifting(system: System, method: Mhe) -> Lifting:
     spacings = method.schedule.spacings
     has_gaps = any(spacing.rows > 1 for spacing in spacings)
     means = has_gaps and "mean" in method.filters
+    noise = ARRIVAL_COSTS[method.arrival].has_process_noise
     if system.condenser and method.lifting == "condensed" and has_gaps and not means:
-        return Lifting(system.dynamics, system.condenser)
+        return Lifting(system.dynamics, system.condenser, noise=noise)
     if sum(spacing.samples * spacing.rows for spacing in spacings) > MAX_STORED_ROWS:
         raise InputError(f"exact lifting stores at most {MAX_STORED_ROWS} rows; shorten the horizon or the gaps")
-    return Lifting(system.dynamics, means=means)
+    return Lifting(system.dynamics, means=means, noise=noise)
 
 
 def _solver(method: Mhe) -> Solver:
     if method.solver == "rti":
         return Rti(iterations=method.iterations)
-    return Ipopt(iterations=method.iterations, exact_hessian=method.hessian == "exact", options=method.ipopt_options)
+    exact = method.hessian == "exact"
+    return NlpSolver(method.solver, iterations=method.iterations, exact_hessian=exact, options=method.ipopt_options)

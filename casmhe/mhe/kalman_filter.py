@@ -5,14 +5,14 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.branches import when
-from casmhe.graph.expressions import is_finite
+from casmhe.graph.expressions import Matrix, is_finite
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import Kalman, Prior, Tuning
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.system import System
+from casmhe.mhe.system import Point, System
 from casmhe.mhe.updating import Belief, Observation
-from casmhe.solvers.least_squares import Outcome, Verdict
+from casmhe.solvers.solutions import Outcome, Verdict
 
 
 class KalmanFilter:
@@ -31,6 +31,12 @@ class KalmanFilter:
         posterior = self._kalman.absorb(prior, self._lifting.node_of(observation.entry))
         return kernel(self._settled, self._dynamics.constants)(posterior, observation.predicted)
 
+    def covariance(self, memory: Prior, now: Point) -> Matrix:
+        return memory.root @ memory.root.T
+
+    def hidden_iterations(self, runs: int) -> int:
+        return 0
+
     def _opened(self, _: Prior, observation: Observation) -> Prior:
         return self._kalman.opened(observation.predicted, observation.seed)
 
@@ -48,4 +54,4 @@ class KalmanFilter:
         )
         outcome = select(finite, select(physical, Outcome.OK, Outcome.REJECTED), Outcome.FAILED)
         prior = replace(posterior, mean=belief.mean, warm_start=belief.mean)
-        return prior, belief, Verdict(outcome=outcome, culprit=0, iterations=1)
+        return prior, belief, Verdict(outcome=outcome, iterations=1)

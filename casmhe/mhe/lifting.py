@@ -12,7 +12,7 @@ from casmhe.graph.expressions import Matrix, Vector, zeros
 from casmhe.graph.layouts import Layout, blank
 from casmhe.graph.logic import as_number
 from casmhe.graph.records import record, zeros_like
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import kernel, symbols_like
 from casmhe.mhe.system import Condenser, Dynamics, Interval, PerOutput, PerVariable
 from casmhe.mhe.updating import Entry, Reading
 
@@ -34,13 +34,16 @@ class Slot:
 class Lifting:
     """Carries the `augmented` state: `x`, and with `means` also the sum of the weighted errors in the present gap."""
 
-    def __init__(self, dynamics: Dynamics, condenser: Condenser | None = None, *, means: bool = False) -> None:
+    def __init__(
+        self, dynamics: Dynamics, condenser: Condenser | None = None, *, means: bool = False, noise: bool = False
+    ) -> None:
         self.dynamics, self.condenser, self._means = dynamics, condenser, means
         self.variable_count, outputs = len(dynamics.variables), len(dynamics.outputs)
         self.size = self.variable_count + outputs if means else self.variable_count
-        self.errors_size = 2 * outputs if means else outputs
+        self.reads_gaps = dynamics.keeps_every_reading and not means  # each row has errors, and not only a sample
         interval = blank(Interval, dynamics.axes, ripple=zeros(len(condenser.names)) if condenser else None)
-        self.layout = Layout(blank(Entry, dynamics.axes, interval=interval))
+        self.noisy = _noisy_variables(dynamics, interval) if noise else []  # by their places in `x`
+        self.layout = Layout(blank(Entry, dynamics.axes, interval=interval, noise=zeros(len(self.noisy))))
         self.node_of = kernel(self._node_of, dynamics.constants)
         self._join = kernel(self._joined, dynamics.constants)
         self._no_readings = zeros(outputs)
@@ -74,7 +77,7 @@ class Lifting:
         ]
 
     def across(self, x: PerVariable, node: Vector) -> PerVariable:
-        """`x` at the node's sample, from `x` at the sample before, by the model alone and within its bounds."""
+        """`x` at the node's sample, from `x` at the sample before, as last estimated and within its bounds."""
         move = kernel(self._moved, self.dynamics.constants)
         for slot in self.slots(node):
             x = move(x, slot.packed)
@@ -102,11 +105,18 @@ class Lifting:
 
     def process_variance(self, augmented: Vector, slot: Slot) -> Vector:
         interval = self.entry(slot).interval
-        variance = self.dynamics.process_variance(self.x_of(augmented), interval)
-        return self.augment(variance + self.dynamics.blind_variance(interval.doubt_s2))
+        return self.augment(self.dynamics.noise_variance(self.x_of(augmented), interval))
+
+    def disturbance(self, noise: Vector) -> Vector:
+        """What the process noise of the `noisy` variables adds to the augmented state."""
+        return ca.DM.eye(self.size)[:, self.noisy] @ noise if self.noisy else ca.DM(self.size, 1)
+
+    def disturbed(self, x: PerVariable, entry: Entry) -> PerVariable:
+        """`x` after an entry, with the noise that is stored in it."""
+        return self.dynamics.advance(x, entry.interval) + self.x_of(self.disturbance(entry.noise))
 
     def errors(self, augmented: Vector, sample: Slot) -> Vector:
-        """Y - H at a sample: measured less predicted outputs, each with unit noise, independent of one another."""
+        """Y - H: measured less predicted outputs, each with unit noise, independent of one another."""
         error = self._error(self.x_of(augmented), self.entry(sample).reading)
         if not self._means:
             return error
@@ -118,7 +128,8 @@ class Lifting:
     def _node_of(self, entry: Entry) -> Vector:
         """The node of a single row."""
         ripple = self.condenser.of_row(entry.interval) if self.condenser else None
-        return self.layout.pack(replace(entry, interval=replace(entry.interval, ripple=ripple)))
+        interval = replace(entry.interval, ripple=ripple)
+        return self.layout.pack(replace(entry, interval=interval, noise=self.layout.like.noise))
 
     def _blanked_entry(self, packed: Vector) -> Vector:
         entry, empty = self.layout.unpack(packed), zeros_like(self.layout.like)
@@ -131,12 +142,12 @@ class Lifting:
         return sum((as_number(weight > 0) for weight in weights), self._no_readings)
 
     def _moved(self, x: PerVariable, packed: Vector) -> PerVariable:
-        return self.dynamics.clipped(self.dynamics.advance(x, self.layout.unpack(packed).interval))
+        return self.dynamics.clipped(self.disturbed(x, self.layout.unpack(packed)))
 
     def _joined(self, older_node: Vector, newer_node: Vector) -> Vector:
         assert self.condenser
-        sample = self.layout.unpack(newer_node)
-        older, newer = self.layout.unpack(older_node).interval, sample.interval
+        earlier, sample = self.layout.unpack(older_node), self.layout.unpack(newer_node)
+        older, newer = earlier.interval, sample.interval
         duration_s = older.duration_s + newer.duration_s
         drive = newer.drive + (older.drive - newer.drive) * older.duration_s / ca.fmax(duration_s, SHORTEST_S)
         both = Interval(
@@ -145,4 +156,9 @@ class Lifting:
             doubt_s2=older.doubt_s2 + newer.doubt_s2,
             ripple=self.condenser.joined(older, newer, drive),
         )
-        return self.layout.pack(replace(sample, interval=both))
+        return self.layout.pack(replace(sample, interval=both, noise=earlier.noise + sample.noise))
+
+
+def _noisy_variables(dynamics: Dynamics, like: Interval) -> list[int]:
+    variance = dynamics.noise_variance(ca.SX.sym("x", len(dynamics.variables)), symbols_like(ca.SX, like))
+    return [i for i, entry in enumerate(ca.vertsplit(ca.SX(variance))) if not entry.is_zero()]

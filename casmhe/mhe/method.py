@@ -10,12 +10,12 @@ import numpy as np
 
 from casmhe.errors import InputError, check_choice, check_count
 from casmhe.mhe.arrival import ARRIVAL_COSTS
-from casmhe.mhe.loss import FILTERS, Coefficients
+from casmhe.mhe.filters import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
 from casmhe.mhe.system import Free
 from casmhe.mhe.terms import Rule, Term
 
-Solver = Literal["ipopt", "rti"]
+Solver = Literal["ipopt", "rti", "sqpmethod", "fatrop"]
 Hessian = Literal["gauss-newton", "exact"]
 LiftingName = Literal["condensed", "exact"]
 Positivity = Literal["constraint", "barrier", "none"]
@@ -74,8 +74,10 @@ class Mhe:
         ):
             if not 0 < value < math.inf:
                 raise InputError(f"{name} is {value}; give a positive number")
-        if self.solver == "rti" and (self.hessian == "exact" or self.ipopt_options):
-            raise InputError("rti takes Gauss-Newton steps only; an exact Hessian or ipopt_options need solver ipopt")
+        if self.solver == "rti" and self.hessian == "exact":
+            raise InputError("rti takes Gauss-Newton steps only; an exact Hessian needs another solver, such as ipopt")
+        if self.solver != "ipopt" and self.ipopt_options:
+            raise InputError(f"ipopt_options mean nothing to {self.solver}; drop them, or use solver ipopt")
         if self.arrival_weight != 1 and not ARRIVAL_COSTS[self.arrival].has_weight:
             raise InputError("arrival_weight scales the fixed arrival cost only; drop it, or use arrival='fixed'")
         for name in ("constraints", "costs"):

@@ -10,7 +10,7 @@ import casadi as ca
 
 from casmhe.errors import InputError, check_count
 from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import Expr, Scalar, Vector, zeros
+from casmhe.graph.expressions import Expr, Scalar, Vector, stacked, zeros
 from casmhe.graph.logic import select
 from casmhe.mhe.system import Dynamics, FirstGuess, Free, Interval, Named, PerInput, PerOutput, PerVariable, System
 
@@ -112,7 +112,7 @@ class _ModelDynamics(Dynamics):
         }
         self.constants = Constants()
         self.nominal = self.constants.add([variable.guess for variable in model.parameters.values()])
-        self._drift = self.constants.add([variable.drift for variable in free.values()])
+        self._drift = stacked(*(self.constants.add(v.drift) if v.drift else 0 for v in free.values()))
         self._noise = self.constants.add(list(model.outputs.values()))
         self.blind_rate = zeros(len(free))
 

@@ -1,61 +1,61 @@
-"""The one NLP: equation (4) of the paper, by single shooting from the start of the window.
+"""The one NLP: equation (4) of the paper, with process noise as Rao, Rawlings and Mayne (2003) have it.
 
-    minimise over z     |z|^2 / 2                            the arrival cost: the paper's W2 and W3 terms
-                      + sum over samples of loss(error)      the output mismatch: its W1 |Y - H|
+    minimise over z, w  |z|^2 / 2                            the arrival cost: the paper's W2 and W3 terms
+                      + |w|^2 / 2                            the process noise, if there is any
+                      + sum over readings of loss(error)     the output mismatch: its W1 |Y - H|
                       + |residual|^2 / 2                     of the filtered errors, and of the user's costs
 
-    where               x     = mean + root z                at the window's start
-                        x     = advance(x, interval)         from each entry to the next
-                        error = weight (y - measure(x, u))   at each sample
+    where               x     = mean + root z                          at the window's start
+                        x     = advance(x, interval) + spread w        from each entry to the next
+                        error = weight (y - measure(x, u))             at each reading
 
-    subject to          the bounds on x at both ends; margins(x) >= 0 at the end; the user's constraints
+    subject to          the bounds on x; margins(x) >= 0 at the end; the user's constraints
 
 The margins keep the model physical. With positivity="barrier" they add the paper's barrier (6), (7) instead.
-With process noise, each error is also whitened and fed back: see `elimination`.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Sparsity, Vector, linearised, stacked
-from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import record, shaped_like
-from casmhe.graph.tracing import block, kernel
-from casmhe.mhe.chain_rule import Total, Tracked
-from casmhe.mhe.elimination import Elimination
+from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, stacked, zeros
+from casmhe.graph.logic import any_entry, select
+from casmhe.graph.records import record
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.filters import FilterBank
 from casmhe.mhe.lifting import Lifting, Slot
-from casmhe.mhe.loss import FilterBank, limited
 from casmhe.mhe.method import Mhe
-from casmhe.mhe.system import PerVariable, Point
-from casmhe.mhe.terms import Terms
+from casmhe.mhe.system import FirstGuess, PerVariable, Point
+from casmhe.mhe.terms import Kind, Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.least_squares import Evaluation, Linearisation, Problem
+from casmhe.solvers.prices import SOFT_LIMIT, SQUARE, Price, hard_limit, huber_loss
+from casmhe.solvers.stages import Charge, Law, Problem, Stage, parts
 
 BARRIER = 1e6  # the paper's M: far above any cost of misfit
 SATISFIED = -1  # the value of a constraint at a sample that is only padding
+MODELS, USERS_AT_END, USERS_IN_WINDOW = map(hard_limit, range(3))
 
 
 @record
 class Data:
-    """All that the problem depends on, beside `z`."""
+    """All that the problem depends on, beside its unknowns."""
 
     mean: PerVariable
     root: LowerTriangle
     window: Window
     previous: Point  # the estimate at the previous row, which the user's terms may read
-    gains: Vector | None  # with process noise
+    spreads: Vector  # the standard deviations of the process noise, entry after entry
 
 
 @record
-class _Shot:
-    """What is carried from the window's start to its end."""
+class _Entry:
+    """One stage's share of the `Data`."""
 
-    augmented: Tracked
-    filter_memory: Tracked
-    total: Total
+    slot: Slot
+    spread: Vector
+    previous: Point
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,10 @@ class _Bound:
 
 
 class Shooting:
-    """Builds the problem. Each kernel is traced twice: for values alone, and with their slopes against `z`."""
+    """States the problem as a chain of stages. Their state is the augmented `x`, and then the filters' memory."""
 
-    def __init__(self, lifting: Lifting, elimination: Elimination | None, terms: Terms, method: Mhe) -> None:
-        self._lifting, self._elimination, self._terms, self._method = lifting, elimination, terms, method
+    def __init__(self, lifting: Lifting, first_guess: FirstGuess, terms: Terms, method: Mhe) -> None:
+        self._lifting, self._first_guess, self._terms, self._method = lifting, first_guess, terms, method
         self._dynamics = dynamics = lifting.dynamics
         self._filters = FilterBank(method.filters, len(dynamics.outputs))
         self._bounds = [
@@ -81,136 +81,98 @@ class Shooting:
             for relation, sign, end in zip((">=", "<="), (-1, 1), ends, strict=True)
             if math.isfinite(end)
         ]
+        bounded_throughout = bool(lifting.noisy) or not dynamics.ends_bound_the_path
+
+        mismatch = Charge(huber_loss(method.huber), self._errors)
+        at_sample = [mismatch, Charge(SQUARE, self._filtered), *self._users_charges(in_window=True)]
+        at_end = [
+            Charge(MODELS, self._unphysical),
+            Charge(SQUARE, self._barrier),
+            *self._users_charges(in_window=False),
+        ]
+        (at_sample if bounded_throughout else at_end).insert(0, Charge(MODELS, self._beyond_bounds_at_sample))
+
+        law, noise = partial(Law, constants=dynamics.constants), len(lifting.noisy)
+        at_start = [Charge(MODELS, self._beyond_bounds)]
+        self._start = law(self._started, at_start, lifting.variable_count, wide=first_guess.may_be_wide)
+        self._row = law(self._advanced, [mismatch] if lifting.reads_gaps else [], noise)
+        self._sample = law(self._advanced, at_sample, noise)
+        self._next_gap = law(self._renewed, [])
+        self._end = law(lambda state, _, __: state, at_end)
+        self._extra_states = lifting.size - lifting.variable_count + self._filters.size
+
         margins = self._margins(ca.SX.sym("x", lifting.variable_count))
-        models = 2 * [bound.name for bound in self._bounds]
+        models = [bound.name for bound in self._bounds] * (1 + (method.horizon if bounded_throughout else 1))
         models += [f"{name} > 0" for name, rows in margins.items() for _ in range(rows.numel())]
         self._models_rows = len(models)  # they come first in `g`, and then the user's
         self.constraint_names = models + terms.names(in_window=False) + terms.names(in_window=True) * method.horizon
 
     def problem(self, data: Data) -> Problem[Data]:
-        return Problem(data=data, evaluate=block(self._evaluate), linearise=block(self._linearise))
+        std = kernel(lambda: self._first_guess.std, self._dynamics.constants)()
+        return Problem(data=data, stages_of=self._stages, scale=ca.vertcat(std, ca.DM.ones(self._extra_states)))
 
     def is_users(self, row: Scalar) -> Flag:
         """Whether this row of `g`, counted from 1, is from a constraint of the user's and not of the model's."""
         return row > self._models_rows
 
-    def _evaluate(self, z: Vector, data: Data) -> Evaluation:
-        total, limits, end = self._shoot(z, data, slopes=False)
-        return _evaluation(total, limits, end)
+    def _stages(self, data: Data) -> list[Stage]:
+        slots, stages = data.window.slots(), [Stage(law=self._start, data=(data.mean, data.root))]
+        for slot, spread in zip(slots, parts(data.spreads, [len(self._lifting.noisy)] * len(slots)), strict=True):
+            entry = _Entry(slot=slot, spread=spread, previous=data.previous)
+            stages.append(Stage(law=self._sample if slot.is_sample else self._row, data=entry))
+            if slot.is_sample and self._extra_states:
+                stages.append(Stage(law=self._next_gap, data=entry))
+        return [*stages, Stage(law=self._end, data=entry)]
 
-    def _linearise(self, z: Vector, data: Data) -> Linearisation:
-        total, limits, end = self._shoot(z, data, slopes=True)
-        assert total.gradient is not None and total.hessian is not None and end.slope is not None
-        return Linearisation(
-            value=_evaluation(total, limits, end),
-            gradient=total.gradient,
-            hessian=total.hessian,
-            g_slope=ca.hcat([limit.slope for limit in limits]).T,
-            end_slope=end.slope,
-        )
+    # The moves.
 
-    def _shoot(self, z: Vector, data: Data, *, slopes: bool) -> tuple[Total, list[Tracked], Tracked]:
-        """The cost, the constraints in the order of their names, and `x` at the window's end."""
-        constants, slots = self._dynamics.constants, data.window.slots()
-        cross_row, fit_sample = kernel(self._cross_row, constants), kernel(self._fit_sample, constants)
-        gains = iter(self._elimination.split(data.gains) if self._elimination and data.gains is not None else [])
+    def _started(self, _: Vector, z: Vector, prior: tuple[PerVariable, LowerTriangle]) -> Vector:
+        mean, root = prior
+        return ca.vertcat(mean + root @ z, zeros(self._extra_states))
 
-        shot, at_start = kernel(partial(self._begin, slopes=slopes), constants)(z, data.mean, data.root)
-        at_samples = []
-        for slot in slots:
-            if slot.is_sample:
-                shot, limits = fit_sample(shot, slot, next(gains, None), data.previous)
-                at_samples.append(limits)
-            else:
-                shot = cross_row(shot, slot)
-        total, at_end, end = kernel(self._finish, constants)(shot, slots[-1], data.previous)
-        return total, [at_start, at_end, *at_samples], end
+    def _advanced(self, state: Vector, w: Vector, entry: _Entry) -> Vector:
+        lifting = self._lifting
+        augmented = lifting.advance(state[: lifting.size], entry.slot) + lifting.disturbance(entry.spread * w)
+        return ca.vertcat(augmented, state[lifting.size :, 0])
 
-    def _begin(self, z: Vector, mean: PerVariable, root: LowerTriangle, *, slopes: bool) -> tuple[_Shot, Tracked]:
-        """The arrival cost, and the bounds at the window's start."""
-        augment, n, memory = self._lifting.augment, z.numel(), self._filters.size
-        x = Tracked(value=mean + root @ z, slope=root if slopes else None)
-        augmented_slope = ca.project(augment(root), self._slope_pattern(root)) if slopes else None
-        shot = _Shot(
-            augmented=Tracked(value=ca.densify(augment(x.value)), slope=augmented_slope),
-            filter_memory=Tracked(value=ca.SX.zeros(memory), slope=ca.SX.zeros(memory, n) if slopes else None),
-            total=Total(
-                cost=ca.sumsqr(z) / 2,
-                gradient=z if slopes else None,
-                hessian=ca.project(ca.SX.eye(n), ca.Sparsity.lower(n)) if slopes else None,
-            ),
-        )
-        return shot, x.map(self._beyond_bounds).transposed()
+    def _renewed(self, state: Vector, _: Vector, entry: _Entry) -> Vector:
+        """After a sample, the sum of a gap's errors starts again, and the filters take the sample in."""
+        memory, _ = self._filters.apply(state[self._lifting.size :, 0], self._errors(state, entry))
+        return ca.vertcat(self._lifting.augment(self._lifting.x_of(state)), memory)
 
-    def _cross_row(self, shot: _Shot, slot: Slot) -> _Shot:
-        return replace(
-            shot, augmented=shaped_like(shot.augmented, shot.augmented.map(partial(self._lifting.advance, slot=slot)))
-        )
+    # The rows.
 
-    def _fit_sample(self, shot: _Shot, sample: Slot, gain: Vector | None, previous: Point) -> tuple[_Shot, Tracked]:
-        """Advance to a sample, and add its output mismatch. Also returns the user's constraints there."""
-        lifting, huber = self._lifting, self._method.huber
-        augmented = shot.augmented.map(partial(lifting.advance, slot=sample))
-        error = augmented.map(partial(lifting.errors, sample=sample))
-        if self._elimination and gain is not None:
-            kalman = self._elimination.unpack(gain)
-            error = error.map(lambda error: kalman.whiten @ error)
-            augmented = augmented.plus(kalman.feedback, error.map(partial(limited, huber=huber)))
-        x = augmented.map(lifting.x_of)
+    def _errors(self, state: Vector, entry: _Entry) -> Vector:
+        return self._lifting.errors(state[: self._lifting.size], entry.slot)
 
-        entry = lifting.entry(sample)
-        terms = partial(self._terms.evaluate, u=entry.reading.u, previous=previous, in_window=True)
-        filter_memory, filtered = self._filtered(shot.filter_memory, error)
-        weight = as_number(entry.filled)  # padding has none
-        residual = filtered.stack(x.map(lambda x: weight * terms(x, hard=False)))
-        limits = x.map(lambda x: select(entry.filled, terms(x, hard=True), SATISFIED))
+    def _filtered(self, state: Vector, entry: _Entry) -> Vector:
+        _, filtered = self._filters.apply(state[self._lifting.size :, 0], self._errors(state, entry))
+        return filtered
 
-        total = shot.total.plus(error, huber).plus(residual)
-        after = _Shot(augmented=x.map(lifting.augment), filter_memory=filter_memory, total=total)
-        return shaped_like(shot, after), limits.transposed()
+    def _users_charges(self, *, in_window: bool) -> list[Charge]:
+        def rows(kind: Kind, state: Vector, entry: _Entry) -> Vector:
+            sample = self._lifting.entry(entry.slot)
+            now = Point(x=self._lifting.x_of(state), u=sample.reading.u)
+            values = self._terms.evaluate(now, entry.previous, kind, in_window=in_window)
+            return select(sample.filled, values, 0 if kind == "cost" else SATISFIED)
 
-    def _finish(self, shot: _Shot, sample: Slot, previous: Point) -> tuple[Total, Tracked, Tracked]:
-        """Add what applies once, at the window's end. Returns the total, the constraints there, and `x`."""
-        x = shot.augmented.map(self._lifting.x_of)
-        terms = partial(
-            self._terms.evaluate, u=self._lifting.entry(sample).reading.u, previous=previous, in_window=False
-        )
-        total = shot.total.plus(x.map(partial(terms, hard=False)))
-        if self._method.positivity == "barrier":
-            total = replace(total, cost=total.cost + self._barrier(x.value))
+        hard = USERS_IN_WINDOW if in_window else USERS_AT_END
+        prices: dict[Kind, Price] = {"cost": SQUARE, "soft": SOFT_LIMIT, "hard": hard}
+        return [Charge(price, partial(rows, kind)) for kind, price in prices.items()]
 
-        def limits(x: PerVariable) -> Vector:
-            return stacked(self._beyond_bounds(x), *(-rows for rows in self._margins(x).values()), terms(x, hard=True))
+    def _beyond_bounds(self, state: Vector, _: object) -> Vector:
+        return stacked(*(bound.sign * (state[bound.index] - bound.end) for bound in self._bounds))
 
-        return shaped_like(shot.total, total), x.map(limits).transposed(), x
-
-    def _filtered(self, memory: Tracked, error: Tracked) -> tuple[Tracked, Tracked]:
-        """The filters' new memory, and their outputs."""
-        size, outputs = self._filters.size, len(self._dynamics.outputs)
-        both = memory.stack(error).map(lambda given: self._filters.apply(given[:size, 0], given[size : size + outputs]))
-        return both.map(lambda made: made[:size, 0]), both.map(lambda made: made[size:, 0])
-
-    def _beyond_bounds(self, x: PerVariable) -> Vector:
-        return stacked(*(bound.sign * (x[bound.index] - bound.end) for bound in self._bounds))
+    def _beyond_bounds_at_sample(self, state: Vector, entry: _Entry) -> Vector:
+        return select(self._lifting.entry(entry.slot).filled, self._beyond_bounds(state, entry), SATISFIED)
 
     def _margins(self, x: PerVariable) -> dict[str, Vector]:
         return self._dynamics.margins(x) if self._method.positivity == "constraint" else {}
 
-    def _barrier(self, x: PerVariable) -> Scalar:
-        return sum(select(ca.mmin(rows) < 0, BARRIER, 0) for rows in self._dynamics.margins(x).values())
+    def _unphysical(self, state: Vector, _: _Entry) -> Vector:
+        return stacked(*(-rows for rows in self._margins(self._lifting.x_of(state)).values()))
 
-    def _slope_pattern(self, root: LowerTriangle) -> Sparsity:
-        """Which entries of the augmented state's slope can ever be other than zero. The others cost no time."""
-        lifting = self._lifting
-        if self._elimination:
-            return ca.Sparsity.dense(lifting.size, lifting.variable_count)
-        row = Slot(packed=ca.SX.sym("entry", lifting.layout.size), readings_in_gap=None)
-        _, slope = linearised(partial(lifting.advance, slot=row), ca.SX.sym("augmented", lifting.size))
-        reach, pattern = ca.DM.ones(slope.sparsity()), ca.DM.ones(lifting.augment(root).sparsity())
-        for _ in range(lifting.size):
-            pattern = ca.DM.ones((pattern + reach @ pattern).sparsity())
-        return pattern.sparsity()
-
-
-def _evaluation(total: Total, limits: list[Tracked], end: Tracked) -> Evaluation:
-    return Evaluation(cost=total.cost, g=ca.vcat([limit.value for limit in limits]), end=end.value)
+    def _barrier(self, state: Vector, _: _Entry) -> Vector:
+        """Residuals, each of which costs BARRIER."""
+        margins = self._dynamics.margins(self._lifting.x_of(state)) if self._method.positivity == "barrier" else {}
+        return stacked(*(select(any_entry(rows < 0), math.sqrt(2 * BARRIER), 0) for rows in margins.values()))

@@ -54,6 +54,8 @@ class Dynamics(ABC):
     nominal: Vector  # the constants that stand for the `parameters` while they are not free
     blind_rate: PerVariable  # how each standard deviation grows per second in which the input is unknown
     fading_states = 0  # how many die out by themselves, and so need no samples of their own
+    ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
+    keeps_every_reading = False  # also those between two samples
 
     @abstractmethod
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
@@ -95,6 +97,10 @@ class Dynamics(ABC):
     def blind_variance(self, doubt_s2: Scalar) -> PerVariable:
         return self.blind_rate**2 * doubt_s2
 
+    def noise_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
+        """All that an interval adds. A variable that never has any should get a plain 0."""
+        return self.process_variance(x, interval) + self.blind_variance(interval.doubt_s2)
+
     def clipped(self, x: PerVariable) -> PerVariable:
         entries = zip(self.variables, ca.vertsplit(x), strict=True)
         return ca.vcat([clip(value, *self.bounds[name]) if name in self.bounds else value for name, value in entries])
@@ -105,6 +111,7 @@ class FirstGuess(ABC):
 
     std: PerVariable
     settled_std: PerVariable  # of an estimate that has settled; it scales the fixed arrival cost
+    may_be_wide = True  # by many digits more than the readings leave of it, which takes a slower filter
 
     @abstractmethod
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:

@@ -4,16 +4,17 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Function, Scalar, Vector, stacked
-from casmhe.mhe.system import Dynamics, Named, PerInput, PerVariable, Point
+from casmhe.mhe.system import Dynamics, Named, Point
 
 Rule: TypeAlias = Callable[[Any], Any]
+Kind: TypeAlias = Literal["hard", "soft", "cost"]
 SWEEP_POINTS = 21  # across a bounded state's range, 5 % apart
 PROBE_SCALES = (1, -1e3, 1e3)  # far to both sides too, since a soft constraint is flat wherever it holds
 
@@ -60,8 +61,8 @@ def cost(rule: Rule, *, at: str = "newest") -> Term:
 class _Traced:
     name: str
     at: str
-    hard: bool
-    function: Function  # (quantities, previous quantities) -> g or residual
+    kind: Kind
+    function: Function  # (quantities, previous quantities) -> a residual, or what must not be above 0
 
 
 class Terms:
@@ -105,21 +106,24 @@ class Terms:
 
         def fingerprint(term: _Traced) -> str:
             numbers = np.ravel([term.function(*(scale * points)).elements() for scale in PROBE_SCALES])
-            return f"{'hard' if term.hard else 'soft'} at {term.at}: " + " ".join(f"{x:.10g}" for x in numbers)
+            if term.kind == "soft":
+                numbers = np.fmax(numbers, 0)
+            word = "hard" if term.kind == "hard" else "soft"
+            return f"{word} at {term.at}: " + " ".join(f"{x:.10g}" for x in numbers)
 
         return [fingerprint(term) for term in self._terms]
 
-    def evaluate(self, x: PerVariable, u: PerInput, previous: Point, *, in_window: bool, hard: bool) -> Vector:
-        """The hard constraints, or the residuals, that apply at each sample, or that apply once."""
-        return stacked(*(self._value(term, Point(x=x, u=u), previous) for term in self._select(in_window, hard)))
+    def evaluate(self, now: Point, previous: Point, kind: Kind, *, in_window: bool) -> Vector:
+        """The rows of this kind that apply at each sample, or those that apply once."""
+        return stacked(*(self._value(term, now, previous) for term in self._select(in_window, kind)))
 
     def names(self, *, in_window: bool) -> list[str]:
         """One for each row of the hard constraints."""
-        terms = self._select(in_window, True)
+        terms = self._select(in_window, "hard")
         return [t.name for t in terms for _ in range(t.function.nnz_out(0) * len(self._sweep(t)))]
 
-    def _select(self, in_window: bool, hard: bool) -> list[_Traced]:
-        return [term for term in self._terms if (term.at == "window") == in_window and term.hard == hard]
+    def _select(self, in_window: bool, kind: Kind) -> list[_Traced]:
+        return [term for term in self._terms if (term.at == "window") == in_window and term.kind == kind]
 
     def _sweep(self, term: _Traced) -> list[float | None]:
         bounds = self._dynamics.bounds.get(term.at)
@@ -152,7 +156,7 @@ class Terms:
         rows = parts
         if inequality:
             pairs = [pair for part in parts for pair in _sides(part, label)]
-            rows = [ca.fmax(a - b, 0) / term.soft if term.soft else (a - b) / _scale(a, b) for a, b in pairs]
+            rows = [(a - b) / (term.soft or _scale(a, b)) for a, b in pairs]
         elif any(part.op() in (ca.OP_LE, ca.OP_LT) for part in parts):
             raise InputError(f"{label} is a comparison; give a residual, or pass it in constraints")
         text = " and ".join(str(part).replace(",", ";") for part in parts)
@@ -162,8 +166,8 @@ class Terms:
             raise InputError(f"{label} reads m.previous, the estimate at the previous row; use at='newest' for it")
         inputs = [ca.vcat(list(symbols.values())) for symbols in (now, before)]
         function = ca.Function("term", inputs, [ca.densify(ca.vcat(rows))])
-        hard = inequality and term.soft is None
-        return _Traced(term.name or f"{label} {text}", term.at, hard, function)
+        kind: Kind = ("soft" if term.soft else "hard") if inequality else "cost"
+        return _Traced(term.name or f"{label} {text}", term.at, kind, function)
 
 
 def _as_term(given: Term | Rule) -> Term:

@@ -2,12 +2,13 @@
 
 from typing import Protocol, TypeVar
 
-from casmhe.graph.expressions import Flag
+from casmhe.graph.expressions import Flag, Matrix, Vector, zeros
 from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable, Point
-from casmhe.solvers.least_squares import Verdict
+from casmhe.solvers.solutions import Verdict
 
 Memory = TypeVar("Memory")
+NO_NOISE = zeros(0)
 
 
 @record
@@ -34,6 +35,7 @@ class Entry:
     reading: Reading
     filled: Flag  # false for the padding of a window that is still growing
     opens_window: Flag  # no earlier row bears on this one, except through the prior
+    noise: Vector = NO_NOISE  # the latest estimate of the interval's process noise, in a window that allows for any
 
 
 @record
@@ -55,3 +57,9 @@ class Updater(Protocol[Memory]):
     compilable: bool
 
     def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, Verdict]: ...
+
+    def covariance(self, memory: Memory, now: Point) -> Matrix:
+        """Of the newest estimate, which is `now`."""
+
+    def hidden_iterations(self, runs: int) -> int:
+        """Those of the latest solve that its verdict does not count."""

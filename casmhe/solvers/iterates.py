@@ -2,20 +2,24 @@
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Scalar, Vector, is_finite
+from casmhe.graph.expressions import Flag, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import leaves, record
-from casmhe.solvers.least_squares import Evaluation, Outcome
+from casmhe.graph.tracing import kernel
+from casmhe.solvers.solutions import Obstacle, Outcome, Solution, Uncertainty, Verdict
+from casmhe.solvers.stages import Evaluation
 
 FEASIBLE = 1e-7  # the largest violation that counts as none; constraints are scaled to about 1
+SATISFIED = 1e-10  # a QP leaves a smaller violation alone; it lies well inside what counts as none
 ROUND_OFF = 1e-13  # of the cost: a rise as small as this is no rise
 HARMLESS_RISE = 1e-3  # in cost, as from IPOPT's barrier: the warm start is kept, but the solve still counts as ok
 HOPELESS = 1e100  # the violation of constraints that are not finite
 
 
 @record
-class Iterate:
-    z: Vector
+class Merit:
+    """What is known of an iterate. Its `z` is kept apart, since that may be long."""
+
     end: Vector
     cost: Scalar
     violation: Scalar  # of the worst constraint
@@ -23,23 +27,19 @@ class Iterate:
 
 
 @record
-class Choice:
+class Iterate:
     z: Vector
-    end: Vector
-    usable: Flag
-    outcome: Scalar
-    culprit: Scalar
+    merit: Merit
 
 
 def violation(g: Vector) -> Scalar:
     return ca.mmax(ca.vertcat(0, g))
 
 
-def iterate_at(z: Vector, value: Evaluation) -> Iterate:
+def merit_of(value: Evaluation) -> Merit:
     broken = not_(value.g <= FEASIBLE)  # NaN too, which a maximum would pass over
     broken_rows = select(broken, ca.DM(range(1, value.g.numel() + 1)), 0)
-    return Iterate(
-        z=z,
+    return Merit(
         end=value.end,
         cost=value.cost,
         violation=select(is_finite(value.g), violation(value.g), HOPELESS),
@@ -47,27 +47,34 @@ def iterate_at(z: Vector, value: Evaluation) -> Iterate:
     )
 
 
-def adopt(first: Iterate, last: Iterate, contradicting_row: Scalar) -> Choice:
-    """Choose between the warm start and the solver's last iterate.
-
-    `contradicting_row` is the number of a constraint whose linearisation cannot be met together with the others, or 0.
-    """
-    first_usable, last_usable = _is_usable(first), _is_usable(last)
-    rise = select(first_usable, last.cost - first.cost, -1)
-    chosen = select(all_of(last_usable, rise <= ROUND_OFF * last.cost), last, first)
-    # A curved constraint may be out of reach though each of its linearisations can be met.
-    unreached_row = select(is_finite(*leaves(last)), last.broken_row, 0)
-    culprit = select(contradicting_row > 0, contradicting_row, unreached_row)
-    trouble = select(first_usable, Outcome.REJECTED, select(culprit > 0, Outcome.INFEASIBLE, Outcome.FAILED))
-    outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
-    return Choice(
+def solution_from(first: Iterate, last: Iterate, obstacle: Obstacle, uncertainty: Uncertainty) -> Solution:
+    """With no multipliers, and no count of iterations."""
+    takes_last, usable, verdict = kernel(adopt)(first.merit, last.merit, obstacle)
+    chosen = select(takes_last, last, first)
+    return Solution(
         z=chosen.z,
-        end=chosen.end,
-        usable=any_of(first_usable, last_usable),
-        outcome=outcome,
-        culprit=select(outcome == Outcome.INFEASIBLE, culprit, 0),
+        end=chosen.merit.end,
+        cost=chosen.merit.cost,
+        usable=usable,
+        verdict=verdict,
+        multipliers=zeros(0),
+        uncertainty=uncertainty,
     )
 
 
-def _is_usable(iterate: Iterate) -> Flag:
-    return all_of(is_finite(*leaves(iterate)), iterate.violation <= FEASIBLE)
+def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, Verdict]:
+    """Whether to take the solver's last iterate instead of the warm start, and whether that choice is usable."""
+    first_usable, last_usable = _is_usable(first), _is_usable(last)
+    rise = select(first_usable, last.cost - first.cost, -1)
+    # A curved constraint may be out of reach though each of its linearisations can be met.
+    unreached_row = select(is_finite(*leaves(last)), last.broken_row, 0)
+    culprit = select(obstacle.contradicting_row > 0, obstacle.contradicting_row, unreached_row)
+    trouble = select(first_usable, Outcome.REJECTED, select(culprit > 0, Outcome.INFEASIBLE, Outcome.FAILED))
+    outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
+    outcome = select(obstacle.gave_up, Outcome.GAVE_UP, outcome)
+    verdict = Verdict(outcome=outcome, culprit=select(outcome == Outcome.INFEASIBLE, culprit, 0))
+    return all_of(last_usable, rise <= ROUND_OFF * last.cost), any_of(first_usable, last_usable), verdict
+
+
+def _is_usable(merit: Merit) -> Flag:
+    return all_of(is_finite(*leaves(merit)), merit.violation <= FEASIBLE)

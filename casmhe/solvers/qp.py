@@ -5,25 +5,25 @@ starts from the unconstrained minimum, so it costs one product when no constrain
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import casadi as ca
 
 from casmhe.graph.branches import loop
-from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, zeros
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, is_finite, zeros
 from casmhe.graph.linalg import inverse_root
 from casmhe.graph.logic import all_of, any_entry, any_of, as_number, first_entry, not_, select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel
-from casmhe.solvers.iterates import violation
-from casmhe.solvers.least_squares import Linearisation
+from casmhe.solvers.dense import Linearisation
+from casmhe.solvers.iterates import ROUND_OFF, SATISFIED, violation
+from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, QpSolution
 
-SATISFIED = 1e-10  # a smaller violation is left alone; it lies well inside what `adopt` accepts
-DEPENDENT = 1e-18  # of a row's squared length: with less outside the active rows' span, it depends on them
+DEPENDENT = 1e-20  # of a row's squared length: with less outside the active rows' span, it depends on them
 NEGLIGIBLE_SHARE = 1e-9  # of the largest share: a smaller one is round-off
 NEVER = 1e200  # the length of a step that nothing ends
 TINY = 1e-300  # keeps 0 / 0 out of an update that changes nothing
+CHANGES_PER_ROW = 6  # allowed before it gives up; thousands of ill-conditioned problems each took under half of that
 
 
 @record
@@ -41,13 +41,6 @@ class Qp:
 
 
 @record
-class QpSolution:
-    step: Vector
-    pressure: Scalar  # the sum of the multipliers
-    contradicting_row: Scalar  # if some rows contradict each other, the number (from 1) of the last; otherwise 0
-
-
-@record
 class _ActiveSet:
     """Rows that hold with equality, one to a slot. There are as many slots as unknowns."""
 
@@ -59,14 +52,22 @@ class _ActiveSet:
 
 
 @record
-class _Search:
-    """`normals` and `inverse` are in whitened coordinates, where the Hessian is the identity."""
+class _Span:
+    """Of the active rows' normals, in whitened coordinates, where the Hessian is the identity.
 
+    Only rotations change it as a row leaves, so round-off does not compound. An empty slot's columns are zero.
+    """
+
+    basis: Matrix  # orthonormal
+    recipe: Matrix  # basis = normals recipe
+
+
+@record
+class _Search:
     step: Vector
     slack: Vector  # g + g_slope step
     active: _ActiveSet
-    normals: Matrix  # the active rows, as a column for each slot
-    inverse: Matrix  # the pseudo-inverse of `normals`, transposed
+    span: _Span
     changes: Scalar
     unfinished: Flag
 
@@ -83,22 +84,25 @@ def solve_qp(qp: Qp) -> QpSolution:
     whiten, step, slack = kernel(_unconstrained)(qp)
     n, rows = step.numel(), qp.g.numel()
     if not rows:
-        return QpSolution(step=step, pressure=0, contradicting_row=0)
+        return QpSolution(step=step, pressure=0, obstacle=NO_OBSTACLE)
     start = _Search(
         step=step,
         slack=slack,
         active=_ActiveSet(
             rows=zeros(n), multipliers=zeros(n), entering_row=0, entering_multiplier=0, contradicting_row=0
         ),
-        normals=zeros(n, n),
-        inverse=zeros(n, n),
+        span=_Span(basis=zeros(n, n), recipe=zeros(n, n)),
         changes=0,
-        unfinished=violation(slack) > SATISFIED,
+        unfinished=all_of(is_finite(slack), violation(slack) > SATISFIED),
     )
-    limit = 3 * min(n, rows) + 4  # lets each slot fill, empty and fill again
-    end = loop(partial(_change_set, limit=limit), start, qp, whiten, proceed=lambda s: s.unfinished, limit=limit)
-    active = end.active
-    return QpSolution(step=end.step, pressure=ca.sum1(active.multipliers), contradicting_row=active.contradicting_row)
+    limit = CHANGES_PER_ROW * rows
+
+    def proceed(search: _Search) -> Flag:
+        return all_of(search.unfinished, search.changes < limit)
+
+    end = loop(_change_set, start, qp, whiten, proceed=proceed, limit=limit)
+    obstacle = Obstacle(contradicting_row=end.active.contradicting_row, gave_up=end.unfinished)
+    return QpSolution(step=end.step, pressure=ca.sum1(end.active.multipliers), obstacle=obstacle)
 
 
 def _unconstrained(qp: Qp) -> tuple[LowerTriangle, Vector, Vector]:
@@ -107,30 +111,55 @@ def _unconstrained(qp: Qp) -> tuple[LowerTriangle, Vector, Vector]:
     return whiten, step, qp.g + qp.g_slope @ step
 
 
-def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle, *, limit: int) -> _Search:
+def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle) -> _Search:
     """Add the most violated row to the active set, or drop a row that stands in its way."""
     active, row = kernel(_pick_row)(search.active, search.slack)
     normal = whiten @ (row.T @ qp.g_slope).T
-    shares = (normal.T @ search.inverse).T  # of each active row in the entering one
-    outside = normal - search.normals @ shares
+    inside, outside = _split(search.span.basis, normal)
+    shares = search.span.recipe @ inside  # of each active row in the entering one
     move = kernel(_ratio_test)(active, normal, shares, outside, ca.dot(row, search.slack))
+    span = _changed(search.span, move, shares, outside)
 
-    # A column comes or goes, so the pseudo-inverse changes by rank one.
-    leaving = search.inverse @ move.slot
-    pivot = select(move.adds, outside, leaving)
-    weights = select(move.adds, shares - move.slot, (leaving.T @ search.inverse).T)
+    # Long steps leave round-off in the active rows, so each step ends by putting them back on their limits.
     step = search.step - move.length * (outside.T @ whiten).T
-    slack, changes = qp.g + qp.g_slope @ step, search.changes + 1
+    drift = select(move.active.rows > 0, (qp.g + qp.g_slope @ step)[ca.fmax(move.active.rows - 1, 0)], 0)
+    step -= ((span.basis @ (drift.T @ span.recipe).T).T @ whiten).T
+    slack = qp.g + qp.g_slope @ step - ROUND_OFF * ca.fabs(qp.g)
     still_violated = any_of(move.active.entering_row > 0, violation(slack) > SATISFIED)
     return _Search(
         step=step,
         slack=slack,
         active=move.active,
-        normals=search.normals + (select(move.adds, normal, 0) - search.normals @ move.slot) @ move.slot.T,
-        inverse=search.inverse - (pivot / (ca.sumsqr(pivot) + TINY)) @ weights.T,
-        changes=changes,
-        unfinished=all_of(still_violated, move.active.contradicting_row == 0, changes < limit),
+        span=span,
+        changes=search.changes + 1,
+        unfinished=all_of(still_violated, move.active.contradicting_row == 0),
     )
+
+
+def _split(basis: Matrix, normal: Vector) -> tuple[Vector, Vector]:
+    """normal = basis inside + outside. The second pass removes the round-off of the first."""
+    inside = (normal.T @ basis).T
+    outside = normal - basis @ inside
+    left = (outside.T @ basis).T
+    return inside + left, outside - basis @ left
+
+
+def _changed(span: _Span, move: _Move, shares: Vector, outside: Vector) -> _Span:
+    """A row that joins brings its `outside` as a new column. For one that leaves, a reflection gathers what it alone
+    adds to the span into its own column, which is then cleared.
+    """
+    leaving = (move.slot.T @ span.recipe).T
+    mirror = leaving + select(ca.dot(leaving, move.slot) < 0, -1, 1) * ca.norm_2(leaving) * move.slot
+    turn = mirror * 2 / (ca.sumsqr(mirror) + TINY)  # an empty slot gives none
+    length = ca.norm_2(outside) + TINY
+
+    def renewed(matrix: Matrix, column: Vector) -> Matrix:
+        matrix = ca.rank1(matrix, -1, matrix @ mirror, turn)
+        return ca.rank1(matrix, 1, select(move.adds, column / length, 0) - matrix @ move.slot, move.slot)
+
+    recipe = renewed(span.recipe, move.slot - shares)
+    leftover = select(move.adds, 0, (move.slot.T @ recipe).T)
+    return _Span(basis=renewed(span.basis, outside), recipe=ca.rank1(recipe, -1, move.slot, leftover))
 
 
 def _pick_row(active: _ActiveSet, slack: Vector) -> tuple[_ActiveSet, Vector]:

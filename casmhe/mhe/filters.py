@@ -1,4 +1,4 @@
-"""The price of an output error, and filters whose outputs are priced as well."""
+"""Filters over the output errors, whose results enter the cost as well."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -6,27 +6,11 @@ from typing import TypeAlias
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import Scalar, Vector, clip, stacked
+from casmhe.graph.expressions import Vector, stacked
 
 Coefficients: TypeAlias = tuple[Sequence[float], Sequence[float]]
 FILTERS: dict[str, Coefficients] = {"lowpass": ((1.0,), (1.0, -0.8)), "difference": ((1.0, -1.0), (1.0,))}
 GAIN_FREQUENCIES = 4096  # over which a filter's gain for white noise is averaged
-
-
-def trust(error: Vector, huber: float | None) -> Vector:
-    """The weight of each error in reweighted least squares: 1 up to the Huber threshold, less beyond."""
-    return ca.DM.ones(error.numel()) if huber is None else huber / ca.fmax(ca.fabs(error), huber)
-
-
-def limited(error: Vector, huber: float | None) -> Vector:
-    """The slope of the loss."""
-    return error if huber is None else clip(error, -huber, huber)
-
-
-def loss(error: Vector, huber: float | None) -> Scalar:
-    """The sum of error^2 / 2, which past the Huber threshold goes on as a straight line."""
-    slope = limited(error, huber)
-    return ca.dot(slope, error - slope / 2)
 
 
 class FilterBank:
@@ -40,15 +24,16 @@ class FilterBank:
         self._filters = [_normalised(*(FILTERS[f] if isinstance(f, str) else f)) for f in filters if f != "mean"]
         self.size = outputs * sum(len(b) - 1 for b, _ in self._filters)
 
-    def apply(self, memory: Vector, error: Vector) -> Vector:
-        """The new memory, followed by the filtered errors (transposed direct form II)."""
+    def apply(self, memory: Vector, errors: Vector) -> tuple[Vector, Vector]:
+        """The new memory, and the filtered errors (transposed direct form II). `errors` begins with the outputs'."""
+        error = errors[: self._outputs]
         cells = ca.vertsplit(memory, self._outputs) if self.size else []
         after, filtered = [], []
         for b, a in self._filters:
             own, cells = [*cells[: len(b) - 1], 0], cells[len(b) - 1 :]
             filtered.append(b[0] * error + own[0])
             after += [b[i] * error - a[i] * filtered[-1] + own[i] for i in range(1, len(b))]
-        return stacked(*after, *filtered)
+        return stacked(*after), stacked(*filtered)
 
 
 def _normalised(numerator: Sequence[float], denominator: Sequence[float]) -> tuple[list[float], list[float]]:

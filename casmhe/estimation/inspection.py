@@ -1,0 +1,169 @@
+"""A look inside a running estimator: its window, its covariance and its NLP. None of it costs a step any time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.estimation.step import State, Step
+from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vector
+from casmhe.graph.logic import select
+from casmhe.graph.records import leaves, rebuilt, record
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.horizon import MovingHorizon
+from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.system import PerVariable, Point
+from casmhe.solvers.dense import Linearisation
+from casmhe.solvers.programs import Flat, linearisation
+from casmhe.solvers.stages import Evaluation, Problem
+
+T = TypeVar("T")
+TIME_DIGITS = 9  # a time that is summed from durations is rounded, so that it equals the row's stamp
+
+
+@dataclass(frozen=True)
+class Nlp:
+    """Minimise `f` over `x` subject to `g <= 0`, as it stands for the present window.
+
+    `casadi.nlpsol("s", "ipopt", nlp.problem)(x0=nlp.x0, p=nlp.p, ubg=0)` solves it. `linearise(x=, p=)` gives `f`,
+    `gradient`, `gauss_newton`, `g`, `g_slope`, the `variables` at the `newest` sample, and `newest_slope`.
+    """
+
+    problem: dict[str, Any]
+    x0: Array
+    p: Array
+    variables: list[str]
+    constraints: list[str]
+    linearise: Function
+
+
+@record
+class _Seen:
+    """An entry of the window at the latest solution."""
+
+    duration_s: Scalar
+    is_sample: Flag
+    values: Vector
+
+
+class Inspector:
+    """Its methods take the step's state and its constants, as numbers."""
+
+    def __init__(self, step: Step) -> None:
+        self._step, self._dynamics = step, step.dynamics
+        self._others = [name for name in step.columns if name not in step.dynamics.variables and name[-4:] != "_std"]
+
+    def window(self, vector: Array, constants: Array) -> Any:
+        import pandas as pd
+
+        self._check(vector, "window")
+        dynamics, state, seen = self._dynamics, self._step.state.unpack(ca.DM(vector)), self._entries(vector, constants)
+        durations_s, is_sample = np.array(seen.duration_s)[0], np.array(seen.is_sample)[0] > 0
+        is_sample[-1] &= float(state.memory.pace.rows_since_sample) == 0  # or else its gap is still growing
+        ages_s = np.cumsum(durations_s[::-1])[::-1] - durations_s
+        names = [*dynamics.variables, *self._others, *(f"{name}_residual" for name in dynamics.outputs)]
+        table = pd.DataFrame(np.array(seen.values.T), columns=names)
+        table.insert(0, "time_s", np.round(float(state.watch.clock.time_s) - ages_s, TIME_DIGITS))
+        return table[is_sample].reset_index(drop=True)
+
+    def covariance(self, vector: Array, constants: Array) -> Any:
+        """Its diagonal is what the last row reported, and its correlations are from the window as it stands."""
+        import pandas as pd
+
+        self._check(vector, "estimate")
+        covariance, std = map(np.array, self._covariance(vector, constants))
+        own_std = np.sqrt(np.abs(np.diag(covariance)))
+        with np.errstate(all="ignore"):  # after a failed solve, or in a state that was loaded without its window
+            correlation = np.nan_to_num(covariance / np.outer(own_std, own_std), posinf=0, neginf=0)
+        np.fill_diagonal(correlation, 1)
+        names = self._dynamics.variables
+        return pd.DataFrame(correlation * (std @ std.T), index=names, columns=names)
+
+    def nlp(self, vector: Array, constants: Array) -> Nlp:
+        self._check(vector, "NLP")
+        symbol, dynamics = ca.MX.sym("state", self._step.state.size), self._dynamics
+        state, horizon, n = self._step.state.unpack(symbol), self._step.updater, len(dynamics.variables)
+        assert isinstance(horizon, MovingHorizon)
+        posed = horizon.pose(state.memory, _newest(state))
+        flat = Flat(_with_slopes, posed.z.numel(), posed.problem, ca.MX)
+        warm = ca.Function("posed", [symbol, dynamics.constants.argument], [posed.z, flat.parameters(posed.problem)])
+        start, data = warm(vector, constants)
+        value, slopes = flat.result
+        parts = {
+            "f": slopes.value.cost,
+            "gradient": slopes.gradient,
+            "gauss_newton": ca.tril2symm(slopes.hessian),
+            "g": slopes.value.g,
+            "g_slope": slopes.g_slope,
+            "newest": slopes.value.end[:n],
+            "newest_slope": slopes.end_slope[:n, :],
+        }
+        return Nlp(
+            problem={"x": flat.x, "p": flat.p, "f": value.cost, "g": value.g},
+            x0=start.full().ravel(),
+            p=data.full().ravel(),
+            variables=dynamics.variables,
+            constraints=self._step.constraint_names,
+            linearise=ca.Function("linearise", [flat.x, flat.p], list(parts.values()), ["x", "p"], list(parts)),
+        )
+
+    def _check(self, vector: Array, what: str) -> None:
+        if what != "estimate" and not isinstance(self._step.updater, MovingHorizon):
+            raise InputError(f"an EKF has no {what}; use an MHE")
+        if not vector.any():
+            raise InputError(f"there is no {what} yet; give it a row first")
+
+    @cached_property
+    def _entries(self) -> Callable[[Array, Array], _Seen]:
+        """With a column for each entry."""
+
+        def entries(state: State) -> _Seen:
+            window, see = state.memory.window, kernel(self._seen, self._dynamics.constants)
+            x, seen = state.memory.prior.warm_start, []
+            for slot in window.slots():
+                x, entry = see(window.lifting, x, slot)
+                seen.append(leaves(entry))
+            return rebuilt(entry, map(ca.hcat, zip(*seen, strict=True)))
+
+        return self._on_numbers(entries)
+
+    @cached_property
+    def _covariance(self) -> Callable[[Array, Array], tuple[Matrix, PerVariable]]:
+        def both(state: State) -> tuple[Matrix, PerVariable]:
+            std = kernel(self._reported_std, self._dynamics.constants)(_newest(state), state.belief.variance)
+            return self._step.updater.covariance(state.memory, _newest(state)), std
+
+        return self._on_numbers(both)
+
+    def _on_numbers(self, body: Callable[[State], T]) -> Callable[[Array, Array], T]:
+        symbol = ca.MX.sym("state", self._step.state.size)
+        result = body(self._step.state.unpack(symbol))
+        function = ca.Function("inspect", [symbol, self._dynamics.constants.argument], leaves(result))
+        return lambda vector, constants: rebuilt(result, function.call([vector, constants]))
+
+    def _seen(self, lifting: Lifting, before: PerVariable, slot: Slot) -> tuple[PerVariable, _Seen]:
+        dynamics, entry = self._dynamics, lifting.entry(slot)
+        x, reading = ca.densify(lifting.disturbed(before, entry)), entry.reading
+        shown = dynamics.clipped(x)
+        columns = dynamics.columns(shown, shown, reading.u)
+        residuals = select(reading.weight > 0, reading.y - dynamics.measure(shown, reading.u), np.nan)
+        values = ca.vertcat(shown, *(columns[name] for name in self._others), residuals)
+        return x, _Seen(duration_s=entry.interval.duration_s, is_sample=slot.is_sample and entry.filled, values=values)
+
+    def _reported_std(self, now: Point, variance: PerVariable) -> PerVariable:
+        std = ca.sqrt(variance)
+        columns = self._dynamics.columns(now.x, std, now.u)
+        return ca.vcat([columns.get(f"{name}_std", std[i]) for i, name in enumerate(self._dynamics.variables)])
+
+
+def _newest(state: State) -> Point:
+    return Point(x=state.belief.mean, u=state.watch.last_input.u)
+
+
+def _with_slopes(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Linearisation]:
+    """The first is a graph of its own, with no slopes in it for CasADi to differentiate."""
+    return problem.value_at(z), linearisation(z, problem)

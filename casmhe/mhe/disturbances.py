@@ -1,0 +1,50 @@
+"""The process noise inside the window, between its two forms.
+
+Each entry stores its latest estimate in the variables' own units, so that it moves along with the window. The problem
+takes it in standard deviations. Those may depend on the state, and are fixed along the warm start: a solve that could
+change them would seek out the states where noise comes cheap.
+"""
+
+import casadi as ca
+
+from casmhe.graph.expressions import Vector, zeros
+from casmhe.graph.logic import select
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.system import PerVariable
+from casmhe.mhe.window import Window
+from casmhe.solvers.stages import parts
+
+
+def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
+    """Entry after entry: the noise's standard deviations, and its warm start in units of them."""
+    lifting = window.lifting
+    if not lifting.noisy:
+        return zeros(0), zeros(0)
+    cross, x, found = kernel(_crossed, lifting.dynamics.constants), start, []
+    for slot in window.slots():
+        x, spread, w = cross(lifting, x, slot)
+        found.append((spread, w))
+    spreads, noise = map(ca.vcat, zip(*found, strict=True))
+    return spreads, noise
+
+
+def with_noise(window: Window, noise: Vector) -> Window:
+    """`noise` is entry after entry, in the variables' own units."""
+    if not noise.numel():
+        return window
+    layout, nodes = window.lifting.layout, window.nodes()
+    entries = ca.reshape(ca.vcat(nodes), layout.size, -1)
+    entries[layout.positions(lambda entry: entry.noise), :] = ca.reshape(noise, -1, entries.size2())
+    nodes = parts(ca.vec(entries), (node.numel() for node in nodes))
+    return window.holding(nodes, [section.room for section in window.sections])
+
+
+def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
+    """Where noise can keep `x` within its bounds, it starts out doing so: the model may not be defined beyond them."""
+    dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
+    spread = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
+    undisturbed = dynamics.advance(x, entry.interval)
+    wanted = dynamics.clipped(undisturbed + lifting.x_of(lifting.disturbance(entry.noise))) - undisturbed
+    w = select(spread > 0, wanted[noisy] / spread, 0)
+    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(spread * w))), spread, ca.densify(w)

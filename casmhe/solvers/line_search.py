@@ -1,0 +1,52 @@
+"""Take as much of a Newton step as makes things better."""
+
+from typing import Any
+
+from casmhe.graph.branches import loop
+from casmhe.graph.expressions import Flag, Scalar, Vector
+from casmhe.graph.logic import all_of, not_, select
+from casmhe.graph.records import record
+from casmhe.solvers.iterates import ROUND_OFF, Iterate, Merit, merit_of
+from casmhe.solvers.solutions import QpSolution
+from casmhe.solvers.stages import Problem
+
+HALVINGS = 8  # of a step that makes things worse, before it is given up: 1/256 of it is no progress
+
+
+@record
+class _Line:
+    """Where to search, for a lower cost + penalty * violation."""
+
+    start: Vector
+    step: Vector
+    penalty: Scalar
+    to_beat: Scalar
+
+
+@record
+class _LineSearch:
+    best: Merit
+    taken: Scalar  # the fraction of the step that gave it
+    fraction: Scalar  # to try next
+    unfinished: Flag
+
+
+def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any]) -> tuple[Iterate, Flag]:
+    """The next iterate, and whether it is another."""
+    penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that a short enough step is sure to be better
+    line = _Line(start=here.z, step=qp.step, penalty=penalty, to_beat=here.merit.cost + penalty * here.merit.violation)
+    search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
+    search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
+    moved = search.taken > 0
+    return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), moved
+
+
+def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
+    trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
+    better = trial.cost + line.penalty * trial.violation <= line.to_beat * (1 + ROUND_OFF)
+    return _LineSearch(
+        best=select(better, trial, search.best),
+        taken=select(better, search.fraction, 0),
+        fraction=search.fraction / 2,
+        unfinished=all_of(not_(better), search.fraction > 0.5**HALVINGS),
+    )

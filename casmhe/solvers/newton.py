@@ -1,0 +1,41 @@
+"""One constrained Gauss-Newton step: linearise the problem, and solve that QP in the way that suits its shape."""
+
+from typing import Any
+
+import casadi as ca
+
+from casmhe.graph.expressions import Vector
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.tracing import block
+from casmhe.solvers.chain import linearise
+from casmhe.solvers.dense import Linearisation, slopes_at
+from casmhe.solvers.qp import Qp, solve_qp
+from casmhe.solvers.solutions import Curvature, QpSolution, Uncertainty
+from casmhe.solvers.staged_qp import solve_staged_qp
+from casmhe.solvers.stages import Evaluation, Problem
+
+
+@record
+class NewtonStep:
+    value: Evaluation  # where it starts
+    qp: QpSolution
+    uncertainty: Uncertainty
+
+
+def newton_step(z: Vector, problem: Problem[Any]) -> NewtonStep:
+    if not problem.has_noise:
+        slopes = block(slopes_at)(z, problem)
+        return NewtonStep(value=slopes.value, qp=solve_qp(Qp.of(slopes)), uncertainty=curvature_of(slopes))
+    value, chain, rows = block(linearise)(z, problem)
+    qp, covariance = solve_staged_qp(chain, z, rows)
+    return NewtonStep(value=value, qp=qp, uncertainty=covariance)
+
+
+def blank_uncertainty(z: Vector, problem: Problem[Any]) -> Uncertainty:
+    if problem.has_noise:
+        return ca.DM.zeros(ca.Sparsity.lower(problem.scale.numel()))
+    return zeros_like(curvature_of(slopes_at(z, problem)))
+
+
+def curvature_of(slopes: Linearisation) -> Curvature:
+    return Curvature(hessian=slopes.hessian, end_slope=slopes.end_slope)

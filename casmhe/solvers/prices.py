@@ -1,0 +1,58 @@
+"""What a row of a problem costs. Squares, Huber's loss, and soft and hard limits are all of one family:
+
+    cost(row) = the largest  multiplier row - multiplier^2 / 2,   for a multiplier from `lowest` to `highest`
+
+A hard limit has no square, so it costs nothing while row <= 0, and infinitely much beyond.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from casmhe.graph.expressions import Scalar, Vector, clip
+from casmhe.graph.logic import as_number
+
+UNBOUNDED = 1e150  # stands for infinity, which would give NaN in a difference
+
+
+@dataclass(frozen=True, kw_only=True)
+class Price:
+    lowest: float = -UNBOUNDED
+    highest: float = UNBOUNDED
+    hard: bool = False
+    rank: int = 0  # hard rows are numbered by it; of several that contradict each other, the last is blamed
+
+    @property
+    def is_limit(self) -> bool:
+        return self.lowest == 0
+
+    def multiplier(self, rows: Vector) -> Vector:
+        """The slope of the cost."""
+        return rows if self == SQUARE else clip(rows, self.lowest, self.highest)
+
+    def cost(self, rows: Vector) -> Scalar:
+        multiplier = self.multiplier(rows)
+        return ca.dot(multiplier, rows - multiplier / 2)
+
+    def weight(self, rows: Vector) -> Vector:
+        """Of each row in reweighted least squares: multiplier / row."""
+        if self == SQUARE:
+            return ca.DM.ones(rows.numel())
+        return as_number(rows > 0) if self.is_limit else self.highest / ca.fmax(ca.fabs(rows), self.highest)
+
+    def curvature(self, rows: Vector) -> Vector:
+        """The cost's second derivative. Its steps may overshoot, but end where those of `weight` only draw near."""
+        return as_number(self.multiplier(rows) == rows)
+
+
+SQUARE = Price()
+SOFT_LIMIT = Price(lowest=0)
+
+
+def hard_limit(rank: int) -> Price:
+    return Price(lowest=0, hard=True, rank=rank)
+
+
+def huber_loss(threshold: float | None) -> Price:
+    """A square that goes on as a straight line past the threshold, if there is one."""
+    return SQUARE if threshold is None else Price(lowest=-threshold, highest=threshold)
