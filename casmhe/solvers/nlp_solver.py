@@ -22,6 +22,7 @@ from casmhe.solvers.line_search import along_step
 from casmhe.solvers.newton import NewtonStep, curvature_of, newton_step
 from casmhe.solvers.plugins import FINE_TOLERANCE, FIRST_MU, TOLERANCE, Builder, iterations_of
 from casmhe.solvers.programs import Held, lifted, over_all_stages, over_start
+from casmhe.solvers.rti import Rti
 from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, Outcome, Solution, Uncertainty
 from casmhe.solvers.stages import Evaluation, Problem
 
@@ -45,6 +46,7 @@ class _Attempt:
     multipliers: Vector
     obstacle: Obstacle = NO_OBSTACLE
     runs: Scalar = 0
+    newton_steps: Scalar = 0
 
 
 class _Run:
@@ -69,7 +71,7 @@ class NlpSolver:
         solution = solution_from(first, attempt.last, attempt.obstacle, uncertainty)
         return replace(
             solution,
-            verdict=replace(solution.verdict, runs=attempt.runs),
+            verdict=replace(solution.verdict, runs=attempt.runs, iterations=attempt.newton_steps),
             multipliers=select(solution.usable, attempt.multipliers, 0),
         )
 
@@ -141,12 +143,15 @@ def _ran(run: _Run, attempt: _Attempt, start: _Start) -> _Attempt:
 def _ran_from_step(run: _Run, attempt: _Attempt, start: _Start, newton: NewtonStep) -> _Attempt:
     """A barrier method that starts on the wrong limits can jam there, and the Newton step has found the right ones.
 
-    If the solver goes astray all the same, that step stands.
+    A solver can stall or circle all the same, since Gauss-Newton leaves out the curvature of a limit that binds hard.
+    So Newton steps go on from the better point. At an optimum the first of them finds nothing to do.
     """
     begin, _ = along_step(Iterate(z=start.z, merit=merit_of(newton.value)), newton.qp, start.problem)
     attempt = _ran(run, attempt, replace(start, z=begin.z, g=start.problem.value_at(begin.z).g))
     _, _, verdict = kernel(adopt)(begin.merit, attempt.last.merit, NO_OBSTACLE)
-    return replace(attempt, last=select(verdict.outcome == Outcome.REJECTED, begin, attempt.last))
+    z = select(verdict.outcome == Outcome.OK, attempt.last.z, begin.z)
+    end = Rti(iterations=None).descend(start.problem, z)
+    return replace(attempt, last=end.last, newton_steps=end.iterations)
 
 
 def _repaired(patient: _Run, attempt: _Attempt, start: _Start, newton: NewtonStep, needed: Flag) -> _Attempt:

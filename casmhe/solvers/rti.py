@@ -21,7 +21,7 @@ CONVERGED = 1e-9  # in `z`, which is of order 1: no further step follows a short
 
 
 @record
-class _Progress:
+class Progress:
     first: Merit  # of the warm start
     last: Iterate
     obstacle: Obstacle
@@ -37,8 +37,14 @@ class Rti:
         self._wanted = iterations or UNLIMITED
 
     def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+        end = self.descend(problem, z)
+        solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.obstacle, end.uncertainty)
+        return replace(solution, verdict=replace(solution.verdict, iterations=end.iterations))
+
+    def descend(self, problem: Problem[Any], z: Vector) -> Progress:
+        """Take steps from `z` until it converges or the limit is reached."""
         nowhere = zeros_like(merit_of(problem.value_at(z)))
-        start = _Progress(
+        start = Progress(
             first=nowhere,
             last=Iterate(z=z, merit=nowhere),
             obstacle=NO_OBSTACLE,
@@ -46,14 +52,12 @@ class Rti:
             iterations=0,
             unfinished=True,
         )
-        end = loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
-        solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.obstacle, end.uncertainty)
-        return replace(solution, verdict=replace(solution.verdict, iterations=end.iterations))
+        return loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
 
     def hidden_iterations(self, runs: int) -> int:
         return 0
 
-    def _iterate(self, progress: _Progress, problem: Problem[Any]) -> _Progress:
+    def _iterate(self, progress: Progress, problem: Problem[Any]) -> Progress:
         z = progress.last.z
         newton = newton_step(z, problem)
         qp, here = newton.qp, merit_of(newton.value)
@@ -62,7 +66,7 @@ class Rti:
         iterations = progress.iterations + 1
         unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED**2)
         unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE)
-        return _Progress(
+        return Progress(
             first=select(progress.iterations == 0, here, progress.first),
             last=last,
             obstacle=qp.obstacle,
