@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 from helpers import drive
 
 import casmhe
+from casmhe import Variable
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CELL, CUT, SOC0 = FIXTURES / "cell-v1.json", 100, 0.8
@@ -26,3 +28,18 @@ def log_of(cell):
     log = casmhe.simulate(cell, profile=drive(160, uneven=True, temperature_c=20.0), soc0=0.9)
     log["voltage_v"][CUT - 2 : CUT + 2] += 0.5
     return log
+
+
+HEATER = casmhe.Model(
+    states={"T": Variable([20, 20], std=5, drift=0.05, upper=[30, np.inf])},
+    parameters={"loss": Variable(0.1, std=0.1, lower=0)},
+    inputs=["duration_s"],  # a name that the file has a use for too
+    algebraic={"flow": 0},
+    outputs={"probe": 0.2},
+    ode=lambda m: {"T": [m.duration_s - m.flow, m.flow - m.loss * (m.T[1] - 20)]},
+    alg=lambda m: {"flow": m.flow + m.flow**3 - 8 * (m.T[0] - m.T[1])},
+    measure=lambda m: {"probe": m.T[0]},
+)
+HEATER_METHOD = casmhe.multirate(gaps=[1, 1, 3, 3], arrival="kalman", solver="rti", constraints=[lambda m: m.loss <= 1])
+# The stored observer was saved after 23 of these rows.
+HEATER_ROWS = {"time_s": np.arange(40), "duration_s": np.ones(40), "probe": 30.1 - 10 * np.exp(-np.arange(40) / 8)}

@@ -33,8 +33,13 @@ class Quantity:
         return Uncertain(math.log(physical.value / self.unit), physical.std / physical.value)
 
 
-def quantity_of(variable: str, filed_capacity_ah: float) -> Quantity:
-    """A quantity keeps its name and meaning for good. A variable that comes to mean something else needs a new one."""
+def quantity_of(variable: str, filed_capacity_ah: float | None) -> Quantity:
+    """A quantity keeps its name and meaning for good. A variable that comes to mean something else needs a new one.
+
+    Without a capacity the model is no cell, and each variable is its own quantity.
+    """
+    if filed_capacity_ah is None:
+        return Quantity(variable)
     if variable == "capacity":
         return Quantity("capacity_ah", filed_capacity_ah, logarithmic=True)
     if variable == "offset":
@@ -47,7 +52,7 @@ def quantity_of(variable: str, filed_capacity_ah: float) -> Quantity:
 
 
 def in_physical_terms(
-    mean: dict[str, float], variance: dict[str, float], filed_capacity_ah: float
+    mean: dict[str, float], variance: dict[str, float], filed_capacity_ah: float | None
 ) -> dict[str, Uncertain]:
     """From variables to quantities, both by name."""
     estimate = {}

@@ -7,6 +7,7 @@ from casmhe import __version__
 from casmhe.errors import InputError
 
 CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
+SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
 QUANTITIES = {
     "time": "s, ms, min, h, d",
     "current": "A, mA, uA",
@@ -31,8 +32,8 @@ def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> 
     add("--horizon", type=int, metavar="N", help="samples in the window")
     add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
     if solvers:
-        add("--solver", choices=["ipopt", "rti"], help="rti is compiled, and the default for robust only")
-        add("--hessian", choices=["gauss-newton", "exact"], help="exact needs ipopt")
+        add("--solver", choices=SOLVERS, help="rti is compiled, and the default for robust only")
+        add("--hessian", choices=["gauss-newton", "exact"], help="exact is not for rti")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casmhe.errors import CasmheWarning
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.halves import Halves
 from casmhe.graph.expressions import Array
 from casmhe.graph.running import Runner
@@ -27,6 +27,8 @@ class SlowProcess:
 
     def __init__(self, halves: Halves) -> None:
         layout, slow = halves.handover, halves.slow
+        if not slow.dynamics.compilable:
+            raise InputError("a model that calls an integrator or a solver needs concurrent=False")
         self._latest: Array = np.array(layout.pack(layout.like)).ravel()
         self._parameters = layout.positions(lambda handover: handover.parameters)
         self._trouble = layout.positions(lambda handover: (handover.verdict.outcome, handover.verdict.culprit))

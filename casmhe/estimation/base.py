@@ -1,5 +1,6 @@
 """What `Estimator` and `Observer` share: a step, the runner that holds its state, and the legend of its numbers."""
 
+import pickle
 from collections.abc import Sequence
 from types import TracebackType
 from typing import Any, Self
@@ -12,20 +13,28 @@ from casmhe.estimation.background import SlowProcess
 from casmhe.estimation.halves import Halves, build_step
 from casmhe.estimation.inspection import Inspector, Nlp
 from casmhe.estimation.legend import ITERATIONS, RUNS, Legend
+from casmhe.estimation.restarting import check_restartable
 from casmhe.graph.expressions import Array
 from casmhe.graph.running import Runner
 from casmhe.mhe.method import MAIN, SLOW, Method, is_concurrent
 from casmhe.mhe.model import Model
 
 COMPILED_CHUNK, INTERPRETED_CHUNK = 5000, 100  # rows in about a tenth of a second, so that Ctrl-C is heard
+BUILT = {"_step", "_legend", "_inspectors", "_slow", "_runner"}  # all that follows from the source and the method
 
 
 class BaseEstimator:
     """A row here is a packed `screening.screen.Row`: the time, the inputs, the outputs and the hint."""
 
     def __init__(self, source: Cell | Model, method: Method, fault_words: dict[str, str]) -> None:
-        self.method, self._step = method, (step := build_step(source, method))
-        self._legend = Legend(step.columns, step.constraint_names, fault_words)
+        self.method, self._source, self._fault_words = method, source, fault_words
+        self._build()
+
+    def _build(self) -> None:
+        """Sets the attributes in BUILT."""
+        self._step = step = build_step(self._source, method := self.method)
+        vectors = step.halves[MAIN].dynamics.vectors
+        self._legend = Legend(step.columns, step.constraint_names, self._fault_words, vectors)
         self._inspectors = {name: Inspector(half) for name, half in step.halves.items()}
         self._slow: SlowProcess | None = None
         if isinstance(step, Halves) and is_concurrent(method):
@@ -73,6 +82,42 @@ class BaseEstimator:
 
     def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
         self.close()
+
+    def __getstate__(self) -> tuple[bytes, Array, Array]:
+        """A method or a model holds lambdas, which plain pickle refuses. The graph is built again on arrival."""
+        import cloudpickle
+
+        check_restartable(self.method)
+        return cloudpickle.dumps(self._described()), self._runner.state.copy(), self._settled_result()
+
+    def __setstate__(self, state: tuple[bytes, Array, Array]) -> None:
+        vars(self).update(pickle.loads(state[0]))
+        self._build()
+        self._runner.state[:], self._runner.result[:] = state[1:]
+
+    def __copy__(self) -> Self:
+        """A copy goes its own way, so a shallow one is a deep one."""
+        check_restartable(self.method)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self) | {k: v.copy() for k, v in self._described().items() if isinstance(v, list)})
+        if self._step.compilable:
+            twin._runner = self._runner.twin()
+            return twin
+        twin._build()  # CasADi's own solvers keep a state
+        twin._runner.state[:], twin._runner.result[:] = self._runner.state, self._settled_result()
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def _described(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in BUILT}
+
+    def _settled_result(self) -> Array:
+        """The last row's, with the iterations that only this estimator's own solvers can tell."""
+        result = self._runner.result.copy()
+        result[[ITERATIONS, RUNS]] = self.iterations, 0
+        return result
 
     def _numbers(self, half: str) -> tuple[Array, Array]:
         """Its state and its constants."""

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.log import Log
 from casmhe.battery.plausibility import mismatch
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation import restarting
@@ -19,8 +20,7 @@ from casmhe.io.logs import as_log
 from casmhe.io.states import SavedState, load_state, save_state
 from casmhe.io.streams import JUDGED_ROWS
 from casmhe.methods import resolve
-from casmhe.methods.settings import chosen_settings, settings_of
-from casmhe.mhe.method import Method, is_concurrent
+from casmhe.mhe.method import Method
 
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 
@@ -75,8 +75,7 @@ class Estimator(BaseEstimator):
         """
         log = as_log(log)
         time_s, current_a, voltage_v = log["time_s"], log["current_a"], log["voltage_v"]
-        if len(log) >= ROWS_TO_JUDGE and (doubt := mismatch(self.cell, time_s, current_a, voltage_v)):
-            raise InputError(f"{log.name}: {doubt}")
+        check_fits(log, self.cell)
         if log.origin_s is not None:  # dated files each count from their own first row
             time_s = np.round(time_s + self._since_origin_s(log.origin_s), 6)
         temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
@@ -88,7 +87,7 @@ class Estimator(BaseEstimator):
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
-        _check_restartable(self.method)
+        restarting.check_restartable(self.method)
         self._runner.state[:], self._early, self._origin_s = 0, [], None
 
     def save(self, path: PathLike) -> None:
@@ -97,14 +96,10 @@ class Estimator(BaseEstimator):
         Args:
             path: The JSON file. It is replaced only once the new one is complete.
         """
-        _check_restartable(self.method)
         saved = SavedState(
+            **vars(restarting.saved_run(self._step, self._runner.state, self.method, self.cell.capacity_ah)),
             soc0=None if isnan(self._soc0) else self._soc0,
             origin_s=self._origin_s,
-            estimators=restarting.snapshots_of(self._step, self._runner.state, self.cell),
-            settings=settings_of(self.method),
-            chosen=chosen_settings(self.method),
-            terms=restarting.terms_of(self._step),
             built_in=self._loaded_built_in or built_in_name(self.cell),
             cell=self.cell,
         )
@@ -121,7 +116,7 @@ class Estimator(BaseEstimator):
             method: The method that it was saved with, or its name. Default None, for `robust()`.
         """
         cell, method = as_cell(cell), resolve(method)
-        _check_restartable(method)
+        restarting.check_restartable(method)
         saved = load_state(path)
         cell = restarting.cell_to_go_on_with(path, saved, cell)
         restarting.check_method(path, saved, method)
@@ -147,9 +142,9 @@ class Estimator(BaseEstimator):
                 self._early = None
 
 
-def _check_restartable(method: Method) -> None:
-    if is_concurrent(method):
-        raise InputError("a concurrent parallel has no single state to save, load or reset; use concurrent=False")
+def check_fits(log: Log, cell: Cell) -> None:
+    if len(log) >= ROWS_TO_JUDGE and (doubt := mismatch(cell, log["time_s"], log["current_a"], log["voltage_v"])):
+        raise InputError(f"{log.name}: {doubt}")
 
 
 def check_soc0(soc0: float | None) -> float:

@@ -67,7 +67,7 @@ class Inspector:
         ages_s = np.cumsum(durations_s[::-1])[::-1] - durations_s
         names = [*dynamics.variables, *self._others, *(f"{name}_residual" for name in dynamics.outputs)]
         table = pd.DataFrame(np.array(seen.values.T), columns=names)
-        table.insert(0, "time_s", np.round(float(state.watch.clock.time_s) - ages_s, TIME_DIGITS))
+        table.insert(0, "time_s", np.round(np.array(state.watch.clock.time_s).item() - ages_s, TIME_DIGITS))
         return table[is_sample].reset_index(drop=True)
 
     def covariance(self, vector: Array, constants: Array) -> Any:

@@ -1,5 +1,6 @@
 """The meaning of the numbers that a step gives: a packed `Report`, and then the milliseconds that it took."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,12 @@ def fault_word(fault: Fault, words: dict[str, str]) -> str:
 
 
 class Legend:
-    def __init__(self, columns: list[str], constraints: list[str], words: dict[str, str]) -> None:
+    def __init__(
+        self, columns: list[str], constraints: list[str], words: dict[str, str], vectors: Mapping[str, Sequence[str]]
+    ) -> None:
         self.index = {name: i for i, name in enumerate(columns)}
+        wholes = {name + end: [part + end for part in parts] for name, parts in vectors.items() for end in ("", "_std")}
+        self.vectors = {name: parts for name, parts in wholes.items() if parts[0] in self.index}
         self._constraints, self._words = constraints, {fault: fault_word(fault, words) for fault in Fault}
 
     def status(self, row: list[float] | Array) -> str:
@@ -54,10 +59,14 @@ class Estimate:
     def __init__(self, time_s: float, row: list[float], legend: Legend) -> None:
         self.time_s, self._row, self._legend = time_s, row, legend
 
-    def __getattr__(self, name: str) -> float:
-        if name.startswith("_") or name not in self._legend.index:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
             raise AttributeError(name)
-        return self._row[self._legend.index[name]]
+        if name in self._legend.index:
+            return self._row[self._legend.index[name]]
+        if name in self._legend.vectors:
+            return np.array([getattr(self, part) for part in self._legend.vectors[name]])
+        raise AttributeError(name)
 
     @property
     def solve_ms(self) -> float:

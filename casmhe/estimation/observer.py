@@ -2,16 +2,22 @@
 
 from collections.abc import Mapping
 from math import nan
-from typing import Any
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.estimation import restarting
 from casmhe.estimation.base import BaseEstimator, number
 from casmhe.estimation.legend import Estimate
+from casmhe.io.files import PathLike
+from casmhe.io.states import SavedObserver, load_observer, save_observer
 from casmhe.methods import resolve
-from casmhe.mhe.method import Method
-from casmhe.mhe.model import Model
+from casmhe.mhe.method import MAIN, Method
+from casmhe.mhe.model import Entries, Model
+from casmhe.mhe.own_system import ModelDynamics
+
+T = TypeVar("T")
 
 
 class Observer(BaseEstimator):
@@ -23,20 +29,27 @@ class Observer(BaseEstimator):
     """
 
     def __init__(self, model: Model, method: Method | str | None = None) -> None:
-        self.model, self._readings = model, [*model.inputs, *model.outputs]
+        if not isinstance(model, Model):
+            raise InputError(f"model is a {type(model).__name__}; give a casmhe.Model, or use Estimator for a cell")
+        entries = Entries(model)
+        self.model, self._readings = model, [*entries.inputs, *entries.outputs]
+        self._vectors = {name: parts for name, parts in entries.vectors.items() if parts[0] in self._readings}
+        self._input_count = len(entries.inputs)
         super().__init__(model, resolve(method), fault_words={})
 
-    def step(self, time_s: float, readings: Mapping[str, float | None]) -> Estimate:
+    def step(self, time_s: float, readings: Mapping[str, Any]) -> Estimate:
         """Take one row.
 
         Args:
-            time_s: Its stamp, in seconds from any origin.
-            readings: Each input and output by name, in the model's units. None or NaN marks a missing one.
+            time_s: Its stamp, in seconds from any origin. The outputs of a row from the past count at that time, if the
+                window still covers it; the estimate is then that of the latest time.
+            readings: Each input and output by name, in the model's units. None or NaN marks a missing one. A vector
+                is a list, or its entries by their own names.
 
         Returns the estimate at this row, with each column of `run` as an attribute, and `to_dict()`.
         """
-        self._check(readings, self._readings)
-        row = [number("time_s", time_s, required=True), *(number(k, readings[k]) for k in self._readings), nan]
+        given = self._entries(readings, self._readings)
+        row = self._row(number("time_s", time_s, required=True), [number(k, given[k]) for k in self._readings], nan)
         return Estimate(row[0], self._take(row), self._legend)
 
     def run(self, table: Any, *, progress: bool = False) -> Any:
@@ -51,14 +64,66 @@ class Observer(BaseEstimator):
         import pandas as pd
 
         names = ["time_s", *self._readings]
-        self._check(table, names)
+        given = self._entries(table, names)
         try:
-            rows = np.column_stack([np.asarray(table[name], dtype=float) for name in names])
+            time_s, *readings = (np.asarray(given[name], dtype=float) for name in names)
+            rows = np.column_stack(self._row(time_s, readings, np.full(len(time_s), nan)))
         except (TypeError, ValueError):
-            raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length") from None
-        return pd.DataFrame(self._run(np.column_stack([rows, np.full(len(rows), nan)]), progress))
+            rows = np.zeros((0, 0))
+        if rows.shape[1] != self._step.halves[MAIN].row.size:
+            raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length")
+        return pd.DataFrame(self._run(rows, progress))
 
-    @staticmethod
-    def _check(given: Any, names: list[str]) -> None:
+    def save(self, path: PathLike) -> None:
+        """Write the whole state, so that `load` can carry on as if nothing had stopped.
+
+        Args:
+            path: The JSON file. It is replaced only once the new one is complete.
+        """
+        run = restarting.saved_run(self._step, self._runner.state, self.method, capacity_ah=None)
+        save_observer(path, SavedObserver(**vars(run), model=self._fingerprint()))
+
+    @classmethod
+    def load(cls, path: PathLike, model: Model, method: Method | str | None = None) -> Self:
+        """An observer that carries on from a saved state.
+
+        Args:
+            path: A file from `save`.
+            model: The `Model` that it was saved with. The file has its numbers, but not its functions.
+            method: The method that it was saved with, or its name. Default None, for `robust()`.
+        """
+        method = resolve(method)
+        restarting.check_restartable(method)
+        saved = load_observer(path)
+        restarting.check_method(path, saved, method)
+        self = cls(model, method)
+        restarting.check_model(path, saved.model, self._fingerprint())
+        self._runner.state[:] = restarting.state_from(path, saved, self._step, method)
+        return self
+
+    def _fingerprint(self) -> dict[str, list[float | None]]:
+        return cast(ModelDynamics, self._step.halves[MAIN].dynamics).fingerprint()
+
+    def _row(self, time_s: T, readings: list[T], hint: T) -> list[T]:
+        """The time is also the last input."""
+        return [time_s, *readings[: self._input_count], time_s, *readings[self._input_count :], hint]
+
+    def _entries(self, given: Any, names: list[str]) -> Any:
+        """`given`, in which a vector may stand whole, with every one of `names`."""
+        for name, parts in self._vectors.items():
+            if name in given:
+                given = {**given, **dict(zip(parts, _taken_apart(name, given[name], len(parts)), strict=True))}
         if missing := [name for name in names if name not in given]:
             raise InputError(f"{missing[0]} is not given; the model needs {', '.join(names)}")
+        return given
+
+
+def _taken_apart(name: str, vector: Any, length: int) -> Any:
+    """Its entries; or, of a table with a row for each time, its columns."""
+    try:
+        entries = np.full(length, nan) if vector is None else np.array(list(vector), dtype=float).T
+    except (TypeError, ValueError):
+        entries = np.zeros(0)
+    if len(entries) != length:
+        raise InputError(f"{name} must have {length} numbers in each row")
+    return entries

@@ -15,27 +15,41 @@ from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
-from casmhe.io.states import SavedState, SavedTerms, Snapshot, damaged
+from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged
 from casmhe.methods.settings import chosen_settings, differing, setting_name, settings_of
-from casmhe.mhe.method import Method
+from casmhe.mhe.method import Method, is_concurrent
 
 REMEDY = "give the same as then, or a new state file"
+SAME_MODEL = 1e-9  # relative; another machine's exp() may differ in the last digit
 
 
-def snapshots_of(step: Step | Halves, vector: Array, cell: Cell) -> dict[str, Snapshot]:
-    if not vector.any():
-        return {}
+def saved_run(step: Step | Halves, vector: Array, method: Method, capacity_ah: float | None) -> SavedRun:
+    """`capacity_ah` is the cell file's, or None for a user's own model."""
+    check_restartable(method)
     parts = np.split(vector, np.cumsum([half.state.size for half in step.halves.values()])[:-1])
-    pairs = zip(step.halves.items(), parts, strict=True)
-    return {name: take_snapshot(half, part, cell.capacity_ah) for (name, half), part in pairs}
-
-
-def terms_of(step: Step | Halves) -> dict[str, SavedTerms]:
+    pairs = zip(step.halves.items(), parts, strict=True) if vector.any() else ()
     traced = {name: half.terms for name, half in step.halves.items() if half.terms}
-    return {
-        name: SavedTerms(quantities=t.quantities, fingerprints=t.fingerprints(t.quantities))
-        for name, t in traced.items()
-    }
+    return SavedRun(
+        estimators={name: take_snapshot(half, part, capacity_ah) for (name, half), part in pairs},
+        settings=settings_of(method),
+        chosen=chosen_settings(method),
+        terms={
+            name: SavedTerms(quantities=terms.quantities, fingerprints=terms.fingerprints(terms.quantities))
+            for name, terms in traced.items()
+        },
+    )
+
+
+def check_restartable(method: Method) -> None:
+    if is_concurrent(method):
+        raise InputError("a concurrent parallel has no single state to save, copy or reset; use concurrent=False")
+
+
+def check_model(path: PathLike, then: dict[str, list[float | None]], now: dict[str, list[float | None]]) -> None:
+    for name in {**now, **then}:
+        old, new = (np.array(each.get(name, []), dtype=float) for each in (then, now))
+        if old.shape != new.shape or not np.allclose(old, new, rtol=SAME_MODEL, atol=0, equal_nan=True):
+            raise InputError(f"{path} is from another model: its {name} differs; {REMEDY}")
 
 
 def cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
@@ -51,7 +65,7 @@ def cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
     return saved.cell
 
 
-def check_method(path: PathLike, saved: SavedState, method: Method) -> None:
+def check_method(path: PathLike, saved: SavedRun, method: Method) -> None:
     """A setting may differ only where it was left at its default both times, and the default has changed."""
     settings, chosen = settings_of(method), {"method", *saved.chosen, *chosen_settings(method)}
     for name in differing(settings, saved.settings):
@@ -59,14 +73,15 @@ def check_method(path: PathLike, saved: SavedState, method: Method) -> None:
             raise _another_method(path, name, saved.settings.get(name), settings.get(name))
 
 
-def state_from(path: PathLike, saved: SavedState, step: Step | Halves, method: Method) -> Array:
+def state_from(path: PathLike, saved: SavedRun, step: Step | Halves, method: Method) -> Array:
     """The state vector: whole where its memory still fits, and otherwise from its estimate."""
     _check_terms(path, saved, step)
     if not saved.estimators:
         return np.zeros(sum(half.state.size for half in step.halves.values()))
     if not set(step.halves) <= set(saved.estimators):
         raise damaged(path)
-    pairs, capacity_ah = [(half, saved.estimators[name]) for name, half in step.halves.items()], saved.cell.capacity_ah
+    pairs = [(half, saved.estimators[name]) for name, half in step.halves.items()]
+    capacity_ah = saved.cell.capacity_ah if isinstance(saved, SavedState) else None
     if settings_of(method) == saved.settings:
         resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs]
         whole = [vector for vector in resumed if vector is not None]
@@ -81,7 +96,7 @@ def state_from(path: PathLike, saved: SavedState, step: Step | Halves, method: M
     return vector
 
 
-def _check_terms(path: PathLike, saved: SavedState, step: Step | Halves) -> None:
+def _check_terms(path: PathLike, saved: SavedRun, step: Step | Halves) -> None:
     for name, half in step.halves.items():
         then = saved.terms.get(name, SavedTerms(quantities=[], fingerprints=[]))
         now = half.terms.fingerprints(then.quantities) if half.terms else []

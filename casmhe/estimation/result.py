@@ -33,6 +33,19 @@ def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{rows} {word}" for word, rows in faults) or "none"
 
 
+def true_soc(log: Log, cell: Cell) -> Array | None:
+    if "true_soc" in log:
+        return log["true_soc"]
+    return 1 - log["ah"] / cell.capacity_ah if "ah" in log else None
+
+
+def soc_rmse(soc: Array, log: Log, cell: Cell, from_s: float) -> float:
+    if (truth := true_soc(log, cell)) is None:
+        return np.nan
+    errors = (soc - truth)[(log["time_s"] - log["time_s"][0] >= from_s) & np.isfinite(truth)]
+    return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+
+
 class Result:
     """The estimates over a log, one row for each of its rows. `estimate` and `Estimator.run` make these.
 
@@ -72,9 +85,7 @@ class Result:
     @property
     def true_soc(self) -> Array | None:
         """For comparison only: the log's `true_soc`, or its charge counter if that is zero at full."""
-        if "true_soc" in self.log:
-            return self.log["true_soc"]
-        return 1 - self.log["ah"] / self.cell.capacity_ah if "ah" in self.log else None
+        return true_soc(self.log, self.cell)
 
     def soc_rmse(self, *, from_s: float = SETTLE_S) -> float:
         """The root-mean-square error of `soc` against `true_soc`, as a fraction. NaN if there is nothing to compare.
@@ -82,10 +93,7 @@ class Result:
         Args:
             from_s: Seconds after the first row at which scoring starts. Default 300.
         """
-        if (truth := self.true_soc) is None:
-            return np.nan
-        errors = (self.soc - truth)[(self.time_s - self.time_s[0] >= from_s) & np.isfinite(truth)]
-        return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+        return soc_rmse(self.soc, self.log, self.cell, from_s)
 
     def summary(self) -> str:
         """A few lines of text: the final estimate, its error if the truth is known, solve times and faults."""

@@ -21,8 +21,8 @@ from casmhe.mhe.window import Window
 AGREEMENT = 1e-9  # relative; another machine's exp() may differ in the last digit
 
 
-def take_snapshot(step: Step, vector: Array, capacity_ah: float) -> Snapshot:
-    """`capacity_ah` is the cell file's."""
+def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snapshot:
+    """`capacity_ah` is the cell file's, or None for a user's own model."""
     state, axes = step.state.unpack(ca.DM(np.nan_to_num(vector, posinf=0, neginf=0))), step.dynamics.axes
     if not np.isfinite(vector).all():  # as a failed solve may leave the prior; starting anew replaces it
         state = replace(state, belief=replace(state.belief, lost=True))
@@ -37,7 +37,7 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float) -> Snapshot:
     )
 
 
-def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
+def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array | None:
     """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
     try:
@@ -52,11 +52,12 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array | None:
         return None
 
 
-def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float) -> Array:
+def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array:
     """A state with the snapshot's estimate and an empty window. A variable that it lacks gets its first guess."""
     dynamics, guess, like = step.dynamics, step.system.first_guess, step.state.like
     u = ca.DM([snapshot.inputs[name] for name in dynamics.inputs])
-    mean = dynamics.constants.evaluate(guess.mean(snapshot.estimate["soc"].value, ca.SX(u), ca.SX.nan(1)))
+    hint = math.nan if capacity_ah is None else snapshot.estimate["soc"].value
+    mean = dynamics.constants.evaluate(guess.mean(hint, ca.SX(u), ca.SX.nan(len(dynamics.outputs))))
     std = dynamics.constants.evaluate(guess.std)
     for i, variable in enumerate(dynamics.variables):
         quantity = quantity_of(variable, capacity_ah)
@@ -122,7 +123,12 @@ def _columns(lifting: Lifting) -> dict[str, int]:
         (lifting.condenser.names if lifting.condenser else [], at(lambda entry: entry.interval.ripple)),
         (_noise_columns(lifting), at(lambda entry: entry.noise)),
     ]
-    return {name: place for names, places in groups for name, place in zip(names, places, strict=True)}
+    columns: dict[str, int] = {}
+    for names, places in groups:
+        for name, place in zip(names, places, strict=True):
+            # A user's names may be the same as ours.
+            columns[f"{name} {place}" if name in columns or name == "samples_ago" else name] = place
+    return columns
 
 
 def _noise_columns(lifting: Lifting) -> list[str]:
@@ -146,14 +152,14 @@ def _window_from_table(like: Window, plain: dict[str, Any], inputs: dict[str, fl
     layout, columns, rows = like.lifting.layout, _columns(like.lifting), plain["rows"]
     ages, blank_nodes = np.array(rows["samples_ago"]), like.nodes()
     # Release 0.1.0 kept no estimate of the noise. It is only a warm start, so the next solve finds it again.
-    rows = {name: np.zeros(len(ages)) for name in _noise_columns(like.lifting)} | rows
+    rows = {name: np.zeros(len(ages)) for name in _noise_columns(like.lifting) if name in columns} | rows
     if set(rows) != {"samples_ago", *columns} or not np.isin(ages, range(len(blank_nodes))).all():
         raise ValueError("the table is of another window")
     table, padding = np.zeros((len(ages), layout.size)), np.zeros(layout.size)
     table[:, list(columns.values())] = np.array([rows[name] for name in columns]).reshape(len(columns), len(ages)).T
     table[:, layout.positions(lambda entry: entry.filled)] = 1
-    for name, value in inputs.items():
-        padding[[columns[name], columns[f"mean_{name}"]]] = value
+    u = [inputs[name] for name in like.lifting.dynamics.inputs]
+    padding[layout.positions(lambda entry: (entry.interval.drive, entry.reading.u))] = u + u
 
     nodes = []
     for age, node in zip(reversed(range(len(blank_nodes))), blank_nodes, strict=True):

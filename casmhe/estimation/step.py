@@ -7,18 +7,22 @@ import casadi as ca
 
 from casmhe.battery.assembly import cell_system
 from casmhe.battery.cell import Cell
-from casmhe.graph.expressions import Array, Function, Scalar, Vector, zeros
+from casmhe.graph.branches import when
+from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, zeros
 from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.logic import not_
 from casmhe.graph.records import record
 from casmhe.graph.running import STEP_NAME
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.horizon import MovingHorizon
 from casmhe.mhe.kalman_filter import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
-from casmhe.mhe.model import Model, model_system
+from casmhe.mhe.model import Model
+from casmhe.mhe.own_system import model_system
 from casmhe.mhe.system import Free, PerInput, System
 from casmhe.mhe.terms import Terms
-from casmhe.mhe.updating import Belief, Updater
+from casmhe.mhe.updating import Belief, Observation, Updater
+from casmhe.screening.lateness import PatientWatch, is_behind, screen_patiently
 from casmhe.screening.screen import Row, Screened, Watch, screen
 from casmhe.screening.sensors import Sensors
 from casmhe.solvers.solutions import NO_SOLVE, Verdict
@@ -40,6 +44,13 @@ class Report:
     verdict: Verdict
 
 
+@record
+class _Update:
+    memory: Any
+    belief: Belief
+    verdict: Verdict
+
+
 class Step:
     """With `held`, this is the fast half of `parallel`, whose parameters another estimator sets."""
 
@@ -53,23 +64,32 @@ class Step:
         else:
             self.terms = Terms(dynamics, method.constraints, method.costs, held=dynamics.nominal if held else None)
             self.updater = MovingHorizon(self.system, method, self.terms)
-        self.constraint_names, self.compilable = self.updater.constraint_names, self.updater.compilable
+        self.constraint_names = self.updater.constraint_names
+        self.compilable = self.updater.compilable and dynamics.compilable
         self.constants: Array = dynamics.constants.values
         self.halves = {MAIN: self}
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
         self.columns = list(dynamics.columns(x, x, u))
-        self.state = Layout(blank(State, dynamics.axes, memory=self.updater.blank))
+        watch = blank(Watch if dynamics.time_input is None else PatientWatch, dynamics.axes)
+        self.state = Layout(blank(State, dynamics.axes, watch=watch, memory=self.updater.blank))
         self.row = Layout(blank(Row, dynamics.axes))
         self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, verdict=NO_SOLVE))
 
     def take(self, state: State, row: Row) -> tuple[State, Report]:
-        constants = self.dynamics.constants
-        watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
-        memory, belief, verdict = self.updater.update(state.memory, screened.observation)
-        columns = kernel(self._columns, constants)(belief, screened.observation.entry.reading.u)
-        report = Report(columns=columns, faults=screened.faults, verdict=verdict)
-        return State(watch=watch, belief=belief, memory=memory), report
+        constants, update = self.dynamics.constants, _Update(memory=state.memory, belief=state.belief, verdict=NO_SOLVE)
+        if self.dynamics.time_input is None:
+            watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
+            update = self._updated(update, screened.observation)
+        else:
+            covered: Flag = False
+            covered = when(is_behind(state.watch, row), self._covers, covered, state.memory, row.time_s)
+            patiently = kernel(self._screen_patiently, constants)
+            watch, screened, dropped = patiently(state.watch, row, state.belief, covered)
+            update = when(not_(dropped), self._updated, update, screened.observation)
+        columns = kernel(self._columns, constants)(update.belief, screened.observation.entry.reading.u)
+        report = Report(columns=columns, faults=screened.faults, verdict=update.verdict)
+        return State(watch=watch, belief=update.belief, memory=update.memory), report
 
     @cached_property
     def function(self) -> Function:
@@ -85,6 +105,16 @@ class Step:
 
     def _screen(self, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
         return screen(self._sensors, self.system.first_guess, watch, row, last)
+
+    def _screen_patiently(self, watch: Any, row: Row, last: Belief, covered: Flag) -> tuple[Watch, Screened, Flag]:
+        return screen_patiently(self._sensors, self.system.first_guess, watch, row, last, covered)
+
+    def _covers(self, _: Flag, memory: Any, time_s: Scalar) -> Flag:
+        return self.updater.covers(memory, time_s)
+
+    def _updated(self, before: _Update, observation: Observation) -> _Update:
+        memory, belief, verdict = self.updater.update(before.memory, observation)
+        return _Update(memory=memory, belief=belief, verdict=verdict)
 
     def _columns(self, belief: Belief, u: PerInput) -> Vector:
         return ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))

@@ -31,7 +31,8 @@ def with_own_slope(
         ca.Function(f"fwd1_{name}", [*nominal, change, unused], [slope @ change, ca.SX.zeros(slope.shape)]),
         ca.Function(f"adj1_{name}", [*nominal, weight, ignored], [slope.T @ weight, ca.SX.zeros(sizes[1])]),
     ]
-    options = {"never_inline": True, "cache": {each.name(): each for each in derivatives}}
+    # The second option takes the slope as dense: to find its zeros, CasADi would walk through every pass of every loop.
+    options = {"never_inline": True, "ad_weight_sp": -1, "cache": {each.name(): each for each in derivatives}}
     function = ca.Function(name, arguments, results, options)
     return lambda x, given: function(x, given)[0]
 

@@ -1,5 +1,6 @@
 """Run a step function, (state, constants, row) -> (state, result), as native code or on CasADi's interpreter."""
 
+import copy
 import ctypes
 import time
 from collections.abc import Sequence
@@ -18,10 +19,20 @@ class Runner:
     """Owns the state and the buffers, so a step allocates nothing. A result ends with the milliseconds it took."""
 
     def __init__(self, function: Function, constants: Array, *, compiled: bool) -> None:
+        self._library = _library(function) if compiled else None
+        self._allocate(function, constants)
+
+    def twin(self) -> "Runner":
+        """With the same code and a state of its own."""
+        twin = copy.copy(self)
+        twin._allocate(self._function, self.constants)
+        twin.state[:], twin.result[:] = self.state, self.result
+        return twin
+
+    def _allocate(self, function: Function, constants: Array) -> None:
         self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
         self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
         self._function, self._next = function, np.zeros_like(self.state)
-        self._library = _library(function) if compiled else None
         if self._library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most

@@ -61,8 +61,11 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
         file.write(text + "\n")
 
 
-def read_json(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], int]:
-    """The content of a file of this `kind`, and apart from it its `format_version`, which is at most `newest`."""
+def read_json(path: PathLike, kind: str, newest: int, *, any_case: bool = True) -> tuple[dict[str, Any], int]:
+    """The content of a file of this `kind`, and apart from it its `format_version`, which is at most `newest`.
+
+    With `any_case`, its keys come in lower case.
+    """
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_JSON_BYTES + 1)
@@ -71,7 +74,7 @@ def read_json(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], i
     if len(data) > MAX_JSON_BYTES:
         raise InputError(f"{path} is over {MAX_JSON_BYTES >> 20} MiB, so it is no {kind} file; check the path")
     try:
-        content = json.loads(_decode(data), object_pairs_hook=lambda items: {k.strip().lower(): v for k, v in items})
+        content = json.loads(_decode(data), object_pairs_hook=_lowered if any_case else dict)
     except (ValueError, RecursionError) as error:
         where = f" (line {error.lineno}: {error.msg})" if isinstance(error, json.JSONDecodeError) else ""
         raise InputError(f"{path} is not valid JSON{where}; give a {kind} file that casmhe wrote") from None
@@ -90,6 +93,10 @@ def digest(content: Any) -> str:
     """Of JSON content. It is the same however the file orders its keys or writes its numbers."""
     plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda text: float(text) + 0.0)  # -0.0 is 0.0
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _lowered(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key.strip().lower(): value for key, value in items}
 
 
 def _decode(data: bytes) -> str:

@@ -1,4 +1,4 @@
-"""State files: an estimate as named physical quantities, with the cell and the method that it belongs to.
+"""State files: an estimate as named physical quantities, with the cell or model and the method that it belongs to.
 
 docs/files.md describes the format. `estimation.snapshots` fills it from a running estimator, and back.
 """
@@ -15,6 +15,7 @@ from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, digest, read_json, write_json
 
 FORMAT_VERSION = 2
+OBSERVER_VERSION = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,21 +36,47 @@ class SavedTerms:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SavedState:
-    soc0: float | None  # matters only before the first row
-    origin_s: float | None  # the date of time 0, if the log had dates
+class SavedRun:
     estimators: dict[str, Snapshot]  # by half; empty before the first row
     settings: dict[str, Any]
     chosen: list[str]  # the settings that were not the method's defaults
     terms: dict[str, SavedTerms]  # by half, for those that have any
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedState(SavedRun):
+    """Of an `Estimator`."""
+
+    soc0: float | None  # matters only before the first row
+    origin_s: float | None  # the date of time 0, if the log had dates
     built_in: str | None  # the cell's name, if it was a built-in one
     cell: Cell
 
 
+@dataclass(frozen=True, kw_only=True)
+class SavedObserver(SavedRun):
+    model: dict[str, list[float | None]]  # each part's numbers; None stands for one that is not finite
+
+
 def save_state(path: PathLike, state: SavedState) -> None:
-    head = {"kind": "state", "format_version": FORMAT_VERSION}
-    content = asdict(state) | {"cell": cell_to_dict(state.cell)}
-    write_json(path, head | {"checksum": digest(content)} | content)
+    _save(path, "state", FORMAT_VERSION, asdict(state) | {"cell": cell_to_dict(state.cell)})
+
+
+def save_observer(path: PathLike, observer: SavedObserver) -> None:
+    _save(path, "observer", OBSERVER_VERSION, asdict(observer))
+
+
+def _save(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    write_json(path, {"kind": kind, "format_version": version, "checksum": digest(content)} | content)
+
+
+def load_observer(path: PathLike) -> SavedObserver:
+    content, version = read_json(path, "observer", OBSERVER_VERSION, any_case=False)
+    try:
+        _require(content.pop("checksum") == digest(content))
+        return SavedObserver(**vars(_run(content)), model=dict(content["model"]))
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+        raise damaged(path, version) from None
 
 
 def load_state(path: PathLike) -> SavedState:
@@ -73,10 +100,17 @@ def damaged(path: PathLike, version: int = FORMAT_VERSION) -> InputError:
 def _parse(content: dict[str, Any]) -> SavedState:
     soc0, origin_s = (None if content[key] is None else _number(content[key]) for key in ("soc0", "origin_s"))
     _require(soc0 is None or 0 <= soc0 <= 1)
+    run = _run(content)
+    for snapshot in run.estimators.values():
+        soc = snapshot.estimate["soc"]
+        _require(0 <= soc.value <= 1 and soc.std > 0 and {"current_a", "temperature_c"} <= set(snapshot.inputs))
+    cell = cell_from_dict(content["cell"], "its cell")
+    return SavedState(**vars(run), soc0=soc0, origin_s=origin_s, built_in=content["built_in"], cell=cell)
+
+
+def _run(content: dict[str, Any]) -> SavedRun:
     _require(isinstance(content["settings"]["method"], str))
-    return SavedState(
-        soc0=soc0,
-        origin_s=origin_s,
+    return SavedRun(
         estimators={half: _snapshot(snapshot) for half, snapshot in content["estimators"].items()},
         settings=content["settings"],
         chosen=_texts(content["chosen"]),
@@ -84,20 +118,17 @@ def _parse(content: dict[str, Any]) -> SavedState:
             half: SavedTerms(quantities=_texts(terms["quantities"]), fingerprints=_texts(terms["fingerprints"]))
             for half, terms in content["terms"].items()
         },
-        built_in=content["built_in"],
-        cell=cell_from_dict(content["cell"], "its cell"),
     )
 
 
 def _snapshot(content: dict[str, Any]) -> Snapshot:
     estimate = {name: Uncertain(_number(x["value"]), _number(x["std"])) for name, x in content["estimate"].items()}
-    _require(0 <= estimate["soc"].value <= 1 and estimate["soc"].std > 0)
     _require(all(quantity.std >= 0 for quantity in estimate.values()))
     _require(isinstance(content["lost"], bool) and isinstance(content["memory"], dict))
     _check_numbers(content["memory"])
     return Snapshot(
         time_s=_number(content["time_s"]),
-        inputs={name: _number(content["inputs"][name]) for name in ("current_a", "temperature_c")},
+        inputs={name: _number(value) for name, value in content["inputs"].items()},
         estimate=estimate,
         lost=content["lost"],
         memory=content["memory"],

@@ -13,8 +13,9 @@ MEANINGS = {
     "free": "What is estimated beside the states: nothing ('states'), one shift each of R0, R1 and C1 ('constants'), "
     "the 12 coefficients of their cubics ('all'), or resistance, capacity, sensor offset and model error ('health'). "
     "For a `Model`, all but 'states' free its parameters.",
-    "solver": "'ipopt'; or 'rti', the real-time iteration: constrained Gauss-Newton steps, compiled to C.",
-    "hessian": "'gauss-newton'; or 'exact', which needs IPOPT.",
+    "solver": "'ipopt', 'sqpmethod' or 'fatrop', which are CasADi's; or 'rti', the real-time iteration: constrained "
+    "Gauss-Newton steps, compiled to C.",
+    "hessian": "'gauss-newton'; or 'exact', which 'rti' does not have.",
     "iterations": "The most iterations in a solve (the paper's K), or None to converge.",
     "arrival": "How samples that have left the window count: 'fixed', the paper's weight on the previous estimate; or "
     "'kalman', which folds each one in once, and allows for process noise.",

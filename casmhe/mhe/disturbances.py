@@ -13,7 +13,6 @@ from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.system import PerVariable
 from casmhe.mhe.window import Window
-from casmhe.solvers.stages import parts
 
 
 def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
@@ -33,11 +32,10 @@ def with_noise(window: Window, noise: Vector) -> Window:
     """`noise` is entry after entry, in the variables' own units."""
     if not noise.numel():
         return window
-    layout, nodes = window.lifting.layout, window.nodes()
-    entries = ca.reshape(ca.vcat(nodes), layout.size, -1)
+    layout = window.lifting.layout
+    entries = ca.reshape(ca.vcat(window.nodes()), layout.size, -1)
     entries[layout.positions(lambda entry: entry.noise), :] = ca.reshape(noise, -1, entries.size2())
-    nodes = parts(ca.vec(entries), (node.numel() for node in nodes))
-    return window.holding(nodes, [section.room for section in window.sections])
+    return window.with_entries(ca.vec(entries))
 
 
 def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:

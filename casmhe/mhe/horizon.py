@@ -14,6 +14,7 @@ from casmhe.graph.records import as_matrix, leaves, record, zeros_like
 from casmhe.graph.tracing import block, kernel
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
 from casmhe.mhe.disturbances import warm_noise, with_noise
+from casmhe.mhe.latecomers import Arriving, covers, inserted
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.problem import Data, Shooting
@@ -96,7 +97,10 @@ class MovingHorizon:
         node = self._lifting.node_of(observation.entry)
         horizon = when(observation.entry.opens_window, self._opened, memory, observation, node)
         pace, decision = kernel(self._tick)(horizon.pace, observation)
-        window, leaving = horizon.window.push(node, decision.keep)
+        arriving = Arriving(window=horizon.window, node=node)
+        if observation.late:
+            arriving = when(observation.late.came, inserted, arriving, observation.late)
+        window, leaving = arriving.window.push(arriving.node, decision.keep)
         prior = self._arrival.noted(horizon.prior, observation.entry.interval)
         prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
 
@@ -111,6 +115,9 @@ class MovingHorizon:
         data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, spreads=spreads)
         z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
         return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
+
+    def covers(self, memory: Horizon, time_s: Scalar) -> Flag:
+        return covers(memory.window, time_s)
 
     def covariance(self, memory: Horizon, now: Point) -> Matrix:
         posed = self.pose(memory, now)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.branches import when
-from casmhe.graph.expressions import Matrix, is_finite
+from casmhe.graph.expressions import Flag, Matrix, Scalar, is_finite
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import Kalman, Prior, Tuning
@@ -30,6 +30,9 @@ class KalmanFilter:
         prior = when(observation.entry.opens_window, self._opened, memory, observation)
         posterior = self._kalman.absorb(prior, self._lifting.node_of(observation.entry))
         return kernel(self._settled, self._dynamics.constants)(posterior, observation.predicted)
+
+    def covers(self, memory: Prior, time_s: Scalar) -> Flag:
+        return False
 
     def covariance(self, memory: Prior, now: Point) -> Matrix:
         return memory.root @ memory.root.T

@@ -5,8 +5,10 @@ Every method here takes and returns SX expressions.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypeAlias
+from types import MappingProxyType
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import casadi as ca
 
@@ -56,6 +58,9 @@ class Dynamics(ABC):
     fading_states = 0  # how many die out by themselves, and so need no samples of their own
     ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
     keeps_every_reading = False  # also those between two samples
+    time_input: int | None = None  # which input is the time, if any; a late reading can then be put in its place
+    vectors: Mapping[str, Sequence[str]] = MappingProxyType({})  # quantities that a user also reads as one, by its name
+    compilable = True
 
     @abstractmethod
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
@@ -158,6 +163,12 @@ class System:
 
 class Named(dict[str, Any]):
     """The `m` that a user's functions take: a model's quantities, read as attributes."""
+
+    @classmethod
+    def of(cls, entries: Mapping[str, Scalar], vectors: Mapping[str, Sequence[str]]) -> Self:
+        """With each of the `vectors` whose entries are there."""
+        whole = {name: parts for name, parts in vectors.items() if parts[0] in entries}
+        return cls({**entries, **{name: ca.vcat([entries[part] for part in parts]) for name, parts in whole.items()}})
 
     def __getattr__(self, name: str) -> Any:
         try:

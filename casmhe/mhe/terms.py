@@ -142,11 +142,10 @@ class Terms:
         places = ["newest", "window", *(k for k, ends in self._dynamics.bounds.items() if np.isfinite(ends).all())]
         if term.at not in places:
             raise InputError(f"{label} has at={term.at!r}; use one of {', '.join(places)}")
-        now, before = (
-            Named({name: ca.SX.sym(prefix + name) for name in self.quantities}) for prefix in ("", "previous.")
-        )
+        now, before = ({name: ca.SX.sym(prefix + name) for name in self.quantities} for prefix in ("", "previous."))
+        vectors = self._dynamics.vectors
         try:
-            result = term.rule(Named(now, previous=before))
+            result = term.rule(Named(Named.of(now, vectors), previous=Named.of(before, vectors)))
             parts = ca.vertsplit(ca.SX(ca.vcat(list(result)) if isinstance(result, list | tuple) else result))
         except AttributeError as error:
             raise InputError(f"{label} reads {error}, which is unknown; use {', '.join(self.quantities)}") from None

@@ -2,7 +2,7 @@
 
 from typing import Protocol, TypeVar
 
-from casmhe.graph.expressions import Flag, Matrix, Vector, zeros
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, zeros
 from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable, Point
 from casmhe.solvers.solutions import Verdict
@@ -39,6 +39,16 @@ class Entry:
 
 
 @record
+class LateReading:
+    """The outputs of a row from a time that the window covers."""
+
+    came: Flag
+    time_s: Scalar
+    y: PerOutput
+    weight: PerOutput
+
+
+@record
 class Observation:
     """A row after screening."""
 
@@ -47,6 +57,7 @@ class Observation:
     surprise: PerOutput  # the reading less its prediction, weighted
     seed: PerVariable  # where to start the search, if the row opens the window
     previous: Point  # the estimate at the row before
+    late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place
 
 
 class Updater(Protocol[Memory]):
@@ -57,6 +68,9 @@ class Updater(Protocol[Memory]):
     compilable: bool
 
     def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, Verdict]: ...
+
+    def covers(self, memory: Memory, time_s: Scalar) -> Flag:
+        """Whether it can still use a reading from that time."""
 
     def covariance(self, memory: Memory, now: Point) -> Matrix:
         """Of the newest estimate, which is `now`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Self
 
 import casadi as ca
@@ -88,6 +89,11 @@ class Window:
             nodes = nodes[: -section.spacing.samples]
             sections.append(replace(section, older=ca.vertcat(zeros(0), *older), newest=newest, room=room))
         return replace(self, sections=tuple(sections))
+
+    def with_entries(self, entries: Vector) -> Self:
+        """The same window with other entries, which are packed one after another, oldest first."""
+        nodes = ca.vertsplit(entries, [0, *accumulate(node.numel() for node in self.nodes())])
+        return self.holding(nodes, [section.room for section in self.sections])
 
     def _added(self, queue: _Queue, node: Vector, room: Scalar) -> _Queue:
         """Merge `node` into the first section, which is then left with that much `room`."""

@@ -24,6 +24,7 @@ class Clock:
 @record
 class Tick:
     step_s: Scalar
+    restarted: Flag
     faults: Scalar
 
 
@@ -46,4 +47,4 @@ def watch_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, Ti
     )
     repeated = all_of(started, stamp_s == clock.time_s)
     faults = marks({Fault.REPEATED_TIME: repeated, Fault.TIME_BACKWARDS: backwards, Fault.CLOCK_RESTART: restarted})
-    return after, Tick(step_s=step_s, faults=faults)
+    return after, Tick(step_s=step_s, restarted=restarted, faults=faults)

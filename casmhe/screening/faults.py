@@ -22,6 +22,7 @@ class Fault(IntFlag):
     BAD_OPTIONAL = 2048
     RESTARTED = 4096
     SLOW_HALF_LOST = 8192
+    TOO_LATE = 16384
 
 
 def marks(seen: Mapping[Fault, Flag]) -> Scalar:

@@ -82,7 +82,8 @@ class _Walk:
 
 def linearise(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Chain, Vector]:
     """Also returns the rows' values at `z`."""
-    walk, kinds, packs, rows = _Walk(state=NO_STATE, undone=NO_STATE, cost=ca.sumsqr(z) / 2), [], [], []
+    walk, kinds, packs = _Walk(state=NO_STATE, undone=NO_STATE, cost=ca.sumsqr(z) / 2), [], []
+    rows: list[Rows] = []
     for stage, unknowns in problem.split(z):
         walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data)
         kinds.append(kind)

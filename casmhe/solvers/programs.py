@@ -75,7 +75,8 @@ def over_all_stages(problem: Problem[Any]) -> Program:
 
     def body(x: Vector, problem: Problem[Any]) -> tuple[Vector, tuple[Rows, ...]]:
         z, *scaled = parts(x, [unknowns, *[size] * count])
-        before, gaps, rows = NO_STATE, [], []
+        before, gaps = NO_STATE, []
+        rows: list[Rows] = []
         for (stage, own), state in zip(problem.split(z), (each * problem.scale for each in scaled), strict=True):
             reached, more = stage.law.run(_linked, before, own, stage.data, state)
             gaps.append((state - reached) / problem.scale)

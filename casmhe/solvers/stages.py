@@ -138,7 +138,8 @@ class Problem(Generic[Data]):
 
     def shot(self, z: Vector) -> tuple[list[Vector], list[Rows]]:
         """Every stage's state, and all the rows."""
-        state, states, rows = NO_STATE, [], []
+        state, states = NO_STATE, []
+        rows: list[Rows] = []
         for stage, unknowns in self.split(z):
             state, more = stage.law.run(Law.advanced, state, unknowns, stage.data)
             states.append(state)
@@ -146,14 +147,17 @@ class Problem(Generic[Data]):
         return states, rows
 
     def value_at(self, z: Vector) -> Evaluation:
-        state, cost, limits = NO_STATE, ca.sumsqr(z) / 2, []
+        state, cost = NO_STATE, ca.sumsqr(z) / 2
+        limits: list[Rows] = []
         for stage, unknowns in self.split(z):
             state, cost, more = stage.law.run(_priced, state, unknowns, stage.data, cost)
             limits += more
         return Evaluation(cost=cost, g=constraints(limits), end=state)
 
 
-def _priced(law: Law, before: Vector, unknowns: Vector, data: Any, cost: Scalar) -> tuple[Vector, Scalar, Any]:
+def _priced(
+    law: Law, before: Vector, unknowns: Vector, data: Any, cost: Scalar
+) -> tuple[Vector, Scalar, tuple[Rows, ...]]:
     state, rows = law.advanced(before, unknowns, data)
     return state, cost + cost_of(rows), tuple(each for each in rows if each.price.hard)
 

@@ -1,0 +1,147 @@
+"""Carry an ODE from one row to the next, stiff or not, with nothing to tune.
+
+Where the states move gently over the row, the classic Runge-Kutta step does it. Elsewhere implicit steps with error
+control take over.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import casadi as ca
+
+from casmhe.graph.branches import loop, when
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, is_finite, linearised, zeros
+from casmhe.graph.layouts import Layout
+from casmhe.graph.logic import all_of, any_entry, not_, select
+from casmhe.graph.opaque import with_own_slope
+from casmhe.graph.records import record
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.algebraic import LEAST_SIZE
+from casmhe.mhe.rodas import rodas_step
+
+GENTLE = 0.3  # the step times the fastest rate; Runge-Kutta then errs by 2e-5 of the states at most
+TOLERANCE = 1e-6  # of each state, for an implicit step's error
+LOOSE_TOLERANCE = 1e-5  # the same for the algebraic states; and for the slopes, which move even where the states rest
+SMALL = 1e-3  # of a state's first standard deviation: a smaller value counts as this large
+MOST_STEPS = 1000  # in a row; after that the result is NaN
+
+
+@dataclass(frozen=True)
+class Ode:
+    """Each function reads the algebraic states `z`, and all that is `known`: parameters, states, inputs and time."""
+
+    rate: Callable[[Vector, Vector, Scalar], Vector]  # this also takes the row's duration
+    residual: Callable[[Vector, Vector], Vector]
+    roots: Callable[[Vector], Vector]  # `z`, from what is known
+
+
+@record
+class Span:
+    """All that an interval depends on, beside the states."""
+
+    parameters: Vector
+    inputs: Vector
+    start_s: Scalar
+    duration_s: Scalar
+    std: Vector  # of the parameters and the states, at first
+
+    def known(self, states: Vector, since_s: Scalar) -> Vector:
+        return ca.vertcat(self.parameters, states, self.inputs, self.start_s + since_s)
+
+
+@record
+class _Progress:
+    y: Vector  # the algebraic states, and then the others
+    slope: Matrix  # against the parameters and the first states
+    left_s: Scalar
+    step_s: Scalar  # to try next
+    steps: Scalar
+
+
+class Integrator:
+    def __init__(self, ode: Ode, parameters: int, states: int, inputs: int, substeps: int) -> None:
+        self._ode, self._parameters, self._states, self._substeps = ode, parameters, states, substeps
+        span = Span(parameters=zeros(0), inputs=zeros(inputs), start_s=0, duration_s=0, std=zeros(parameters + states))
+        self._given = Layout(span)  # without the parameters, against which a slope is wanted
+        self._implicit = with_own_slope(self._implicit_steps, (parameters + states, self._given.size))
+
+    def __call__(self, states: Vector, span: Span) -> Vector:
+        """The states at the end of the span."""
+        explicit, gentle = self._explicit(states, span)
+        given = self._given.pack(replace(span, parameters=zeros(0), duration_s=select(gentle, 0, span.duration_s)))
+        return select(gentle, explicit, self._implicit(ca.vertcat(span.parameters, states), given))
+
+    def _explicit(self, x: Vector, span: Span) -> tuple[Vector, Flag]:
+        def rate(x: Vector, since_s: Scalar) -> Vector:
+            known = span.known(x, since_s)
+            return self._ode.rate(self._ode.roots(known), known, span.duration_s)
+
+        h, small = span.duration_s / self._substeps, SMALL * span.std[self._parameters :]
+        gentle: Flag = True
+        for i in range(self._substeps):
+            k1, slope = linearised(partial(rate, since_s=i * h), x)
+            # This sum is no less than that of the squared eigenvalues, whatever the states' units.
+            gentle = all_of(gentle, h**2 * ca.sum1(ca.sum2(ca.fabs(slope * slope.T))) <= GENTLE**2)
+            h = select(gentle, h, 0)  # an overflow here would spoil the other method's gradient
+            k2 = rate(x + h / 2 * k1, (i + 0.5) * h)
+            k3 = rate(x + h / 2 * k2, (i + 0.5) * h)
+            k4 = rate(x + h * k3, (i + 1) * h)
+            # Time, or a slope that changes within the step, shows as a bend in the rate.
+            allowed = GENTLE**2 / 4 * h * (ca.fabs(k1) + ca.fabs(k4)) + TOLERANCE * (ca.fabs(x) + small)
+            gentle = all_of(gentle, not_(any_entry(not_(h * ca.fabs(k1 - k2 - k3 + k4) <= allowed))))
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        return x, gentle
+
+    def _implicit_steps(self, variables: Vector, given: Vector) -> tuple[Vector, Matrix]:
+        def all_steps(_: tuple[Vector, Matrix], variables: Vector, given: Vector) -> tuple[Vector, Matrix]:
+            start = kernel(self._started)(variables, given)
+            end = loop(kernel(self._tried), start, variables, given, proceed=_has_more, limit=MOST_STEPS)
+            return select(end.left_s > 0, math.nan, end.y[-self._states :]), end.slope[-self._states :, :]
+
+        needed = all_of(self._given.unpack(given).duration_s > 0, is_finite(variables))
+        unmoved = variables[self._parameters :], ca.densify(ca.DM.eye(variables.numel())[self._parameters :, :])
+        return when(needed, all_steps, unmoved, variables, given)
+
+    def _span(self, variables: Vector, given: Vector) -> Span:
+        return replace(self._given.unpack(given), parameters=variables[: self._parameters, 0])
+
+    def _started(self, variables: Vector, given: Vector) -> _Progress:
+        def completed(variables: Vector) -> Vector:
+            states = variables[self._parameters :]
+            return ca.vertcat(self._ode.roots(self._span(variables, given).known(states, 0)), states)
+
+        (y, slope), duration_s = linearised(completed, variables), self._given.unpack(given).duration_s
+        return _Progress(y=y, slope=ca.densify(slope), left_s=duration_s, step_s=duration_s, steps=0)
+
+    def _tried(self, progress: _Progress, variables: Vector, given: Vector) -> _Progress:
+        """Try one step, and size the next by its error."""
+        first, algebraic = self._parameters, progress.y.numel() - self._states
+        h, std = ca.fmin(progress.step_s, progress.left_s), self._given.unpack(given).std
+
+        def stepped(parameters_and_y: Vector) -> Vector:
+            span = self._span(parameters_and_y, given)
+
+            def equations(y: Vector, since_s: Scalar) -> Vector:
+                z, known = y[:algebraic, 0], span.known(y[algebraic:], span.duration_s - progress.left_s + since_s)
+                return ca.vertcat(self._ode.residual(z, known), self._ode.rate(z, known, span.duration_s))
+
+            return ca.vcat(rodas_step(equations, parameters_and_y[first:], algebraic, h))
+
+        both, slopes = linearised(stepped, ca.vertcat(variables[:first, 0], progress.y))
+        slopes = slopes @ ca.vertcat(ca.DM.eye(variables.numel())[:first, :], progress.slope)
+        (y, error), (slope, slope_error) = (ca.vertsplit(each, progress.y.numel()) for each in (both, slopes))
+
+        size = ca.fabs(progress.y) + ca.fabs(y) + ca.vertcat(LEAST_SIZE + zeros(algebraic), SMALL * std[first:])
+        allowed = ca.vertcat(LOOSE_TOLERANCE * size[:algebraic, 0], TOLERANCE * size[algebraic:])
+        slope_allowed = LOOSE_TOLERANCE * (ca.fabs(slope[algebraic:, :]) + std[first:] @ (1 / std).T)
+        excess = ca.sqrt(ca.sumsqr(error / allowed) + ca.sumsqr(slope_error[algebraic:, :] / slope_allowed))
+        # In whole half octaves, so that a small change of the start leaves the steps alone, and the slope is exact.
+        growth = 2 ** (ca.floor(2 * ca.log(clip(0.9 * excess**-0.25, 0.125, 8)) / math.log(2)) / 2)
+        taken = replace(progress, y=y, slope=ca.densify(slope), left_s=progress.left_s - h)
+        return replace(select(excess <= 1, taken, progress), step_s=h * growth, steps=progress.steps + 1)
+
+
+def _has_more(progress: _Progress) -> Flag:
+    return all_of(progress.left_s > 0, progress.steps < MOST_STEPS)
