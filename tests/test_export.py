@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import RICH, drive
+from stored import HEATER, HEATER_METHOD, HEATER_ROWS
 
 import casmhe
 from benchmarks import footprint
@@ -54,3 +55,21 @@ def test_an_export_replaces_its_own_files_but_nobody_elses(tmp_path):
     assert (tmp_path / "Makefile").read_text() == "mine"
     (tmp_path / "Makefile").unlink()
     assert (main(arguments), main(arguments)) == (0, 0)
+
+
+def test_the_c_of_a_users_model_matches_python_and_stays_within_its_memory(compiler, tmp_path):
+    """The model is stiff and has an algebraic state. Its bound binds, and one reading comes late."""
+    rows = pd.DataFrame(HEATER_ROWS).iloc[[*range(10), 11, 12, 10, *range(13, 40)]]
+    casmhe.export(HEATER, HEATER_METHOD, out=tmp_path)
+    flags = "CFLAGS=-O0 -Wall -Werror -pedantic -fsanitize=address"
+    subprocess.run(["make", flags], cwd=tmp_path, check=True)
+    text = subprocess.check_output([tmp_path / "example"], input=rows.to_csv(index=False), text=True)
+    theirs, ours = pd.read_csv(io.StringIO(text)), casmhe.Observer(HEATER, HEATER_METHOD).run(rows)
+    assert list(theirs) == list(ours)[:-2]
+    assert ours.T_0.max() == pytest.approx(30)
+    np.testing.assert_allclose(theirs, ours[list(theirs)], atol=1e-8, rtol=0)
+
+
+def test_a_name_that_c_cannot_have_is_refused(tmp_path):
+    with pytest.raises(casmhe.InputError, match="'float' cannot"):
+        casmhe.export(replace(HEATER, inputs=["duration_s", "float"]), "ekf", out=tmp_path)

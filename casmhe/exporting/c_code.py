@@ -1,6 +1,5 @@
 """Write an estimator as C, from the same CasADi function that Python runs."""
 
-import re
 import textwrap
 from dataclasses import replace
 from importlib import resources
@@ -11,49 +10,56 @@ from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.halves import Halves, build_step
-from casmhe.estimation.legend import CELL_WORDS, fault_word
 from casmhe.estimation.step import Step
+from casmhe.exporting.interfaces import Interface, cell_interface, fields, model_interface
 from casmhe.exporting.scratch import compacted
 from casmhe.graph import compiling
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
 from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
-from casmhe.screening.faults import Fault
+from casmhe.mhe.model import Model
 from casmhe.solvers.solutions import Outcome
 
 TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
 
 
-def export(cell: Cell | PathLike, method: Method | str | None = None, *, out: PathLike) -> None:
+def export(cell: Cell | Model | PathLike, method: Method | str | None = None, *, out: PathLike) -> None:
     """Write an estimator as C99, on the `rti` solver, with an example and a Makefile.
 
-    A method on IPOPT is moved to `rti`, whose iterations differ. So compare the C with `solver='rti'` in Python.
+    A method on another solver is moved to `rti`, whose iterations differ. So compare the C with `solver='rti'`.
 
     Args:
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+            Or your own `Model`.
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`. It cannot have an
             exact Hessian or `ipopt_options`.
         out: The folder. An earlier export in it is replaced.
     """
-    cell, method = as_cell(cell), resolve(method)
+    source, method = cell if isinstance(cell, Model) else as_cell(cell), resolve(method)
     if isinstance(method, Parallel):
         fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)
         method = replace(method, slow=_on_rti(method.slow), fast=fast)
     elif isinstance(method, Mhe):
         method = _on_rti(method)
-    folder, step = Path(out), build_step(cell, method)
+    folder, step = Path(out), build_step(source, method)
+    if not step.compilable:
+        raise InputError("a model that calls an integrator or a solver cannot be exported; use ode and alg")
+    interface = model_interface(source, step.columns) if isinstance(source, Model) else cell_interface(source)
     if not (folder / TEMPLATES[0]).exists() and (taken := [name for name in TEMPLATES if (folder / name).exists()]):
         raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
-    source, reals = compacted(compiling.generate(step.function, casadi_int="int", with_export=False), step.function)
-    values = _values(step) | {"reals": reals, "method": method.name, "capacity": f"{cell.capacity_ah:g}"}
-    values["source"] = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
-    templates = resources.files(__package__) / "templates"
-    files = {name: Template((templates / f"{name}.in").read_text("utf-8")).substitute(values) for name in TEMPLATES}
-    files["casmhe_generated.inc"] = source
+    code, reals = compacted(compiling.generate(step.function, casadi_int="int", with_export=False), step.function)
+    values = _values(step, interface) | {"reals": reals, "method": method.name, "csv": _template("csv")}
+    templates = dict(zip(TEMPLATES, TEMPLATES, strict=True)) | {"example.c": interface.example}
+    files = {name: Template(_template(template)).substitute(values) for name, template in templates.items()}
+    files["casmhe_generated.inc"] = code
     for name, text in files.items():
         with replacing(folder / name) as file:
             file.write(text)
+
+
+def _template(name: str) -> str:
+    return (resources.files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
 
 
 def _on_rti(method: Mhe) -> Mhe:
@@ -62,7 +68,7 @@ def _on_rti(method: Mhe) -> Mhe:
     return replace(method, solver="rti")
 
 
-def _values(step: Step | Halves) -> dict[str, object]:
+def _values(step: Step | Halves, interface: Interface) -> dict[str, object]:
     function, columns, report = step.function, step.columns, step.halves[MAIN].report
     places = zip(columns, report.positions(lambda r: r.columns), strict=True)
     outcome_place, faults_place = report.positions(lambda r: (r.verdict.outcome, r.faults))
@@ -71,8 +77,8 @@ def _values(step: Step | Halves) -> dict[str, object]:
         f"  estimate->outcome = (int)result[{outcome_place}];",
         f"  estimate->faults = (int)result[{faults_place}];",
     ]
-    faults = [fault for fault in Fault if fault != Fault.SLOW_HALF_LOST]
     return {
+        **interface.parts,
         "version": __version__,
         "state_size": function.nnz_in(0),
         "result_size": function.nnz_out(1),
@@ -80,8 +86,8 @@ def _values(step: Step | Halves) -> dict[str, object]:
         "inputs": function.sz_arg(),
         "outputs": function.sz_res(),
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
-        "faults": ",\n".join(f"  CASMHE_{fault_word(fault, CELL_WORDS).upper()} = {fault.value}" for fault in faults),
-        "fields": "\n".join(f"  double {name};" for name in columns),
+        "faults": ",\n".join(f"  CASMHE_{word.upper()} = {value}" for word, value in interface.faults.items()),
+        "fields": fields(columns),
         "assignments": "\n".join(assignments),
         "constants": textwrap.indent(
             textwrap.fill(", ".join(map(repr, step.constants.tolist())), 110, break_on_hyphens=False), "  "

@@ -1,0 +1,73 @@
+"""What differs between the C of a cell and that of a user's model: the parts of the templates that take a row."""
+
+import re
+from dataclasses import dataclass
+
+from casmhe.battery.cell import Cell
+from casmhe.errors import InputError
+from casmhe.estimation.legend import CELL_WORDS, fault_word
+from casmhe.mhe.model import Entries, Model
+from casmhe.screening.faults import Fault
+
+# No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.
+TAKEN = re.compile(
+    "auto|bool|break|case|char|const|continue|default|do|double|else|enum|extern|false|float|for|goto|if|inline|int"
+    "|long|register|restrict|return|short|signed|sizeof|static|struct|switch|true|typedef|union|unsigned|void|volatile"
+    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
+)
+
+
+@dataclass(frozen=True)
+class Interface:
+    example: str  # the name of its template
+    faults: dict[str, int]
+    parts: dict[str, str]
+
+
+def cell_interface(cell: Cell) -> Interface:
+    source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
+    parts = {
+        "what": "A state-of-charge estimator",
+        "source": f"Cell: {cell.capacity_ah:g} Ah, {source}",
+        "before_init": "/* soc0 is the first guess, from 0 to 1, or NAN to start from the first voltage. */",
+        "init_parameters": "casmhe_state *state, double soc0",
+        "kept": "  double soc0;\n",
+        "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
+        "sign": "discharge is positive, and ",
+        "readings": "double current_a, double voltage_v, double temperature_c",
+        "row": "time_s, current_a, temperature_c, voltage_v, state->soc0",
+    }
+    return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
+
+
+def model_interface(model: Model, columns: list[str]) -> Interface:
+    entries = Entries(model)
+    names = [*entries.inputs, *entries.outputs]
+    for name in (*names, *columns):
+        if TAKEN.fullmatch(name) or not name.isascii():
+            raise InputError(f"{name!r} cannot be a name in C; choose another")
+    inputs, outputs = ([f"readings->{name}" for name in part] for part in (entries.inputs, entries.outputs))
+    parts = {
+        "what": "An estimator",
+        "source": f"States: {', '.join(model.states)}",
+        "before_init": f"typedef struct {{\n{fields(names)}\n}} casmhe_readings;\n",
+        "init_parameters": "casmhe_state *state",
+        "kept": "",
+        "keep": "",
+        "sign": "",
+        "readings": "const casmhe_readings *readings",
+        "row": ", ".join(["time_s", *inputs, "time_s", *outputs, "NAN"]),
+        "reading_names": ", ".join(f'"{name}"' for name in names),
+        "column_names": ",".join(columns),
+        "read": "\n".join(f"    readings.{name} = number(line, columns[{i}]);" for i, name in enumerate(names, 1)),
+        "print": "\n".join(f'    printf(",%.12g", now.{name});' for name in columns),
+    }
+    return Interface("example_model", _faults({}, Fault.SLOW_HALF_LOST), parts)
+
+
+def fields(names: list[str]) -> str:
+    return "\n".join(f"  double {name};" for name in names)
+
+
+def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
+    return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
