@@ -3,6 +3,7 @@ from .battery.datasheet import from_datasheet as from_datasheet
 from .battery.log import Log as Log
 from .errors import CasmheWarning as CasmheWarning
 from .errors import InputError as InputError
+from .estimation.comparison import compare as compare
 from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
 from .estimation.modelling import fit as fit

@@ -1,0 +1,63 @@
+"""Time and accuracy of several methods on one log."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.errors import InputError
+from casmhe.estimation.estimator import Estimator, check_fits
+from casmhe.estimation.result import SETTLE_S, soc_rmse
+from casmhe.io.cells import as_cell
+from casmhe.io.files import PathLike
+from casmhe.io.logs import as_log
+from casmhe.mhe.method import Method
+
+TURN_ROWS = 500  # the methods take turns over this many rows, so that a slow spell of the machine hits them all
+
+
+def compare(
+    log: Any,
+    cell: Cell | PathLike,
+    methods: Mapping[Hashable, Method | str | None],
+    *,
+    soc0: float | None = None,
+    from_s: float = SETTLE_S,
+) -> Any:
+    """Run each method over one log. Returns a DataFrame with a row for each label.
+
+    `median_ms` and `p99_ms` are of `solve_ms`, and `iterations` is the mean, all over the rows that solve. `soc_rmse`
+    is a fraction, or NaN if the log has no truth.
+
+    Args:
+        log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
+        cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+        methods: A method or its name by any label, such as `{n: standard(every=n) for n in (1, 20)}`. Labels that are
+            tuples give an index of several levels.
+        soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
+        from_s: Seconds after the first row at which `soc_rmse` starts. Default 300.
+    """
+    import pandas as pd
+
+    if not isinstance(methods, Mapping) or not methods:
+        raise InputError("methods must be a dict with a method for each label, such as {'paper': casmhe.standard()}")
+    log, cell = as_log(log), as_cell(cell)
+    check_fits(log, cell)
+    temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))
+    rows = np.column_stack([log["time_s"], log["current_a"], log["voltage_v"], temperature_c])
+    found = np.empty((len(methods), 3, len(log)))
+    with ExitStack() as stack:
+        estimators = [stack.enter_context(Estimator(cell, method, soc0=soc0)) for method in methods.values()]
+        for start in range(0, len(log), TURN_ROWS):
+            for estimator, its in zip(estimators, found, strict=True):
+                for k, row in enumerate(rows[start : start + TURN_ROWS].tolist(), start):
+                    now = estimator.step(*row)
+                    its[:, k] = now.soc, now.solve_ms, estimator.iterations
+
+    table = []
+    for soc, solve_ms, iterations in found:
+        median_ms, p99_ms = np.percentile(solve_ms[solve_ms > 0], [50, 99])
+        table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), soc_rmse(soc, log, cell, from_s)))
+    return pd.DataFrame(table, index=pd.Index(list(methods)), columns=["median_ms", "p99_ms", "iterations", "soc_rmse"])
