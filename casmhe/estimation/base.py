@@ -1,5 +1,6 @@
 """What `Estimator` and `Observer` share: a step, the runner that holds its state, and the legend of its numbers."""
 
+import math
 import pickle
 from collections.abc import Sequence
 from types import TracebackType
@@ -151,6 +152,8 @@ class BaseEstimator:
 
 def number(name: str, value: Any, *, required: bool = False) -> float:
     """A finite number; or, unless it is required, NaN for None or NaN."""
+    if type(value) is float and math.isfinite(value):  # nearly every call, and the checks below rival a step's time
+        return value
     try:
         if isinstance(value, str | bytes | bool | np.datetime64 | np.timedelta64):
             raise TypeError

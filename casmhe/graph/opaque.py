@@ -6,15 +6,17 @@ from typing import Any
 
 import casadi as ca
 
-from casmhe.graph.expressions import Function, Matrix, Vector
+from casmhe.graph.expressions import Flag, Function, Matrix, Vector
 
 PLAIN = re.compile("SXFunction|MXFunction|Switch|Map|Interpolant|Spline")  # CasADi's classes that only calculate
 
 
 def with_own_slope(
     body: Callable[[Vector, Vector], tuple[Vector, Matrix]], sizes: tuple[int, int]
-) -> Callable[[Vector, Vector], Vector]:
+) -> Callable[[Flag, Vector, Vector], Vector]:
     """`body(x, given)` is a graph that gives a value, and its slope against `x`. The result can be called in a kernel.
+
+    It takes a flag first, without which it skips the work and gives zero.
 
     CasADi would differentiate the graph once for each entry of `x`. This gives it that slope instead, with no
     curvature, and no slope against `given`.
@@ -25,16 +27,19 @@ def with_own_slope(
     def symbols(like: list[Any]) -> list[Any]:
         return [ca.SX.sym("seed", *each.shape) for each in like]
 
-    nominal, (change, unused), (weight, ignored) = symbols(arguments + results), symbols(arguments), symbols(results)
+    inputs = [ca.MX.sym("needed"), *arguments]
+    nominal, changes, weights = symbols(inputs + results), symbols(inputs), symbols(results)
     slope = nominal[-1]
     derivatives = [
-        ca.Function(f"fwd1_{name}", [*nominal, change, unused], [slope @ change, ca.SX.zeros(slope.shape)]),
-        ca.Function(f"adj1_{name}", [*nominal, weight, ignored], [slope.T @ weight, ca.SX.zeros(sizes[1])]),
+        ca.Function(f"fwd1_{name}", nominal + changes, [slope @ changes[1], ca.SX.zeros(slope.shape)]),
+        ca.Function(f"adj1_{name}", nominal + weights, [0, slope.T @ weights[0], ca.SX.zeros(sizes[1])]),
     ]
+    worked = ca.Function(f"worked_{name}", arguments, results)
+    skipped = ca.Function(f"skipped_{name}", symbols(arguments), [ca.SX.zeros(result.shape) for result in results])
     # The second option takes the slope as dense: to find its zeros, CasADi would walk through every pass of every loop.
     options = {"never_inline": True, "ad_weight_sp": -1, "cache": {each.name(): each for each in derivatives}}
-    function = ca.Function(name, arguments, results, options)
-    return lambda x, given: function(x, given)[0]
+    function = ca.Function(name, inputs, ca.Function.if_else(f"maybe_{name}", worked, skipped).call(inputs), options)
+    return lambda needed, x, given: function(needed, x, given)[0]
 
 
 def may_raise(function: Function) -> bool:

@@ -35,7 +35,7 @@ class Roots:
         self._searched = with_own_slope(self._search, (knowns, 0))
 
     def __call__(self, known: Vector) -> Vector:
-        z = self._searched(known, zeros(0))
+        z = self._searched(True, known, zeros(0))
         return z + self._newton_step(z, known)  # which also gives it the right curvature
 
     def _newton_step(self, z: Vector, known: Vector) -> Vector:

@@ -5,11 +5,13 @@ takes it in standard deviations. Those may depend on the state, and are fixed al
 change them would seek out the states where noise comes cheap.
 """
 
+from dataclasses import replace
+
 import casadi as ca
 
 from casmhe.graph.expressions import Vector, zeros
 from casmhe.graph.logic import select
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import kernel, symbols_like
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.system import PerVariable
 from casmhe.mhe.window import Window
@@ -20,9 +22,14 @@ def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
     lifting = window.lifting
     if not lifting.noisy:
         return zeros(0), zeros(0)
-    cross, x, found = kernel(_crossed, lifting.dynamics.constants), start, []
+    constants, x, found = lifting.dynamics.constants, start, []
+    noise_at, cross = kernel(_noise_at, constants), kernel(_crossed, constants)
+    follows_path = _depends_on_state(lifting, window.slots()[0])
     for slot in window.slots():
-        x, spread, w = cross(lifting, x, slot)
+        if follows_path:
+            x, spread, w = cross(lifting, x, slot)
+        else:
+            spread, w = noise_at(lifting, start, slot)
         found.append((spread, w))
     spreads, noise = map(ca.vcat, zip(*found, strict=True))
     return spreads, noise
@@ -38,11 +45,21 @@ def with_noise(window: Window, noise: Vector) -> Window:
     return window.with_entries(ca.vec(entries))
 
 
-def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
+def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
     """Where noise can keep `x` within its bounds, it starts out doing so: the model may not be defined beyond them."""
     dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
     spread = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
-    undisturbed = dynamics.advance(x, entry.interval)
-    wanted = dynamics.clipped(undisturbed + lifting.x_of(lifting.disturbance(entry.noise))) - undisturbed
-    w = select(spread > 0, wanted[noisy] / spread, 0)
-    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(spread * w))), spread, ca.densify(w)
+    disturbed = lifting.disturbed(x, entry)
+    wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
+    return spread, ca.densify(select(spread > 0, wanted / spread, 0))
+
+
+def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
+    spread, w = _noise_at(lifting, x, slot)
+    return ca.densify(lifting.disturbed(x, replace(lifting.entry(slot), noise=spread * w))), spread, w
+
+
+def _depends_on_state(lifting: Lifting, like: Slot) -> bool:
+    """If the noise does not, a pass of the model over the window is saved."""
+    x = ca.SX.sym("x", lifting.variable_count)
+    return bool(ca.depends_on(ca.vcat(_noise_at(lifting, x, symbols_like(ca.SX, like))), x))

@@ -11,7 +11,7 @@ from functools import partial
 
 import casadi as ca
 
-from casmhe.graph.branches import loop, when
+from casmhe.graph.branches import loop
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, is_finite, linearised, zeros
 from casmhe.graph.layouts import Layout
 from casmhe.graph.logic import all_of, any_entry, not_, select
@@ -70,8 +70,10 @@ class Integrator:
     def __call__(self, states: Vector, span: Span) -> Vector:
         """The states at the end of the span."""
         explicit, gentle = self._explicit(states, span)
-        given = self._given.pack(replace(span, parameters=zeros(0), duration_s=select(gentle, 0, span.duration_s)))
-        return select(gentle, explicit, self._implicit(ca.vertcat(span.parameters, states), given))
+        variables = ca.vertcat(span.parameters, states)
+        needed = all_of(not_(gentle), is_finite(variables))
+        given = self._given.pack(replace(span, parameters=zeros(0)))
+        return select(needed, self._implicit(needed, variables, given), explicit)
 
     def _explicit(self, x: Vector, span: Span) -> tuple[Vector, Flag]:
         def rate(x: Vector, since_s: Scalar) -> Vector:
@@ -95,14 +97,9 @@ class Integrator:
         return x, gentle
 
     def _implicit_steps(self, variables: Vector, given: Vector) -> tuple[Vector, Matrix]:
-        def all_steps(_: tuple[Vector, Matrix], variables: Vector, given: Vector) -> tuple[Vector, Matrix]:
-            start = kernel(self._started)(variables, given)
-            end = loop(kernel(self._tried), start, variables, given, proceed=_has_more, limit=MOST_STEPS)
-            return select(end.left_s > 0, math.nan, end.y[-self._states :]), end.slope[-self._states :, :]
-
-        needed = all_of(self._given.unpack(given).duration_s > 0, is_finite(variables))
-        unmoved = variables[self._parameters :], ca.densify(ca.DM.eye(variables.numel())[self._parameters :, :])
-        return when(needed, all_steps, unmoved, variables, given)
+        start = kernel(self._started)(variables, given)
+        end = loop(kernel(self._tried), start, variables, given, proceed=_has_more, limit=MOST_STEPS)
+        return select(end.left_s > 0, math.nan, end.y[-self._states :]), end.slope[-self._states :, :]
 
     def _span(self, variables: Vector, given: Vector) -> Span:
         return replace(self._given.unpack(given), parameters=variables[: self._parameters, 0])
