@@ -77,22 +77,6 @@ def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[f
     return time.perf_counter() - began, result
 
 
-def step_times(method: Any, log: casmhe.Log, *, filled_after: int, solves: int) -> Row:
-    """Whole `Estimator.step` calls that solve, Python included, once the window is full."""
-    casmhe.Estimator("paper-guess", method).close()  # compile first, if need be
-    build_s, estimator = timed(casmhe.Estimator, "paper-guess", method, soc0=0.8)
-    estimator.run(log[:filled_after])
-    seconds, iterations = [], []
-    for row in rows_of(log[filled_after:]):
-        elapsed, now = timed(estimator.step, *row)
-        if now.solve_ms:
-            seconds.append(elapsed)
-            iterations.append(estimator.iterations)
-            if len(seconds) == solves:
-                break
-    return spread(seconds) | {"iterations": float(np.mean(iterations)), "build, s": build_s}
-
-
 def spread(seconds: Iterable[float]) -> Row:
     median, p99, worst = 1e6 * np.percentile(list(seconds), [50, 99, 100])
     return {"median, us": median, "p99, us": p99, "worst, us": worst}
