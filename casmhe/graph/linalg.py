@@ -5,6 +5,7 @@ import casadi as ca
 from casmhe.graph.expressions import LowerTriangle, Matrix
 
 TINY = 1e-150  # turns a rotation of two zeros into none, and its square is still a number
+LEAST_PIVOT = 1e-12  # of the largest entry: far above the round-off that a singular matrix leaves in its last columns
 
 
 def inverse_root(matrix: LowerTriangle) -> LowerTriangle:
@@ -12,6 +13,22 @@ def inverse_root(matrix: LowerTriangle) -> LowerTriangle:
     n = matrix.size1()
     pivots, upper, _ = ca.ldl(ca.densify(ca.tril2symm(ca.tril(matrix))), False)
     return ca.diag(1 / ca.sqrt(pivots)) @ solve_lower(upper.T + ca.SX.eye(n), ca.SX.eye(n))
+
+
+def convex_root(matrix: Matrix) -> Matrix:
+    """An L with L L' = matrix, if that is positive semidefinite; and otherwise with a little added to its diagonal.
+
+    This is Gill and Murray's Cholesky factor, but it takes a negative pivot as zero. Empty columns are left out.
+    """
+    used = sorted(set(matrix.sparsity().row()))
+    rest, columns = ca.densify(matrix[used, used]), []
+    largest = ca.mmax(ca.fabs(rest)) + TINY
+    for j in range(len(used)):
+        below = rest[1:, 0]
+        pivot = ca.fmax(rest[0, 0], ca.mmax(ca.vertcat(0, below**2)) / largest) + LEAST_PIVOT * largest
+        columns.append(ca.vertcat(ca.SX(j, 1), pivot, below) / ca.sqrt(pivot))
+        rest = rest[1:, 1:] - below @ below.T / pivot
+    return ca.SX.eye(matrix.size1())[:, used] @ ca.hcat(columns)
 
 
 def solve_lower(lower: LowerTriangle, right: Matrix) -> Matrix:

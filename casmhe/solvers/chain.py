@@ -8,6 +8,7 @@ import casadi as ca
 from casmhe.graph.expressions import Matrix, Scalar, Vector, stacked
 from casmhe.graph.layouts import Varying
 from casmhe.graph.records import record
+from casmhe.solvers.bends import Bending, bendings, bent
 from casmhe.solvers.prices import Price
 from casmhe.solvers.stages import NO_STATE, Evaluation, Law, Problem, Rows, constraints, cost_of, parts
 
@@ -80,12 +81,12 @@ class _Walk:
     cost: Scalar
 
 
-def linearise(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Chain, Vector]:
-    """Also returns the rows' values at `z`."""
+def linearise(z: Vector, problem: Problem[Any], multipliers: Vector | None) -> tuple[Evaluation, Chain, Vector]:
+    """`multipliers` are of `g`, for the bends. Also returns the rows' values at `z`."""
     walk, kinds, packs = _Walk(state=NO_STATE, undone=NO_STATE, cost=ca.sumsqr(z) / 2), [], []
     rows: list[Rows] = []
-    for stage, unknowns in problem.split(z):
-        walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data)
+    for (stage, unknowns), bending in zip(problem.split(z), bendings(problem, multipliers), strict=True):
+        walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data, bending)
         kinds.append(kind)
         packs.append(packed)
         rows += more
@@ -94,8 +95,10 @@ def linearise(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Chain, Vect
     return Evaluation(cost=walk.cost, g=constraints(rows), end=walk.state), chain, values
 
 
-def _expanded(law: Law, walk: _Walk, unknowns: Vector, data: Any) -> tuple[_Walk, Kind, Vector, tuple[Rows, ...]]:
-    expansion = law.expanded(walk.state, unknowns, data)
+def _expanded(
+    law: Law, walk: _Walk, unknowns: Vector, data: Any, bending: Bending | None
+) -> tuple[_Walk, Kind, Vector, tuple[Rows, ...]]:
+    expansion = bent(law, law.expanded(walk.state, unknowns, data), data, bending)
     undone, size = ca.densify(expansion.transition @ walk.undone - expansion.spread @ unknowns), expansion.state.numel()
 
     def gathered(*, limits: bool) -> tuple[LinearRows, list[Price]]:

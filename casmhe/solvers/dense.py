@@ -9,6 +9,7 @@ import casadi as ca
 from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Sparsity, Vector, zeros
 from casmhe.graph.records import record, shaped_like
 from casmhe.graph.tracing import symbols_like
+from casmhe.solvers.bends import Bending, bendings, bent
 from casmhe.solvers.stages import NO_STATE, Evaluation, Expansion, Law, Problem, Rows, constraints, ranked
 
 
@@ -19,6 +20,7 @@ class Linearisation:
     value: Evaluation
     gradient: Vector
     hessian: LowerTriangle  # by Gauss-Newton
+    bend: LowerTriangle  # what the limits' curvature adds to that
     g_slope: Matrix
     end_slope: Matrix
 
@@ -32,38 +34,46 @@ class _Shot:
     cost: Scalar
     gradient: Vector
     hessian: LowerTriangle
+    bend: LowerTriangle
 
 
-def slopes_at(z: Vector, problem: Problem[Any]) -> Linearisation:
+def slopes_at(z: Vector, problem: Problem[Any], multipliers: Vector | None = None) -> Linearisation:
+    """`multipliers` are of `g`, for the bend."""
     (first, start), *later = problem.split(z)
-    pattern = _slope_pattern(problem)
-    shot, limits = first.law.run(_begun, start, first.data, ca.sumsqr(z) / 2, ca.DM.zeros(pattern))
-    for stage, noise in later:
-        shot, more = stage.law.run(_carried, shot, noise, stage.data)
+    pattern, (first_bending, *later_bendings) = _slope_pattern(problem), bendings(problem, multipliers)
+    shot, limits = first.law.run(_begun, start, first.data, first_bending, ca.sumsqr(z) / 2, ca.DM.zeros(pattern))
+    for (stage, noise), bending in zip(later, later_bendings, strict=True):
+        shot, more = stage.law.run(_carried, shot, noise, stage.data, bending)
         limits += more
     return Linearisation(
         value=Evaluation(cost=shot.cost, g=constraints(limits), end=shot.state),
         gradient=shot.gradient,
         hessian=shot.hessian,
+        bend=shot.bend,
         g_slope=ca.horzcat(zeros(start.numel(), 0), *(rows.slope for rows in ranked(limits))).T,
         end_slope=shot.slope,
     )
 
 
-def _begun(law: Law, start: Vector, data: Any, cost: Scalar, pattern: Matrix) -> tuple[_Shot, tuple[Rows, ...]]:
-    expansion, n = law.expanded(NO_STATE, start, data), start.numel()
+def _begun(
+    law: Law, start: Vector, data: Any, bending: Bending | None, cost: Scalar, pattern: Matrix
+) -> tuple[_Shot, tuple[Rows, ...]]:
+    expansion, n = bent(law, law.expanded(NO_STATE, start, data), data, bending), start.numel()
     shot = _Shot(
         state=expansion.state,
         slope=ca.project(expansion.spread, pattern.sparsity()),
         cost=cost,
         gradient=start,
         hessian=ca.project(ca.SX.eye(n), ca.Sparsity.lower(n)),
+        bend=ca.SX.zeros(ca.Sparsity.lower(n)) if bending else ca.SX(n, n),
     )
     return _charged(shot, expansion, like=shot)
 
 
-def _carried(law: Law, shot: _Shot, noise: Vector, data: Any) -> tuple[_Shot, tuple[Rows, ...]]:
-    expansion = law.expanded(shot.state, noise, data)
+def _carried(
+    law: Law, shot: _Shot, noise: Vector, data: Any, bending: Bending | None
+) -> tuple[_Shot, tuple[Rows, ...]]:
+    expansion = bent(law, law.expanded(shot.state, noise, data), data, bending)
     return _charged(replace(shot, state=expansion.state, slope=expansion.transition @ shot.slope), expansion, like=shot)
 
 
@@ -78,6 +88,9 @@ def _charged(shot: _Shot, expansion: Expansion, like: _Shot) -> tuple[_Shot, tup
         price, slope = rows.price, rows.slope @ shot.slope
         if price.hard:
             limits.append(replace(rows, slope=ca.densify(slope.T)))
+            continue
+        if price.is_bend:
+            shot = replace(shot, bend=shot.bend + ca.tril(slope.T @ slope))
             continue
         shot = replace(
             shot,

@@ -31,14 +31,14 @@ class _LineSearch:
     unfinished: Flag
 
 
-def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any]) -> tuple[Iterate, Flag]:
-    """The next iterate, and whether it is another."""
+def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any]) -> tuple[Iterate, Scalar]:
+    """The next iterate, and the fraction of the step that led to it."""
     penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that a short enough step is sure to be better
     line = _Line(start=here.z, step=qp.step, penalty=penalty, to_beat=here.merit.cost + penalty * here.merit.violation)
     search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
     search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
     moved = search.taken > 0
-    return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), moved
+    return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), search.taken
 
 
 def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:

@@ -22,11 +22,12 @@ class NewtonStep:
     uncertainty: Uncertainty
 
 
-def newton_step(z: Vector, problem: Problem[Any]) -> NewtonStep:
+def newton_step(z: Vector, problem: Problem[Any], multipliers: Vector | None = None) -> NewtonStep:
+    """With the `multipliers` of the step before, it allows for the limits' curvature."""
     if not problem.has_noise:
-        slopes = block(slopes_at)(z, problem)
+        slopes = block(slopes_at)(z, problem, multipliers)
         return NewtonStep(value=slopes.value, qp=solve_qp(Qp.of(slopes)), uncertainty=curvature_of(slopes))
-    value, chain, rows = block(linearise)(z, problem)
+    value, chain, rows = block(linearise)(z, problem, multipliers)
     qp, covariance = solve_staged_qp(chain, z, rows)
     return NewtonStep(value=value, qp=qp, uncertainty=covariance)
 

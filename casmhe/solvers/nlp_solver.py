@@ -87,7 +87,7 @@ class NlpSolver:
         def looked_into(attempt: _Attempt, start: _Start) -> _Attempt:
             return _repaired(patient, attempt, start, newton_step(start.z, start.problem), _is_broken(attempt))
 
-        slopes = block(slopes_at)(z, problem)
+        slopes = block(slopes_at)(z, problem, None)
         first, start = Iterate(z=z, merit=merit_of(slopes.value)), _Start(problem=problem, z=z, g=slopes.value.g)
         attempt = _Attempt(last=first, multipliers=multipliers)
         attempt = when(_is_defined(slopes.value), partial(_ran, limited), attempt, start)
@@ -143,7 +143,7 @@ def _ran(run: _Run, attempt: _Attempt, start: _Start) -> _Attempt:
 def _ran_from_step(run: _Run, attempt: _Attempt, start: _Start, newton: NewtonStep) -> _Attempt:
     """A barrier method that starts on the wrong limits can jam there, and the Newton step has found the right ones.
 
-    A solver can stall or circle all the same, since Gauss-Newton leaves out the curvature of a limit that binds hard.
+    A solver can stall or circle all the same, since Gauss-Newton leaves out the curvature of the model itself.
     So Newton steps go on from the better point. At an optimum the first of them finds nothing to do.
     """
     begin, _ = along_step(Iterate(z=start.z, merit=merit_of(newton.value)), newton.qp, start.problem)

@@ -112,13 +112,13 @@ class Builder:
     def _functions_for(self, program: Program, exact_hessian: bool) -> dict[str, Function]:
         """Ours, in place of those that CasADi would derive. A solver for a toy shows which it wants."""
         x, g = program.x, program.g
-        inputs = {"x": x, "p": program.p, "lam_f": ca.SX.sym("lam_f"), "lam_g": ca.SX.sym("lam_g", g.numel())}
+        inputs = {"x": x, "p": program.p, "lam_f": ca.SX.sym("lam_f"), "lam_g": program.multipliers}
         gradient, g_slope = ca.densify(ca.gradient(program.cost, x)), ca.jacobian(g, x)
         lagrangian_gradient = inputs["lam_f"] * gradient + g_slope.T @ inputs["lam_g"]
         if exact_hessian:
             hessian = ca.tril(ca.hessian(inputs["lam_f"] * program.cost + ca.dot(inputs["lam_g"], g), x)[0])
         else:
-            hessian = inputs["lam_f"] * program.gauss_newton
+            hessian = inputs["lam_f"] * program.gauss_newton + program.bend
         outputs = {"f": program.cost, "g": g, "grad_f_x": gradient, "jac_g_x": g_slope}
         outputs |= {"grad_gamma_x": lagrangian_gradient, "triu_hess_gamma_x_x": hessian.T}
         outputs |= {"hess_gamma_x_x": ca.tril2symm(hessian), "grad_gamma_p": ca.SX(program.p.numel(), 1)}
@@ -147,9 +147,10 @@ def iterations_of(solver: Function) -> int:
 def _scaled(program: Program) -> Program:
     """With x = scale y, and that scale at the end of `p`."""
     y, scale = (ca.SX.sym(name, program.x.numel()) for name in ("y", "scale"))
-    cost, g, hessian = ca.substitute([program.cost, program.g, program.gauss_newton], [program.x], [scale * y])
-    hessian = ca.diag(scale) @ hessian @ ca.diag(scale)
-    return replace(program, x=y, p=ca.vertcat(program.p, scale), cost=cost, g=g, gauss_newton=hessian)
+    unscaled = [program.cost, program.g, program.gauss_newton, program.bend]
+    cost, g, *hessians = ca.substitute(unscaled, [program.x], [scale * y])
+    hessian, bend = (ca.diag(scale) @ each @ ca.diag(scale) for each in hessians)
+    return replace(program, x=y, p=ca.vertcat(program.p, scale), cost=cost, g=g, gauss_newton=hessian, bend=bend)
 
 
 def _defined(values: Matrix, otherwise: float) -> Matrix:

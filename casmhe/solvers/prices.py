@@ -20,11 +20,12 @@ class Price:
     lowest: float = -UNBOUNDED
     highest: float = UNBOUNDED
     hard: bool = False
+    is_bend: bool = False  # see `bends`; it holds a step back, but tells nothing of the state
     rank: int = 0  # hard rows are numbered by it; of several that contradict each other, the last is blamed
 
     @property
     def is_limit(self) -> bool:
-        return self.lowest == 0
+        return self.lowest == 0 or self.is_bend
 
     def multiplier(self, rows: Vector) -> Vector:
         """The slope of the cost."""
@@ -46,6 +47,7 @@ class Price:
 
 
 SQUARE = Price()
+BEND = Price(is_bend=True)
 SOFT_LIMIT = Price(lowest=0)
 
 

@@ -6,13 +6,14 @@ from typing import Any, Generic, TypeVar
 
 import casadi as ca
 
-from casmhe.graph.expressions import LowerTriangle, Scalar, Vector, zeros
+from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Vector, zeros
 from casmhe.graph.layouts import Layout
 from casmhe.graph.records import leaves, rebuilt, record
 from casmhe.graph.tracing import inlined
+from casmhe.solvers.bends import Bending, bend_slope, bendings, has_curved_limits
 from casmhe.solvers.dense import Linearisation, slopes_at
 from casmhe.solvers.prices import SQUARE
-from casmhe.solvers.stages import NO_STATE, Law, Problem, Rows, constraints, cost_of, parts
+from casmhe.solvers.stages import NO_STATE, Evaluation, Law, Problem, Rows, constraints, cost_of, parts
 
 T = TypeVar("T")
 
@@ -45,6 +46,8 @@ class Program:
     cost: Scalar
     g: Vector
     gauss_newton: LowerTriangle
+    multipliers: Vector  # a symbol for each row of `g`
+    bend: LowerTriangle  # what the limits' curvature adds to `gauss_newton`, at those multipliers
     equalities: int = 0
 
 
@@ -57,43 +60,59 @@ class Held:
 def over_start(problem: Problem[Any]) -> Program:
     """`x` is the start, and `p` is for a `Held`. Where there is noise, nothing is taken to bind, and `g` is empty."""
 
-    def body(start: Vector, held: Held) -> tuple[Any, LowerTriangle]:
-        z = ca.vertcat(start, held.noise)
-        return held.problem.value_at(z), slopes_at(z, held.problem).hessian
-
     start, noise = problem.sizes()
-    flat = Flat(body, start, Held(problem=problem, noise=zeros(noise)))
-    value, hessian = flat.result
-    g = ca.SX(0, 1) if noise else value.g
-    return Program(x=flat.x, p=flat.p, parameters=flat.parameters, cost=value.cost, g=g, gauss_newton=hessian)
+    limits = 0 if noise else _count_limits(problem)
+
+    def body(both: Vector, held: Held) -> tuple[Evaluation, LowerTriangle, LowerTriangle]:
+        x, multipliers = parts(both, [start, limits])
+        z = ca.vertcat(x, held.noise)
+        slopes = slopes_at(z, held.problem, multipliers if has_curved_limits(problem) and not noise else None)
+        return held.problem.value_at(z), slopes.hessian, slopes.bend
+
+    flat = Flat(body, start + limits, Held(problem=problem, noise=zeros(noise)))
+    (value, hessian, bend), (x, multipliers) = flat.result, parts(flat.x, [start, limits])
+    return Program(
+        x=x,
+        p=flat.p,
+        parameters=flat.parameters,
+        cost=value.cost,
+        g=value.g[:limits, 0],
+        gauss_newton=hessian,
+        multipliers=multipliers,
+        bend=bend,
+    )
 
 
 def over_all_stages(problem: Problem[Any]) -> Program:
     """Multiple shooting, which keeps the program sparse. `x` is from `lifted`, and `p` is for the problem."""
     unknowns, size = sum(problem.sizes()), problem.scale.numel()
-    count = len(problem.stages_of(problem.data))
+    count, limits = len(problem.stages_of(problem.data)), _count_limits(problem)
 
-    def body(x: Vector, problem: Problem[Any]) -> tuple[Vector, tuple[Rows, ...]]:
-        z, *scaled = parts(x, [unknowns, *[size] * count])
-        before, gaps = NO_STATE, []
+    def body(symbols: Vector, problem: Problem[Any]) -> tuple[Vector, tuple[Rows, ...], tuple[Matrix, ...]]:
+        z, *scaled, multipliers = parts(symbols, [unknowns, *[size] * count, limits])
+        before, gaps, bends = NO_STATE, [], []
         rows: list[Rows] = []
-        for (stage, own), state in zip(problem.split(z), (each * problem.scale for each in scaled), strict=True):
-            reached, more = stage.law.run(_linked, before, own, stage.data, state)
+        for (stage, own), x, bending in zip(problem.split(z), scaled, bendings(problem, multipliers), strict=True):
+            state = x * problem.scale
+            reached, more, bend = stage.law.run(_linked, before, own, stage.data, state, bending)
             gaps.append((state - reached) / problem.scale)
+            bends.append(bend @ ca.diag(problem.scale))
             before, rows = state, rows + list(more)
-        return ca.vcat(gaps), (Rows(price=SQUARE, value=z), *rows)
+        return ca.vcat(gaps), (Rows(price=SQUARE, value=z), *rows), tuple(bends)
 
-    flat = Flat(body, unknowns + size * count, problem)
-    gaps, rows = flat.result
+    flat = Flat(body, unknowns + size * count + limits, problem)
+    (gaps, rows, bends), (x, multipliers) = flat.result, parts(flat.x, [unknowns + size * count, limits])
     # Pricing the gaps too changes no solution, and makes the Hessian positive definite, as a dense QP solver needs.
     priced = [*rows, Rows(price=SQUARE, value=gaps)]
     return Program(
-        x=flat.x,
+        x=x,
         p=flat.p,
         parameters=flat.parameters,
         cost=cost_of(priced),
         g=ca.vertcat(gaps, constraints(rows)),
-        gauss_newton=_gauss_newton(priced, flat.x),
+        gauss_newton=_gauss_newton(priced, x),
+        multipliers=ca.vertcat(ca.SX.sym("of_gaps", gaps.numel()), multipliers),
+        bend=ca.tril(ca.diagcat(ca.SX(unknowns, unknowns), *(bend.T @ bend for bend in bends))),
         equalities=gaps.numel(),
     )
 
@@ -119,8 +138,14 @@ def linearisation(z: Vector, problem: Problem[Any]) -> Linearisation:
     )
 
 
-def _linked(law: Law, before: Vector, unknowns: Vector, data: Any, state: Vector) -> tuple[Vector, tuple[Rows, ...]]:
-    return ca.densify(law.move(before, unknowns, data)), law.rows(state, data)
+def _count_limits(problem: Problem[Any]) -> int:
+    return problem.value_at(ca.MX.sym("z", sum(problem.sizes()))).g.numel()
+
+
+def _linked(
+    law: Law, before: Vector, unknowns: Vector, data: Any, state: Vector, bending: Bending | None
+) -> tuple[Vector, tuple[Rows, ...], Matrix]:
+    return ca.densify(law.move(before, unknowns, data)), law.rows(state, data), bend_slope(law, state, data, bending)
 
 
 def _gauss_newton(rows: list[Rows], x: Vector) -> LowerTriangle:

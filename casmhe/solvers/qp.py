@@ -37,7 +37,8 @@ class Qp:
 
     @classmethod
     def of(cls, slopes: Linearisation) -> Self:
-        return cls(hessian=slopes.hessian, gradient=slopes.gradient, g=slopes.value.g, g_slope=slopes.g_slope)
+        hessian = slopes.hessian + slopes.bend
+        return cls(hessian=hessian, gradient=slopes.gradient, g=slopes.value.g, g_slope=slopes.g_slope)
 
 
 @record
@@ -84,7 +85,7 @@ def solve_qp(qp: Qp) -> QpSolution:
     whiten, step, slack = kernel(_unconstrained)(qp)
     n, rows = step.numel(), qp.g.numel()
     if not rows:
-        return QpSolution(step=step, pressure=0, obstacle=NO_OBSTACLE)
+        return QpSolution(step=step, pressure=0, multipliers=zeros(0), obstacle=NO_OBSTACLE)
     start = _Search(
         step=step,
         slack=slack,
@@ -102,7 +103,14 @@ def solve_qp(qp: Qp) -> QpSolution:
 
     end = loop(_change_set, start, qp, whiten, proceed=proceed, limit=limit)
     obstacle = Obstacle(contradicting_row=end.active.contradicting_row, gave_up=end.unfinished)
-    return QpSolution(step=end.step, pressure=ca.sum1(end.active.multipliers), obstacle=obstacle)
+    multipliers = kernel(lambda active: _by_row(active, rows))(end.active)
+    return QpSolution(
+        step=end.step, pressure=ca.sum1(end.active.multipliers), multipliers=multipliers, obstacle=obstacle
+    )
+
+
+def _by_row(active: _ActiveSet, rows: int) -> Vector:
+    return ca.vcat([ca.sum1(select(active.rows == number, active.multipliers, 0)) for number in range(1, rows + 1)])
 
 
 def _unconstrained(qp: Qp) -> tuple[LowerTriangle, Vector, Vector]:

@@ -6,9 +6,10 @@ from typing import Any
 import casadi as ca
 
 from casmhe.graph.branches import loop
-from casmhe.graph.expressions import Flag, Scalar, Vector
+from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
 from casmhe.graph.logic import all_of, any_of, select
 from casmhe.graph.records import record, zeros_like
+from casmhe.solvers.bends import has_curved_limits
 from casmhe.solvers.iterates import FEASIBLE, Iterate, Merit, merit_of, solution_from
 from casmhe.solvers.line_search import along_step
 from casmhe.solvers.newton import blank_uncertainty, newton_step
@@ -26,6 +27,7 @@ class Progress:
     last: Iterate
     obstacle: Obstacle
     uncertainty: Uncertainty
+    multipliers: Vector | None  # of the last step, if a limit is curved
     iterations: Scalar
     unfinished: Flag
 
@@ -43,12 +45,14 @@ class Rti:
 
     def descend(self, problem: Problem[Any], z: Vector) -> Progress:
         """Take steps from `z` until it converges or the limit is reached."""
-        nowhere = zeros_like(merit_of(problem.value_at(z)))
+        value = problem.value_at(z)
+        nowhere = zeros_like(merit_of(value))
         start = Progress(
             first=nowhere,
             last=Iterate(z=z, merit=nowhere),
             obstacle=NO_OBSTACLE,
             uncertainty=blank_uncertainty(z, problem),
+            multipliers=zeros(value.g.numel()) if has_curved_limits(problem) else None,
             iterations=0,
             unfinished=True,
         )
@@ -59,18 +63,21 @@ class Rti:
 
     def _iterate(self, progress: Progress, problem: Problem[Any]) -> Progress:
         z = progress.last.z
-        newton = newton_step(z, problem)
+        newton = newton_step(z, problem, progress.multipliers)
         qp, here = newton.qp, merit_of(newton.value)
-        last, moved = along_step(Iterate(z=z, merit=here), qp, problem)
+        last, taken = along_step(Iterate(z=z, merit=here), qp, problem)
 
         iterations = progress.iterations + 1
         unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED**2)
         unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE)
+        # Only the first step's multipliers tell how much a curved limit bends the problem.
+        misled = all_of(progress.multipliers is not None, progress.iterations == 0, qp.pressure > 0, taken < 1)
         return Progress(
             first=select(progress.iterations == 0, here, progress.first),
             last=last,
             obstacle=qp.obstacle,
             uncertainty=newton.uncertainty,
+            multipliers=None if progress.multipliers is None else qp.multipliers,
             iterations=iterations,
-            unfinished=all_of(moved, any_of(unconverged, unrepaired)),
+            unfinished=any_of(misled, all_of(taken > 0, any_of(unconverged, unrepaired))),
         )

@@ -23,6 +23,7 @@ NO_OBSTACLE = Obstacle(contradicting_row=0, gave_up=False)
 class QpSolution:
     step: Vector
     pressure: Scalar  # the sum of the limits' multipliers
+    multipliers: Vector  # of the rows of `g`
     obstacle: Obstacle
 
 

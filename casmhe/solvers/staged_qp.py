@@ -68,6 +68,7 @@ def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, 
     solution = QpSolution(
         step=search.trial.z - z,
         pressure=ca.dot(rules.is_limit, ca.fabs(search.trial.multipliers)),
+        multipliers=search.trial.multipliers[rules.in_g, 0],
         obstacle=Obstacle(contradicting_row=search.contradicting_row, gave_up=search.unfinished),
     )
     return solution, search.trial.covariance
@@ -81,8 +82,9 @@ class _Rules:
             return ca.DM([float(getattr(price, field)) for price in prices])
 
         self._lowest, self._highest, self._hard, self.is_limit = map(column, ("lowest", "highest", "hard", "is_limit"))
-        in_g = sorted((price.rank, i) for i, price in enumerate(prices) if price.hard)
-        numbers = {i: number for number, (_, i) in enumerate(in_g, 1)}
+        self._is_bend = column("is_bend")
+        self.in_g = [i for _, i in sorted((price.rank, i) for i, price in enumerate(prices) if price.hard)]
+        numbers = {i: number for number, i in enumerate(self.in_g, 1)}
         self._numbers = ca.DM([numbers.get(i, 0) for i in range(len(prices))])
 
     def first_choice(self, rows: Vector) -> _Choice:
@@ -158,7 +160,8 @@ class _Rules:
     def _urges(self, choice: _Choice, trial: Smoothed) -> Vector:
         """How strongly each fixed multiplier is drawn into its range."""
         excess = trial.rows - trial.multipliers  # a fixed limit's multiplier is 0
-        return select(choice.free, 0, select(trial.multipliers > 0, -excess, excess))
+        inwards = select(self._is_bend, ca.fabs(excess), select(trial.multipliers > 0, -excess, excess))
+        return select(choice.free, 0, inwards)
 
     def _misses(self, choice: _Choice, trial: Smoothed) -> Vector:
         return select(all_of(choice.free, self._hard), ca.fabs(trial.rows), 0)
