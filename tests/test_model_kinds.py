@@ -128,6 +128,58 @@ def test_time_reaches_the_step_the_measurement_and_a_constraint():
     assert Observer(model, capped).run({"time_s": t, "y": t**2 - 3 * t}).x.iloc[-1] == pytest.approx(15.6)
 
 
+def test_a_late_reading_of_a_model_that_moves_once_a_row_counts_for_the_row_before():
+    model = Model(
+        states={"x": Variable(0, std=1, drift=0.1)},
+        outputs={"y": 0.1},
+        step=lambda m: {"x": 0.5 * m.x + 1},
+        measure=lambda m: {"y": m.x},
+    )
+    late = Observer(model, KALMAN).run({"time_s": [0, 1, 2, 3, 1.5], "y": [0, np.nan, 1.5, 1.8, 1.2]})
+    punctual = Observer(model, "ekf").run({"time_s": [0, 1, 2, 3], "y": [0, 1.2, 1.5, 1.8]})
+    np.testing.assert_allclose(late[["x", "x_std"]].iloc[-1], punctual[["x", "x_std"]].iloc[-1])
+
+
+def test_a_late_reading_is_screened_against_the_estimate_of_its_own_time():
+    ramp = Model(
+        states={"x": Variable(0, std=0.1, drift=0.01)},
+        outputs={"y": 0.1},
+        ode=lambda m: {"x": 10},
+        measure=lambda m: {"y": m.x},
+    )
+    time_s = [*range(10), 7.5, 7.5]
+    table = Observer(ramp, KALMAN).run({"time_s": time_s, "y": [*range(0, 100, 10), 90, 75]})
+    assert list(table.status[-2:]) == ["spike", "ok"]
+    np.testing.assert_allclose(table.x[-3:], 90)
+
+
+@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+def test_a_tank_is_found_again_after_a_spell_at_the_infinite_slope_of_empty(solver):
+    tank = Model(
+        states={"level": Variable(0, std=0.5, drift=0.01, lower=0)},
+        inputs=["feed"],
+        outputs={"gauge": 0.02},
+        ode=lambda m: {"level": m.feed - 0.2 * ca.sqrt(m.level)},
+        measure=lambda m: {"gauge": m.level},
+    )
+    rows = {"time_s": np.arange(16), "feed": np.repeat([0, 0.1], [4, 12]), "gauge": np.repeat([-0.01, 0.25], [4, 12])}
+    last = Observer(tank, replace(KALMAN, solver=solver)).run(rows).iloc[-1]
+    assert (last.status, last.level) == ("ok", pytest.approx(0.25, abs=0.01))
+
+
+def test_an_algebraic_state_with_no_root_is_never_ok():
+    model = Model(
+        states={"x": Variable(1, std=1)},
+        algebraic={"root": 1},
+        outputs={"y": 0.01},
+        ode=lambda m: {"x": -0.6},
+        alg=lambda m: {"root": m.root**2 - m.x},
+        measure=lambda m: {"y": m.x},
+    )
+    table = Observer(model, KALMAN).run({"time_s": [0, 1, 2], "y": [1, 0.4, -0.2]})
+    assert list(table.status) == ["ok", "ok", "failed"]
+
+
 A = np.array([[-0.2, 1], [-1, -0.1]])
 VECTORS = Model(
     states={"x": Variable([1, 0], std=1, drift=[0.1, 0.2], lower=[-0.5, -np.inf])},
@@ -189,8 +241,17 @@ def test_an_integrator_that_fails_does_not_end_the_run(solver):
         ({"outputs": {"y": [[1, 1]]}}, "flat lists"),
         ({"ode": lambda m: {"x": m.gain}}, "gives x 1 entries; it has 2"),
         ({"inputs": {"u": 0}}, "length of u"),
+        ({"algebraic": {"z": 0}, "alg": lambda m: {"z": m.gain}}, "does not fix"),
+        ({"outputs": ["y"]}, "outputs must be a dict"),
+        ({"measure": None}, "measure must be a function"),
     ],
 )
 def test_a_bad_vector_or_algebraic_state_gets_advice(change, words):
     with pytest.raises(casmhe.InputError, match=words):
         Observer(Model(**vars(VECTORS) | change), "ekf")
+
+
+@pytest.mark.parametrize("stamps", [pd.to_timedelta([0, 1], "s"), pd.date_range("2020", periods=2, tz="UTC")])
+def test_dates_are_not_taken_for_seconds(stamps):
+    with pytest.raises(casmhe.InputError, match="give seconds"):
+        Observer(VECTORS, "ekf").run({"time_s": stamps, "u": np.zeros((2, 2)), "y": np.zeros((2, 2))})

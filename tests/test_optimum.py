@@ -7,6 +7,7 @@ from textbook import Linear
 
 import casmhe
 from casmhe import Variable
+from casmhe.graph.linalg import convex_root
 from casmhe.solvers import staged_qp
 
 ROWS = 14
@@ -153,6 +154,42 @@ def test_where_a_limit_binds_on_a_curved_model_a_solver_converges_whatever_its_o
     )
     ours, converged = (casmhe.Observer(reactor(lower=0), method).run(rows)[["pa", "pb"]] for method in methods)
     np.testing.assert_allclose(ours, converged, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["rti", "ipopt", "sqpmethod"])
+@pytest.mark.parametrize(("guess", "drift"), [([0.1, 4.5], 0.03), ([1, 2], 0.03), ([1, 2], 0)])
+def test_a_curved_limit_is_followed_where_the_data_says_nothing(guess, drift, solver):
+    """Only the sum is read, and the disc cannot reach it, so the estimate draws near to the disc's diagonal."""
+    model = casmhe.Model(
+        states={"x": Variable(guess, std=6, drift=drift)},
+        outputs={"y": 0.1},
+        step=lambda m: {"x": m.x},
+        measure=lambda m: {"y": ca.sum1(m.x)},
+    )
+    disc = [lambda m: ca.sumsqr(m.x) <= 7.5]
+    observer = casmhe.Observer(model, casmhe.standard(horizon=8, arrival="kalman", solver=solver, constraints=disc))
+    table = observer.run({"time_s": np.arange(12) / 10, "y": np.full(12, 4)})
+    assert set(table.status) == {"ok"}
+    np.testing.assert_allclose(table[["x_0", "x_1"]][4:], np.sqrt(7.5 / 2), atol=0.01)
+    assert table.x_0_std.min() > 4
+    assert observer.iterations < 20
+
+
+def test_the_convex_root_is_exact_for_a_convex_limit_and_adds_only_to_the_diagonal_of_another():
+    symbol, rng = ca.SX.sym("matrix", 4, 4), np.random.default_rng(0)
+    root = ca.Function("root", [symbol], [convex_root(symbol)])
+    for rank in range(5):
+        factor, square = rng.normal(size=(4, rank)), rng.normal(size=(4, 4))
+        convex, other = factor @ factor.T, square + square.T
+        np.testing.assert_allclose(root(convex) @ root(convex).T, convex, atol=1e-9)
+        added = np.array(root(other) @ root(other).T) - other
+        np.testing.assert_allclose(added, np.diag(np.abs(np.diag(added))), atol=1e-9)
+        assert added.max() < 10 * np.abs(other).max()
+
+
+def test_an_infinite_limit_is_none():
+    method = casmhe.robust(constraints=[lambda m: [m.x <= np.inf, m.x >= -np.inf]])
+    assert casmhe.Observer(walk(), method).step(0, {"y": 1}).status == "ok"
 
 
 def test_the_nlp_has_the_noise_as_unknowns_and_the_same_optimum():

@@ -8,6 +8,7 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
+from casmhe.estimation.base import number
 from casmhe.estimation.estimator import Estimator, check_fits
 from casmhe.estimation.result import SETTLE_S, soc_rmse
 from casmhe.io.cells import as_cell
@@ -29,7 +30,7 @@ def compare(
     """Run each method over one log. Returns a DataFrame with a row for each label.
 
     `median_ms` and `p99_ms` are of `solve_ms`, and `iterations` is the mean, all over the rows that solve. `soc_rmse`
-    is a fraction, or NaN if the log has no truth.
+    is a fraction, or NaN if the log has no truth from `from_s` on.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
@@ -43,6 +44,7 @@ def compare(
 
     if not isinstance(methods, Mapping) or not methods:
         raise InputError("methods must be a dict with a method for each label, such as {'paper': casmhe.standard()}")
+    from_s = number("from_s", from_s, required=True)
     log, cell = as_log(log), as_cell(cell)
     check_fits(log, cell)
     temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))

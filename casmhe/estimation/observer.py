@@ -65,6 +65,8 @@ class Observer(BaseEstimator):
 
         names = ["time_s", *self._readings]
         given = self._entries(table, names)
+        if pd.api.types.infer_dtype(given["time_s"], skipna=True).startswith(("date", "time")):
+            raise InputError("time_s holds dates or durations; give seconds, as from .dt.total_seconds()")
         try:
             time_s, *readings = (np.asarray(given[name], dtype=float) for name in names)
             rows = np.column_stack(self._row(time_s, readings, np.full(len(time_s), nan)))
@@ -110,6 +112,8 @@ class Observer(BaseEstimator):
 
     def _entries(self, given: Any, names: list[str]) -> Any:
         """`given`, in which a vector may stand whole, with every one of `names`."""
+        if not hasattr(given, "keys") and not hasattr(given, "columns"):
+            raise InputError(f"give {', '.join(names)} by name, as in a dict")
         for name, parts in self._vectors.items():
             if name in given:
                 given = {**given, **dict(zip(parts, _taken_apart(name, given[name], len(parts)), strict=True))}

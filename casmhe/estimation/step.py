@@ -1,5 +1,6 @@
 """One row through one estimator, as one CasADi function: (state, constants, row) -> (state, report)."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +9,9 @@ import casadi as ca
 from casmhe.battery.assembly import cell_system
 from casmhe.battery.cell import Cell
 from casmhe.graph.branches import when
-from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, zeros
+from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.layouts import Layout, blank
-from casmhe.graph.logic import not_
+from casmhe.graph.logic import not_, select
 from casmhe.graph.records import record
 from casmhe.graph.running import STEP_NAME
 from casmhe.graph.tracing import kernel
@@ -19,13 +20,13 @@ from casmhe.mhe.kalman_filter import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.model import Model
 from casmhe.mhe.own_system import model_system
-from casmhe.mhe.system import Free, PerInput, System
+from casmhe.mhe.system import Free, Point, System
 from casmhe.mhe.terms import Terms
-from casmhe.mhe.updating import Belief, Observation, Updater
+from casmhe.mhe.updating import Belief, Observation, Past, Updater
 from casmhe.screening.lateness import PatientWatch, is_behind, screen_patiently
 from casmhe.screening.screen import Row, Screened, Watch, screen
 from casmhe.screening.sensors import Sensors
-from casmhe.solvers.solutions import NO_SOLVE, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, Outcome, Verdict
 
 
 @record
@@ -82,13 +83,12 @@ class Step:
             watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
             update = self._updated(update, screened.observation)
         else:
-            covered: Flag = False
-            covered = when(is_behind(state.watch, row), self._covers, covered, state.memory, row.time_s)
+            past = Past(covered=False, then=Point(x=state.belief.mean, u=state.watch.last_input.u))
+            past = when(is_behind(state.watch, row), self.updater.recalled, past, state.memory, row.time_s)
             patiently = kernel(self._screen_patiently, constants)
-            watch, screened, dropped = patiently(state.watch, row, state.belief, covered)
+            watch, screened, dropped = patiently(state.watch, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        columns = kernel(self._columns, constants)(update.belief, screened.observation.entry.reading.u)
-        report = Report(columns=columns, faults=screened.faults, verdict=update.verdict)
+        report = kernel(self._reported, constants)(update.belief, update.verdict, screened)
         return State(watch=watch, belief=update.belief, memory=update.memory), report
 
     @cached_property
@@ -106,18 +106,19 @@ class Step:
     def _screen(self, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
         return screen(self._sensors, self.system.first_guess, watch, row, last)
 
-    def _screen_patiently(self, watch: Any, row: Row, last: Belief, covered: Flag) -> tuple[Watch, Screened, Flag]:
-        return screen_patiently(self._sensors, self.system.first_guess, watch, row, last, covered)
-
-    def _covers(self, _: Flag, memory: Any, time_s: Scalar) -> Flag:
-        return self.updater.covers(memory, time_s)
+    def _screen_patiently(self, watch: Any, row: Row, last: Belief, past: Past) -> tuple[Watch, Screened, Flag]:
+        return screen_patiently(self._sensors, self.system.first_guess, watch, row, last, past)
 
     def _updated(self, before: _Update, observation: Observation) -> _Update:
         memory, belief, verdict = self.updater.update(before.memory, observation)
         return _Update(memory=memory, belief=belief, verdict=verdict)
 
-    def _columns(self, belief: Belief, u: PerInput) -> Vector:
-        return ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
+    def _reported(self, belief: Belief, verdict: Verdict, screened: Screened) -> Report:
+        """A column that the solve did not read, such as an algebraic state, may have no value."""
+        u = screened.observation.entry.reading.u
+        columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
+        outcome = select(is_finite(columns), verdict.outcome, Outcome.FAILED)
+        return Report(columns=columns, faults=screened.faults, verdict=replace(verdict, outcome=outcome))
 
 
 def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:

@@ -14,14 +14,14 @@ from casmhe.graph.records import as_matrix, leaves, record, zeros_like
 from casmhe.graph.tracing import block, kernel
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
 from casmhe.mhe.disturbances import warm_noise, with_noise
-from casmhe.mhe.latecomers import Arriving, covers, inserted
+from casmhe.mhe.latecomers import Arriving, inserted, recalled
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.problem import Data, Shooting
 from casmhe.mhe.schedule import Candidate, Decision
 from casmhe.mhe.system import Point, System
 from casmhe.mhe.terms import Terms
-from casmhe.mhe.updating import Belief, Observation
+from casmhe.mhe.updating import Belief, Observation, Past
 from casmhe.mhe.window import Window
 from casmhe.solvers.newton import newton_step
 from casmhe.solvers.nlp_solver import NlpSolver
@@ -116,8 +116,8 @@ class MovingHorizon:
         z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
         return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
 
-    def covers(self, memory: Horizon, time_s: Scalar) -> Flag:
-        return covers(memory.window, time_s)
+    def recalled(self, unknown: Past, memory: Horizon, time_s: Scalar) -> Past:
+        return recalled(unknown, memory.window, memory.prior.warm_start, time_s)
 
     def covariance(self, memory: Horizon, now: Point) -> Matrix:
         posed = self.pose(memory, now)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.branches import when
-from casmhe.graph.expressions import Flag, Matrix, Scalar, is_finite
+from casmhe.graph.expressions import Matrix, Scalar, is_finite
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import Kalman, Prior, Tuning
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.system import Point, System
-from casmhe.mhe.updating import Belief, Observation
+from casmhe.mhe.updating import Belief, Observation, Past
 from casmhe.solvers.solutions import Outcome, Verdict
 
 
@@ -31,8 +31,8 @@ class KalmanFilter:
         posterior = self._kalman.absorb(prior, self._lifting.node_of(observation.entry))
         return kernel(self._settled, self._dynamics.constants)(posterior, observation.predicted)
 
-    def covers(self, memory: Prior, time_s: Scalar) -> Flag:
-        return False
+    def recalled(self, unknown: Past, memory: Prior, time_s: Scalar) -> Past:
+        return unknown
 
     def covariance(self, memory: Prior, now: Point) -> Matrix:
         return memory.root @ memory.root.T

@@ -1,7 +1,7 @@
 """The description of a user's own model: discrete or an ODE, written on named variables."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, astuple, dataclass, field
 from typing import Any, TypeAlias
 
@@ -79,14 +79,13 @@ class Model:
     substeps: int = 1
 
     def __post_init__(self) -> None:
+        self._check_kinds()
         if (self.ode is None) == (self.step is None):
             raise InputError("a Model takes either ode or step; give one of them")
         if bool(self.algebraic) != (self.alg is not None):
             raise InputError("a Model takes algebraic and alg together; give both, or neither")
-        if isinstance(self.inputs, str) or not all(
-            isinstance(v, Variable) for v in {**self.states, **self.parameters}.values()
-        ):
-            raise InputError("give inputs as a list of names, and each state and parameter as a casmhe.Variable")
+        if not all(isinstance(v, Variable) for v in {**self.states, **self.parameters}.values()):
+            raise InputError("give each state and parameter as a casmhe.Variable")
         entries = Entries(self)
         if not self.states or not self.outputs or not all(0 < std < math.inf for std in entries.outputs.values()):
             raise InputError("a Model needs a state and an output, and a positive noise level for each output")
@@ -99,6 +98,20 @@ class Model:
             if names.count(name) > 1 or name in RESERVED or is_column or not name.isidentifier():
                 raise InputError(f"the name {name!r} is used twice, reserved or no identifier; choose another")
         check_count("substeps", self.substeps, 100)
+
+    def _check_kinds(self) -> None:
+        for part in ("states", "parameters", "outputs", "algebraic"):
+            if not isinstance(getattr(self, part), Mapping):
+                raise InputError(f"{part} must be a dict by name; see help(casmhe.Model)")
+        if isinstance(self.inputs, str) or not isinstance(self.inputs, Collection):
+            raise InputError("give inputs as a list of names")
+        for name in (*self.states, *self.parameters, *self.inputs, *self.outputs, *self.algebraic):
+            if not isinstance(name, str):
+                raise InputError(f"the name {name!r} is no string; choose another")
+        for part in ("measure", "ode", "step", "alg"):
+            function = getattr(self, part)
+            if not callable(function) and (function is not None or part == "measure"):
+                raise InputError(f"{part} must be a function, such as lambda m: {{'x': -m.x}}")
 
 
 @dataclass(frozen=True)

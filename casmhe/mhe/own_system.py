@@ -11,7 +11,7 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import Expr, Scalar, Vector, stacked, zeros
+from casmhe.graph.expressions import Expr, Function, Scalar, Vector, stacked, zeros
 from casmhe.graph.logic import select
 from casmhe.graph.opaque import Guarded, may_raise
 from casmhe.mhe.algebraic import Roots
@@ -47,13 +47,15 @@ class ModelDynamics(Dynamics):
         self._std = constants.add([variable.std for variable in everything.values()])
         self._drift = stacked(*(constants.add(v.drift) if v.drift else 0 for v in self.free.values()))
         self._noise = constants.add(list(entries.outputs.values()))
+        self.guess = constants.add([variable.guess for variable in self.free.values()])
         self.blind_rate = zeros(len(self.free))
 
         self._known = [*everything, *self.inputs]
         self._guards: list[Guarded] = []
         self._measure = self._traced(model.measure, model.outputs)
         self._move = self._traced(model.step or model.ode, model.states, "dt_s")
-        self._alg = self._traced(model.alg, model.algebraic) if model.alg else _nothing
+        self._alg = _solvable(self._traced(model.alg, model.algebraic)) if model.alg else _nothing
+        self.moves_by_duration = bool(model.ode or self._move.jac_sparsity(0, 2).nnz())
         guess = list(entries.algebraic.values())
         self._roots: Callable[[Vector], Vector] = Roots(self._alg, guess, len(self._known)) if guess else _nothing
         ode = Ode(rate=self._move, residual=self._alg, roots=self._roots)
@@ -62,14 +64,16 @@ class ModelDynamics(Dynamics):
         self.compilable = not self._guards
 
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
-        states, drive, dt_s = x[self._free_parameters :], interval.drive, interval.duration_s
+        drive, dt_s, first = interval.drive, interval.duration_s, self._free_parameters
+        # Where no time passes the model is kept from `x`, at which its slope may be infinite, as a root's is at zero.
+        seen = select(dt_s > 0, x, self.guess)
         if self._integrator:
-            parameters, inputs = self.parameters(x), drive[:-1, 0]
+            parameters, inputs = self.parameters(seen), drive[:-1, 0]
             span = Span(parameters=parameters, inputs=inputs, start_s=drive[-1], duration_s=dt_s, std=self._std)
-            states = self._integrator(states, span)
+            states = self._integrator(seen[first:], span)
         else:
-            states = select(dt_s > 0, self._move(*self._arguments(x, drive), dt_s), states)
-        return ca.vertcat(x[: self._free_parameters, 0], states)
+            states = self._move(*self._arguments(seen, drive), dt_s)
+        return ca.vertcat(x[:first, 0], select(dt_s > 0, states, x[first:]))
 
     def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
         return self._drift**2 * interval.duration_s
@@ -115,7 +119,7 @@ class ModelDynamics(Dynamics):
         known = ca.vertcat(self.parameters(x), x[self._free_parameters :], u)
         return self._roots(known), known
 
-    def _traced(self, equations: Equations | None, wanted: Mapping[str, object], *more: str) -> Callable[..., Vector]:
+    def _traced(self, equations: Equations | None, wanted: Mapping[str, object], *more: str) -> Function:
         """A function of the algebraic states, the rest of the model's quantities, and any `more`."""
         assert equations
         groups = [list(self.entries.algebraic), self._known, *([name] for name in more)]
@@ -131,11 +135,17 @@ class ModelDynamics(Dynamics):
 
 class _ModelGuess(FirstGuess):
     def __init__(self, dynamics: ModelDynamics) -> None:
-        self._mean = dynamics.constants.add([variable.guess for variable in dynamics.free.values()])
+        self._mean = dynamics.guess
         self.std = self.settled_std = dynamics.constants.add([variable.std for variable in dynamics.free.values()])
 
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
         return self._mean
+
+
+def _solvable(alg: Function) -> Function:
+    if ca.sprank(alg.jac_sparsity(0, 0)) < alg.nnz_in(0):
+        raise InputError("alg does not fix every algebraic state; each must appear in an equation of its own")
+    return alg
 
 
 def _nothing(*_: object) -> Vector:

@@ -59,6 +59,7 @@ class Dynamics(ABC):
     ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
     keeps_every_reading = False  # also those between two samples
     time_input: int | None = None  # which input is the time, if any; a late reading can then be put in its place
+    moves_by_duration = True  # if not, it makes one whole move for each row, however short
     vectors: Mapping[str, Sequence[str]] = MappingProxyType({})  # quantities that a user also reads as one, by its name
     compilable = True
 

@@ -155,7 +155,7 @@ class Terms:
         rows = parts
         if inequality:
             pairs = [pair for part in parts for pair in _sides(part, label)]
-            rows = [(a - b) / (term.soft or _scale(a, b)) for a, b in pairs]
+            rows = [ca.SX(-1) if _is_open(a, b) else (a - b) / (term.soft or _scale(a, b)) for a, b in pairs]
         elif any(part.op() in (ca.OP_LE, ca.OP_LT) for part in parts):
             raise InputError(f"{label} is a comparison; give a residual, or pass it in constraints")
         text = " and ".join(str(part).replace(",", ";") for part in parts)
@@ -181,6 +181,11 @@ def _sides(comparison: Any, label: str) -> list[tuple[Scalar, Scalar]]:
         raise InputError(f"{label} is not an inequality on the estimate; write it with <= or >=")
     a, b = comparison.dep(0), comparison.dep(1)
     return [(a.dep(0), b), (-a.dep(0), b)] if a.op() == ca.OP_FABS else [(a, b)]
+
+
+def _is_open(a: Any, b: Any) -> bool:
+    """Whether a <= b whatever the estimate, since one side is infinite."""
+    return any(side.is_constant() and float(side) == end for side, end in ((a, -math.inf), (b, math.inf)))
 
 
 def _scale(*sides: Any) -> float:

@@ -49,6 +49,14 @@ class LateReading:
 
 
 @record
+class Past:
+    """The estimate at the time of a late row."""
+
+    covered: Flag  # a reading from then can still be used; if not, the rest means nothing
+    then: Point
+
+
+@record
 class Observation:
     """A row after screening."""
 
@@ -69,8 +77,8 @@ class Updater(Protocol[Memory]):
 
     def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, Verdict]: ...
 
-    def covers(self, memory: Memory, time_s: Scalar) -> Flag:
-        """Whether it can still use a reading from that time."""
+    def recalled(self, unknown: Past, memory: Memory, time_s: Scalar) -> Past:
+        """`unknown` is the answer for a time that it does not cover."""
 
     def covariance(self, memory: Memory, now: Point) -> Matrix:
         """Of the newest estimate, which is `now`."""
