@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import casmhe
+from casmhe.graph import compiling
 
 SHARED = Path(os.environ.get("CASMHE_SHARED", Path(__file__).parents[2] / "shared"))
 COMPILER = os.environ.get("CC") or shutil.which("cc")
@@ -29,6 +30,14 @@ def compiler(monkeypatch, tmp_path_factory):
     shared_by_workers = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     monkeypatch.setenv("CC", COMPILER)
     monkeypatch.setenv("CASMHE_CACHE", str(shared_by_workers / "compiled"))
+
+
+@pytest.fixture
+def long_run(request, monkeypatch):
+    """Thousands of rows finish soonest on code that is compiled but not optimised."""
+    if COMPILER:
+        request.getfixturevalue("compiler")
+        monkeypatch.setattr(compiling, "FLAGS", [*compiling.FLAGS, "-O0"])
 
 
 @pytest.fixture(scope="session")

@@ -113,7 +113,8 @@ def test_the_fast_half_of_parallel_takes_the_slow_halfs_parameters(paper_log):
 
 
 @pytest.mark.parametrize("method", ["standard", "multirate", "parallel"])
-def test_the_papers_test_is_met(compiler, method):
+@pytest.mark.usefixtures("long_run")
+def test_the_papers_test_is_met(method):
     method = make(method, every=20, solver="rti")
     logs = (casmhe.simulate("paper", seed=seed) for seed in range(4))
     errors = [casmhe.estimate(log, "paper-guess", method, soc0=0.8).soc_rmse(from_s=1000) for log in logs]

@@ -107,7 +107,7 @@ def test_an_observer_goes_to_another_process():
 
 
 @pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-@pytest.mark.parametrize("method", [HEATER_METHOD, "ekf", casmhe.parallel(horizon=7, every=4)])
+@pytest.mark.parametrize("method", [HEATER_METHOD, "ekf", casmhe.parallel(horizon=7, every=4, solver="rti")])
 def test_an_observer_that_is_saved_and_loaded_gives_the_rows_of_one_run(tmp_path, method):
     observer, parts = Observer(HEATER, method), []
     whole = copy.copy(observer).run(HEATER_ROWS)

@@ -71,7 +71,8 @@ def test_one_iteration_from_nearby_makes_real_progress(name, case):
     residual, constraint, optimum = KNOWN[case]
     duals = solver(name, residual, constraint, None)(optimum).duals
     start = np.array(optimum) - 0.02
-    answer = solver(name, residual, constraint, 1)(start, duals)
+    iterations = 2 if name == "fatrop" else 1  # it takes no multipliers, and spends its first on finding them
+    answer = solver(name, residual, constraint, iterations)(start, duals)
     assert np.linalg.norm(answer.z - optimum) < 0.3 * np.linalg.norm(start - optimum)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Function, Matrix, Vector
+from casmhe.graph.logic import select
 
 PLAIN = re.compile("SXFunction|MXFunction|Switch|Map|Interpolant|Spline")  # CasADi's classes that only calculate
 
@@ -39,7 +40,14 @@ def with_own_slope(
     # The second option takes the slope as dense: to find its zeros, CasADi would walk through every pass of every loop.
     options = {"never_inline": True, "ad_weight_sp": -1, "cache": {each.name(): each for each in derivatives}}
     function = ca.Function(name, inputs, ca.Function.if_else(f"maybe_{name}", worked, skipped).call(inputs), options)
-    return lambda needed, x, given: function(needed, x, given)[0]
+
+    def call(needed: Flag, x: Vector, given: Vector) -> Vector:
+        value, slope = function(needed, x, given)
+        if ca.__version__.startswith("3.7"):  # it cannot differentiate through a result that nothing reads
+            return value + select(value == ca.inf, ca.sum2(slope), 0)
+        return value
+
+    return call
 
 
 def may_raise(function: Function) -> bool:
