@@ -19,9 +19,9 @@ def make(name, **options):
 @pytest.mark.parametrize("solver", ["rti", "ipopt"])
 def test_stepping_equals_a_whole_run_and_no_row_sees_a_later_one(name, solver):
     log = casmhe.simulate(RICH, profile=drive(130, uneven=True), soc0=0.9)
-    method = make(name, solver=solver)
-    whole = casmhe.estimate(log, RICH, method, soc0=0.6)
-    estimator = casmhe.Estimator(RICH, method, soc0=0.6)
+    estimator = casmhe.Estimator(RICH, make(name, solver=solver), soc0=0.6)
+    whole = estimator.run(log)
+    estimator.reset()
     rows = list(zip(log["time_s"], log["current_a"], log["voltage_v"], strict=True))[:90]
     stepped = pd.DataFrame([estimator.step(*row).to_dict() for row in rows])
     assert_same_rows(stepped, whole.to_frame()[:90])

@@ -27,8 +27,9 @@ def log():
 def test_a_log_cut_anywhere_gives_the_rows_of_one_run(log, tmp_path, name):
     options = {} if name == "ekf" else {"horizon": 8, "every": "auto" if name == "auto" else 3}
     method = METHODS.get(name, casmhe.standard)(**options)
-    whole = casmhe.estimate(log, RICH, method, soc0=0.7).to_frame()
     estimator, parts = casmhe.Estimator(RICH, method, soc0=0.7), []
+    whole = estimator.run(log).to_frame()
+    estimator.reset()
     for start, stop in ((0, 41), (41, 71), (71, None)):
         estimator.save(tmp_path / "state")
         estimator = casmhe.Estimator.load(tmp_path / "state", RICH, method)

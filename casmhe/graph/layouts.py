@@ -29,15 +29,22 @@ class Layout(Generic[T]):
         self.like, self._patterns = like, [sparsity_of(leaf) for leaf in leaves(like)]
         self._offsets = [0, *accumulate(pattern.nnz() for pattern in self._patterns)]
         self.size: int = self._offsets[-1]
+        # Most leaves need no cast, and each call into CasADi adds to the time that an estimator takes to build.
+        self._is_flat = [pattern.is_dense() and pattern.is_column() for pattern in self._patterns]
 
     def pack(self, tree: T) -> Vector:
         parts = [as_matrix(leaf) for leaf in leaves(shaped_like(self.like, tree))]
-        columns = [ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1)) for part in parts if part.nnz()]
+        columns = [
+            part if flat else ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1))
+            for part, flat in zip(parts, self._is_flat, strict=True)
+            if part.nnz()
+        ]
         return ca.vertcat(zeros(0), *columns)
 
     def unpack(self, vector: Vector) -> T:
         parts = ca.vertsplit(ca.densify(vector), self._offsets)
-        return rebuilt(self.like, map(ca.sparsity_cast, parts, self._patterns))
+        each = zip(parts, self._patterns, self._is_flat, strict=True)
+        return rebuilt(self.like, (part if flat else ca.sparsity_cast(part, like) for part, like, flat in each))
 
     def positions(self, field: Callable[[T], Any]) -> list[int]:
         """Where a field, or a tuple of them, lies in the vector: `positions(lambda report: report.faults)`."""

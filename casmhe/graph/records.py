@@ -15,6 +15,7 @@ from casmhe.graph.expressions import CASADI_TYPES, Sparsity
 
 T = TypeVar("T")
 _RECORDS: set[type] = set()
+_SCALAR = ca.Sparsity.dense(1, 1)
 _LEAF_TYPES = (*CASADI_TYPES, int, float, np.generic, np.ndarray)
 
 
@@ -86,7 +87,7 @@ def as_matrix(leaf: Any) -> Any:
 
 
 def sparsity_of(leaf: Any) -> Sparsity:
-    return as_matrix(leaf).sparsity()
+    return _SCALAR if isinstance(leaf, (int, float)) else as_matrix(leaf).sparsity()
 
 
 def zeros_like(tree: T) -> T:
