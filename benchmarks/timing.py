@@ -20,7 +20,7 @@ def run(report: Report) -> None:
     # The SOC starts well inside its bounds, so that none binds.
     log = casmhe.simulate("paper", soc0=0.8, duration_s=400 if report.quick else 3000)
     _sweeps(report, log)
-    _binding(report, log[: 30 if report.quick else 300])
+    _binding(report, log[: 10 if report.quick else 100])
     _published(report, log)
 
 
@@ -53,16 +53,15 @@ def _sweeps(report: Report, log: casmhe.Log) -> None:
 
 
 def _binding(report: Report, log: casmhe.Log) -> None:
-    """Each method has the same ceiling on R0 twice: far above the truth, and just below it."""
-    ceilings_ohm = {"idle": 1.0, "binds": 0.9 * log["true_r0_ohm"].min()}
+    """Each method has a floor on the SOC twice: far below the truth, and so far above it that it binds throughout."""
     methods = {
-        (make.__name__, solver, state): make(solver=solver, constraints=[lambda m, ohm=ohm: m.r0_ohm <= ohm])
+        (make.__name__, solver, state): make(solver=solver, constraints=[lambda m, floor=floor: m.soc >= floor])
         for make in (casmhe.standard, casmhe.robust)
         for solver in ("rti", "ipopt", "sqpmethod", "fatrop")
-        for state, ohm in ceilings_ohm.items()
+        for state, floor in {"idle": 0.01, "binds": 0.95}.items()
     }
-    table = _compare(log, methods).rename_axis(["method", "solver", "ceiling"])
-    report.table("A ceiling on R0", table.reset_index().to_dict("records"))
+    table = _compare(log, methods).rename_axis(["method", "solver", "floor"]).drop(columns="soc_rmse")
+    report.table("A floor on the SOC", table.reset_index().to_dict("records"))
 
 
 def _published(report: Report, log: casmhe.Log) -> None:

@@ -175,6 +175,15 @@ def test_a_curved_limit_is_followed_where_the_data_says_nothing(guess, drift, so
     assert observer.iterations < 20
 
 
+def test_a_ceiling_that_fights_the_data_is_met_at_every_row():
+    log = casmhe.simulate("paper", soc0=0.8, duration_s=300)
+    ceiling = 0.9 * log["true_r0_ohm"].min()
+    method = casmhe.robust(constraints=[lambda m: m.r0_ohm <= ceiling])
+    result = casmhe.estimate(log[:40], "paper-guess", method, soc0=0.7)
+    assert result.r0_ohm.max() == pytest.approx(ceiling, rel=2e-7)
+    assert set(result.status) == {"ok"}
+
+
 def test_the_convex_root_is_exact_for_a_convex_limit_and_adds_only_to_the_diagonal_of_another():
     symbol, rng = ca.SX.sym("matrix", 4, 4), np.random.default_rng(0)
     root = ca.Function("root", [symbol], [convex_root(symbol)])

@@ -1,6 +1,6 @@
 """A problem with noise, linearised: a packed vector of numbers for each stage, and the kind that can read it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -81,12 +81,14 @@ class _Walk:
     cost: Scalar
 
 
-def linearise(z: Vector, problem: Problem[Any], multipliers: Vector | None) -> tuple[Evaluation, Chain, Vector]:
-    """`multipliers` are of `g`, for the bends. Also returns the rows' values at `z`."""
+def linearise(
+    z: Vector, problem: Problem[Any], multipliers: Vector | None, pull: Scalar
+) -> tuple[Evaluation, Chain, Vector]:
+    """See `newton_step`. The chain's unknowns stand at pull z; this also returns its rows' values there."""
     walk, kinds, packs = _Walk(state=NO_STATE, undone=NO_STATE, cost=ca.sumsqr(z) / 2), [], []
     rows: list[Rows] = []
     for (stage, unknowns), bending in zip(problem.split(z), bendings(problem, multipliers), strict=True):
-        walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data, bending)
+        walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data, bending, pull)
         kinds.append(kind)
         packs.append(packed)
         rows += more
@@ -96,13 +98,15 @@ def linearise(z: Vector, problem: Problem[Any], multipliers: Vector | None) -> t
 
 
 def _expanded(
-    law: Law, walk: _Walk, unknowns: Vector, data: Any, bending: Bending | None
+    law: Law, walk: _Walk, unknowns: Vector, data: Any, bending: Bending | None, pull: Scalar
 ) -> tuple[_Walk, Kind, Vector, tuple[Rows, ...]]:
     expansion = bent(law, law.expanded(walk.state, unknowns, data), data, bending)
-    undone, size = ca.densify(expansion.transition @ walk.undone - expansion.spread @ unknowns), expansion.state.numel()
+    undone = ca.densify(expansion.transition @ walk.undone - expansion.spread @ (pull * unknowns))
+    pulled = [rows if rows.price.hard else replace(rows, value=pull * rows.value) for rows in expansion.rows]
+    size = expansion.state.numel()
 
     def gathered(*, limits: bool) -> tuple[LinearRows, list[Price]]:
-        chosen = [rows for rows in expansion.rows if rows.price.is_limit == limits]
+        chosen = [rows for rows in pulled if rows.price.is_limit == limits]
         slope = ca.vertcat(ca.SX(0, size), *(rows.slope for rows in chosen))
         value = stacked(*(rows.value for rows in chosen)) + slope @ undone
         return LinearRows(value=value, slope=slope), [rows.price for rows in chosen for _ in range(rows.value.numel())]
@@ -110,6 +114,6 @@ def _expanded(
     (misfits, misfit_prices), (limits, limit_prices) = gathered(limits=False), gathered(limits=True)
     stage = LinearStage(transition=expansion.transition, spread=expansion.spread, misfits=misfits, limits=limits)
     kind = Kind(Varying(stage), misfit_prices, limit_prices, size, law.unknowns, law.wide)
-    values = tuple(Rows(price=rows.price, value=rows.value) for rows in expansion.rows)
-    after = _Walk(state=expansion.state, undone=undone, cost=walk.cost + cost_of(values))
+    values = tuple(Rows(price=rows.price, value=rows.value) for rows in pulled)
+    after = _Walk(state=expansion.state, undone=undone, cost=walk.cost + cost_of(expansion.rows))
     return after, kind, kind.numbers.packed, values

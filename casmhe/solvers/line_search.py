@@ -15,10 +15,11 @@ HALVINGS = 8  # of a step that makes things worse, before it is given up: 1/256 
 
 @record
 class _Line:
-    """Where to search, for a lower cost + penalty * violation."""
+    """Where to search, for a lower pull * cost + penalty * violation."""
 
     start: Vector
     step: Vector
+    pull: Scalar
     penalty: Scalar
     to_beat: Scalar
 
@@ -31,10 +32,11 @@ class _LineSearch:
     unfinished: Flag
 
 
-def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any]) -> tuple[Iterate, Scalar]:
+def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scalar = 1) -> tuple[Iterate, Scalar]:
     """The next iterate, and the fraction of the step that led to it."""
     penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that a short enough step is sure to be better
-    line = _Line(start=here.z, step=qp.step, penalty=penalty, to_beat=here.merit.cost + penalty * here.merit.violation)
+    to_beat = pull * here.merit.cost + penalty * here.merit.violation
+    line = _Line(start=here.z, step=qp.step, pull=pull, penalty=penalty, to_beat=to_beat)
     search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
     search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
     moved = search.taken > 0
@@ -43,7 +45,7 @@ def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any]) -> tuple[It
 
 def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
     trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
-    better = trial.cost + line.penalty * trial.violation <= line.to_beat * (1 + ROUND_OFF)
+    better = line.pull * trial.cost + line.penalty * trial.violation <= line.to_beat * (1 + ROUND_OFF)
     return _LineSearch(
         best=select(better, trial, search.best),
         taken=select(better, search.fraction, 0),

@@ -1,10 +1,11 @@
 """One constrained Gauss-Newton step: linearise the problem, and solve that QP in the way that suits its shape."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 
-from casmhe.graph.expressions import Vector
+from casmhe.graph.expressions import Scalar, Vector
 from casmhe.graph.records import record, zeros_like
 from casmhe.graph.tracing import block
 from casmhe.solvers.chain import linearise
@@ -22,13 +23,17 @@ class NewtonStep:
     uncertainty: Uncertainty
 
 
-def newton_step(z: Vector, problem: Problem[Any], multipliers: Vector | None = None) -> NewtonStep:
-    """With the `multipliers` of the step before, it allows for the limits' curvature."""
+def newton_step(z: Vector, problem: Problem[Any], multipliers: Vector | None = None, pull: Scalar = 1) -> NewtonStep:
+    """With the `multipliers` of the step before, it allows for the limits' curvature.
+
+    `pull` is a factor on the cost's slope. At 0, this is the shortest step that meets the hard limits.
+    """
     if not problem.has_noise:
         slopes = block(slopes_at)(z, problem, multipliers)
-        return NewtonStep(value=slopes.value, qp=solve_qp(Qp.of(slopes)), uncertainty=curvature_of(slopes))
-    value, chain, rows = block(linearise)(z, problem, multipliers)
-    qp, covariance = solve_staged_qp(chain, z, rows)
+        qp = solve_qp(replace(Qp.of(slopes), gradient=pull * slopes.gradient))
+        return NewtonStep(value=slopes.value, qp=qp, uncertainty=curvature_of(slopes))
+    value, chain, rows = block(linearise)(z, problem, multipliers, pull)
+    qp, covariance = solve_staged_qp(chain, pull * z, rows)
     return NewtonStep(value=value, qp=qp, uncertainty=covariance)
 
 

@@ -17,7 +17,8 @@ from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, Solution, Uncertaint
 from casmhe.solvers.stages import Problem
 
 UNLIMITED = 100  # steps allowed when the caller asks for convergence; it usually takes under ten
-REPAIRS = 8  # steps allowed past the limit, while a curved constraint is violated; each about squares the violation
+REPAIRS = 8  # steps allowed past the limit, while a curved constraint is violated
+RESTORING = 3  # the last of those ignore the cost, so that each about squares the violation however far the optimum is
 CONVERGED = 1e-9  # in `z`, which is of order 1: no further step follows a shorter one
 
 
@@ -63,21 +64,23 @@ class Rti:
 
     def _iterate(self, progress: Progress, problem: Problem[Any]) -> Progress:
         z = progress.last.z
-        newton = newton_step(z, problem, progress.multipliers)
+        curved = progress.multipliers is not None
+        pull = select(progress.iterations < self._wanted + REPAIRS - RESTORING, 1, 0)
+        newton = newton_step(z, problem, progress.multipliers, pull)
         qp, here = newton.qp, merit_of(newton.value)
-        last, taken = along_step(Iterate(z=z, merit=here), qp, problem)
+        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, pull)
 
         iterations = progress.iterations + 1
         unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED**2)
         unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE)
         # Only the first step's multipliers tell how much a curved limit bends the problem.
-        misled = all_of(progress.multipliers is not None, progress.iterations == 0, qp.pressure > 0, taken < 1)
+        misled = all_of(curved, progress.iterations == 0, qp.pressure > 0, taken < 1)
         return Progress(
             first=select(progress.iterations == 0, here, progress.first),
             last=last,
             obstacle=qp.obstacle,
             uncertainty=newton.uncertainty,
-            multipliers=None if progress.multipliers is None else qp.multipliers,
+            multipliers=qp.multipliers if curved else None,
             iterations=iterations,
             unfinished=any_of(misled, all_of(taken > 0, any_of(unconverged, unrepaired))),
         )
