@@ -5,8 +5,6 @@ takes it in standard deviations. Those may depend on the state, and are fixed al
 change them would seek out the states where noise comes cheap.
 """
 
-from dataclasses import replace
-
 import casadi as ca
 
 from casmhe.graph.expressions import Vector, zeros
@@ -45,18 +43,20 @@ def with_noise(window: Window, noise: Vector) -> Window:
     return window.with_entries(ca.vec(entries))
 
 
-def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
+def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
     """Where noise can keep `x` within its bounds, it starts out doing so: the model may not be defined beyond them."""
     dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
     spread = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
-    disturbed = lifting.disturbed(x, entry)
+    undisturbed = dynamics.advance(x, entry.interval)
+    disturbed = undisturbed + lifting.x_of(lifting.disturbance(entry.noise))
     wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
-    return spread, ca.densify(select(spread > 0, wanted / spread, 0))
+    w = ca.densify(select(spread > 0, wanted / spread, 0))
+    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(spread * w))), spread, w
 
 
-def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
-    spread, w = _noise_at(lifting, x, slot)
-    return ca.densify(lifting.disturbed(x, replace(lifting.entry(slot), noise=spread * w))), spread, w
+def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
+    _, spread, w = _crossed(lifting, x, slot)
+    return spread, w
 
 
 def _depends_on_state(lifting: Lifting, like: Slot) -> bool:

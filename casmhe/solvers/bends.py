@@ -12,14 +12,13 @@ import casadi as ca
 from casmhe.graph.expressions import Matrix, Vector, zeros
 from casmhe.graph.linalg import convex_root
 from casmhe.graph.records import record
-from casmhe.graph.tracing import symbols_like
 from casmhe.solvers.prices import BEND
 from casmhe.solvers.stages import Expansion, Law, Problem, Rows, constraints, parts
 
 
 @record
 class Bending:
-    """What one stage needs for it."""
+    """What one stage needs to work out the curvature of its limits."""
 
     multipliers: Vector  # of its hard rows, from the step before
     scale: Vector  # of the state
@@ -27,7 +26,7 @@ class Bending:
 
 def has_curved_limits(problem: Problem[Any]) -> bool:
     state = ca.SX.sym("state", problem.scale.numel())
-    limits = (rows for each in _rows_by_law(problem, state).values() for rows in each if rows.price.is_limit)
+    limits = (rows for law, data in problem.laws().items() for rows in law.rows(state, data) if rows.price.is_limit)
     return not all(ca.is_linear(rows.value, state) for rows in limits)
 
 
@@ -36,7 +35,8 @@ def bendings(problem: Problem[Any], multipliers: Vector | None) -> list[Bending 
     stages = problem.stages_of(problem.data)
     if multipliers is None:
         return [None] * len(stages)
-    rows_of = _rows_by_law(problem, ca.SX.sym("state", problem.scale.numel()))
+    state = ca.SX.sym("state", problem.scale.numel())
+    rows_of = {law: law.rows(state, data) for law, data in problem.laws().items()}
     hard = [(i, rows) for i, stage in enumerate(stages) for rows in rows_of[stage.law] if rows.price.hard]
     in_g = sorted(hard, key=lambda each: each[1].price.rank)
     shares: list[list[Vector]] = [[zeros(0)] for _ in stages]
@@ -53,7 +53,11 @@ def bent(law: Law, expansion: Expansion, data: Any, bending: Bending | None) -> 
 
 
 def bend_slope(law: Law, at: Vector, data: Any, bending: Bending | None) -> Matrix:
-    """A B for which B' B is the convex part of that curvature. A soft limit is its own multiplier."""
+    """A B for which B' B is the convex part of the sum of multiplier times Hessian over a stage's limits.
+
+    The Hessians are against the stage's state, `at` this value. A soft limit's multiplier is its violation. B has no
+    rows if the limits are linear, or without a `bending`.
+    """
     state = ca.SX.sym("state", at.numel())
     if bending is None:
         return ca.SX(0, state.numel())
@@ -68,8 +72,3 @@ def bend_slope(law: Law, at: Vector, data: Any, bending: Bending | None) -> Matr
     hessian = ca.substitute(ca.substitute(hessian, weights, multipliers), state, at)
     scale = ca.diag(bending.scale)
     return convex_root(scale @ hessian @ scale).T @ ca.diag(1 / bending.scale)
-
-
-def _rows_by_law(problem: Problem[Any], state: Vector) -> dict[Law, tuple[Rows, ...]]:
-    examples = {stage.law: stage.data for stage in problem.stages_of(problem.data)}
-    return {law: law.rows(state, symbols_like(ca.SX, data)) for law, data in examples.items()}

@@ -8,7 +8,6 @@ import casadi as ca
 
 from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Sparsity, Vector, zeros
 from casmhe.graph.records import record, shaped_like
-from casmhe.graph.tracing import symbols_like
 from casmhe.solvers.bends import Bending, bendings, bent
 from casmhe.solvers.stages import NO_STATE, Evaluation, Expansion, Law, Problem, Rows, constraints, ranked
 
@@ -122,7 +121,7 @@ def _slope_pattern(problem: Problem[Any]) -> Sparsity:
 def _on_symbols(problem: Problem[Any]) -> Iterator[tuple[Vector, Expansion]]:
     """Each kind of stage, with the symbols for the state before it and for its unknowns."""
     size = 0
-    for law, data in {stage.law: stage.data for stage in problem.stages_of(problem.data)}.items():
+    for law, data in problem.laws().items():
         before, unknowns = ca.SX.sym("before", size), ca.SX.sym("unknowns", law.unknowns)
-        yield ca.vertcat(before, unknowns), law.expanded(before, unknowns, symbols_like(ca.SX, data))
+        yield ca.vertcat(before, unknowns), law.expanded(before, unknowns, data)
         size = problem.scale.numel()

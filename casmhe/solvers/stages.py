@@ -17,7 +17,7 @@ import casadi as ca
 from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Matrix, Scalar, Vector, linearised, zeros
 from casmhe.graph.records import record
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import kernel, symbols_like
 from casmhe.solvers.prices import Price
 
 Data = TypeVar("Data")
@@ -126,6 +126,11 @@ class Problem(Generic[Data]):
         """Each stage with its part of `z`."""
         stages = self.stages_of(self.data)
         return zip(stages, parts(z, (stage.law.unknowns for stage in stages)), strict=True)
+
+    def laws(self) -> dict[Law, Any]:
+        """Each kind of stage in order, with SX symbols for its data."""
+        examples = {stage.law: stage.data for stage in self.stages_of(self.data)}
+        return {law: symbols_like(ca.SX, data) for law, data in examples.items()}
 
     def sizes(self) -> tuple[int, int]:
         """Of the start, and of the noise."""
