@@ -10,6 +10,7 @@ from casmhe.battery.curves import Curve
 from casmhe.errors import InputError, check_choice
 
 Timing = Literal["until_next_row", "up_to_row"]
+HysteresisLaw = Literal["lag", "play"]
 MAX_ACTIVATION_K = 20_000
 TYPICAL_OHMIC_K, TYPICAL_PAIR_K = 1700.0, 3800.0  # activations of lithium-ion cells, for where no data tells
 
@@ -35,9 +36,11 @@ class Hysteresis:
 
     half_width_v: Curve
     rate: float
+    law: HysteresisLaw = "lag"
 
     def __post_init__(self) -> None:
         check_positive(rate=self.rate)
+        check_choice("law", self.law, get_args(HysteresisLaw))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,7 @@ class Noise:
     load_share: float = 0.0  # from row to row, as a share of the ohmic drop
     step_share: float = 0.0  # from row to row, as a share of the change in that drop
     slow_v: float = 0.0  # error that lasts
+    resistance_share: float = 0.0  # of the resistances themselves, where no step of current showed them
 
     def __post_init__(self) -> None:
         check_positive(voltage_v=self.voltage_v)
@@ -68,8 +72,11 @@ class Cell:
         r0_ohm: The curve of the ohmic resistance at `reference_c`, in ohms.
         pairs: One to three RC pairs, fastest first. Each has the curve `r_ohm`, either `tau_s` or the curve `c_f`, and
             an `activation_k`.
-        noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share` and `slow_v`.
-        hysteresis: Its curve `half_width_v`, and its `rate` per unit of SOC. Default None.
+        noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share`, `slow_v` and
+            `resistance_share`.
+        ocv_std_v: The curve of how well the OCV is known, as a standard deviation in volts. Default None, for the
+            noise's `slow_v` at every SOC.
+        hysteresis: Its curve `half_width_v`, its `rate` per unit of SOC, and its `law`, 'lag' or 'play'. Default None.
         r0_activation_k: R0's activation energy over the gas constant, in kelvins. Default 0.0, for no effect of
             temperature.
         reference_c: The temperature at which the curves hold, in degrees Celsius. Default 25.0.
@@ -84,6 +91,7 @@ class Cell:
     r0_ohm: Curve
     pairs: tuple[Pair, ...]
     noise: Noise
+    ocv_std_v: Curve | None = None
     hysteresis: Hysteresis | None = None
     r0_activation_k: float = 0.0
     reference_c: float = 25.0
@@ -94,6 +102,7 @@ class Cell:
 
     def __post_init__(self) -> None:
         check_positive(capacity_ah=self.capacity_ah, ocv_v=self.ocv_v, r0_ohm=self.r0_ohm, efficiency=self.efficiency)
+        check_positive(ocv_std_v=self.ocv_std_v)
         check_choice("current_flows", self.current_flows, get_args(Timing))
         if not 1 <= len(self.pairs) <= 3:
             raise InputError(f"the cell has {len(self.pairs)} RC pairs; give one to three")

@@ -14,19 +14,18 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
-from casmhe.battery.cell import Cell
+from casmhe.battery.cell import Cell, HysteresisLaw
 from casmhe.battery.condensing import response_a, ripple_of
 from casmhe.battery.curves import Curve, Polynomial, Symbolic, bernstein_cubic, to_bernstein
+from casmhe.battery.hysteresis import Passage, passage, passed
 from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Array, Scalar, Vector, clip
-from casmhe.graph.logic import select
 from casmhe.graph.records import record
 from casmhe.mhe.lifting import SHORTEST_S
 from casmhe.mhe.system import Interval, PerInput
 
 KELVIN = 273.15
 EDGE = 1e-6  # of SOC: resistances are held constant from just outside [0, 1], which keeps the kink off the bounds
-FULL_SOC, EMPTY_SOC = 0.98, 0.02  # a cell beyond these can only have come from within
 
 
 def _exp(x: Any) -> Any:
@@ -41,17 +40,6 @@ def lag(dt_s: Any, tau_s: Any, target: Any) -> tuple[Any, Any]:
     """(decay, rise) in x' = decay x + rise, for a first-order lag towards a steady `target`."""
     decay = _exp(-dt_s / tau_s)
     return decay, (1 - decay) * target
-
-
-def hysteresis(rate: Any, soc_change: Any) -> tuple[Any, Any]:
-    """(decay, rise) of a lag, in charge instead of time, towards +1 on charge and -1 on discharge."""
-    direction = select(soc_change > 0, 1.0, -1.0)
-    return lag(direction * soc_change, 1 / rate, direction)
-
-
-def resting_hysteresis(soc: Any) -> Any:
-    """A full cell was charged last and an empty one discharged. In between there is no telling."""
-    return select(soc >= FULL_SOC, 1.0, select(soc <= EMPTY_SOC, -1.0, 0.0))
 
 
 def terminal_v(ocv_v: Any = 0, hysteresis_v: Any = 0, ohmic_v: Any = 0, pairs_v: Any = 0) -> Any:
@@ -84,6 +72,10 @@ class Condition:
     pair_factors: tuple[Scalar, ...] = (1, 1, 1)
     capacity_factor: Scalar = 1
     offset_a: Scalar = 0  # of the current sensor
+
+    def true_a(self, measured_a: Scalar) -> Scalar:
+        """Exactly 0 is no reading with an offset: it is an open switch, a dead band, or the guess for a gap."""
+        return measured_a - (measured_a != 0) * self.offset_a
 
 
 @record
@@ -126,10 +118,9 @@ class Circuit:
             for pair, r, c in shapes
         ]
         self.pair_count, self.has_hysteresis = len(cell.pairs), cell.hysteresis is not None
-        self._hysteresis_rate: Scalar = 1
-        if cell.hysteresis:
-            self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants)
-            self._hysteresis_rate = add(cell.hysteresis.rate)
+        self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants) if cell.hysteresis else None
+        self._hysteresis_rate: Scalar = add(cell.hysteresis.rate) if cell.hysteresis else 1
+        self._hysteresis_law: HysteresisLaw = cell.hysteresis.law if cell.hysteresis else "lag"
 
     def state(self, *, soc: Scalar, pair_v: tuple[Scalar, ...] = (), hysteresis: Scalar = 0) -> CircuitState:
         """A state with the parts that this cell has. By default the pairs are at rest."""
@@ -140,7 +131,7 @@ class Circuit:
     def advance(self, x: CircuitState, interval: Interval, condition: Condition) -> CircuitState:
         """Across one row; or, if the interval has a ripple, across all the rows that are condensed in it."""
         drive, dt_s, ripple = CellInput.of(interval.drive), interval.duration_s, ripple_of(interval)
-        current_a = drive.current_a - condition.offset_a
+        current_a = condition.true_a(drive.current_a)
         soc_per_as = self.efficiency / (3600 * self.capacity_ah * condition.capacity_factor)
         soc = x.soc - soc_per_as * current_a * dt_s  # (1a)
 
@@ -152,24 +143,29 @@ class Circuit:
             ripple_v = pair.r_ohm * response_a(ripple, dt_s, pair.tau_s) if ripple else 0
             pair_v.append(decay * voltage_v + rise_v + ripple_v)  # (1b)
 
-        decay, rise = self.hysteresis_step(interval)
-        hysteresis = None if x.hysteresis is None else decay * x.hysteresis + rise
+        hysteresis = None if x.hysteresis is None else self.hysteresis_after(x.hysteresis, interval)
         return CircuitState(soc=soc, pair_v=tuple(pair_v), hysteresis=hysteresis)
 
     def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
         return terminal_v(  # (1c)
             ocv_v=self.ocv_v(x.soc),
-            hysteresis_v=0 if x.hysteresis is None else self._half_width_v(_held(x.soc)) * x.hysteresis,
-            ohmic_v=self.r0_ohm(x.soc, u.temperature_c, condition) * (u.current_a - condition.offset_a),
+            hysteresis_v=0 if x.hysteresis is None else self.half_width_v(x.soc) * x.hysteresis,
+            ohmic_v=self.r0_ohm(x.soc, u.temperature_c, condition) * condition.true_a(u.current_a),
             pairs_v=sum(x.pair_v),
         )
 
-    def hysteresis_step(self, interval: Interval) -> tuple[Scalar, Scalar]:
-        """(decay, rise). It follows the measured charge, which no estimate changes, and so condenses exactly."""
+    def half_width_v(self, soc: Scalar) -> Scalar:
+        return self._half_width_v(_held(soc)) if self._half_width_v else 0
+
+    def hysteresis_after(self, hysteresis: Scalar, interval: Interval) -> Scalar:
+        """It follows the measured charge, which no estimate changes, and so condenses exactly."""
+        charge_as = CellInput.of(interval.drive).current_a * interval.duration_s
+        travel = -self._hysteresis_rate * charge_as / (3600 * self.capacity_ah)
         if ripple := ripple_of(interval):
-            return 1 - ripple.hysteresis_forgotten, ripple.hysteresis_gained
-        current_a = CellInput.of(interval.drive).current_a
-        return hysteresis(self._hysteresis_rate, -current_a * interval.duration_s / (3600 * self.capacity_ah))
+            way = Passage(kept=1 - ripple.hysteresis_forgotten, middle=ripple.hysteresis_gained)
+        else:
+            way = passage(self._hysteresis_law, travel)
+        return passed(self._hysteresis_law, hysteresis, way, travel)
 
     def r0_ohm(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> Scalar:
         soc = _held(soc)

@@ -10,6 +10,7 @@ from math import prod
 
 import casadi as ca
 
+from casmhe.battery.hysteresis import between_ends
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.layouts import Layout, blank
 from casmhe.graph.records import record
@@ -26,7 +27,7 @@ class Ripple:
     transform_as: Vector  # at each of RATES
     charge_moment_as2: Scalar  # the charge drawn, integrated over time; it gives the gap's mean SOC
     throughput_as: Scalar  # in and out alike
-    hysteresis_forgotten: Scalar  # over the gap, hysteresis' = (1 - forgotten) hysteresis + gained
+    hysteresis_forgotten: Scalar  # the gap takes a hysteresis of -1 or 1 to gained -+ (1 - forgotten)
     hysteresis_gained: Scalar
 
 
@@ -38,16 +39,13 @@ def ripple_of(interval: Interval) -> Ripple | None:
 
 
 class CurrentCondenser(Condenser):
-    def __init__(self, hysteresis_step: Callable[[Interval], tuple[Scalar, Scalar]]) -> None:
-        self._hysteresis_step = hysteresis_step
+    def __init__(self, hysteresis_after: Callable[[Scalar, Interval], Scalar]) -> None:
+        self._hysteresis_after = hysteresis_after
         self.names = [f"ripple_{tau_s}s_as" for tau_s in TIME_CONSTANTS_S] + list(vars(LAYOUT.like))[1:]
 
     def of_row(self, interval: Interval) -> Vector:
-        kept, gained = self._hysteresis_step(interval)
         throughput_as = ca.fabs(interval.drive[0]) * interval.duration_s
-        return LAYOUT.pack(
-            replace(LAYOUT.like, throughput_as=throughput_as, hysteresis_forgotten=1 - kept, hysteresis_gained=gained)
-        )
+        return LAYOUT.pack(self._with_hysteresis(replace(LAYOUT.like, throughput_as=throughput_as), interval))
 
     def joined(self, older: Interval, newer: Interval, mean_drive: PerInput) -> Vector:
         first, second, rates = ripple_of(older), ripple_of(newer), ca.DM(RATES)
@@ -59,15 +57,21 @@ class CurrentCondenser(Condenser):
             )
 
         carried_as2 = newer.duration_s * older.duration_s * older.drive[0]
-        both = Ripple(
+        both = replace(
+            first,
             transform_as=about_new_mean(newer, second)
             + ca.exp(-rates * newer.duration_s) * about_new_mean(older, first),
             charge_moment_as2=first.charge_moment_as2 + second.charge_moment_as2 + carried_as2,
             throughput_as=first.throughput_as + second.throughput_as,
-            hysteresis_forgotten=1 - (1 - first.hysteresis_forgotten) * (1 - second.hysteresis_forgotten),
-            hysteresis_gained=(1 - second.hysteresis_forgotten) * first.hysteresis_gained + second.hysteresis_gained,
         )
-        return LAYOUT.pack(both)
+        return LAYOUT.pack(self._with_hysteresis(both, newer))
+
+    def _with_hysteresis(self, ripple: Ripple, interval: Interval) -> Ripple:
+        """The ripple with its hysteresis carried on across `interval`."""
+        kept = 1 - ripple.hysteresis_forgotten
+        ends = (self._hysteresis_after(ripple.hysteresis_gained + side * kept, interval) for side in (-1, 1))
+        way = between_ends(*ends)
+        return replace(ripple, hysteresis_forgotten=1 - way.kept, hysteresis_gained=way.middle)
 
 
 def response_a(ripple: Ripple, duration_s: Scalar, tau_s: Scalar) -> Scalar:

@@ -49,9 +49,8 @@ class CubicDynamics(CellDynamics):
         super().__init__(cell)
         terms = [f"{curve}_{term}" for curve in CURVES for term in FREE_TERMS[free]]
         self._free, self.filed_terms = free, self.nominal if free == "all" else zeros(len(terms))
-        rates = CubicVariables(terms=zeros(len(terms)), state=self.state_blind_rate)
-        self.layout, self.variables = Layout(rates), [*terms, *by_name(rates.state)]
-        self.blind_rate = self.layout.pack(rates)
+        like = CubicVariables(terms=zeros(len(terms)), state=self.circuit.state(soc=0))
+        self.layout, self.variables = Layout(like), [*terms, *by_name(like.state)]
 
     def condition(self, x: PerVariable) -> Condition:
         terms = self.layout.unpack(x).terms

@@ -10,13 +10,15 @@ import numpy as np
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import CellInput, Circuit, CircuitState, Condition, by_name
 from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import Scalar, Vector, clip, linearised
+from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.layouts import Layout
 from casmhe.graph.records import leaves, record
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 
 MIDDLE_SOC = 0.5  # at which a curve is read while the SOC is unknown
 OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
+RESTING_HOURS = 30  # a current that would take longer to empty the cell is a rest
+KNEE_TOP_SOC = 0.2  # below this, the OCV falls away to empty
 FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
 BLIND_HYSTERESIS_S = 300  # in which an unknown 1C could carry the hysteresis to either side
 
@@ -29,6 +31,7 @@ class NoiseLevels:
     load_share: Scalar
     step_share: Scalar
     slow_v: Scalar
+    resistance_share: Scalar
 
 
 class CellDynamics(Dynamics):
@@ -47,10 +50,8 @@ class CellDynamics(Dynamics):
 
         pairs = circuit.pairs(MIDDLE_SOC, circuit.reference_c, Condition(cubics=ca.DM.ones(12)))
         self.pair_v_at_1c = tuple(pair.r_ohm * circuit.capacity_ah for pair in pairs)
-        # How fast an unknown current of 1C would move each state.
-        pair_rates = tuple(voltage_v / pair.tau_s for voltage_v, pair in zip(self.pair_v_at_1c, pairs, strict=True))
-        self.state_blind_rate = circuit.state(soc=1 / 3600, pair_v=pair_rates, hysteresis=1 / BLIND_HYSTERESIS_S)
-        self.fading_states = len(leaves(self.state_blind_rate)) - 2  # all but the paper's two
+        self._pair_taus_s = tuple(pair.tau_s for pair in pairs)
+        self.fading_states = len(leaves(circuit.state(soc=0))) - 2  # all but the paper's two
 
     def state(self, x: PerVariable) -> CircuitState:
         return self.layout.unpack(x).state
@@ -66,7 +67,17 @@ class CellDynamics(Dynamics):
         """The SOC's standard deviation, with what the estimator's own leaves out."""
 
     def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
-        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
+        return self.circuit_v(x, u)
+
+    def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
+        """Of an unknown current of 1C. A state that settles within the interval moves no further after that."""
+        pairs = zip(self.pair_v_at_1c, self._pair_taus_s, strict=True)
+        rates = self.circuit.state(
+            soc=1 / 3600,
+            pair_v=tuple(voltage_v / ca.fmax(tau_s, duration_s) for voltage_v, tau_s in pairs),
+            hysteresis=1 / ca.fmax(BLIND_HYSTERESIS_S, duration_s),
+        )
+        return self.with_state(zeros(self.layout.size), rates) ** 2 * doubt_s2
 
     def parameters(self, x: PerVariable) -> Vector:
         return self.condition(x).cubics
@@ -79,6 +90,21 @@ class CellDynamics(Dynamics):
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
+
+    def circuit_v(self, x: PerVariable, u: PerInput) -> PerOutput:
+        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
+
+    def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
+        """The drop across R0 and the pairs."""
+        return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
+
+    def knee_depth_v(self, x: PerVariable) -> Scalar:
+        top_v = self.rising_ocv_v[round(KNEE_TOP_SOC * (OCV_POINTS - 1))]
+        return ca.fmax(top_v - self.circuit.ocv_v(clip(self.state(x).soc, 0, 1)), 0)
+
+    def lost_capacity(self, x: PerVariable) -> Scalar:
+        """About its share of the file's."""
+        return ca.fmax(-ca.log(self.condition(x).capacity_factor), 0)
 
     def r0_ohm(self, x: PerVariable, u: PerInput) -> Scalar:
         return self.circuit.r0_ohm(self.state(x).soc, CellInput.of(u).temperature_c, self.condition(x))

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from casmhe.battery.circuit import resting_hysteresis
 from casmhe.battery.dynamics import MIDDLE_SOC, CellDynamics
+from casmhe.battery.hysteresis import resting_hysteresis
 from casmhe.graph.expressions import Scalar
 from casmhe.graph.logic import all_of, select
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable

@@ -4,17 +4,23 @@ import casadi as ca
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import CellInput
-from casmhe.battery.dynamics import CellDynamics
+from casmhe.battery.dynamics import RESTING_HOURS, CellDynamics
 from casmhe.graph.expressions import Flag, Scalar, clip
-from casmhe.graph.logic import all_of, not_, select
+from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.mhe.system import PerInput, PerOutput, PerVariable
-from casmhe.screening.sensors import Range, Sensors
+from casmhe.screening.sensors import GapEvidence, Range, Sensors
 
 MOST_C_RATE = 100  # beyond any cell's pulse rating
 COLDEST_C, HOTTEST_C = -60, 100  # beyond these lie the codes of a broken probe, such as -127
 LOWEST_OCV_SHARE, HIGHEST_OCV_SHARE = 0.25, 1.5  # of the OCV at empty and at full: no load moves the voltage so far
 BLIND_C_RATE = 2  # per root second: how fast an unread current may wander
 BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
+
+UNKNOWN_SOC_STD = 0.4
+GAP_STDS = 3.5  # a voltage so far from that of a rest shows that charge has flowed
+GAP_V = 0.01  # any cell relaxes by this much more than its circuit
+GAP_DROP_SHARE, GAP_KNEE_SHARE, GAP_AGED_V = 0.4, 0.1, 0.1  # more: of its drop, of the knee, and per lost capacity
+GAP_SLOPES_V = (0.02, 1.0)  # per unit of SOC: a plateau ends somewhere, and so does a knee
 
 OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
 END_SOC = 0.005  # an estimate so near a bound is at it
@@ -26,7 +32,9 @@ FAR_PAST_END = 2  # an overrun that says so at once
 
 
 class CellSensors(Sensors):
-    longest_step_s = 900.0  # a quarter of an hour at 1C is a quarter of the capacity
+    longest_step_s = 4500.0  # an hour, and room for jitter; in more, a whole cycle could pass between two rows
+    longest_pause_s = 900.0
+    least_step = 0.015
     longest_spike_s = 30.0  # a burst of interference is over by then
 
     def __init__(self, cell: Cell, dynamics: CellDynamics) -> None:
@@ -45,6 +53,33 @@ class CellSensors(Sensors):
 
     def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
         return self._dynamics.r0_ohm(x, u) * BLIND_C_RATE * self._one_c_a * ca.sqrt(unknown_for_s + BLIND_FLOOR_S)
+
+    def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
+        return self._dynamics.r0_ohm(x, u) * self._one_c_a
+
+    def holds_output(self, u: PerInput, previous_u: PerInput, load_is_steady: Flag) -> Flag:
+        """In a rest; and while a charger holds the voltage, which shows in a current that tapers."""
+        current_a, previous_a = CellInput.of(u).current_a, CellInput.of(previous_u).current_a
+        resting = ca.fmax(ca.fabs(current_a), ca.fabs(previous_a)) < self._one_c_a / RESTING_HOURS
+        return any_of(resting, all_of(previous_a < current_a, current_a < 0, not_(load_is_steady)))
+
+    def after_gap(self, x: PerVariable, variance: PerVariable, u: PerInput, y: PerOutput) -> GapEvidence:
+        dynamics, noise = self._dynamics, self._dynamics.noise
+        knee_v, slope_v = dynamics.knee_depth_v(x), ca.fmax(dynamics.ocv_slope_v(x), GAP_SLOPES_V[0])
+        causes_v = ca.vertcat(
+            noise.voltage_v,
+            noise.slow_v,
+            GAP_V,
+            ca.hypot(GAP_DROP_SHARE, noise.resistance_share) * dynamics.overpotential_v(x, u),
+            GAP_KNEE_SHARE * knee_v,
+            GAP_AGED_V * dynamics.lost_capacity(x),
+            dynamics.circuit.half_width_v(dynamics.state(x).soc),
+            ca.fmin(slope_v, GAP_SLOPES_V[1]) * ca.sqrt(dynamics.state(variance).soc),
+        )
+        std_v, rise_v = ca.norm_2(causes_v), y - dynamics.circuit_v(x, u)
+        unexplained_v = rise_v - clip(rise_v, 0, knee_v)  # a rest may climb back up the knee
+        explained = all_of(y > 0, ca.fabs(unexplained_v) <= GAP_STDS * std_v)
+        return GapEvidence(disturbed=not_(explained), unseen_s=3600 * ca.fmin(std_v / slope_v, UNKNOWN_SOC_STD))
 
     def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         dynamics = self._dynamics

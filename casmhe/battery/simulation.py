@@ -7,7 +7,8 @@ import casadi as ca
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.circuit import CellInput, Circuit, resting_hysteresis
+from casmhe.battery.circuit import CellInput, Circuit
+from casmhe.battery.hysteresis import resting_hysteresis
 from casmhe.battery.log import Log, steps_s
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.graph.constants import Constants

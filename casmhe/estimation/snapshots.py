@@ -40,9 +40,10 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
 def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array | None:
     """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
+    unlearned = {"habits": to_plain(like.watch.habits, axes)}  # states from before release 0.3.0 have none
     try:
         state = State(
-            watch=from_plain(like.watch, memory["screening"], axes),
+            watch=from_plain(like.watch, unlearned | memory["screening"], axes),
             belief=from_plain(like.belief, memory["belief"], axes),
             memory=_memory_from_plain(step, memory, snapshot.inputs),
         )

@@ -14,7 +14,7 @@ from casmhe.battery.paper_cell import PAPER, PAPER_GUESS
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds keys to version 1, each with a default
 PAPER_CELLS = {"paper": PAPER, "paper-guess": PAPER_GUESS}
 
 

@@ -130,7 +130,8 @@ class Fixed(ArrivalCost[FixedPrior]):
 
     def _centred(self, prior: FixedPrior) -> FixedPrior:
         share = self.tuning.share
-        variance = self.first_guess.settled_std**2 / self.tuning.weight + self.dynamics.blind_variance(prior.doubt_s2)
+        blind = self.dynamics.blind_variance(prior.doubt_s2, 0)
+        variance = self.first_guess.settled_std**2 / self.tuning.weight + blind
         return replace(
             prior,
             mean=select(prior.has_absorbed, prior.warm_start, prior.mean),

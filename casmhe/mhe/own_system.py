@@ -48,7 +48,6 @@ class ModelDynamics(Dynamics):
         self._drift = stacked(*(constants.add(v.drift) if v.drift else 0 for v in self.free.values()))
         self._noise = constants.add(list(entries.outputs.values()))
         self.guess = constants.add([variable.guess for variable in self.free.values()])
-        self.blind_rate = zeros(len(self.free))
 
         self._known = [*everything, *self.inputs]
         self._guards: list[Guarded] = []

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 import casadi as ca
 
 from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import Flag, Scalar, Vector, clip
+from casmhe.graph.expressions import Flag, Scalar, Vector, clip, zeros
 from casmhe.graph.layouts import Along, Axes
 from casmhe.graph.records import record
 
@@ -54,7 +54,6 @@ class Dynamics(ABC):
     bounds: dict[str, tuple[float, float]]
     constants: Constants
     nominal: Vector  # the constants that stand for the `parameters` while they are not free
-    blind_rate: PerVariable  # how each standard deviation grows per second in which the input is unknown
     fading_states = 0  # how many die out by themselves, and so need no samples of their own
     ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
     keeps_every_reading = False  # also those between two samples
@@ -100,12 +99,13 @@ class Dynamics(ABC):
     def axes(self) -> Axes:
         return {"variables": self.variables, "inputs": self.inputs, "outputs": self.outputs}
 
-    def blind_variance(self, doubt_s2: Scalar) -> PerVariable:
-        return self.blind_rate**2 * doubt_s2
+    def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
+        """What an unknown input adds over an interval."""
+        return zeros(len(self.variables))
 
     def noise_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
         """All that an interval adds. A variable that never has any should get a plain 0."""
-        return self.process_variance(x, interval) + self.blind_variance(interval.doubt_s2)
+        return self.process_variance(x, interval) + self.blind_variance(interval.doubt_s2, interval.duration_s)
 
     def clipped(self, x: PerVariable) -> PerVariable:
         entries = zip(self.variables, ca.vertsplit(x), strict=True)
@@ -134,6 +134,10 @@ class FirstGuess(ABC):
     def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
         """`std`, given what the first row tells."""
         return self.std
+
+    def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
+        """The spread about `mean_after`. `first_std` is what a first row would get."""
+        return first_std
 
     def rules_out(self, x: PerVariable) -> Flag:
         """Whether an estimate is past believing."""

@@ -16,7 +16,7 @@ def is_changed(change: Any, load: Any) -> Flag:
     return change > STEADY_SHARE + RIPPLE_SHARE * load
 
 
-def is_gap(step_s: Any, usual_step_s: Any, load_changed: Flag, longest_step_s: float) -> Flag:
-    """A slow logger is no gap: a step is believed if it is usual, or if it shows the same load on both sides."""
+def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float) -> Flag:
+    """A slow logger is no gap: a step is believed if it is usual, or if nothing is likely to have happened in it."""
     sudden = all_of(step_s > SHORTEST_GAP_S, step_s > SUDDEN_RATIO * usual_step_s)
-    return any_of(step_s > longest_step_s, all_of(sudden, load_changed))
+    return any_of(step_s > longest_step_s, all_of(sudden, eventful))

@@ -1,5 +1,7 @@
 """The input at a row, and since the last, as far as it is known."""
 
+from dataclasses import replace
+
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar
@@ -9,10 +11,13 @@ from casmhe.mhe.system import Interval, PerInput
 from casmhe.screening.clock import LONGEST_STEP_S
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.gaps import SHORTEST_GAP_S, is_changed, is_gap
-from casmhe.screening.sensors import Sensors
+from casmhe.screening.habits import Habits, after_reading, uncounted_s2
+from casmhe.screening.sensors import GapEvidence, Sensors
 
 FRESH_INPUT_S = 3  # a load seldom changes within this, so outputs are still used, with less weight
-RESOLVED_S = 1.5  # over a longer step than a usual logger's, rows may miss what the load did between them
+RUN_ON_S = 100  # into a gap that is otherwise a rest, the load on either side may have reached this far
+DISTURBED_CHANCE = 0.005  # that a gap hides a load although the outputs after it show none
+FAR_MOVED_S = 360  # of unknown load: the model is then too far from where the window has linearised it
 
 
 @record
@@ -26,6 +31,9 @@ class Load:
     u: PerInput
     previous_u: PerInput
     interval: Interval  # since the previous row
+    change: Scalar  # of the load, as a share of the usual load
+    size: Scalar  # the larger of its two values, likewise
+    gap: Flag
     stale: Flag  # `u` is too old a guess to explain this row's outputs
     breaks_window: Flag  # so much input was missed that earlier rows no longer bear on this one
     faults: Scalar
@@ -34,12 +42,14 @@ class Load:
 def watch_load(
     sensors: Sensors,
     last: LastInput,
+    habits: Habits,
     reading: PerInput,
     step_s: Scalar,
     usual_step_s: Scalar,
     stuck: Flag,
     started: Flag,
-) -> tuple[LastInput, Load]:
+) -> tuple[LastInput, Habits, Load]:
+    """A gap is taken as a rest, or as a steady load if both its ends show the same. `judged` puts that to the test."""
     read = sensors.input_range.holds(reading)
     missing = any_entry(not_(any_of(read, sensors.optional)))
     absurd_optional = any_entry(all_of(sensors.optional, sensors.input_range.excludes(reading)))
@@ -50,29 +60,46 @@ def watch_load(
     u = select(stuck, sensors.idle(u), u)
     previous_u = select(started, last.u, u)
 
-    change, previous_load = _shares_of_usual_load(sensors, u, previous_u)
+    change, previous_load = _share(sensors, u - previous_u), _share(sensors, previous_u)
+    size, changed = ca.fmax(_share(sensors, u), previous_load), is_changed(change, previous_load)
     usual_step_s = select(usual_step_s > 0, usual_step_s, LONGEST_STEP_S)  # a log's first step is never sudden
-    gap = is_gap(step_s, usual_step_s, is_changed(change, previous_load), sensors.longest_step_s)
-    unknown_for_s = select(any_of(unknown, gap), last.unknown_for_s + step_s, 0)
-    # The load changed at some time within the step, which is as if the usual load were unknown for this long.
-    unresolved_s = select(gap, 0, change * ca.fmax(step_s - RESOLVED_S, 0) / 2)
+    gap = is_gap(step_s, usual_step_s, any_of(changed, step_s > sensors.longest_pause_s), sensors.longest_step_s)
+    idle = all_of(gap, any_of(changed, step_s > sensors.longest_step_s))
+
+    was_read = not_(any_of(unknown, gap, sensors.usual_load is None))
+    learned = after_reading(habits, _share(sensors, u), step_s, was_read)
+    unknown_for_s = select(unknown, last.unknown_for_s + step_s, 0)
+    run_on_s = select(idle, size * ca.fmin(step_s, RUN_ON_S) / 2, 0)
+    uncounted = select(gap, run_on_s**2, uncounted_s2(habits, learned, change, step_s))
     load = Load(
         u=u,
         previous_u=previous_u,
         interval=Interval(
             duration_s=step_s,
-            drive=select(gap, sensors.idle(previous_u), select(sensors.holds_input, previous_u, u)),
-            doubt_s2=ca.fmax(unknown_for_s**2 - last.unknown_for_s**2, unresolved_s**2),
+            drive=select(idle, sensors.idle(previous_u), select(sensors.holds_input, previous_u, u)),
+            doubt_s2=ca.fmax(unknown_for_s**2 - last.unknown_for_s**2, uncounted),
         ),
+        change=change,
+        size=size,
+        gap=gap,
         stale=all_of(unknown, any_of(stuck, not_(started), unknown_for_s > FRESH_INPUT_S)),
-        breaks_window=any_of(gap, all_of(not_(unknown), last.unknown_for_s > SHORTEST_GAP_S)),
+        breaks_window=all_of(not_(unknown), last.unknown_for_s > SHORTEST_GAP_S),
         faults=marks({Fault.GAP: gap, Fault.MISSING_INPUT: missing, Fault.BAD_OPTIONAL: absurd_optional}),
     )
-    return LastInput(u=u, unknown_for_s=select(unknown, unknown_for_s, 0)), load
+    return LastInput(u=u, unknown_for_s=unknown_for_s), learned, load
 
 
-def _shares_of_usual_load(sensors: Sensors, u: PerInput, previous_u: PerInput) -> tuple[Scalar, Scalar]:
-    """The change of the load, and the previous load."""
-    if sensors.usual_load is None:
-        return 0, 0
-    return ca.fabs(u[0] - previous_u[0]) / sensors.usual_load, ca.fabs(previous_u[0]) / sensors.usual_load
+def judged(load: Load, evidence: GapEvidence) -> Load:
+    """With the doubt that the outputs leave about a gap. Any other load is returned as it is."""
+    step_s, disturbed = load.interval.duration_s, all_of(load.gap, evidence.disturbed)
+    hidden_s2 = select(disturbed, step_s**2, DISTURBED_CHANCE * ca.fmin(step_s, evidence.unseen_s) ** 2)
+    return replace(
+        load,
+        interval=replace(load.interval, doubt_s2=load.interval.doubt_s2 + select(load.gap, hidden_s2, 0)),
+        breaks_window=any_of(load.breaks_window, all_of(disturbed, step_s > FAR_MOVED_S)),
+    )
+
+
+def _share(sensors: Sensors, u: PerInput) -> Scalar:
+    """The size of the load, as a share of the usual one. 0 for a model without a load."""
+    return 0 if sensors.usual_load is None else ca.fabs(u[0]) / sensors.usual_load

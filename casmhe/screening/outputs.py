@@ -57,7 +57,8 @@ class Expectation:
     previous: Point
     step_s: Scalar
     blind_std: PerOutput  # what an unknown input adds to each output's noise
-    has_history: Flag  # false if the window opens at this row
+    has_history: Flag  # false after a gap, and if the window opens at this row
+    may_stay_put: Flag  # so outputs that do are no sign of a stuck sensor
 
 
 @record
@@ -122,7 +123,7 @@ def _watch_standstill(
     repeats = select(usable, select(same, last.repeats + 1, 0), last.repeats)
     not_seen_to_move = any_of(same, all_of(expected.has_history, not_(usable)))
     change = fit - dynamics.measure(expected.previous.x, expected.previous.u)
-    expected_change = select(not_seen_to_move, last.expected_change + change, 0)
+    expected_change = select(all_of(not_seen_to_move, not_(expected.may_stay_put)), last.expected_change + change, 0)
     overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * noise)
     return Standstill(
         value=select(all_of(usable, not_(same)), y, last.value),

@@ -33,18 +33,18 @@ def predict(
     sensors: Sensors,
     first_guess: FirstGuess,
     last: Belief,
+    advanced: PerVariable,
     last_overrun: Scalar,
     load: Load,
     y: PerOutput,
     hint: Scalar,
     started: Flag,
 ) -> Prediction:
-    """`y` is NaN where it is missing. It bears on the mean only where that starts anew."""
+    """`advanced` is the last mean, carried across the interval. `y` bears on it only where it starts anew."""
     dynamics, interval = sensors.dynamics, load.interval
-    advanced = dynamics.advance(last.mean, interval)
     pushed = last_overrun + sensors.overrun(last.mean, advanced, load.u, y) - interval.duration_s / OVERRUN_FADES_S
     overrun = select(started, clip(pushed, 0, MOST_OVERRUN), 0)
-    # Past a bound the model is wrong, so what it learned on the way there is dropped on the way back.
+    # Past a bound the model is wrong, so its state is sought anew on the way back.
     back_from_end = all_of(last_overrun > PAST_END, overrun <= PAST_END)
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
     restarted = all_of(started, any_of(last.lost, broken, back_from_end, first_guess.rules_out(last.mean)))
@@ -52,12 +52,14 @@ def predict(
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(hint, load.u, y))
     mean, widest = select(anew, guess, dynamics.clipped(advanced)), first_guess.std**2
-    grown = last.variance + dynamics.process_variance(last.mean, interval) + dynamics.blind_variance(interval.doubt_s2)
+    grown = last.variance + dynamics.noise_variance(last.mean, interval)
     variance = ca.fmin(grown, ca.fmax(widest, last.variance))  # time alone leaves no less known than at the start
     seed = first_guess.seed(mean, ca.sqrt(select(anew, widest, variance)), load.u, y)
+    first_std = first_guess.std_given(mean, seed, load.u)
+    std_anew = select(started, first_guess.std_after(last.mean, ca.sqrt(last.variance), first_std), first_std)
     return Prediction(
         mean=mean,
-        variance=select(anew, first_guess.std_given(mean, seed, load.u) ** 2, variance),
+        variance=select(anew, std_anew**2, variance),
         seed=seed,
         overrun=select(all_of(anew, overrun <= PAST_END), 0, overrun),
         anew=anew,

@@ -8,11 +8,12 @@ import casadi as ca
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
 from casmhe.graph.records import record
-from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, Point
+from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable, Point
 from casmhe.mhe.updating import Belief, Entry, Observation, Reading
 from casmhe.screening.clock import Clock, watch_clock
 from casmhe.screening.faults import Fault, marks
-from casmhe.screening.load import LastInput, watch_load
+from casmhe.screening.habits import Habits, after_output, unexplained_load
+from casmhe.screening.load import LastInput, Load, judged, watch_load
 from casmhe.screening.outputs import Expectation, OutputWatch, watch_outputs
 from casmhe.screening.prediction import predict
 from casmhe.screening.sensors import Sensors
@@ -37,6 +38,7 @@ class Watch:
     must_reopen: Flag  # the estimate was loaded without its window
     clock: Clock
     last_input: LastInput
+    habits: Habits
     swings: Swings
     overrun: Scalar
     outputs: OutputWatch
@@ -55,24 +57,29 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, watch.outputs.mean_square_error))
     swings = watch_swings(sensors, watch.swings, row.u, row.y, scatter[0], started)
-    last_input, load = watch_load(
-        sensors, watch.last_input, row.u, tick.step_s, watch.clock.usual_step_s, swings.stuck, started
+    last_input, habits, load = watch_load(
+        sensors, watch.last_input, watch.habits, row.u, tick.step_s, watch.clock.usual_step_s, swings.stuck, started
     )
 
     read = sensors.output_range.holds(row.y)
     y = select(read, row.y, math.nan)
-    predicted = predict(sensors, first_guess, last, watch.overrun, load, y, row.hint, started)
+    advanced = dynamics.advance(last.mean, load.interval)
+    load = judged(load, sensors.after_gap(dynamics.clipped(advanced), last.variance, load.u, y))
+    predicted = predict(sensors, first_guess, last, advanced, watch.overrun, load, y, row.hint, started)
     opens_window = any_of(predicted.anew, load.breaks_window, watch.must_reopen)
+    usable = all_of(read, not_(load.stale), not_(predicted.past_end))
+    has_history = not_(any_of(opens_window, load.gap))
 
+    habits, averaged_std = _watch_averaging(sensors, habits, load, predicted.mean, y, all_of(usable[0], has_history))
     expected = Expectation(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
         previous=Point(x=select(opens_window, predicted.mean, last.mean), u=load.previous_u),
         step_s=tick.step_s,
-        blind_std=sensors.blind_std(predicted.mean, load.u, last_input.unknown_for_s),
-        has_history=not_(opens_window),
+        blind_std=sensors.blind_std(predicted.mean, load.u, last_input.unknown_for_s) + averaged_std,
+        has_history=has_history,
+        may_stay_put=sensors.holds_output(load.u, load.previous_u, swings.steady_load == watch.swings.steady_load),
     )
-    usable = all_of(read, not_(load.stale), not_(predicted.past_end))
     outputs, finding = watch_outputs(sensors, watch.outputs, row.y, usable, expected)
 
     std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, tick.step_s)
@@ -102,8 +109,21 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
         must_reopen=False,
         clock=clock,
         last_input=last_input,
+        habits=habits,
         swings=swings,
         overrun=predicted.overrun,
         outputs=outputs,
     )
     return after, Screened(observation=observation, faults=tick.faults + load.faults + finding.faults + marks(seen))
+
+
+def _watch_averaging(
+    sensors: Sensors, habits: Habits, load: Load, x: PerVariable, y: PerOutput, comparable: Flag
+) -> tuple[Habits, Scalar]:
+    """Also gives the noise that a load which is only a mean adds to the output."""
+    if sensors.usual_load is None:
+        return habits, 0
+    per_load, step_s = sensors.output_per_load(x, load.u), load.interval.duration_s
+    error = (y - sensors.dynamics.measure(x, load.u))[0]
+    habits = select(comparable, after_output(habits, error, per_load * load.change, sensors.least_step, step_s), habits)
+    return habits, select(load.gap, 0, per_load * unexplained_load(habits, load.size, load.change, step_s))

@@ -29,13 +29,23 @@ class Range:
         return any_of(readings < self.lowest, readings > self.highest)
 
 
+@record
+class GapEvidence:
+    """What the outputs after a gap say of it."""
+
+    disturbed: Flag  # something has happened that the assumed input does not explain
+    unseen_s: Scalar  # for how long the usual load could have acted without showing
+
+
 class Sensors:
     """As it stands this serves any model, by assuming little. `battery.instruments` refines it for a cell."""
 
     holds_input: Flag = True  # a row's input acts until the next row; if not, it acted up to its own
     longest_step_s = math.inf  # a longer step is always a gap in the data
+    longest_pause_s = math.inf  # so is a sudden one that is longer than this, though the load is the same after it
     longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
     usual_load: Scalar | None = None  # the size of the first input, if that is a load without which the output is calm
+    least_step: Scalar = 1  # of the first output, to stand clear of the model's error
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
@@ -52,6 +62,18 @@ class Sensors:
     def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
         """The standard deviation that each output gains while the input is unknown."""
         return select(unknown_for_s > 0, WORTHLESS, 0) * self.dynamics.output_std(x, u, u)
+
+    def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
+        """How far the usual load moves the first output at once."""
+        return 0
+
+    def holds_output(self, u: PerInput, previous_u: PerInput, load_is_steady: Flag) -> Flag:
+        """Whether it is natural for the outputs to stay put, whatever the model expects."""
+        return False
+
+    def after_gap(self, x: PerVariable, variance: PerVariable, u: PerInput, y: PerOutput) -> GapEvidence:
+        """`x` has crossed the gap with the assumed input. `y` is NaN where it is missing."""
+        return GapEvidence(disturbed=True, unseen_s=0)
 
     def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""

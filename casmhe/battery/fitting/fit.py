@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casmhe.battery import datasheet
 from casmhe.battery.cell import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.battery.curves import Spline
 from casmhe.battery.fitting import noise
+from casmhe.battery.fitting.holding_out import ocv_std_v
 from casmhe.battery.fitting.regression import Regression
 from casmhe.battery.fitting.rows import Rows, prepare
 from casmhe.battery.fitting.structure import choose
@@ -19,6 +21,7 @@ from casmhe.graph.expressions import Array
 
 REGRESSION_ROWS = 12_000
 LEAST_SOC_SPAN = 0.05
+GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
 POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
 
 
@@ -59,6 +62,13 @@ def fit_cell(
         raise InputError("no log has a temperature, so its effect cannot be fitted; add one, or drop --temperature")
     reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
 
+    guessed = all(np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared)
+    if guessed and pairs is None:
+        pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
+
+    if hysteresis is None and not any(_has_a_charge(rows) for rows in prepared):
+        hysteresis = False  # it could only stand in for errors of the OCV
+
     regression = Regression(prepared, capacity_ah, reference_c)
     thermal = bool(measured) and temperature is not False
     shape = choose(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
@@ -68,14 +78,20 @@ def fit_cell(
     source = "fitted to " + ", ".join(log.name for log in logs)
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
-    cell = replace(cell, noise=noise.learn(prepared, models))
+    cell = replace(cell, noise=noise.learn(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, shape))
     if cell.noise.slow_v > POOR_V:
         message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
         warnings.warn(message, CasmheWarning, stacklevel=3)
-    if all(np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared):
+    if guessed:
+        typical = replace(datasheet.NOISE, voltage_v=cell.noise.voltage_v, resistance_share=GUESSED_SHARE)
+        cell = replace(cell, noise=typical)
         message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
         warnings.warn(message, CasmheWarning, stacklevel=3)
     return Fit(cell, prepared, [model["voltage_v"] for model in models])
+
+
+def _has_a_charge(rows: Rows) -> bool:
+    return bool(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > LEAST_SOC_SPAN)
 
 
 def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: float) -> Cell:
@@ -85,5 +101,5 @@ def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: f
         capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=Noise(voltage_v=1)
     )
     if "rate" in shape:
-        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"]))
+        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"], law="play"))
     return replace(cell, r0_activation_k=shape.get("r0_k", 0.0))

@@ -4,26 +4,31 @@ The curves are B-splines. Positive coefficients make a positive curve, and risin
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
+from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from casmhe.battery import circuit
 from casmhe.battery.curves import Spline
-from casmhe.battery.fitting.rows import Rows
+from casmhe.battery.fitting.rows import Rows, follow
+from casmhe.battery.hysteresis import play_along
 from casmhe.graph.expressions import Array
 
 OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
 KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])
+WIDTH_KNOTS = np.r_[0, 0.02, 0.05, np.linspace(0.1, 0.9, 9), 0.95, 0.98, 1]
 LEAST_SLOPE_V = 0.005
 TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
 LEAST_V = 0.001
+SLOWEST_C_RATE = 0.05  # with no faster log than this, the resistances are simply the typical ones
 # Penalties, as volts of error per unit: on a bend of the OCV, on its slope where no data is, on a curve's steps, and
 # on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
 BEND, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
+WIDTH_STEP=0.2
 
 
 class Basis:
@@ -43,15 +48,26 @@ class Basis:
         return Spline(*(tuple(float(f"{x:.8g}") for x in column) for column in points))
 
 
-OCV, CURVE = Basis(OCV_KNOTS, 3), Basis(KNOTS, 2)
+OCV, CURVE, WIDTH = Basis(OCV_KNOTS, 3), Basis(KNOTS, 2), Basis(WIDTH_KNOTS, 2)
 # The OCV's unknowns are its first value and its slopes, so that "rising" is a bound.
 _FROM_SLOPES = np.tril(np.tile(np.r_[1, np.diff(OCV.sites)], (OCV.size, 1)))
 
 
-def follow(a: Array, b: Array) -> Array:
-    """x[k] = a[k] x[k - 1] + b[k] for each column of b, as a bidiagonal solve."""
-    bands = np.vstack([np.ones_like(a), -np.roll(a, -1)])
-    return np.asarray(lapack.dtbtrs(bands, b.reshape(len(a), -1), uplo="L", diag="U")[0])
+@dataclass(frozen=True)
+class _System:
+    """Least |matrix unknowns - wanted|, with unknowns >= least. The rows of `design` come first, weighted."""
+
+    sizes: dict[str, int]  # how many unknowns each curve has
+    design: Array
+    matrix: Array
+    wanted: Array
+    least: Array
+
+    def solution(self, gram: Array, moment: Array) -> Array:
+        """From the normal equations of some or all of the rows."""
+        upper = cholesky(gram + 1e-13 * np.eye(len(gram)))
+        right = solve_triangular(upper, moment - gram @ self.least, trans="T")
+        return np.asarray(self.least + nnls(upper, right, maxiter=100 * len(gram))[0])
 
 
 class Regression:
@@ -62,8 +78,13 @@ class Regression:
         self._bases = [np.asfortranarray(CURVE(rows.soc)) for rows in logs]
         self.voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
         self.weight = np.concatenate([rows.weight for rows in logs]) / len(logs)
+        least_calm = min(np.average(rows.calm, weights=rows.weight) for rows in logs)
+        self.calm = np.concatenate([rows.calm for rows in logs]) / least_calm  # so the penalties outweigh no log
         self.trust = np.ones_like(self.weight)
-        soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
+        self.soc = soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
+        # A slow log cannot tell resistance from hysteresis, which is by far the likelier cause of a gap in it.
+        peak_c = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
+        self._distance = DISTANCE / np.clip(peak_c, SLOWEST_C_RATE, 1) ** 2
         self._seen = (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
         middle = soc > np.percentile(soc, 15)
         self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
@@ -72,24 +93,41 @@ class Regression:
 
     def solve(self, shape: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
         """The curves, the voltage errors, and the weighted residuals with the penalties."""
+        system = self._system(shape)
+        unknowns = system.solution(system.matrix.T @ system.matrix, system.matrix.T @ system.wanted)
+        parts = dict(zip(system.sizes, np.split(unknowns, np.cumsum(list(system.sizes.values()))[:-1]), strict=True))
+        curves = {"ocv": OCV.spline(_FROM_SLOPES @ parts.pop("ocv"))}
+        for name, part in parts.items():
+            curves[name] = WIDTH.spline(part) if name == "hysteresis" else CURVE.spline(part / self._capacity_ah)
+        return curves, self.voltage_v - system.design @ unknowns, system.matrix @ unknowns - system.wanted
+
+    def held_out_errors_v(self, shape: Mapping[str, float], fold: Array) -> Array:
+        """Each row's error under the curves that are fitted without the rows of its fold."""
+        system, errors_v = self._system(shape), np.zeros(len(fold))
+        gram, moment = system.matrix.T @ system.matrix, system.matrix.T @ system.wanted
+        for each in np.unique(fold):
+            out = np.flatnonzero(fold == each)
+            rows = system.matrix[out]
+            unknowns = system.solution(gram - rows.T @ rows, moment - rows.T @ system.wanted[out])
+            errors_v[out] = self.voltage_v[out] - system.design[out] @ unknowns
+        return errors_v
+
+    def _system(self, shape: Mapping[str, float]) -> _System:
         pairs = [name for name in ("r1", "r2", "r3") if f"{name}_s" in shape]
         blocks = {"ocv": self._block("ocv", 0, 0), "r0": self._block("r0", 0, shape.get("r0_k", 0))}
         blocks |= {name: self._block("pair", shape[f"{name}_s"], shape.get(f"{name}_k", 0)) for name in pairs}
         if "rate" in shape:
             blocks["hysteresis"] = self._block("hysteresis", shape["rate"], 0)
-        stiff = {"hysteresis", *pairs[1:][-1:]}
-        design, scale = np.hstack(list(blocks.values())), np.sqrt(self.weight * self.trust)
+        stiff = pairs[1:][-1:]
+        design, scale = np.hstack(list(blocks.values())), np.sqrt(self.weight * self.calm * self.trust)
         penalties, targets, least = zip(*(self._prior(name, name in stiff) for name in blocks), strict=True)
-        matrix = np.vstack([design * scale[:, None], block_diag(*penalties)])
-        wanted, floor = np.concatenate([self.voltage_v * scale, *targets]), np.concatenate(least)
-        upper = cholesky(matrix.T @ matrix + 1e-14 * np.eye(len(floor)))
-        right = solve_triangular(upper, matrix.T @ (wanted - matrix @ floor), trans="T")
-        unknowns = floor + nnls(upper, right, maxiter=100 * len(floor))[0]
-        parts = dict(zip(blocks, np.split(unknowns, np.cumsum([len(x) for x in least])[:-1]), strict=True))
-        curves = {"ocv": OCV.spline(_FROM_SLOPES @ parts.pop("ocv"))}
-        for name, part in parts.items():
-            curves[name] = CURVE.spline(part if name == "hysteresis" else part / self._capacity_ah)
-        return curves, self.voltage_v - design @ unknowns, matrix @ unknowns - wanted
+        return _System(
+            sizes={name: block.shape[1] for name, block in blocks.items()},
+            design=design,
+            matrix=np.vstack([design * scale[:, None], block_diag(*penalties)]),
+            wanted=np.concatenate([self.voltage_v * scale, *targets]),
+            least=np.concatenate(least),
+        )
 
     def _prior(self, name: str, stiff: bool) -> tuple[Array, Array, Array]:
         """Penalty rows in volts, their targets, and lower bounds. Resistances are in volts at 1C."""
@@ -99,10 +137,14 @@ class Regression:
             bends = BEND * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
             targets = np.r_[np.zeros(len(bends)), unseen.sum(axis=1) * self._usual_slope]
             return np.vstack([bends, unseen]), targets, np.full(OCV.size, LEAST_SLOPE_V)
-        eye, typical = np.eye(CURVE.size), 0 if name == "hysteresis" else TYPICAL_V
-        rows = np.vstack([(STIFF_STEP if stiff else STEP) * np.diff(eye, axis=0), DISTANCE * eye])
-        targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, DISTANCE * typical)]
-        return rows, targets, np.full(CURVE.size, LEAST_V if typical else 0)
+        if name == "hysteresis":
+            eye = np.eye(WIDTH.size)
+            rows = np.vstack([WIDTH_STEP * np.diff(eye, axis=0), DISTANCE * eye])
+            return rows, np.zeros(len(rows)), np.zeros(WIDTH.size)
+        eye = np.eye(CURVE.size)
+        rows = np.vstack([(STIFF_STEP if stiff else STEP) * np.diff(eye, axis=0), self._distance * eye])
+        targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, self._distance * TYPICAL_V)]
+        return rows, targets, np.full(CURVE.size, LEAST_V)
 
     def _columns(self, kind: str, pace: float, activation_k: float) -> Array:
         """The voltage that each coefficient of one curve gives. `pace` is a time constant, or the hysteresis rate."""
@@ -122,7 +164,6 @@ class Regression:
                 a, b = circuit.lag(rows.dt_s, pace, load)
                 blocks.append(circuit.terminal_v(pairs_v=follow(a, np.roll(basis, 1, axis=0) * b[:, None])[rows.kept]))
             else:
-                a, b = circuit.hysteresis(pace, np.diff(rows.soc, prepend=rows.soc[0]))
-                b[0] = circuit.resting_hysteresis(rows.soc[0])
-                blocks.append(circuit.terminal_v(hysteresis_v=basis[rows.kept] * follow(a, b)[rows.kept]))
+                state = play_along(rows.soc, pace)[rows.kept, None]
+                blocks.append(circuit.terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
         return np.vstack(blocks)

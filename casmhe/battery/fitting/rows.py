@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
+from casmhe.battery.circuit import lag
 from casmhe.battery.instruments import MOST_C_RATE, CellSensors
 from casmhe.battery.log import Log, steps_s
 from casmhe.errors import CasmheWarning, InputError
@@ -16,6 +18,8 @@ from casmhe.screening.gaps import is_changed, is_gap
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
 REST_WEIGHT = 0.2  # a second of rest tells less than one under load
 LONGEST_WEIGHT_S = 10
+CALM_C_RATE = 0.3  # a load below this adds little to the error of the circuit
+MEMORY_S = 300  # for which a load still disturbs the voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class Rows:
     soc: Array
     kept: Any  # indices of the rows that enter the regression
     weight: Array  # of those; they sum to 1, so every log counts the same however fast it was sampled
+    calm: Array  # of those: how well each shows the OCV, in proportion to one over the circuit's variance there
 
 
 def prepare(log: Log, capacity_ah: float, soc0: float, count: int) -> Rows:
@@ -60,7 +65,21 @@ def prepare(log: Log, capacity_ah: float, soc0: float, count: int) -> Rows:
     loaded = np.abs(current_a) > 0.02 * capacity_ah
     time = np.cumsum(np.where(usable, np.minimum(dt_s, LONGEST_WEIGHT_S) * np.where(loaded, 1, REST_WEIGHT), 0))
     kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)
-    return Rows(Log(columns, log.name), dt_s, soc, kept, copies / count)
+    calm = _calm(dt_s, current_a / capacity_ah)
+    return Rows(Log(columns, log.name), dt_s, soc, kept, copies / count, calm[kept])
+
+
+def follow(a: Array, b: Array) -> Array:
+    """x[k] = a[k] x[k - 1] + b[k] for each column of b, as a bidiagonal solve."""
+    bands = np.vstack([np.ones_like(a), -np.roll(a, -1)])
+    return np.asarray(lapack.dtbtrs(bands, b.reshape(len(a), -1), uplo="L", diag="U")[0])
+
+
+def _calm(dt_s: Array, c_rate: Array) -> Array:
+    """The circuit errs with the load that it has borne of late, and the pauses of a fast log never settle fully."""
+    sustained = follow(*lag(dt_s, MEMORY_S, c_rate))[:, 0]
+    unsettled = np.clip(np.percentile(np.abs(c_rate), 99), CALM_C_RATE, 1)
+    return np.asarray(1 / (unsettled**2 + sustained**2))
 
 
 def _gaps(dt_s: Array, current_a: Array, capacity_ah: float) -> Any:

@@ -28,7 +28,7 @@ PAIR_TAUS_S = {
     2: [Range(2, 10, 60), Range(30, 150, 1000)],
     3: [Range(2, 3, 15), Range(10, 30, 100), Range(80, 200, 1000)],
 }
-HYSTERESIS_RATE = Range(5, 20, 60)
+HYSTERESIS_RATE = Range(8, 25, 60)
 # Held firmly: left free, the pairs trade extreme values, which fail between the fitted temperatures.
 OHMIC_K, PAIR_K = Range(200, TYPICAL_OHMIC_K, 6000, pull_v=0.005), Range(500, TYPICAL_PAIR_K, 9000, pull_v=0.005)
 

@@ -1,0 +1,98 @@
+"""What is believed of a real cell before any reading, and what of that outlasts a restart."""
+
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.battery.circuit import CellInput
+from casmhe.battery.dynamics import RESTING_HOURS
+from casmhe.battery.guess import SETTLED_SOC_STD, CellGuess
+from casmhe.battery.health import Health, HealthDynamics, HealthVariables, capacity_factor
+from casmhe.graph.expressions import Flag
+from casmhe.graph.logic import all_of, between, not_, select
+from casmhe.mhe.system import PerInput, PerOutput, PerVariable
+
+LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise pin; a root must be invertible
+MEASURED_CHILL_STD = 1e-3  # the same, for the chill of a cell that has a thermometer
+SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
+# Beyond these, an estimate is more likely lost than right.
+BELIEVABLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
+BELIEVABLE_CAPACITY = (0.3, 1.5)  # times the file's
+BELIEVABLE_OFFSET = (-0.1, 0.1)  # C-rates
+
+
+class HealthGuess(CellGuess):
+    def __init__(self, dynamics: HealthDynamics) -> None:
+        self._model, priors, layout, noise = dynamics, dynamics.priors, dynamics.layout, dynamics.noise
+        pair_v = tuple(priors.earlier_c_rate * voltage_v for voltage_v in dynamics.pair_v_at_1c)
+        health = Health(
+            chill=priors.chill,
+            ohmic=ca.hypot(priors.ohmic, noise.resistance_share),
+            slow=ca.hypot(priors.slow, noise.resistance_share),
+            fade=priors.capacity,
+            offset=priors.offset,
+        )
+        state = dynamics.circuit.state(soc=priors.soc, pair_v=pair_v, hysteresis=priors.hysteresis)
+        error_v = noise.slow_v + LEAST_STD
+        std = layout.pack(HealthVariables(health=health, state=state, model_error_v=error_v, ocv_error_v=error_v))
+        settled = SETTLED_SHARE * std
+        settled = dynamics.with_state(settled, replace(dynamics.state(settled), soc=SETTLED_SOC_STD))
+        super().__init__(dynamics, ca.DM.zeros(layout.size), std, settled)
+
+    def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
+        model = self._model
+        priors, std = model.priors, model.layout.unpack(self.std)
+        c_rate = ca.fabs(CellInput.of(u).current_a) / model.circuit.capacity_ah
+        resting = c_rate < 1 / RESTING_HOURS
+        conflict = ca.fabs(model.measure(x, u) - model.measure(seed, u)) / priors.conflict_v
+        pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
+        health = replace(
+            std.health,
+            chill=select(model.cold_goes_unseen(u), std.health.chill, 0) + MEASURED_CHILL_STD,
+            offset=ca.hypot(std.health.offset, select(resting, priors.resting_offset * c_rate, 0)),
+        )
+        given = HealthVariables(
+            health=health,
+            state=replace(std.state, soc=std.state.soc * ca.fmax(1, conflict), pair_v=pair_v),
+            model_error_v=ca.sqrt(model.error.relaxation_variance(seed, u)) + LEAST_STD,
+            ocv_error_v=ca.sqrt(model.error.ocv_variance(seed)) + LEAST_STD,
+        )
+        return model.layout.pack(given)
+
+    def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
+        layout = self._model.layout
+        anew = layout.unpack(super().mean_after(lost, u, y))
+        return layout.pack(replace(anew, health=self._surviving(lost, layout.unpack(lost).health, anew.health)))
+
+    def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
+        """A changed resistance may be why the estimate was lost, so that is left free to move again."""
+        layout = self._model.layout
+        known, first = layout.unpack(lost_std).health, layout.unpack(first_std)
+        kept = replace(
+            first.health,
+            fade=select(known.fade > 0, known.fade, first.health.fade),
+            offset=select(known.offset > 0, known.offset, first.health.offset),
+        )
+        return layout.pack(replace(first, health=self._surviving(lost, kept, first.health)))
+
+    def rules_out(self, x: PerVariable) -> Flag:
+        return not_(all_of(*self._believable(x)))
+
+    def _surviving(self, lost: PerVariable, kept: Health, anew: Health) -> Health:
+        """Each part is `kept`, unless it is past believing in the estimate that was lost."""
+        resistance, capacity, offset = self._believable(lost)
+        return replace(
+            select(resistance, kept, anew),
+            fade=select(capacity, kept.fade, anew.fade),
+            offset=select(offset, kept.offset, anew.offset),
+        )
+
+    def _believable(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
+        """The resistances, the capacity and the offset."""
+        health = self._model.layout.unpack(x).health
+        resistances = health.chill, health.ohmic, health.slow, health.chill + health.ohmic
+        return (
+            all_of(*(between(resistance, *BELIEVABLE_RESISTANCE) for resistance in resistances)),
+            between(capacity_factor(health.fade), *BELIEVABLE_CAPACITY),
+            between(health.offset, *BELIEVABLE_OFFSET),
+        )

@@ -1,0 +1,73 @@
+"""What a log shows of its logger: how small a load it can read, and whether a slow row holds a mean or a sample.
+
+A mean counts the load exactly, but does not explain the output at the row's own moment. A sample does the opposite.
+They are told apart by whether the output follows the steps of the load.
+"""
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.logic import all_of, select
+from casmhe.graph.records import record
+
+RESOLVED_S = 1.5  # over a longer step than a usual logger's, rows may miss what the load did between them
+LOAD_VARIES_S = 10  # over a longer one, a varying load's mean says little of its last value
+WIDEST_DEAD_BAND = 0.02  # of the usual load
+HIDDEN_SHARE = 0.75  # of a dead band: the standard deviation of a load that reads 0
+MISSED_SHARE = 0.45  # of a load's change from sample to sample: how far the mean between them may be off
+MISMATCH_GAIN = 0.25  # per telling row
+EVEN_MISMATCH = 0.25  # at which a mean and a sample are as likely; samples give about 0.1, and means over 0.5
+SWING_PER_CHANGE = 5  # a load swings further within a row than its mean does from row to row
+SWING_DISTRUST = 17  # such errors repeat with the load's pattern, so only very many of them count as one reading
+
+
+@record
+class Habits:
+    """Loads are shares of the usual load. Zeros are what is assumed before any row."""
+
+    finest_load: Scalar  # the least that was read, other than 0; or 0 for none yet
+    zero_for_s: Scalar  # how long the load has read exactly 0
+    mismatch: Scalar  # of the output's steps with the load's, from 0 to 1, as a running mean less EVEN_MISMATCH
+
+
+def after_reading(habits: Habits, load: Scalar, step_s: Scalar, was_read: Flag) -> Habits:
+    """`load` is a magnitude. It is only a guess unless it `was_read`, in a step that is no gap."""
+    return Habits(
+        finest_load=select(all_of(was_read, load > 0), ca.fmin(load, _dead_band(habits)), habits.finest_load),
+        zero_for_s=select(all_of(was_read, load == 0), habits.zero_for_s + step_s, 0),
+        mismatch=habits.mismatch,
+    )
+
+
+def after_output(habits: Habits, error: Scalar, expected_step: Scalar, least_step: Scalar, step_s: Scalar) -> Habits:
+    """`expected_step` is what the change of load should have done to the output, and `error` how far that was off."""
+    telling = select(step_s > RESOLVED_S, expected_step**2 / (expected_step**2 + least_step**2), 0)
+    seen = select(expected_step != 0, error**2 / (error**2 + expected_step**2), 0) - EVEN_MISMATCH
+    mismatch = habits.mismatch + MISMATCH_GAIN * telling * (seen - habits.mismatch)
+    return Habits(finest_load=habits.finest_load, zero_for_s=habits.zero_for_s, mismatch=mismatch)
+
+
+def uncounted_s2(before: Habits, after: Habits, change: Scalar, step_s: Scalar) -> Scalar:
+    """The doubt that an ordinary step adds to the count, as an `Interval` takes it."""
+    hidden = (HIDDEN_SHARE * _dead_band(after)) ** 2 * ca.fmax(after.zero_for_s**2 - before.zero_for_s**2, 0)
+    return hidden + (1 - _chance_of_means(before)) * (MISSED_SHARE * change * _unresolved_s(step_s)) ** 2
+
+
+def unexplained_load(habits: Habits, load: Scalar, change: Scalar, step_s: Scalar) -> Scalar:
+    """How far the load at the row's own moment is taken to be from the reading, as a standard deviation."""
+    varied = _unresolved_s(step_s) / ca.hypot(_unresolved_s(step_s), LOAD_VARIES_S)
+    return SWING_DISTRUST * ca.sqrt(_chance_of_means(habits)) * varied * ca.fmin(load, SWING_PER_CHANGE * change)
+
+
+def _dead_band(habits: Habits) -> Scalar:
+    """It can be no wider than a load that has been read."""
+    return select(habits.finest_load > 0, habits.finest_load, WIDEST_DEAD_BAND)
+
+
+def _chance_of_means(habits: Habits) -> Scalar:
+    odds = (1 + habits.mismatch / EVEN_MISMATCH) ** 4
+    return odds / (1 + odds)
+
+
+def _unresolved_s(step_s: Scalar) -> Scalar:
+    return ca.fmax(step_s - RESOLVED_S, 0)
