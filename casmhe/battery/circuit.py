@@ -119,7 +119,7 @@ class Circuit:
         ]
         self.pair_count, self.has_hysteresis = len(cell.pairs), cell.hysteresis is not None
         self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants) if cell.hysteresis else None
-        self._hysteresis_rate: Scalar = add(cell.hysteresis.rate) if cell.hysteresis else 1
+        self.hysteresis_rate: Scalar = add(cell.hysteresis.rate) if cell.hysteresis else 1
         self._hysteresis_law: HysteresisLaw = cell.hysteresis.law if cell.hysteresis else "lag"
 
     def state(self, *, soc: Scalar, pair_v: tuple[Scalar, ...] = (), hysteresis: Scalar = 0) -> CircuitState:
@@ -160,7 +160,7 @@ class Circuit:
     def hysteresis_after(self, hysteresis: Scalar, interval: Interval) -> Scalar:
         """It follows the measured charge, which no estimate changes, and so condenses exactly."""
         charge_as = CellInput.of(interval.drive).current_a * interval.duration_s
-        travel = -self._hysteresis_rate * charge_as / (3600 * self.capacity_ah)
+        travel = -self.hysteresis_rate * charge_as / (3600 * self.capacity_ah)
         if ripple := ripple_of(interval):
             way = Passage(kept=1 - ripple.hysteresis_forgotten, middle=ripple.hysteresis_gained)
         else:
@@ -193,7 +193,7 @@ class Circuit:
 def by_name(x: CircuitState) -> dict[str, Scalar]:
     """By the names of a result's columns, in the order of the fields."""
     values = {"soc": x.soc} | {f"v{i}_v": voltage_v for i, voltage_v in enumerate(x.pair_v, 1)}
-    return values if x.hysteresis is None else values | {"hysteresis": x.hysteresis}
+    return values if x.hysteresis is None else values | {"hysteresis": clip(x.hysteresis, -1, 1)}
 
 
 def _held(soc: Scalar) -> Scalar:

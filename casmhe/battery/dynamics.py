@@ -20,7 +20,6 @@ OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
 RESTING_HOURS = 30  # a current that would take longer to empty the cell is a rest
 KNEE_TOP_SOC = 0.2  # below this, the OCV falls away to empty
 FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
-BLIND_HYSTERESIS_S = 300  # in which an unknown 1C could carry the hysteresis to either side
 
 
 @record
@@ -67,7 +66,7 @@ class CellDynamics(Dynamics):
         """The SOC's standard deviation, with what the estimator's own leaves out."""
 
     def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
-        return self.circuit_v(x, u)
+        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
 
     def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
         """Of an unknown current of 1C. A state that settles within the interval moves no further after that."""
@@ -75,7 +74,7 @@ class CellDynamics(Dynamics):
         rates = self.circuit.state(
             soc=1 / 3600,
             pair_v=tuple(voltage_v / ca.fmax(tau_s, duration_s) for voltage_v, tau_s in pairs),
-            hysteresis=1 / ca.fmax(BLIND_HYSTERESIS_S, duration_s),
+            hysteresis=1 / ca.fmax(3600 / self.circuit.hysteresis_rate, duration_s),
         )
         return self.with_state(zeros(self.layout.size), rates) ** 2 * doubt_s2
 
@@ -90,9 +89,6 @@ class CellDynamics(Dynamics):
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
-
-    def circuit_v(self, x: PerVariable, u: PerInput) -> PerOutput:
-        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
 
     def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
         """The drop across R0 and the pairs."""

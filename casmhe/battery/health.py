@@ -102,7 +102,7 @@ class HealthDynamics(CellDynamics):
 
     def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
         variables = self.layout.unpack(x)
-        return self.circuit_v(x, u) + variables.model_error_v + variables.ocv_error_v
+        return super().measure(x, u) + variables.model_error_v + variables.ocv_error_v
 
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
         return ca.sqrt(self.noise.voltage_v**2 + self.error.repeating_variance(x, u, previous_u))

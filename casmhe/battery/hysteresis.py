@@ -19,6 +19,7 @@ from casmhe.graph.logic import select
 from casmhe.graph.records import record
 
 FULL_SOC, EMPTY_SOC = 0.98, 0.02  # a cell beyond these can only have come from within
+EDGE = 1e-6  # keeps a kink off the ends, where the hysteresis often rests
 
 
 @record
@@ -45,7 +46,7 @@ def passed(law: HysteresisLaw, hysteresis: Scalar, way: Passage, travel: Scalar)
     """The hysteresis after any flow of charge. `travel` is the rate times its net change of SOC."""
     if law == "play":
         return clip(hysteresis + travel, way.middle - way.kept, way.middle + way.kept)
-    return way.middle + way.kept * hysteresis
+    return way.middle + way.kept * clip(hysteresis, -1 - EDGE, 1 + EDGE)  # process noise may have taken it beyond
 
 
 def resting_hysteresis(soc: Any) -> Any:

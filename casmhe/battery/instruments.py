@@ -5,10 +5,11 @@ import casadi as ca
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import CellInput
 from casmhe.battery.dynamics import RESTING_HOURS, CellDynamics
-from casmhe.graph.expressions import Flag, Scalar, clip
+from casmhe.battery.hidden_charge import hidden_soc_std
+from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, any_of, not_, select
-from casmhe.mhe.system import PerInput, PerOutput, PerVariable
-from casmhe.screening.sensors import GapEvidence, Range, Sensors
+from casmhe.mhe.system import PerInput, PerOutput, PerVariable, Point
+from casmhe.screening.sensors import Range, Sensors
 
 MOST_C_RATE = 100  # beyond any cell's pulse rating
 COLDEST_C, HOTTEST_C = -60, 100  # beyond these lie the codes of a broken probe, such as -127
@@ -16,15 +17,9 @@ LOWEST_OCV_SHARE, HIGHEST_OCV_SHARE = 0.25, 1.5  # of the OCV at empty and at fu
 BLIND_C_RATE = 2  # per root second: how fast an unread current may wander
 BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
 
-UNKNOWN_SOC_STD = 0.4
-GAP_STDS = 3.5  # a voltage so far from that of a rest shows that charge has flowed
-GAP_V = 0.01  # any cell relaxes by this much more than its circuit
-GAP_DROP_SHARE, GAP_KNEE_SHARE, GAP_AGED_V = 0.4, 0.1, 0.1  # more: of its drop, of the knee, and per lost capacity
-GAP_SLOPES_V = (0.02, 1.0)  # per unit of SOC: a plateau ends somewhere, and so does a knee
-
 OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
 END_SOC = 0.005  # an estimate so near a bound is at it
-OBJECTION_SOC = 0.2  # a voltage that shows a SOC so far away says that the count is wrong, and the cell not at its end
+BEYOND_V = 0.05  # unless the voltage has left the model's by this much, the count has merely reached the end early
 KNEE_SOC = 0.1  # the knee of the voltage lies below this
 KNEE_HOURS = 100  # a discharge that would take longer is a rest
 KNEE_DROPS, KNEE_V, KNEE_STDS = 2, 0.1, 4  # allowances for the model's error: times its drop, in volts, times the noise
@@ -63,30 +58,15 @@ class CellSensors(Sensors):
         resting = ca.fmax(ca.fabs(current_a), ca.fabs(previous_a)) < self._one_c_a / RESTING_HOURS
         return any_of(resting, all_of(previous_a < current_a, current_a < 0, not_(load_is_steady)))
 
-    def after_gap(self, x: PerVariable, variance: PerVariable, u: PerInput, y: PerOutput) -> GapEvidence:
-        dynamics, noise = self._dynamics, self._dynamics.noise
-        knee_v, slope_v = dynamics.knee_depth_v(x), ca.fmax(dynamics.ocv_slope_v(x), GAP_SLOPES_V[0])
-        causes_v = ca.vertcat(
-            noise.voltage_v,
-            noise.slow_v,
-            GAP_V,
-            ca.hypot(GAP_DROP_SHARE, noise.resistance_share) * dynamics.overpotential_v(x, u),
-            GAP_KNEE_SHARE * knee_v,
-            GAP_AGED_V * dynamics.lost_capacity(x),
-            dynamics.circuit.half_width_v(dynamics.state(x).soc),
-            ca.fmin(slope_v, GAP_SLOPES_V[1]) * ca.sqrt(dynamics.state(variance).soc),
-        )
-        std_v, rise_v = ca.norm_2(causes_v), y - dynamics.circuit_v(x, u)
-        unexplained_v = rise_v - clip(rise_v, 0, knee_v)  # a rest may climb back up the knee
-        explained = all_of(y > 0, ca.fabs(unexplained_v) <= GAP_STDS * std_v)
-        return GapEvidence(disturbed=not_(explained), unseen_s=3600 * ca.fmin(std_v / slope_v, UNKNOWN_SOC_STD))
+    def hidden_load_s(self, before: Point, after: Point, y: PerOutput) -> Scalar:
+        return 3600 * hidden_soc_std(self._dynamics, before, after, y)
 
     def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         dynamics = self._dynamics
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
         outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
-        voltage_objects = all_of(y > 0, ca.fabs(dynamics.soc_shown(u, y) - clip(soc, 0, 1)) > OBJECTION_SOC)
-        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(voltage_objects))
+        beyond_v = ca.sign(soc - 0.5) * (y - dynamics.measure(dynamics.clipped(advanced), u))
+        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(beyond_v < BEYOND_V))  # also for NaN
         counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
         return select(all_of(soc < KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted)
 

@@ -1,8 +1,8 @@
 """How far a real cell's voltage lies from its circuit's, by how long the error lasts.
 
-    of the OCV      a function of the SOC: it fades only as charge flows, so no rest averages it out
-    of relaxation   what the pairs miss: it also fades with time, so a long rest is good evidence
-    repeating       the rest, which is much the same in neighbouring rows
+of the OCV      a function of the SOC: it fades only as charge flows, so no rest averages it out
+of relaxation   what the pairs miss: it also fades with time, so a long rest is good evidence
+repeating       the rest, which is much the same in neighbouring rows
 """
 
 import casadi as ca

@@ -12,11 +12,10 @@ from casmhe.screening.clock import LONGEST_STEP_S
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.gaps import SHORTEST_GAP_S, is_changed, is_gap
 from casmhe.screening.habits import Habits, after_reading, uncounted_s2
-from casmhe.screening.sensors import GapEvidence, Sensors
+from casmhe.screening.sensors import Sensors
 
 FRESH_INPUT_S = 3  # a load seldom changes within this, so outputs are still used, with less weight
 RUN_ON_S = 100  # into a gap that is otherwise a rest, the load on either side may have reached this far
-DISTURBED_CHANCE = 0.005  # that a gap hides a load although the outputs after it show none
 FAR_MOVED_S = 360  # of unknown load: the model is then too far from where the window has linearised it
 
 
@@ -89,14 +88,13 @@ def watch_load(
     return LastInput(u=u, unknown_for_s=unknown_for_s), learned, load
 
 
-def judged(load: Load, evidence: GapEvidence) -> Load:
+def judged(load: Load, hidden_load_s: Scalar) -> Load:
     """With the doubt that the outputs leave about a gap. Any other load is returned as it is."""
-    step_s, disturbed = load.interval.duration_s, all_of(load.gap, evidence.disturbed)
-    hidden_s2 = select(disturbed, step_s**2, DISTURBED_CHANCE * ca.fmin(step_s, evidence.unseen_s) ** 2)
+    hidden_s = select(load.gap, ca.fmin(hidden_load_s, load.interval.duration_s), 0)
     return replace(
         load,
-        interval=replace(load.interval, doubt_s2=load.interval.doubt_s2 + select(load.gap, hidden_s2, 0)),
-        breaks_window=any_of(load.breaks_window, all_of(disturbed, step_s > FAR_MOVED_S)),
+        interval=replace(load.interval, doubt_s2=load.interval.doubt_s2 + hidden_s**2),
+        breaks_window=any_of(load.breaks_window, hidden_s > FAR_MOVED_S),
     )
 
 

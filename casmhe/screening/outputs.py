@@ -83,7 +83,8 @@ def watch_outputs(
 
     # Earlier rows pin the output down, except for what a change of input brings into play.
     scatter = ca.fmax(watch.mean_square_error, (slope - previous_slope) ** 2 @ expected.variance)
-    far = all_of(usable, has_history, square > SPIKE_STDS**2 * ca.fmax(noise**2, scatter))
+    usual_square = ca.fmax(noise**2, scatter)
+    far = all_of(usable, has_history, square > SPIKE_STDS**2 * ca.fmax(usual_square, sensors.least_step**2))
     longer = Jump(rows=watch.jump.rows + 1, duration_s=watch.jump.duration_s + expected.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), watch.jump)
 

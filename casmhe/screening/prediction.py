@@ -44,10 +44,8 @@ def predict(
     dynamics, interval = sensors.dynamics, load.interval
     pushed = last_overrun + sensors.overrun(last.mean, advanced, load.u, y) - interval.duration_s / OVERRUN_FADES_S
     overrun = select(started, clip(pushed, 0, MOST_OVERRUN), 0)
-    # Past a bound the model is wrong, so its state is sought anew on the way back.
-    back_from_end = all_of(last_overrun > PAST_END, overrun <= PAST_END)
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
-    restarted = all_of(started, any_of(last.lost, broken, back_from_end, first_guess.rules_out(last.mean)))
+    restarted = all_of(started, any_of(last.lost, broken, first_guess.rules_out(last.mean)))
     anew = any_of(restarted, not_(started))
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(hint, load.u, y))

@@ -8,7 +8,7 @@ import casadi as ca
 from casmhe.graph.expressions import Flag, Scalar, Truth, Vector, zeros
 from casmhe.graph.logic import any_of, between, select
 from casmhe.graph.records import record
-from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
+from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable, Point
 
 ANY_READING = 1e100  # the largest whose square is still a number, with room to spare
 WORTHLESS = 1e6  # times its usual noise: a reading as noisy as this counts for nothing
@@ -29,14 +29,6 @@ class Range:
         return any_of(readings < self.lowest, readings > self.highest)
 
 
-@record
-class GapEvidence:
-    """What the outputs after a gap say of it."""
-
-    disturbed: Flag  # something has happened that the assumed input does not explain
-    unseen_s: Scalar  # for how long the usual load could have acted without showing
-
-
 class Sensors:
     """As it stands this serves any model, by assuming little. `battery.instruments` refines it for a cell."""
 
@@ -45,7 +37,7 @@ class Sensors:
     longest_pause_s = math.inf  # so is a sudden one that is longer than this, though the load is the same after it
     longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
     usual_load: Scalar | None = None  # the size of the first input, if that is a load without which the output is calm
-    least_step: Scalar = 1  # of the first output, to stand clear of the model's error
+    least_step: Scalar = 0  # of an output, to stand clear of what the model leaves out
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
@@ -71,9 +63,12 @@ class Sensors:
         """Whether it is natural for the outputs to stay put, whatever the model expects."""
         return False
 
-    def after_gap(self, x: PerVariable, variance: PerVariable, u: PerInput, y: PerOutput) -> GapEvidence:
-        """`x` has crossed the gap with the assumed input. `y` is NaN where it is missing."""
-        return GapEvidence(disturbed=True, unseen_s=0)
+    def hidden_load_s(self, before: Point, after: Point, y: PerOutput) -> Scalar:
+        """For how long the usual load acted unseen in a gap, as a standard deviation, judged by the outputs after it.
+
+        `after` has crossed the gap with the assumed input. `y` is NaN where it is missing.
+        """
+        return math.inf
 
     def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""

@@ -28,7 +28,7 @@ SLOWEST_C_RATE = 0.05  # with no faster log than this, the resistances are simpl
 # Penalties, as volts of error per unit: on a bend of the OCV, on its slope where no data is, on a curve's steps, and
 # on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
 BEND, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
-WIDTH_STEP=0.2
+WIDTH_STEP = 0.2
 
 
 class Basis:
