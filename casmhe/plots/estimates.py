@@ -10,8 +10,13 @@ from casmhe.battery.log import Log
 from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, finish, new_figure, plain_log_ticks
+from casmhe.plots.timelines import Timeline
 
 MOST_POINTS = 20_000
+BAND: dict[str, Any] = {"color": ESTIMATE["color"], "alpha": 0.2, "linewidth": 0}
+FAULT: dict[str, Any] = {"color": "#d55e00", "marker": "|", "markersize": 7, "linestyle": "none", "rasterized": True}
+HARMLESS = {"ok", "predicted", "gap", "repeated_time"}  # gaps are shaded, and a repeated stamp loses nothing
+OUTLYING = 4  # times the usual error: with a larger one, the axis turns logarithmic beyond the usual
 
 
 def plot_estimate(
@@ -19,42 +24,75 @@ def plot_estimate(
 ) -> Figure:
     figure, axes = new_figure(path, 4, 2, title, sharex=True)
     (voltage, r0), (soc, r1), (error, c1), (solve, last) = axes
-    shown = slice(None, None, 1 + len(log) // MOST_POINTS)
-    solved = np.flatnonzero(columns["solve_ms"])
-    solved = solved[:: 1 + len(solved) // MOST_POINTS]
-    clock = columns["time_s"] - columns["time_s"][0]
-    time_s, level, band = clock[shown], 100 * columns["soc"][shown], 200 * columns["soc_std"][shown]
+    after_gap, faulty = _marked_rows(columns["status"])
+    timeline = Timeline(columns["time_s"], after_gap)
 
-    voltage.plot(time_s, log["voltage_v"][shown], label="measured", **MEASURED)
-    voltage.plot(time_s, columns["voltage_v"][shown], label="model", **ESTIMATE | {"linewidth": 0.5})
+    timeline.line(voltage, log["voltage_v"], label="measured", **MEASURED)
+    timeline.line(voltage, columns["voltage_v"], label="model", **ESTIMATE | {"linewidth": 0.5})
     voltage.set_ylabel("Voltage (V)")
-    shade: dict[str, Any] = {"color": ESTIMATE["color"], "alpha": 0.2, "linewidth": 0}
-    soc.plot(time_s, level, label="estimate", **ESTIMATE)
-    soc.fill_between(time_s, np.maximum(level - band, 0), np.minimum(level + band, 100), label="2 std", **shade)
-    soc.set_ylabel("SOC (%)")
-    error.fill_between(time_s, -band, band, **shade)
-    miss = 0 * band
+    level, band = 100 * columns["soc"], 200 * columns["soc_std"]
+    timeline.line(soc, level, label="estimate", **ESTIMATE)
+    timeline.band(soc, np.maximum(level - band, 0), np.minimum(level + band, 100), label="2 std", **BAND)
     if true_soc is not None:
-        miss = level - 100 * true_soc[shown]
-        soc.plot(time_s, level - miss, label="truth" if "true_soc" in log else "charge counter", **TRUTH)
-        error.plot(time_s, miss, **ESTIMATE)
-    reach = 1.5 * np.percentile(np.fmax(band, np.abs(miss)), 95)
-    error.set(ylabel="2 std (points)" if true_soc is None else "SOC error (points)", ylim=(-reach, reach))
+        timeline.line(soc, 100 * true_soc, label="truth" if "true_soc" in log else "charge counter", **TRUTH)
+    soc.set_ylabel("SOC (%)")
+    _draw_error(error, timeline, band, None if true_soc is None else level - 100 * true_soc)
+    if faulty.any():
+        times = timeline.time[faulty]
+        error.plot(times, np.full(len(times), 0.04), transform=error.get_xaxis_transform(), label="fault", **FAULT)
 
     panels = [(r0, "r0_ohm", r"$R_0$ (m$\Omega$)", 1e3), (r1, "r1_ohm", r"$R_1$ (m$\Omega$)", 1e3)]
-    panels.append((c1, "c1_f", "$C_1$ (F)", 1))
-    panels.append(
-        (last, "capacity_ah", "Capacity (Ah)", 1) if "capacity_ah" in columns else (last, "v1_v", "$V_1$ (mV)", 1e3)
-    )
+    if "r0_factor" in columns and "true_c1_f" not in log:
+        panels.append((c1, "r0_factor", "$R_0$ over the cell file's", 1))
+    else:
+        panels.append((c1, "c1_f", "$C_1$ (F)", 1))
+    if "capacity_ah" in columns:
+        panels.append((last, "capacity_ah", "Capacity (Ah)", 1))
+        capacity_ah, reach_ah = columns["capacity_ah"], 2 * columns["capacity_std_ah"]
+        timeline.band(last, capacity_ah - reach_ah, capacity_ah + reach_ah, **BAND)
+    else:
+        panels.append((last, "v1_v", "$V_1$ (mV)", 1e3))
     for ax, name, label, scale in panels:
-        ax.plot(time_s, scale * columns[name][shown], **ESTIMATE)
+        timeline.line(ax, scale * columns[name], **ESTIMATE)
         if f"true_{name}" in log:
-            ax.plot(time_s, scale * log[f"true_{name}"][shown], **TRUTH)
+            timeline.line(ax, scale * log[f"true_{name}"], **TRUTH)
         ax.set_ylabel(label)
-    solve.semilogy(
-        clock[solved], columns["solve_ms"][solved], ".", markersize=1.5, color=ESTIMATE["color"], rasterized=True
-    )
-    plain_log_ticks(solve)
-    solve.set(ylabel="Solve time (ms)", xlabel="Time (s)")
-    last.set_xlabel("Time (s)")
+
+    _draw_solve_times(solve, timeline, columns["solve_ms"])
+    for ax in axes.flat:
+        timeline.shade_gaps(ax, "gap" if ax is error else None)
+    for ax in axes[-1]:
+        ax.set_xlabel(timeline.label)
     return finish(figure, path)
+
+
+def _marked_rows(status: Any) -> tuple[Any, Any]:
+    """The rows that end a gap, and those with a fault."""
+    kinds, kind_of_row = np.unique(status, return_inverse=True)
+    words = [set(kind.split("+")) for kind in kinds]
+    gaps, faults = np.array([("gap" in each, not each <= HARMLESS) for each in words]).T
+    return gaps[kind_of_row], faults[kind_of_row]
+
+
+def _draw_error(ax: Any, timeline: Timeline, band: Array, miss: Array | None) -> None:
+    """Every error is in view. The band may leave it, where it is far wider than usual."""
+    timeline.band(ax, -band, band, **BAND)
+    ax.set_ylabel("2 std (points)" if miss is None else "SOC error (points)")
+    if miss is not None:
+        timeline.line(ax, miss, **ESTIMATE)
+    size = np.zeros(len(band)) if miss is None else np.nan_to_num(np.abs(miss))
+    usual = float(np.percentile(np.maximum(band, size), 95))
+    reach = max(1.5 * usual, 1.1 * size.max())
+    if reach > OUTLYING * usual:
+        ax.set_yscale("symlog", linthresh=10 ** np.round(np.log10(usual)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        reach *= 2
+    ax.set_ylim(-reach, reach)
+
+
+def _draw_solve_times(ax: Any, timeline: Timeline, solve_ms: Array) -> None:
+    solved = np.flatnonzero(solve_ms)
+    solved = solved[:: 1 + len(solved) // MOST_POINTS]
+    ax.semilogy(timeline.time[solved], solve_ms[solved], ".", markersize=1.5, color=ESTIMATE["color"], rasterized=True)
+    plain_log_ticks(ax)
+    ax.set_ylabel("Solve time (ms)")

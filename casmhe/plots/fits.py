@@ -17,6 +17,12 @@ def plot_fit(fit: Fit, path: PathLike) -> Figure:
     if cell.hysteresis:
         half = cell.hysteresis.half_width_v(soc)
         ocv.fill_between(100 * soc, cell.ocv_v(soc) - half, cell.ocv_v(soc) + half, alpha=0.25, label="hysteresis")
+    if cell.ocv_std_v:
+        known = ocv.inset_axes((0.55, 0.14, 0.42, 0.3), xticks=[])
+        known.plot(soc, 1e3 * cell.ocv_std_v(soc), **ESTIMATE)
+        known.set(xlim=(0, 1), ylim=(0, None))
+        known.set_xlabel("its held-out error (mV)", fontsize=7, labelpad=1)
+        known.tick_params(labelsize=7)
     resistance.semilogy(100 * soc, 1e3 * cell.r0_ohm(soc), label="$R_0$")
     for i, pair in enumerate(cell.pairs, 1):
         resistance.semilogy(100 * soc, 1e3 * pair.r_ohm(soc), label=f"$R_{i}$, {pair.tau_s:.3g} s")
