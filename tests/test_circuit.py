@@ -10,8 +10,10 @@ import casmhe
 from casmhe.battery.cell import Hysteresis
 from casmhe.battery.cubics import CubicDynamics
 from casmhe.battery.curves import Spline
+from casmhe.battery.hysteresis import play_along
 from casmhe.graph.constants import Constants
 
+PLAYING = replace(RICH, hysteresis=replace(RICH.hysteresis, law="play", rate=100))
 TIME_S = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 5, 200)])
 
 
@@ -29,6 +31,15 @@ def test_hysteresis_follows_the_direction_of_the_charge(sign):
     cell = replace(SIMPLE, hysteresis=Hysteresis(half_width_v=flat(0.02), rate=30))
     shift = voltage(cell, 2 * sign, 0.5) - voltage(SIMPLE, 2 * sign, 0.5)
     np.testing.assert_allclose(shift, -sign * 0.02 * (1 - np.exp(-30 * TIME_S / 3600)), atol=1e-12)
+
+
+def test_under_play_a_pulse_of_charge_is_undone_by_as_much_discharge():
+    cell = replace(SIMPLE, hysteresis=Hysteresis(half_width_v=flat(0.02), rate=30, law="play"))
+    load = profile(np.arange(401), np.r_[0, np.full(300, 2), np.full(50, -2), np.full(50, 2)])
+    with_it, without = (casmhe.simulate(each, profile=load, soc0=0.5, noise_v=0) for each in (cell, SIMPLE))
+    side = (with_it["voltage_v"] - without["voltage_v"]) / 0.02
+    np.testing.assert_allclose(side[[60, 300, 350, 400]], [-0.5, -1, -1 + 30 * 50 / 3600, -1], atol=1e-9)
+    np.testing.assert_allclose(play_along(with_it["true_soc"], 30), side, atol=1e-9)
 
 
 def test_cold_raises_the_resistance_by_the_arrhenius_factor():
@@ -68,7 +79,7 @@ def test_spline_equals_scipys_inside_and_is_straight_outside():
     np.testing.assert_allclose(function(soc[None], constants.values).full().ravel(), expected)
 
 
-@pytest.mark.parametrize("cell", [RICH, casmhe.load_cell("paper")], ids=["rich", "paper"])
+@pytest.mark.parametrize("cell", [RICH, PLAYING, casmhe.load_cell("paper")], ids=["rich", "play", "paper"])
 @pytest.mark.parametrize("uneven", [False, True])
 def test_condensed_gaps_end_in_the_state_that_every_row_leads_to(cell, uneven):
     log = casmhe.simulate(cell, profile=drive(900, uneven=uneven), noise_v=0, soc0=0.95)

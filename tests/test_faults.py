@@ -98,7 +98,11 @@ def test_it_stays_physical_past_the_ends_and_comes_back(method, sign):
     result = casmhe.estimate(whole, RICH, method, soc0=0.5)
     assert_physical(result)
     assert result.faults["past_end"] > 400
-    assert abs(result.soc[-1] - back["true_soc"][-1]) < 0.02
+    if method.name == "robust":  # it keeps its health, and knows that one steady current tells it little
+        assert result.capacity_ah[1500] == pytest.approx(3, rel=0.03)
+        assert abs(result.soc[-1] - back["true_soc"][-1]) < min(2 * result.soc_std[-1], 0.05)
+    else:
+        assert abs(result.soc[-1] - back["true_soc"][-1]) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_a_simple_cell_comes_back_with_its_structure_and_its_noise():
 
 def test_pairs_hysteresis_and_temperature_are_found_where_they_are():
     pairs = RICH.pairs[0], replace(RICH.pairs[1], r_ohm=flat(0.015))
-    truth = replace(RICH, pairs=pairs, hysteresis=Hysteresis(half_width_v=flat(0.025), rate=20))
+    truth = replace(RICH, pairs=pairs, hysteresis=Hysteresis(half_width_v=flat(0.025), rate=20, law="play"))
     charge = casmhe.simulate(truth, profile=profile(np.arange(0, 9000, 5), -1, temperature_c=25.0), soc0=0)
     logs = [pulses(truth, temperature_c=25.0), pulses(truth, temperature_c=0.0), charge]
     cell = casmhe.fit(logs, capacity_ah=3, soc0=[1, 1, 0])
@@ -37,6 +37,36 @@ def test_pairs_hysteresis_and_temperature_are_found_where_they_are():
     np.testing.assert_allclose(cell.hysteresis.half_width_v(SOC), 0.025, atol=0.004)
     assert cell.r0_activation_k == pytest.approx(1500, rel=0.1)
     assert casmhe.fit(logs, capacity_ah=3, soc0=[1, 1, 0], pairs=1, hysteresis=False).hysteresis is None
+
+
+def slow_logs(cell):
+    """C/20 from full to empty, and back."""
+    loads = [profile(np.arange(0, 71_000, 60), sign * cell.capacity_ah / 20) for sign in (1, -1)]
+    return [casmhe.simulate(cell, profile=load, soc0=soc0) for load, soc0 in zip(loads, (1, 0), strict=True)]
+
+
+def test_the_gap_between_slow_curves_is_hysteresis_and_not_resistance():
+    truth = replace(SIMPLE, hysteresis=Hysteresis(half_width_v=flat(0.025), rate=40, law="play"))
+    with pytest.warns(casmhe.CasmheWarning, match="resistances are guesses"):
+        cell = casmhe.fit(slow_logs(truth), capacity_ah=2, soc0=[1, 0])
+    np.testing.assert_allclose(cell.hysteresis.half_width_v(SOC), 0.025, atol=0.002)
+    assert 0.01 < cell.r0_ohm(0.5) < 0.04
+    assert cell.noise.resistance_share > 0.5
+
+
+def test_a_fast_log_does_not_bend_the_ocv_of_slow_ones():
+    fast = casmhe.simulate(SIMPLE, profile=profile(np.arange(1700), 4.0 * (np.arange(1700) > 20)))
+    warm = changed(fast, voltage_v=fast["voltage_v"] + 0.03 * np.sin(20 * fast["true_soc"]))
+    cell = casmhe.fit([*slow_logs(SIMPLE), warm], capacity_ah=2, soc0=[1, 0, 1], pairs=1, hysteresis=False)
+    np.testing.assert_allclose(cell.ocv_v(SOC), SIMPLE.ocv_v(SOC), atol=0.0015)
+
+
+def test_the_ocv_is_known_less_well_where_the_logs_disagree():
+    log = pulses(SIMPLE)
+    other = changed(log, voltage_v=log["voltage_v"] + 0.03 * (np.abs(log["true_soc"] - 0.5) < 0.1))
+    cell = casmhe.fit([log, other], capacity_ah=2, pairs=1)
+    assert 0.015 < cell.ocv_std_v(0.5) < 0.035  # each lies 15 mV from their mean, and 30 mV from the other
+    assert cell.ocv_std_v(0.8) < 0.003
 
 
 def test_the_charge_counter_bridges_what_the_log_leaves_out():

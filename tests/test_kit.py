@@ -119,8 +119,9 @@ def test_an_observer_that_is_saved_and_loaded_gives_the_rows_of_one_run(tmp_path
 
 
 @pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-def test_a_stored_observer_opens():
-    observer = Observer.load(FIXTURES / "observer-v1.json", HEATER, HEATER_METHOD)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_observer_opens(version):
+    observer = Observer.load(FIXTURES / f"observer-v{version}.json", HEATER, HEATER_METHOD)
     whole = Observer(HEATER, HEATER_METHOD).run(HEATER_ROWS)
     assert_same_rows(observer.run(part(HEATER_ROWS, slice(23, None))), whole[23:], 1e-6)
 

@@ -66,7 +66,7 @@ def test_a_state_from_another_cell_or_method_is_refused_by_name(tmp_path, cell, 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 3}, "format_version 3.*upgrade"),
+        ({"format_version": 4}, "format_version 4.*upgrade"),
         ({"kind": "cell"}, "kind"),
         ({"state": {"now": [1]}}, "damaged"),
     ],
@@ -75,6 +75,11 @@ def test_a_wrong_or_damaged_state_is_refused(tmp_path, change, words):
     (tmp_path / "state").write_text(json.dumps(json.loads((FIXTURES / "state-v1-robust.json").read_text()) | change))
     with pytest.raises(casmhe.InputError, match=words):
         casmhe.Estimator.load(tmp_path / "state", FIXTURES / "cell-v1.json")
+
+
+def test_a_cell_of_version_2_keeps_what_it_added():
+    cell = casmhe.load_cell(FIXTURES / "cell-v2.json")
+    assert (cell.hysteresis.law, cell.noise.resistance_share, cell.ocv_std_v(0.5)) == ("play", 0.8, 0.004)
 
 
 @pytest.mark.parametrize("method", ["robust", "parallel"])

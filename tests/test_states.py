@@ -32,13 +32,33 @@ def saved(log, tmp_path):
     return tmp_path / "state.json", estimator, result
 
 
-@pytest.mark.parametrize(("version", "name"), [*((1, name) for name in METHODS), (2, "constrained"), (2, "halves")])
+STORED = [*((1, name) for name in METHODS), (2, "constrained"), (2, "halves"), (3, "constrained")]
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
 def test_a_stored_state_carries_on_as_an_unbroken_run_does(log, version, name):
-    """Where the model has changed since, expect the warning instead, and hold the SOC and capacity to their bands."""
+    """With no warning, so with its window. The rows before the cut were weighed as its own release did."""
     estimator = casmhe.Estimator.load(FIXTURES / f"state-v{version}-{name}.json", CELL, METHODS[name])
-    whole = casmhe.estimate(log, CELL, METHODS[name], soc0=SOC0)
-    # With process noise, release 0.1.0 solved a slightly different problem for the rows before the cut.
-    assert_same_rows(estimator.run(log[CUT:]).to_frame(), whole.to_frame()[CUT:], 1e-5)
+    later, whole = estimator.run(log[CUT:]), casmhe.estimate(log, CELL, METHODS[name], soc0=SOC0)
+    assert list(later.status) == list(whole.status[CUT:])
+    np.testing.assert_allclose(later.soc, whole.soc[CUT:], atol=1e-3)
+    np.testing.assert_allclose(later.r0_ohm, whole.r0_ohm[CUT:], rtol=0.02)
+
+
+def test_migrating_the_model_of_health_keeps_the_window_and_the_correlations(tmp_path):
+    path = FIXTURES / "state-v2-constrained.json"
+    casmhe.Estimator.load(path, CELL, METHODS["constrained"]).save(tmp_path / "state")
+    old, new = (json.loads(each.read_text())["estimators"]["main"] for each in (path, tmp_path / "state"))
+    for name in set(old["estimate"]) - {"r0_wobble_factor"}:
+        assert new["estimate"][name] == pytest.approx(old["estimate"][name], rel=1e-9), name
+    assert new["memory"]["window"]["rows"]["voltage_v"] == old["memory"]["window"]["rows"]["voltage_v"]
+
+    def covariance(snapshot):
+        root = snapshot["memory"]["prior"]["root"]
+        rows = np.array([root[name] for name in ("capacity", "soc", "ohmic", "v2_v")])
+        return rows @ rows.T
+
+    np.testing.assert_allclose(covariance(new), covariance(old), atol=1e-14)
 
 
 def test_a_version_1_state_of_a_renamed_method_opens(log, tmp_path):
@@ -53,10 +73,10 @@ def test_a_version_1_state_of_a_renamed_method_opens(log, tmp_path):
 def test_the_file_says_in_physical_terms_what_the_result_does(saved):
     path, _, result = saved
     estimate = json.loads(path.read_text())["estimators"]["main"]["estimate"]
-    for name in ("soc", "capacity_ah", "offset_a", "v1_v", "hysteresis", "model_error_v"):
+    for name in ("soc", "capacity_ah", "offset_a", "v1_v", "hysteresis", "model_error_v", "ocv_error_v"):
         assert estimate[name]["value"] == pytest.approx(result[name][-1], rel=1e-12)
     assert estimate["soc"]["std"] == pytest.approx(result.soc_std[-1])
-    assert estimate["capacity_ah"]["std"] == pytest.approx(0.03 * 3.3, rel=0.05)  # still about the prior's
+    assert estimate["capacity_ah"]["std"] == pytest.approx(result.capacity_std_ah[-1])
 
 
 def of_another_model(snapshot):
@@ -109,12 +129,14 @@ def test_a_constraint_is_still_told_apart_after_the_model_has_gained_a_quantity(
         casmhe.Estimator.load(path, CELL, replace(method, constraints=[lambda m: m.capacity_ah <= 2.98]))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 def test_a_state_keeps_its_built_in_cell_when_that_is_fitted_anew(tmp_path, monkeypatch, version):
     log, path = log_of("lg-hg2"), FIXTURES / "state-v1-built-in.json"
-    estimator = casmhe.Estimator("lg-hg2", soc0=SOC0)
-    estimator.run(log[:CUT])
-    if version == 2:
+    if version == 1:
+        estimator = casmhe.Estimator.load(path, load_state(path).cell)
+    else:
+        estimator = casmhe.Estimator("lg-hg2", soc0=SOC0)
+        estimator.run(log[:CUT])
         estimator.save(path := tmp_path / "state.json")
     anew = replace(estimator.cell, capacity_ah=2.7, pairs=estimator.cell.pairs[:2])
     casmhe.save_cell(anew, tmp_path / "lg-hg2.json")

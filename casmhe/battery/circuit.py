@@ -20,6 +20,7 @@ from casmhe.battery.curves import Curve, Polynomial, Symbolic, bernstein_cubic, 
 from casmhe.battery.hysteresis import Passage, passage, passed
 from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Array, Scalar, Vector, clip
+from casmhe.graph.logic import select
 from casmhe.graph.records import record
 from casmhe.mhe.lifting import SHORTEST_S
 from casmhe.mhe.system import Interval, PerInput
@@ -75,7 +76,7 @@ class Condition:
 
     def true_a(self, measured_a: Scalar) -> Scalar:
         """Exactly 0 is no reading with an offset: it is an open switch, a dead band, or the guess for a gap."""
-        return measured_a - (measured_a != 0) * self.offset_a
+        return measured_a - select(measured_a == 0, 0, self.offset_a)
 
 
 @record

@@ -69,12 +69,16 @@ class CellDynamics(Dynamics):
         return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
 
     def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
-        """Of an unknown current of 1C. A state that settles within the interval moves no further after that."""
+        """Of an unknown current of 1C. A state that settles within the interval moves no further after that.
+
+        A pair settles with time, and the hysteresis only with charge, so a rest does not undo what it did to that.
+        """
+        crossing_s = 3600 / self.circuit.hysteresis_rate
         pairs = zip(self.pair_v_at_1c, self._pair_taus_s, strict=True)
         rates = self.circuit.state(
             soc=1 / 3600,
             pair_v=tuple(voltage_v / ca.fmax(tau_s, duration_s) for voltage_v, tau_s in pairs),
-            hysteresis=1 / ca.fmax(3600 / self.circuit.hysteresis_rate, duration_s),
+            hysteresis=1 / ca.sqrt(ca.fmax(crossing_s**2, doubt_s2)),
         )
         return self.with_state(zeros(self.layout.size), rates) ** 2 * doubt_s2
 

@@ -10,24 +10,24 @@ from casmhe.battery.circuit import CellInput, CircuitState, Condition, by_name
 from casmhe.battery.condensing import ripple_of
 from casmhe.battery.dynamics import CellDynamics
 from casmhe.battery.model_error import ModelError
-from casmhe.graph.expressions import Flag, Scalar, linearised
+from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.layouts import Layout, blank
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
 
 REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
-FADE_SCALE = 0.06  # beyond this, `fade` moves the capacity ever faster; stored states rest on the value
+WIDEST_SOC_STD = 0.5  # that a number from 0 to 1 can have
 
 
 @record
 class Health:
-    """Each is 0 for a cell that is just as its file says. The first three are logarithms of factors."""
+    """Each is 0 for a cell that is just as its file says. All but `offset` are logarithms of factors."""
 
     chill: Scalar  # on every resistance, from cold that no thermometer shows
     ohmic: Scalar  # on R0 and the fast pairs
     slow: Scalar  # on the slowest pair
-    fade: Scalar  # of the capacity; see `capacity_factor`
+    capacity: Scalar
     offset: Scalar  # of the current sensor, as a C-rate
 
 
@@ -37,15 +37,6 @@ class HealthVariables:
     state: CircuitState
     model_error_v: Scalar  # of the relaxation
     ocv_error_v: Scalar
-
-
-def capacity_factor(fade: Scalar) -> Scalar:
-    """About 1 - fade. The sinh gives a Gaussian `fade` heavy tails: most cells are near their file, and some far off."""
-    return ca.exp(-FADE_SCALE * ca.sinh(fade / FADE_SCALE))
-
-
-def fade_of(factor: Scalar) -> Scalar:
-    return -FADE_SCALE * ca.asinh(ca.log(factor) / FADE_SCALE)
 
 
 class HealthDynamics(CellDynamics):
@@ -66,7 +57,7 @@ class HealthDynamics(CellDynamics):
             cubics=self.nominal,
             r0_factor=fast,
             pair_factors=(fast,) * (self.circuit.pair_count - 1) + (slow,),
-            capacity_factor=capacity_factor(health.fade),
+            capacity_factor=ca.exp(health.capacity),
             offset_a=health.offset * self.circuit.capacity_ah,
         )
 
@@ -89,7 +80,7 @@ class HealthDynamics(CellDynamics):
             chill=select(self.cold_goes_unseen(interval.drive), resistance, 0),
             ohmic=resistance,
             slow=resistance,
-            fade=capacity / self._capacity_share_per_fade(x) ** 2,
+            capacity=capacity,
             offset=0,
         )
         variance = HealthVariables(
@@ -123,19 +114,14 @@ class HealthDynamics(CellDynamics):
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         columns = super().columns(x, std, u)
-        share = self._capacity_share_per_fade(x) * self.layout.unpack(std).health.fade
-        return columns | {"capacity_std_ah": share * columns["capacity_ah"]}
+        return columns | {"capacity_std_ah": columns["capacity_ah"] * self.layout.unpack(std).health.capacity}
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
-        return ca.fmax(soc_std, self.priors.least_soc)
+        return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)
 
     def cold_goes_unseen(self, u: PerInput) -> Flag:
         """Without a thermometer, the input is the reference to the last digit."""
         return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
-
-    def _capacity_share_per_fade(self, x: PerVariable) -> Scalar:
-        factor, slope = linearised(capacity_factor, self.layout.unpack(x).health.fade)
-        return -slope / factor
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a

@@ -7,7 +7,7 @@ import casadi as ca
 from casmhe.battery.circuit import CellInput
 from casmhe.battery.dynamics import RESTING_HOURS
 from casmhe.battery.guess import SETTLED_SOC_STD, CellGuess
-from casmhe.battery.health import Health, HealthDynamics, HealthVariables, capacity_factor
+from casmhe.battery.health import Health, HealthDynamics, HealthVariables
 from casmhe.graph.expressions import Flag
 from casmhe.graph.logic import all_of, between, not_, select
 from casmhe.mhe.system import PerInput, PerOutput, PerVariable
@@ -17,11 +17,13 @@ MEASURED_CHILL_STD = 1e-3  # the same, for the chill of a cell that has a thermo
 SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
 # Beyond these, an estimate is more likely lost than right.
 BELIEVABLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
-BELIEVABLE_CAPACITY = (0.3, 1.5)  # times the file's
+BELIEVABLE_CAPACITY = (-1.2, 0.4)  # logarithms: from 30 to 150 %
 BELIEVABLE_OFFSET = (-0.1, 0.1)  # C-rates
 
 
 class HealthGuess(CellGuess):
+    keeps_parameters = True
+
     def __init__(self, dynamics: HealthDynamics) -> None:
         self._model, priors, layout, noise = dynamics, dynamics.priors, dynamics.layout, dynamics.noise
         pair_v = tuple(priors.earlier_c_rate * voltage_v for voltage_v in dynamics.pair_v_at_1c)
@@ -29,7 +31,7 @@ class HealthGuess(CellGuess):
             chill=priors.chill,
             ohmic=ca.hypot(priors.ohmic, noise.resistance_share),
             slow=ca.hypot(priors.slow, noise.resistance_share),
-            fade=priors.capacity,
+            capacity=priors.capacity,
             offset=priors.offset,
         )
         state = dynamics.circuit.state(soc=priors.soc, pair_v=pair_v, hysteresis=priors.hysteresis)
@@ -70,7 +72,7 @@ class HealthGuess(CellGuess):
         known, first = layout.unpack(lost_std).health, layout.unpack(first_std)
         kept = replace(
             first.health,
-            fade=select(known.fade > 0, known.fade, first.health.fade),
+            capacity=select(known.capacity > 0, known.capacity, first.health.capacity),
             offset=select(known.offset > 0, known.offset, first.health.offset),
         )
         return layout.pack(replace(first, health=self._surviving(lost, kept, first.health)))
@@ -83,7 +85,7 @@ class HealthGuess(CellGuess):
         resistance, capacity, offset = self._believable(lost)
         return replace(
             select(resistance, kept, anew),
-            fade=select(capacity, kept.fade, anew.fade),
+            capacity=select(capacity, kept.capacity, anew.capacity),
             offset=select(offset, kept.offset, anew.offset),
         )
 
@@ -93,6 +95,6 @@ class HealthGuess(CellGuess):
         resistances = health.chill, health.ohmic, health.slow, health.chill + health.ohmic
         return (
             all_of(*(between(resistance, *BELIEVABLE_RESISTANCE) for resistance in resistances)),
-            between(capacity_factor(health.fade), *BELIEVABLE_CAPACITY),
+            between(health.capacity, *BELIEVABLE_CAPACITY),
             between(health.offset, *BELIEVABLE_OFFSET),
         )

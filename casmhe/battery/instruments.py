@@ -19,7 +19,7 @@ BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
 
 OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
 END_SOC = 0.005  # an estimate so near a bound is at it
-BEYOND_V = 0.05  # unless the voltage has left the model's by this much, the count has merely reached the end early
+ABOVE_FULL_V = 0.05  # unless the voltage is this far above the model's, the count has merely reached full early
 KNEE_SOC = 0.1  # the knee of the voltage lies below this
 KNEE_HOURS = 100  # a discharge that would take longer is a rest
 KNEE_DROPS, KNEE_V, KNEE_STDS = 2, 0.1, 4  # allowances for the model's error: times its drop, in volts, times the noise
@@ -49,6 +49,9 @@ class CellSensors(Sensors):
     def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
         return self._dynamics.r0_ohm(x, u) * BLIND_C_RATE * self._one_c_a * ca.sqrt(unknown_for_s + BLIND_FLOOR_S)
 
+    def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
+        return ca.SX(ca.hypot(self._dynamics.noise.voltage_v, self._dynamics.noise.slow_v / 2))
+
     def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
         return self._dynamics.r0_ohm(x, u) * self._one_c_a
 
@@ -65,8 +68,9 @@ class CellSensors(Sensors):
         dynamics = self._dynamics
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
         outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
-        beyond_v = ca.sign(soc - 0.5) * (y - dynamics.measure(dynamics.clipped(advanced), u))
-        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(beyond_v < BEYOND_V))  # also for NaN
+        error_v = y - dynamics.measure(dynamics.clipped(advanced), u)
+        voltage_objects = select(soc > 0.5, ABOVE_FULL_V - error_v, error_v - dynamics.knee_depth_v(advanced)) > 0
+        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(voltage_objects))
         counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
         return select(all_of(soc < KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted)
 

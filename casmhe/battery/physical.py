@@ -4,9 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from casmhe.battery.health import FADE_SCALE, capacity_factor, fade_of
-
-# The variables `wobble` and `capacity` are in states from before release 0.3.0.
+# `wobble` is only in states of format version 1, as they are migrated.
 FACTORS = {"chill": "cold_factor", "ohmic": "ohmic_factor", "slow": "slow_pair_factor", "wobble": "r0_wobble_factor"}
 
 
@@ -36,21 +34,6 @@ class Quantity:
         return Uncertain(math.log(physical.value / self.unit), physical.std / physical.value)
 
 
-@dataclass(frozen=True)
-class FadedCapacity(Quantity):
-    """unit * capacity_factor(variable)"""
-
-    def of(self, variable: Uncertain) -> Uncertain:
-        value = self.unit * float(capacity_factor(variable.value))
-        return Uncertain(value, value * math.cosh(variable.value / FADE_SCALE) * variable.std)
-
-    def variable(self, physical: Uncertain) -> Uncertain:
-        if physical.value <= 0:
-            raise ValueError("a capacity is positive")
-        fade = float(fade_of(physical.value / self.unit))
-        return Uncertain(fade, physical.std / self.of(Uncertain(fade, 1)).std)
-
-
 def quantity_of(variable: str, filed_capacity_ah: float | None) -> Quantity:
     """A quantity keeps its name and meaning for good. A variable that comes to mean something else needs a new one.
 
@@ -58,8 +41,6 @@ def quantity_of(variable: str, filed_capacity_ah: float | None) -> Quantity:
     """
     if filed_capacity_ah is None:
         return Quantity(variable)
-    if variable == "fade":
-        return FadedCapacity("capacity_ah", filed_capacity_ah)
     if variable == "capacity":
         return Quantity("capacity_ah", filed_capacity_ah, logarithmic=True)
     if variable == "offset":

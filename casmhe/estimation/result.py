@@ -105,7 +105,9 @@ class Result:
             "circuit": f"{ohms}, C1 {last['c1_f']:.4g} F",
         }
         if "capacity_ah" in last:
-            lines["capacity"] = f"{last['capacity_ah']:.3f} Ah (stated {self.cell.capacity_ah:g})"
+            found = f"{last['capacity_ah']:.3f} +/- {2 * last['capacity_std_ah']:.3f} Ah"
+            lines["capacity"] = f"{found} (stated {self.cell.capacity_ah:g})"
+            lines["circuit"] += f"; R0 is {last['r0_factor']:.2f} times the cell file's"
         if np.isfinite(rmse := self.soc_rmse()):
             truth = "true_soc" if "true_soc" in self.log else "ah (taken as 0 at full)"
             lines["SOC RMSE"] = f"{100 * rmse:.2f} points from {SETTLE_S} s on, against {truth}"

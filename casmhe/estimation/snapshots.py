@@ -40,10 +40,9 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
 def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array | None:
     """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
-    unlearned = {"habits": to_plain(like.watch.habits, axes)}  # states from before release 0.3.0 have none
     try:
         state = State(
-            watch=from_plain(like.watch, unlearned | memory["screening"], axes),
+            watch=from_plain(like.watch, memory["screening"], axes),
             belief=from_plain(like.belief, memory["belief"], axes),
             memory=_memory_from_plain(step, memory, snapshot.inputs),
         )
@@ -152,7 +151,7 @@ def _window_as_table(window: Window) -> dict[str, Any]:
 def _window_from_table(like: Window, plain: dict[str, Any], inputs: dict[str, float]) -> Window:
     layout, columns, rows = like.lifting.layout, _columns(like.lifting), plain["rows"]
     ages, blank_nodes = np.array(rows["samples_ago"]), like.nodes()
-    # Release 0.1.0 kept no estimate of the noise. It is only a warm start, so the next solve finds it again.
+    # A migrated state has no estimate of the noise. It is only a warm start, so the next solve finds it again.
     rows = {name: np.zeros(len(ages)) for name in _noise_columns(like.lifting) if name in columns} | rows
     if set(rows) != {"samples_ago", *columns} or not np.isin(ages, range(len(blank_nodes))).all():
         raise ValueError("the table is of another window")

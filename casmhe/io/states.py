@@ -10,12 +10,12 @@ from typing import Any
 from casmhe.battery.cell import Cell
 from casmhe.battery.physical import Uncertain
 from casmhe.errors import InputError
-from casmhe.io import states_v1
+from casmhe.io import states_v1, states_v2
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, digest, read_json, write_json
 
-FORMAT_VERSION = 2
-OBSERVER_VERSION = 1
+FORMAT_VERSION = 3
+OBSERVER_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +74,8 @@ def load_observer(path: PathLike) -> SavedObserver:
     content, version = read_json(path, "observer", OBSERVER_VERSION, any_case=False)
     try:
         _require(content.pop("checksum") == digest(content))
+        if version == 1:
+            content = states_v2.migrated(content)
         return SavedObserver(**vars(_run(content)), model=dict(content["model"]))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
@@ -83,9 +85,10 @@ def load_state(path: PathLike) -> SavedState:
     content, version = read_json(path, "state", FORMAT_VERSION)
     try:
         if version == 1:
-            return _parse(states_v1.migrated(content))
-        _require(content.pop("checksum") == digest(content))
-        return _parse(content)
+            content = states_v1.migrated(content)
+        else:
+            _require(content.pop("checksum") == digest(content))
+        return _parse(states_v2.migrated(content) if version < 3 else content)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 

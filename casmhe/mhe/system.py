@@ -118,6 +118,7 @@ class FirstGuess(ABC):
     std: PerVariable
     settled_std: PerVariable  # of an estimate that has settled; it scales the fixed arrival cost
     may_be_wide = True  # by many digits more than the readings leave of it, which takes a slower filter
+    keeps_parameters = False  # through a restart; they are then also safe from the misfit past a bound
 
     @abstractmethod
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:

@@ -14,9 +14,10 @@ RESOLVED_S = 1.5  # over a longer step than a usual logger's, rows may miss what
 LOAD_VARIES_S = 10  # over a longer one, a varying load's mean says little of its last value
 WIDEST_DEAD_BAND = 0.02  # of the usual load
 HIDDEN_SHARE = 0.75  # of a dead band: the standard deviation of a load that reads 0
-MISSED_SHARE = 0.45  # of a load's change from sample to sample: how far the mean between them may be off
+MISSED_SHARE = 0.7  # of the change between two samples of a varying load: how far its mean may be from either
 MISMATCH_GAIN = 0.25  # per telling row
 EVEN_MISMATCH = 0.25  # at which a mean and a sample are as likely; samples give about 0.1, and means over 0.5
+SAMPLING_S = 300  # a logger that is much slower would be useless with samples, so it likely stores means
 SWING_PER_CHANGE = 5  # a load swings further within a row than its mean does from row to row
 SWING_DISTRUST = 17  # such errors repeat with the load's pattern, so only very many of them count as one reading
 
@@ -50,13 +51,14 @@ def after_output(habits: Habits, error: Scalar, expected_step: Scalar, least_ste
 def uncounted_s2(before: Habits, after: Habits, change: Scalar, step_s: Scalar) -> Scalar:
     """The doubt that an ordinary step adds to the count, as an `Interval` takes it."""
     hidden = (HIDDEN_SHARE * _dead_band(after)) ** 2 * ca.fmax(after.zero_for_s**2 - before.zero_for_s**2, 0)
-    return hidden + (1 - _chance_of_means(before)) * (MISSED_SHARE * change * _unresolved_s(step_s)) ** 2
+    return hidden + (1 - _chance_of_means(before, step_s)) * (MISSED_SHARE * change * _unresolved_s(step_s)) ** 2
 
 
 def unexplained_load(habits: Habits, load: Scalar, change: Scalar, step_s: Scalar) -> Scalar:
     """How far the load at the row's own moment is taken to be from the reading, as a standard deviation."""
     varied = _unresolved_s(step_s) / ca.hypot(_unresolved_s(step_s), LOAD_VARIES_S)
-    return SWING_DISTRUST * ca.sqrt(_chance_of_means(habits)) * varied * ca.fmin(load, SWING_PER_CHANGE * change)
+    swing = ca.fmin(ca.sqrt(load), SWING_PER_CHANGE * change)  # the root is that of the usual load, switched on and off
+    return SWING_DISTRUST * _chance_of_means(habits, step_s) * varied * swing
 
 
 def _dead_band(habits: Habits) -> Scalar:
@@ -64,8 +66,8 @@ def _dead_band(habits: Habits) -> Scalar:
     return select(habits.finest_load > 0, habits.finest_load, WIDEST_DEAD_BAND)
 
 
-def _chance_of_means(habits: Habits) -> Scalar:
-    odds = (1 + habits.mismatch / EVEN_MISMATCH) ** 4
+def _chance_of_means(habits: Habits, step_s: Scalar) -> Scalar:
+    odds = (1 + habits.mismatch / EVEN_MISMATCH) ** 4 * ca.fmax(1, step_s / SAMPLING_S) ** 2
     return odds / (1 + odds)
 
 

@@ -16,7 +16,9 @@ from casmhe.screening.sensors import Sensors
 
 FRESH_INPUT_S = 3  # a load seldom changes within this, so outputs are still used, with less weight
 RUN_ON_S = 100  # into a gap that is otherwise a rest, the load on either side may have reached this far
+SPILL_S = 200  # after this much of the usual load past a bound, the doubt is as large as all of that
 FAR_MOVED_S = 360  # of unknown load: the model is then too far from where the window has linearised it
+LOST_S = 3 * FAR_MOVED_S
 
 
 @record
@@ -35,6 +37,7 @@ class Load:
     gap: Flag
     stale: Flag  # `u` is too old a guess to explain this row's outputs
     breaks_window: Flag  # so much input was missed that earlier rows no longer bear on this one
+    loses_state: Flag  # so much more that the state may be anywhere
     faults: Scalar
 
 
@@ -83,6 +86,7 @@ def watch_load(
         gap=gap,
         stale=all_of(unknown, any_of(stuck, not_(started), unknown_for_s > FRESH_INPUT_S)),
         breaks_window=all_of(not_(unknown), last.unknown_for_s > SHORTEST_GAP_S),
+        loses_state=False,
         faults=marks({Fault.GAP: gap, Fault.MISSING_INPUT: missing, Fault.BAD_OPTIONAL: absurd_optional}),
     )
     return LastInput(u=u, unknown_for_s=unknown_for_s), learned, load
@@ -95,7 +99,13 @@ def judged(load: Load, hidden_load_s: Scalar) -> Load:
         load,
         interval=replace(load.interval, doubt_s2=load.interval.doubt_s2 + hidden_s**2),
         breaks_window=any_of(load.breaks_window, hidden_s > FAR_MOVED_S),
+        loses_state=hidden_s > LOST_S,
     )
+
+
+def spilling(load: Load) -> Interval:
+    """The interval of a load that pushes past a bound. It may go anywhere, so it tells nothing of the parameters."""
+    return replace(load.interval, doubt_s2=load.interval.doubt_s2 + SPILL_S * load.size * load.interval.duration_s)
 
 
 def _share(sensors: Sensors, u: PerInput) -> Scalar:

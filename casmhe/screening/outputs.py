@@ -77,7 +77,8 @@ def watch_outputs(
     fit, slope = linearised(lambda x: dynamics.measure(x, now.u), now.x)
     _, previous_slope = linearised(lambda x: dynamics.measure(x, expected.previous.u), now.x)
     wander = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=expected.step_s, drive=now.u))
-    noise = ca.sqrt(dynamics.output_std(now.x, now.u, expected.previous.u) ** 2 + expected.blind_std**2 + wander)
+    unforeseen = expected.blind_std**2 + wander
+    noise = ca.sqrt(dynamics.output_std(now.x, now.u, expected.previous.u) ** 2 + unforeseen)
     y = select(usable, reading, fit)
     square = (y - fit) ** 2
 
@@ -88,7 +89,7 @@ def watch_outputs(
     longer = Jump(rows=watch.jump.rows + 1, duration_s=watch.jump.duration_s + expected.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), watch.jump)
 
-    standstill = _watch_standstill(sensors, watch.standstill, y, usable, fit, noise, expected)
+    standstill = _watch_standstill(sensors, watch.standstill, y, usable, fit, unforeseen, expected)
     stuck = all_of(usable, standstill.stuck)
     spike = all_of(far, not_(stuck))
     trusted = all_of(usable, not_(far), not_(stuck))
@@ -114,18 +115,18 @@ def _watch_standstill(
     y: PerOutput,
     usable: Flag,
     fit: PerOutput,
-    noise: PerOutput,
+    unforeseen: PerOutput,
     expected: Expectation,
 ) -> Standstill:
-    """An output is stuck if it stays put while the model says that it should have moved."""
-    dynamics, idle = sensors.dynamics, sensors.idle(expected.now.u)
-    dither = STUCK_STDS * dynamics.output_std(expected.now.x, idle, idle)
+    """An output is stuck if it stays put while the model says that it should have moved. `unforeseen` is a variance."""
+    dynamics, resting_std = sensors.dynamics, sensors.resting_std(expected.now.x, expected.now.u)
+    dither, clear_move = STUCK_STDS * resting_std, ca.sqrt(ca.fmax(resting_std, sensors.least_step) ** 2 + unforeseen)
     same = all_of(usable, expected.has_history, ca.fabs(y - last.value) <= dither)
     repeats = select(usable, select(same, last.repeats + 1, 0), last.repeats)
     not_seen_to_move = any_of(same, all_of(expected.has_history, not_(usable)))
     change = fit - dynamics.measure(expected.previous.x, expected.previous.u)
     expected_change = select(all_of(not_seen_to_move, not_(expected.may_stay_put)), last.expected_change + change, 0)
-    overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * noise)
+    overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * clear_move)
     return Standstill(
         value=select(all_of(usable, not_(same)), y, last.value),
         repeats=repeats,

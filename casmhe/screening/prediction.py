@@ -21,8 +21,8 @@ class Prediction:
     variance: PerVariable
     seed: PerVariable
     overrun: Scalar  # how far the model has been pushed against a bound
-    anew: Flag  # it owes nothing to earlier rows
-    restarted: Flag  # the same, but not at the first row
+    anew: Flag  # its state owes nothing to earlier rows
+    restarted: Flag  # the same, because it had gone astray
 
     @property
     def past_end(self) -> Flag:
@@ -44,9 +44,10 @@ def predict(
     dynamics, interval = sensors.dynamics, load.interval
     pushed = last_overrun + sensors.overrun(last.mean, advanced, load.u, y) - interval.duration_s / OVERRUN_FADES_S
     overrun = select(started, clip(pushed, 0, MOST_OVERRUN), 0)
+    spoilt = all_of(not first_guess.keeps_parameters, last_overrun > PAST_END, overrun <= PAST_END)
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
-    restarted = all_of(started, any_of(last.lost, broken, first_guess.rules_out(last.mean)))
-    anew = any_of(restarted, not_(started))
+    restarted = all_of(started, any_of(last.lost, broken, spoilt, first_guess.rules_out(last.mean)))
+    anew = any_of(restarted, not_(started), all_of(load.loses_state, first_guess.keeps_parameters))
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(hint, load.u, y))
     mean, widest = select(anew, guess, dynamics.clipped(advanced)), first_guess.std**2

@@ -13,11 +13,13 @@ from casmhe.mhe.updating import Belief, Entry, Observation, Reading
 from casmhe.screening.clock import Clock, watch_clock
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.habits import Habits, after_output, unexplained_load
-from casmhe.screening.load import LastInput, Load, judged, watch_load
+from casmhe.screening.load import LastInput, Load, judged, spilling, watch_load
 from casmhe.screening.outputs import Expectation, OutputWatch, watch_outputs
 from casmhe.screening.prediction import predict
 from casmhe.screening.sensors import Sensors
 from casmhe.screening.swings import Swings, watch_swings
+
+LAGGED_STEP = 1.3  # times what a change of load does at once: by the time of a sample, the quickest lags have followed
 
 
 @record
@@ -71,7 +73,8 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
     usable = all_of(read, not_(load.stale), not_(predicted.past_end))
     has_history = not_(any_of(opens_window, load.gap))
 
-    habits, averaged_std = _watch_averaging(sensors, habits, load, predicted.mean, y, all_of(usable[0], has_history))
+    comparable, output_step = all_of(any_entry(usable), has_history), y[0] - watch.swings.last_output
+    habits, averaged_std = _watch_averaging(sensors, habits, load, predicted.mean, y, output_step, comparable)
     expected = Expectation(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
@@ -85,8 +88,9 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
 
     std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, tick.step_s)
     weight = select(finding.trusted, 1 / ca.sqrt(std**2 + expected.blind_std**2), 0)
+    interval = select(predicted.past_end, spilling(load), load.interval)
     # An empty window starts at this row: the prediction has crossed the interval already.
-    interval = select(opens_window, replace(load.interval, duration_s=0, doubt_s2=0), load.interval)
+    interval = select(opens_window, replace(interval, duration_s=0, doubt_s2=0), interval)
     observation = Observation(
         entry=Entry(
             interval=interval,
@@ -119,12 +123,16 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
 
 
 def _watch_averaging(
-    sensors: Sensors, habits: Habits, load: Load, x: PerVariable, y: PerOutput, comparable: Flag
+    sensors: Sensors, habits: Habits, load: Load, x: PerVariable, y: PerOutput, output_step: Scalar, comparable: Flag
 ) -> tuple[Habits, Scalar]:
     """Also gives the noise that a load which is only a mean adds to the output."""
     if sensors.usual_load is None:
         return habits, 0
-    per_load, step_s = sensors.output_per_load(x, load.u), load.interval.duration_s
-    error = (y - sensors.dynamics.measure(x, load.u))[0]
-    habits = select(comparable, after_output(habits, error, per_load * load.change, sensors.least_step, step_s), habits)
-    return habits, select(load.gap, 0, per_load * unexplained_load(habits, load.size, load.change, step_s))
+    measure, step_s = sensors.dynamics.measure, load.interval.duration_s
+    expected_step = (measure(x, load.u) - measure(x, load.previous_u))[0]
+    # A sample explains the output as a load that has lasted, or else as one that has only just changed.
+    error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(output_step - LAGGED_STEP * expected_step))
+    habits = select(comparable, after_output(habits, error, expected_step, sensors.least_step, step_s), habits)
+    present = ca.fabs(load.u[0]) / sensors.usual_load
+    unexplained = select(load.gap, 0, unexplained_load(habits, present, load.change, step_s))
+    return habits, sensors.output_per_load(x, load.u) * unexplained

@@ -55,6 +55,10 @@ class Sensors:
         """The standard deviation that each output gains while the input is unknown."""
         return select(unknown_for_s > 0, WORTHLESS, 0) * self.dynamics.output_std(x, u, u)
 
+    def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
+        """The noise of the outputs, without what a load adds."""
+        return self.dynamics.output_std(x, self.idle(u), self.idle(u))
+
     def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
         """How far the usual load moves the first output at once."""
         return 0

@@ -26,7 +26,7 @@ def ocv_std_v(regression: Regression, logs: list[Rows], shape: Mapping[str, floa
     # A stretch ends where the SOC leaves its range, so that a charge and a discharge do not cancel.
     piece = np.cumsum(np.concatenate([np.diff(stretch, prepend=np.inf) != 0 for stretch in stretches])) - 1
     weight = regression.weight * regression.calm * regression.trust
-    total = np.bincount(piece, weight)
+    total = np.bincount(piece, weight).astype(float)
     soc, mean_v = (np.bincount(piece, weight * values) / total for values in (regression.soc, errors_v))
 
     std_v = np.hypot([_rms_near(knot, soc, mean_v, total) for knot in KNOTS], LEAST_V)
