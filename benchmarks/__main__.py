@@ -4,7 +4,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["timing", "paper", "peers", "measured", "scale", "soak", "fleet", "footprint"]
+SUITES = ["timing", "paper", "peers", "measured", "service", "scale", "soak", "fleet", "footprint"]
 
 
 def main() -> None:
@@ -12,18 +12,20 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="fewer cases and rows: a check, not a measurement")
     parser.add_argument("--data", type=Path, help="a folder of measured logs with a cases.json")
+    parser.add_argument("--service", type=Path, help="a folder of long logs with a cases.json")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
-    if arguments.data and not (arguments.data / "cases.json").is_file():
-        parser.error(f"{arguments.data} has no cases.json")
+    for folder in (arguments.data, arguments.service):
+        if folder and not (folder / "cases.json").is_file():
+            parser.error(f"{folder} has no cases.json")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.filterwarnings("ignore", "a horizon of")
     from benchmarks.report import Report
 
     for name in arguments.suites or SUITES:
-        report = Report(name, arguments.out, arguments.quick, arguments.data)
+        report = Report(name, arguments.out, arguments.quick, arguments.data, arguments.service)
         import_module(f"benchmarks.{name}").run(report)
         report.save()
 

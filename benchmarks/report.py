@@ -26,6 +26,7 @@ class Report:
     out: Path
     quick: bool
     data: Path | None
+    service: Path | None
     tables: dict[str, list[Row]] = field(default_factory=dict)
 
     def table(self, title: str, rows: list[Row]) -> None:
