@@ -122,6 +122,17 @@ def test_the_voltage_after_a_gap_tells_a_rest_from_a_charge(hidden_s):
         assert result.soc_std[first] < 1.1 * result.soc_std[first - 1]
 
 
+@pytest.mark.parametrize("method", ["robust", "ekf"])
+@pytest.mark.usefixtures("long_run")
+def test_a_gap_that_hides_a_whole_charge_ends_full_though_the_ocv_is_flat_there(method):
+    cell = replace(RICH, ocv_v=Spline((0, 0.9, 1), (3.2, 4.12, 4.2), (1.6, 1.1, 0.005)))
+    time_s = 10.0 * np.arange(20)
+    log = profile(time_s + 1e5 * (time_s >= 100), 1e-4, voltage_v=np.where(time_s < 100, 3.25, 4.22))
+    result = casmhe.estimate(log, cell, method)
+    assert result.soc[9] < 0.1
+    assert result.soc[10:].min() > 0.97
+
+
 @pytest.mark.parametrize("step_s", [600, 901, 3600])
 def test_any_steady_rate_up_to_an_hour_is_counted(step_s):
     time_s = np.arange(0, 30_000, step_s)

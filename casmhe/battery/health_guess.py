@@ -1,5 +1,6 @@
 """What is believed of a real cell before any reading, and what of that outlasts a restart."""
 
+import math
 from dataclasses import replace
 
 import casadi as ca
@@ -62,8 +63,10 @@ class HealthGuess(CellGuess):
         return model.layout.pack(given)
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
+        """The lost SOC serves only without a voltage: where the OCV is flat, it would pull the estimate back."""
         layout = self._model.layout
-        anew = layout.unpack(super().mean_after(lost, u, y))
+        hint = select(y > 0, math.nan, self._model.state(lost).soc)
+        anew = layout.unpack(self.mean(hint, u, y))
         return layout.pack(replace(anew, health=self._surviving(lost, layout.unpack(lost).health, anew.health)))
 
     def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
