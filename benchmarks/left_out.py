@@ -1,8 +1,8 @@
 """Choose the priors of `robust` without one cell, and see how they do on it. Needs both --data and --service.
 
-Each of two searches scores some sets of priors on every cell, chooses by the scores of all cells but one, and runs its
-choice on that one. `near` starts from the shipped values, which have seen every cell, and so flatters them. `wide` owes
-them only the middle of its range, but is a crude search.
+Each prior is halved and doubled in turn. The changes are ranked by their gain on all cells but one, and the best few
+are made together: as many as does best on those same cells. That set is then run on the cell that was left out. The
+search starts from the shipped values, which have seen every cell, so it still flatters them.
 """
 
 import json
@@ -26,8 +26,8 @@ CHOSEN = [
     *("ocv_v", "ocv_shift", "aged_shift", "slow_share", "pairs_share", "error_cycles", "error_s"),
     *("correlation_s", "repeating_slow_share", "overpotential_share"),
 ]
-NEAR_FACTORS = np.array([1 / 2, 1, 2])
-WIDE_FACTORS, WIDE_DRAWS = np.geomspace(1 / 3, 3, 9), 120
+FACTORS = (1 / 2, 2)
+CHANGE_COUNTS = (2, 5, 10)  # that are tried together
 
 
 @dataclass(frozen=True)
@@ -68,28 +68,11 @@ def losses(folders: tuple[Path, Path], factors: np.ndarray) -> pd.Series:
     return loss.groupby(table["cell"]).mean()
 
 
-class Near:
-    """Halve and double each prior in turn, and keep for each the best of its three values."""
-
-    draws = np.array([factor**one for one in np.eye(len(CHOSEN)) for factor in NEAR_FACTORS])
-
-    def best(self, loss: np.ndarray) -> np.ndarray:
-        return NEAR_FACTORS[loss.reshape(len(CHOSEN), -1).argmin(axis=1)]
-
-
-class Wide:
-    """Draw all at random, and take the minimum of a parabola that is fitted in each one's logarithm."""
-
-    draws = WIDE_FACTORS.max() ** np.random.default_rng(0).uniform(-1, 1, (WIDE_DRAWS, len(CHOSEN)))
-
-    def best(self, loss: np.ndarray) -> np.ndarray:
-        drawn, trials = np.log(self.draws), np.log(WIDE_FACTORS)
-        design = np.column_stack([np.ones(len(drawn)), drawn, drawn**2])
-        slopes, curvatures = np.linalg.lstsq(design, loss, rcond=None)[0][1:].reshape(2, -1)
-        return WIDE_FACTORS[np.argmin(np.outer(slopes, trials) + np.outer(curvatures, trials**2), axis=1)]
-
-
-SEARCHES = {"near": Near(), "wide": Wide()}
+def candidates(single_loss: np.ndarray, shipped_loss: float) -> list[np.ndarray]:
+    """`single_loss` is by prior and factor."""
+    gain, best_factor = shipped_loss - single_loss.min(axis=1), np.take(FACTORS, single_loss.argmin(axis=1))
+    rank = np.argsort(np.argsort(-gain))
+    return [np.where((rank < count) & (gain > 0), best_factor, 1) for count in CHANGE_COUNTS]
 
 
 def run(report: Report) -> None:
@@ -99,14 +82,21 @@ def run(report: Report) -> None:
     for case in cases(*folders):
         by_cell[case.name].append(case)
 
-    tables, choices = [scored(np.ones(len(CHOSEN)), cases(*folders), "robust").assign(priors="shipped")], []
-    for label, search in SEARCHES.items():
-        with ProcessPoolExecutor() as pool:
-            loss = pd.DataFrame(pool.map(partial(losses, folders), search.draws))
-        for name, own in by_cell.items():
-            factors = search.best(loss.drop(columns=name).mean(axis=1).to_numpy())
-            choices.append({"search": label, "without": name} | dict(zip(CHOSEN, factors, strict=True)))
-            tables.append(scored(factors, own, "robust").assign(priors=label))
+    shipped, singles = np.ones(len(CHOSEN)), [factor**one for one in np.eye(len(CHOSEN)) for factor in FACTORS]
+    with ProcessPoolExecutor() as pool:
+        first = pd.DataFrame(pool.map(partial(losses, folders), [shipped, *singles]))
+        tried = {}
+        for name in by_cell:
+            loss = first.drop(columns=name).mean(axis=1).to_numpy()
+            tried[name] = candidates(loss[1:].reshape(len(CHOSEN), -1), loss[0])
+        distinct = {tuple(factors) for each in tried.values() for factors in each}
+        joint = dict(zip(distinct, pool.map(partial(losses, folders), distinct), strict=True))
+
+    tables, choices = [scored(shipped, cases(*folders), "robust").assign(priors="shipped")], []
+    for name, own in by_cell.items():
+        factors = tried[name][np.argmin([joint[tuple(each)].drop(name).mean() for each in tried[name]])]
+        choices.append({"without": name} | dict(zip(CHOSEN, factors, strict=True)))
+        tables.append(scored(factors, own, "robust").assign(priors="chosen without the cell"))
     report.table("The chosen priors, as factors on the shipped ones", choices)
     for by in ("cell", "group"):
         means = pd.concat(tables).groupby([by, "priors"]).mean(numeric_only=True).reset_index()
