@@ -69,8 +69,10 @@ class CellSensors(Sensors):
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
         outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
         error_v = y - dynamics.measure(dynamics.clipped(advanced), u)
-        voltage_objects = select(soc > 0.5, ABOVE_FULL_V - error_v, error_v - dynamics.knee_depth_v(advanced)) > 0
-        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(voltage_objects))
+        # The count alone is not enough if the voltage speaks against it. A missing voltage does not.
+        not_overcharged, above_knee = error_v < ABOVE_FULL_V, error_v > dynamics.knee_depth_v(advanced)
+        contradicted = select(soc > 0.5, not_overcharged, above_knee)
+        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(contradicted))
         counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
         return select(all_of(soc < KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted)
 
