@@ -28,5 +28,5 @@ lint: .venv/dev
 	touch $@
 
 .venv/dev: .venv/core
-	$(RUN) pip install --quiet --editable ".[dev,parquet,fleet,bench]"
+	$(RUN) pip install --quiet --editable ".[dev,compiler,parquet,fleet,bench]"
 	touch $@

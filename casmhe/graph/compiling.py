@@ -6,10 +6,9 @@ import logging
 import os
 import platform
 import re
-import shlex
-import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,12 @@ from typing import Any
 import casadi as ca
 import platformdirs
 
+from casmhe.graph import compilers
+
 log = logging.getLogger("casmhe")
 FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
 _DIGEST = 32
+_FALLBACK = "using CasADi's interpreter, which is slower"
 
 
 def generate(*functions: Any, **options: Any) -> str:
@@ -47,47 +49,60 @@ def cache_dir() -> Path:
     return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
 
 
-def load(source: str) -> ctypes.CDLL | None:
-    """The library built from `source`, or None where it cannot be built."""
+def load(source: str, entry: str) -> ctypes.CDLL | None:
+    """The library built from `source`, or None where none can be built that loads and exports the function `entry`."""
     key = hashlib.sha256("\n".join([platform.system(), platform.machine(), *FLAGS, source]).encode()).hexdigest()
     path = cache_dir() / f"{key[:32]}.so"
-    return _open(path) or _build(source, path)
-
-
-def _open(path: Path) -> ctypes.CDLL | None:
-    """Load a library only if it matches its appended digest: a damaged one could crash the process."""
-    try:
-        data = path.read_bytes()
-        if hashlib.sha256(data[:-_DIGEST]).digest() == data[-_DIGEST:]:
-            return ctypes.CDLL(str(path.absolute()))
-    except OSError:
-        pass
+    if library := _cached(path, entry):
+        return library
+    if not (commands := compilers.commands()):
+        _say_once(f"no C compiler found: {_FALLBACK}; {compilers.remedy()}")
+        return None
+    log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
+    for command in commands:
+        if library := _build(command, source, path, entry):
+            return library
+    _say_once(f"{commands[0][0]} could not build an estimator that loads: {_FALLBACK}; {compilers.remedy()}")
     return None
 
 
-def _compiler() -> list[str]:
-    choices = [shlex.split(os.environ["CC"])] if os.environ.get("CC") else [["cc"], ["gcc"], ["clang"]]
-    return next((words for words in choices if words and shutil.which(words[0])), [])
-
-
-def _build(source: str, path: Path) -> ctypes.CDLL | None:
-    compiler = _compiler()
-    if not compiler:
-        remedy = f"CC is {os.environ['CC']!r}" if os.environ.get("CC") else "install gcc or clang, or set CC"
-        _say_once(f"no C compiler found: using CasADi's interpreter, which is slower; {remedy}")
-        return None
-    log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
+def _cached(path: Path, entry: str) -> ctypes.CDLL | None:
+    """Load a library only if it matches its appended digest: a damaged one could crash the process."""
     try:
-        with tempfile.TemporaryDirectory(prefix="casmhe-", ignore_cleanup_errors=True) as folder:
-            code, library = Path(folder, "code.c"), Path(folder, path.name)
-            code.write_text(source, encoding="utf-8")
-            subprocess.run([*compiler, *FLAGS, code, "-o", library, "-lm"], check=True, capture_output=True)
-            data = library.read_bytes()
-            _store(data + hashlib.sha256(data).digest(), path)
-            return _open(path) or ctypes.CDLL(str(library))
-    except (OSError, subprocess.CalledProcessError):
-        _say_once(f"{compiler[0]} could not build the estimator: using CasADi's interpreter, which is slower")
+        data = path.read_bytes()
+    except OSError:
         return None
+    return _open(path, entry) if hashlib.sha256(data[:-_DIGEST]).digest() == data[-_DIGEST:] else None
+
+
+def _open(path: Path, entry: str) -> ctypes.CDLL | None:
+    try:
+        library = ctypes.CDLL(str(path.absolute()))
+    except OSError:
+        return None
+    return library if hasattr(library, entry) else None
+
+
+def compile_library(command: list[str], source: str, library: Path) -> None:
+    code = library.with_name("code.c")
+    code.write_text(source, encoding="utf-8")
+    subprocess.run([*command, *FLAGS, code, "-o", library, "-lm"], check=True, capture_output=True)
+
+
+def _build(command: list[str], source: str, path: Path, entry: str) -> ctypes.CDLL | None:
+    with (
+        suppress(OSError, subprocess.CalledProcessError),
+        tempfile.TemporaryDirectory(prefix="casmhe-", ignore_cleanup_errors=True) as folder,
+    ):
+        built = Path(folder, path.name)
+        compile_library(command, source, built)
+        data = built.read_bytes()
+        _store(data + hashlib.sha256(data).digest(), path)
+        # The cache's copy first, since Windows cannot delete a temporary folder whose library is loaded.
+        if library := _cached(path, entry) or _open(built, entry):
+            return library
+        path.unlink()
+    return None
 
 
 def _store(data: bytes, path: Path) -> None:

@@ -1,6 +1,5 @@
 /* Runs the generated function `casmhe_row` over many rows and times each, so that a whole log is one call from Python. */
 #include <string.h>
-#include <time.h>
 
 typedef struct {
   double *state, *next, *constants, *rows, *results, *w;
@@ -10,13 +9,29 @@ typedef struct {
   long long count, state_size, row_size, result_size;
 } job;
 
+#ifdef _WIN32
+/* MinGW's clock_gettime lives in a DLL of its own, which Python would not find. */
+#include <windows.h>
+#define EXPORTED __declspec(dllexport)
+
+static double now_ms(void) {
+  LARGE_INTEGER ticks, per_second;
+  QueryPerformanceCounter(&ticks);
+  QueryPerformanceFrequency(&per_second);
+  return 1e3 * (double)ticks.QuadPart / (double)per_second.QuadPart;
+}
+#else
+#include <time.h>
+#define EXPORTED __attribute__((visibility("default")))
+
 static double now_ms(void) {
   struct timespec t;
   clock_gettime(CLOCK_MONOTONIC, &t);
   return 1e3 * (double)t.tv_sec + 1e-6 * (double)t.tv_nsec;
 }
+#endif
 
-void casmhe_run(const job *j) {
+EXPORTED void casmhe_run(const job *j) {
   long long i;
   for (i = 0; i < j->count; ++i) {
     double *result = j->results + i * j->result_size, began = now_ms();

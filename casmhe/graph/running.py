@@ -19,7 +19,7 @@ class Runner:
     """Owns the state and the buffers, so a step allocates nothing. A result ends with the milliseconds it took."""
 
     def __init__(self, function: Function, constants: Array, *, compiled: bool) -> None:
-        self._library = _library(function) if compiled else None
+        self._library = compiling.load(source_of(function), "casmhe_run") if compiled else None
         self._allocate(function, constants)
 
     def twin(self) -> "Runner":
@@ -81,9 +81,10 @@ class Runner:
         return ctypes.byref(_Job(pointers, sizes))
 
 
-def _library(function: Function) -> ctypes.CDLL | None:
+def source_of(function: Function) -> str:
+    """The C of a step function, with the driver that loops over it."""
     driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
-    return compiling.load(compiling.tuned(compiling.generate(function)) + driver)
+    return compiling.tuned(compiling.generate(function)) + driver
 
 
 class _Job(ctypes.Structure):
