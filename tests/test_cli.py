@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 import signal
 import subprocess
@@ -155,3 +156,22 @@ def test_a_redirected_stream_is_appended_to(folder):
 def test_text_stays_text_in_a_csv(folder):
     write_csv("t.csv", {"name": ["=1+1", "@x", 'a,"b"\n', "plain"]})
     assert list(pd.read_csv("t.csv")["name"]) == ["'=1+1", "'@x", 'a,"b"\n', "plain"]
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_narrow_terminal_prints_any_label(folder, encoding):
+    (folder / "电池.csv").write_text("t,Current (µA),v,温度 (℃)\n0,1,3.7,20\n1,1,3.7,20\n", encoding="utf-8")
+    line = shlex.split("convert 电池.csv --temperature-column '温度 (℃)' --current-sign charge-positive --out c.csv")
+    done = subprocess.run([*COMMAND, *line], capture_output=True, env=os.environ | {"PYTHONIOENCODING": encoding})
+    assert done.returncode == 0
+    assert rb"\u6e29" in done.stdout
+
+
+def test_an_ipopt_opt_is_obeyed_only_if_asked(folder, capfd):
+    (folder / "ipopt.opt").write_text("print_user_options yes\nprint_level 5\noutput_file ipopt.log\n")
+    write_csv("short.csv", casmhe.read_log("log.csv")[:3].columns)
+    assert run("estimate short.csv --cell paper --method standard --out -") == 0
+    assert len(capfd.readouterr().out.splitlines()) == 4
+    assert not (folder / "ipopt.log").exists()
+    casmhe.estimate("short.csv", "paper", casmhe.standard(ipopt_options={"option_file_name": "ipopt.opt"}))
+    assert (folder / "ipopt.log").exists()

@@ -1,5 +1,6 @@
 """The `casmhe` command: arguments and printing, nothing else."""
 
+import io
 import logging
 import os
 import sys
@@ -20,6 +21,9 @@ def say(message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a file's names and labels may not fit the terminal's code page
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = parser().parse_args(argv)
         # Our matrices are small: more BLAS threads only cost start-up time and fight for cores.

@@ -26,7 +26,8 @@ def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
         sys.stdout.flush()
         return
     given = Path(path)
-    mode: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
+    text = {"mode": "w", "encoding": "utf-8", "errors": "backslashreplace", "newline": ""}  # a path may be no Unicode
+    mode: dict[str, Any] = {"mode": "wb"} if binary else text
     try:
         # A device, a pipe or a redirected stream must not be renamed over, nor cut short.
         if str(given).startswith(("/dev/std", "/dev/fd/", "/proc/")) or (given.exists() and not given.is_file()):

@@ -32,6 +32,7 @@ def _ipopt(limit: int, tolerance: float) -> dict[str, Any]:
         "max_iter": limit,
         "print_level": 0,
         "sb": "yes",
+        "option_file_name": "",  # or it obeys any ipopt.opt in the working folder
         "tol": tolerance,
         # Without these, the first iteration only undoes the push away from the warm start.
         "warm_start_init_point": "yes",
