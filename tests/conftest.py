@@ -57,3 +57,12 @@ def exports():
 @pytest.fixture(scope="session")
 def paper_log():
     return casmhe.simulate("paper")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **hints):
+        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
+        return casmhe.read_log(tmp_path / "log", **hints)
+
+    return read

@@ -2,7 +2,7 @@ import gzip
 import io
 import warnings
 import zipfile
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,12 @@ from helpers import RICH, drive
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
+from written import CLEAN, A, T, V, assert_right, stamps, table
 
 import casmhe
 from casmhe.io.reading import sources
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-SIMULATED = casmhe.simulate(RICH, profile=drive(60), soc0=0.8)
-T, A, V = SIMULATED["time_s"], SIMULATED["current_a"].round(3), SIMULATED["voltage_v"].round(3)
-
-
-def table(header, *columns, separator=","):
-    return "\n".join([header, *(separator.join(map(str, row)) for row in zip(*columns, strict=True))]) + "\n"
-
-
-CLEAN = table("time_s,current_a,voltage_v", T, A, V)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **hints):
-        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
-        return casmhe.read_log(tmp_path / "log", **hints)
-
-    return read
-
-
-def assert_right(log, rows=slice(None)):
-    for name, expected in (("time_s", T), ("current_a", A), ("voltage_v", V)):
-        start = log[name][0] if name == "time_s" else 0  # a time of day keeps its origin
-        np.testing.assert_allclose(log[name] - start, expected[rows], atol=1e-6)
-
-
-def stamps(form, start=datetime(2024, 3, 1, 23, 59, 30)):
-    return [(start + timedelta(seconds=t)).strftime(form) for t in T]
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,9 @@ from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.pipe import follow_pipe
 from casmhe.errors import InputError
 from casmhe.estimation.result import describe_faults
-from casmhe.io.logs import Hints, read_log, read_profile
+from casmhe.io.logs import read_log, read_profile
 from casmhe.io.ocv import read_ocv_table
+from casmhe.io.reading.hints import Hints
 from casmhe.io.tables import write_csv
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method

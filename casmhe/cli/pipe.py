@@ -9,7 +9,7 @@ from casmhe.errors import InputError
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.io.files import replacing
-from casmhe.io.logs import Hints
+from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import stream_rows
 from casmhe.io.tables import write_header, write_row
 

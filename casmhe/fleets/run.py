@@ -20,7 +20,7 @@ from casmhe.fleets.folder import SUMMARY, Folder
 from casmhe.fleets.worker import Settings, work
 from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike
-from casmhe.io.logs import Hints
+from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.sources import check_size
 from casmhe.io.tables import write_csv
 from casmhe.methods import resolve

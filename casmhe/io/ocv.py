@@ -1,23 +1,26 @@
 """Read a datasheet's OCV table."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import PathLike
-from casmhe.io.reading import sources, table, values
+from casmhe.io.reading import containers, sources, text, values
+from casmhe.io.reading.remarks import Remarks
 
 
 def read_ocv_table(path: PathLike) -> tuple[list[float], list[float]]:
     """SOC as fractions and OCV in volts, from the rows that are two numbers. They may be in percent and mV."""
+    remarks = Remarks(on_doubt=lambda doubt: warnings.warn(doubt, CasmheWarning, stacklevel=2))
     try:
-        with sources.opened(Path(path)) as (kind, file):
+        with Path(path).open("rb") as raw, sources.opened(raw, remarks) as (kind, file):
             if kind == "workbook":
-                rows = [row for sheet in sources.sheets(file).values() for row in sheet]
+                rows = [row for sheet in containers.sheets(file).values() for row in sheet]
             else:
-                lines = [line.replace("%", "") for _, line in sources.lines(file)]
-                rows = [table.split(line, next((s for s in table.SEPARATORS if s in line), ",")) for line in lines]
+                lines = [line.replace("%", "") for _, line in text.lines(file)]
+                rows = [text.split(line, next((s for s in text.SEPARATORS if s in line), ",")) for line in lines]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     mark, points = values.decimal_mark(cell for row in rows for cell in row), []

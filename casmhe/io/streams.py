@@ -1,39 +1,93 @@
 """Read a log from a pipe, a row at a time."""
 
-from collections.abc import Callable, Iterator
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from itertools import tee
 from typing import IO
 
 import numpy as np
 
-from casmhe.errors import InputError
-from casmhe.io.logs import Hints
-from casmhe.io.reading import sign, sources, table
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import makers, names, probes, sign, table, text, timing
+from casmhe.io.reading.assembling import warn_of_time
+from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.sections import Search, Section, lines_of
+from casmhe.io.reading.stamps import Stamps
+from casmhe.io.reading.table import Block, Table
 
-JUDGED_ROWS = 200  # after these, the voltage is held against the sign of the current
+JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the current are held against the data
 
 
 def stream_rows(
     pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]
 ) -> Iterator[tuple[float, float, float, float]]:
     """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
-    parser = Parser(table.from_text(sources.lines(pipe), hints.columns), hints.columns, hints.units)
+    remarks = Remarks(on_doubt=lambda doubt: warnings.warn(doubt, CasmheWarning, stacklevel=2))
+    piped = _table(pipe, hints, remarks)
+    parser = Parser(piped, hints, remarks)
     factor, _ = sign.declared(hints.current_sign, parser.maker)
     if not factor:
         raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
-    early = []
-    for count, block in enumerate(parser.blocks(1), 1):
-        (first, second), current_a = block["time"][0].tolist(), float(block["current"][0])
+    stamps: Stamps | None = None
+    early: list[tuple[Block, dict[str, Array]]] = []
+    live = {name for name, column in parser.probes.items() if probes.is_clean(column, parser.maker)}
+    for cells in piped.blocks(parser.wanted(), 1):
+        if not stamps or not stamps.kind:
+            stamps = parser.clocks(*cells)[0]
+        row = parser.parse(*cells, stamps)
+        if not len(row["line"]):
+            continue
+        (first, second), current_a = row["time"][0].tolist(), float(row["current"][0])
         if first != second:
-            raise InputError(f"line {block['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
-        if count <= JUDGED_ROWS:
-            early.append(block | {"time": block["time"][:, 0]})
-        if count == JUDGED_ROWS:
-            sign.settle({k: np.concatenate([b[k] for b in early]) for k in block}, hints.current_sign, parser.maker)
-        discharging = parser.maker != "casmhe" and "state" in block and block["state"][0] > 0
+            raise InputError(f"line {row['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
+        live |= {name for name, c in parser.probes.items() if name not in live and probes.is_reading(row[name], c.unit)}
+        probe = min(live, default=None)
+        for name in parser.flaws.keys() & {*parser.columns, probe}:
+            remarks.warn(parser.flaws[name])
+        if len(early) < JUDGED_ROWS:
+            early.append((cells, row))
+            if len(early) == JUDGED_ROWS:
+                _judge(early, stamps, parser, hints, remarks)
+        discharging = parser.maker is not makers.CLEAN and "state" in row and row["state"][0] > 0
         yield (
-            from_date(first) if parser.time_is == "date" else first,
+            from_date(first) if stamps.is_dated else first,
             abs(current_a) if discharging else factor * current_a,
-            float(block["voltage"][0]),
-            float(block.get("temperature", [np.nan])[0]),
+            float(row["voltage"][0]),
+            float(row[probe][0]) if probe else np.nan,
         )
+    if stamps and 0 < len(early) < JUDGED_ROWS:
+        _judge(early, stamps, parser, hints, remarks)
+
+
+def _table(pipe: IO[bytes], hints: Hints, remarks: Remarks) -> Table:
+    """The first table, from its first row on. It can be read once."""
+    ahead, lines = tee(text.lines(pipe))
+    search = Search(hints.columns).through(ahead, only_first=True)
+    header = search.sections[0].header
+    if not names.has_all(names.find_columns(header.labels, hints.columns), hints.columns):
+        raise InputError("one reading a line cannot be read from a pipe; give it as a file")
+    below = lines_of(Section(header, [[header.number + 1, sys.maxsize]]), lines)
+    return table.from_rows(
+        "pipe", 0, header, search.preamble, lambda last: table.text_rows(below, header, last, remarks)
+    )
+
+
+def _judge(
+    early: Sequence[tuple[Block, dict[str, Array]]], stamps: Stamps, parser: Parser, hints: Hints, remarks: Remarks
+) -> None:
+    """Warn where a file with these rows would have been read otherwise. The rows answered cannot be taken back."""
+    blocks, rows = zip(*early, strict=True)
+    block = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+    block["time"] = block["time"][:, 0]
+    cells = {index: [found[index][0] for _, found in blocks] for index in blocks[0][1]}
+    best = parser.clocks(block["line"].tolist(), cells)[0]
+    if (best.column, best.unit_s, best.day_0) != (stamps.column, stamps.unit_s, stamps.day_0):
+        said = f"the time is read from {stamps.describe()}, but the rows speak for {best.describe()}"
+        remarks.warn(f"{said}; give --time-column and {timing.FLAG}")
+    else:
+        warn_of_time(best, block, remarks)
+    sign.settle(block, hints.current_sign, parser.maker, remarks, may_overrule=False)

@@ -1,86 +1,93 @@
-"""The table of column names, units and makers. To support a new spelling, add it here."""
+"""Which columns may hold which quantity, by their labels. To support a new spelling, add it here."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TypeAlias
 
-from casmhe.errors import InputError
+from casmhe.io.reading import labels
 
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
+QUANTITIES = [*CLEAN, "state"]  # those that a user may name; a "counter" of any kind only checks the time's unit
 
-# Patterns for a name in lower case without its unit, spaces and punctuation; the best first.
-STAMPS = (
-    r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)"
+
+@dataclass(frozen=True)
+class Wording:
+    """A label that is no known name, but holds a word of `any_of` and none of `none_of`."""
+
+    any_of: str
+    none_of: str = "(?!)"
+    also: str = r"\w+"
+
+    def fits(self, words: str) -> bool:
+        has = (bool(re.search(rf"\b({pattern})\b", words)) for pattern in (self.any_of, self.also, self.none_of))
+        return tuple(has) == (True, True, False)
+
+
+_SETTING = (
+    "limit|lim|set|setpoint|setting|target|request|requested|cutoff|nominal|rated|range|control|ctrl|allowed|protection"
+    "|alarm|warning|fault|flag|status|error|delta|diff|difference|deviation|std|count|offset|start|end|initial|final"
 )
-NAMES = {
+_OTHER_CIRCUIT = (
+    "max|maximum|min|minimum|peak|12|aux|solar|pv|grid|ac|mains|input|supply|motor|phase|balance|balancing|shunt"
+    "|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
+)
+_OTHER_PART = (
+    "mos|mosfet|fet|motor|cpu|mcu|board|pcb|circuit|chip|die|inverter|controller|charger|esc|imu|baro|shunt|heatsink"
+    "|sink|coolant|water|tire|tyre|cabin|rise|rate|coefficient|factor|dt"
+)
+_ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|air|oven"
+_BATTERY = "battery|batt|bat|pack|total|terminal|stack|module"
+_ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}"
+WORDS = {
+    "current": "current|curr|amps|amperes?|strom",
+    "voltage": "voltage|volts?|spannung",
+    "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
+}
+
+# The best first. A pattern is for a whole name, in lower case and without its unit, spaces and punctuation.
+NAMES: dict[str, list[str | Wording]] = {
     "time": [
-        r"(test|total|cumulative|run|prog|progr|program|elapsed)(time|zeit|duration)|test|elapsed|programmdauer",
+        r"(test|total|cumulative|run|prog|progr|program|elapsed)(time|zeit|duration)|elapsed|programmdauer",
         r"time|timeelapsed|zeit|temps|tiempo|tempo|duration",
         r"t|seconds?|secs?|minutes|hours",
-        STAMPS,
+        r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
+        r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
         r"relativetime",
+        Wording("time|timestamp|datetime|date|elapsed|epoch|uptime", f"{_SETTING}|step|cycle|remaining|left|to|zone"),
+        r"test",
     ],
     "current": [
-        r"(cell|battery|batt|measured|pack)?current(measured)?|strom|courant|corriente",
-        r"i|icell|ibatt?|curr?|m?amps?|amperes?|a",
+        r"(cell|battery|batt?|measured|pack|total)?current(measured)?|strom|courant|corriente",
+        r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)",
+        Wording(WORDS["current"], _ELSEWHERE, also=f"{_BATTERY}|cell"),
+        Wording(WORDS["current"], _ELSEWHERE),
     ],
     "voltage": [
-        r"(cell|battery|batt|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
-        r"ewe|potential|volts?|vol|[uv](cell|batt?)?|packvoltage|cell0*1voltage",
+        r"(cell|battery|batt?|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
+        r"ewe|potential|m?volts?|vol|[uv](cell|batt?)?|(pack|total)voltage|cell0*1voltage|(pack|batt?|battery)volts?",
+        Wording(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
+        Wording(WORDS["voltage"], _ELSEWHERE),
     ],
     "temperature": [
         r"(surface|cell|battery|batt)temp(erature)?(t?\d+)?|t(cell|surf|batt?)",
-        r"(aux|log)?temp(erature?)?(measured)?(t?\d+)?|(aux)?t\d*|evtemp",
-        r"(ambient|chamber)temp(erature)?",
+        Wording(f"{WORDS['temperature']}|t", f"{_SETTING}|{_OTHER_PART}|{_ROOM}", also=f"{_BATTERY}|cell|surface"),
+        r"(aux|log)?temp(erature?)?(measured)?([a-z]?\d+)?|(aux)?t\d*",
+        Wording(WORDS["temperature"], f"{_SETTING}|{_OTHER_PART}|{_ROOM}|ev|tenv|tamb"),
+        r"(ambient|chamber|ev)temp(erature)?|t(env|amb)",
+        Wording(WORDS["temperature"], _SETTING, also=_ROOM),
     ],
     "ah": [r"ah|netcapacity"],
-    "state": [r"md|state|status|zustand", r"step(type|name|mode)|mode|command"],
+    "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
+    "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
-
-
-def _spellings(*groups: tuple[float, str]) -> dict[str, float]:
-    return {word: factor for factor, words in groups for word in words.split()}
-
-
-# The factor to our unit. For temperature, it is what the unit reads at 0 C.
-UNITS = {
-    "time": _spellings(
-        (1, "s sec secs second seconds"),
-        (1e-3, "ms msec millisecond milliseconds"),
-        (1e-6, "us"),
-        (60, "min mins minute minutes mmss mmss0"),
-        (3600, "h hr hrs hour hours hms hhmm hmm hmmss hhmmss hmins hminsms hhmmssms hhmmssfff hhmmssxxx"),
-        (86400, "d day days"),
-    ),
-    "current": _spellings(
-        (1, "a amp amps ampere amperes"),
-        (1e-3, "ma mamp mamps milliamp milliamps milliampere"),
-        (1e-6, "ua"),
-        (1e3, "ka"),
-    ),
-    "voltage": _spellings((1, "v volt volts"), (1e-3, "mv millivolt millivolts")),
-    "temperature": _spellings(
-        (0, "c degc celsius degreec degreesc oc"), (32, "f degf fahrenheit"), (273.15, "k kelvin")
-    ),
-    "ah": _spellings((1, "ah amperehour"), (1e-3, "mah")),
-    "state": {},
-}
-
-# Each maker counts charge as positive. A pattern is tried on the preamble and on the header's names joined by "|".
-MAKERS = {
-    "Novonix": r"novonix|\bruntimeh\b.*\bpotentialv\b",
-    "BioLogic": r"(ec|bt)labascii|\btimes\b.*\b(ewe|ecell)v\b",
-    "Basytec": r"basytec|\bdataset\b.*\bcommand\b",
-    "Digatron": r"digatron|\b(progtime|progrzeit|programmdauer)\b",
-    "Maccor": r"maccor|todaysdate|\bdpttime\b|\brec\|cyc",
-    "Neware": r"neware|\bdchgcap|\b(cumulative|total)time\b.*\bcapacitym?ah\b"
-    r"|\b(absolutetime|realtime)|\bdatapoint\b.*\bsteptype\b",
-    "Arbin": r"arbin\b|\bdatapoint\b.*\btesttimes?\b|\btesttimes?\b.*\b(step|cycle)index\b.*capacity",
-    "Battery Data Format": r"^(?=.*\btesttimesecond\b)(?=.*\bcurrentampere\b)",
-}
-BDF_LABELS = {"test time / s", "voltage / v", "current / a"}
+_HISTORY = (  # the labels of the sensor, the value and the unit
+    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity",
+    r"state|value|val|reading",
+    r"units?|unitofmeasurement",
+)
 
 
 @dataclass(frozen=True)
@@ -88,68 +95,125 @@ class Column:
     index: int
     label: str
     unit: str | None
+    rank: int = -1  # its place in NAMES; before them all if the user named it, or if it has a clean log's label
 
 
-def squeeze(text: object) -> str:
-    """Lower-case letters and digits only."""
-    plain = unicodedata.normalize("NFKD", re.sub("[ÂÃ]?[µμ]", "u", str(text)).replace("Â", ""))
-    return re.sub(r"[^a-z0-9]", "", plain.lower())
+@dataclass(frozen=True)
+class History:
+    time: int
+    sensor: int
+    value: int
+    unit: int | None
 
 
-def _readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
-    """The ways to split a label into a name and a unit."""
-    splits = [(label[: m.start()] + label[m.end() :], m[1]) for m in re.finditer(r"[(\[{]([^)\]}]*)[)\]}]", label)]
-    splits += [
-        (re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]) for m in re.finditer(r"[/_,\s-]+", label)
-    ]
-    splits += [(label[: m.start()], label[m.end() :]) for m in re.finditer(r"(?<=[a-z])(?=[A-Z])", label)]
-    with_unit = [(squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in UNITS[quantity]]
-    name = squeeze(label)
-    return [*with_unit, (name, name if name in UNITS[quantity] and len(name) > 1 else None)]
+Candidates: TypeAlias = dict[str, list[Column]]  # by quantity, the likeliest first
+
+
+def is_truth(label: str) -> bool:
+    return bool(re.fullmatch(r"true_\w+", label))
+
+
+@lru_cache(maxsize=20_000)
+def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
+    if len(label) >= 80 or is_truth(label) or not re.search(r"[^\W\deE]", label):
+        return None
+    readings = labels.readings(label.removeprefix("sensor."), quantity)
+    if label.lower() == CLEAN.get(quantity):
+        return -1, readings[0][1]
+    # With a unit of time, "Test" is the test's time. Without one it may be its number.
+    readings = [("testtime" if name == "test" and unit else name, unit) for name, unit in readings]
+    foreign_unit = any(
+        re.search("[a-z]", text) and text not in labels.UNITS[quantity] for text in labels.bracketed(label)
+    )
+    for rank, name in enumerate(NAMES[quantity]):
+        if isinstance(name, Wording):
+            if not foreign_unit and name.fits(labels.words(label)):
+                return rank, readings[0][1]
+        elif units := [unit for text, unit in readings if text and re.fullmatch(name, text)]:
+            return rank, units[0]
+    return None
 
 
 def candidates(header: Sequence[str], quantity: str) -> list[Column]:
     """The columns that may hold a quantity, the likeliest first."""
-    found = []
-    for index, label in enumerate(header):
-        readings = _readings(label, quantity) if len(label) < 80 else []
-        ranks = [
-            (rank, unit) for rank, p in enumerate(NAMES[quantity]) for name, unit in readings if re.fullmatch(p, name)
-        ]
-        if label.lower() == CLEAN.get(quantity):
-            ranks = [(-1, ranks[0][1])]
-        if ranks:
-            found.append((ranks[0][0], label == "T", index, Column(index, label, ranks[0][1])))
-    return [column for *_, column in sorted(found)]
+    fits = ((index, label, _rank_and_unit(label, quantity)) for index, label in enumerate(header))
+    found = [Column(index, label, fit[1], fit[0]) for index, label, fit in fits if fit]
+    return sorted(found, key=lambda column: (column.rank, column.label == "T"))
 
 
-def find_columns(header: Sequence[str], named: Mapping[str, str]) -> dict[str, Column]:
-    """A column for each quantity that has one. `named` holds the labels that the user gave."""
-    columns: dict[str, Column] = {}
+def find_columns(
+    header: Sequence[str], named: Mapping[str, str], other_rows: Sequence[Sequence[str]] = ()
+) -> Candidates:
+    """The candidates of each quantity that has any. `named` holds the labels that the user gave."""
+    found: Candidates = {}
     for quantity, label in named.items():
         same = [i for i, text in enumerate(header) if text == label.strip()]
-        for index in (same or [i for i, text in enumerate(header) if squeeze(text) == squeeze(label) != ""])[:1]:
-            columns[quantity] = Column(index, header[index], _readings(header[index], quantity)[0][1])
+        alike = (i for i, text in enumerate(header) if labels.squeeze(text) == labels.squeeze(label) != "")
+        for index in (same or list(alike))[:1]:
+            found[quantity] = [Column(index, header[index], labels.readings(header[index], quantity)[0][1])]
     for quantity in (quantity for quantity in NAMES if quantity not in named):
-        taken = {column.index for column in columns.values()}
+        taken = {columns[0].index for other, columns in found.items() if other != "ah"}
         if options := [column for column in candidates(header, quantity) if column.index not in taken]:
-            columns[quantity] = options[0]
-    return columns
+            found[quantity] = options
+    for row in other_rows:
+        found = _with_units_of(row, found)
+    return found
 
 
-def maker(preamble: str, header: Sequence[str]) -> str | None:
-    """ "casmhe" for a clean log, a maker's name, or None."""
-    lowered = {label.lower() for label in header}
-    if lowered >= {CLEAN[quantity] for quantity in NEEDED}:
-        return "casmhe"
-    if lowered >= BDF_LABELS:
-        return "Battery Data Format"
-    text = squeeze(preamble[:5000]) + "|" + "|".join(map(squeeze, header[:200])) + "|"
-    return next((name for name, pattern in MAKERS.items() if re.search(pattern, text)), None)
+def history_in(header: Sequence[str], named: Mapping[str, str]) -> History | None:
+    """The columns of a table that has one reading a line."""
+
+    def first(pattern: str) -> int | None:
+        return next((i for i, label in enumerate(header) if re.fullmatch(pattern, labels.squeeze(label))), None)
+
+    sensor, value, unit = map(first, _HISTORY)
+    if sensor is None or value is None:
+        return None
+    times = find_columns(header, {q: label for q, label in named.items() if q == "time"}).get("time")
+    return History(times[0].index, sensor, value, unit) if times else None
 
 
-def check_unit(quantity: str, unit: str) -> str:
-    if squeeze(unit) not in UNITS[quantity]:
-        known = ", ".join(reversed({size: word for word, size in reversed(UNITS[quantity].items())}.values()))
-        raise InputError(f"the {quantity} unit {unit!r:.30} is unknown; give --{quantity}-unit as one of {known}")
-    return squeeze(unit)
+def has_all(found: Candidates, named: Mapping[str, str]) -> bool:
+    return all(quantity in found for quantity in (*named, *NEEDED))
+
+
+def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
+    """The labels of the best candidates, if there are several and only their wording speaks for them."""
+    best = [column.label for column in columns if column.rank == columns[0].rank]
+    return (
+        best if len(best) > 1 and columns[0].rank >= 0 and isinstance(NAMES[quantity][columns[0].rank], Wording) else []
+    )
+
+
+def resembles(label: str, quantity: str) -> bool:
+    """Whether a reader would expect to hear why this column was not used."""
+    has_unit = any(text in labels.UNITS[quantity] for text in labels.bracketed(label))
+    has_word = Wording(WORDS[quantity], "hours?|hrs?|tot").fits(labels.words(label))
+    return not is_truth(label) and (has_unit or has_word or bool(_rank_and_unit(label, quantity)))
+
+
+def is_units_row(found: Candidates, row: Sequence[str]) -> bool:
+    return any(
+        labels.squeeze(row[column.index]) in labels.UNITS[quantity]
+        for quantity in NEEDED
+        for column in found.get(quantity, [])[:1]
+        if column.index < len(row)
+    )
+
+
+def _with_units_of(row: Sequence[str], found: Candidates) -> Candidates:
+    """With the units that another row of the header gives: alone, or in labels of its own."""
+    of_units = is_units_row(found, row)
+
+    def completed(column: Column, quantity: str) -> Column:
+        text = row[column.index] if column.index < len(row) else ""
+        unit = labels.squeeze(text)
+        if of_units and unit in labels.UNITS[quantity]:
+            return replace(column, unit=unit)
+        if fit := _rank_and_unit(text, quantity):
+            return replace(column, unit=column.unit or fit[1])
+        if of_units and unit and (quantity in ("current", "voltage") or (quantity == "time" and len(unit) < 3)):
+            return replace(column, unit=unit)  # unknown, and refused if this column is used
+        return column
+
+    return {quantity: [completed(column, quantity) for column in columns] for quantity, columns in found.items()}

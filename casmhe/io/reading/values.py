@@ -2,10 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date, datetime
 from functools import lru_cache
 from math import isfinite, nan
+from typing import Any
+
+import numpy as np
+
+from casmhe.graph.expressions import Array
 
 MISSING = re.compile(r"|-+|[\u2013\u2014?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
 OTHER_MARK = {".": ",", ",": "."}  # where one is the decimal mark, the other groups thousands
@@ -14,7 +19,7 @@ _NUMBER = re.compile(r"([+-]?[\d.,]*\d[.,]?(?:[eE][+-]?\d+)?)([a-zA-Zµμ°]*)")
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys(" \t\u00a0\u202f\u2009'\u2019\"=\0"))
 _CLOCK = r"(?P<clock>\d+(?::\d+){1,3}(?:[.,]\d+)?)"
 _DURATION = re.compile(
-    rf"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[.\s]))?{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?", re.IGNORECASE
+    rf"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[-.\s]))?{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?", re.IGNORECASE
 )
 _STAMP = re.compile(
     rf"(?P<date>.*?\d)[\sT,_]+{_CLOCK}\s*(?P<half>[ap]\.?m\.?)?\s*(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d:?\d\d)?",
@@ -59,6 +64,30 @@ def number(cell: object, mark: str) -> tuple[float, str]:
     return (value if isfinite(value) else nan), match[2]
 
 
+def is_number(cell: object) -> bool:
+    try:
+        return isfinite(number(cell, ".")[0])
+    except ValueError:
+        return False
+
+
+def is_missing(cell: object) -> bool:
+    return bool(MISSING.fullmatch(_tidy(str(cell))))
+
+
+def plain(cells: Sequence[Any], mark: str | None) -> Array | None:
+    """The cells as they are, if every one is an ordinary number."""
+    if mark == "," and isinstance(cells[0], str):
+        if any("." in str(cell) for cell in cells):
+            return None
+        cells = [str(cell).replace(",", ".") for cell in cells]
+    try:
+        numbers = np.array(cells, dtype=float)
+    except (ValueError, TypeError):
+        return None
+    return np.where(np.isfinite(numbers), numbers, nan)
+
+
 def _clock_s(match: re.Match[str], first_s: float) -> float:
     """`first_s` is the worth of the first of two fields: an hour or a minute."""
     fields = [float(field) for field in match["clock"].replace(",", ".").split(":")]
@@ -89,6 +118,10 @@ def stamp_s(text: str) -> tuple[float, float] | None:
     if match and (zone := match["zone"]):
         clock_s -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
     return 86400 * days[0] + clock_s, 86400 * days[1] + clock_s
+
+
+def has_zone(text: str) -> bool:
+    return bool(re.search(r":\d\d\S*\s*(Z|UTC|GMT|[+-]\d\d:?\d\d)$", text.strip()))
 
 
 @lru_cache(maxsize=64)

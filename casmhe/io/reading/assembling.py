@@ -1,0 +1,135 @@
+"""From a whole table to a log: each reading is held against the data, and stated."""
+
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from casmhe.battery.log import Log, clock_restarts
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import labels, makers, names, probes, sign, timing
+from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.names import Column
+from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.stamps import Stamps, clock_changes, is_newest_first, one_clock
+from casmhe.io.reading.table import BLOCK_ROWS, Table
+
+SURVEYED_ROWS = 5000  # from these, the column of time and its unit are chosen
+_NO_ROWS = "it has no rows with a readable time; check the file, or give --time-column"
+
+
+def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
+    parser, stamps, block = _parse_with_best_clock(table, hints, remarks)
+    warn_of_time(stamps, block, remarks)
+    remarks.notes.append(f"time_s: {stamps.describe()}")
+    used = parser.columns | _keep_temperature(parser, block, remarks)
+    used = {quantity: replace(column, unit=parser.unit_of(column)) for quantity, column in used.items()}
+    is_settled = "voltage" in hints.units or parser.maker is makers.CLEAN
+    if not is_settled and probes.is_in_millivolts(block["voltage"], used["voltage"].unit):
+        remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
+        block["voltage"], used["voltage"] = block["voltage"] / 1000, replace(used["voltage"], unit="mv")
+    factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
+    block["current"] = block["current"] * factor + 0.0
+    _keep_counter(block, factor, parser.maker)
+
+    for quantity in (quantity for quantity in block if quantity in parser.flaws):
+        remarks.warn(parser.flaws[quantity])
+    remarks.notes += [_describe(q, used[q]) for q in names.CLEAN if q in used and q in block]
+    dead = takewhile(lambda probe: probe.index != used.get("temperature", stamps.column).index, parser.probes.values())
+    probes.list_unused(table, [stamps.column, *used.values(), *dead], remarks)
+    origin_s = float(block["time"][0]) if stamps.is_dated else None
+    if origin_s is not None:
+        block["time"] = np.round(block["time"] - origin_s, 6)
+    clean = {clean: block[quantity] for quantity, clean in names.CLEAN.items() if quantity in block}
+    truth = {label: column for label, column in block.items() if names.is_truth(label)}
+    return Log(clean | truth, name, (f"format: {parser.maker.name}", *remarks.notes, f"sign: {reason}"), origin_s)
+
+
+def warn_of_time(stamps: Stamps, block: dict[str, Array], remarks: Remarks) -> None:
+    time_s, lines = block["time"], block["line"]
+    if stamps.doubt:
+        remarks.warn(stamps.doubt)
+    changes = clock_changes(stamps, time_s)
+    for row in changes:
+        moved = "skips" if time_s[row] > time_s[row - 1] else "repeats"
+        said = f"the time {moved} an hour at line {lines[row]}, as at a change of the clocks for daylight saving"
+        remarks.warn(f"{said}; it is read as written, so give times in UTC or with their zone")
+    behind = clock_restarts(time_s)  # each row until the clock has caught up
+    if restarts := [row for row in behind[np.diff(behind, prepend=-2) > 1] if row not in changes]:
+        remarks.warn(f"the clock restarts at line {lines[restarts[0]]}; estimate joins the parts, fit refuses them")
+
+
+def _parse_with_best_clock(table: Table, hints: Hints, remarks: Remarks) -> tuple[Parser, Stamps, dict[str, Array]]:
+    """A column may keep good time through the first rows and restart later, so the next best is then tried."""
+    surveyor = Parser(table, hints, remarks)
+    if not (first_rows := next(table.blocks(surveyor.wanted(), SURVEYED_ROWS), None)):
+        raise InputError(_NO_ROWS)
+    attempts = []
+    for stamps in surveyor.clocks(*first_rows):
+        parser = Parser(table, hints, said := Remarks())
+        try:
+            attempts.append((parser, stamps, _parse(table, parser, stamps, said), said))
+        except InputError:
+            if not attempts:
+                raise
+            continue
+        if not timing.is_broken(stamps, attempts[-1][2]["time"]):
+            del attempts[:-1]
+            break
+    parser, stamps, block, said = attempts[0]
+    remarks.notes += said.notes
+    for doubt in said.doubts:
+        remarks.warn(doubt)
+    return parser, stamps, block
+
+
+def _parse(table: Table, parser: Parser, stamps: Stamps, remarks: Remarks) -> dict[str, Array]:
+    parts = [parser.parse(*cells, stamps) for cells in table.blocks(parser.wanted(stamps), BLOCK_ROWS)]
+    block = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    if not len(block["line"]):
+        raise InputError(_NO_ROWS)
+    for quantity in ("current", "voltage"):
+        if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
+            raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
+    block["time"], order = one_clock(block["time"], stamps.kind)
+    if order:
+        remarks.notes.append(f"dates: {order}")
+    if is_newest_first(block["time"]):
+        remarks.warn("its rows run from the newest to the oldest; reading them in reverse")
+        block = {name: column[::-1].copy() for name, column in block.items()}
+    return block
+
+
+def _keep_temperature(parser: Parser, block: dict[str, Array], remarks: Remarks) -> dict[str, Column]:
+    """Put the best live probe in the place of them all, and give its column."""
+    readings = {name: block.pop(name) for name in parser.probes}
+    for name, column in parser.probes.items():
+        stated = replace(column, unit=parser.unit_of(column))
+        if live := probes.as_temperature(stated, readings[name], parser.maker, remarks):
+            block["temperature"] = live[1]
+            if name in parser.flaws:
+                remarks.warn(parser.flaws[name])
+            return {"temperature": live[0]}
+    return {}
+
+
+def _keep_counter(block: dict[str, Array], factor: Array | int, maker: makers.Format) -> None:
+    """A tester's counter is kept if it follows the current, without being reset at each step."""
+    if (counter := block.pop("ah", None)) is None or not isinstance(factor, int):
+        return
+    if maker is makers.CLEAN:
+        is_net = np.isfinite(counter).any()
+    else:
+        dt_s, counted = np.diff(block["time"]).clip(0), factor * np.diff(counter)
+        drawn = np.nan_to_num(block["current"][1:]) * dt_s / 3600
+        misses = np.abs(counted - drawn)[dt_s < 600]
+        is_net = misses.sum() <= 0.2 * np.abs(drawn).sum() and misses.max(initial=0) <= 0.05 * np.ptp(counter)
+    if is_net:
+        start_ah = counter[0] if maker in makers.MAKERS else 0  # a tester counts across its files
+        block["ah"] = factor * (counter - start_ah) + 0.0
+
+
+def _describe(quantity: str, column: Column) -> str:
+    return f"{names.CLEAN[quantity]}: column {column.label!r}, {labels.describe_unit(quantity, column.unit)}"

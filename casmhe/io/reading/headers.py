@@ -1,0 +1,101 @@
+"""Whether a line could be a header, and whether a row agrees with it."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice, zip_longest
+from typing import Any, TypeAlias
+
+from casmhe.errors import InputError
+from casmhe.io.reading import names, text, values
+
+Line: TypeAlias = str | Sequence[Any]  # of a text, or a sheet's row
+
+
+class NoHeader(InputError):
+    """`matched` counts the needed columns that the likeliest row had."""
+
+    def __init__(self, header: Sequence[str], named: Mapping[str, str]) -> None:
+        found = names.find_columns(header, named)
+        self.matched = sum(quantity in found for quantity in (*named, *names.NEEDED))
+        shown = ", ".join(label[:30] for label in header[:15] if label)
+        lacking = next((q for q in (*named, *names.NEEDED) if q not in found), None)
+        if not shown:
+            super().__init__("it is empty; give a log with a header and rows")
+        elif not lacking:
+            super().__init__(f"it has no rows that fit the header {shown}; check the file")
+        else:
+            wanted = repr(named[lacking]) if lacking in named else f"for the {lacking}"
+            super().__init__(f"there is no column {wanted} among: {shown}; name it with --{lacking}-column")
+        self.likelihood = (self.matched, bool(shown))
+
+
+@dataclass
+class Header:
+    number: int  # of its line
+    labels: list[str]
+    separator: str
+    times: list[int]  # the columns that may hold a time
+    readings: list[int]  # those of the current and the voltage, or that of a history's values
+    other_rows: list[list[str]] = field(default_factory=list)  # of a header with several, as with one of units
+
+    def agrees(self, line: Line) -> bool:
+        """Whether the line has a time and readings where the labels say."""
+        row = cells(line, self.separator)
+        if len(row) <= max(self.times[0], *self.readings):
+            return False
+        has_time = any(re.search(r"\d", str(row[index])) for index in self.times if index < len(row))
+        is_gap = all(values.is_missing(row[index]) for index in self.readings) and not is_wordy(row[0])
+        return has_time and (is_gap or self.has_readings(line))
+
+    def has_readings(self, line: Line) -> bool:
+        row = cells(line, self.separator)
+        return len(row) > max(self.readings) and any(values.is_number(row[index]) for index in self.readings)
+
+
+def cells(line: Line, separator: str) -> Sequence[Any]:
+    return text.split(line, separator) if isinstance(line, str) else line
+
+
+def width(row: Sequence[Any]) -> int:
+    """Up to the last cell that holds anything."""
+    return next((i + 1 for i in reversed(range(len(row))) if str(row[i]).strip()), 0)
+
+
+def is_wordy(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(re.match(r"\W*[^\W\d]", cell)) and not values.is_missing(cell)
+
+
+def as_labels(row: Iterable[Any]) -> list[str]:
+    return [" ".join(str(cell).replace("\ufeff", "").split()) for cell in islice(row, 1000)]
+
+
+def splittings(line: Line) -> Iterator[tuple[str, list[str]]]:
+    """Each separator that might divide the line, with the labels that it gives."""
+    short = line[:20_000]
+    for separator in text.separators(short) if isinstance(short, str) else [""]:
+        yield separator, as_labels(cells(short, separator))
+
+
+def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, str]) -> Header | None:
+    """The header that a line makes: alone, or else with its labels begun in the lines just above it."""
+    for depth in range(len(above) + 1):
+        for separator, own in splittings(line):
+            if depth and any(map(values.is_number, own)):
+                continue
+            upper = [as_labels(cells(other, separator)) for other in above]
+            stacks = zip_longest(*upper[len(upper) - depth :], own, fillvalue="")
+            labels = [" ".join(filter(None, stack)) for stack in stacks]
+            found = names.find_columns(labels, named)
+            if names.has_all(found, named):
+                times, readings = [c.index for c in found["time"]], [found[q][0].index for q in ("current", "voltage")]
+            elif history := names.history_in(labels, named):
+                times, readings = [history.time], [history.value]
+            else:
+                continue
+            return Header(number, labels, separator, times, readings, [row for row in upper if _is_beside(row, own)])
+    return None
+
+
+def _is_beside(upper: Sequence[str], own: Sequence[str]) -> bool:
+    return len(upper) == len(own) and not any(map(values.is_number, upper))

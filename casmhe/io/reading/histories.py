@@ -1,0 +1,92 @@
+"""Make a table of a history, which has one reading a line and writes a sensor's value only when it changes."""
+
+import re
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import names, table, timing, values
+from casmhe.io.reading.headers import NoHeader
+from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.names import History
+from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.sources import MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.stamps import Stamps
+from casmhe.io.reading.table import Table
+
+ONE_POLL = 0.2  # of the usual interval: readings nearer than this come from one poll
+_OFFLINE = re.compile("unavailable|unknown", re.IGNORECASE)
+
+
+def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Table:
+    """A column for each sensor, and a row for each time at which the current or the voltage changes."""
+    wanted = [index for index in (layout.time, layout.sensor, layout.value, layout.unit) if index is not None]
+    blocks = list(long.blocks(wanted, table.BLOCK_ROWS))
+    lines = [line for numbers, _ in blocks for line in numbers]
+    cells = {index: _joined([part[index] for _, part in blocks]) for index in wanted}
+    if not lines:
+        raise InputError("it has no rows; check the file")
+    (column,) = names.find_columns(long.header, {"time": long.header[layout.time]})["time"]
+    stamps = Stamps(column, None)  # numbers stay as they are, for the parser to give them a unit
+    time = timing.sampled(stamps, stamps.read(lines, cells, values.decimal_mark(cells[layout.time][:1000]))[0]).values
+    readings = np.array(["" if _OFFLINE.fullmatch(str(cell)) else cell for cell in cells[layout.value]], dtype=object)
+    if any(values.is_number(readings[i]) for i in np.flatnonzero(np.isnan(time))):
+        remarks.warn("some readings have no readable time, and are left out")
+    sensors = _rows_by_sensor(cells, layout, time)
+    found = names.find_columns([column.label, *sensors], hints.columns)
+    if not names.has_all(found, hints.columns):
+        raise NoHeader([column.label, *sensors], hints.columns)
+    current, voltage = (sensors.get(found[quantity][0].label) for quantity in ("current", "voltage"))
+    if current is None or voltage is None:
+        raise InputError("name sensors, not columns, with --current-column and --voltage-column")
+    row_times = _row_times(time[current], time[voltage])
+    useful = {c.label for columns in found.values() for c in columns} & set(sensors)
+    check_size(len(row_times) * len(useful), MAX_SHEET_CELLS, "cells")
+    wide: dict[str, Any] = {column.label: _as_column(row_times, stamps)}
+    for sensor, rows in sensors.items():
+        if sensor in useful:
+            latest = np.searchsorted(time[rows], row_times, side="right") - 1
+            wide[sensor] = np.where(latest >= 0, readings[rows][latest], "")
+    remarks.notes.append("layout: one reading a line, each held until it changes")
+    return table.from_columns(long.name, wide, misfits=[sensor for sensor in sensors if sensor not in useful])
+
+
+def _joined(parts: list[Any]) -> Any:
+    return np.concatenate(parts) if parts and isinstance(parts[0], np.ndarray) else list(chain(*parts))
+
+
+def _rows_by_sensor(cells: Mapping[int, Any], layout: History, time: Array) -> dict[str, Any]:
+    """Each in order of time, under a label that ends with its unit if the history has units."""
+    rows: dict[str, list[int]] = {}
+    for row in np.argsort(time, kind="stable")[: np.isfinite(time).sum()].tolist():
+        rows.setdefault(" ".join(str(cells[layout.sensor][row]).split()), []).append(row)
+
+    def label(sensor: str) -> str:
+        units = () if layout.unit is None else (cells[layout.unit][row] for row in rows[sensor])
+        unit = next((str(cell).strip() for cell in units if not values.is_missing(cell)), "")
+        return f"{sensor} ({unit})" if unit else sensor
+
+    return {label(sensor): np.array(rows[sensor]) for sensor in sorted(rows)}
+
+
+def _row_times(current_times: Array, voltage_times: Array) -> Array:
+    intervals = [np.diff(np.unique(times)) for times in (current_times, voltage_times)]
+    poll = min((np.median(steps) for steps in intervals if steps.size), default=0)
+    times = np.union1d(current_times, voltage_times)
+    times = times[np.diff(times, append=np.inf) > ONE_POLL * poll]
+    # A row's current counts for the time before it, so a change after a silence needs a row with the old value first.
+    late = times[np.diff(times, prepend=times[0]) > 2 * poll]
+    changes = np.searchsorted(current_times, late, side="right") > np.searchsorted(
+        current_times, late - poll, side="right"
+    )
+    return np.union1d(times, late[changes] - poll)
+
+
+def _as_column(seconds: Array, stamps: Stamps) -> Any:
+    if stamps.kind == "number":
+        return seconds
+    return np.round(1e6 * seconds).astype("int64").astype("datetime64[us]" if stamps.is_dated else "timedelta64[us]")

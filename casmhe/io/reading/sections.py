@@ -1,0 +1,198 @@
+"""Find the tables in a text or a sheet. A header is a line that the rows below it agree with."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from casmhe.errors import InputError
+from casmhe.io.reading import headers, names, values
+from casmhe.io.reading.headers import Header, Line, NoHeader
+
+MAX_PREAMBLE = 2000
+MOST_LINES_BETWEEN = 5  # a header and its first row: units, or the totals of a cycle and a step
+_STARTS_WITH_NUMBER = re.compile(r"""[\s"'=+-]*\d""")
+
+
+@dataclass
+class Section:
+    """The lines under a header, and under each repeat of it."""
+
+    header: Header
+    spans: list[list[int]] = field(default_factory=list)  # first and last line numbers
+    rows: int = 0
+    strays: int = 0  # lines among the rows that do not agree
+
+
+@dataclass
+class Aside:
+    """A table below the first that is no log, such as the totals of each cycle."""
+
+    number: int
+    width: int
+    rows: int = 0
+
+
+class Search:
+    """Takes one line at a time, so that a pipe can stop at its first row."""
+
+    def __init__(self, named: Mapping[str, str]) -> None:
+        self.sections: list[Section] = []
+        self.asides: list[Aside] = []
+        self.unread: list[int] = []  # the numbers of the lines since the last row
+        self._named, self._preamble = named, list[str]()
+        self._section: Section | None = None
+        self._aside: Aside | None = None
+        self._proposed: list[tuple[Header, int]] = []  # each with the count of unread lines when it came
+        self._above: deque[Line] = deque(maxlen=2)
+        self._after_blank = False
+        self._unconfirmed: Header | None = None
+        self._likeliest = NoHeader([], named)
+
+    @property
+    def preamble(self) -> str:
+        return "\n".join(self._preamble)
+
+    def through(self, lines: Iterable[tuple[int, Line]], *, only_first: bool = False) -> "Search":
+        """Raises NoHeader if the lines hold no log."""
+        number = 0
+        for number, line in lines:
+            self._take(number, line)
+            if (only_first and self.sections) or (not self.sections and len(self._preamble) >= MAX_PREAMBLE):
+                break
+        if self.sections:
+            return self
+        if self._unconfirmed:  # the parser can say better what is wrong with its rows
+            self.sections.append(Section(self._unconfirmed, [[self._unconfirmed.number + 1, number]]))
+            self.unread = []
+            return self
+        if len(re.findall("[\0-\x08\x0e-\x1f\ufffd]", self.preamble)) > len(self.preamble) / 20:
+            raise InputError("it is a binary file that casmhe cannot read; export it as text or Excel")
+        raise self._likeliest
+
+    def _take(self, number: int, line: Line) -> None:
+        section = self._section
+        if section and not self._proposed and not self._aside and _starts_with_number(line):
+            self._add_row(section, number)  # nearly every line, so nothing is split
+        elif not _text(line).strip(" \t\r\n,;\0\x1a"):
+            self._after_blank = True
+            self._above.clear()
+        elif header := next((h for h, _ in reversed(self._proposed) if _confirms(line, h)), None):
+            self._add_row(self._begin(header), number)
+        elif self._is_row_of_aside(line):
+            self._proposed.clear()
+        elif section and section.header.agrees(line):
+            self._add_row(section, number)
+        else:
+            self._take_words(number, line)
+
+    def _begin(self, header: Header) -> Section:
+        section = next((known for known in self.sections if self._repeats(header, known.header)), None)
+        if not section:
+            self.sections.append(section := Section(header))
+        section.spans.append([header.number + 1, header.number])
+        self._section, self.unread = section, []
+        return section
+
+    def _repeats(self, header: Header, earlier: Header) -> bool:
+        if header.labels != earlier.labels:
+            return False
+        columns = [names.find_columns(h.labels, self._named, h.other_rows) for h in (header, earlier)]
+        return not header.other_rows or columns[0] == columns[1]
+
+    def _add_row(self, section: Section, number: int) -> None:
+        section.spans[-1][1] = number
+        section.rows += 1
+        if self.unread or self._proposed or self._aside:
+            section.strays += len(self.unread)
+            self.unread, self._proposed, self._aside = [], [], None
+            self._above.clear()
+        self._after_blank = False
+
+    def _is_row_of_aside(self, line: Line) -> bool:
+        if not self._aside or not self._section:
+            return False
+        row = headers.cells(line, self._section.header.separator)
+        if headers.width(row) != self._aside.width or not any(map(values.is_number, row)):
+            return False
+        if not self._aside.rows:
+            self.asides.append(self._aside)
+        self._aside.rows += 1
+        return True
+
+    def _take_words(self, number: int, line: Line) -> None:
+        """A line that is no row: a header, a part of one, a remark or a footer."""
+        self.unread.append(number)
+        self._proposed = [(h, at) for h, at in self._proposed if len(self.unread) - at <= MOST_LINES_BETWEEN]
+        if len(self._preamble) < MAX_PREAMBLE:
+            self._preamble.append(_text(line)[:200])
+        if not self._continues_header(line):
+            if header := headers.propose(number, line, self._above, self._named):
+                self._proposed.append((header, len(self.unread)))
+                self._unconfirmed, self._aside = header, None
+            elif not self._section:
+                self._weigh(line)
+            elif not self._proposed:
+                self._take_remark(self._section, number, line)
+        self._above.append(line)
+        self._after_blank = False
+
+    def _continues_header(self, line: Line) -> bool:
+        """Whether the line lies under a header, with its units or with words that are no header themselves."""
+        if not self._proposed:
+            return False
+        header = self._proposed[-1][0]
+        row = headers.as_labels(headers.cells(line, header.separator))
+        found = names.find_columns(header.labels, self._named)
+        if not names.has_all(found, self._named) or header.has_readings(line):
+            return False
+        gives_units = names.is_units_row(found, row)
+        if gives_units or (len(row) == len(header.labels) and not headers.propose(0, line, [], self._named)):
+            header.other_rows.append(row)
+            return True
+        return False
+
+    def _weigh(self, line: Line) -> None:
+        """Keep the line that came nearest to a header, for the message if there is none."""
+        for _, labels in headers.splittings(line):
+            self._likeliest = max(self._likeliest, NoHeader(labels, self._named), key=lambda error: error.likelihood)
+            if _are_labels(labels) and not self._proposed:
+                self._unconfirmed = None  # the rows below belong to this line
+
+    def _take_remark(self, section: Section, number: int, line: Line) -> None:
+        row = headers.cells(line, section.header.separator)
+        row = row[: headers.width(row)]
+        if _are_labels(row) and (self._after_blank or len(row) != headers.width(section.header.labels)):
+            self._aside = Aside(number, len(row))
+        elif not self._aside and section.header.has_readings(line):
+            section.spans[-1][1] = number  # so that the parser says that its readings are left out
+            self.unread.pop()
+
+
+def _confirms(line: Line, header: Header) -> bool:
+    return header.agrees(line) and headers.width(headers.cells(line, header.separator)) <= len(header.labels)
+
+
+def _are_labels(row: Line) -> bool:
+    return len(set(row)) == len(row) > 1 and all(map(headers.is_wordy, row))
+
+
+def _starts_with_number(line: Line) -> bool:
+    first = line if isinstance(line, str) else next((cell for cell in line if cell != ""), "")
+    return not isinstance(first, str) or bool(_STARTS_WITH_NUMBER.match(first))
+
+
+def _text(line: Line) -> str:
+    return line if isinstance(line, str) else " ".join(map(str, line))
+
+
+def lines_of(section: Section, lines: Iterable[tuple[int, Line]]) -> Iterator[tuple[int, Line]]:
+    spans = iter(section.spans)
+    first, last = next(spans)
+    for number, line in lines:
+        while number > last:
+            if not (span := next(spans, None)):
+                return
+            first, last = span
+        if number >= first:
+            yield number, line

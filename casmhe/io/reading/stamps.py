@@ -1,0 +1,153 @@
+"""Read a column of time as seconds, whether it holds numbers, h:m:s or dates."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import nan
+from typing import Any
+
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import labels, values
+from casmhe.io.reading.names import Column
+
+DAY_S = 86_400
+MIDNIGHT_SLACK_S = 3600  # a time of day that jumps by a day less this has crossed midnight
+# A spreadsheet shows a clock that is past 24 h as a date just after its own day 0. These count from 1970.
+_DAY_0_OF_1904, _DAY_0_OF_1900, _MARCH_1900, _YEAR_1906 = -24_107, -25_568, -25_508, -23_376
+_DATE_ALONE = re.compile(r"\d[-/.]\w+[-/.]\d\d(\d\d)?$|^\d{4}[-/]\d\d?[-/]\d\d?$")
+_PACKED_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)Z?")
+
+
+@dataclass
+class Stamps:
+    """One reading of one column. A date may have the day or the month first, so the seconds come as two columns."""
+
+    column: Column
+    unit: str | None  # of plain numbers
+    day_index: int | None = None  # the column of dates beside one with the time of day
+    kind: str | None = None  # "number", "clock" or "date": whichever most of the first rows are
+    day_0: float | None = None  # where the numbers count days: that of 1970
+    has_zone: bool = False
+    basis: str = ""  # why this unit, if the label states none
+    doubt: str | None = None
+
+    def read(self, lines: Sequence[int], cells: Mapping[int, Sequence[Any]], mark: str | None) -> tuple[Array, Any]:
+        """The times, and which rows hold other text in their place."""
+        column, is_text = cells[self.column.index], np.zeros(len(lines), dtype=bool)
+        if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
+            self.kind = "date" if column.dtype.kind == "M" else "clock"
+            seconds = (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
+            return np.column_stack([seconds, seconds]), is_text
+        if not _packed_date(column[0]) and (numbers := values.plain(column, mark)) is not None:
+            self.kind = self.kind or "number"
+            return np.column_stack([self._scaled(numbers)] * 2), is_text
+        times, kinds = np.full((len(lines), 2), nan), np.full(len(lines), "", dtype=object)
+        for i, cell in enumerate(column):
+            day = "" if self.day_index is None else str(cells[self.day_index][i]).strip()
+            try:
+                kinds[i], times[i] = self._cell(cell, day, mark or ".")
+            except InputError as error:
+                raise InputError(f"line {lines[i]}: {error}") from None
+            except ValueError:
+                is_text[i] = True
+        is_text |= self._keep_one_kind(times, kinds)
+        return times, is_text
+
+    def describe(self) -> str:
+        if self.is_dated:
+            how = f"as {'dates' if self.day_0 is None else 'day numbers'}, counted from the first"
+        elif self.kind == "clock":
+            how = "as h:m:s"
+        else:
+            how = labels.describe_unit("time", self.unit) + (f" ({self.basis})" if self.basis else "")
+        return f"column {self.column.label!r}, {how}"
+
+    @property
+    def unit_s(self) -> float:
+        return labels.UNITS["time"][self.unit or "s"]
+
+    @property
+    def is_dated(self) -> bool:
+        return self.kind == "date" or self.day_0 is not None
+
+    def _scaled(self, numbers: Any) -> Any:
+        if self.day_0 is not None:
+            return np.round((numbers - self.day_0) * DAY_S, 3)
+        return labels.converted(numbers, "time", self.unit)
+
+    def _cell(self, cell: Any, day: str, mark: str) -> tuple[str, float | tuple[float, float]]:
+        text = _packed_date(cell) or str(cell).strip().strip('="')
+        if ":" not in text and not _DATE_ALONE.search(text):
+            value, typed_unit = values.number(cell, mark)
+            if not typed_unit:
+                return "number", self._scaled(value)
+            seconds = labels.converted(value, "time", labels.squeeze(typed_unit))
+            self.unit = self.unit or labels.squeeze(typed_unit)
+            return "number", seconds
+        day = day.removesuffix(" 00:00:00")
+        first_s = labels.UNITS["time"].get(self.unit or "") or (3600 if day else None)
+        duration_s = values.duration_s(text, first_s if first_s in (60, 3600) else None)
+        dated = text if duration_s is None else f"{day} {text}" if day and ":" not in day else None
+        if dated and (stamp := values.stamp_s(dated)):
+            self.has_zone = self.has_zone or (not self.kind and values.has_zone(dated))
+            return "date", stamp
+        if duration_s is None:
+            raise ValueError(text)
+        if np.isnan(duration_s):
+            raise InputError(f"{text!r} may be h:mm or m:ss; give --time-unit h or --time-unit min")
+        return "clock", duration_s
+
+    def _keep_one_kind(self, times: Array, kinds: Any) -> Any:
+        """A date among durations, or the reverse, is no stamp of this column. Returns the rows that are struck out."""
+        if self.kind == "clock" or (not self.kind and "clock" in kinds):
+            overflown = (kinds == "date") & (times[:, 0] < _YEAR_1906 * DAY_S)
+            days = times[overflown] / DAY_S
+            day_0 = np.where(days >= _DAY_0_OF_1904, _DAY_0_OF_1904, _DAY_0_OF_1900 - (days >= _MARCH_1900))
+            times[overflown], kinds[overflown] = np.round(times[overflown] - day_0 * DAY_S, 6), "clock"
+        known = np.isfinite(times).any(axis=1)
+        if not self.kind and known.any():
+            self.kind = Counter(kinds[known]).most_common(1)[0][0]
+        odd = known & ((kinds == "date") != self.is_dated) & ((kinds != "number") | (self.day_0 is None))
+        times[odd] = nan
+        return odd
+
+
+def _packed_date(cell: Any) -> str | None:
+    """20250317090000, written out."""
+    match = _PACKED_DATE.fullmatch(str(cell).strip())
+    return "{}-{}-{} {}:{}:{}".format(*match.groups()) if match else None
+
+
+def one_clock(readings: Array, kind: str | None) -> tuple[Array, str | None]:
+    """The reading of the dates that jumps least, and which that is. A time of day goes on past midnight."""
+    jumps = np.nan_to_num(np.abs(np.diff(readings, axis=0)).sum(axis=0) + 0 * readings[0], nan=np.inf)
+    if np.isinf(jumps).all():
+        raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
+    time_s = readings[:, jumps.argmin()].copy()
+    if kind == "clock" and time_s.max() < DAY_S:
+        steps = np.diff(time_s, prepend=time_s[0])
+        past_midnight, back_before_it = steps < MIDNIGHT_SLACK_S - DAY_S, steps > DAY_S - MIDNIGHT_SLACK_S
+        time_s += DAY_S * (np.cumsum(past_midnight) - np.cumsum(back_before_it))
+    return time_s, None if jumps[0] == jumps[1] else "day first" if jumps[0] < jumps[1] else "month first"
+
+
+def is_newest_first(time_s: Array) -> bool:
+    steps = np.diff(time_s)
+    return bool(np.sum(steps < 0) > max(4, 0.9 * np.count_nonzero(steps)))
+
+
+def clock_changes(stamps: Stamps, time_s: Array) -> list[int]:
+    """The rows before which local time skips or repeats an hour, in a night of spring or autumn."""
+    if not stamps.is_dated or stamps.has_zone or len(time_s) < 3:
+        return []
+    steps = np.diff(time_s)
+    usual = min(np.median(np.abs(steps)), 1800)
+    rows = np.flatnonzero(np.abs(np.abs(steps - usual) - 3600) <= max(0.9 * usual, 2))
+    months = time_s[rows].astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
+    next_hour = np.ceil((time_s[rows] + 1e-3) / 3600)
+    on_the_hour = 3600 * next_hour - time_s[rows] <= 2 * usual + 2
+    return list(rows[np.isin(months, (2, 3, 4, 9, 10, 11)) & on_the_hour & (next_hour % 24 <= 4)] + 1)
