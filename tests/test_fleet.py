@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from helpers import RICH, assert_same_rows, drive
 
 import casmhe
 from casmhe.cli import main
+from casmhe.fleets import pools
 from casmhe.io.tables import write_csv
 
 pytestmark = pytest.mark.usefixtures("compiler")
@@ -123,3 +125,78 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(logs, schedu
     assert list((tmp_path / "workers-cache").glob("*.so")), "the workers compile for themselves"
     assert set(table.status) == {"ok"}
     assert_results_are_those_of_single_runs(table)
+
+
+def test_a_failed_rerun_leaves_no_result_that_looks_current(logs):
+    def run():
+        casmhe.fleet(logs[:1], RICH, out="out", workers=1)
+        return {path.name: path.read_bytes() for path in Path("out").glob("log*")}
+
+    result, log = run()["log.csv"], Path(logs[0]).read_bytes()
+    Path(logs[0]).write_text("no,log\n")
+    assert run() == {"log.csv.outdated": result}
+    Path(logs[0]).write_bytes(log)
+    assert list(run()) == ["log.csv"]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity on this system")
+def test_the_default_workers_keep_to_the_affinity(logs, monkeypatch):
+    def local(workers):
+        raise SystemExit(workers)
+
+    cores = os.sched_getaffinity(0)
+    monkeypatch.setattr(pools, "local", local)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with pytest.raises(SystemExit, match=r"^1$"):
+            casmhe.fleet(logs, RICH, out="out")
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def test_sigterm_takes_a_busy_worker_along():
+    code = """if True:
+        import time
+        from casmhe.fleets import pools
+        with pools.local(1) as (call, _):
+            call(lambda: print("busy", flush=True) or time.sleep(60))
+    """
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
+        assert parent.stdout.readline().strip() == b"busy"
+        parent.terminate()
+        assert parent.communicate(timeout=30)[0] == b"", "the pipe ends once no worker holds it"
+
+
+@pytest.fixture
+def threaded():
+    """A cluster in this process: one worker with two threads."""
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
+        yield cluster
+
+
+def test_a_threaded_worker_estimates_two_logs_at_once(logs, threaded, monkeypatch):
+    run, both = casmhe.Estimator.run, threading.Barrier(2, timeout=30)
+    with monkeypatch.context() as patch:
+        patch.setattr(casmhe.Estimator, "run", lambda *arguments: (both.wait(), run(*arguments))[1])
+        table = casmhe.fleet(logs, RICH, out="out", scheduler=threaded.scheduler_address)
+    assert set(table.status) == {"ok"}
+    assert_results_are_those_of_single_runs(table)
+
+
+def test_a_download_may_outlast_the_looks_for_workers_but_not_the_workers(threaded, monkeypatch):
+    class SlowToSend:
+        def __reduce__(self):
+            time.sleep(0.3)
+            return str, ("arrived",)
+
+    monkeypatch.setattr(pools, "LOOK_FOR_WORKERS_EVERY_S", 0.05)
+    monkeypatch.setattr(pools, "WAIT_FOR_WORKERS_S", 0.1)
+    with pools.cluster(threaded.scheduler_address) as (call, _):
+        assert call(lambda: SlowToSend()) == "arrived"
+        threaded.scale(0)
+        while threaded.workers:
+            time.sleep(0.05)
+        with pytest.raises(pools.WorkerLost, match="no workers"):
+            call(abs, 1)

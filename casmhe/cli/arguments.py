@@ -44,7 +44,7 @@ def _reader_flags(command: argparse.ArgumentParser) -> None:
         if units:
             add(f"--{quantity}-unit", metavar="UNIT", help=units)
     add("--current-sign", choices=["discharge-positive", "charge-positive"])
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="which of a file's tables; convert lists them")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -112,7 +112,7 @@ def parser() -> argparse.ArgumentParser:
     fleet.add_argument("--soc0", type=float, metavar="Z", help="first guess for all (default: from each voltage)")
     fleet.add_argument("--out", required=True, metavar="DIR")
     where = fleet.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per core)")
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per usable core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     _method_flags(fleet)
 

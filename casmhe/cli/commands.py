@@ -1,5 +1,6 @@
 """One function for each command."""
 
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -137,9 +138,14 @@ def export(a: Namespace) -> None:
 
 def fleet(a: Namespace) -> int:
     where = {"workers": a.workers, "scheduler": a.scheduler}
-    table = casmhe.fleet(
-        a.logs, a.cell, _method(a), out=a.out, soc0=a.soc0, read_options=_hints(a), progress=True, **where
-    )
+    # An exit, unlike the signal's own ending, stops the workers and removes half-written files.
+    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        table = casmhe.fleet(
+            a.logs, a.cell, _method(a), out=a.out, soc0=a.soc0, read_options=_hints(a), progress=True, **where
+        )
+    finally:
+        signal.signal(signal.SIGTERM, handler)
     failed, weak = table[table.status == "failed"], table[table.weak != ""]
     for row in failed.itertuples():
         say(f"failed: {row.log}: {row.message}")

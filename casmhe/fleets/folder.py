@@ -2,14 +2,17 @@
 
 import hashlib
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from casmhe.errors import InputError
 from casmhe.io.files import read_json, replacing, write_json
+from casmhe.io.tables import write_csv
 
 RECORDS = ".records"
 SUMMARY = "summary.csv"
+OUTDATED = ".outdated"
 
 
 class Folder:
@@ -33,6 +36,27 @@ class Folder:
             file.write(result)
         known = {name: value for name, value in summary.items() if value == value}  # JSON has no NaN
         write_json(path, claim | {"fingerprint": fingerprint, "bytes": len(result), "summary": known})
+        self._outdated(self.names[log]).unlink(missing_ok=True)
+
+    def store_summary(self, columns: dict[str, Any]) -> None:
+        write_csv(self._out / SUMMARY, columns)
+        self._outdated(SUMMARY).unlink(missing_ok=True)
+
+    def withdraw(self, log: Path) -> None:
+        """Rename the log's earlier result, which must not pass for this run's."""
+        if self._record(self.names[log]).get("log") == str(log):
+            self._rename_as_outdated(self.names[log])
+
+    def withdraw_summary(self) -> None:
+        self._rename_as_outdated(SUMMARY)
+
+    def _rename_as_outdated(self, name: str) -> None:
+        if (path := self._out / name).is_file() and path.resolve() not in self._inputs:
+            with suppress(OSError):  # the folder cannot be written, which the run reports anyway
+                path.replace(self._outdated(name))
+
+    def _outdated(self, name: str) -> Path:
+        return self._out / (name + OUTDATED)
 
     def _name(self, log: Path, unique: bool) -> str:
         """The log's own name, unless another log or file has it; then with a hash of its path."""

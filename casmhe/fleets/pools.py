@@ -1,20 +1,48 @@
 """Where the work runs. Each pool is a blocking call, which `lanes` threads may make at the same time."""
 
+import multiprocessing
+import os
 import queue
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, TypeAlias
 
 from casmhe.errors import InputError
 
 Pool: TypeAlias = tuple[Callable[..., Any], int]  # the call, and the lanes
 WAIT_FOR_WORKERS_S = 30
+LOOK_FOR_WORKERS_EVERY_S = 2
 
 
 class WorkerLost(Exception):
     """A worker died with this log in hand."""
+
+
+def usable_cores() -> int:
+    """Within this process's affinity and its container's quota."""
+    from loky import cpu_count
+
+    return int(cpu_count())
+
+
+@cache
+def _lifeline() -> tuple[Any, Any]:
+    """A pipe that nothing is sent on. It closes when this process ends, however that comes about."""
+    return multiprocessing.Pipe(duplex=False)
+
+
+def _end_with_parent(lifeline: Any) -> None:
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
@@ -22,8 +50,12 @@ def local(workers: int) -> Iterator[Pool]:
     """One executor for each process, since an executor that loses a process fails all the work that it holds."""
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
+    lifeline, _ = _lifeline()
+
     def start() -> Any:
-        return ProcessPoolExecutor(max_workers=1, env={"OPENBLAS_NUM_THREADS": "1"})
+        return ProcessPoolExecutor(
+            max_workers=1, initializer=_end_with_parent, initargs=(lifeline,), env={"OPENBLAS_NUM_THREADS": "1"}
+        )
 
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
     executors = [start() for _ in range(workers)]
@@ -63,23 +95,26 @@ def cluster(address: str) -> Iterator[Pool]:
     except (OSError, ValueError, TimeoutError):
         raise InputError(f"no Dask scheduler answers at {address}; start one, or check the address") from None
     staffed_at = time.monotonic()
+    lanes = 2 * max(sum(client.nthreads().values()), 2)
+    downloads = ThreadPoolExecutor(lanes)
 
     def call(*task: Any) -> Any:
         nonlocal staffed_at
         future = client.submit(*task, pure=False)
-        while True:
-            try:
-                result = future.result(timeout=2)
-            except KilledWorker:
-                raise WorkerLost("every worker that took it was killed; run again to retry it") from None
-            except TimeoutError:
-                if client.nthreads():
-                    staffed_at = time.monotonic()
-                elif time.monotonic() - staffed_at > WAIT_FOR_WORKERS_S:
-                    raise WorkerLost("the cluster has no workers; start some, and run again") from None
-            else:
+        # In a thread of its own, since a timeout on Dask's `result` would start a long download over and over.
+        download = downloads.submit(future.result)
+        while not wait([download], timeout=LOOK_FOR_WORKERS_EVERY_S).done:
+            if client.nthreads():
                 staffed_at = time.monotonic()
-                return result
+            elif time.monotonic() - staffed_at > WAIT_FOR_WORKERS_S:
+                future.cancel()
+                raise WorkerLost("the cluster has no workers; start some, and run again")
+        try:
+            result = download.result()
+        except KilledWorker:
+            raise WorkerLost("every worker that took it was killed; run again to retry it") from None
+        staffed_at = time.monotonic()
+        return result
 
-    with client:
-        yield call, 2 * max(len(client.nthreads()), 2)
+    with downloads, client:  # the client closes first, which ends any download
+        yield call, lanes

@@ -16,13 +16,12 @@ from casmhe.errors import InputError, check_count
 from casmhe.estimation.estimator import check_soc0
 from casmhe.estimation.halves import build_step
 from casmhe.fleets import pools
-from casmhe.fleets.folder import SUMMARY, Folder
+from casmhe.fleets.folder import Folder
 from casmhe.fleets.worker import Settings, work
 from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.sources import check_size
-from casmhe.io.tables import write_csv
 from casmhe.methods import resolve
 from casmhe.methods.settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
@@ -52,7 +51,7 @@ def fleet(
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
         out: The folder for the results.
         soc0: The first guess of every log's SOC, from 0 to 1. Default None, to read it from each first voltage.
-        workers: How many local processes. Default None, for one per core.
+        workers: How many local processes. Default None, for one per core that this process may use.
         scheduler: The address of a Dask cluster to use instead. Default None.
         read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
@@ -69,7 +68,9 @@ def fleet(
     }
     if not given or (workers is not None and scheduler):
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
-    count = min(check_count("workers", os.cpu_count() or 1 if workers is None else workers, 1024), len(given))
+    count = min(
+        check_count("workers", min(pools.usable_cores(), 1024) if workers is None else workers, 1024), len(given)
+    )
     settings = _settings(as_cell(cell), resolve(method), soc0, dict(read_options or {}))
     folder = Folder(Path(out), list(given))
 
@@ -82,12 +83,13 @@ def fleet(
                 result, summary = call(work, settings, log.name, data)
                 folder.store(log, fingerprint, result, summary)
             return summary | {"result": folder.names[log], "skipped": bool(earlier)}
-        except OSError as error:
-            return {"status": "failed", "message": f"{error.strerror or error}; check the path", "skipped": False}
         except Exception as error:  # whatever goes wrong with one log costs that log only
-            return {"status": "failed", "message": str(error) or repr(error), "skipped": False}
+            folder.withdraw(log)
+            cause = f"{error.strerror or error}; check the path" if isinstance(error, OSError) else str(error)
+            return {"status": "failed", "message": cause or repr(error), "skipped": False}
 
     with pools.cluster(scheduler) if scheduler else pools.local(count) as (call, lanes):
+        folder.withdraw_summary()  # so that a run cut short does not leave the last one's
         threads = ThreadPoolExecutor(lanes)
         try:
             done = threads.map(one, given)
@@ -99,7 +101,7 @@ def fleet(
     table["weak"] = _weak(table)
     for name in ("faults", "result", "message"):
         table[name] = [text if isinstance(text, str) else "" for text in table[name]]
-    write_csv(Path(out, SUMMARY), {name: table[name].to_numpy() for name in COLUMNS})
+    folder.store_summary({name: table[name].to_numpy() for name in COLUMNS})
     return table
 
 

@@ -1,11 +1,10 @@
 """One log's work. Bytes come in and go out, so a worker needs no shared disk."""
 
+import copy
 import io
-import tempfile
 import threading
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,17 @@ import numpy as np
 from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import arrhenius
+from casmhe.battery.log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import Result, describe_faults
-from casmhe.io.logs import read_log
+from casmhe.io.logs import read_file
+from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.remarks import Remarks
 from casmhe.io.tables import write_table
 from casmhe.mhe.method import Method
 
-_lock = threading.Lock()  # Dask runs tasks on threads; IPOPT and the kept estimator allow one at a time
+_lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
 _kept: dict[str, Estimator] = {}
 
 
@@ -38,21 +40,28 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
     """The result as CSV, and its line of the summary."""
     if settings.version != __version__:
         raise InputError(f"a worker has casmhe {__version__}, not {settings.version}; install the same on all")
-    with _lock, tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
-        if settings.key not in _kept:  # building one takes longer than running most logs
-            _kept.clear()
-            _kept[settings.key] = Estimator(settings.cell, settings.method, soc0=settings.soc0)
-        caught.clear()
-        warnings.simplefilter("always", CasmheWarning)
-        Path(folder, name).write_bytes(data)
-        log = read_log(Path(folder, name), **settings.read_options)
-        _kept[settings.key].reset()
-        result = _kept[settings.key].run(log)
+    remarks = Remarks()
+    log = read_file(io.BytesIO(data), name, Hints(**settings.read_options), remarks)
+    result = _estimate(settings, log)
     text = io.StringIO()
     write_table(text, result.columns)
-    said = [str(warning.message) for warning in caught if warning.category is CasmheWarning]
+    said = [f"{name}: {doubt}" for doubt in remarks.doubts]
     said += [note for note in log.notes if note.startswith("sign") and "clean log" not in note]
     return text.getvalue().encode(), _summary(result) | {"message": "; ".join(said)}
+
+
+def _estimate(settings: Settings, log: Log) -> Result:
+    with _lock:
+        if settings.key not in _kept:  # building one takes longer than running most logs
+            _kept.clear()
+            with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # the client has given them
+                _kept[settings.key] = Estimator(settings.cell, settings.method, soc0=settings.soc0)
+        estimator = _kept[settings.key]
+        estimator.reset()
+        if not estimator._runner.compiled:
+            return estimator.run(log)
+        estimator = copy.copy(estimator)
+    return estimator.run(log)  # compiled code needs neither CasADi nor Python's own lock
 
 
 def _summary(result: Result) -> dict[str, Any]:
