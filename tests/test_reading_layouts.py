@@ -74,6 +74,7 @@ def test_what_is_left_out_or_overruled_is_noted(name, words):
 HEADERS = {
     "a footer": PLAIN + "\nEnd of test\nRows,60\n",
     "a footer with a number under the time": table("No,Time,Current,Voltage", T, T, A, V) + "Total rows,60,,",
+    "a row of totals": table("No,Time,Current,Voltage", T, T, A, V) + "Total,,50,220\n",
     "totals below": PLAIN + "\nCycle,Charge,Discharge\n1,2.9,2.8\n2,2.8,2.7\n",
     "settings that look like a header": "limit,Time,Ecell,I\nsign,>,<,<\nvalue,10,4.2,0.1\nend,a,b,c\n" + PLAIN,
     "settings just above": "Time,Current,Voltage\n" + table("n,Time,Current,Voltage", T, T, A, V),
@@ -169,6 +170,10 @@ def test_the_best_live_thermometer_is_used_and_the_others_are_named(read, labels
     log = read(table(f"t,i,v,{labels}", T, A, V, *readings))
     assert set(log.columns.get("temperature_c", [None])) == {temperature_c}
     assert all(repr(label) in notes(log) for label in labels.split(","))
+
+
+def test_a_degree_sign_in_gbk(read):
+    assert set(read(table("t,i,v,Temperature (°C)", T, A, V, 20).encode("gbk"))["temperature_c"]) == {20}
 
 
 def test_zero_is_a_temperature_in_a_clean_log_and_the_truth_is_none(read):

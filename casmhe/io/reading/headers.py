@@ -52,6 +52,10 @@ class Header:
         row = cells(line, self.separator)
         return len(row) > max(self.readings) and any(values.is_number(row[index]) for index in self.readings)
 
+    def fills_times(self, line: Line) -> bool:
+        row = cells(line, self.separator)
+        return all(index < len(row) and str(row[index]).strip() for index in self.times)
+
 
 def cells(line: Line, separator: str) -> Sequence[Any]:
     return text.split(line, separator) if isinstance(line, str) else line

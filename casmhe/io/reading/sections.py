@@ -164,7 +164,7 @@ class Search:
         row = row[: headers.width(row)]
         if _are_labels(row) and (self._after_blank or len(row) != headers.width(section.header.labels)):
             self._aside = Aside(number, len(row))
-        elif not self._aside and section.header.has_readings(line):
+        elif not self._aside and section.header.has_readings(line) and section.header.fills_times(line):
             section.spans[-1][1] = number  # so that the parser says that its readings are left out
             self.unread.pop()
 

@@ -15,7 +15,7 @@ MAX_LINE = 1 << 20
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 _PROSE = re.compile(r"[\t;,]|\s(and|of|the|vs|over|with|for|und)\s", re.IGNORECASE)  # not split at spaces
 _WHOLLY_QUOTED = re.compile(r'"((?:[^"]|"")*)"([,;\s]*)')
-_WORDS_FOR_VOLTAGE = {"gb18030": "电压", "big5": "電壓"}  # the first includes GBK
+_TELLTALES = {"电压": "gb18030", "電壓": "big5", "℃": "gb18030", "°C": "gb18030"}  # gb18030 includes GBK
 
 
 def encoding(head: bytes) -> str:
@@ -29,7 +29,7 @@ def encoding(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return next((name for name, word in _WORDS_FOR_VOLTAGE.items() if word.encode(name) in head), "cp1252")
+        return next((name for word, name in _TELLTALES.items() if word.encode(name) in head), "cp1252")
     return "utf-8"
 
 
