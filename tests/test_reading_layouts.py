@@ -75,6 +75,14 @@ HEADERS = {
     "a footer": PLAIN + "\nEnd of test\nRows,60\n",
     "a footer with a number under the time": table("No,Time,Current,Voltage", T, T, A, V) + "Total rows,60,,",
     "a row of totals": table("No,Time,Current,Voltage", T, T, A, V) + "Total,,50,220\n",
+    "statistics below": table("No,Time,Current,Voltage", T, T, A, V) + "Max,59,9,4.2\nMin,0,-9,3\n",
+    "a remark of three words": PLAIN.replace("\n30.0,", "\n\nlink lost, trying, again\n30.0,"),
+    "totals in between": PLAIN.replace("\n30.0,", "\n\nStep,Capacity\n1,0.3\n\n30.0,"),
+    "records nested in steps": "Cycle,In,Out\n,Step,Mode,Time,Ah,Wh\n,,No,Time,Current,Voltage\n1,2,3\n"
+    + "".join(f",{t},Run,9,0.3,1.2\n" * (t % 20 == 0) + f",,{t},{t},{a},{v}\n" for t, a, v in np.c_[T, A, V].tolist()),
+    "units among the words": table("Minutes elapsed,current_mA_avg,[BMS] Battery voltage", T / 60, 1e3 * A, V),
+    "a charger beside the battery": table("Time,Current,Voltage,Battery Current,Battery Voltage", T, 5, 30, A, V),
+    "ArduPilot's hundredths": table("TimeMS,ThrOut,Volt,Curr,Vcc", 1e3 * T, 0, 100 * V, 100 * A, 5000),
     "totals below": PLAIN + "\nCycle,Charge,Discharge\n1,2.9,2.8\n2,2.8,2.7\n",
     "settings that look like a header": "limit,Time,Ecell,I\nsign,>,<,<\nvalue,10,4.2,0.1\nend,a,b,c\n" + PLAIN,
     "settings just above": "Time,Current,Voltage\n" + table("n,Time,Current,Voltage", T, T, A, V),
@@ -145,6 +153,37 @@ def test_the_voltage_overrules_a_maker_but_not_the_user(read):
         assert list(read(text, current_sign="charge-positive")["current_a"]) == list(-A)
 
 
+def test_one_wild_row_does_not_turn_the_sign(read):
+    current_a = np.tile(np.repeat([0, 2, 0, -1], 5), 3)
+    log = read(table("t,i,v", T, np.where(T == 2, 9, current_a), np.where(T == 2, 9, 3.7 - 0.05 * current_a)))
+    assert list(log["current_a"][3:]) == list(current_a[3:])
+
+
+@pytest.mark.parametrize("words", [("Discharge", "CCCV"), ("DSG", "CHG"), ("D_CC", "C_CC"), ("恒流放电", "恒流充电")])
+def test_a_magnitude_takes_its_direction_from_the_states_or_else_from_the_voltage(read, words):
+    current_a = np.tile(np.repeat([0, 2, 0, -1], 5), 3)
+    states = np.select([current_a > 0, current_a < 0], words, "Rest")
+    log = read(table("t,i,v,Status,Step Type", T, abs(current_a), 3.7 - 0.05 * current_a, "Running", states))
+    assert list(log["current_a"]) == list(current_a)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (table("t,i,v", T, 1e3 * A, V), "--current-unit mA"),
+        (
+            table("t  step  i  v  temp", T, np.where(T == 5, "", "1"), A - 2, V, 20, separator="  "),
+            "line 7 has a cell fewer",
+        ),
+        (table("t,i,v", T, np.repeat([0, 1, 2], 20), np.repeat([3.7, 3.75, 3.6], 20)), "--state-column"),
+    ],
+    ids=["milliamperes", "a blank among spaces", "one charge and one discharge"],
+)
+def test_what_the_data_leaves_in_doubt_gets_a_warning(read, text, words):
+    with pytest.warns(casmhe.CasmheWarning, match=words):
+        read(text)
+
+
 def test_a_relaxing_voltage_does_not_overrule_a_maker(read):
     with pytest.warns(casmhe.CasmheWarning, match="but the voltage says"):
         assert read(table("Data_Point,Test_Time,Current,Voltage", T, T, 0.1, 4 - T / 1000))["current_a"][0] == -0.1
@@ -162,6 +201,7 @@ def test_a_guessed_sign_that_the_voltage_cannot_check_gets_a_warning(read):
         ("Chamber Temperature,Thermocouple 1", (20, 30), 30),
         ("Cell temperature,Temp 2,Ambient temperature", (0, 30, 20), 30),
         ("Cell temperature,Ambient temperature", (-3276.8, 20), 20),
+        ("Int. Temp,Ext. Temp_F_avg", (45, 86), 30),
         ("Temperature (F)", (0,), None),
         ("MOSFET temperature,Temperature limit", (50, 60), None),
     ],
@@ -203,7 +243,8 @@ def test_an_array_of_structs_and_a_vector_of_another_length(tmp_path):
 
 def test_a_second_table_in_a_text(read):
     text = table("Step,Time (h),Current,Voltage", [1, 2, 3], [0, 1, 2], [0, 1, 0], [4, 3.9, 4]) + "\n" + PLAIN
-    assert_right(log := read(text))
+    with pytest.warns(casmhe.CasmheWarning, match="not 'line 1'"):
+        assert_right(log := read(text))
     assert "other tables: 'line 1' (3 rows)" in notes(log)
     assert read(text, sheet="line 1")["time_s"][-1] == 7200
     with pytest.warns(casmhe.CasmheWarning, match="--sheet is not used"):
@@ -230,28 +271,11 @@ def test_two_batteries_in_one_table_are_not_mixed(read):
     assert_right(read(text, sheet="Instance 1"))
 
 
-def test_a_history_with_units_other_sensors_and_stamps_that_differ_within_a_poll(read):
-    sensors = {
-        "Engine speed": (0, T, "rpm"),
-        "HV battery current": (0.01, 1e3 * A, "mA"),
-        "Pack voltage": (0.02, V, "V"),
-    }
-    lines = [f"{t + late};{name};{x[i]};{unit}" for i, t in enumerate(T) for name, (late, x, unit) in sensors.items()]
-    text = "\n".join(["SECONDS;PID;VALUE;UNITS", *lines, ""])
-    assert_right(read(text))
-    assert_right(casmhe.read_log(pd.read_csv(io.StringIO(text), sep=";")))
-
-
-def test_a_history_holds_each_reading_until_it_changes_or_its_sensor_goes(read):
-    changes = {
-        "current": {0: 0, 3600: 2, 3630: 0},
-        "voltage": {0: 4, 3600: 3.9, 3610: "unavailable", 3620: 3.89, 3630: 4},
-    }
-    lines = [f"sensor.bms_{name},{x},{t}" for name, readings in changes.items() for t, x in readings.items()]
-    log = read("\n".join(["entity_id,state,time (s)", *lines, ""]), current_sign="discharge-positive")
-    assert list(log["time_s"]) == [0, 3590, 3600, 3610, 3620, 3630]
-    assert list(log["current_a"]) == [0, 0, 2, 2, 2, 0]
-    np.testing.assert_equal(log["voltage_v"], [4, 4, 3.9, np.nan, 3.89, 4])
+def test_channels_are_taken_apart_only_where_they_alternate():
+    frame = pd.DataFrame({"Time": T, "Channel": T // 30, "Current": A, "Voltage": V})
+    assert_right(casmhe.read_log(frame))
+    both = pd.concat([frame.assign(Channel=1, Voltage=V + 1), frame.assign(Channel=2)]).sort_values("Time")
+    assert_right(casmhe.read_log(both, sheet="Channel 2"))
 
 
 def piped(name):

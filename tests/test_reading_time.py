@@ -103,3 +103,27 @@ def test_a_change_of_the_clocks_is_named(read):
 def test_a_pause_of_an_hour_is_no_change_of_the_clocks(read, form, hour):
     before, after = (stamps(form, datetime(2024, 3, 31, h, 59, 30)) for h in (hour, hour + 1))
     assert np.ptp(read(table("Timestamp,Current,Voltage", before[:30] + after[30:], A, V))["time_s"]) == 3659
+
+
+@pytest.mark.parametrize(
+    ("labels", "forms"),
+    [
+        ("Datum,Uhrzeit", ("%d.%m.%Y", "%T")),
+        ("Date (YYYY-MM-DD),Time (hh:mm:ss)", ("%F", "%T")),
+        ("Time", ("%y/%m/%d %T",)),
+    ],
+)
+def test_days_count_however_they_are_written(read, labels, forms):
+    columns = (stamps(form, step_s=90_000) for form in forms)
+    assert_right(read(table(f"{labels},Current,Voltage", *columns, A, V)), step_s=90_000)
+
+
+def test_seconds_that_nothing_confirms_are_noted_with_the_flag(read):
+    assert "--time-unit" in notes(read(table("Time,Current,Voltage", T, A, V)))
+    with pytest.warns(casmhe.CasmheWarning, match="as min, if column 'Duration' is in s"):
+        assert_right(read(table("Time,Duration,Current,Voltage", T, 60 * (T % 20), A, V)), step_s=60)
+
+
+def test_stamps_too_coarse_for_the_rows_get_a_warning(read):
+    with pytest.warns(casmhe.CasmheWarning, match="advances in only 10 of 60 rows"):
+        read(table("Date Time,Current,Voltage", stamps("%F %H:%M", step_s=10), A, V))

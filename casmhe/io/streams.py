@@ -17,6 +17,7 @@ from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.sections import Search, Section, lines_of
 from casmhe.io.reading.stamps import Stamps
+from casmhe.io.reading.surveying import Survey
 from casmhe.io.reading.table import Block, Table
 
 JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the current are held against the data
@@ -29,19 +30,20 @@ def stream_rows(
     remarks = Remarks(on_doubt=lambda doubt: warnings.warn(doubt, CasmheWarning, stacklevel=2))
     piped = _table(pipe, hints, remarks)
     parser = Parser(piped, hints, remarks)
+    survey = Survey(piped, hints, parser)
     factor, _ = sign.declared(hints.current_sign, parser.maker)
     if not factor:
         raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
     stamps: Stamps | None = None
     early: list[tuple[Block, dict[str, Array]]] = []
     live = {name for name, column in parser.probes.items() if probes.is_clean(column, parser.maker)}
-    for cells in piped.blocks(parser.wanted(), 1):
+    for cells in piped.blocks(survey.wanted(), 1):
         if not stamps or not stamps.kind:
-            stamps = parser.clocks(*cells)[0]
+            stamps = survey.clocks(*cells)[0]
         row = parser.parse(*cells, stamps)
         if not len(row["line"]):
             continue
-        (first, second), current_a = row["time"][0].tolist(), float(row["current"][0])
+        (first, second, _), current_a = row["time"][0].tolist(), float(row["current"][0])
         if first != second:
             raise InputError(f"line {row['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
         live |= {name for name, c in parser.probes.items() if name not in live and probes.is_reading(row[name], c.unit)}
@@ -51,7 +53,7 @@ def stream_rows(
         if len(early) < JUDGED_ROWS:
             early.append((cells, row))
             if len(early) == JUDGED_ROWS:
-                _judge(early, stamps, parser, hints, remarks)
+                _judge(early, stamps, survey, parser.maker, hints, remarks)
         discharging = parser.maker is not makers.CLEAN and "state" in row and row["state"][0] > 0
         yield (
             from_date(first) if stamps.is_dated else first,
@@ -60,7 +62,7 @@ def stream_rows(
             float(row[probe][0]) if probe else np.nan,
         )
     if stamps and 0 < len(early) < JUDGED_ROWS:
-        _judge(early, stamps, parser, hints, remarks)
+        _judge(early, stamps, survey, parser.maker, hints, remarks)
 
 
 def _table(pipe: IO[bytes], hints: Hints, remarks: Remarks) -> Table:
@@ -77,17 +79,22 @@ def _table(pipe: IO[bytes], hints: Hints, remarks: Remarks) -> Table:
 
 
 def _judge(
-    early: Sequence[tuple[Block, dict[str, Array]]], stamps: Stamps, parser: Parser, hints: Hints, remarks: Remarks
+    early: Sequence[tuple[Block, dict[str, Array]]],
+    stamps: Stamps,
+    survey: Survey,
+    maker: makers.Format,
+    hints: Hints,
+    remarks: Remarks,
 ) -> None:
     """Warn where a file with these rows would have been read otherwise. The rows answered cannot be taken back."""
     blocks, rows = zip(*early, strict=True)
     block = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
     block["time"] = block["time"][:, 0]
     cells = {index: [found[index][0] for _, found in blocks] for index in blocks[0][1]}
-    best = parser.clocks(block["line"].tolist(), cells)[0]
+    best = survey.clocks(block["line"].tolist(), cells)[0]
     if (best.column, best.unit_s, best.day_0) != (stamps.column, stamps.unit_s, stamps.day_0):
         said = f"the time is read from {stamps.describe()}, but the rows speak for {best.describe()}"
         remarks.warn(f"{said}; give --time-column and {timing.FLAG}")
     else:
         warn_of_time(best, block, remarks)
-    sign.settle(block, hints.current_sign, parser.maker, remarks, may_overrule=False)
+    sign.settle(block, hints.current_sign, maker, remarks, may_overrule=False)

@@ -14,6 +14,7 @@ from casmhe.io.reading.names import Column
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.stamps import Stamps, clock_changes, is_newest_first, one_clock
+from casmhe.io.reading.surveying import Survey
 from casmhe.io.reading.table import BLOCK_ROWS, Table
 
 SURVEYED_ROWS = 5000  # from these, the column of time and its unit are chosen
@@ -30,6 +31,10 @@ def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
     if not is_settled and probes.is_in_millivolts(block["voltage"], used["voltage"].unit):
         remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
         block["voltage"], used["voltage"] = block["voltage"] / 1000, replace(used["voltage"], unit="mv")
+    if not used["current"].unit and (doubt := probes.doubt_of_amperes(block["current"], block["voltage"])):
+        remarks.warn(doubt)
+    if "state" in hints.columns and not block["state"].any():
+        remarks.warn(f"column {hints.columns['state']!r} has no known word for charge or discharge; write C and D")
     factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
     block["current"] = block["current"] * factor + 0.0
     _keep_counter(block, factor, parser.maker)
@@ -51,6 +56,10 @@ def warn_of_time(stamps: Stamps, block: dict[str, Array], remarks: Remarks) -> N
     time_s, lines = block["time"], block["line"]
     if stamps.doubt:
         remarks.warn(stamps.doubt)
+    moves_s = np.diff(np.unique(time_s))
+    if len(time_s) > 3 * (len(moves_s) + 1) and moves_s.size and np.median(moves_s) >= 60:
+        said = f"the time advances in only {len(moves_s)} of {len(time_s)} rows"
+        remarks.warn(f"{said}; if the file has a finer one, name it with --time-column")
     changes = clock_changes(stamps, time_s)
     for row in changes:
         moved = "skips" if time_s[row] > time_s[row - 1] else "repeats"
@@ -63,11 +72,11 @@ def warn_of_time(stamps: Stamps, block: dict[str, Array], remarks: Remarks) -> N
 
 def _parse_with_best_clock(table: Table, hints: Hints, remarks: Remarks) -> tuple[Parser, Stamps, dict[str, Array]]:
     """A column may keep good time through the first rows and restart later, so the next best is then tried."""
-    surveyor = Parser(table, hints, remarks)
-    if not (first_rows := next(table.blocks(surveyor.wanted(), SURVEYED_ROWS), None)):
+    survey = Survey(table, hints, Parser(table, hints, remarks))
+    if not (first_rows := next(table.blocks(survey.wanted(), SURVEYED_ROWS), None)):
         raise InputError(_NO_ROWS)
     attempts = []
-    for stamps in surveyor.clocks(*first_rows):
+    for stamps in survey.clocks(*first_rows):
         parser = Parser(table, hints, said := Remarks())
         try:
             attempts.append((parser, stamps, _parse(table, parser, stamps, said), said))

@@ -84,7 +84,8 @@ def _list_others(catalogue: Catalogue, chosen: Table, hints: Hints, remarks: Rem
     if catalogue.others:
         sized = [f"{name!r} ({rows} rows)" for name, rows in catalogue.others.items()]
         remarks.notes.append(f"other tables, which are no logs: {listed(sized)}")
-    rivals = [repr(t.name) for t in logs if t.header == chosen.header or t.rows >= RIVAL_SHARE * chosen.rows]
+    least_rows = RIVAL_SHARE * chosen.rows if catalogue.kind == "sheet" else 0  # a short sheet holds statistics
+    rivals = [repr(found.name) for found in logs if found.header == chosen.header or found.rows >= least_rows]
     if rivals and hints.sheet is None:
         remarks.warn(f"reading {catalogue.kind} {chosen.name!r}, not {listed(rivals)}; choose with --sheet")
 
@@ -105,8 +106,10 @@ def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Cat
     if search.unread:
         remarks.notes.append(f"footer: from line {search.unread[0]}")
     for name, count in others.items():
-        if count > max(found.rows for found in tables):
-            remarks.warn(f"the largest table, at {name}, is not read; if it is the log, name its columns with flags")
+        if count > RIVAL_SHARE * max(found.rows for found in tables):
+            remarks.warn(
+                f"a table of {count} rows at {name} is not read; if it is the log, name its columns with flags"
+            )
     return Catalogue(tables, others)
 
 

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, zip_longest
+from itertools import islice, product, zip_longest
 from typing import Any, TypeAlias
 
 from casmhe.errors import InputError
-from casmhe.io.reading import names, text, values
+from casmhe.io.reading import makers, names, text, values
 
 Line: TypeAlias = str | Sequence[Any]  # of a text, or a sheet's row
+_STATISTIC = re.compile(r"\W*(totals?|sum|count|(max|min)(imum)?|mean|average|avg|median|std)\W*", re.IGNORECASE)
 
 
 class NoHeader(InputError):
@@ -38,11 +39,12 @@ class Header:
     times: list[int]  # the columns that may hold a time
     readings: list[int]  # those of the current and the voltage, or that of a history's values
     other_rows: list[list[str]] = field(default_factory=list)  # of a header with several, as with one of units
+    indent: int = 0  # of the records, where the totals of cycles and steps stand further left between them
 
     def agrees(self, line: Line) -> bool:
         """Whether the line has a time and readings where the labels say."""
         row = cells(line, self.separator)
-        if len(row) <= max(self.times[0], *self.readings):
+        if len(row) <= max(self.times[0], *self.readings) or _STATISTIC.fullmatch(str(row[0])):
             return False
         has_time = any(re.search(r"\d", str(row[index])) for index in self.times if index < len(row))
         is_gap = all(values.is_missing(row[index]) for index in self.readings) and not is_wordy(row[0])
@@ -52,9 +54,18 @@ class Header:
         row = cells(line, self.separator)
         return len(row) > max(self.readings) and any(values.is_number(row[index]) for index in self.readings)
 
-    def fills_times(self, line: Line) -> bool:
+    def has_words_for_time(self, line: Line) -> bool:
         row = cells(line, self.separator)
-        return all(index < len(row) and str(row[index]).strip() for index in self.times)
+        return all(index < len(row) and is_wordy(row[index]) for index in self.times)
+
+    def goes_on(self, before: Line, line: Line) -> bool:
+        """Whether the line is a row whose time could follow that of the row before."""
+        if not self.agrees(line) or not self.agrees(before):
+            return False
+        old, new = (cells(either, self.separator)[self.times[0]] for either in (before, line))
+        if values.is_number(old) and values.is_number(new):
+            return values.number(new, ".")[0] >= values.number(old, ".")[0]
+        return values.is_number(old) == values.is_number(new)
 
 
 def cells(line: Line, separator: str) -> Sequence[Any]:
@@ -75,30 +86,41 @@ def as_labels(row: Iterable[Any]) -> list[str]:
 
 
 def splittings(line: Line) -> Iterator[tuple[str, list[str]]]:
-    """Each separator that might divide the line, with the labels that it gives."""
+    """Each separator that might divide the line, with the labels that it gives, unless those are nearly all numbers."""
     short = line[:20_000]
     for separator in text.separators(short) if isinstance(short, str) else [""]:
-        yield separator, as_labels(cells(short, separator))
+        row = cells(short, separator)
+        if sum(map(is_wordy, row)) >= min(2, width(row)):
+            yield separator, as_labels(row)
 
 
 def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, str]) -> Header | None:
     """The header that a line makes: alone, or else with its labels begun in the lines just above it."""
-    for depth in range(len(above) + 1):
-        for separator, own in splittings(line):
-            if depth and any(map(values.is_number, own)):
-                continue
-            upper = [as_labels(cells(other, separator)) for other in above]
-            stacks = zip_longest(*upper[len(upper) - depth :], own, fillvalue="")
-            labels = [" ".join(filter(None, stack)) for stack in stacks]
-            found = names.find_columns(labels, named)
-            if names.has_all(found, named):
-                times, readings = [c.index for c in found["time"]], [found[q][0].index for q in ("current", "voltage")]
-            elif history := names.history_in(labels, named):
-                times, readings = [history.time], [history.value]
-            else:
-                continue
-            return Header(number, labels, separator, times, readings, [row for row in upper if _is_beside(row, own)])
+    for depth, (separator, own) in product(range(len(above) + 1), splittings(line)):
+        if depth and any(map(values.is_number, own)):
+            continue
+        upper = [as_labels(cells(other, separator)) for other in above]
+        stacks = zip_longest(*upper[len(upper) - depth :], own, fillvalue="")
+        labels = [" ".join(filter(None, stack)) for stack in stacks]
+        if columns := _times_and_readings(labels, named):
+            beside = [row for row in upper if _is_beside(row, own)]
+            is_nested = any(0 < _indent(row) < _indent(own) and sum(map(is_wordy, row)) > 2 for row in upper)
+            is_nested |= _indent(own) > 1 and makers.recognise("", labels) is makers.NEWARE
+            return Header(number, labels, separator, *columns, beside, _indent(own) if is_nested else 0)
     return None
+
+
+def _times_and_readings(labels: list[str], named: Mapping[str, str]) -> tuple[list[int], list[int]] | None:
+    if named or names.candidates(labels, "voltage"):  # or else spare the search, since most lines are no header
+        found = names.find_columns(labels, named)
+        if names.has_all(found, named):
+            return [column.index for column in found["time"]], [found[q][0].index for q in ("current", "voltage")]
+    history = names.history_in(labels, named)
+    return ([history.time], [history.value]) if history else None
+
+
+def _indent(row: Sequence[str]) -> int:
+    return next((index for index, label in enumerate(row) if label), 0)
 
 
 def _is_beside(upper: Sequence[str], own: Sequence[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import astuple, replace
 from itertools import chain
 from typing import Any
 
@@ -9,22 +10,24 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import names, table, timing, values
+from casmhe.io.reading import makers, names, table, timing, values
+from casmhe.io.reading.devices import battery_sensors
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import History
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.sources import MAX_SHEET_CELLS, check_size
-from casmhe.io.reading.stamps import Stamps
+from casmhe.io.reading.stamps import DAY_S, Stamps
 from casmhe.io.reading.table import Table
 
 ONE_POLL = 0.2  # of the usual interval: readings nearer than this come from one poll
+LONGEST_POLL_S = 45  # if readings are rarer than this, it is because they did not change
 _OFFLINE = re.compile("unavailable|unknown", re.IGNORECASE)
 
 
 def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Table:
     """A column for each sensor, and a row for each time at which the current or the voltage changes."""
-    wanted = [index for index in (layout.time, layout.sensor, layout.value, layout.unit) if index is not None]
+    wanted = [index for index in astuple(layout) if index is not None]
     blocks = list(long.blocks(wanted, table.BLOCK_ROWS))
     lines = [line for numbers, _ in blocks for line in numbers]
     cells = {index: _joined([part[index] for _, part in blocks]) for index in wanted}
@@ -37,13 +40,15 @@ def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Tab
     if any(values.is_number(readings[i]) for i in np.flatnonzero(np.isnan(time))):
         remarks.warn("some readings have no readable time, and are left out")
     sensors = _rows_by_sensor(cells, layout, time)
-    found = names.find_columns([column.label, *sensors], hints.columns)
-    if not names.has_all(found, hints.columns):
-        raise NoHeader([column.label, *sensors], hints.columns)
+    own, named = battery_sensors(list(sensors), {q: label for q, label in hints.columns.items() if q != "time"})
+    named = {**hints.columns, **named}
+    found = names.find_columns([column.label, *own], named)
+    if not names.has_all(found, named):
+        raise NoHeader([column.label, *own], named)
     current, voltage = (sensors.get(found[quantity][0].label) for quantity in ("current", "voltage"))
     if current is None or voltage is None:
         raise InputError("name sensors, not columns, with --current-column and --voltage-column")
-    row_times = _row_times(time[current], time[voltage])
+    row_times = _row_times(time[current], time[voltage], 1 / _unit_s(stamps, time, hints))
     useful = {c.label for columns in found.values() for c in columns} & set(sensors)
     check_size(len(row_times) * len(useful), MAX_SHEET_CELLS, "cells")
     wide: dict[str, Any] = {column.label: _as_column(row_times, stamps)}
@@ -52,7 +57,8 @@ def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Tab
             latest = np.searchsorted(time[rows], row_times, side="right") - 1
             wide[sensor] = np.where(latest >= 0, readings[rows][latest], "")
     remarks.notes.append("layout: one reading a line, each held until it changes")
-    return table.from_columns(long.name, wide, misfits=[sensor for sensor in sensors if sensor not in useful])
+    unused = [sensor for sensor in sensors if sensor not in useful]
+    return replace(table.from_columns(long.name, wide, misfits=unused), named=named)
 
 
 def _joined(parts: list[Any]) -> Any:
@@ -62,8 +68,11 @@ def _joined(parts: list[Any]) -> Any:
 def _rows_by_sensor(cells: Mapping[int, Any], layout: History, time: Array) -> dict[str, Any]:
     """Each in order of time, under a label that ends with its unit if the history has units."""
     rows: dict[str, list[int]] = {}
+    naming = [layout.sensor]
+    if layout.device is not None and len(set(cells[layout.device])) > 1:
+        naming.insert(0, layout.device)
     for row in np.argsort(time, kind="stable")[: np.isfinite(time).sum()].tolist():
-        rows.setdefault(" ".join(str(cells[layout.sensor][row]).split()), []).append(row)
+        rows.setdefault(" ".join(word for i in naming for word in str(cells[i][row]).split()), []).append(row)
 
     def label(sensor: str) -> str:
         units = () if layout.unit is None else (cells[layout.unit][row] for row in rows[sensor])
@@ -73,17 +82,26 @@ def _rows_by_sensor(cells: Mapping[int, Any], layout: History, time: Array) -> d
     return {label(sensor): np.array(rows[sensor]) for sensor in sorted(rows)}
 
 
-def _row_times(current_times: Array, voltage_times: Array) -> Array:
+def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:
+    """Of the times as they were read."""
+    if stamps.kind != "number":
+        return 1
+    trial = replace(stamps, unit=hints.units.get("time") or stamps.column.unit)
+    if not trial.unit:
+        timing.settle_unit(timing.Sample(trial, np.unique(time)), [], [], makers.UNKNOWN)
+    return trial.unit_s if trial.day_0 is None else DAY_S
+
+
+def _row_times(current_times: Array, voltage_times: Array, second: float) -> Array:
     intervals = [np.diff(np.unique(times)) for times in (current_times, voltage_times)]
-    poll = min((np.median(steps) for steps in intervals if steps.size), default=0)
+    poll = min([LONGEST_POLL_S * second, *(np.median(steps) for steps in intervals if steps.size)])
+    moment = min(ONE_POLL * poll, second)
     times = np.union1d(current_times, voltage_times)
-    times = times[np.diff(times, append=np.inf) > ONE_POLL * poll]
+    times = times[np.diff(times, append=np.inf) > moment]
     # A row's current counts for the time before it, so a change after a silence needs a row with the old value first.
     late = times[np.diff(times, prepend=times[0]) > 2 * poll]
-    changes = np.searchsorted(current_times, late, side="right") > np.searchsorted(
-        current_times, late - poll, side="right"
-    )
-    return np.union1d(times, late[changes] - poll)
+    new, old = (np.searchsorted(current_times, at, side="right") for at in (late, late - moment))
+    return np.union1d(times, late[new > old] - moment)
 
 
 def _as_column(seconds: Array, stamps: Stamps) -> Any:

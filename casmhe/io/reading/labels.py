@@ -27,10 +27,11 @@ UNITS = {
     "current": _spellings(
         (1, "a amp amps ampere amperes"),
         (1e-3, "ma mamp mamps milliamp milliamps milliampere"),
+        (1e-2, "ca"),
         (1e-6, "ua"),
         (1e3, "ka"),
     ),
-    "voltage": _spellings((1, "v volt volts"), (1e-3, "mv mvolts millivolt millivolts")),
+    "voltage": _spellings((1, "v volt volts"), (1e-2, "cv"), (1e-3, "mv mvolts millivolt millivolts")),
     "temperature": _spellings(
         (0, "c degc celsius degreec degreesc oc"), (32, "f degf fahrenheit"), (273.15, "k kelvin")
     ),
@@ -38,6 +39,7 @@ UNITS = {
     "counter": _CHARGE,
     "state": {},
 }
+_HUNDREDTHS = {"ca", "cv"}  # for a maker or a user to give; in a label, CV is constant voltage
 
 # Simplified and traditional. With these replaced, a Chinese label is read as an English one.
 _CHINESE = {
@@ -105,8 +107,17 @@ def words(label: str) -> str:
     return " ".join(re.findall(r"[a-z]+|\d+", _CAMEL_HUMP.sub(" ", in_english(label)).lower()))
 
 
+def unit_among_words(label: str, quantity: str) -> str | None:
+    """As in `current_mA_avg`. A lone K is a kind of thermocouple."""
+    tokens = re.findall(r"[a-z]+", in_english(label).lower())
+    return next(
+        (token for token in reversed(tokens) if token in UNITS[quantity] and token not in ("k", *_HUNDREDTHS)), None
+    )
+
+
 def bracketed(label: str) -> list[str]:
-    return [squeeze(text) for text in _BRACKETS.findall(in_english(label))]
+    """What may be a unit. Brackets at the start hold a device's name."""
+    return [squeeze(match[1]) for match in _BRACKETS.finditer(in_english(label)) if match.start()]
 
 
 def readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
@@ -117,7 +128,9 @@ def readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
         (re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]) for m in re.finditer(r"[/_,.#\s-]+", label)
     ]
     splits += [(label[: m.start()], label[m.end() :]) for m in _CAMEL_HUMP.finditer(label)]
-    with_unit = [(squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in UNITS[quantity]]
+    with_unit = [
+        (squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in UNITS[quantity].keys() - _HUNDREDTHS
+    ]
     name = squeeze(label)
     return [*with_unit, (name, name if name in UNITS[quantity] and len(name) > 1 else None)]
 
@@ -140,7 +153,9 @@ def converted(value: Any, quantity: str, unit: str | None) -> Any:
 
 def describe_unit(quantity: str, unit: str | None) -> str:
     """By the shortest of its spellings. With no unit, ours holds."""
-    capitals = {name.lower(): name for name in ("A", "mA", "uA", "kA", "V", "mV", "C", "F", "K", "Ah", "mAh")}
+    capitals = {
+        name.lower(): name for name in ("A", "mA", "uA", "cA", "kA", "cV", "V", "mV", "C", "F", "K", "Ah", "mAh")
+    }
     sizes = UNITS[quantity]
     short = next(word for word, size in sizes.items() if not unit or size == sizes[unit])
     return f"{'in' if unit else 'with no unit, taken as'} {capitals.get(short, short)}"

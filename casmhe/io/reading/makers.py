@@ -14,6 +14,7 @@ class Format:
     brand: str = "(?!)"  # a pattern for the lines above the header
     signatures: tuple[str, ...] = ()  # patterns for squeezed labels; a header must have all the words of one
     time_unit: str | None = None  # of a time whose label states none
+    units: tuple[tuple[str, str], ...] = ()  # by quantity, whatever the labels say
 
 
 CLEAN = Format("clean log", 1)
@@ -24,7 +25,12 @@ NEWARE = Format(
     "Neware",
     -1,
     "neware|新威",
-    ("dchgcap.*", "datapoint steptype", "absolutetime (record(index|id|number)|relativetime.*)", r"\w*timehminsms"),
+    (
+        "dchgcap.*",
+        "datapoint (steptype|totaltime)",
+        "absolutetime (record(index|id|number)|relativetime.*)",
+        r"\w*timehminsms",
+    ),
 )
 MAKERS = (
     BDF,
@@ -41,6 +47,7 @@ MAKERS = (
     Format("PyBaMM", 1, signatures=(r"time[sh] currenta (xaveraged\w+|volumeaveraged\w+|throughputcapacityah)",)),
     Format("Leaf Spy", 1, signatures=("gids packamps",)),
     Format("PX4", 1, signatures=("timestamp currenta dischargedmah",), time_unit="us"),
+    Format("ArduPilot", 1, signatures=("thr(out|ottle) volt curr vcc",), units=(("current", "ca"), ("voltage", "cv"))),
     Format("ArduPilot", 1, signatures=("time[um]s volt curr",)),
 )
 _BDF_LABELS = {"test time / s", "voltage / v", "current / a"}

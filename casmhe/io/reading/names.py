@@ -29,14 +29,15 @@ class Wording:
 _SETTING = (
     "limit|lim|set|setpoint|setting|target|request|requested|cutoff|nominal|rated|range|control|ctrl|allowed|protection"
     "|alarm|warning|fault|flag|status|error|delta|diff|difference|deviation|std|count|offset|start|end|initial|final"
+    "|high|low|threshold|number"
 )
 _OTHER_CIRCUIT = (
-    "max|maximum|min|minimum|peak|12|aux|solar|pv|grid|ac|mains|input|supply|motor|phase|balance|balancing|shunt"
+    "max|maximum|min|minimum|peak|12|aux|auxiliary|starter|solar|pv|grid|ac|mains|input|supply|motor|phase|balance|balancing|shunt"
     "|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
 )
 _OTHER_PART = (
     "mos|mosfet|fet|motor|cpu|mcu|board|pcb|circuit|chip|die|inverter|controller|charger|esc|imu|baro|shunt|heatsink"
-    "|sink|coolant|water|tire|tyre|cabin|rise|rate|coefficient|factor|dt"
+    "|sink|coolant|water|tire|tyre|cabin|rise|rate|coefficient|factor|dt|tube|int|intern|internal|inlet|outlet"
 )
 _ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|air|oven"
 _BATTERY = "battery|batt|bat|pack|total|terminal|stack|module"
@@ -51,7 +52,7 @@ WORDS = {
 NAMES: dict[str, list[str | Wording]] = {
     "time": [
         r"(test|total|cumulative|run|prog|progr|program|elapsed)(time|zeit|duration)|elapsed|programmdauer",
-        r"time|timeelapsed|zeit|temps|tiempo|tempo|duration",
+        r"time|timeelapsed|zeit|uhrzeit|temps|tiempo|tempo|duration",
         r"t|seconds?|secs?|minutes|hours",
         r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
         r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
@@ -60,14 +61,17 @@ NAMES: dict[str, list[str | Wording]] = {
         r"test",
     ],
     "current": [
-        r"(cell|battery|batt?|measured|pack|total)?current(measured)?|strom|courant|corriente",
-        r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)",
-        Wording(WORDS["current"], _ELSEWHERE, also=f"{_BATTERY}|cell"),
+        r"(battery|batt)current",
+        r"(cell|bat|measured|pack|total)?current(measured)?|strom|courant|corriente",
+        r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)|ma|im|(battery|batt)currentmeasured",
+        Wording(WORDS["current"], rf"{_ELSEWHERE}|(dis)?charg\w+", also=f"{_BATTERY}|cell"),
         Wording(WORDS["current"], _ELSEWHERE),
     ],
     "voltage": [
+        r"(battery|batt)voltage",
         r"(cell|battery|batt?|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
         r"ewe|potential|m?volts?|vol|[uv](cell|batt?)?|(pack|total)voltage|cell0*1voltage|(pack|batt?|battery)volts?",
+        r"mv|vf|busvoltage",
         Wording(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
         Wording(WORDS["voltage"], _ELSEWHERE),
     ],
@@ -83,10 +87,11 @@ NAMES: dict[str, list[str | Wording]] = {
     "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
-_HISTORY = (  # the labels of the sensor, the value and the unit
+_HISTORY = (  # the labels of the sensor, the value, the unit and the device
     r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity",
     r"state|value|val|reading",
     r"units?|unitofmeasurement",
+    r"device(id|name)?|host",
 )
 
 
@@ -104,6 +109,7 @@ class History:
     sensor: int
     value: int
     unit: int | None
+    device: int | None
 
 
 Candidates: TypeAlias = dict[str, list[Column]]  # by quantity, the likeliest first
@@ -120,18 +126,24 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
     readings = labels.readings(label.removeprefix("sensor."), quantity)
     if label.lower() == CLEAN.get(quantity):
         return -1, readings[0][1]
-    # With a unit of time, "Test" is the test's time. Without one it may be its number.
-    readings = [("testtime" if name == "test" and unit else name, unit) for name, unit in readings]
+    readings = [(_completed(name, quantity) if unit else name, unit) for name, unit in readings]
     foreign_unit = any(
         re.search("[a-z]", text) and text not in labels.UNITS[quantity] for text in labels.bracketed(label)
     )
     for rank, name in enumerate(NAMES[quantity]):
         if isinstance(name, Wording):
             if not foreign_unit and name.fits(labels.words(label)):
-                return rank, readings[0][1]
+                return rank, readings[0][1] or labels.unit_among_words(label, quantity)
         elif units := [unit for text, unit in readings if text and re.fullmatch(name, text)]:
             return rank, units[0]
     return None
+
+
+def _completed(name: str, quantity: str) -> str:
+    """Only their unit tells what `Test (min)` and `Aux1 [C]` hold. `Test` alone may be the test's number."""
+    if quantity == "time" and name == "test":
+        return "testtime"
+    return "auxtemp" if quantity == "temperature" and re.fullmatch(r"aux\d*", name) else name
 
 
 def candidates(header: Sequence[str], quantity: str) -> list[Column]:
@@ -163,25 +175,44 @@ def find_columns(
 def history_in(header: Sequence[str], named: Mapping[str, str]) -> History | None:
     """The columns of a table that has one reading a line."""
 
-    def first(pattern: str) -> int | None:
-        return next((i for i, label in enumerate(header) if re.fullmatch(pattern, labels.squeeze(label))), None)
+    squeezed = [labels.squeeze(label) for label in header]
 
-    sensor, value, unit = map(first, _HISTORY)
+    def first(pattern: str) -> int | None:
+        return next((i for i, label in enumerate(squeezed) if re.fullmatch(pattern, label)), None)
+
+    sensor, value, unit, device = map(first, _HISTORY)
     if sensor is None or value is None:
         return None
     times = find_columns(header, {q: label for q, label in named.items() if q == "time"}).get("time")
-    return History(times[0].index, sensor, value, unit) if times else None
+    return History(times[0].index, sensor, value, unit, device) if times else None
 
 
 def has_all(found: Candidates, named: Mapping[str, str]) -> bool:
     return all(quantity in found for quantity in (*named, *NEEDED))
 
 
+def is_plain(column: Column, quantity: str) -> bool:
+    """Whether its whole label is a known name, or the user's choice."""
+    return column.rank < 0 or isinstance(NAMES[quantity][column.rank], str)
+
+
 def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
     """The labels of the best candidates, if there are several and only their wording speaks for them."""
     best = [column.label for column in columns if column.rank == columns[0].rank]
-    return (
-        best if len(best) > 1 and columns[0].rank >= 0 and isinstance(NAMES[quantity][columns[0].rank], Wording) else []
+    return best if len(best) > 1 and not is_plain(columns[0], quantity) else []
+
+
+def is_of_battery(label: str) -> bool:
+    return Wording(f"{_BATTERY}|cell", "phone").fits(labels.words(label))
+
+
+def is_day(label: str) -> bool:
+    return Wording("date|datum", f"{_SETTING}|time").fits(labels.words(label))
+
+
+def is_time_of_day(label: str) -> bool:
+    return Wording("time|zeit|uhrzeit", "test|total|cumulative|run|progr?|program|elapsed|relative|step").fits(
+        labels.words(label)
     )
 
 
@@ -189,7 +220,10 @@ def resembles(label: str, quantity: str) -> bool:
     """Whether a reader would expect to hear why this column was not used."""
     has_unit = any(text in labels.UNITS[quantity] for text in labels.bracketed(label))
     has_word = Wording(WORDS[quantity], "hours?|hrs?|tot").fits(labels.words(label))
-    return not is_truth(label) and (has_unit or has_word or bool(_rank_and_unit(label, quantity)))
+    is_aux = quantity == "temperature" and re.fullmatch(
+        r"aux\d+", labels.squeeze(label)
+    )  # Maccor's, with Units beside it
+    return not is_truth(label) and bool(has_unit or has_word or is_aux or _rank_and_unit(label, quantity))
 
 
 def is_units_row(found: Candidates, row: Sequence[str]) -> bool:

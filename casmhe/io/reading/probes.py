@@ -53,6 +53,14 @@ def is_in_millivolts(voltage_v: Array, unit: str | None) -> bool:
     )
 
 
+def doubt_of_amperes(current: Array, voltage_v: Array) -> str | None:
+    """For a current with no unit. The largest cells take some hundred amperes."""
+    most = np.fmax.reduce(np.abs(current))
+    if most >= 500 and _median(voltage_v) < 20:
+        return f"the current has no unit and reaches {most:.0f}, taken as A; if it is mA, give --current-unit mA"
+    return None
+
+
 def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
     taken = {column.index for column in used}
     spare = [label for index, label in enumerate(table.header) if index not in taken] + list(table.misfits)

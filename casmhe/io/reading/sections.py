@@ -46,6 +46,7 @@ class Search:
         self._proposed: list[tuple[Header, int]] = []  # each with the count of unread lines when it came
         self._above: deque[Line] = deque(maxlen=2)
         self._after_blank = False
+        self._last_row: Line = ""
         self._unconfirmed: Header | None = None
         self._likeliest = NoHeader([], named)
 
@@ -73,16 +74,16 @@ class Search:
     def _take(self, number: int, line: Line) -> None:
         section = self._section
         if section and not self._proposed and not self._aside and _starts_with_number(line):
-            self._add_row(section, number)  # nearly every line, so nothing is split
+            self._add_row(section, number, line)  # nearly every line, so nothing is split
         elif not _text(line).strip(" \t\r\n,;\0\x1a"):
             self._after_blank = True
             self._above.clear()
         elif header := next((h for h, _ in reversed(self._proposed) if _confirms(line, h)), None):
-            self._add_row(self._begin(header), number)
+            self._add_row(self._begin(header), number, line)
         elif self._is_row_of_aside(line):
             self._proposed.clear()
         elif section and section.header.agrees(line):
-            self._add_row(section, number)
+            self._add_row(section, number, line)
         else:
             self._take_words(number, line)
 
@@ -100,7 +101,10 @@ class Search:
         columns = [names.find_columns(h.labels, self._named, h.other_rows) for h in (header, earlier)]
         return not header.other_rows or columns[0] == columns[1]
 
-    def _add_row(self, section: Section, number: int) -> None:
+    def _add_row(self, section: Section, number: int, line: Line) -> None:
+        if self._aside and self._aside.rows:
+            section.spans.append([number, number])
+        self._last_row = line
         section.spans[-1][1] = number
         section.rows += 1
         if self.unread or self._proposed or self._aside:
@@ -114,6 +118,8 @@ class Search:
             return False
         row = headers.cells(line, self._section.header.separator)
         if headers.width(row) != self._aside.width or not any(map(values.is_number, row)):
+            return False
+        if self._section.header.goes_on(self._last_row, line):  # its labels were only a remark
             return False
         if not self._aside.rows:
             self.asides.append(self._aside)
@@ -164,7 +170,7 @@ class Search:
         row = row[: headers.width(row)]
         if _are_labels(row) and (self._after_blank or len(row) != headers.width(section.header.labels)):
             self._aside = Aside(number, len(row))
-        elif not self._aside and section.header.has_readings(line) and section.header.fills_times(line):
+        elif not self._aside and section.header.has_readings(line) and section.header.has_words_for_time(line):
             section.spans[-1][1] = number  # so that the parser says that its readings are left out
             self.unread.pop()
 

@@ -1,18 +1,22 @@
 """Which way the current counts. Getting it wrong is silent, so the choice is always stated."""
 
+import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import makers
+from casmhe.io.reading import labels, makers
 from casmhe.io.reading.makers import Format
 from casmhe.io.reading.remarks import Remarks
 
 SIGNS = {"discharge-positive": 1, "charge-positive": -1}
 FLAG = "--current-sign discharge-positive or charge-positive"
 WORDS = {sign: name.replace("-", " is ") for name, sign in SIGNS.items()}
+_DISCHARGING = re.compile(r"^d($|[-_ ])|dch|dis|dsg|entlad|^ela|^rated$|^c[cpr]d$|decharg|descarg", re.IGNORECASE)
+_CHARGING = re.compile(r"^c($|[-_ ])|ch[ag]|^lad|regen|^ratec$|^c[cpv]c$|^carg", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,14 @@ class Evidence:
     sign: int = 0  # 0 if nothing
     clear: bool = False  # enough to overrule a format
     mixed: bool = False  # clear steps of current disagree among themselves
+    dissent: bool = False  # just one step disagrees, and the current may be a magnitude
+
+
+@lru_cache(maxsize=1000)
+def direction(state: str) -> int:
+    """+1 for a word that means discharge, -1 for charge, or else 0."""
+    plain = labels.in_english(state).encode("ascii", "ignore").decode()
+    return 1 if _DISCHARGING.search(plain) else -1 if _CHARGING.search(plain) else 0
 
 
 def declared(given: str | None, maker: Format) -> tuple[int, str]:
@@ -42,11 +54,13 @@ def settle(
     current_a, state = block["current"], block.get("state")
     magnitudes = not np.any(current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0))
     if state is not None and magnitudes and maker is not makers.CLEAN and np.any((state > 0) & (current_a > 0)):
-        return np.where(state < 0, -1.0, 1.0), "the current is a magnitude, and its direction is from the state column"
+        return _from_states(block, remarks), "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, flows = _from_voltage(block["time"], current_a, block["voltage"]), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not makers.CLEAN
     is_guess = may_overrule and maker is makers.CLEAN_IN_CAPITALS
+    if seen.dissent and not sign:
+        remarks.warn("the current is never negative, but may both charge and discharge; if so, give --state-column")
     if seen.mixed:
         message = "the current is never negative, yet the cell both charges and discharges"
         if not sign:
@@ -69,8 +83,21 @@ def settle(
     raise InputError(f"the sign of the current cannot be told from the data; give {FLAG}")
 
 
+def _from_states(block: dict[str, Array], remarks: Remarks) -> Array:
+    """A state such as CV tells no direction, so the voltage is asked about those rows."""
+    current_a, state = block["current"], block["state"].copy()
+    state[1:] = np.where(state[1:], state[1:], state[:-1])  # a step's last row may have a mark of its own
+    untold = (state == 0) & (current_a > 0.02 * np.nanmax(current_a))
+    others = block["state"] == 0
+    seen = _from_voltage(block["time"][others], current_a[others], block["voltage"][others])
+    if untold.any() and not seen.sign:
+        line = block["line"][untold][0]
+        remarks.warn(f"line {line}: current flows, but the state tells no direction; such rows count as discharge")
+    return np.where(state, state, np.where(untold, seen.sign or 1, 1))
+
+
 def _from_voltage(time_s: Array, current_a: Array, voltage_v: Array) -> Evidence:
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    known = np.isfinite(current_a) & np.isfinite(voltage_v) & (np.abs(voltage_v) > 0.01)  # 0 V is a lead come off
     time_s, current_a, voltage_v = time_s[known], current_a[known], voltage_v[known]
     if known.sum() < 3 or not current_a.any():
         return Evidence()
@@ -86,12 +113,16 @@ def _from_steps(current_a: Array, voltage_v: Array) -> Evidence | None:
     slope = di[steps] @ dv[steps] / (di[steps] @ di[steps])
     noise_v = 1.5 * np.median(np.abs(dv - slope * di)) + 1e-5
     votes = np.sign(di * dv)[steps & (np.abs(dv) > 6 * noise_v)]
-    split = min((votes > 0).sum(), (votes < 0).sum()) >= max(2, 0.04 * len(votes))
-    if split and np.all(current_a > -0.01 * np.abs(current_a).max()):  # only a magnitude can hide a change of direction
+    against = min((votes > 0).sum(), (votes < 0).sum())
+    # Only a magnitude can hide a change of direction.
+    split = bool(against >= max(1, 0.04 * len(votes)) and np.all(current_a > -0.01 * np.abs(current_a).max()))
+    if split and against > 1:
         return Evidence(mixed=True)
     if abs(slope) * np.linalg.norm(di[steps]) <= 5 * noise_v:
         return None
-    return Evidence(-int(np.sign(slope)), clear=bool(votes.size and np.mean(votes == np.sign(slope)) >= 0.8))
+    # By votes, since one wild row can turn the slope.
+    rises = np.sign(votes.sum()) or np.sign(slope)
+    return Evidence(-int(rises), clear=bool(votes.size and np.mean(votes == rises) >= 0.8), dissent=split)
 
 
 def _from_trend(time_s: Array, current_a: Array, voltage_v: Array) -> Evidence:

@@ -18,13 +18,14 @@ DAY_S = 86_400
 MIDNIGHT_SLACK_S = 3600  # a time of day that jumps by a day less this has crossed midnight
 # A spreadsheet shows a clock that is past 24 h as a date just after its own day 0. These count from 1970.
 _DAY_0_OF_1904, _DAY_0_OF_1900, _MARCH_1900, _YEAR_1906 = -24_107, -25_568, -25_508, -23_376
+_ORDERS = len(values.DATE_ORDERS)
 _DATE_ALONE = re.compile(r"\d[-/.]\w+[-/.]\d\d(\d\d)?$|^\d{4}[-/]\d\d?[-/]\d\d?$")
 _PACKED_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)Z?")
 
 
 @dataclass
 class Stamps:
-    """One reading of one column. A date may have the day or the month first, so the seconds come as two columns."""
+    """One reading of one column. The seconds come as a column for each order that a date may be in."""
 
     column: Column
     unit: str | None  # of plain numbers
@@ -41,11 +42,11 @@ class Stamps:
         if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
             self.kind = "date" if column.dtype.kind == "M" else "clock"
             seconds = (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
-            return np.column_stack([seconds, seconds]), is_text
+            return np.column_stack([seconds] * _ORDERS), is_text
         if not _packed_date(column[0]) and (numbers := values.plain(column, mark)) is not None:
             self.kind = self.kind or "number"
-            return np.column_stack([self._scaled(numbers)] * 2), is_text
-        times, kinds = np.full((len(lines), 2), nan), np.full(len(lines), "", dtype=object)
+            return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
+        times, kinds = np.full((len(lines), _ORDERS), nan), np.full(len(lines), "", dtype=object)
         for i, cell in enumerate(column):
             day = "" if self.day_index is None else str(cells[self.day_index][i]).strip()
             try:
@@ -79,7 +80,7 @@ class Stamps:
             return np.round((numbers - self.day_0) * DAY_S, 3)
         return labels.converted(numbers, "time", self.unit)
 
-    def _cell(self, cell: Any, day: str, mark: str) -> tuple[str, float | tuple[float, float]]:
+    def _cell(self, cell: Any, day: str, mark: str) -> tuple[str, float | tuple[float, ...]]:
         text = _packed_date(cell) or str(cell).strip().strip('="')
         if ":" not in text and not _DATE_ALONE.search(text):
             value, typed_unit = values.number(cell, mark)
@@ -132,7 +133,7 @@ def one_clock(readings: Array, kind: str | None) -> tuple[Array, str | None]:
         steps = np.diff(time_s, prepend=time_s[0])
         past_midnight, back_before_it = steps < MIDNIGHT_SLACK_S - DAY_S, steps > DAY_S - MIDNIGHT_SLACK_S
         time_s += DAY_S * (np.cumsum(past_midnight) - np.cumsum(back_before_it))
-    return time_s, None if jumps[0] == jumps[1] else "day first" if jumps[0] < jumps[1] else "month first"
+    return time_s, None if jumps[0] == jumps[1] == jumps.min() else f"{list(values.DATE_ORDERS)[jumps.argmin()]} first"
 
 
 def is_newest_first(time_s: Array) -> bool:

@@ -2,15 +2,16 @@
 
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
+from operator import length_hint
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import makers, text
+from casmhe.io.reading import text
 from casmhe.io.reading.headers import Header, as_labels
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.sources import MAX_ROWS, check_size
@@ -29,17 +30,16 @@ class Table:
     preamble: str = ""
     other_header_rows: Sequence[Sequence[str]] = ()
     misfits: Sequence[str] = ()  # the labels of columns beside it that have another length
+    named: Mapping[str, str] = field(default_factory=dict)  # labels that its layout has chosen, by quantity
 
 
 def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callable[[int], Iterator[Row]]) -> Table:
     """`rows` starts anew at each call. It is told the last column that is wanted."""
-    # Neware indents its records, and puts the totals of cycles and steps between them.
-    is_nested = header.labels[:2] == ["", ""] and makers.recognise("", header.labels) is makers.NEWARE
 
     def blocks(wanted: list[int], size: int) -> Iterator[Block]:
         records, total = rows(max(wanted)), 0
-        if is_nested:
-            records = (row for row in records if not any(row[1][:2]))
+        if header.indent:
+            records = (row for row in records if not any(row[1][: header.indent]))
         while block := list(islice(records, size)):
             total += len(block)
             if size > 1:  # a pipe may run for ever
@@ -53,7 +53,7 @@ def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callab
 def text_rows(lines: Iterable[tuple[int, Any]], header: Header, last_wanted: int, remarks: Remarks) -> Iterator[Row]:
     """Split the lines, and watch for one that has too many cells or is cut off."""
     recent: deque[list[str]] = deque(maxlen=20)
-    most = len(header.labels)
+    most, at_spaces = len(header.labels), header.separator.isspace() and header.separator != "\t"
     for number, line in lines:
         cells = text.split(line, header.separator)
         if len(cells) > most and any(cell.strip() for cell in cells[most:]) and re.match(r"\s*[-+\d]", line):
@@ -66,6 +66,9 @@ def text_rows(lines: Iterable[tuple[int, Any]], header: Header, last_wanted: int
                 return
             if ends_in_wanted and len(cells[-1]) < min(len(row[-1]) for row in whole):
                 remarks.warn(f"line {number}, the last, may be cut off in its last value")
+        if at_spaces and recent and 1 < len(cells) < len(recent[-1]) and re.match(r"\s*[-+\d]", line):
+            at_spaces = False  # say it once
+            remarks.warn(f"line {number} has a cell fewer, so its columns may be shifted; save it with commas or tabs")
         recent.append(cells)
         yield number, cells
 
@@ -75,7 +78,10 @@ def from_columns(name: str, columns: Any, misfits: Sequence[str] = ()) -> Table:
     keys = list(columns)
 
     def blocks(wanted: list[int], size: int) -> Iterator[Block]:
-        arrays: dict[int, Any] = {index: np.asarray(columns[keys[index]]) for index in wanted}
+        try:
+            arrays: dict[int, Any] = {index: np.asarray(columns[keys[index]]) for index in wanted}
+        except ValueError:
+            raise InputError("a column holds lists; give one value a row") from None
         shapes = {array.shape for array in arrays.values()}
         if len(shapes) > 1 or len(shape := shapes.pop()) != 1:
             raise InputError("its columns must have names of their own, and one length")
@@ -83,4 +89,4 @@ def from_columns(name: str, columns: Any, misfits: Sequence[str] = ()) -> Table:
             stop = min(start + size, shape[0])
             yield range(start + 1, stop + 1), {index: array[start:stop] for index, array in arrays.items()}
 
-    return Table(name, np.size(columns[keys[0]]) if keys else 0, as_labels(keys), blocks, misfits=misfits)
+    return Table(name, length_hint(columns[keys[0]]) if keys else 0, as_labels(keys), blocks, misfits=misfits)

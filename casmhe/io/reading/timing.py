@@ -72,7 +72,10 @@ def ranked(samples: Sequence[Sample]) -> list[Sample]:
     def flaws(sample: Sample) -> tuple[bool, bool]:
         return is_broken(sample.stamps, sample.in_order), bool(np.sum(sample.steps > 0) < 0.6 * most)
 
-    return sorted((sample for sample in ticking if np.sum(sample.steps > 0) >= 0.15 * most), key=flaws)
+    def is_fine_enough(sample: Sample) -> bool:
+        return bool(np.sum(sample.steps > 0) >= 0.15 * most or (not sample.is_bare and _step(sample) <= 1))
+
+    return sorted(filter(is_fine_enough, ticking), key=flaws)
 
 
 def unranked(samples: Sequence[Sample]) -> list[Sample]:
@@ -96,7 +99,7 @@ def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Cou
     elif maker.time_unit:
         stamps.unit, stamps.basis = maker.time_unit, f"as {maker.name} writes it"
     else:
-        _guess_by_step(sample)
+        _guess(sample, others)
 
 
 def _step(sample: Sample) -> float:
@@ -174,12 +177,17 @@ def _check_stated_unit(sample: Sample, others: Sequence[Sample]) -> None:
         stamps.doubt = f"{said}; check it, and give {FLAG}"
 
 
-def _guess_by_step(sample: Sample) -> None:
+def _guess(sample: Sample, others: Sequence[Sample]) -> None:
     stamps, step = sample.stamps, _step(sample)
+    stamps.basis = f"unconfirmed; if that is wrong, give {FLAG}"
+    paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
     # 0.1667 is 10 s in minutes.
     is_round_in_minutes = step < 1 and _is_whole(60 * step) and not _is_whole(20 * step)
     if _is_packed_clock(sample):
         stamps.doubt = f"column {stamps.column.label!r} looks like hhmmss, but is read as s; write it as h:m:s"
+    elif unit := next((unit for unit in ("min", "h") if unit in paces), None):
+        stamps.unit, stamps.basis = unit, f"if column {paces[unit]!r} is in s"
+        stamps.doubt = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}; if that is wrong, give {FLAG}"
     elif step < 0.99 * USUAL_STEPS_S[0] or step > USUAL_STEPS_S[1] or is_round_in_minutes:
         if step > 950 and not (step <= 7200 and _is_whole(step / 600)):
             stamps.unit, stamps.basis = "ms" if step < 9.5e4 else "us" if step < 9.5e7 else "ns", "by its size"

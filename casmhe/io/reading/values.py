@@ -26,6 +26,11 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _NAMED_DATES = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d")
+DATE_ORDERS = {
+    "day": ("%d %m %Y", "%d %m %y"),
+    "month": ("%m %d %Y", "%m %d %y"),
+    "year": ("%y %m %d",),
+}  # what is first
 _EPOCH = date(1970, 1, 1)
 
 
@@ -108,8 +113,8 @@ def duration_s(text: str, first_s: float | None) -> float | None:
     return 86400 * int(match["days"] or 0) + _clock_s(match, first_s)
 
 
-def stamp_s(text: str) -> tuple[float, float] | None:
-    """Seconds since 1970, read with the day first and with the month first. NaN where that gives no date."""
+def stamp_s(text: str) -> tuple[float, ...] | None:
+    """Seconds since 1970, read in each of DATE_ORDERS. NaN where that gives no date."""
     match = _STAMP.fullmatch(text)
     days = _days(match["date"] if match else text)  # a spreadsheet leaves out a clock of 0:00
     if days is None:
@@ -117,7 +122,7 @@ def stamp_s(text: str) -> tuple[float, float] | None:
     clock_s = _clock_s(match, 3600) if match else 0
     if match and (zone := match["zone"]):
         clock_s -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
-    return 86400 * days[0] + clock_s, 86400 * days[1] + clock_s
+    return tuple(86400 * day + clock_s for day in days)
 
 
 def has_zone(text: str) -> bool:
@@ -125,7 +130,7 @@ def has_zone(text: str) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _days(text: str) -> tuple[float, float] | None:
+def _days(text: str) -> tuple[float, ...] | None:
     text = " ".join(re.findall(r"[^\W_]+", text))
 
     def first_fit(*forms: str) -> float:
@@ -136,5 +141,5 @@ def _days(text: str) -> tuple[float, float] | None:
                 continue
         return nan
 
-    days = first_fit(*_NAMED_DATES, "%d %m %Y", "%d %m %y"), first_fit(*_NAMED_DATES, "%m %d %Y", "%m %d %y")
+    days = tuple(first_fit(*_NAMED_DATES, *forms) for forms in DATE_ORDERS.values())
     return days if any(map(isfinite, days)) else None
