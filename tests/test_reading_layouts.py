@@ -295,3 +295,15 @@ def test_a_pipe_reads_as_the_file_does(name):
 def test_a_pipe_warns_where_later_rows_speak_against_its_time():
     with pytest.warns(casmhe.CasmheWarning, match=r"in min .*--time-unit"):
         piped("maccor_minutes.txt")
+
+
+def test_a_pipe_whose_clock_stands_still_goes_on():
+    pipe = io.BytesIO(table("time_s,current_a,voltage_v", 0 * T, A, V).encode())
+    with pytest.warns(casmhe.CasmheWarning, match="never advances"):
+        assert len(list(stream_rows(pipe, Hints(), float))) == 60
+
+
+def test_a_log_with_a_remark_after_each_row_is_no_list_of_settings(read):
+    small = table("Step,Time,Current,Voltage", [1, 2, 3], [0, 1, 2], 1, 4)
+    with pytest.warns(casmhe.CasmheWarning, match="--sheet"):
+        assert_right(read(small + PLAIN.replace("\n", "\nlink up\n")))

@@ -91,7 +91,11 @@ def _judge(
     block = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
     block["time"] = block["time"][:, 0]
     cells = {index: [found[index][0] for _, found in blocks] for index in blocks[0][1]}
-    best = survey.clocks(block["line"].tolist(), cells)[0]
+    try:
+        best = survey.clocks(block["line"].tolist(), cells)[0]
+    except InputError as error:  # a clock that stands still may yet start
+        remarks.warn(str(error))
+        return
     if (best.column, best.unit_s, best.day_0) != (stamps.column, stamps.unit_s, stamps.day_0):
         said = f"the time is read from {stamps.describe()}, but the rows speak for {best.describe()}"
         remarks.warn(f"{said}; give --time-column and {timing.FLAG}")

@@ -17,6 +17,7 @@ from casmhe.io.reading.sections import Search, Section, lines_of
 from casmhe.io.reading.table import Row, Table
 
 RIVAL_SHARE = 0.25  # of the rows read: a table left out that has more gets a warning
+MOST_SETTINGS = 50  # lines that could pass for rows
 
 
 @dataclass
@@ -91,8 +92,9 @@ def _list_others(catalogue: Catalogue, chosen: Table, hints: Hints, remarks: Rem
 
 
 def _sections(search: Search) -> list[Section]:
-    """Settings above a table can look like a header with a row or two, among many lines that do not agree."""
-    return [section for section in search.sections if section.rows > section.strays + 1] or search.sections[-1:]
+    """Settings above a table can look like a header with some rows, among many lines that do not agree."""
+    real = [section for section in search.sections if section.rows > min(section.strays + 1, MOST_SETTINGS)]
+    return real or search.sections[-1:]
 
 
 def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Catalogue:
