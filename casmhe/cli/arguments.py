@@ -9,7 +9,7 @@ from casmhe.errors import InputError
 CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
 SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
 QUANTITIES = {
-    "time": "s, ms, min, h, d",
+    "time": "ns, us, ms, s, min, h, d",
     "current": "A, mA, uA",
     "voltage": "V, mV",
     "temperature": "C, F, K",
