@@ -68,9 +68,8 @@ def fleet(
     }
     if not given or (workers is not None and scheduler):
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
-    count = min(
-        check_count("workers", min(pools.usable_cores(), 1024) if workers is None else workers, 1024), len(given)
-    )
+    wanted = pools.usable_cores() if workers is None else check_count("workers", workers, 1024)
+    count = min(wanted, len(given))
     settings = _settings(as_cell(cell), resolve(method), soc0, dict(read_options or {}))
     folder = Folder(Path(out), list(given))
 

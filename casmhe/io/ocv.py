@@ -1,11 +1,10 @@
 """Read a datasheet's OCV table."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from casmhe.errors import CasmheWarning, InputError
+from casmhe.errors import InputError
 from casmhe.io.files import PathLike
 from casmhe.io.reading import containers, sources, text, values
 from casmhe.io.reading.remarks import Remarks
@@ -13,7 +12,7 @@ from casmhe.io.reading.remarks import Remarks
 
 def read_ocv_table(path: PathLike) -> tuple[list[float], list[float]]:
     """SOC as fractions and OCV in volts, from the rows that are two numbers. They may be in percent and mV."""
-    remarks = Remarks(on_doubt=lambda doubt: warnings.warn(doubt, CasmheWarning, stacklevel=2))
+    remarks = Remarks(at_once=True)
     try:
         with Path(path).open("rb") as raw, sources.opened(raw, remarks) as (kind, file):
             if kind == "workbook":

@@ -1,14 +1,13 @@
 """Read a log from a pipe, a row at a time."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import tee
 from typing import IO
 
 import numpy as np
 
-from casmhe.errors import CasmheWarning, InputError
+from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import makers, names, probes, sign, table, text, timing
 from casmhe.io.reading.assembling import warn_of_time
@@ -27,7 +26,7 @@ def stream_rows(
     pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]
 ) -> Iterator[tuple[float, float, float, float]]:
     """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
-    remarks = Remarks(on_doubt=lambda doubt: warnings.warn(doubt, CasmheWarning, stacklevel=2))
+    remarks = Remarks(at_once=True)
     piped = _table(pipe, hints, remarks)
     parser = Parser(piped, hints, remarks)
     survey = Survey(piped, hints, parser)

@@ -1,7 +1,6 @@
 """From a whole table to a log: each reading is held against the data, and stated."""
 
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
@@ -25,8 +24,10 @@ def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
     parser, stamps, block = _parse_with_best_clock(table, hints, remarks)
     warn_of_time(stamps, block, remarks)
     remarks.notes.append(f"time_s: {stamps.describe()}")
-    used = parser.columns | _keep_temperature(parser, block, remarks)
-    used = {quantity: replace(column, unit=parser.unit_of(column)) for quantity, column in used.items()}
+    used: dict[str, Column] = {quantity: parser.as_read(column) for quantity, column in parser.columns.items()}
+    live_probe, dead_probes = _keep_temperature(parser, block, remarks)
+    if live_probe:
+        used["temperature"] = live_probe
     is_settled = "voltage" in hints.units or parser.maker is makers.CLEAN
     if not is_settled and probes.is_in_millivolts(block["voltage"], used["voltage"].unit):
         remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
@@ -42,8 +43,7 @@ def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
     for quantity in (quantity for quantity in block if quantity in parser.flaws):
         remarks.warn(parser.flaws[quantity])
     remarks.notes += [_describe(q, used[q]) for q in names.CLEAN if q in used and q in block]
-    dead = takewhile(lambda probe: probe.index != used.get("temperature", stamps.column).index, parser.probes.values())
-    probes.list_unused(table, [stamps.column, *used.values(), *dead], remarks)
+    probes.list_unused(table, [stamps.column, *used.values(), *dead_probes], remarks)
     origin_s = float(block["time"][0]) if stamps.is_dated else None
     if origin_s is not None:
         block["time"] = np.round(block["time"] - origin_s, 6)
@@ -111,17 +111,17 @@ def _parse(table: Table, parser: Parser, stamps: Stamps, remarks: Remarks) -> di
     return block
 
 
-def _keep_temperature(parser: Parser, block: dict[str, Array], remarks: Remarks) -> dict[str, Column]:
-    """Put the best live probe in the place of them all, and give its column."""
-    readings = {name: block.pop(name) for name in parser.probes}
+def _keep_temperature(parser: Parser, block: dict[str, Array], remarks: Remarks) -> tuple[Column | None, list[Column]]:
+    """Put the best live probe in the place of them all. Gives its column, and those of the dead ones before it."""
+    readings, dead = {name: block.pop(name) for name in parser.probes}, list[Column]()
     for name, column in parser.probes.items():
-        stated = replace(column, unit=parser.unit_of(column))
-        if live := probes.as_temperature(stated, readings[name], parser.maker, remarks):
-            block["temperature"] = live[1]
+        if live := probes.as_temperature(parser.as_read(column), readings[name], parser.maker, remarks):
+            with_unit, block["temperature"] = live
             if name in parser.flaws:
                 remarks.warn(parser.flaws[name])
-            return {"temperature": live[0]}
-    return {}
+            return with_unit, dead
+        dead.append(column)
+    return None, dead
 
 
 def _keep_counter(block: dict[str, Array], factor: Array | int, maker: makers.Format) -> None:

@@ -1,7 +1,7 @@
 """List the tables of a file, and choose the one to read."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -103,7 +103,10 @@ def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Cat
         return table.text_rows(lines_of(section, text.lines(file)), section.header, last_wanted, remarks)
 
     search = Search(named).through(text.lines(file))
-    tables = [_of_section(f"line {s.header.number}", s, search, partial(rows, s)) for s in _sections(search)]
+    tables = [
+        table.from_rows(f"line {s.header.number}", s.rows, s.header, search.preamble, partial(rows, s))
+        for s in _sections(search)
+    ]
     others = {f"line {aside.number}": aside.rows for aside in search.asides}
     if search.unread:
         remarks.notes.append(f"footer: from line {search.unread[0]}")
@@ -113,10 +116,6 @@ def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Cat
                 f"a table of {count} rows at {name} is not read; if it is the log, name its columns with flags"
             )
     return Catalogue(tables, others)
-
-
-def _of_section(name: str, section: Section, search: Search, rows: Callable[[int], Iterator[Row]]) -> Table:
-    return table.from_rows(name, section.rows, section.header, search.preamble, rows)
 
 
 def _of_workbook(sheets: Mapping[str, list[list[Any]]], hints: Hints) -> Catalogue:
@@ -133,7 +132,8 @@ def _of_workbook(sheets: Mapping[str, list[list[Any]]], hints: Hints) -> Catalog
             continue
         for place, section in enumerate(_sections(search)):
             title = f"{name}, row {section.header.number}" if place else name
-            catalogue.tables.append(_of_section(title, section, search, partial(rows, section, grid)))
+            below = partial(rows, section, grid)
+            catalogue.tables.append(table.from_rows(title, section.rows, section.header, search.preamble, below))
         catalogue.others |= {f"{name}, row {aside.number}": aside.rows for aside in search.asides}
     if hints.sheet in errors or not catalogue.tables:
         raise errors.get(hints.sheet or "") or _likeliest(list(errors.values()), hints)

@@ -4,9 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from casmhe.errors import InputError
 from casmhe.io.reading import names
-from casmhe.io.reading.remarks import listed
 
 
 @dataclass(frozen=True)
@@ -27,9 +25,7 @@ def battery_sensors(sensors: Sequence[str], named: Mapping[str, str]) -> tuple[l
     likely = [column for column in likely if names.is_plain(column, "current")] or likely
     best = [devices[column.index] for column in likely] or devices
     if len(best) > 1:
-        raise InputError(
-            f"the current may be any of {listed([d.current for d in best])}; name it with --current-column"
-        )
+        raise names.undecided("current", [device.current for device in best])
     own = [sensor for sensor in sensors if sensor.startswith(best[0].prefix) or sensor in given.values()]
     if not names.candidates(own, "temperature"):  # a thermometer may be a device of its own
         own += [

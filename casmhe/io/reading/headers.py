@@ -14,11 +14,11 @@ _STATISTIC = re.compile(r"\W*(totals?|sum|count|(max|min)(imum)?|mean|average|av
 
 
 class NoHeader(InputError):
-    """`matched` counts the needed columns that the likeliest row had."""
+    """`likelihood` is the greater, the nearer the line came to being a header."""
 
     def __init__(self, header: Sequence[str], named: Mapping[str, str]) -> None:
         found = names.find_columns(header, named)
-        self.matched = sum(quantity in found for quantity in (*named, *names.NEEDED))
+        matched = sum(quantity in found for quantity in (*named, *names.NEEDED))
         shown = ", ".join(label[:30] for label in header[:15] if label)
         lacking = next((q for q in (*named, *names.NEEDED) if q not in found), None)
         if not shown:
@@ -28,7 +28,7 @@ class NoHeader(InputError):
         else:
             wanted = repr(named[lacking]) if lacking in named else f"for the {lacking}"
             super().__init__(f"there is no column {wanted} among: {shown}; name it with --{lacking}-column")
-        self.likelihood = (self.matched, bool(shown))
+        self.likelihood = (matched, bool(shown))
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Header:
             return False
         has_time = any(re.search(r"\d", str(row[index])) for index in self.times if index < len(row))
         is_gap = all(values.is_missing(row[index]) for index in self.readings) and not is_wordy(row[0])
-        return has_time and (is_gap or self.has_readings(line))
+        return has_time and (is_gap or self.has_readings(row))
 
     def has_readings(self, line: Line) -> bool:
         row = cells(line, self.separator)

@@ -17,7 +17,7 @@ from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import History
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.sources import MAX_SHEET_CELLS, check_size
-from casmhe.io.reading.stamps import DAY_S, Stamps
+from casmhe.io.reading.stamps import Stamps
 from casmhe.io.reading.table import Table
 
 ONE_POLL = 0.2  # of the usual interval: readings nearer than this come from one poll
@@ -89,7 +89,7 @@ def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:
     trial = replace(stamps, unit=hints.units.get("time") or stamps.column.unit)
     if not trial.unit:
         timing.settle_unit(timing.Sample(trial, np.unique(time)), [], [], makers.UNKNOWN)
-    return trial.unit_s if trial.day_0 is None else DAY_S
+    return trial.unit_s
 
 
 def _row_times(current_times: Array, voltage_times: Array, second: float) -> Array:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
 
+from casmhe.errors import InputError
 from casmhe.io.reading import labels
+from casmhe.io.reading.remarks import listed
 
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
@@ -202,6 +204,10 @@ def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
     return best if len(best) > 1 and not is_plain(columns[0], quantity) else []
 
 
+def undecided(quantity: str, rivals: Sequence[str]) -> InputError:
+    return InputError(f"the {quantity} may be any of {listed(rivals)}; name it with --{quantity}-column")
+
+
 def is_of_battery(label: str) -> bool:
     return Wording(f"{_BATTERY}|cell", "phone").fits(labels.words(label))
 
@@ -220,9 +226,8 @@ def resembles(label: str, quantity: str) -> bool:
     """Whether a reader would expect to hear why this column was not used."""
     has_unit = any(text in labels.UNITS[quantity] for text in labels.bracketed(label))
     has_word = Wording(WORDS[quantity], "hours?|hrs?|tot").fits(labels.words(label))
-    is_aux = quantity == "temperature" and re.fullmatch(
-        r"aux\d+", labels.squeeze(label)
-    )  # Maccor's, with Units beside it
+    # Maccor's Aux #1 has its unit in the next column.
+    is_aux = quantity == "temperature" and re.fullmatch(r"aux\d+", labels.squeeze(label))
     return not is_truth(label) and bool(has_unit or has_word or is_aux or _rank_and_unit(label, quantity))
 
 

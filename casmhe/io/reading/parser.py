@@ -8,13 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import labels, makers, names, sign, values
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import Column
 from casmhe.io.reading.probes import MOST_PROBES
-from casmhe.io.reading.remarks import Remarks, listed
+from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.stamps import Stamps
 from casmhe.io.reading.table import Table
 
@@ -34,7 +33,7 @@ class Parser:
         found = names.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
         for quantity in ("current", "voltage"):
             if rivals := names.rivals(found[quantity], quantity):
-                raise InputError(f"the {quantity} may be any of {listed(rivals)}; name it with --{quantity}-column")
+                raise names.undecided(quantity, rivals)
         self.times = found["time"]
         self.columns = {q: self._with_unit(q, found[q][0]) for q in ("current", "voltage", "ah") if q in found}
         probes = [self._with_unit("temperature", column) for column in found.get("temperature", [])[:MOST_PROBES]]
@@ -76,7 +75,11 @@ class Parser:
             self._last_time = time[timed][-1]
         return {name: x[timed] for name, x in (block | {"time": time, "line": np.array(lines)}).items()}
 
-    def unit_of(self, column: Column) -> str | None:
+    def as_read(self, column: Column) -> Column:
+        """With the unit typed in its cells, if its label has none."""
+        return replace(column, unit=self._unit_of(column))
+
+    def _unit_of(self, column: Column) -> str | None:
         return column.unit or self._typed_units.get(column.index)
 
     def _with_unit(self, quantity: str, column: Column) -> Column:
@@ -118,16 +121,16 @@ class Parser:
         texts = cells[column.index]
         is_flawed = np.zeros(len(texts), dtype=bool)
         if (numbers := values.plain(texts, self._mark)) is not None:
-            return np.asarray(labels.converted(numbers, quantity, self.unit_of(column))), is_flawed
+            return np.asarray(labels.converted(numbers, quantity, self._unit_of(column))), is_flawed
         numbers = np.full(len(texts), nan)
         for i, cell in enumerate(texts):
             try:
                 value, typed_unit = values.number(cell, self._mark or ".")
-                unit = (typed_unit and labels.squeeze(typed_unit)) or self.unit_of(column)
+                unit = (typed_unit and labels.squeeze(typed_unit)) or self._unit_of(column)
                 numbers[i] = labels.converted(value, quantity, unit)
             except ValueError:
                 is_flawed[i] = True
             else:
                 if unit:
-                    self._typed_units[column.index] = self.unit_of(column) or unit
+                    self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed

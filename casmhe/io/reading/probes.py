@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, makers, names
+from casmhe.io.reading import labels, makers, names, values
 from casmhe.io.reading.names import Column
 from casmhe.io.reading.remarks import Remarks, listed
 from casmhe.io.reading.table import Table
@@ -29,7 +29,7 @@ def as_temperature(
     column: Column, readings: Array, maker: makers.Format, remarks: Remarks
 ) -> tuple[Column, Array] | None:
     """The column with its unit, and its degrees Celsius; or None and a note, if no probe was connected."""
-    middle = _median(readings)
+    middle = values.median(readings)
     if not column.unit and 200 < middle < 400:
         column, readings, middle = replace(column, unit="k"), readings - 273.15, middle - 273.15
     if np.isnan(middle):
@@ -48,15 +48,15 @@ def as_temperature(
 
 def is_in_millivolts(voltage_v: Array, unit: str | None) -> bool:
     """A grid's battery may have 1,500 V, so it takes more to overrule a label than to fill in for one."""
-    return bool(
-        _median(voltage_v) > 1000 if not unit else labels.UNITS["voltage"][unit] == 1 and _median(voltage_v) > 2000
-    )
+    if not unit:
+        return values.median(voltage_v) > 1000
+    return labels.UNITS["voltage"][unit] == 1 and values.median(voltage_v) > 2000
 
 
 def doubt_of_amperes(current: Array, voltage_v: Array) -> str | None:
     """For a current with no unit. The largest cells take some hundred amperes."""
     most = np.fmax.reduce(np.abs(current))
-    if most >= 500 and _median(voltage_v) < 20:
+    if most >= 500 and values.median(voltage_v) < 20:
         return f"the current has no unit and reaches {most:.0f}, taken as A; if it is mA, give --current-unit mA"
     return None
 
@@ -67,8 +67,3 @@ def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
     for quantity in ("temperature", "current"):
         if alike := [repr(label) for label in spare if names.resembles(label, quantity)]:
             remarks.notes.append(f"not used, but like a {quantity}: {listed(alike)}; choose with --{quantity}-column")
-
-
-def _median(readings: Array) -> float:
-    known = readings[np.isfinite(readings)]
-    return float(np.median(known)) if known.size else np.nan

@@ -1,7 +1,10 @@
 """What the reader has to say of a file."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+from casmhe.errors import CasmheWarning
 
 MOST_LISTED = 20
 
@@ -12,13 +15,13 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)  # how the file was understood
     doubts: list[str] = field(default_factory=list)  # what may be wrong, each once
-    on_doubt: Callable[[str], None] | None = None
+    at_once: bool = False  # whether each doubt is also a warning as it arises
 
     def warn(self, message: str) -> None:
         if message not in self.doubts:
             self.doubts.append(message)
-            if self.on_doubt:
-                self.on_doubt(message)
+            if self.at_once:
+                warnings.warn(message, CasmheWarning, stacklevel=2)
 
 
 def listed(items: Sequence[str]) -> str:

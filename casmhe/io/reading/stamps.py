@@ -69,7 +69,7 @@ class Stamps:
 
     @property
     def unit_s(self) -> float:
-        return labels.UNITS["time"][self.unit or "s"]
+        return labels.UNITS["time"][self.unit or "s"] if self.day_0 is None else DAY_S
 
     @property
     def is_dated(self) -> bool:

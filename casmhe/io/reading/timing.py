@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from casmhe.battery.log import clock_restarts
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels
+from casmhe.io.reading import labels, values
 from casmhe.io.reading.makers import Format
 from casmhe.io.reading.stamps import Stamps, clock_changes, is_newest_first, one_clock
 
@@ -16,7 +17,6 @@ UNITS = {unit: labels.UNITS["time"][unit] for unit in ("ns", "us", "ms", "s", "m
 USUAL_STEPS_S = (0.05, 90)  # outside these, seconds are no likelier than another unit
 SINCE_1970_S = (9.5e8, 4.1e9)  # the years 2000 to 2100
 DAYS_0 = (25_569, 719_529, 2_440_587.5)  # the number of 1 January 1970: in a spreadsheet, in MATLAB, as a Julian day
-_SINCE_1970 = "since 1970"
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Sample:
     values: Array
     is_ambiguous: bool = False  # it has dates, with either the day or the month first
 
-    @property
+    @cached_property
     def steps(self) -> Array:
         """From each stamp to the next, the oldest first."""
         return np.diff(self.in_order)
 
-    @property
+    @cached_property
     def in_order(self) -> Array:
         known = self.values[np.isfinite(self.values)]
         return known[::-1] if is_newest_first(known) else known
@@ -52,10 +52,10 @@ class Counter:
 
 
 def sampled(stamps: Stamps, readings: Array) -> Sample:
-    values, known = np.full(len(readings), np.nan), np.isfinite(readings).any(axis=1)
+    times, known = np.full(len(readings), np.nan), np.isfinite(readings).any(axis=1)
     if known.any():
-        values[known] = one_clock(readings[known], stamps.kind)[0]
-    return Sample(stamps, values, bool(np.any(readings[known, 0] != readings[known, 1])))
+        times[known] = one_clock(readings[known], stamps.kind)[0]
+    return Sample(stamps, times, bool(np.any(readings[known, 0] != readings[known, 1])))
 
 
 def is_broken(stamps: Stamps, time_s: Array) -> bool:
@@ -103,8 +103,7 @@ def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Cou
 
 
 def _step(sample: Sample) -> float:
-    forward = sample.steps[sample.steps > 0]
-    return float(np.median(forward)) if forward.size else np.nan
+    return values.median(sample.steps[sample.steps > 0])
 
 
 def _is_whole(value: float) -> bool:
@@ -113,7 +112,7 @@ def _is_whole(value: float) -> bool:
 
 def _day_0(sample: Sample) -> float | None:
     """The seconds of a test pass through the same numbers as days do, but in larger steps."""
-    step, middle = _step(sample), np.nanmedian(sample.values)
+    step, middle = _step(sample), values.median(sample.values)
     in_days = step < 5e-4 or (step < 0.045 and _is_whole(1440 * step) and not _is_whole(200 * step))
     if not in_days and "dat" not in labels.squeeze(sample.stamps.column.label):
         return None
@@ -122,22 +121,19 @@ def _day_0(sample: Sample) -> float | None:
 
 def _by_epoch(sample: Sample) -> tuple[str, str] | None:
     """Microseconds since boot pass through the same numbers as seconds since 1970, but in larger steps."""
-    if not np.isfinite(sample.values).any():
-        return None
-    middle, step = np.nanmedian(sample.values), _step(sample)
+    middle, step = values.median(sample.values), _step(sample)
     for unit in ("s", "ms", "us", "ns"):
         if SINCE_1970_S[0] < middle * UNITS[unit] < SINCE_1970_S[1] and not step * UNITS[unit] > 7200:
-            return unit, _SINCE_1970
+            return unit, "since 1970"
     return None
 
 
 def _in_seconds(sample: Sample) -> Array | None:
     if not sample.is_bare:
         return sample.values
-    if not np.isfinite(sample.values).any():
-        return None
-    epoch = _by_epoch(sample)
-    return sample.values * UNITS[epoch[0]] if epoch else sample.values * UNITS["d"] if _day_0(sample) else None
+    if epoch := _by_epoch(sample):
+        return sample.values * UNITS[epoch[0]]
+    return sample.values * UNITS["d"] if _day_0(sample) else None
 
 
 def _by_clocks(sample: Sample, others: Sequence[Sample]) -> tuple[str, str] | None:
@@ -178,6 +174,7 @@ def _check_stated_unit(sample: Sample, others: Sequence[Sample]) -> None:
 
 
 def _guess(sample: Sample, others: Sequence[Sample]) -> None:
+    """With no evidence, set the likeliest unit, and a doubt unless the steps are usual for seconds."""
     stamps, step = sample.stamps, _step(sample)
     stamps.basis = f"unconfirmed; if that is wrong, give {FLAG}"
     paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
@@ -189,13 +186,21 @@ def _guess(sample: Sample, others: Sequence[Sample]) -> None:
         stamps.unit, stamps.basis = unit, f"if column {paces[unit]!r} is in s"
         stamps.doubt = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}; if that is wrong, give {FLAG}"
     elif step < 0.99 * USUAL_STEPS_S[0] or step > USUAL_STEPS_S[1] or is_round_in_minutes:
-        if step > 950 and not (step <= 7200 and _is_whole(step / 600)):
-            stamps.unit, stamps.basis = "ms" if step < 9.5e4 else "us" if step < 9.5e7 else "ns", "by its size"
+        if small_unit := _unit_since_boot(step):
+            stamps.unit, stamps.basis = small_unit, "by its size"
         said = f"column {stamps.column.label!r} has no unit, and moves by {step:.4g} a row"
         stamps.doubt = f"{said}; taking it as {stamps.unit or 's'}; if that is wrong, give {FLAG}"
 
 
+def _unit_since_boot(step: float) -> str | None:
+    """For a step too long to be seconds: the largest unit in which it is under 95 s."""
+    is_slow_logger = step <= 7200 and _is_whole(step / 600)  # whole tens of minutes, up to two hours
+    if step <= 950 or is_slow_logger:
+        return None
+    return "ms" if step < 9.5e4 else "us" if step < 9.5e7 else "ns"
+
+
 def _is_packed_clock(sample: Sample) -> bool:
     """93059 is followed by 93100."""
-    values = sample.in_order
-    return bool(np.all(values % 100 < 60) and np.ptp(values) > 200 and _step(sample) < 40)
+    numbers = sample.in_order
+    return bool(np.all(numbers % 100 < 60) and np.ptp(numbers) > 200 and _step(sample) < 40)

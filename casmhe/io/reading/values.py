@@ -93,6 +93,12 @@ def plain(cells: Sequence[Any], mark: str | None) -> Array | None:
     return np.where(np.isfinite(numbers), numbers, nan)
 
 
+def median(readings: Array) -> float:
+    """Of those that are there. NaN, and no warning, if none is."""
+    known = readings[np.isfinite(readings)]
+    return float(np.median(known)) if known.size else nan
+
+
 def _clock_s(match: re.Match[str], first_s: float) -> float:
     """`first_s` is the worth of the first of two fields: an hour or a minute."""
     fields = [float(field) for field in match["clock"].replace(",", ".").split(":")]
