@@ -7,6 +7,7 @@ from casmhe import __version__
 from casmhe.errors import InputError
 
 CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
+HINDSIGHT = "estimate each row from the whole log, later rows too"
 SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
 QUANTITIES = {
     "time": "ns, us, ms, s, min, h, d",
@@ -87,6 +88,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("log", metavar="LOG", help="- reads rows from a pipe")
     estimate.add_argument("--cell", required=True, help=CELL)
     estimate.add_argument("--soc0", type=float, metavar="Z", help="first guess, 0 to 1 (default: from the voltage)")
+    estimate.add_argument("--hindsight", action="store_true", help=HINDSIGHT)
     estimate.add_argument("--state", metavar="FILE", help="carry on from this file if it exists, and save to it")
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
@@ -110,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
     fleet.add_argument("logs", nargs="+", metavar="LOG")
     fleet.add_argument("--cell", required=True, help=CELL)
     fleet.add_argument("--soc0", type=float, metavar="Z", help="first guess for all (default: from each voltage)")
+    fleet.add_argument("--hindsight", action="store_true", help=HINDSIGHT)
     fleet.add_argument("--out", required=True, metavar="DIR")
     where = fleet.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one per usable core)")

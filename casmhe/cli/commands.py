@@ -90,6 +90,9 @@ def estimate(a: Namespace) -> None:
         raise InputError("the state is read as well as written; give --state a file")
     if a.log == "-" and a.plot:
         raise InputError("a pipe keeps no rows to draw; drop --plot, or give a file")
+    if a.hindsight and (a.log == "-" or a.state):
+        other = "--state" if a.state else "a pipe"
+        raise InputError(f"--hindsight needs the whole log at once, so it cannot go with {other}; give one file")
     cell, method = casmhe.load_cell(a.cell), _method(a)
     log = None if a.log == "-" else _read(a.log, a)
     if a.state and Path(a.state).exists():
@@ -99,7 +102,7 @@ def estimate(a: Namespace) -> None:
         estimator = casmhe.Estimator(cell, method, soc0=a.soc0)
     if log is None:
         return _report(a, follow_pipe(estimator, Hints(**_hints(a)), a.out, a.state))
-    result = estimator.run(log, progress=True)
+    result = estimator.run(log, progress=True, hindsight=a.hindsight)
     result.to_csv(a.out)
     if a.plot:
         result.plot(a.plot)
@@ -137,13 +140,11 @@ def export(a: Namespace) -> None:
 
 
 def fleet(a: Namespace) -> int:
-    where = {"workers": a.workers, "scheduler": a.scheduler}
+    options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "workers", "scheduler")}
     # An exit, unlike the signal's own ending, stops the workers and removes half-written files.
     handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        table = casmhe.fleet(
-            a.logs, a.cell, _method(a), out=a.out, soc0=a.soc0, read_options=_hints(a), progress=True, **where
-        )
+        table = casmhe.fleet(a.logs, a.cell, _method(a), read_options=_hints(a), progress=True, **options)
     finally:
         signal.signal(signal.SIGTERM, handler)
     failed, weak = table[table.status == "failed"], table[table.weak != ""]

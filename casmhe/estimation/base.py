@@ -2,7 +2,8 @@
 
 import math
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from casmhe.battery.cell import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.background import SlowProcess
 from casmhe.estimation.halves import Halves, build_step
+from casmhe.estimation.hindsight import Hindsight
 from casmhe.estimation.inspection import Inspector, Nlp
 from casmhe.estimation.legend import ITERATIONS, RUNS, Legend
 from casmhe.estimation.restarting import check_restartable
@@ -20,8 +22,7 @@ from casmhe.graph.running import Runner
 from casmhe.mhe.method import MAIN, SLOW, Method, is_concurrent
 from casmhe.mhe.model import Model
 
-COMPILED_CHUNK, INTERPRETED_CHUNK = 5000, 100  # rows in about a tenth of a second, so that Ctrl-C is heard
-BUILT = {"_step", "_legend", "_inspectors", "_slow", "_runner"}  # all that follows from the source and the method
+BUILT = {"_step", "_legend", "_inspectors", "_slow", "_runner", "_hindsight"}  # from the source and the method
 
 
 class BaseEstimator:
@@ -32,7 +33,7 @@ class BaseEstimator:
         self._build()
 
     def _build(self) -> None:
-        """Sets the attributes in BUILT."""
+        """Sets the attributes in BUILT, but for `_hindsight`, which waits until it is needed."""
         self._step = step = build_step(self._source, method := self.method)
         vectors = step.halves[MAIN].dynamics.vectors
         self._legend = Legend(step.columns, step.constraint_names, self._fault_words, vectors)
@@ -133,21 +134,28 @@ class BaseEstimator:
     def _take(self, row: Sequence[float] | Array) -> list[float]:
         return self._runner.step([*row, *self._slow.handover(row)] if self._slow else row)
 
-    def _run(self, rows: Array, progress: bool) -> dict[str, Any]:
+    @cached_property
+    def _hindsight(self) -> Hindsight:
+        if self._slow:
+            raise InputError("a concurrent parallel is for live data; use concurrent=False in hindsight")
+        return Hindsight(self._step, self.method)
+
+    def _run(self, rows: Array, progress: bool, hindsight: bool) -> dict[str, Any]:
         from tqdm import tqdm
 
         if not np.isfinite(rows[:, 0]).all():
             raise InputError(f"data row {np.argmin(np.isfinite(rows[:, 0])) + 1} has no time; fill it in or drop it")
-        results = np.empty((len(rows), self._runner.result.size))
-        size = COMPILED_CHUNK if self._runner.compiled else INTERPRETED_CHUNK
-        with tqdm(total=len(rows), unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
-            for start in range(0, len(rows), size):
-                chunk = rows[start : start + size]
-                results[start : start + size] = (
-                    [self._take(row) for row in chunk] if self._slow else self._runner.run(chunk)
-                )
-                bar.update(len(chunk))
+        total = None if hindsight else len(rows)  # it takes as many passes as it needs
+        with tqdm(total=total, unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
+            results = self._hindsight.run(self._runner, rows, bar.update) if hindsight else self._live(rows, bar.update)
         return self._legend.table(rows[:, 0].copy(), results)
+
+    def _live(self, rows: Array, progress: Callable[[int], object]) -> Array:
+        results = np.empty((len(rows), self._runner.result.size))
+        for chunk in self._runner.chunks(len(rows)):
+            results[chunk] = [self._take(row) for row in rows[chunk]] if self._slow else self._runner.run(rows[chunk])
+            progress(chunk.stop - chunk.start)
+        return results
 
 
 def number(name: str, value: Any, *, required: bool = False) -> float:

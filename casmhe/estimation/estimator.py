@@ -66,11 +66,12 @@ class Estimator(BaseEstimator):
             self._judge(row)
         return Estimate(row[0], self._take(row), self._legend)
 
-    def run(self, log: Any, *, progress: bool = False) -> Result:
+    def run(self, log: Any, *, hindsight: bool = False, progress: bool = False) -> Result:
         """Take every row of a log, carrying on from any rows before. Returns a `Result`.
 
         Args:
             log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
+            hindsight: Whether each row's estimate and band come from the whole log, later rows too. Default False.
             progress: Whether to show a progress bar on a terminal. Default False.
         """
         log = as_log(log)
@@ -79,11 +80,9 @@ class Estimator(BaseEstimator):
         if log.origin_s is not None:  # dated files each count from their own first row
             time_s = np.round(time_s + self._since_origin_s(log.origin_s), 6)
         temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
-        columns = self._run(
-            np.column_stack([time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]), progress
-        )
-        self._early = None
-        return Result(columns, log, self.cell, self.method.name)
+        rows = np.column_stack([time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)])
+        columns, self._early = self._run(rows, progress, hindsight), None
+        return Result(columns, log, self.cell, self.method.name, hindsight=hindsight)
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
@@ -160,17 +159,19 @@ def estimate(
     method: Method | str | None = None,
     *,
     soc0: float | None = None,
+    hindsight: bool = False,
     progress: bool = False,
 ) -> Result:
-    """One estimate for each row of a log, from that row and earlier ones. Returns a `Result`.
+    """One estimate for each row of a log, by default from that row and earlier ones. Returns a `Result`.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
         soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
+        hindsight: Whether each row's estimate and band come from the whole log, later rows too. Default False.
         progress: Whether to show a progress bar on a terminal. Default False.
     """
     log = as_log(log)
     with Estimator(cell, method, soc0=soc0) as estimator:
-        return estimator.run(log, progress=progress)
+        return estimator.run(log, hindsight=hindsight, progress=progress)

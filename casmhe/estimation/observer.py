@@ -52,11 +52,12 @@ class Observer(BaseEstimator):
         row = self._row(number("time_s", time_s, required=True), [number(k, given[k]) for k in self._readings], nan)
         return Estimate(row[0], self._take(row), self._legend)
 
-    def run(self, table: Any, *, progress: bool = False) -> Any:
+    def run(self, table: Any, *, hindsight: bool = False, progress: bool = False) -> Any:
         """Take every row of a table, carrying on from any rows before.
 
         Args:
             table: A DataFrame or a dict of columns, with `time_s` in seconds, and each input and output.
+            hindsight: Whether each row's estimate and band come from the whole table, later rows too. Default False.
             progress: Whether to show a progress bar on a terminal. Default False.
 
         Returns a DataFrame with `time_s`, each variable and its `_std`, each output, `solve_ms` and `status`.
@@ -74,7 +75,7 @@ class Observer(BaseEstimator):
             rows = np.zeros((0, 0))
         if rows.shape[1] != self._step.halves[MAIN].row.size:
             raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length")
-        return pd.DataFrame(self._run(rows, progress))
+        return pd.DataFrame(self._run(rows, progress, hindsight))
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, so that `load` can carry on as if nothing had stopped.

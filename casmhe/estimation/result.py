@@ -14,6 +14,7 @@ from casmhe.io.tables import write_csv
 
 LEADING = ("time_s", "soc", "soc_std", "voltage_v", "r0_ohm", "r1_ohm", "c1_f", "solve_ms", "status")
 SETTLE_S = 300
+LIVE, IN_HINDSIGHT = "live, each row from the rows up to it", "in hindsight, each row from the whole log"
 
 
 def in_order(columns: dict[str, Any]) -> dict[str, Any]:
@@ -58,10 +59,16 @@ class Result:
         log: The `Log` that was estimated.
         cell: The `Cell` that it was estimated with.
         method_name: For the summary and the figure's title.
+        hindsight: Whether each row's estimate is from the whole log, and not live. Default False.
     """
 
-    def __init__(self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str) -> None:
+    hindsight = False  # also of one that an earlier release pickled
+
+    def __init__(
+        self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str, *, hindsight: bool = False
+    ) -> None:
         self.columns, self.log, self.cell, self._method_name = in_order(columns), log, cell, method_name
+        self.hindsight = hindsight
 
     def __len__(self) -> int:
         return len(self.log)
@@ -101,6 +108,7 @@ class Result:
         ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
         lines = {
             "method": f"{self._method_name}, {len(self)} rows over {np.ptp(self.time_s):.0f} s",
+            "estimate": IN_HINDSIGHT if self.hindsight else LIVE,
             "final SOC": f"{last['soc']:.3f} +/- {2 * last['soc_std']:.3f} (2 std)",
             "circuit": f"{ohms}, C1 {last['c1_f']:.4g} F",
         }
@@ -111,7 +119,9 @@ class Result:
         if np.isfinite(rmse := self.soc_rmse()):
             truth = "true_soc" if "true_soc" in self.log else "ah (taken as 0 at full)"
             lines["SOC RMSE"] = f"{100 * rmse:.2f} points from {SETTLE_S} s on, against {truth}"
-        if times.size:
+        if self.hindsight:
+            lines["time"] = f"{times.sum() / 1e3:.3g} s for all rows"
+        elif times.size:
             lines["solves"] = f"{times.size}, median {np.median(times):.3g} ms, worst {times.max():.3g} ms"
         lines["faults"] = describe_faults(self.faults.items())
         return "\n".join(f"{label:10} {text}" for label, text in lines.items())
@@ -138,4 +148,5 @@ class Result:
         """
         from casmhe.plots.estimates import plot_estimate
 
-        return plot_estimate(self.columns, self.log, self.true_soc, f"{self.log.name}: {self._method_name}", path)
+        title = f"{self.log.name}: {self._method_name}, {'in hindsight' if self.hindsight else 'live'}"
+        return plot_estimate(self.columns, self.log, self.true_soc, title, path)

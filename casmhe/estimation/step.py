@@ -83,7 +83,7 @@ class Step:
             watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
             update = self._updated(update, screened.observation)
         else:
-            past = Past(covered=False, then=Point(x=state.belief.mean, u=state.watch.last_input.u))
+            past = _uncovered(state.watch, state.belief)
             past = when(is_behind(state.watch, row), self.updater.recalled, past, state.memory, row.time_s)
             patiently = kernel(self._screen_patiently, constants)
             watch, screened, dropped = patiently(state.watch, row, state.belief, past)
@@ -98,6 +98,12 @@ class Step:
         after, report = self.take(self.state.unpack(state), self.row.unpack(row))
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
+
+    def screened(self, watch: Any, row: Row, last: Belief) -> Screened:
+        """As `take` screens a row, but with no window that a late one could go into. It takes SX."""
+        if self.dynamics.time_input is None:
+            return self._screen(watch, row, last)[1]
+        return self._screen_patiently(watch, row, last, _uncovered(watch, last))[1]
 
     def hidden_iterations(self, runs: int) -> int:
         """Those of the latest solve that its verdict does not count."""
@@ -119,6 +125,10 @@ class Step:
         columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
         outcome = select(is_finite(columns), verdict.outcome, Outcome.FAILED)
         return Report(columns=columns, faults=screened.faults, verdict=replace(verdict, outcome=outcome))
+
+
+def _uncovered(watch: Watch, last: Belief) -> Past:
+    return Past(covered=False, then=Point(x=last.mean, u=watch.last_input.u))
 
 
 def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:

@@ -38,6 +38,7 @@ def fleet(
     *,
     out: PathLike,
     soc0: float | None = None,
+    hindsight: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     read_options: Mapping[str, Any] | None = None,
@@ -51,6 +52,7 @@ def fleet(
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
         out: The folder for the results.
         soc0: The first guess of every log's SOC, from 0 to 1. Default None, to read it from each first voltage.
+        hindsight: Whether each row's estimate and band come from the whole log, later rows too. Default False.
         workers: How many local processes. Default None, for one per core that this process may use.
         scheduler: The address of a Dask cluster to use instead. Default None.
         read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
@@ -70,7 +72,7 @@ def fleet(
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
     wanted = pools.usable_cores() if workers is None else check_count("workers", workers, 1024)
     count = min(wanted, len(given))
-    settings = _settings(as_cell(cell), resolve(method), soc0, dict(read_options or {}))
+    settings = _settings(as_cell(cell), resolve(method), soc0, bool(hindsight), dict(read_options or {}))
     folder = Folder(Path(out), list(given))
 
     def one(log: Path) -> dict[str, Any]:
@@ -104,15 +106,17 @@ def fleet(
     return table
 
 
-def _settings(cell: Cell, method: Method, soc0: float | None, read_options: dict[str, Any]) -> Settings:
+def _settings(
+    cell: Cell, method: Method, soc0: float | None, hindsight: bool, read_options: dict[str, Any]
+) -> Settings:
     """Checked here, so that a mistake is one error and not one for each log."""
     check_soc0(soc0)
     if is_concurrent(method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
-    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, read_options]
+    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, hindsight, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
-    return Settings(cell, method, soc0, read_options, __version__, key)
+    return Settings(cell, method, soc0, hindsight, read_options, __version__, key)
 
 
 def _described(cell: Cell, method: Method) -> dict[str, Any]:

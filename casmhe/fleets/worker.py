@@ -31,6 +31,7 @@ class Settings:
     cell: Cell
     method: Method
     soc0: float | None
+    hindsight: bool
     read_options: dict[str, Any]
     version: str
     key: str  # the same for settings that give the same results
@@ -58,8 +59,8 @@ def _estimate(settings: Settings, log: Log) -> Result:
                 _kept[settings.key] = Estimator(settings.cell, settings.method, soc0=settings.soc0)
         estimator = _kept[settings.key]
         estimator.reset()
-        if not estimator._runner.compiled:
-            return estimator.run(log)
+        if settings.hindsight or not estimator._runner.compiled:
+            return estimator.run(log, hindsight=settings.hindsight)
         estimator = copy.copy(estimator)
     return estimator.run(log)  # compiled code needs neither CasADi nor Python's own lock
 

@@ -49,7 +49,7 @@ def cache_dir() -> Path:
     return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
 
 
-def load(source: str, entry: str) -> ctypes.CDLL | None:
+def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     """The library built from `source`, or None where none can be built that loads and exports the function `entry`."""
     key = hashlib.sha256("\n".join([platform.system(), platform.machine(), *FLAGS, source]).encode()).hexdigest()
     path = cache_dir() / f"{key[:32]}.so"
@@ -58,7 +58,8 @@ def load(source: str, entry: str) -> ctypes.CDLL | None:
     if not (commands := compilers.commands()):
         _say_once(f"no C compiler found: {_FALLBACK}; {compilers.remedy()}")
         return None
-    log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
+    if not quiet:
+        log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
     for command in commands:
         if library := _build(command, source, path, entry):
             return library

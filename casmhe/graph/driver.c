@@ -2,11 +2,11 @@
 #include <string.h>
 
 typedef struct {
-  double *state, *next, *constants, *rows, *results, *w;
+  double *state, *next, *constants, *rows, *results, *trail, *w;
   casadi_int *iw;
   const double **arg;
   double **res;
-  long long count, state_size, row_size, result_size;
+  long long count, state_size, row_size, result_size, trail_size;
 } job;
 
 #ifdef _WIN32
@@ -43,5 +43,6 @@ EXPORTED void casmhe_run(const job *j) {
     casmhe_row(j->arg, j->res, j->iw, j->w, 0);
     memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
     result[j->result_size - 1] = now_ms() - began;
+    memcpy(j->trail + i * j->trail_size, j->state, sizeof(double) * (size_t)j->trail_size);
   }
 }

@@ -13,13 +13,15 @@ from casmhe.graph import compiling
 from casmhe.graph.expressions import Array, Function
 
 STEP_NAME = "casmhe_row"  # by which driver.c and the exported C call the function
+COMPILED_CHUNK, INTERPRETED_CHUNK = 2000, 100
+NO_TRAIL = np.empty((1, 0))
 
 
 class Runner:
     """Owns the state and the buffers, so a step allocates nothing. A result ends with the milliseconds it took."""
 
-    def __init__(self, function: Function, constants: Array, *, compiled: bool) -> None:
-        self._library = compiling.load(source_of(function), "casmhe_run") if compiled else None
+    def __init__(self, function: Function, constants: Array, *, compiled: bool, quiet: bool = False) -> None:
+        self._library = compiling.load(source_of(function), "casmhe_run", quiet=quiet) if compiled else None
         self._allocate(function, constants)
 
     def twin(self) -> "Runner":
@@ -36,7 +38,7 @@ class Runner:
         if self._library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most
-            self._one_row = self._job(self.row, self.result, 1)
+            self._one_row = self._job(self.row, self.result, NO_TRAIL, 1)
         else:
             self._buffer, self._evaluate = function.buffer()
             for i, array in enumerate((self.state, self.constants, self.row)):
@@ -47,6 +49,11 @@ class Runner:
     @property
     def compiled(self) -> bool:
         return self._library is not None
+
+    def chunks(self, count: int) -> list[slice]:
+        """Of so many rows, each of which runs in a fraction of a second, so that Ctrl-C is heard."""
+        size = COMPILED_CHUNK if self.compiled else INTERPRETED_CHUNK
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def step(self, row: Sequence[float] | Array) -> list[float]:
         self.row[:] = row
@@ -65,19 +72,21 @@ class Runner:
         result: list[float] = self.result.tolist()
         return result
 
-    def run(self, rows: Array) -> Array:
+    def run(self, rows: Array, trail: Array | None = None) -> Array:
+        """Fills each row of a `trail` with as much of the state's beginning as it holds, after that row."""
         rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
+        trail = np.empty((len(rows), 0)) if trail is None else trail
         if self._library:
-            self._library.casmhe_run(self._job(rows, results, len(rows)))
+            self._library.casmhe_run(self._job(rows, results, trail, len(rows)))
             return results
         for i, row in enumerate(rows):
-            results[i] = self.step(row)
+            results[i], trail[i] = self.step(row), self.state[: trail.shape[1]]
         return results
 
-    def _job(self, rows: Array, results: Array, count: int) -> Any:
-        arrays = (self.state, self._next, self.constants, rows, results, *self._work)
-        pointers = (ctypes.c_void_p * 9)(*(array.ctypes.data for array in arrays))
-        sizes = (ctypes.c_longlong * 4)(count, self.state.size, self.row.size, self.result.size)
+    def _job(self, rows: Array, results: Array, trail: Array, count: int) -> Any:
+        arrays = (self.state, self._next, self.constants, rows, results, trail, *self._work)
+        pointers = (ctypes.c_void_p * 10)(*(array.ctypes.data for array in arrays))
+        sizes = (ctypes.c_longlong * 5)(count, self.state.size, self.row.size, self.result.size, trail.shape[1])
         return ctypes.byref(_Job(pointers, sizes))
 
 
@@ -88,4 +97,4 @@ def source_of(function: Function) -> str:
 
 
 class _Job(ctypes.Structure):
-    _fields_ = (("pointers", ctypes.c_void_p * 9), ("sizes", ctypes.c_longlong * 4))
+    _fields_ = (("pointers", ctypes.c_void_p * 10), ("sizes", ctypes.c_longlong * 5))

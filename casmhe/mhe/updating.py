@@ -68,6 +68,19 @@ class Observation:
     late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place
 
 
+@record
+class Evidence:
+    """A row after screening, for a problem that spans every row and so never starts anew."""
+
+    interval: Interval
+    jump_variance: PerVariable  # what a restart adds to the interval's noise
+    u: PerInput
+    previous_u: PerInput
+    y: PerOutput
+    trusted: PerOutput  # 1 or 0
+    blind_std: PerOutput  # what an unknown input adds to the reading's noise
+
+
 class Updater(Protocol[Memory]):
     """Improves a prediction by a row's reading. `Memory` is the record that it keeps from row to row."""
 

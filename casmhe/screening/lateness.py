@@ -60,9 +60,8 @@ def screen_patiently(
         Fault.MISSING_OUTPUT: any_entry(not_(read)),
         Fault.SPIKE: any_entry(spike),
     }
-    screened = Screened(
-        observation=replace(screened.observation, late=reading), faults=select(late, marks(seen), screened.faults)
-    )
+    observation = replace(screened.observation, late=reading)
+    screened = replace(screened, observation=observation, faults=select(late, marks(seen), screened.faults))
     on_time = PatientWatch(**vars(after), punctual=select(any_entry(read), as_number(read), watch.punctual))
     return select(late, replace(watch, clock=select(may_restart, clock, watch.clock)), on_time), screened, dropped
 

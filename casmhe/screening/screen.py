@@ -6,10 +6,10 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar
-from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
+from casmhe.graph.logic import all_of, any_entry, any_of, as_number, not_, select
 from casmhe.graph.records import record
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable, Point
-from casmhe.mhe.updating import Belief, Entry, Observation, Reading
+from casmhe.mhe.updating import Belief, Entry, Evidence, Observation, Reading
 from casmhe.screening.clock import Clock, watch_clock
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.habits import Habits, after_output, unexplained_load
@@ -49,6 +49,7 @@ class Watch:
 @record
 class Screened:
     observation: Observation
+    evidence: Evidence
     faults: Scalar  # a sum of `Fault`s
 
 
@@ -89,6 +90,15 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
     std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, tick.step_s)
     weight = select(finding.trusted, 1 / ca.sqrt(std**2 + expected.blind_std**2), 0)
     interval = select(predicted.past_end, spilling(load), load.interval)
+    evidence = Evidence(
+        interval=interval,
+        jump_variance=select(all_of(started, predicted.anew), ca.fmax(predicted.variance - last.variance, 0), 0),
+        u=load.u,
+        previous_u=load.previous_u,
+        y=finding.y,
+        trusted=as_number(finding.trusted),
+        blind_std=expected.blind_std,
+    )
     # An empty window starts at this row: the prediction has crossed the interval already.
     interval = select(opens_window, replace(interval, duration_s=0, doubt_s2=0), interval)
     observation = Observation(
@@ -119,7 +129,8 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
         overrun=predicted.overrun,
         outputs=outputs,
     )
-    return after, Screened(observation=observation, faults=tick.faults + load.faults + finding.faults + marks(seen))
+    faults = tick.faults + load.faults + finding.faults + marks(seen)
+    return after, Screened(observation=observation, evidence=evidence, faults=faults)
 
 
 def _watch_averaging(
