@@ -110,9 +110,9 @@ class Passes:
     def _back(self, state: Behind, leg: Leg) -> tuple[Behind, Plan]:
         constants = self.problem.constants
         known = kernel(self._charged, constants)(state.known, leg)
-        limits, breach = kernel(self._broken_limits, constants)(state.stiffness, leg)
+        limits = kernel(self._broken_limits, constants)(state.stiffness, leg)
         known = when(any_entry(limits.value > 0), _with_rows, known, limits)
-        known, plan = kernel(self._crossed, constants)(known, leg, breach)
+        known, plan = kernel(self._crossed, constants)(known, leg)
         return replace(state, known=known), plan
 
     def _charged(self, known: Information, leg: Leg) -> Information:
@@ -128,25 +128,25 @@ class Passes:
                 known = with_row(known, weight[i] * value[i], weight[i] * slope[i, :])
         return known
 
-    def _broken_limits(self, stiffness: Scalar, leg: Leg) -> tuple[_Rows, Scalar]:
+    def _broken_limits(self, stiffness: Scalar, leg: Leg) -> _Rows:
         """The bounds come first, with one row for both ends of a variable."""
-        clipped = self._clipped(leg.x)
-        beyond = ca.sparsify(leg.x - clipped)
+        beyond = ca.sparsify(leg.x - self._clipped(leg.x))
         bounded = beyond.sparsity().row()
         value, slope = self._linear(lambda x: self.problem.limits(x, leg.datum), leg.x, leg)
         value = stacked(ca.fabs(beyond[bounded, 0]), value)
         slope = ca.vertcat(ca.diag(ca.sign(beyond))[bounded, :], slope)
         std = ca.sqrt(slope**2 @ leg.scale**2)
         weight = select(ca.fmin(value, std) > 0, stiffness / std, 0)
-        breach = ca.mmax(stacked(0, self.problem.limits(clipped, leg.datum)))
-        return _Rows(value=ca.densify(weight * value), slope=ca.densify(ca.diag(weight) @ slope)), breach
+        return _Rows(value=ca.densify(weight * value), slope=ca.densify(ca.diag(weight) @ slope))
 
-    def _crossed(self, known: Information, leg: Leg, breach: Scalar) -> tuple[Information, Plan]:
+    def _crossed(self, known: Information, leg: Leg) -> tuple[Information, Plan]:
         spread, feedbacks = ca.sparsify(self.problem.spread(self._clipped(leg.before), leg.datum)), []
         for index in reversed(range(self.size)):
             known, feedback = before_noise(known, index, spread[index])
             feedbacks.append(feedback)
         predicted, transition = self._linear(lambda x: self.problem.advance(x, leg.datum), leg.before, leg)
+        reached = stacked(*(leg.x[i] if spread.has_nz(i, 0) else predicted[i] for i in range(self.size)))
+        breach = ca.mmax(stacked(0, self.problem.limits(self._clipped(reached), leg.datum)))
         plan = Plan(breach=breach, transition=transition, defect=predicted - leg.x, feedback=tuple(feedbacks[::-1]))
         return before_move(known, transition, plan.defect), plan
 

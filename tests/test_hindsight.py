@@ -1,0 +1,166 @@
+"""Hindsight on models of one's own, against a Rauch-Tung-Striebel smoother and against one dense QP."""
+
+import copy
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+
+import casmhe
+from casmhe.graph import running
+from casmhe.solvers import relinearising
+from tests.textbook import Linear
+
+
+def rauch_tung_striebel(linear):
+    """The mean and the covariance at each row."""
+    mean, covariance, ahead, filtered = linear.guess, np.diag(linear.std**2), [], []
+    for y in linear.y:
+        ahead.append((mean, covariance))
+        read = np.isfinite(y)
+        c, noise = linear.c[read], np.diag(linear.noise[read] ** 2)
+        gain = np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
+        kept = np.eye(len(mean)) - gain @ c
+        mean, covariance = mean + gain @ (y[read] - c @ mean), kept @ covariance @ kept.T + gain @ noise @ gain.T
+        filtered.append((mean, covariance))
+        mean, covariance = linear.a @ mean, linear.a @ covariance @ linear.a.T + np.diag(linear.drift**2)
+    found = [filtered.pop()]
+    for (mean, covariance), (next_mean, next_covariance) in zip(filtered[::-1], ahead[::-1], strict=False):
+        gain = np.linalg.solve(next_covariance, linear.a @ covariance).T
+        change, narrowing = found[-1][0] - next_mean, found[-1][1] - next_covariance
+        found.append((mean + gain @ change, covariance + gain @ narrowing @ gain.T))
+    return map(np.array, zip(*found[::-1], strict=True))
+
+
+def in_hindsight(model, table, method="ekf"):
+    return casmhe.Observer(model, method).run(table, hindsight=True)
+
+
+def assert_is_the_smoother(result, linear, rows=slice(None)):
+    mean, covariance = rauch_tung_striebel(linear)
+    std = result[[f"{name}_std" for name in linear.names]]
+    np.testing.assert_allclose(result[linear.names], mean[rows], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(std**2, np.diagonal(covariance[rows], axis1=1, axis2=2), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"), [(0, "ekf"), (1, "ekf"), (2, casmhe.robust(horizon=2, huber=None)), (3, "ekf")]
+)
+def test_a_linear_model_gives_the_rauch_tung_striebel_smoother(seed, method):
+    linear = Linear.random(seed, 60)
+    linear.y[20:26, 0] = np.nan
+    assert_is_the_smoother(in_hindsight(linear.model(), linear.table(), method), linear)
+
+
+def test_the_covariance_off_the_diagonal_is_the_smoothers_too():
+    """A result has only the diagonal. So a further state, with no noise, holds the sum of two at the row before."""
+    linear = Linear.random(1, 30)
+    model, first, second = linear.model(), *linear.names[:2]
+    states = {**model.states, "both": casmhe.Variable(0, std=1)}
+    summing = replace(model, states=states, step=lambda m: model.step(m) | {"both": m[first] + m[second]})
+    variance = in_hindsight(summing, linear.table()).both_std[1:] ** 2
+    _, covariance = rauch_tung_striebel(linear)
+    np.testing.assert_allclose(variance, covariance[:-1, :2, :2].sum(axis=(1, 2)), rtol=1e-8)
+
+
+def test_plans_that_are_made_a_second_time_give_the_same(monkeypatch):
+    monkeypatch.setattr(running, "INTERPRETED_CHUNK", 7)
+    monkeypatch.setattr(relinearising, "KEPT_NUMBERS", 300)
+    linear = Linear.random(4, 50)
+    assert_is_the_smoother(in_hindsight(linear.model(), linear.table()), linear)
+
+
+def test_it_carries_on_from_earlier_rows_and_leaves_the_observer_as_a_live_run_does():
+    linear = Linear.random(5, 40)
+    table, observer = pd.DataFrame(linear.table()), casmhe.Observer(linear.model(), "ekf")
+    observer.run(table[:15])
+    twin = copy.copy(observer)
+    assert_is_the_smoother(observer.run(table[15:], hindsight=True), linear, slice(15, None))
+    twin.run(table[15:])
+    pd.testing.assert_frame_equal(observer.covariance(), twin.covariance())
+    assert observer.run(table[:0], hindsight=True).empty
+
+
+def test_late_rows_count_at_their_own_time_however_late():
+    linear = Linear.random(4, 30)
+    table = pd.DataFrame(linear.table())
+    assays = table.loc[[3, 11, 12], ["time_s", "y1"]]
+    linear.y[:, 1] = assays.y1.reindex(table.index)
+    came = pd.concat([table[:20].assign(y1=np.nan), assays[::-1], table[20:].assign(y1=np.nan)])
+    result = in_hindsight(linear.model(), came)
+    assert_is_the_smoother(result, linear, came.index)
+    assert set(result.status) == {"missing_output"}
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_bounds_and_constraints_give_the_optimum(seed):
+    linear = Linear.random(seed, 30)
+    (free, covariance), slope = rauch_tung_striebel(linear), np.ones(len(linear.a))
+    linear.upper[0], level, low = np.median(free[:, 0]), *np.quantile(free @ slope, [0.6, 0.3])
+    linear.guess[0] = min(0, linear.upper[0])
+    linear.limits = [(slice(None), slope, level, None), (slice(None), -slope, -low, 0.1)]
+    constraints = [
+        lambda m: ca.sum1(linear.vector(m)) <= level,
+        casmhe.constraint(lambda m: ca.sum1(linear.vector(m)) >= low, soft=0.1, at="window"),
+    ]
+    result = in_hindsight(linear.model(), linear.table(), casmhe.robust(horizon=2, huber=None, constraints=constraints))
+    found, std = result[linear.names].to_numpy(), np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    assert set(result.status) == {"ok"}
+    assert found[:, 0].max() == linear.upper[0]
+    assert (found @ slope).max() == pytest.approx(level, abs=1e-6)
+    assert np.abs((found - linear.optimum()) / std).max() < 0.02
+
+
+def test_outliers_are_weighed_by_hubers_loss():
+    linear = Linear.random(1, 30)
+    linear.y[[8, 19], 0] += 0.7
+    result = in_hindsight(linear.model(), linear.table(), casmhe.robust(horizon=2, huber=1.0))
+    found, best = result[linear.names].to_numpy(), linear.optimum(huber=1.0)
+    assert np.abs(found - best).max() < 0.05 * np.abs(linear.optimum() - best).max()
+
+
+def level(**variable):
+    return casmhe.Model(
+        states={"x": casmhe.Variable(1, std=1, drift=0.2, **variable)},
+        outputs={"y": 0.2},
+        step=lambda m: {"x": m.x},
+        measure=lambda m: {"y": m.x},
+    )
+
+
+def test_a_limit_on_the_change_makes_a_ramp_that_is_centred_on_a_step():
+    table = {"time_s": np.arange(40), "y": np.repeat([1.0, 2.0], 20)}
+    slow = casmhe.robust(horizon=2, huber=None, constraints=[lambda m: ca.fabs(m.x - m.previous.x) <= 0.05])
+    result = in_hindsight(level(), table, slow)
+    np.testing.assert_allclose(result.x_std, in_hindsight(level(), table).x_std, err_msg="a limit narrows no band")
+    x = result.x.to_numpy()
+    assert np.diff(x).max() == pytest.approx(0.05, abs=1e-7)
+    np.testing.assert_allclose(x + x[::-1], 3, atol=0.005)
+
+
+def test_constraints_that_contradict_each_other_are_named_and_left_out():
+    table, both = {"time_s": np.arange(12), "y": np.full(12, 1.0)}, [lambda m: m.x >= 3, lambda m: m.x <= 2]
+    result = in_hindsight(level(), table, casmhe.robust(horizon=2, every=3, constraints=both))
+    assert result.status.str.startswith("infeasible: constraint").all()
+    np.testing.assert_allclose(result.x, 1)
+
+
+def test_a_model_that_has_no_value_beyond_its_bound_runs_along_it():
+    tank = replace(level(lower=0), measure=lambda m: {"y": ca.sqrt(m.x)})
+    y = np.r_[np.linspace(1, -0.1, 15), np.full(10, -0.1), np.linspace(0, 1, 15)]
+    result = in_hindsight(tank, {"time_s": np.arange(40), "y": y}, casmhe.robust(horizon=2))
+    assert set(result.status) == {"ok"}
+    assert result.x[16:24].between(0, 0.01).all()
+    assert result.x.iloc[-1] > 0.7
+
+
+def test_rows_that_do_not_settle_keep_their_live_estimate_and_say_so(monkeypatch):
+    monkeypatch.setattr(relinearising, "RESTLESS", -1)
+    monkeypatch.setattr(relinearising, "MOST_STEPS", 6)
+    table = {"time_s": np.arange(10), "y": np.linspace(1, 2, 10)}
+    with pytest.warns(casmhe.CasmheWarning, match="no estimate for 10 of 10 rows"):
+        result = in_hindsight(level(), table)
+    assert set(result.status) == {"gave_up"}
+    np.testing.assert_array_equal(result.x, casmhe.Observer(level(), "ekf").run(table).x)
