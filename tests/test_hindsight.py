@@ -10,7 +10,7 @@ import pytest
 
 import casmhe
 from casmhe.graph import running
-from casmhe.solvers import relinearising
+from casmhe.solvers import plans, relinearising
 from tests.textbook import Linear
 
 
@@ -67,7 +67,7 @@ def test_the_covariance_off_the_diagonal_is_the_smoothers_too():
 
 def test_plans_that_are_made_a_second_time_give_the_same(monkeypatch):
     monkeypatch.setattr(running, "INTERPRETED_CHUNK", 7)
-    monkeypatch.setattr(relinearising, "KEPT_NUMBERS", 300)
+    monkeypatch.setattr(plans, "KEPT_NUMBERS", 300)
     linear = Linear.random(4, 50)
     assert_is_the_smoother(in_hindsight(linear.model(), linear.table()), linear)
 
@@ -156,11 +156,13 @@ def test_a_model_that_has_no_value_beyond_its_bound_runs_along_it():
     assert result.x.iloc[-1] > 0.7
 
 
-def test_rows_that_do_not_settle_keep_their_live_estimate_and_say_so(monkeypatch):
-    monkeypatch.setattr(relinearising, "RESTLESS", -1)
-    monkeypatch.setattr(relinearising, "MOST_STEPS", 6)
+def test_rows_at_which_a_limit_is_not_met_in_time_keep_their_live_estimate_and_say_so(monkeypatch):
+    monkeypatch.setattr(relinearising, "MOST_STEPS", 2)
     table = {"time_s": np.arange(10), "y": np.linspace(1, 2, 10)}
-    with pytest.warns(casmhe.CasmheWarning, match="no estimate for 10 of 10 rows"):
-        result = in_hindsight(level(), table)
-    assert set(result.status) == {"gave_up"}
-    np.testing.assert_array_equal(result.x, casmhe.Observer(level(), "ekf").run(table).x)
+    capped = casmhe.robust(horizon=2, constraints=[lambda m: m.x <= 1.5])
+    with pytest.warns(casmhe.CasmheWarning, match="keep their live estimate"):
+        result = in_hindsight(level(), table, capped)
+    live = casmhe.Observer(level(), capped).run(table)
+    assert result.status.iloc[-1] == "gave_up"
+    assert result.x.max() <= 1.5 + 1e-7
+    assert list((result.x_std == live.x_std).iloc[[0, -1]]) == [False, True]

@@ -27,10 +27,12 @@ from casmhe.mhe.whole_log import Datum, WholeLog
 from casmhe.screening.faults import Fault
 from casmhe.screening.screen import Row, Watch
 from casmhe.solvers.passes import Passes
-from casmhe.solvers.relinearising import Course, Smoothed, smoothed
+from casmhe.solvers.plans import Course
+from casmhe.solvers.relinearising import Smoothed, smoothed
 from casmhe.solvers.solutions import Outcome
 
 Progress: TypeAlias = Callable[[int], object]
+LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
 
 
 @record
@@ -89,8 +91,9 @@ class Hindsight:
         results[late[order], FAULTS] = results[late[order], FAULTS].astype(int) & ~Fault.REPEATED_TIME.value
         _hold_verdicts(results)
         course = self._course(before[: self._step.state.size], seen, results[:, OUTCOME] != Outcome.INFEASIBLE)
+        guess = self._of(seen, lambda seen: seen.belief.mean[self._problem.places])
         with np.errstate(all="ignore"):
-            self._fill_in(results, smoothed(self._passes, course, progress), course.data)
+            self._fill_in(results, smoothed(self._passes, course, guess, progress), course.data)
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
         return results[np.argsort(order)]
 
@@ -114,27 +117,28 @@ class Hindsight:
             root = np.diag(np.sqrt(self._of(seen[:1], lambda seen: seen.predicted.variance)[0]))
         seen[:, self._see.result.positions(lambda seen: seen.datum.feasible)] = feasible[:, None]
         places = self._problem.places
+        std = np.sqrt(self._of(seen, lambda seen: seen.belief.variance[places]))
         return Course(
             mean=mean[places],
             root=np.pad(root[places], [(0, 0), (0, len(places) - len(mean))]),
             data=self._of(seen, lambda seen: seen.datum),
-            guess=self._of(seen, lambda seen: seen.belief.mean).take(places, axis=1),
-            guess_std=np.sqrt(self._of(seen, lambda seen: seen.belief.variance).take(places, axis=1)),
+            scale=np.fmax(std, np.median(std, axis=0)) + LEAST_SCALE,
         )
 
     def _fill_in(self, results: Array, solution: Smoothed, data: Array) -> None:
-        """A row that has no sound estimate in hindsight keeps its live one, and says so."""
+        """A row whose estimate in hindsight is unphysical keeps its live one."""
         columns = self._report.run(solution.x, solution.variance, data)
         finite = np.isfinite(columns).all(axis=1)
-        sound = finite & solution.settled
-        results[sound, : len(self._columns)] = columns[sound]
+        usable = finite & solution.within_limits
+        results[usable, : len(self._columns)] = columns[usable]
+        sound = usable & solution.settled
         judged = ~sound | (results[:, OUTCOME] != Outcome.INFEASIBLE)
         results[judged, OUTCOME] = np.select([sound, finite], [Outcome.OK, Outcome.GAVE_UP], Outcome.FAILED)[judged]
         results[judged, CULPRIT] = 0
         if not sound.all():
-            rows = f"{np.sum(~sound)} of {len(sound)} rows"
-            doubt = f"hindsight found no estimate for {rows}; they keep the live one, as gave_up or failed"
-            warnings.warn(doubt, CasmheWarning, stacklevel=5)
+            doubt = f"hindsight did not settle at {np.sum(~sound)} of {len(sound)} rows, which say gave_up or failed"
+            kept = "" if usable.all() else f"; {np.sum(~usable)} of them keep their live estimate"
+            warnings.warn(doubt + kept, CasmheWarning, stacklevel=5)
 
     def _of(self, seen: Array, field: Callable[[_Seen], Any]) -> Array:
         return seen.take(self._see.result.positions(field), axis=1)

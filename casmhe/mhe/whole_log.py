@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import casadi as ca
+import numpy as np
 
 from casmhe.graph.expressions import Flag, Vector, stacked, zeros
 from casmhe.graph.layouts import blank
@@ -53,7 +54,7 @@ class WholeLog:
         self._remembered = [i for i in range(self._count) if ca.depends_on(read, before.x[i])]
         self.places = [*range(self._count), *self._remembered]  # of each entry of the state in `x`
         ends = [dynamics.bounds.get(dynamics.variables[i], (-math.inf, math.inf)) for i in self.places]
-        self.lowest, self.highest = map(ca.DM, zip(*ends, strict=True))
+        self.lowest, self.highest = np.array(ends, dtype=float).T
 
     def advance(self, x: Vector, datum: Datum) -> Vector:
         advanced = self._dynamics.advance(self._x(x), datum.evidence.interval)

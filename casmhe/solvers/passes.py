@@ -1,22 +1,21 @@
-"""The passes over a chain of any length, each as the code for one row.
+"""The passes over a long chain, each as the code for one row.
 
     back      linearises along a path, from the last row to the first, and leaves a `Plan` for each row
-    forth     follows the plans from the first row, which gives the Gauss-Newton step from that path
+    forth     runs the model itself from the first row, with the noise that the plans feed back
     spread    carries the covariance along the plans
 
-On a linear chain these are the Rauch-Tung-Striebel smoother, in the form of Dyer and McReynolds (1969).
+The first two make a Gauss-Newton step, in the form of the iterative LQR (Li and Todorov, 2004). On a linear chain the
+three are the Rauch-Tung-Striebel smoother, in the form of Dyer and McReynolds (1969).
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import casadi as ca
 
 from casmhe.graph.branches import when
-from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Vector, linearised, stacked, zeros
+from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Vector, stacked, zeros
 from casmhe.graph.logic import any_entry, select
 from casmhe.graph.records import record
 from casmhe.graph.scans import Scan
@@ -30,43 +29,7 @@ from casmhe.solvers.information import (
     no_information,
     with_row,
 )
-from casmhe.solvers.prices import Price
-
-INSIDE = 1e-6  # of a variable's scale: on a bound itself the model's slope may be infinite, as a root's is at zero
-
-
-class LongProblem(Protocol):
-    """x = advance(x before, datum) + spread w, at a cost of |w|^2 / 2 and the charges. Every method takes SX.
-
-    Spreads and weights are held along the `path` during a step, which would otherwise seek out states where errors
-    come cheap.
-    """
-
-    lowest: Vector
-    highest: Vector
-    datum: Any  # a blank record of what is given at a row
-    constants: Constants
-    compilable: bool
-
-    def advance(self, x: Vector, datum: Any) -> Vector: ...
-
-    def spread(self, path: Vector, datum: Any) -> Vector:
-        """The standard deviation of the noise on the way from there; a plain 0 for a variable that has none."""
-
-    def charges(self, x: Vector, path: Vector, datum: Any) -> dict[Price, Vector]: ...
-
-    def limits(self, x: Vector, datum: Any) -> Vector:
-        """Rows that must not be above 0."""
-
-
-@record
-class Leg:
-    """One row of a path."""
-
-    datum: Any
-    scale: Vector  # about how far each variable is in doubt
-    before: Vector
-    x: Vector
+from casmhe.solvers.long_chain import Leg, LongProblem, Near, Waypoint
 
 
 @record
@@ -79,99 +42,109 @@ class Behind:
 
 @record
 class Plan:
-    """How the deviation from the path moves to a row."""
+    """How to reach a row from a state near the path."""
 
-    breach: Scalar  # how far the path is past a limit there, in the limit's own unit
+    cost: Scalar  # of the path's own row
+    leg: Leg
+    limit_weights: Vector
     transition: Matrix
-    defect: Vector
-    feedback: tuple[Feedback, ...]
+    feedback: tuple[Feedback, ...]  # for each variable, in the order in which their noise comes
 
 
 @record
-class _Rows:
-    """Weighted, as least squares takes them."""
+class Ahead:
+    """The state of `forth`."""
 
+    x: Vector
+    share: Scalar  # of the full step
+
+
+@record
+class Trial:
+    """A row of a new path."""
+
+    cost: Scalar
+    overshoot: Scalar
+    breach: Scalar
+    end: Waypoint
+
+
+@record
+class _Limits:
+    weights: Vector
+    active: Vector  # the same, but 0 for those that the step leaves out
     value: Vector
     slope: Matrix
 
 
 class Passes:
     def __init__(self, problem: LongProblem) -> None:
-        self.problem, self.size = problem, (n := problem.lowest.numel())
+        self._problem, self.size = problem, (n := len(problem.lowest))
 
         def scan(body: Callable[..., Any], state: Any, row: Any) -> Scan:
             return Scan(body, state, row, problem.constants, compiled=problem.compilable)
 
-        leg = Leg(datum=problem.datum, scale=zeros(n), before=zeros(n), x=zeros(n))
-        self.back = scan(self._back, Behind(known=no_information(n), stiffness=0), leg)
-        self.forth = scan(kernel(_forth), zeros(n), self.back.result.like)
-        self.spread = scan(kernel(_spread), no_information(n).root, self.back.result.like)
+        x, nothing = zeros(n), no_information(n)
+        leg = Leg(datum=problem.datum, scale=x, before=x, refused=x, end=Waypoint(x=x, noise=x))
+        self.back = scan(self._back, Behind(known=nothing, stiffness=0), leg)
+        self.forth = scan(kernel(self._forth, problem.constants), Ahead(x=x, share=0), self.back.result.like)
+        self.spread = scan(kernel(_spread), nothing.root, self.back.result.like)
 
     def _back(self, state: Behind, leg: Leg) -> tuple[Behind, Plan]:
-        constants = self.problem.constants
-        known = kernel(self._charged, constants)(state.known, leg)
-        limits = kernel(self._broken_limits, constants)(state.stiffness, leg)
-        known = when(any_entry(limits.value > 0), _with_rows, known, limits)
-        known, plan = kernel(self._crossed, constants)(known, leg)
+        constants = self._problem.constants
+        known, limits, cost = kernel(self._charged, constants)(state, leg)
+        known = when(any_entry(limits.active > 0), self._limited, known, limits, leg)
+        known, transition, feedback = kernel(self._crossed, constants)(known, leg)
+        plan = Plan(cost=cost, leg=leg, limit_weights=limits.weights, transition=transition, feedback=feedback)
         return replace(state, known=known), plan
 
-    def _charged(self, known: Information, leg: Leg) -> Information:
-        path = self._clipped(leg.x)
-
-        def rows(price: Price, x: Vector) -> Vector:
-            return self.problem.charges(x, path, leg.datum)[price]
-
-        for price in self.problem.charges(path, path, leg.datum):
-            value, slope = self._linear(partial(rows, price), leg.x, leg)
+    def _charged(self, state: Behind, leg: Leg) -> tuple[Information, _Limits, Scalar]:
+        near, known, x = Near(self._problem, leg), state.known, leg.end.x
+        for price, (value, slope) in near.charges(x).items():
             weight = ca.sqrt(price.weight(value))
-            for i in range(value.numel()):
+            for i in range(weight.numel()):
                 known = with_row(known, weight[i] * value[i], weight[i] * slope[i, :])
+        value, slope = near.limits(x)
+        std = ca.sqrt(slope**2 @ leg.scale**2)
+        weights = ca.densify(select(std > 0, state.stiffness / std, 0))
+        # A limit that has just blocked a step counts too: shorter steps would only creep up to it.
+        active = select(ca.fmax(value, value + slope @ (leg.refused - x)) > 0, weights, 0)
+        limits = _Limits(weights=weights, active=active, value=ca.densify(value), slope=ca.densify(slope))
+        return known, limits, near.cost(leg.end, weights)
+
+    def _limited(self, known: Information, limits: _Limits, leg: Leg) -> Information:
+        """A call for each row keeps the code short where there are many."""
+        take, (value, slope) = kernel(with_row), kernel(self._limit_rows, self._problem.constants)(limits, leg)
+        for i in range(value.numel()):
+            known = take(known, value[i], slope[i, :])
         return known
 
-    def _broken_limits(self, stiffness: Scalar, leg: Leg) -> _Rows:
-        """The bounds come first, with one row for both ends of a variable."""
-        beyond = ca.sparsify(leg.x - self._clipped(leg.x))
-        bounded = beyond.sparsity().row()
-        value, slope = self._linear(lambda x: self.problem.limits(x, leg.datum), leg.x, leg)
-        value = stacked(ca.fabs(beyond[bounded, 0]), value)
-        slope = ca.vertcat(ca.diag(ca.sign(beyond))[bounded, :], slope)
-        std = ca.sqrt(slope**2 @ leg.scale**2)
-        weight = select(ca.fmin(value, std) > 0, stiffness / std, 0)
-        return _Rows(value=ca.densify(weight * value), slope=ca.densify(ca.diag(weight) @ slope))
+    def _limit_rows(self, limits: _Limits, leg: Leg) -> tuple[Vector, Matrix]:
+        bends = Near(self._problem, leg).bends(limits.active**2 * ca.fmax(limits.value, 0))
+        value = stacked(limits.active * limits.value, zeros(bends.size1()))
+        return value, ca.vertcat(ca.diag(limits.active) @ limits.slope, bends)
 
-    def _crossed(self, known: Information, leg: Leg) -> tuple[Information, Plan]:
-        spread, feedbacks = ca.sparsify(self.problem.spread(self._clipped(leg.before), leg.datum)), []
+    def _crossed(self, known: Information, leg: Leg) -> tuple[Information, Matrix, tuple[Feedback, ...]]:
+        near, feedbacks = Near(self._problem, leg), []
+        spread, (predicted, transition) = near.spread(), near.advance(leg.before)
         for index in reversed(range(self.size)):
             known, feedback = before_noise(known, index, spread[index])
             feedbacks.append(feedback)
-        predicted, transition = self._linear(lambda x: self.problem.advance(x, leg.datum), leg.before, leg)
-        reached = stacked(*(leg.x[i] if spread.has_nz(i, 0) else predicted[i] for i in range(self.size)))
-        breach = ca.mmax(stacked(0, self.problem.limits(self._clipped(reached), leg.datum)))
-        plan = Plan(breach=breach, transition=transition, defect=predicted - leg.x, feedback=tuple(feedbacks[::-1]))
-        return before_move(known, transition, plan.defect), plan
+        return before_move(known, transition, predicted - leg.end.x), transition, tuple(reversed(feedbacks))
 
-    def _clipped(self, x: Vector, gap: Vector | None = None) -> Vector:
-        entries, lowest, highest = ca.vertsplit(x), self.problem.lowest, self.problem.highest
-        for i in range(self.size):
-            room = 0 if gap is None else INSIDE * ca.fmin(gap[i], highest[i] - lowest[i])
-            if ca.DM(lowest[i]).is_regular():
-                entries[i] = ca.fmax(entries[i], lowest[i] + room)
-            if ca.DM(highest[i]).is_regular():
-                entries[i] = ca.fmin(entries[i], highest[i] - room)
-        return stacked(*entries)
-
-    def _linear(self, function: Callable[[Vector], Vector], x: Vector, leg: Leg) -> tuple[Vector, Matrix]:
-        """The model may not be defined beyond its bounds, so it goes on from there as a straight line."""
-        inside = self._clipped(x, leg.scale)
-        value, slope = linearised(function, inside)
-        return value + slope @ ca.sparsify(x - inside), slope
-
-
-def _forth(before: Vector, plan: Plan) -> tuple[Vector, Vector]:
-    deviation = ca.densify(plan.transition @ before + plan.defect)
-    for index, feedback in enumerate(plan.feedback):
-        deviation[index] += feedback.offset - ca.dot(feedback.gain, deviation)
-    return deviation, deviation
+    def _forth(self, state: Ahead, plan: Plan) -> tuple[Ahead, Trial]:
+        near, old = Near(self._problem, plan.leg), plan.leg.end
+        x, noise = ca.densify(near.advance(state.x)[0]), ca.SX.zeros(self.size)
+        old_deviation = -ca.SX(old.noise)  # from its end, as the old path took in one noise after another
+        for index, feedback in enumerate(plan.feedback):
+            full_step = feedback.offset - ca.dot(feedback.gain, old_deviation) - old.noise[index]
+            wanted = feedback.offset - ca.dot(feedback.gain, x - old.x) - (1 - state.share) * full_step
+            noise[index] = select(feedback.std > 0, wanted, 0)
+            x[index] += noise[index]
+            old_deviation[index] = 0
+        end = Waypoint(x=x, noise=noise)
+        cost = near.cost(end, plan.limit_weights)
+        return replace(state, x=x), Trial(cost=cost, overshoot=near.overshoot(x), breach=near.breach(x), end=end)
 
 
 def _spread(before: LowerTriangle, plan: Plan) -> tuple[LowerTriangle, Vector]:
@@ -179,10 +152,3 @@ def _spread(before: LowerTriangle, plan: Plan) -> tuple[LowerTriangle, Vector]:
     for index, feedback in enumerate(plan.feedback):
         covariance = after_noise(covariance, index, feedback)
     return ca.tril(covariance), ca.fabs(ca.diag(covariance))  # round-off may take a variance just below 0
-
-
-def _with_rows(known: Information, rows: _Rows) -> Information:
-    take = kernel(with_row)
-    for i in range(rows.value.numel()):
-        known = take(known, rows.value[i], rows.slope[i, :])
-    return known

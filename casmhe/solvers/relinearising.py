@@ -1,121 +1,76 @@
-"""Solve a chain of any length: take Gauss-Newton steps over all its rows until the path settles.
+"""Solve a long chain: take Gauss-Newton steps over all its rows, with a line search, until the cost settles.
 
-A long log has trouble at many places at once: a bound that comes and goes, a kink in a curve. One step length for all
-would shrink as the log grows. So each row takes its own share of the step, which is halved whenever the row turns back.
-The path need not obey the model on the way, since each step closes its defects. Limits are penalties that grow stiff,
-so that any number of them can become active in one step.
+Limits and bounds are penalties, so any number of them can become active in one step. They begin soft, and stiffen as
+the path settles, until they hold.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from casmhe.graph.expressions import Array
-from casmhe.graph.scans import Scan
-from casmhe.solvers.information import no_information
-from casmhe.solvers.passes import Behind, Passes
+from casmhe.solvers.passes import Passes
+from casmhe.solvers.plans import Course, Path, Plans
 
-SETTLED = 0.02  # of a variable's scale: the steps end when none moves further
-RESTLESS = 0.5  # of the same: a row that still moves so far is not to be trusted within its band
+SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, to try in turn
+SHORT = 1 / 16  # so short a step gains little even far from the optimum
+ROUND_OFF = 1e-12  # of the cost
+LEAST_GAIN = 0.01  # a step that gains less moves no estimate by more than a seventh of its standard deviation
 HOLDS = 1e-7  # of a limit's own unit
-STIFFNESS = (1, 10, 100, 1000, 1000)  # in the first steps; beginning soft, they find the active limits sooner
-STIFFENING, MOST_STIFFNESS = 10, 1e7  # after those, for as long as a limit is broken
-USUAL_STEPS, MOST_STEPS = 16, 60  # the latter while a limit is broken or a row is restless
-REGROWTH = 1.3  # of a row's share, so slow that a row which keeps turning comes to rest
-NO_DOUBT = 1e-9  # of a variable's size: a scale below this is round-off
-KEPT_NUMBERS = 30_000_000  # of plans; later ones are made a second time, so that a long log needs little memory
+STIFFENING, MOST_STIFFNESS = 10, 1e7
+STIFFENING_GAIN = 0.05  # of the cost: after a full step that gains less, the same limits mostly stay active
+USUAL_STEPS, MOST_STEPS = 10, 100
 
 
 @dataclass(frozen=True)
-class Course:
-    """What is given of a chain. The state before its first row is mean + root z, at a cost of |z|^2 / 2."""
+class _Tolerance:
+    gain: float  # of the cost
+    overshoot: float  # of a variable's scale; that much past a bound is left to clipping
 
-    mean: Array
-    root: Array
-    data: Array  # a packed datum for each row
-    guess: Array  # of the state at each row
-    guess_std: Array
+
+# A long log always has some row at a kink or a bound, which further steps would only polish.
+FINE, COARSE = _Tolerance(gain=2e-5, overshoot=0.002), _Tolerance(gain=3e-3, overshoot=0.2)
 
 
 @dataclass(frozen=True)
 class Smoothed:
-    """With a row for each of the chain's. Both arrays are NaN if no step could be taken."""
+    """The arrays have a row for each of the chain's. The first two are NaN if no step could be taken."""
 
     x: Array
     variance: Array  # which no limit narrows
-    settled: NDArray[np.bool_]  # and within the limits
+    within_limits: NDArray[np.bool_]
+    settled: bool
 
 
-def smoothed(passes: Passes, course: Course, progress: Callable[[int], object]) -> Smoothed:
-    path = np.vstack([course.guess[:1], course.guess])  # its first row is the state before the chain's first
-    scale = np.fmax(course.guess_std, np.median(course.guess_std, axis=0))
-    measurable = scale > NO_DOUBT * np.abs(course.guess) + np.finfo(float).tiny
-    per_scale = np.divide(1, scale, where=measurable, out=np.zeros_like(scale))
-    share, last_step = np.ones((len(path), 1)), np.zeros_like(path)
-    stiffness, settled = 0.0, np.zeros(len(scale), dtype=bool)
+def smoothed(passes: Passes, course: Course, guess: Array, progress: Callable[[int], object]) -> Smoothed:
+    """The `guess` need not obey the model. It has no cost, so the first step is always taken."""
+    none = np.zeros(len(guess))
+    path = Path(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
+    refused, stiffness, settled = None, 1.0, False
     for count in range(1, MOST_STEPS + 1):
-        stiffness = STIFFNESS[count - 1] if count <= len(STIFFNESS) else stiffness
-        step, breach = _Linearisation(passes, course, scale, path, stiffness).step()
-        progress(len(scale))
-        if not np.isfinite(step).all():
-            if count in (1, MOST_STEPS):
-                return Smoothed(np.full_like(scale, np.nan), np.full_like(scale, np.nan), settled)
-            share /= 2  # the model has no value where the last step went
-            path -= share * last_step
-            continue
-        if count >= len(STIFFNESS):
-            turned = np.einsum("ij,ij,ij,ij->i", step[1:], per_scale, last_step[1:], per_scale)[:, None] < 0
-            share[1:] = np.where(turned, share[1:] / 2, np.fmin(REGROWTH * share[1:], 1))
-            share[0] = share[1]
-            move, holds = share[1:, 0] * np.abs(step[1:] * per_scale).max(axis=1), breach <= HOLDS
-            settled, enough = holds & (move < RESTLESS), move.max() < SETTLED or count >= USUAL_STEPS
-            if (enough and settled.all()) or count == MOST_STEPS:
-                break
-            if enough and not holds.all():
-                stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
-        path += share * step
-        last_step = step
-    return Smoothed(path[1:], _Linearisation(passes, course, scale, path, stiffness=0).variance(), settled)
+        tolerance, was_blocked = FINE if count <= USUAL_STEPS else COARSE, refused is not None
+        path, refused, share, gain = _stepped(Plans(passes, course, path, refused or path, stiffness), path)
+        progress(len(guess))
+        if not np.isfinite(path.cost):
+            return Smoothed(x=np.nan * guess, variance=np.nan * guess, within_limits=none > 0, settled=False)
+        settled = gain < LEAST_GAIN + tolerance.gain * path.cost and (share > SHORT or was_blocked)
+        holds = path.breach.max() <= HOLDS and path.overshoot.max() <= tolerance.overshoot
+        if settled and (holds or stiffness == MOST_STIFFNESS):
+            break
+        if not holds and (settled or (share == 1 and gain < STIFFENING_GAIN * path.cost)):
+            stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
+    variance = Plans(passes, course, path, path, stiffness=0).variance()
+    return Smoothed(x=path.x, variance=variance, within_limits=path.breach <= HOLDS, settled=settled)
 
 
-class _Linearisation:
-    """The plans along one path."""
-
-    def __init__(self, passes: Passes, course: Course, scale: Array, path: Array, stiffness: float) -> None:
-        self._passes, self._legs = passes, (course.data, scale, path[:-1], path[1:])
-        back, n = passes.back, passes.size
-        self._chunks: list[tuple[slice, Array, Array | None]] = []
-        self._breach = np.empty(len(scale))
-        state = back.packed(Behind(known=no_information(n), stiffness=stiffness))
-        for rows in reversed(back.chunks(len(scale))):
-            after, (state, plans) = state, self._planned(rows, state)
-            self._breach[rows] = plans[:, 0]
-            self._chunks.append((rows, after, plans if rows.start * plans.shape[1] < KEPT_NUMBERS else None))
-
-        known = back.state.unpack(ca.DM(state)).known
-        root = np.array(known.root)
-        target = np.array(known.target).ravel() + root @ (path[0] - course.mean)
-        turn, triangle = np.linalg.qr(np.vstack([root @ course.root, np.eye(n)]))
-        self._first_root = course.root @ np.linalg.inv(triangle)
-        self._first_step = course.mean + self._first_root @ turn[:n].T @ target - path[0]
-
-    def step(self) -> tuple[Array, Array]:
-        """Also how far each row of the path is past a limit."""
-        return np.vstack([self._first_step, self._along(self._passes.forth, self._first_step)]), self._breach
-
-    def variance(self) -> Array:
-        spread = self._passes.spread
-        return self._along(spread, spread.packed(ca.tril(ca.DM(self._first_root @ self._first_root.T))))
-
-    def _along(self, scan: Scan, state: Array) -> Array:
-        found = np.empty((len(self._breach), scan.result.size))
-        for rows, after, plans in reversed(self._chunks):
-            state, found[rows] = scan.run(state, self._planned(rows, after)[1] if plans is None else plans)
-        return found
-
-    def _planned(self, rows: slice, after: Array) -> tuple[Array, Array]:
-        state, plans = self._passes.back.run(after, np.hstack([part[rows][::-1] for part in self._legs]))
-        return state, plans[::-1]
+def _stepped(plans: Plans, path: Path) -> tuple[Path, Path | None, float, float]:
+    """The new path, the last trial that cost too much, the share of the step that was taken, and the gain in cost."""
+    cost, refused = plans.cost if np.isfinite(path.cost) else np.inf, None
+    for share in SHARES:
+        trial = plans.trial(share)
+        if trial.cost < cost * (1 + ROUND_OFF) + ROUND_OFF:
+            return trial, refused, share, cost - trial.cost
+        refused = trial
+    return path, refused, 0, 0
