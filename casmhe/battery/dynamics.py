@@ -122,6 +122,10 @@ class CellDynamics(Dynamics):
     def soc_shown(self, u: PerInput, y: PerOutput) -> Scalar:
         """The SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
         given = CellInput.of(u)
-        rest_v = y + given.current_a * self.circuit.r0_ohm(MIDDLE_SOC, given.temperature_c, self.circuit.as_filed)
+        r0_ohm = self.circuit.r0_ohm(MIDDLE_SOC, given.temperature_c, self.circuit.as_filed)
+        return self.soc_at(y + given.current_a * r0_ohm)
+
+    def soc_at(self, rest_v: Scalar) -> Scalar:
+        """The OCV's inverse, roughly."""
         low, high = self.rising_ocv_v[:-1], self.rising_ocv_v[1:]
         return ca.sum1(clip((rest_v - low) / (high - low + FLAT_V), 0, 1)) / low.numel()

@@ -9,6 +9,7 @@ from casmhe.graph.logic import all_of, select
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable
 
 SETTLED_SOC_STD = 0.01
+CLEAR_MISFIT_STDS = 2  # of the noise
 ADRIFT_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for the search than the prior's mean
 
 
@@ -37,3 +38,11 @@ class CellGuess(FirstGuess):
         dynamics = self._dynamics
         state, adrift = dynamics.state(x), all_of(dynamics.state(std).soc > ADRIFT_SOC_STD, y > 0)
         return dynamics.with_state(x, replace(state, soc=select(adrift, dynamics.soc_shown(u, y), state.soc)))
+
+    def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
+        """On a plateau, no step leads to the knee that a voltage shows. So a clear misfit is put down to the SOC."""
+        dynamics = self._dynamics
+        state, misfit_v = dynamics.state(x), y - dynamics.measure(x, u)
+        clear = misfit_v**2 > (CLEAR_MISFIT_STDS * dynamics.output_std(x, u, u)) ** 2
+        shown = dynamics.soc_at(dynamics.circuit.ocv_v(state.soc) + misfit_v)
+        return dynamics.with_state(x, replace(state, soc=select(clear, shown, state.soc)))

@@ -16,7 +16,7 @@ from casmhe.estimation.reordering import in_time_order
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array, Flag, Scalar, Vector, is_finite, stacked, zeros
 from casmhe.graph.layouts import Layout
-from casmhe.graph.logic import all_of
+from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import record, shaped_like
 from casmhe.graph.running import Runner
 from casmhe.graph.scans import Map
@@ -50,6 +50,7 @@ class _Seen:
     datum: Datum
     predicted: Belief
     belief: Belief
+    seed: Vector  # where to start the search
     faults: Scalar
     clock_s: Scalar
     is_late: Flag  # and no sign of a clock that restarts
@@ -91,7 +92,7 @@ class Hindsight:
         results[late[order], FAULTS] = results[late[order], FAULTS].astype(int) & ~Fault.REPEATED_TIME.value
         _hold_verdicts(results)
         course = self._course(before[: self._step.state.size], seen, results[:, OUTCOME] != Outcome.INFEASIBLE)
-        guess = self._of(seen, lambda seen: seen.belief.mean[self._problem.places])
+        guess = self._of(seen, lambda seen: seen.seed[self._problem.places])
         with np.errstate(all="ignore"):
             self._fill_in(results, smoothed(self._passes, course, guess, progress), course.data)
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
@@ -149,11 +150,14 @@ class Hindsight:
         datum = Datum(
             evidence=screened.evidence, follows=before.watch.started, crossable=is_finite(advanced), feasible=True
         )
+        first_guess, seen = self._step.system.first_guess, screened.evidence
+        seed = first_guess.explaining(after.belief.mean, seen.u, select(seen.trusted > 0, seen.y, np.nan))
         is_late = all_of(self._step.dynamics.time_input is not None, row.time_s < clock.time_s, clock.rows_in_past == 0)
         return _Seen(
             datum=shaped_like(self._problem.datum, datum),
             predicted=shaped_like(after.belief, screened.observation.predicted),
             belief=after.belief,
+            seed=ca.densify(seed),
             faults=screened.faults,
             clock_s=clock.time_s,
             is_late=is_late,

@@ -132,6 +132,10 @@ class FirstGuess(ABC):
         """Where to start the search in an empty window whose prior is `x` and `std`. It never changes the prior."""
         return x
 
+    def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
+        """Where to start the search at a row whose estimate `x` may be caught in a local optimum."""
+        return x
+
     def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
         """`std`, given what the first row tells."""
         return self.std
