@@ -19,8 +19,13 @@ from casmhe.mhe.system import Interval
 _CHUNK = 1000
 
 
-def replay(cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = None) -> dict[str, Array]:
-    """The model's SOC, voltage and elements at each row, from rest. With `soc`, it is held to that path."""
+def replay(
+    cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = None, flowed_a: Array | None = None
+) -> dict[str, Array]:
+    """The model's SOC, voltage and elements at each row, from rest.
+
+    With `soc`, it is held to that path. `flowed_a` is the current over each step, where that is not the logged one.
+    """
     constants = Constants()
     circuit = Circuit(cell, constants)
     layout, condition = Layout(circuit.state(soc=0)), circuit.as_filed
@@ -38,6 +43,8 @@ def replay(cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = N
     temperature_c = np.nan_to_num(log.columns.get("temperature_c", np.full(len(log), np.nan)), nan=cell.reference_c)
     u = np.column_stack([log["current_a"], temperature_c])
     drive = np.vstack([u[:1], u[:-1]]) if cell.current_flows == "until_next_row" else u
+    if flowed_a is not None:
+        drive = np.column_stack([flowed_a, drive[:, 1]])
     rows = np.column_stack([drive, u, dt_s, dt_s if soc is None else soc])
     rows = np.pad(rows, [(0, -len(rows) % _CHUNK), (0, 0)])
     now = layout.pack(circuit.state(soc=soc0, hysteresis=resting_hysteresis(soc0)))

@@ -68,10 +68,12 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument("--soc0", type=float, metavar="Z", default=1.0, help="SOC at the start (default 1)")
     simulate.add_argument("--out", required=True, metavar="LOG")
 
-    fit = command("fit", "fit a cell to pulse, slow or drive logs")
+    fit = command("fit", "fit a cell to pulse, slow, drive or field logs")
     fit.add_argument("logs", nargs="+", metavar="LOG")
-    fit.add_argument("--capacity", type=float, required=True, metavar="AH")
-    fit.add_argument("--soc0", type=float, nargs="+", metavar="Z", default=1.0, help="one, or one per log (default 1)")
+    fit.add_argument("--capacity", type=float, metavar="AH", help="default: the charge from full to empty in the logs")
+    fit.add_argument(
+        "--soc0", type=float, nargs="+", metavar="Z", help="at the start: one, or one per log (default: found)"
+    )
     fit.add_argument("--pairs", type=int, choices=[1, 2, 3], help="RC pairs (default: as the data supports)")
     for part in ("hysteresis", "temperature"):
         fit.add_argument(f"--{part}", action=argparse.BooleanOptionalAction, help="default: as the data supports")

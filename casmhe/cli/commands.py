@@ -69,7 +69,8 @@ def fit(a: Namespace) -> None:
         plot_fit(fitted, a.plot)
     extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
     taus = ", ".join(f"{pair.tau_s:.3g}" for pair in cell.pairs)
-    lines = ["structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)])]
+    lines = fitted.findings.lines()
+    lines.append("structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)]))
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")
     lines.append(f"R0             {1e3 * cell.r0_ohm(0.5):.3g} mohm at SOC 0.5 and {cell.reference_c:g} C")
     errors = zip(fitted.logs, fitted.errors_v(), strict=True)

@@ -1,5 +1,6 @@
 """Make a cell from logs, and a log from a cell."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,19 +18,21 @@ MAX_DURATION_S = 10_000_000
 def fit(
     logs: Any,
     *,
-    capacity_ah: float,
-    soc0: float | Sequence[float] = 1.0,
+    capacity_ah: float | None = None,
+    soc0: float | Sequence[float] | None = None,
     pairs: int | None = None,
     hysteresis: bool | None = None,
     temperature: bool | None = None,
 ) -> Cell:
-    """Fit a `Cell` to any mix of pulse, slow and drive logs. Each should start at rest.
+    """Fit a `Cell` to any mix of pulse, slow, drive and field logs. They may start anywhere, and have gaps.
+
+    What was taken as full and as empty, and why, goes to the logger 'casmhe' at the level INFO.
 
     Args:
         logs: One log or a list of them, each a `Log`, a file, a DataFrame or a dict of columns.
-        capacity_ah: The charge from full to empty, in ampere-hours.
+        capacity_ah: The charge from full to empty, in ampere-hours. Default None, to find it in logs that have both.
         soc0: The SOC at each log's start, from 0 to 1: one value, or one for each log. In a log with a charge counter
-            `ah`, it is the SOC at which that reads 0. Default 1.0.
+            `ah`, it is the SOC at which that reads 0. Default None, to find each.
         pairs: How many RC pairs, from 1 to 3. Default None, for as many as the data supports.
         hysteresis: Whether to model hysteresis. Default None, for if the data supports it.
         temperature: Whether to model the effect of temperature. Default None, for if any log has one.
@@ -38,7 +41,10 @@ def fit(
 
     logs = [as_log(log) for log in (logs if isinstance(logs, list | tuple) else [logs])]
     parts = {"hysteresis": hysteresis, "temperature": temperature}
-    return fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, **parts).cell
+    fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, **parts)
+    for line in fitted.findings.lines():
+        logging.getLogger("casmhe").info("%s", line)
+    return fitted.cell
 
 
 def simulate(

@@ -1,1 +1,1 @@
-"""Fit a cell to logs whose SOC is known."""
+"""Fit a cell to logs: find the SOC of each row, and then the circuit."""

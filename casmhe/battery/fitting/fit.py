@@ -10,6 +10,7 @@ from casmhe.battery import datasheet
 from casmhe.battery.cell import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.battery.curves import Spline
 from casmhe.battery.fitting import noise
+from casmhe.battery.fitting.findings import LEAST_SOC_SPAN, Findings, find
 from casmhe.battery.fitting.holding_out import ocv_std_v
 from casmhe.battery.fitting.regression import Regression
 from casmhe.battery.fitting.rows import Rows, prepare
@@ -20,7 +21,6 @@ from casmhe.errors import CasmheWarning, InputError, check_count
 from casmhe.graph.expressions import Array
 
 REGRESSION_ROWS = 12_000
-LEAST_SOC_SPAN = 0.05
 GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
 POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
 
@@ -30,6 +30,7 @@ class Fit:
     cell: Cell
     logs: list[Rows]
     voltages_v: list[Array]  # of the fitted model, over each whole log
+    findings: Findings
 
     def errors_v(self) -> list[float]:
         """The RMS error over every row of each log."""
@@ -40,23 +41,20 @@ class Fit:
 def fit_cell(
     logs: Sequence[Log],
     *,
-    capacity_ah: float,
-    soc0: float | Sequence[float],
+    capacity_ah: float | None,
+    soc0: float | Sequence[float] | None,
     pairs: int | None,
     hysteresis: bool | None,
     temperature: bool | None,
 ) -> Fit:
     check_positive(capacity_ah=capacity_ah)
-    starts = np.atleast_1d(np.asarray(soc0, dtype=float))
-    if not logs or len(starts) not in (1, len(logs)) or not np.all((starts >= 0) & (starts <= 1)):
-        raise InputError(f"fit got {len(logs)} logs and soc0 {soc0}; give one soc0 from 0 to 1, or one for each log")
+    starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
-    count = max(REGRESSION_ROWS // len(logs), 1000)
-    prepared = [prepare(log, capacity_ah, z, count) for log, z in zip(logs, np.resize(starts, len(logs)), strict=True)]
+    findings = find(logs, capacity_ah, starts)
+    capacity_ah = findings.capacity_ah
+    prepared = [prepare(placed, max(REGRESSION_ROWS // len(logs), 1000)) for placed in findings.logs]
     low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)
-    if high - low < LEAST_SOC_SPAN:
-        raise InputError(f"the logs cover only {high - low:.1%} of the capacity; add a discharge, or check --capacity")
     measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in prepared if "temperature_c" in rows.log]
     if temperature and not measured:
         raise InputError("no log has a temperature, so its effect cannot be fitted; add one, or drop --temperature")
@@ -77,7 +75,7 @@ def fit_cell(
     covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
     source = "fitted to " + ", ".join(log.name for log in logs)
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
-    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc) for rows in prepared]
+    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in prepared]
     cell = replace(cell, noise=noise.learn(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, shape))
     if cell.noise.slow_v > POOR_V:
         message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
@@ -87,7 +85,14 @@ def fit_cell(
         cell = replace(cell, noise=typical)
         message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
         warnings.warn(message, CasmheWarning, stacklevel=3)
-    return Fit(cell, prepared, [model["voltage_v"] for model in models])
+    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings)
+
+
+def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | None]:
+    starts = np.atleast_1d(np.asarray(1 if soc0 is None else soc0, dtype=float))
+    if not count or len(starts) not in (1, count) or not np.all((starts >= 0) & (starts <= 1)):
+        raise InputError(f"fit got {count} logs and soc0 {soc0}; give one soc0 from 0 to 1, or one for each log")
+    return [None if soc0 is None else float(z) for z in np.resize(starts, count)]
 
 
 def _has_a_charge(rows: Rows) -> bool:

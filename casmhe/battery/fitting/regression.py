@@ -8,19 +8,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy import sparse
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from casmhe.battery import circuit
 from casmhe.battery.curves import Spline
-from casmhe.battery.fitting.rows import Rows, follow
+from casmhe.battery.fitting.bases import CURVE, OCV, WIDTH
+from casmhe.battery.fitting.readings import follow
+from casmhe.battery.fitting.rows import Rows
 from casmhe.battery.hysteresis import play_along
 from casmhe.graph.expressions import Array
 
-OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
-KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])
-WIDTH_KNOTS = np.r_[0, 0.02, 0.05, np.linspace(0.1, 0.9, 9), 0.95, 0.98, 1]
 LEAST_SLOPE_V = 0.005
 TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
 LEAST_V = 0.001
@@ -31,24 +30,6 @@ BEND, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
 WIDTH_STEP = 0.2
 
 
-class Basis:
-    def __init__(self, knots: Array, degree: int) -> None:
-        self.knots, self.degree = knots, degree
-        self._padded = np.pad(knots, degree, mode="edge")
-        self.size = len(knots) + degree - 1
-        self.sites = np.convolve(self._padded[1:-1], np.ones(degree) / degree, "valid")  # where each coefficient acts
-
-    def __call__(self, soc: Array) -> Array:
-        inside = np.clip(soc, self.knots[0], self.knots[-1])
-        return np.asarray(BSpline.design_matrix(inside, self._padded, self.degree).toarray())
-
-    def spline(self, coefficients: Array) -> Spline:
-        curve = BSpline(self._padded, coefficients, self.degree)
-        points = (self.knots, curve(self.knots), curve(self.knots, 1))
-        return Spline(*(tuple(float(f"{x:.8g}") for x in column) for column in points))
-
-
-OCV, CURVE, WIDTH = Basis(OCV_KNOTS, 3), Basis(KNOTS, 2), Basis(WIDTH_KNOTS, 2)
 # The OCV's unknowns are its first value and its slopes, so that "rising" is a bound.
 _FROM_SLOPES = np.tril(np.tile(np.r_[1, np.diff(OCV.sites)], (OCV.size, 1)))
 
@@ -75,7 +56,7 @@ class Regression:
 
     def __init__(self, logs: list[Rows], capacity_ah: float, reference_c: float) -> None:
         self._logs, self._capacity_ah, self._reference_c = logs, capacity_ah, reference_c
-        self._bases = [np.asfortranarray(CURVE(rows.soc)) for rows in logs]
+        self._bases = [CURVE(rows.soc) for rows in logs]
         self.voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
         self.weight = np.concatenate([rows.weight for rows in logs]) / len(logs)
         least_calm = min(np.average(rows.calm, weights=rows.weight) for rows in logs)
@@ -90,6 +71,7 @@ class Regression:
         self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
         # A finite difference changes one value, and so one block of columns.
         self._block = lru_cache(maxsize=24)(self._columns)
+        self._loads = lru_cache(maxsize=8)(self._warmed_loads)
 
     def solve(self, shape: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
         """The curves, the voltage errors, and the weighted residuals with the penalties."""
@@ -149,21 +131,31 @@ class Regression:
     def _columns(self, kind: str, pace: float, activation_k: float) -> Array:
         """The voltage that each coefficient of one curve gives. `pace` is a time constant, or the hysteresis rate."""
         blocks = []
-        for rows, basis in zip(self._logs, self._bases, strict=True):
-            temperature_c = rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c))
-            load = (
-                rows.log["current_a"]
-                / self._capacity_ah
-                * circuit.arrhenius(activation_k, temperature_c, self._reference_c)
-            )
+        for rows, basis, load in zip(self._logs, self._bases, self._loads(activation_k), strict=True):
             if kind == "ocv":
                 blocks.append(circuit.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
             elif kind == "r0":
                 blocks.append(circuit.terminal_v(ohmic_v=basis[rows.kept] * load[rows.kept, None]))
             elif kind == "pair":
-                a, b = circuit.lag(rows.dt_s, pace, load)
-                blocks.append(circuit.terminal_v(pairs_v=follow(a, np.roll(basis, 1, axis=0) * b[:, None])[rows.kept]))
+                blocks.append(circuit.terminal_v(pairs_v=_lagged(rows, basis, load * (rows.flowed_a != 0), pace)))
             else:
                 state = play_along(rows.soc, pace)[rows.kept, None]
                 blocks.append(circuit.terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
         return np.vstack(blocks)
+
+    def _warmed_loads(self, activation_k: float) -> list[Array]:
+        """Each log's C-rate, times the effect of its temperature on a resistance."""
+        temperatures_c = (rows.log.columns.get("temperature_c", np.full(1, self._reference_c)) for rows in self._logs)
+        factors = (circuit.arrhenius(activation_k, each, self._reference_c) for each in temperatures_c)
+        return [
+            rows.log["current_a"] / self._capacity_ah * each for rows, each in zip(self._logs, factors, strict=True)
+        ]
+
+
+def _lagged(rows: Rows, basis: Array, load: Array, tau_s: float) -> Array:
+    """A pair's voltage at the kept rows. The rows in between are summed at once, each faded by its age."""
+    count, edges = rows.kept[-1] + 1, np.r_[0, rows.kept + 1]
+    rise = circuit.lag(rows.dt_s[:count], tau_s, load[:count])[1] * np.exp(-rows.age_s / tau_s)
+    before = np.maximum(np.arange(count) - 1, 0)  # a step takes the resistance at its start
+    sums = sparse.csr_array((rise, before, edges), shape=(len(rows.kept), len(basis))) @ basis
+    return follow(np.exp(-np.add.reduceat(rows.dt_s[:count], edges[:-1]) / tau_s), sums)
