@@ -26,7 +26,7 @@ def blocks(page, language):
 def user_folder(tmp_path, monkeypatch, compiler):
     """The files that the examples expect a user to have."""
     monkeypatch.chdir(tmp_path)
-    write_csv("hppc.csv", casmhe.simulate("panasonic-18650pf").columns)
+    write_csv("hppc.csv", casmhe.simulate("panasonic-18650pf", duration_s=14_300).columns)  # from full to empty
     write_csv("drive.csv", casmhe.simulate("panasonic-18650pf", duration_s=400, seed=1).columns)
 
 

@@ -48,7 +48,8 @@ def offset_c_rate(track: Track) -> float:
         return 0.0
 
     def error(offset: float) -> float:
-        return draw(look_at([replace(track, readings=log.without_offset(offset))])).error
+        """A gain on charge would hide the offset from the voltage, so it is left out."""
+        return draw(look_at([replace(track, readings=log.without_offset(offset), finds_gain=False)])).error
 
     if resting is not None:  # an offset, unless the full charges or the voltage show that the load is real
         doubt = _misfit(track, resting) - _misfit(track, 0.0)
@@ -59,8 +60,10 @@ def offset_c_rate(track: Track) -> float:
         return best
     if len(track.pins) > 1 or not revisits(log):
         return 0.0  # on one way down any offset fits, since it only stretches the curves
-    free = draw(look_at([replace(track, finds_offset=True)]))
-    return float(free.unknowns[-2]) if free.error < CLEARLY * error(0.0) else 0.0
+    free = draw(look_at([replace(track, finds_offset=True, finds_gain=False)]))
+    offset = float(free.unknowns[-2])
+    beyond_gain = (offset * log.counted_h[-1]) ** 2 > PROOF * (GAIN * log.charged[-1]) ** 2
+    return offset if beyond_gain and free.error < CLEARLY * error(0.0) else 0.0
 
 
 def _misfit(track: Track, offset: float) -> float:

@@ -1,4 +1,4 @@
-"""Where a log shows that the cell is full or empty. Margins are shares of the voltage, so they suit any chemistry."""
+"""Where a log shows that the cell is full. Margins are shares of the voltage, so they suit any chemistry."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +14,7 @@ SETTLED_S = 300  # a charge that is shorter is a pulse, and so is a rest
 ENDING_C_RATE = 0.15  # a charge that stops at a higher current leaves the cell short of full
 SAME_C_RATE = 0.025  # charges that stop at currents so near each other end within a point of SOC
 FULL_V = (4.12, 4.5)  # any lithium-ion cell that rests here is full or nearly; the others show a knee at full
-LOW_V = 0.8  # of the highest voltage: every cut-off lies below this
-CUT_OFF_V = 0.025  # a pulse or a slow logger may stop this far from the cut-off
-TOP_KNEE_V, BOTTOM_KNEE_V = 0.02, 0.045  # the least fall over the first or last twentieth of a discharge
+TOP_KNEE_V = 0.02  # the least fall over the first twentieth of a discharge
 
 
 @dataclass(frozen=True)
@@ -88,50 +86,6 @@ def _has_top_knee(depth: Array, voltage_v: Array) -> bool:
     return bool(voltage_v[0] - early_v > max(TOP_KNEE_V * voltage_v[0], 1.5 * abs(early_v - middle_v)))
 
 
-def empty_marks(logs: list[Readings], socs: list[Array]) -> list[list[Mark]]:
-    """For each log, the discharges that end at the cut-off. `socs` need only be right relative to each other."""
-    loaded_v = [np.where(log.c_rate > 0, _without_dropouts(log), np.inf) for log in logs]
-    lowest_v, highest_v = min(v.min() for v in loaded_v), max(log.steady_v.max() for log in logs)
-    span = max(soc.max() for soc in socs) - min(soc.min() for soc in socs)
-    limit_v = min(lowest_v + CUT_OFF_V * highest_v, LOW_V * highest_v)
-    found = [_discharge_ends(*each, limit_v, span) for each in zip(logs, socs, loaded_v, strict=True)]
-    ends_v = np.array([end_v for ends in found for _, end_v, _ in ends])
-    marks: list[list[Mark]] = [[] for _ in logs]
-    for ends, its_marks in zip(found, marks, strict=True):
-        for row, end_v, on_knee in ends:
-            if on_knee:
-                its_marks.append(Mark(row, f"a discharge runs down the knee to {lowest_v:.2f} V"))
-            elif np.sum(np.abs(ends_v - end_v) < SAME_V * end_v) > 1:
-                its_marks.append(Mark(row, f"discharges stop at the same {lowest_v:.2f} V"))
-    return marks
-
-
-def _discharge_ends(
-    log: Readings, soc: Array, loaded_v: Array, limit_v: float, span: float
-) -> list[tuple[int, float, bool]]:
-    """The last row, lowest voltage and knee of each discharge that gets below `limit_v` as it ends."""
-    ends = []
-    tops = np.flatnonzero(soc > soc.min() + 0.3 * np.ptp(soc))
-    low = np.setdiff1d(np.flatnonzero(loaded_v <= limit_v), tops, assume_unique=True)
-    after = np.searchsorted(tops, low)
-    for each in np.unique(after[after > 0]):
-        first, stop = tops[each - 1], tops[each] if each < len(tops) else len(soc)
-        end, touches = first + int(soc[first:stop].argmin()), low[after == each]
-        if soc[touches].min() - soc[end] > 0.02 * span:
-            continue  # a pulse dipped so low, but the discharge went on
-        last = touches[soc[touches].argmin()]
-        earlier_v = _on_reaching(-soc[first:stop], log.unloaded_v[first:stop], -soc[end] - 0.07 * span, 0.02 * span)
-        end_v = log.unloaded_v[touches].min()
-        ends.append((int(last), float(loaded_v[touches].min()), bool(earlier_v - end_v > BOTTOM_KNEE_V * earlier_v)))
-    return ends
-
-
-def _without_dropouts(log: Readings) -> Array:
-    """The cut-off is often a single row. Unlike a faulty reading, it is followed by less load."""
-    eases = np.append(log.c_rate[1:] < 0.9 * log.c_rate[:-1], True)
-    return np.where(eases & (log.voltage_v > 0.8 * log.steady_v), np.fmin(log.voltage_v, log.steady_v), log.steady_v)
-
-
 def _on_reaching(depth: Array, voltage_v: Array, level: float, width: float) -> float:
     """The median voltage while the depth first goes from `level` to `width` beyond it."""
     first, last = np.minimum(np.searchsorted(np.maximum.accumulate(depth), [level, level + width]), len(depth) - 1)
@@ -145,8 +99,9 @@ def _visits(log: Readings, rows: Any) -> list[Any]:
 
 
 def _is_charging(log: Readings) -> Any:
-    """Unlike a pulse of braking, a charge has had no discharge for a while."""
-    return (log.c_rate < 0) & (_since_s(log, log.c_rate > RESTING_C_RATE) >= SETTLED_S)
+    """Unlike a pulse of braking, a charge has lasted, with no discharge for a while."""
+    lasted = log.lagged(log.c_rate, SETTLED_S / 3) < log.c_rate / 2
+    return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RESTING_C_RATE) >= SETTLED_S)
 
 
 def _since_s(log: Readings, happens: Any) -> Array:

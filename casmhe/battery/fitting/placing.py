@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from casmhe.battery.fitting import drift
-from casmhe.battery.fitting.landmarks import Mark, could_be_full, empty_marks, full_marks
+from casmhe.battery.fitting.cut_offs import empty_marks
+from casmhe.battery.fitting.landmarks import Mark, could_be_full, full_marks
 from casmhe.battery.fitting.readings import Readings
 from casmhe.battery.fitting.sketch import Sketch, draw
 from casmhe.battery.fitting.stretches import Track, cuts_at_gaps, look_at

@@ -20,6 +20,7 @@ LIFE_CYCLES, EARLY_CYCLES = 10, 5  # a log with more than the first is cut to th
 CHARGER_S = 600  # over which a charge outweighs the discharge, and braking does not
 HELD_V = 0.001  # of the voltage, from row to row
 TAPER_STEP_S = 5  # over a shorter step, a taper hardly falls
+TAUS_S = (20, 300)  # lags that between them stand for any circuit
 USUAL_DROP = 0.02  # of the voltage, at once under 1C: for a log that has too few steps of current to show it
 
 

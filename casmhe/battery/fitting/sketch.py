@@ -48,12 +48,13 @@ def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf
         place = _share(soc)  # the curves span whatever the looks cover, since the scale may have no zero yet
         design = _design(looks, place)
         knee = KNEE_SOC * np.maximum(slope - 2 * np.median(slope), 0)
-        weight = looks.worth * trust / ((error * looks.roughness) ** 2 + knee**2)
+        roughness = np.hypot(looks.roughness, knee / error)
+        weight = looks.worth * trust / (error * roughness) ** 2
         weighted = weight[:, None] * design
         gram = design.T @ weighted + penalty.T @ penalty
         circuit = np.linalg.solve(gram, weighted.T @ looks.voltage + penalty.T @ target)
         misses = looks.voltage - design @ circuit
-        calm_misses = misses / looks.roughness
+        calm_misses = misses / roughness
         error = max(float(np.sqrt(np.average(calm_misses**2, weights=looks.worth * trust))), LEAST_ERROR)
         trust = 1 / (1 + (calm_misses / (3 * error)) ** 2)
 

@@ -10,16 +10,16 @@ from scipy.linalg import block_diag
 
 from casmhe.battery.cell import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.battery.circuit import arrhenius
-from casmhe.battery.fitting.readings import HELD_V, RESTING_C_RATE, USUAL_DROP, Readings
+from casmhe.battery.fitting.readings import HELD_V, RESTING_C_RATE, TAUS_S, USUAL_DROP, Readings
 from casmhe.battery.hysteresis import play_along
 from casmhe.battery.instruments import CellSensors
 from casmhe.graph.expressions import Array
 
 LOOKS = 1500
-TAUS_S = (20, 300)
 HYSTERESIS_RATE = 25
 LOOK_SOC, LOOK_S = 0.05, 1200  # the rows within so much charge or time share their error, and count as one
 HARD_C_RATES = (1.5, 1.0, 0.3)  # at once and lagged: the loads that double the variance of a look
+UNSEEN_C_RATE = 0.1  # likewise, for a load that the lags have missed
 RESTED_V = 0.005  # of the voltage: by so much a cell at rest may still settle
 MOST_GAPS = 400  # of one log: beyond these, the shortest are taken as rests
 # Standard deviations before any data: of a level, of an offset as a C-rate, and of the count's gain on charge.
@@ -124,6 +124,9 @@ def _sample(track: Track, count: int) -> dict[str, Any]:
     slower = arrhenius(TYPICAL_PAIR_K, temperature_c, 25)
     ohmic = log.c_rate[rows] * arrhenius(TYPICAL_OHMIC_K, temperature_c[rows], 25)
     loads = np.column_stack([ohmic, *(log.lagged(log.c_rate * slower, tau_s)[rows] for tau_s in TAUS_S)])
+    # A stretch that begins under load has pairs that hold what no row shows.
+    first = np.r_[0, track.cuts][stretch[rows]]
+    unseen = log.c_rate[first] * np.exp((log.time_s[first] - log.time_s[rows]) / TAUS_S[-1]) / UNSEEN_C_RATE
     pins = np.array(list(track.pins), dtype=int)
     drifts = OFFSET if track.finds_offset else FIXED, GAIN if track.finds_gain else FIXED
     return {
@@ -134,7 +137,7 @@ def _sample(track: Track, count: int) -> dict[str, Any]:
         "hysteresis": play_along(0.5 - log.drawn, HYSTERESIS_RATE)[rows],
         "cold": np.log(slower[rows]) / 2,
         "worth": worth,
-        "roughness": np.sqrt(1 + np.sum((loads / HARD_C_RATES) ** 2, axis=1)),
+        "roughness": np.sqrt(1 + unseen**2 + np.sum((loads / HARD_C_RATES) ** 2, axis=1)),
         "spread": np.r_[np.full(track.size - 2, LEVEL), drifts],
         "pins": track.moves(pins).toarray(),
         "pinned": np.array(list(track.pins.values())) + log.drawn[pins],
