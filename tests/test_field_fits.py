@@ -71,6 +71,18 @@ def test_a_gap_is_a_rest_unless_it_hides_charge():
     np.testing.assert_allclose(found.soc, soc, atol=0.006)
 
 
+def test_a_full_cell_that_is_emptied_and_filled_unseen_is_followed():
+    cycler = day().charge().unlogged(lambda c: c.drive(0.4).rest()).rest().unlogged(lambda c: c.charge().rest())
+    log, soc = cycler.drive(0.5).log()
+    np.testing.assert_allclose(placed(log).soc, soc, atol=0.01)
+
+
+def test_a_counter_that_stood_still_in_a_gap_does_not_bridge_it():
+    log, soc = day().unlogged(lambda c: c.charge(0.7).rest()).rest().drive(0.2).log()
+    counted_ah = CAPACITY_AH * (1 - soc[0]) + 10 * (np.cumsum(log["current_a"]) - log["current_a"][0]) / 3600
+    np.testing.assert_allclose(placed(changed(log, ah=counted_ah)).soc, soc, atol=0.01)
+
+
 def test_a_log_with_no_landmark_is_placed_by_the_others():
     (first, _), (second, soc) = day().log(), Cycler(0.7).drive(0.4).log()
     np.testing.assert_allclose(find([first, second], CAPACITY_AH, [None, None]).logs[1].soc, soc, atol=0.006)
@@ -152,6 +164,13 @@ def measured(name):
 def test_measured_cycles_give_their_capacity(cell, capacity_ah):
     _, log = measured(f"service/{cell}/first_cycles.csv.gz")
     assert find([log], None, [None]).capacity_ah == pytest.approx(capacity_ah, rel=0.01)
+
+
+def test_a_hard_pulse_at_half_charge_is_no_cut_off():
+    log, _ = measured("data/panasonic_18650pf/hppc_25C.csv")
+    assert find([log], None, [None]).capacity_ah == pytest.approx(log["ah"].max(), abs=0.001)
+    with pytest.raises(casmhe.InputError, match="no log shows an empty cell"):
+        find([log[: int(np.argmax(log["ah"] > 1.45))]], None, [None])
 
 
 def test_measured_windows_from_mid_drive_are_placed_within_a_point():

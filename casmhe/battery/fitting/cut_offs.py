@@ -47,7 +47,7 @@ def _ends(log: Readings, soc: Array, loaded_v: Array, limit_v: float, span: floa
     high, low = np.flatnonzero(is_high), np.flatnonzero((loaded_v <= limit_v) & ~is_high)
     if not low.size:
         return []
-    causes = np.column_stack([soc / span, log.c_rate, *(log.lagged(log.c_rate, tau_s) for tau_s in TAUS_S)])
+    causes = np.column_stack([soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in TAUS_S)])
     after, ends = np.searchsorted(high, low), []
     for each in np.unique(after[after > 0]):
         touches, stop = low[after == each], high[each] if each < len(high) else len(soc)

@@ -96,7 +96,7 @@ def _doubts(placed: Placed, soc0: float | None) -> Iterator[str]:
             start = f"SOC is soc0 - ah / capacity, so it starts at {placed.soc[0]:.2f}"
             yield f"ah starts at {log.drawn_ah[0]:.3g}, and {start}; if ah counts from full, leave --soc0 at 1"
         return
-    rests = np.setdiff1d(np.flatnonzero(log.gaps & (log.flowed_s == 0)), placed.jumps)
+    rests = np.setdiff1d(np.flatnonzero(log.gaps & (log.flowed_a == 0)), placed.jumps)
     change = np.abs(log.c_rate[rests] - log.c_rate[rests - 1])
     busy = rests[np.asarray(is_changed(change, np.abs(log.c_rate[rests])))]
     if busy.size:

@@ -13,7 +13,8 @@ RELAXED_V = 0.008  # by which a full cell may settle below the charger's voltage
 SETTLED_S = 300  # a charge that is shorter is a pulse, and so is a rest
 ENDING_C_RATE = 0.15  # a charge that stops at a higher current leaves the cell short of full
 SAME_C_RATE = 0.025  # charges that stop at currents so near each other end within a point of SOC
-FULL_V = (4.12, 4.5)  # any lithium-ion cell that rests here is full or nearly; the others show a knee at full
+FULL_V = (4.12, 4.5)  # volts. A lithium-ion cell that rests here is full or nearly; others show a knee at full
+LEAST_CHARGE_SOC = 0.05
 TOP_KNEE_V = 0.02  # the least fall over the first twentieth of a discharge
 
 
@@ -29,14 +30,13 @@ def full_marks(logs: list[Readings]) -> list[list[Mark]]:
     top_v = max(rested_v, *(_highest(log.steady_v, _is_charging(log)) for log in logs))
     ends = [_charge_ends(log, top_v) for log in logs]
     least = min((-log.c_rate[m.row] for log, marks in zip(logs, ends, strict=True) for m in marks), default=0)
-    ends = [
-        [m for m in marks if -log.c_rate[m.row] < least + SAME_C_RATE] for log, marks in zip(logs, ends, strict=True)
-    ]
+    most = least + SAME_C_RATE  # a charge that is cut short of the others is not full
+    ends = [[m for m in marks if -log.c_rate[m.row] < most] for log, marks in zip(logs, ends, strict=True)]
     if any(ends):
         full_v = top_v * (1 - RELAXED_V)
     else:
         full_v = max(rested_v * (1 - RELAXED_V), FULL_V[0]) if rested_v < FULL_V[1] else np.inf
-    return [_full_start(log, full_v) + marks for log, marks in zip(logs, ends, strict=True)]
+    return [_full_start(log, full_v, top_v) + marks for log, marks in zip(logs, ends, strict=True)]
 
 
 def could_be_full(log: Readings, row: int) -> bool:
@@ -44,7 +44,7 @@ def could_be_full(log: Readings, row: int) -> bool:
     return bool(FULL_V[0] <= log.voltage_v[row] * (1 + 2.5 * USUAL_DROP * max(log.c_rate[row], 0)) < FULL_V[1])
 
 
-def _full_start(log: Readings, full_v: float) -> list[Mark]:
+def _full_start(log: Readings, full_v: float, top_v: float) -> list[Mark]:
     start_v = log.unloaded_v[0]
     if log.c_rate[0] < -RESTING_C_RATE:
         return []
@@ -52,12 +52,13 @@ def _full_start(log: Readings, full_v: float) -> list[Mark]:
         return [Mark(0, f"the log starts at {start_v:.2f} V without load, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
-    if _has_top_knee(log.drawn[first], log.unloaded_v[first]):
+    if not FULL_V[0] < top_v < FULL_V[1] and _has_top_knee(log.drawn[first], log.unloaded_v[first]):
         return [Mark(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
     return []
 
 
 def _charge_ends(log: Readings, top_v: float) -> list[Mark]:
+    """At the top voltage and a low current: after a taper, or after a slow charge to a voltage that means full."""
     noise_v = np.median(np.abs(np.diff(log.voltage_v)))
     held = np.flatnonzero(_is_charging(log) & (log.steady_v >= top_v * (1 - SAME_V) - min(3 * noise_v, SAME_V * top_v)))
     marks = []
@@ -70,9 +71,8 @@ def _charge_ends(log: Readings, top_v: float) -> list[Mark]:
             continue
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
         backwards = log.drawn[charge][::-1] - log.drawn[end], log.voltage_v[charge][::-1]
-        if log.drawn[charge.start] - log.drawn[end] > 0.05 and (
-            FULL_V[0] < top_v < FULL_V[1] or _has_top_knee(*backwards)
-        ):
+        lasted = log.drawn[charge.start] - log.drawn[end] > LEAST_CHARGE_SOC
+        if lasted and (FULL_V[0] < top_v < FULL_V[1] or _has_top_knee(*backwards)):
             marks.append(Mark(end, f"a slow charge ends at {top_v:.2f} V"))
     return marks
 
@@ -94,13 +94,13 @@ def _on_reaching(depth: Array, voltage_v: Array, level: float, width: float) -> 
 
 def _visits(log: Readings, rows: Any) -> list[Any]:
     """The rows in groups, between which some charge was drawn or the logger was off."""
-    drawn = np.cumsum(np.maximum(log.c_rate - RESTING_C_RATE, 0) * log.flowed_s) / 3600 + np.cumsum(log.gaps)
+    drawn = np.cumsum(np.maximum(log.c_rate - RESTING_C_RATE, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
     return np.split(rows, 1 + np.flatnonzero(np.diff(drawn[rows]) > 0.01)) if rows.size else []
 
 
 def _is_charging(log: Readings) -> Any:
     """Unlike a pulse of braking, a charge has lasted, with no discharge for a while."""
-    lasted = log.lagged(log.c_rate, SETTLED_S / 3) < log.c_rate / 2
+    lasted = log.lagged(SETTLED_S / 3) < log.c_rate / 2
     return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RESTING_C_RATE) >= SETTLED_S)
 
 

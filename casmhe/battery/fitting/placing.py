@@ -9,9 +9,10 @@ import numpy as np
 from casmhe.battery.fitting import drift
 from casmhe.battery.fitting.cut_offs import empty_marks
 from casmhe.battery.fitting.landmarks import Mark, could_be_full, full_marks
+from casmhe.battery.fitting.pauses import may_hide_charge
 from casmhe.battery.fitting.readings import Readings
 from casmhe.battery.fitting.sketch import Sketch, draw
-from casmhe.battery.fitting.stretches import Track, cuts_at_gaps, look_at
+from casmhe.battery.fitting.stretches import Track, look_at
 from casmhe.graph.expressions import Array
 
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
@@ -49,12 +50,14 @@ def place(logs: list[Readings], starts: Sequence[float | None], *, rough: bool =
     fulls = full_marks(logs)
     widest_soc = np.inf if rough else max(WIDEST_SOC, *(_longest_stretch_soc(log) for log in logs))
     placed = _place(logs, starts, fulls, widest_soc)
-    late = [p.start in (CHARGE, VOLTAGE) and p.scale == "full" and abs(p.soc[0] - 1) < NEARLY_FULL_SOC for p in placed]
+    late = [p.start in (CHARGE, VOLTAGE) and abs(p.soc[0] - 1) < NEARLY_FULL_SOC for p in placed]
     if not any(late):
         return placed
     # Once more from the top, so that such a log gives the very cell that it does when told.
     again = _place(logs, [1.0 if is_late else z for z, is_late in zip(starts, late, strict=True)], fulls, widest_soc)
-    return [replace(p, start=FULL) if is_late else p for p, is_late in zip(again, late, strict=True)]
+    scale = placed[0].scale
+    how = [FULL if is_late and scale == "full" else p.start for p, is_late in zip(placed, late, strict=True)]
+    return [replace(p, start=start, scale=scale) for p, start in zip(again, how, strict=True)]
 
 
 def _place(
@@ -107,13 +110,14 @@ def _known(log: Readings, soc0: float | None, full: list[Mark]) -> _Known:
         rows = sorted({0, *rows})
     pins = {} if first is None else {0: first}
 
-    spread = np.ptp(log.drawn[rows]) if rows else 0
-    bridged = log.has_counter and spread < 2 * SOC_SLACK and np.ptp(log.drawn) < 1 + 2 * SOC_SLACK
-    cuts = np.zeros(0, dtype=int) if bridged else cuts_at_gaps(log)
+    disagree = np.ptp(log.drawn[rows]) if rows else 0
+    if log.has_counter and len(rows) > 1 and disagree < COUNTER_SOC:
+        return _Known(Track(log, np.zeros(0, dtype=int), pins or {rows[0]: 1.0}), start, 0.0)
+    cuts = may_hide_charge(log, rows)
+    if log.has_counter and disagree < 2 * SOC_SLACK:  # it bridges the gaps in which it ran
+        cuts = cuts[log.drawn[cuts] == log.drawn[cuts - 1]]
     gain = len(rows) > 1 or (drift.revisits(log) and not log.has_counter)
     track = Track(log, cuts, dict.fromkeys(rows, 1.0), finds_gain=gain)
-    if bridged and len(rows) > 1 and spread < COUNTER_SOC:
-        return _Known(Track(log, cuts, pins or {rows[0]: 1.0}), start, 0.0)
     offset = drift.offset_c_rate(track)
     log = log.without_offset(offset) if offset else log
     # Where the start is known and the count reaches a full charge, that says what SOC this charger stops at.
@@ -127,9 +131,8 @@ def _counts_from_full(log: Readings, full_rows: list[int]) -> bool:
     soc = 1 - log.drawn_ah / log.capacity_ah
     if full_rows:
         return bool(abs(soc[full_rows[0]] - 1) < COUNTER_SOC)
-    return bool(
-        (abs(soc[0] - 1) > COUNTER_SOC or could_be_full(log, 0)) and np.all(np.abs(soc - 0.5) < 0.5 + SOC_SLACK)
-    )
+    possible = bool(np.all(np.abs(soc - 0.5) < 0.5 + SOC_SLACK))
+    return possible and (abs(soc[0] - 1) > COUNTER_SOC or could_be_full(log, 0))
 
 
 def _join(tracks: list[Track], widest_soc: float) -> tuple[list[Track], list[Array]]:

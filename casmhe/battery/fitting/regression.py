@@ -71,7 +71,7 @@ class Regression:
         self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
         # A finite difference changes one value, and so one block of columns.
         self._block = lru_cache(maxsize=24)(self._columns)
-        self._loads = lru_cache(maxsize=8)(self._warmed_loads)
+        self._warmth = lru_cache(maxsize=8)(self._factors)
 
     def solve(self, shape: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
         """The curves, the voltage errors, and the weighted residuals with the penalties."""
@@ -131,25 +131,24 @@ class Regression:
     def _columns(self, kind: str, pace: float, activation_k: float) -> Array:
         """The voltage that each coefficient of one curve gives. `pace` is a time constant, or the hysteresis rate."""
         blocks = []
-        for rows, basis, load in zip(self._logs, self._bases, self._loads(activation_k), strict=True):
+        for rows, basis, warmth in zip(self._logs, self._bases, self._warmth(activation_k), strict=True):
             if kind == "ocv":
                 blocks.append(circuit.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
             elif kind == "r0":
-                blocks.append(circuit.terminal_v(ohmic_v=basis[rows.kept] * load[rows.kept, None]))
+                load = rows.log["current_a"][rows.kept] / self._capacity_ah * warmth[rows.kept]
+                blocks.append(circuit.terminal_v(ohmic_v=basis[rows.kept] * load[:, None]))
             elif kind == "pair":
-                blocks.append(circuit.terminal_v(pairs_v=_lagged(rows, basis, load * (rows.flowed_a != 0), pace)))
+                load = rows.flowed_a / self._capacity_ah * warmth
+                blocks.append(circuit.terminal_v(pairs_v=_lagged(rows, basis, load, pace)))
             else:
                 state = play_along(rows.soc, pace)[rows.kept, None]
                 blocks.append(circuit.terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
         return np.vstack(blocks)
 
-    def _warmed_loads(self, activation_k: float) -> list[Array]:
-        """Each log's C-rate, times the effect of its temperature on a resistance."""
-        temperatures_c = (rows.log.columns.get("temperature_c", np.full(1, self._reference_c)) for rows in self._logs)
-        factors = (circuit.arrhenius(activation_k, each, self._reference_c) for each in temperatures_c)
-        return [
-            rows.log["current_a"] / self._capacity_ah * each for rows, each in zip(self._logs, factors, strict=True)
-        ]
+    def _factors(self, activation_k: float) -> list[Array]:
+        """The effect of each log's temperature on a resistance."""
+        each = (rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c)) for rows in self._logs)
+        return [circuit.arrhenius(activation_k, temperature_c, self._reference_c) for temperature_c in each]
 
 
 def _lagged(rows: Rows, basis: Array, load: Array, tau_s: float) -> Array:

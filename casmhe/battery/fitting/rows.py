@@ -22,7 +22,7 @@ OPENING_S, BUSY_C_RATE = 60, 0.1  # a stretch with such a load so early is taken
 class Rows:
     log: Log  # with every current and temperature filled in
     dt_s: Array
-    flowed_a: Array  # over each step: none in a gap that is taken as a rest
+    flowed_a: Array  # the mean current over each step
     soc: Array
     kept: Any  # indices of the rows that enter the regression
     weight: Array  # of those; they sum to 1, so every log counts the same however fast it was sampled
@@ -43,9 +43,9 @@ def prepare(placed: Placed, count: int) -> Rows:
     time = np.cumsum(settled if settled.any() else seconds)
     kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)
     # The circuit errs with the load that it has borne of late, and the pauses of a fast log never settle fully.
-    sustained = readings.lagged(readings.c_rate, MEMORY_S)[kept]
+    sustained = readings.lagged(MEMORY_S)[kept]
     calm = 1 / (np.clip(np.percentile(load, 99), CALM_C_RATE, 1) ** 2 + sustained**2)
-    return Rows(log, dt_s, log["current_a"] * (readings.flowed_s > 0), placed.soc, kept, copies / count, calm)
+    return Rows(log, dt_s, readings.flowed_a, placed.soc, kept, copies / count, calm)
 
 
 def _unsettled(placed: Placed) -> Any:

@@ -37,7 +37,7 @@ class Sketch:
 
 
 def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf) -> Sketch:
-    """By Gauss-Newton, from `start` or a first guess. The looks span `widest_soc` at most."""
+    """By Gauss-Newton, from `start` or a first guess. The SOC spans `widest_soc` at most, and reaches no higher."""
     x = _first_guess(looks) if start is None else start
     trust, slope, error = np.ones(len(looks.worth)), np.zeros(len(looks.worth)), 0.005
     last, damping = np.zeros_like(x), np.ones_like(x)
@@ -66,9 +66,10 @@ def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf
         shared = effect.T @ weighted
         seen = (effect.T @ effect.multiply(weight[:, None])).toarray() - shared @ np.linalg.solve(gram, shared.T)
         believed, pull = _beliefs(looks, x, schedule[min(count, len(schedule) - 1)])
-        if np.ptp(soc) > widest_soc:
-            widens = (looks.moves[[soc.argmax()]] - looks.moves[[soc.argmin()]]).toarray()[0] / SPAN_SOC
-            believed, pull = believed + np.outer(widens, widens), pull - widens * (np.ptp(soc) - widest_soc) / SPAN_SOC
+        top, bottom = looks.moves[[soc.argmax(), soc.argmin()]].toarray() / SPAN_SOC
+        for raises, extent in ((top - bottom, np.ptp(soc)), (top, soc.max() if looks.pins.size else 0)):
+            if extent > widest_soc:
+                believed, pull = believed + np.outer(raises, raises), pull - raises * (extent - widest_soc) / SPAN_SOC
         step = np.linalg.solve(seen + believed, effect.T @ (weight * misses) + pull)
         damping = np.where(step * last < 0, damping / 2, np.minimum(1.5 * damping, 1))
         last, moved = step, np.abs(looks.moves @ (damping * step)).max()
@@ -103,7 +104,8 @@ def _first_guess(looks: Looks) -> Array:
 def _design(looks: Looks, place: Array) -> Array:
     along = CURVE(place)
     drops = [-along * load[:, None] for load in looks.loads.T]
-    return np.hstack([OCV(place), *drops, WIDTH(place) * looks.hysteresis[:, None], looks.loads * looks.cold[:, None]])
+    hysteresis, cold = WIDTH(place) * looks.hysteresis[:, None], looks.loads * looks.cold[:, None]
+    return np.hstack([OCV(place), *drops, hysteresis, cold])
 
 
 def _circuit_prior(looks: Looks) -> tuple[Array, Array]:

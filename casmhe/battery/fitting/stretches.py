@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 
 from casmhe.battery.cell import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.battery.circuit import arrhenius
-from casmhe.battery.fitting.readings import HELD_V, RESTING_C_RATE, TAUS_S, USUAL_DROP, Readings
+from casmhe.battery.fitting.pauses import may_be_rests
+from casmhe.battery.fitting.readings import TAUS_S, Readings
 from casmhe.battery.hysteresis import play_along
-from casmhe.battery.instruments import CellSensors
 from casmhe.graph.expressions import Array
 
 LOOKS = 1500
@@ -20,8 +20,6 @@ HYSTERESIS_RATE = 25
 LOOK_SOC, LOOK_S = 0.05, 1200  # the rows within so much charge or time share their error, and count as one
 HARD_C_RATES = (1.5, 1.0, 0.3)  # at once and lagged: the loads that double the variance of a look
 UNSEEN_C_RATE = 0.1  # likewise, for a load that the lags have missed
-RESTED_V = 0.005  # of the voltage: by so much a cell at rest may still settle
-MOST_GAPS = 400  # of one log: beyond these, the shortest are taken as rests
 # Standard deviations before any data: of a level, of an offset as a C-rate, and of the count's gain on charge.
 LEVEL, OFFSET, GAIN, FIXED = 10.0, 0.05, 0.02, 1e-7
 
@@ -59,15 +57,6 @@ class Track:
         )
 
 
-def cuts_at_gaps(readings: Readings) -> Any:
-    """A short pause between two rows at rest, with the same voltage, is surely a rest."""
-    rows, voltage_v, load = np.flatnonzero(readings.gaps), readings.voltage_v, np.abs(readings.c_rate)
-    still = np.abs(voltage_v[rows] / voltage_v[rows - 1] - 1) < HELD_V
-    resting = np.maximum(load[rows], load[rows - 1]) < RESTING_C_RATE
-    rows = rows[~(still & resting & (readings.dt_s[rows] < CellSensors.longest_pause_s))]
-    return np.sort(rows[np.argsort(-readings.dt_s[rows], kind="stable")[:MOST_GAPS]])
-
-
 @dataclass(frozen=True, eq=False)
 class Looks:
     """Of several tracks, whose unknowns follow each other."""
@@ -93,23 +82,13 @@ def look_at(tracks: list[Track], *, tied: bool = True) -> Looks:
         name: np.concatenate([part[name] for part in parts]) for name in parts[0] if name not in ("moves", "pins")
     }
     columns["voltage"] = columns["voltage"] / np.median(columns["voltage"])
-    ties = block_diag(*(np.diff(np.eye(track.size)[:-2], axis=0)[_may_be_rests(track)] for track in tracks))
+    ties = block_diag(*(np.diff(np.eye(t.size)[:-2], axis=0)[may_be_rests(t.readings, t.cuts)] for t in tracks))
     return Looks(
         moves=sparse.csr_array(sparse.block_diag([part["moves"] for part in parts])),
         ties=ties if tied else ties[:0],
         pins=block_diag(*(part["pins"] for part in parts)),
         **columns,
     )
-
-
-def _may_be_rests(track: Track) -> Any:
-    """In a rest the voltage recovers from the last load. It does not go on the other way."""
-    log, rows = track.readings, track.cuts
-    change = log.unloaded_v[rows] / log.unloaded_v[rows - 1] - 1
-    recent = np.column_stack([log.lagged(log.c_rate, tau_s)[rows - 1] for tau_s in TAUS_S])
-    margin = RESTED_V + USUAL_DROP * (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
-    may_rise = (recent.max(axis=1) > 0) | (change < margin)
-    return may_rise & (change > 2 * USUAL_DROP * np.minimum(recent.min(axis=1), 0) - margin)
 
 
 def _sample(track: Track, count: int) -> dict[str, Any]:
@@ -123,7 +102,7 @@ def _sample(track: Track, count: int) -> dict[str, Any]:
     temperature_c = log.log.columns.get("temperature_c", np.full(len(log), 25.0))
     slower = arrhenius(TYPICAL_PAIR_K, temperature_c, 25)
     ohmic = log.c_rate[rows] * arrhenius(TYPICAL_OHMIC_K, temperature_c[rows], 25)
-    loads = np.column_stack([ohmic, *(log.lagged(log.c_rate * slower, tau_s)[rows] for tau_s in TAUS_S)])
+    loads = np.column_stack([ohmic, *(log.lagged(tau_s, slower)[rows] for tau_s in TAUS_S)])
     # A stretch that begins under load has pairs that hold what no row shows.
     first = np.r_[0, track.cuts][stretch[rows]]
     unseen = log.c_rate[first] * np.exp((log.time_s[first] - log.time_s[rows]) / TAUS_S[-1]) / UNSEEN_C_RATE
