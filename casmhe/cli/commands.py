@@ -68,7 +68,7 @@ def fit(a: Namespace) -> None:
 
         plot_fit(fitted, a.plot)
     extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
-    taus = ", ".join(f"{pair.tau_s:.3g}" for pair in cell.pairs)
+    taus = ", ".join(f"{float(f'{pair.tau_s:.3g}'):g}" for pair in cell.pairs)
     lines = fitted.findings.lines()
     lines.append("structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)]))
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")

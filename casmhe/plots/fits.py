@@ -28,7 +28,7 @@ def plot_fit(fit: Fit, path: PathLike) -> Figure:
         known.tick_params(labelsize=7)
     resistance.semilogy(100 * soc, 1e3 * cell.r0_ohm(soc), label="$R_0$")
     for i, pair in enumerate(cell.pairs, 1):
-        resistance.semilogy(100 * soc, 1e3 * pair.r_ohm(soc), label=f"$R_{i}$, {pair.tau_s:.3g} s")
+        resistance.semilogy(100 * soc, 1e3 * pair.r_ohm(soc), label=f"$R_{i}$, {float(f'{pair.tau_s:.3g}'):g} s")
     plain_log_ticks(resistance)
     for ax, label in ((ocv, "OCV (V)"), (resistance, rf"m$\Omega$ at {cell.reference_c:.0f} °C")):
         ax.set(xlabel="SOC (%); grey: no data", ylabel=label, xlim=(0, 100))
