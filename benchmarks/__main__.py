@@ -4,7 +4,20 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ["timing", "paper", "peers", "measured", "service", "field", "left_out", "scale", "soak", "fleet", "footprint"]
+SUITES = [
+    "timing",
+    "paper",
+    "peers",
+    "measured",
+    "service",
+    "field",
+    "hindsight",
+    "left_out",
+    "scale",
+    "soak",
+    "fleet",
+    "footprint",
+]
 
 
 def main() -> None:

@@ -13,15 +13,11 @@ import pandas as pd
 
 import casmhe
 from benchmarks.report import Report, Row
-from benchmarks.service import READINGS, Run, figures, fitted
+from benchmarks.service import Run, figures, fitted, readings
 
 WINDOW_S, WINDOWS = 12 * 3600, 12
 LEAST_REST_S = 5 * 3600  # of the log after a window, to score the cell on
 OFFSET_C_RATE = 1 / 60
-
-
-def readings(table: pd.DataFrame) -> casmhe.Log:
-    return casmhe.Log({name: table[name].to_numpy(float) for name in READINGS if name in table})
 
 
 def windows(table: pd.DataFrame, capacity_ah: float, count: int) -> list[Row]:

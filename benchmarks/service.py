@@ -62,10 +62,16 @@ def runs(table: pd.DataFrame, group: str, one_c_a: float) -> Iterator[Run]:
     yield Run("bms", "quarter hour", slow_logger(table, 900, 2))
 
 
+def readings(table: pd.DataFrame) -> casmhe.Log:
+    return casmhe.Log({name: table[name].to_numpy(float) for name in READINGS if name in table})
+
+
 def figures(run: Run, cell: casmhe.Cell, method: str) -> Row:
-    table = run.table
-    log = casmhe.Log({name: table[name].to_numpy(float) for name in READINGS if name in table})
-    result = casmhe.estimate(log, cell, method, soc0=run.soc0)
+    return judged(run, casmhe.estimate(readings(run.table), cell, method, soc0=run.soc0))
+
+
+def judged(run: Run, result: casmhe.Result) -> Row:
+    table, log, cell = run.table, result.log, result.cell
     two_cycles_in = charge_ah(table, np.abs(log["current_a"])) > 4 * cell.capacity_ah
     scored = two_cycles_in if run.way == "second-hand" else log["time_s"] >= log["time_s"][0] + SETTLE_S
     weight = np.diff(log["time_s"], prepend=log["time_s"][0]).clip(max=LONGEST_WEIGHT_S)[scored]

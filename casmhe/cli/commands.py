@@ -151,9 +151,8 @@ def fleet(a: Namespace) -> int:
     failed, weak = table[table.status == "failed"], table[table.weak != ""]
     for row in failed.itertuples():
         say(f"failed: {row.log}: {row.message}")
-    counts = (
-        f"{len(table) - len(failed) - table.skipped.sum()} done, {table.skipped.sum()} skipped, {len(failed)} failed"
-    )
+    done = f"{len(table) - len(failed) - table.skipped.sum()} done{' in hindsight' if a.hindsight else ''}"
+    counts = f"{done}, {table.skipped.sum()} skipped, {len(failed)} failed"
     lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
     _report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
     return int(len(failed) > 0)

@@ -11,6 +11,7 @@ from casmhe.graph.expressions import Array
 from casmhe.graph.layouts import Layout
 from casmhe.graph.records import mapped, sparsity_of
 from casmhe.graph.running import STEP_NAME, Runner
+from casmhe.graph.tracing import kernel
 
 
 class Scan:
@@ -39,15 +40,18 @@ class Scan:
 
 
 class Map:
-    """A `Scan` with no state: `body` is row -> result."""
+    """`body` as scalar code on each row alone. `arguments` are examples of their shapes."""
 
-    def __init__(self, body: Callable[[Any], Any], row: Any, constants: Constants, *, compiled: bool) -> None:
-        self._scan = Scan(lambda unused, each: (unused, body(each)), 0, row, constants, compiled=compiled)
+    def __init__(
+        self, body: Callable[..., Any], arguments: tuple[Any, ...], constants: Constants, *, compiled: bool
+    ) -> None:
+        traced = kernel(body, constants)
+        self._scan = Scan(lambda unused, row: (unused, traced(*row)), 0, arguments, constants, compiled=compiled)
         self.result = self._scan.result
 
-    def run(self, *parts: Array) -> Array:
-        """Each row is those of the `parts`, side by side."""
-        results = np.empty((len(parts[0]), self.result.size))
+    def run(self, *arguments: Array) -> Array:
+        """Each is packed, with a row for each row."""
+        results = np.empty((len(arguments[0]), self.result.size))
         for chunk in self._scan.chunks(len(results)):
-            _, results[chunk] = self._scan.run(np.zeros(1), np.hstack([part[chunk] for part in parts]))
+            _, results[chunk] = self._scan.run(np.zeros(1), np.hstack([each[chunk] for each in arguments]))
         return results
