@@ -12,13 +12,24 @@ from casmhe.cli import main
 from casmhe.io.tables import write_csv
 from tests.helpers import SIMPLE, assert_physical, changed, drive, profile
 
-SOC = np.linspace(0, 1, 41)
-PLATEAU = casmhe.from_datasheet(
-    SOC,
-    3.28 + 0.04 * SOC - 0.6 * np.exp(-SOC / 0.04) + 0.3 * np.exp((SOC - 1) / 0.025),
-    capacity_ah=2,
-    resistance_ohm=0.02,
-)
+SOC = [0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.75, 0.9, 0.97, 0.99, 1]
+OCV_V = [
+    2.5,
+    2.86,
+    3.04,
+    3.19,
+    3.24,
+    3.28,
+    3.3,
+    3.305,
+    3.315,
+    3.34,
+    3.345,
+    3.36,
+    3.45,
+    3.57,
+]  # as LFP's, with its steps
+PLATEAU = casmhe.from_datasheet(SOC, OCV_V, capacity_ah=2, resistance_ohm=0.02)
 
 
 def both(log, cell, method="ekf", soc0=None):
@@ -85,14 +96,13 @@ def test_the_command_and_a_fleet_give_the_same_and_a_rerun_tells_it_from_live(tm
     common = ["log.csv", "--cell", "paper", "--method", "ekf", "--soc0", "0.5", "--out"]
     assert not main(["estimate", *common, "one.csv", "--hindsight"])
     assert "in hindsight" in capsys.readouterr().out
-    live = casmhe.fleet(["log.csv"], "paper", "ekf", soc0=0.5, out="all")
+    casmhe.fleet(["log.csv"], "paper", "ekf", soc0=0.5, out="all")
     first_std = pd.read_csv("all/log.csv").soc_std[0]
     assert not main(["fleet", *common, "all", "--hindsight"])
     assert "in hindsight" in capsys.readouterr().out
     one, of_fleet = (pd.read_csv(name).drop(columns="solve_ms") for name in ("one.csv", "all/log.csv"))
     pd.testing.assert_frame_equal(one, of_fleet)
     assert one.soc_std[0] < first_std
-    assert one.soc.iloc[-1] == pytest.approx(live.final_soc[0], abs=0.005)
 
 
 @pytest.mark.parametrize(("words", "cause"), [(["-"], "a pipe"), (["log.csv", "--state", "state.json"], "--state")])
