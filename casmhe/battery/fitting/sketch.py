@@ -62,11 +62,13 @@ def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf
         ocv = OCV.curve(circuit[: OCV.size])
         below, above = np.clip(place - 0.01, 0, 1), np.clip(place + 0.01, 0, 1)
         slope = np.maximum((ocv(above) - ocv(below)) / (above - below) / max(np.ptp(soc), 1e-6), LEAST_SLOPE)
-        effect = looks.moves.multiply(slope[:, None]).tocsr()
+        ends = looks.moves[[soc.argmax(), soc.argmin()]]
+        stretching = sparse.csr_array(np.column_stack([place, 1 - place])) @ ends  # the curves move with their ends
+        effect = (looks.moves - stretching).multiply(slope[:, None]).tocsr()
         shared = effect.T @ weighted
         seen = (effect.T @ effect.multiply(weight[:, None])).toarray() - shared @ np.linalg.solve(gram, shared.T)
         believed, pull = _beliefs(looks, x, schedule[min(count, len(schedule) - 1)])
-        top, bottom = looks.moves[[soc.argmax(), soc.argmin()]].toarray() / SPAN_SOC
+        top, bottom = ends.toarray() / SPAN_SOC
         for raises, extent in ((top - bottom, np.ptp(soc)), (top, soc.max() if looks.pins.size else 0)):
             if extent > widest_soc:
                 believed, pull = believed + np.outer(raises, raises), pull - raises * (extent - widest_soc) / SPAN_SOC
