@@ -71,6 +71,12 @@ def test_a_gap_is_a_rest_unless_it_hides_charge():
     np.testing.assert_allclose(found.soc, soc, atol=0.006)
 
 
+def test_a_gap_in_the_only_discharge_is_bridged_by_the_slope_on_both_sides():
+    log, _ = Cycler(1.0).rest(300).drive(0.6).unlogged(lambda c: c.drive(0.4)).drive(0).rest().log()
+    with pytest.warns(casmhe.CasmheWarning, match="the capacity is rough"):
+        assert find([log], None, [None]).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.04)
+
+
 def test_a_full_cell_that_is_emptied_and_filled_unseen_is_followed():
     cycler = day().charge().unlogged(lambda c: c.drive(0.4).rest()).rest().unlogged(lambda c: c.charge().rest())
     log, soc = cycler.drive(0.5).log()
@@ -164,6 +170,21 @@ def measured(name):
 def test_measured_cycles_give_their_capacity(cell, capacity_ah):
     _, log = measured(f"service/{cell}/first_cycles.csv.gz")
     assert find([log], None, [None]).capacity_ah == pytest.approx(capacity_ah, rel=0.01)
+
+
+def test_a_measured_discharge_with_ten_minutes_missing_gives_its_capacity():
+    truth, log = measured("data/panasonic_18650pf/hwfet_25C.csv")
+    cut = casmhe.Log({name: np.delete(column, range(3000, 3600)) for name, column in log.columns.items()})
+    assert find([cut], None, [None]).capacity_ah == pytest.approx(truth["ah"].max(), rel=0.02)
+
+
+def test_measured_rests_that_are_logged_only_at_their_ends_hide_no_charge():
+    _, log = measured("service/leaf/hppc_25C.csv.gz")
+    amid_rest = np.convolve(np.abs(log["current_a"]) < 0.01, np.ones(3), "same") == 3
+    thin = casmhe.Log({name: column[~amid_rest] for name, column in log.columns.items()})
+    found = placed(thin, 30.6, 0.016)
+    assert found.readings.gaps.sum() > 5
+    assert not found.jumps.size
 
 
 def test_a_hard_pulse_at_half_charge_is_no_cut_off():

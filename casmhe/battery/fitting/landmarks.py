@@ -49,7 +49,8 @@ def _full_start(log: Readings, full_v: float, top_v: float) -> list[Mark]:
     if log.c_rate[0] < -RESTING_C_RATE:
         return []
     if full_v <= start_v < 1.1 * full_v:
-        return [Mark(0, f"the log starts at {start_v:.2f} V without load, as high as a full cell")]
+        how = "with its load's drop added back" if log.c_rate[0] > RESTING_C_RATE else "without load"
+        return [Mark(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
     if not FULL_V[0] < top_v < FULL_V[1] and _has_top_knee(log.drawn[first], log.unloaded_v[first]):

@@ -19,7 +19,7 @@ from casmhe.graph.expressions import Array
 
 INVERSE = Basis(np.linspace(0, 1, 13), 1)
 PIN_SOC = 0.005  # how well two full charges agree
-JUMP_COST = 9
+JUMP_COST = 16  # four standard deviations, since the looks on a knee are less independent than they count
 # Jumps are free at first and then ever dearer for their size, so that the search does not stick in the first guess.
 JUMP_SOCS = (0.3, 0.3, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.02, 0.015, 0.01)
 MOST_STEPS, LONGEST_STEP_SOC, SETTLED_SOC = 30, 0.1, 5e-4
