@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -92,6 +93,37 @@ def test_late_rows_count_at_their_own_time_however_late():
     result = in_hindsight(linear.model(), came)
     assert_is_the_smoother(result, linear, came.index)
     assert set(result.status) == {"missing_output"}
+
+
+def test_rows_out_of_order_are_put_back_but_a_clock_that_restarts_is_not():
+    model = casmhe.Model(
+        states={"x": casmhe.Variable(0, std=1, drift=0.05)},
+        outputs={"y": 0.1},
+        ode=lambda m: {"x": -0.01 * m.x},
+        measure=lambda m: {"y": m.x},
+    )
+    table = pd.DataFrame({"time_s": np.arange(30.0), "y": np.arange(30) / 50})
+    came = table.loc[[*range(3), *range(5, 25), 3, 4, *range(25, 28), 29, 28]]
+    result = in_hindsight(model, came)
+    assert set(result.status) == {"ok"}
+    np.testing.assert_allclose(result.x, in_hindsight(model, table).x[came.index], atol=1e-12)
+    restarted = in_hindsight(model, pd.concat([table, table[26:]]))
+    assert ["too_late" in status for status in restarted.status[30:]] == [True, True, False, False]
+
+
+def test_a_path_that_chaos_has_lost_gives_way_to_the_live_estimate():
+    model = casmhe.Model(
+        states={"x": casmhe.Variable(0.3, std=0.01, lower=0, upper=1)},
+        outputs={"y": 0.001},
+        step=lambda m: {"x": 3.9 * m.x * (1 - m.x)},
+        measure=lambda m: {"y": m.x},
+    )
+    x = np.array(list(accumulate(range(199), lambda x, _: 3.9 * x * (1 - x), initial=0.305)))
+    table = {"time_s": np.arange(200), "y": x + np.random.default_rng(0).normal(0, 0.001, 200)}
+    with pytest.warns(casmhe.CasmheWarning, match="200 of them keep their live estimate"):
+        result = casmhe.Observer(model, "ekf").run(table, hindsight=True)
+    assert set(result.status) == {"gave_up"}
+    np.testing.assert_allclose(result.x, x, atol=0.01)
 
 
 @pytest.mark.parametrize("seed", [1, 3])

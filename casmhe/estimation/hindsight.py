@@ -13,7 +13,7 @@ from casmhe.estimation.halves import Halves
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.legend import CULPRIT, FAULTS, MILLISECONDS, OUTCOME
 from casmhe.estimation.recording import Recorder, Recording
-from casmhe.estimation.reordering import in_time_order
+from casmhe.estimation.reordering import came_late, in_time_order
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array, Vector, stacked, zeros
 from casmhe.graph.running import Runner
@@ -61,7 +61,7 @@ class Hindsight:
         """With the rows in the order of their times, and where each came from."""
         unmoved, order = runner.twin(), np.arange(len(rows))
         live = self._recorder.run(runner, rows, progress)
-        late = live.of(lambda seen: seen.is_late)[:, 0] > 0
+        late = came_late(live)
         if late.any():
             rows, order = in_time_order(self._step.dynamics, rows, live.of(lambda seen: seen.clock_s)[:, 0], late)
             live = self._recorder.run(unmoved, rows, progress)
@@ -87,10 +87,10 @@ class Hindsight:
         )
 
     def _fill_in(self, results: Array, solution: Smoothed, data: Array) -> None:
-        """A row whose estimate in hindsight is unphysical keeps its live one."""
+        """A row with no usable estimate in hindsight keeps its live one."""
         columns = self._report.run(solution.x, solution.variance, data)
         finite = np.isfinite(columns).all(axis=1)
-        usable = finite & solution.within_limits
+        usable = finite & solution.usable
         results[usable, : len(self._columns)] = columns[usable]
         sound = usable & solution.settled
         judged = ~sound | (results[:, OUTCOME] != Outcome.INFEASIBLE)

@@ -28,7 +28,8 @@ class Seen:
     seed: PerVariable  # where to start the search in hindsight
     faults: Scalar
     clock_s: Scalar
-    is_late: Flag  # and no sign of a clock that restarts
+    is_behind: Flag
+    may_restart: Flag  # the clock runs on from the past, but has not yet for long
 
 
 @record
@@ -86,5 +87,6 @@ class Recorder:
             seed=ca.densify(self._step.system.first_guess.explaining(after.belief.mean, evidence.u, y)),
             faults=screened.faults,
             clock_s=clock.time_s,
-            is_late=all_of(dynamics.time_input is not None, row.time_s < clock.time_s, clock.rows_in_past == 0),
+            is_behind=all_of(dynamics.time_input is not None, row.time_s < clock.time_s),
+            may_restart=clock.rows_in_past > 0,
         )

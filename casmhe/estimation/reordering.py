@@ -3,8 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from casmhe.estimation.recording import Recording
 from casmhe.graph.expressions import Array
 from casmhe.mhe.system import Dynamics
+from casmhe.screening.faults import Fault
+
+
+def came_late(live: Recording) -> NDArray[np.bool_]:
+    """Marks the rows from the past, but for the first ones of a clock that goes on to restart."""
+    behind, may_restart, faults = live.of(lambda seen: (seen.is_behind, seen.may_restart, seen.faults)).astype(int).T
+    decided = np.flatnonzero(may_restart == 0)
+    restarts = np.append(faults[decided] & Fault.CLOCK_RESTART.value, 0)
+    next_decided = np.searchsorted(decided, np.arange(len(behind)))
+    return np.asarray((behind > 0) & (restarts[next_decided] == 0))
 
 
 def in_time_order(

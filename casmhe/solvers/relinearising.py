@@ -5,7 +5,7 @@ the path settles, until they hold.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ HOLDS = 1e-7  # of a limit's own unit
 STIFFENING, MOST_STIFFNESS = 10, 1e7
 STIFFENING_GAIN = 0.05  # of the cost: after a full step that gains less, the same limits mostly stay active
 USUAL_STEPS, MOST_STEPS = 10, 100
+LOST = 25  # times the misfit of the guess or of plain noise: a local optimum that explains nothing, as under chaos
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Smoothed:
 
     x: Array
     variance: Array  # which no limit narrows
-    within_limits: NDArray[np.bool_]
+    usable: NDArray[np.bool_]  # within the limits, on a path that is not lost
     settled: bool
 
 
@@ -48,21 +49,25 @@ def smoothed(passes: Passes, course: Course, guess: Array, progress: Callable[[i
     """The `guess` need not obey the model. It has no cost, so the first step is always taken."""
     none = np.zeros(len(guess))
     path = Path(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
-    refused, stiffness, settled = None, 1.0, False
+    refused, stiffness, settled, guess_misfit = None, 1.0, False, 0.0
     for count in range(1, MOST_STEPS + 1):
         tolerance, was_blocked = FINE if count <= USUAL_STEPS else COARSE, refused is not None
-        path, refused, share, gain = _stepped(Plans(passes, course, path, refused or path, stiffness), path)
+        plans = Plans(passes, course, path, refused or path, stiffness)
+        guess_misfit = plans.cost if count == 1 else guess_misfit
+        path, refused, share, gain = _stepped(plans, path)
+        del plans  # before the next are made, since they are large
         progress(len(guess))
         if not np.isfinite(path.cost):
-            return Smoothed(x=np.nan * guess, variance=np.nan * guess, within_limits=none > 0, settled=False)
+            return Smoothed(x=np.nan * guess, variance=np.nan * guess, usable=none > 0, settled=False)
         settled = gain < LEAST_GAIN + tolerance.gain * path.cost and (share > SHORT or was_blocked)
         holds = path.breach.max() <= HOLDS and path.overshoot.max() <= tolerance.overshoot
         if settled and (holds or stiffness == MOST_STIFFNESS):
             break
         if not holds and (settled or (share == 1 and gain < STIFFENING_GAIN * path.cost)):
             stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
-    variance = Plans(passes, course, path, path, stiffness=0).variance()
-    return Smoothed(x=path.x, variance=variance, within_limits=path.breach <= HOLDS, settled=settled)
+    plans = Plans(passes, course, replace(path, noise=0 * guess), path, stiffness=0)
+    is_lost = plans.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
+    return Smoothed(x=path.x, variance=plans.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
 
 
 def _stepped(plans: Plans, path: Path) -> tuple[Path, Path | None, float, float]:
