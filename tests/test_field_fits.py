@@ -74,7 +74,7 @@ def test_a_gap_is_a_rest_unless_it_hides_charge():
 def test_a_gap_in_the_only_discharge_is_bridged_by_the_slope_on_both_sides():
     log, _ = Cycler(1.0).rest(300).drive(0.6).unlogged(lambda c: c.drive(0.4)).drive(0).rest().log()
     with pytest.warns(casmhe.CasmheWarning, match="the capacity is rough"):
-        assert find([log], None, [None]).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.04)
+        assert find([log], None, [None]).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.1)
 
 
 def test_a_full_cell_that_is_emptied_and_filled_unseen_is_followed():

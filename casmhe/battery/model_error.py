@@ -39,10 +39,11 @@ class ModelError:
         return priors.lasting**2 * ca.sumsqr(causes_v)
 
     def relaxation_variance(self, x: PerVariable, u: PerInput) -> Scalar:
-        priors = self._priors
+        priors, pairs_v = self._priors, sum(self._dynamics.state(x).pair_v)
         causes_v = ca.vertcat(
             priors.slow_share * self._noise.slow_v,
-            priors.pairs_share * sum(self._dynamics.state(x).pair_v),
+            priors.pairs_share * pairs_v,
+            priors.charging_share * ca.fmin(pairs_v, 0),
             priors.rebound_share * self._rebound_v(x, u),
         )
         return priors.lasting**2 * ca.sumsqr(causes_v)

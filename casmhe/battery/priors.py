@@ -36,6 +36,7 @@ class Priors:
     # The error of the relaxation.
     slow_share: Scalar = 0.9  # of the cell's slow_v
     pairs_share: Scalar = 0.08  # of the voltage across the pairs
+    charging_share: Scalar = 0.5  # more of it in a charge, for which resistances from discharges hold poorly
     rebound_share: Scalar = 1.0  # of the way back up the knee
     # Both fade with charge, and the second also with time.
     lasting: Scalar = 1.0  # scales both
