@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import SHARED
 
 import casmhe
 from casmhe.cli import main
@@ -109,3 +110,14 @@ def test_the_command_and_a_fleet_give_the_same_and_a_rerun_tells_it_from_live(tm
 def test_it_is_refused_without_the_whole_log(words, cause, capsys):
     assert main(["estimate", *words, "--cell", "paper", "--hindsight", "--out", "-"]) == 2
     assert f"cannot go with {cause}" in capsys.readouterr().err
+
+
+def test_the_misfit_of_measured_charges_does_not_bend_the_discharges_between_them():
+    path = SHARED / "service/panasonic/days_cold.csv.gz"
+    if not path.exists():
+        pytest.skip("the long logs are not in ../shared/service; set CASMHE_SHARED")
+    table = pd.read_csv(path)[:13_000]
+    result = casmhe.estimate(
+        table.drop(columns=["ah", "true_soc"], errors="ignore"), "panasonic-18650pf", hindsight=True
+    )
+    assert np.mean(np.abs(result.soc - table.true_soc) < 2 * result.soc_std) > 0.9

@@ -25,7 +25,7 @@ class Priors:
     # Drift per root cycle. It follows charge, not time, so nothing winds up in a rest.
     resistance_drift: Scalar = 0.03
     capacity_drift: Scalar = 0.005
-    aged_drift: Scalar = 0.03  # more of that, per share of the capacity that is lost
+    aged_drift: Scalar = 0.08  # more of that, per share of the capacity that is lost
     soc_drift: Scalar = 0.003
     # The error of the OCV, beside the cell's own ocv_std_v.
     ocv_v: Scalar = 0.002
