@@ -24,7 +24,7 @@ from casmhe.battery import priors
 CHOSEN = [
     *("ohmic", "slow", "chill", "capacity", "offset", "resistance_drift", "capacity_drift", "aged_drift", "soc_drift"),
     *("ocv_v", "ocv_shift", "aged_shift", "slow_share", "pairs_share", "error_cycles", "error_s"),
-    *("correlation_s", "repeating_slow_share", "overpotential_share", "charging_share"),
+    *("correlation_s", "repeating_slow_share", "overpotential_share"),
 ]
 FACTORS = (1 / 2, 2)
 CHANGE_COUNTS = (2, 5, 10)  # that are tried together

@@ -107,6 +107,12 @@ def test_a_log_that_starts_full_gives_the_same_cell_as_when_told(ocv_v):
     assert casmhe.fit(log, capacity_ah=2, **SMALL) == casmhe.fit(log, capacity_ah=2, soc0=1, **SMALL)
 
 
+def test_only_a_cell_whose_logs_had_no_charge_doubts_one():
+    cycler = Cycler(1.0).rest(300).drive(0.2).rest()
+    assert casmhe.fit(cycler.log()[0], capacity_ah=2, **SMALL).noise.charging_share == 0.5
+    assert casmhe.fit(cycler.charge().log()[0], capacity_ah=2, **SMALL).noise.charging_share == 0
+
+
 def test_a_given_start_outranks_a_full_charge():
     log, soc = day().log()
     np.testing.assert_allclose(placed(log, soc0=soc[0] - 0.08).soc, soc - 0.08, atol=0.004)

@@ -117,7 +117,7 @@ def test_the_misfit_of_measured_charges_does_not_bend_the_discharges_between_the
     if not path.exists():
         pytest.skip("the long logs are not in ../shared/service; set CASMHE_SHARED")
     table = pd.read_csv(path)[:13_000]
-    result = casmhe.estimate(
-        table.drop(columns=["ah", "true_soc"], errors="ignore"), "panasonic-18650pf", hindsight=True
-    )
+    cell = casmhe.load_cell("panasonic-18650pf")
+    cell = replace(cell, noise=replace(cell.noise, charging_share=0.5))
+    result = casmhe.estimate(table.drop(columns=["ah", "true_soc"], errors="ignore"), cell, hindsight=True)
     assert np.mean(np.abs(result.soc - table.true_soc) < 2 * result.soc_std) > 0.9

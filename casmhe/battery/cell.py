@@ -52,6 +52,7 @@ class Noise:
     step_share: float = 0.0  # from row to row, as a share of the change in that drop
     slow_v: float = 0.0  # error that lasts
     resistance_share: float = 0.0  # of the resistances themselves, where no step of current showed them
+    charging_share: float = 0.0  # of the pairs' voltage in a charge, where no log had one
 
     def __post_init__(self) -> None:
         check_positive(voltage_v=self.voltage_v)
@@ -72,8 +73,8 @@ class Cell:
         r0_ohm: The curve of the ohmic resistance at `reference_c`, in ohms.
         pairs: One to three RC pairs, fastest first. Each has the curve `r_ohm`, either `tau_s` or the curve `c_f`, and
             an `activation_k`.
-        noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share`, `slow_v` and
-            `resistance_share`.
+        noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share`, `slow_v`,
+            `resistance_share` and `charging_share`.
         ocv_std_v: The curve of how well the OCV is known, as a standard deviation in volts. Default None, for the
             noise's `slow_v` at every SOC.
         hysteresis: Its curve `half_width_v`, its `rate` per unit of SOC, and its `law`, 'lag' or 'play'. Default None.

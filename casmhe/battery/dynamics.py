@@ -31,6 +31,7 @@ class NoiseLevels:
     step_share: Scalar
     slow_v: Scalar
     resistance_share: Scalar
+    charging_share: Scalar
 
 
 class CellDynamics(Dynamics):

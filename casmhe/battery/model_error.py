@@ -43,7 +43,7 @@ class ModelError:
         causes_v = ca.vertcat(
             priors.slow_share * self._noise.slow_v,
             priors.pairs_share * pairs_v,
-            priors.charging_share * ca.fmin(pairs_v, 0),
+            self._noise.charging_share * ca.fmin(pairs_v, 0),
             priors.rebound_share * self._rebound_v(x, u),
         )
         return priors.lasting**2 * ca.sumsqr(causes_v)

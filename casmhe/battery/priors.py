@@ -25,7 +25,7 @@ class Priors:
     # Drift per root cycle. It follows charge, not time, so nothing winds up in a rest.
     resistance_drift: Scalar = 0.03
     capacity_drift: Scalar = 0.005
-    aged_drift: Scalar = 0.08  # more of that, per share of the capacity that is lost
+    aged_drift: Scalar = 0.03  # more of that, per share of the capacity that is lost
     soc_drift: Scalar = 0.003
     # The error of the OCV, beside the cell's own ocv_std_v.
     ocv_v: Scalar = 0.002
@@ -36,7 +36,6 @@ class Priors:
     # The error of the relaxation.
     slow_share: Scalar = 0.9  # of the cell's slow_v
     pairs_share: Scalar = 0.08  # of the voltage across the pairs
-    charging_share: Scalar = 0.5  # more of it in a charge, for which resistances from discharges hold poorly
     rebound_share: Scalar = 1.0  # of the way back up the knee
     # Both fade with charge, and the second also with time.
     lasting: Scalar = 1.0  # scales both

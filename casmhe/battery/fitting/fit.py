@@ -22,6 +22,7 @@ from casmhe.graph.expressions import Array
 
 REGRESSION_ROWS = 12_000
 GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
+UNSEEN_CHARGE_SHARE = 0.5  # resistances that are fitted to discharges miss a long charge by so much
 POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
 
 
@@ -64,7 +65,8 @@ def fit_cell(
     if guessed and pairs is None:
         pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
 
-    if hysteresis is None and not any(_has_a_charge(rows) for rows in prepared):
+    charged = any(_has_a_charge(rows) for rows in prepared)
+    if hysteresis is None and not charged:
         hysteresis = False  # it could only stand in for errors of the OCV
 
     regression = Regression(prepared, capacity_ah, reference_c)
@@ -85,6 +87,8 @@ def fit_cell(
         cell = replace(cell, noise=typical)
         message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
         warnings.warn(message, CasmheWarning, stacklevel=3)
+    if not charged:
+        cell = replace(cell, noise=replace(cell.noise, charging_share=UNSEEN_CHARGE_SHARE))
     return Fit(cell, prepared, [model["voltage_v"] for model in models], findings)
 
 
