@@ -37,7 +37,7 @@ def accuracy(run: Run, cell: casmhe.Cell) -> Row:
 
 
 def run(report: Report) -> None:
-    sizes = (1000,) if report.quick else (10**4, 10**5, 10**6)
+    sizes = (10**4,) if report.quick else (10**4, 10**5, 10**6)
     report.table("Time", [*(speed("robust", rows) for rows in sizes), speed("ekf", sizes[0])])
     if not report.service:
         return report.skip("Cells in service", "name a folder with --service")
