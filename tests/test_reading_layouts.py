@@ -279,7 +279,8 @@ def test_channels_are_taken_apart_only_where_they_alternate():
 
 
 def piped(name):
-    return np.array(list(stream_rows(io.BytesIO((LOGS / name).read_bytes()), Hints(), lambda date_s: date_s)))
+    rows = stream_rows(io.BytesIO((LOGS / name).read_bytes()), Hints(), lambda date_s: date_s)
+    return np.array([row[:4] for row in rows])
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None)
         try:
             for row in stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s):
                 stop.waiting = False
-                now = in_order(estimator.step(*row).to_dict())
+                now = in_order(estimator.step(*row[:4]).to_dict())
                 if not statuses:
                     write_header(file, now)
                 write_row(file, now)

@@ -26,6 +26,8 @@ def read_log(
 ) -> Log:
     """Read a cycler's file or a table as a `Log`, whose `notes` say how it was understood.
 
+    A pack's cell voltages are kept as `cell1_v`, `cell2_v`, ... If it has no other, `voltage_v` is their sum.
+
     The keywords are for what cannot be told from the file. With None, their default, the reader works it out.
 
     Args:

@@ -9,8 +9,10 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import makers, names, probes, sign, table, text, timing
-from casmhe.io.reading.assembling import warn_of_time
+from casmhe.io.reading import cell_voltages, makers, names, probes, sign, table, text, timing
+from casmhe.io.reading.assembling import take_series, warn_of_time
+from casmhe.io.reading.counting import Series
+from casmhe.io.reading.families import Clarity
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.remarks import Remarks
@@ -24,8 +26,11 @@ JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the cu
 
 def stream_rows(
     pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]
-) -> Iterator[tuple[float, float, float, float]]:
-    """Time, current, voltage and temperature of each line as it arrives. Nothing is inferred from later rows."""
+) -> Iterator[tuple[float, float, float, float, Array | None]]:
+    """Time, current, voltage, temperature and the cells' voltages (or None) of each line as it arrives.
+
+    Nothing is inferred from later rows, so the first one settles how many cells there are.
+    """
     remarks = Remarks(at_once=True)
     piped = _table(pipe, hints, remarks)
     parser = Parser(piped, hints, remarks)
@@ -34,6 +39,7 @@ def stream_rows(
     if not factor:
         raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
     stamps: Stamps | None = None
+    series: Series | None = None
     early: list[tuple[Block, dict[str, Array]]] = []
     live = {name for name, column in parser.probes.items() if probes.is_clean(column, parser.maker)}
     for cells in piped.blocks(survey.wanted(), 1):
@@ -42,6 +48,12 @@ def stream_rows(
         row = parser.parse(*cells, stamps)
         if not len(row["line"]):
             continue
+        if not early:
+            series = _first_series(parser, row, hints, remarks)
+            if not series and parser.counts_on_cells:
+                parser = Parser(piped, hints, remarks, with_cells=False)
+                survey, row = Survey(piped, hints, parser), parser.parse(*cells, stamps)
+        cells_v = _cells_of(series, parser, row, remarks) if series else None
         (first, second, _), current_a = row["time"][0].tolist(), float(row["current"][0])
         if first != second:
             raise InputError(f"line {row['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
@@ -59,9 +71,33 @@ def stream_rows(
             abs(current_a) if discharging else factor * current_a,
             float(row["voltage"][0]),
             float(row[probe][0]) if probe else np.nan,
+            cells_v,
         )
     if stamps and 0 < len(early) < JUDGED_ROWS:
         _judge(early, stamps, survey, parser.maker, hints, remarks)
+
+
+def _first_series(parser: Parser, row: dict[str, Array], hints: Hints, remarks: Remarks) -> Series | None:
+    """From here on, the parser reads only this family."""
+    series = take_series(parser, dict(row), hints, is_first_row=True)
+    for name, meter in parser.meters.items():
+        if not series and meter.family.clarity < Clarity.VAGUE and not (row[name] > 0).any():
+            remarks.warn(f"the first row has no reading in {meter.family}, so the cells are not counted, and not read")
+    parser.meters = {name: meter for name, meter in parser.meters.items() if series and meter is series.meter}
+    return series
+
+
+def _cells_of(series: Series, parser: Parser, row: dict[str, Array], remarks: Remarks) -> Array | None:
+    """Their sum becomes the row's voltage, if no column has that."""
+    (name,) = parser.meters
+    slots_v = cell_voltages.readings(series.meter.scaled(row.pop(name)))
+    cells_v = slots_v[:, series.slots]
+    if series.unused and np.isfinite(slots_v[0, list(series.unused)]).any():
+        label = next(label for slot, label in series.unused.items() if np.isfinite(slots_v[0, slot]))
+        remarks.warn(f"column {label!r} has readings, but is left out, since it looked unused in the first row")
+    if "voltage" not in parser.columns:
+        row["voltage"] = cell_voltages.total(cells_v)
+    return cells_v[0] if len(series.slots) > 1 else None
 
 
 def _table(pipe: IO[bytes], hints: Hints, remarks: Remarks) -> Table:
@@ -87,7 +123,7 @@ def _judge(
 ) -> None:
     """Warn where a file with these rows would have been read otherwise. The rows answered cannot be taken back."""
     blocks, rows = zip(*early, strict=True)
-    block = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+    block = {name: np.concatenate([row[name] for row in rows]) for name in rows[-1]}
     block["time"] = block["time"][:, 0]
     cells = {index: [found[index][0] for _, found in blocks] for index in blocks[0][1]}
     try:

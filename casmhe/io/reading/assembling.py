@@ -1,5 +1,6 @@
 """From a whole table to a log: each reading is held against the data, and stated."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from casmhe.battery.log import Log, clock_restarts
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, makers, names, probes, sign, timing
+from casmhe.io.reading import cell_voltages, counting, families, labels, makers, names, probes, sign, timing
+from casmhe.io.reading.cell_voltages import Voltmeter
+from casmhe.io.reading.counting import Series
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import Column
 from casmhe.io.reading.parser import Parser
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.remarks import Remarks, listed
 from casmhe.io.reading.stamps import Stamps, clock_changes, is_newest_first, one_clock
 from casmhe.io.reading.surveying import Survey
 from casmhe.io.reading.table import BLOCK_ROWS, Table
@@ -21,15 +24,26 @@ _NO_ROWS = "it has no rows with a readable time; check the file, or give --time-
 
 
 def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
-    parser, stamps, block = _parse_with_best_clock(table, hints, remarks)
+    parser, stamps, block, said = _parse_with_best_clock(table, hints, with_cells=True)
+    meters, series = parser.meters.values(), take_series(parser, block, hints)
+    if not series and parser.counts_on_cells:
+        parser, stamps, block, said = _parse_with_best_clock(table, hints, with_cells=False)
+    remarks.notes += said.notes
+    for warning in said.doubts:
+        remarks.warn(warning)
+    _check_numbers(parser, block, series)
     warn_of_time(stamps, block, remarks)
     remarks.notes.append(f"time_s: {stamps.describe()}")
     used: dict[str, Column] = {quantity: parser.as_read(column) for quantity, column in parser.columns.items()}
     live_probe, dead_probes = _keep_temperature(parser, block, remarks)
     if live_probe:
         used["temperature"] = live_probe
-    is_settled = "voltage" in hints.units or parser.maker is makers.CLEAN
-    if not is_settled and probes.is_in_millivolts(block["voltage"], used["voltage"].unit):
+    summed = series if np.isnan(block["voltage"]).all() else None
+    if summed:
+        used.pop("voltage", None)
+        # Without the cells that never read, so that there is a voltage to tell the current's sign.
+        block["voltage"] = cell_voltages.total(summed.cells_v[:, np.isfinite(summed.cells_v).any(axis=0)])
+    elif _is_in_millivolts(parser, block, hints):
         remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
         block["voltage"], used["voltage"] = block["voltage"] / 1000, replace(used["voltage"], unit="mv")
     if not used["current"].unit and (doubt := probes.doubt_of_amperes(block["current"], block["voltage"])):
@@ -39,17 +53,31 @@ def assemble(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
     factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
     block["current"] = block["current"] * factor + 0.0
     _keep_counter(block, factor, parser.maker)
+    if summed:
+        block["voltage"] = _sum_of(summed, remarks)
 
     for quantity in (quantity for quantity in block if quantity in parser.flaws):
         remarks.warn(parser.flaws[quantity])
     remarks.notes += [_describe(q, used[q]) for q in names.CLEAN if q in used and q in block]
+    cells = _cell_columns(series, meters, remarks)
     probes.list_unused(table, [stamps.column, *used.values(), *dead_probes], remarks)
     origin_s = float(block["time"][0]) if stamps.is_dated else None
     if origin_s is not None:
         block["time"] = np.round(block["time"] - origin_s, 6)
     clean = {clean: block[quantity] for quantity, clean in names.CLEAN.items() if quantity in block}
     truth = {label: column for label, column in block.items() if names.is_truth(label)}
-    return Log(clean | truth, name, (f"format: {parser.maker.name}", *remarks.notes, f"sign: {reason}"), origin_s)
+    notes = (f"format: {parser.maker.name}", *remarks.notes, f"sign: {reason}")
+    return Log(clean | cells | truth, name, notes, origin_s)
+
+
+def take_series(parser: Parser, block: dict[str, Array], hints: Hints, *, is_first_row: bool = False) -> Series | None:
+    """Take the families out of the block, and give the one that is the pack's cells."""
+    if not parser.meters:
+        return None
+    voltage = parser.columns.get("voltage")
+    pack_v = block["voltage"] / (1000 if voltage and _is_in_millivolts(parser, block, hints) else 1)
+    pack = counting.Pack(pack_v, voltage.label if voltage else None, parser.columns["current"].label, is_first_row)
+    return counting.best_series({meter: block.pop(name) for name, meter in parser.meters.items()}, pack)
 
 
 def warn_of_time(stamps: Stamps, block: dict[str, Array], remarks: Remarks) -> None:
@@ -70,14 +98,16 @@ def warn_of_time(stamps: Stamps, block: dict[str, Array], remarks: Remarks) -> N
         remarks.warn(f"the clock restarts at line {lines[restarts[0]]}; estimate joins the parts, fit refuses them")
 
 
-def _parse_with_best_clock(table: Table, hints: Hints, remarks: Remarks) -> tuple[Parser, Stamps, dict[str, Array]]:
+def _parse_with_best_clock(
+    table: Table, hints: Hints, *, with_cells: bool
+) -> tuple[Parser, Stamps, dict[str, Array], Remarks]:
     """A column may keep good time through the first rows and restart later, so the next best is then tried."""
-    survey = Survey(table, hints, Parser(table, hints, remarks))
+    survey = Survey(table, hints, Parser(table, hints, Remarks(), with_cells=with_cells))
     if not (first_rows := next(table.blocks(survey.wanted(), SURVEYED_ROWS), None)):
         raise InputError(_NO_ROWS)
     attempts = []
     for stamps in survey.clocks(*first_rows):
-        parser = Parser(table, hints, said := Remarks())
+        parser = Parser(table, hints, said := Remarks(), with_cells=with_cells)
         try:
             attempts.append((parser, stamps, _parse(table, parser, stamps, said), said))
         except InputError:
@@ -87,11 +117,7 @@ def _parse_with_best_clock(table: Table, hints: Hints, remarks: Remarks) -> tupl
         if not timing.is_broken(stamps, attempts[-1][2]["time"]):
             del attempts[:-1]
             break
-    parser, stamps, block, said = attempts[0]
-    remarks.notes += said.notes
-    for doubt in said.doubts:
-        remarks.warn(doubt)
-    return parser, stamps, block
+    return attempts[0]
 
 
 def _parse(table: Table, parser: Parser, stamps: Stamps, remarks: Remarks) -> dict[str, Array]:
@@ -99,9 +125,6 @@ def _parse(table: Table, parser: Parser, stamps: Stamps, remarks: Remarks) -> di
     block = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     if not len(block["line"]):
         raise InputError(_NO_ROWS)
-    for quantity in ("current", "voltage"):
-        if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
-            raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
     block["time"], order = one_clock(block["time"], stamps.kind)
     if order:
         remarks.notes.append(f"dates: {order}")
@@ -109,6 +132,35 @@ def _parse(table: Table, parser: Parser, stamps: Stamps, remarks: Remarks) -> di
         remarks.warn("its rows run from the newest to the oldest; reading them in reverse")
         block = {name: column[::-1].copy() for name, column in block.items()}
     return block
+
+
+def _check_numbers(parser: Parser, block: dict[str, Array], series: Series | None) -> None:
+    for quantity in ("current",) if series else ("current", "voltage"):
+        if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
+            raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
+
+
+def _is_in_millivolts(parser: Parser, block: dict[str, Array], hints: Hints) -> bool:
+    is_settled = "voltage" in hints.units or parser.maker is makers.CLEAN
+    return not is_settled and probes.is_in_millivolts(block["voltage"], parser.as_read(parser.columns["voltage"]).unit)
+
+
+def _sum_of(series: Series, remarks: Remarks) -> Array:
+    remarks.notes.append("voltage_v: the sum of the cells, since the log has no voltage of the pack")
+    total_v = cell_voltages.total(series.cells_v)
+    if np.isnan(total_v).all():
+        remarks.warn("no row has every cell's voltage, so their sum is missing throughout; give --voltage-column")
+    return total_v
+
+
+def _cell_columns(series: Series | None, meters: Iterable[Voltmeter], remarks: Remarks) -> dict[str, Array]:
+    cells = {}
+    if series and len(series.slots) > 1:
+        remarks.notes += series.notes()
+        cells = {families.clean_name(number): column.copy() for number, column in enumerate(series.cells_v.T, 1)}
+    if others := [str(meter.family) for meter in meters if not (series and cells and meter is series.meter)]:
+        remarks.notes.append(f"not taken for the cells' voltages: {listed(others)}")
+    return cells
 
 
 def _keep_temperature(parser: Parser, block: dict[str, Array], remarks: Remarks) -> tuple[Column | None, list[Column]]:

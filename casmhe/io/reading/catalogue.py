@@ -49,7 +49,7 @@ def choose(catalogue: Catalogue, hints: Hints, remarks: Remarks) -> Table:
     if hints.sheet is not None and (len(tables) > 1 or catalogue.kind == "sheet"):
         chosen = _named(hints.sheet, tables)
     else:
-        largest = max(tables, key=lambda found: found.rows)
+        largest = max(tables, key=lambda found: (not _has_only_cells(found, hints), found.rows))
         chosen = next(found for found in tables if found.header == largest.header)
     if hints.sheet is not None and len(tables) == 1 and catalogue.kind != "sheet" and hints.sheet not in chosen.name:
         remarks.warn("it has one table only, so --sheet is not used")
@@ -60,6 +60,11 @@ def choose(catalogue: Catalogue, hints: Hints, remarks: Remarks) -> Table:
 
 def _is_wide(found: Table, hints: Hints) -> bool:
     return names.has_all(names.find_columns(found.header, hints.columns), hints.columns)
+
+
+def _has_only_cells(found: Table, hints: Hints) -> bool:
+    voltages = names.find_columns(found.header, hints.columns).get("voltage")
+    return bool(voltages and voltages[0].rank == names.OF_CELLS)
 
 
 def _likeliest(errors: Sequence[NoHeader], hints: Hints) -> NoHeader:

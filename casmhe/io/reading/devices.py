@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from casmhe.io.reading import names
+from casmhe.io.reading import families, names
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,8 @@ class Device:
 def battery_sensors(sensors: Sequence[str], named: Mapping[str, str]) -> tuple[list[str], dict[str, str]]:
     """The sensors that may be the battery's, and the names of its current and voltage if a device has both."""
     given = {q: sensors[found[0].index] for q, found in names.find_columns(sensors, named).items() if q in named}
-    devices = [d for d in _devices(sensors) if all(given.get(q, s) == s for q, s in _readings(d).items())]
+    every = _devices(sensors)
+    devices = [d for d in every if all(given.get(q, s) == s for q, s in _readings(d).items())]
     if not devices:
         return list(sensors), {}
     # A solar panel has a current and a voltage too, but the whole name tells.
@@ -31,6 +32,11 @@ def battery_sensors(sensors: Sequence[str], named: Mapping[str, str]) -> tuple[l
         own += [
             column.label for column in names.candidates(sensors, "temperature") if names.is_of_battery(column.label)
         ]
+    if not families.find(own):  # and so may the monitor of the cells, unless it is another battery's
+        others = tuple(device.prefix for device in every if device != best[0])
+        free = [sensor for sensor in sensors if sensor not in own and not sensor.startswith(others)]
+        if len(cells := families.find(free)) == 1:
+            own += [channel.label for channel in cells[0].channels]
     return own, _readings(best[0])
 
 
@@ -42,6 +48,8 @@ def _devices(sensors: Sequence[str]) -> list[Device]:
     """Each start of a name that the plain names of a current and a voltage follow; the shortest for each current."""
     prefixes = {sensor[: match.end()] for sensor in sensors for match in re.finditer(r"^|[_./\s]", sensor)}
     found: dict[str, Device] = {}
+    cells = {channel.label for family in families.find(sensors) for channel in family.channels}
+    sensors = [sensor for sensor in sensors if sensor not in cells]
     for prefix in sorted(prefixes, key=lambda prefix: (len(prefix), prefix)):
         rests = [sensor.removeprefix(prefix) for sensor in sensors if sensor.startswith(prefix)]
         best = [c for q in ("current", "voltage") for c in names.candidates(rests, q)[:1] if names.is_plain(c, q)]

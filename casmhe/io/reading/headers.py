@@ -111,7 +111,7 @@ def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, 
 
 
 def _times_and_readings(labels: list[str], named: Mapping[str, str]) -> tuple[list[int], list[int]] | None:
-    if named or names.candidates(labels, "voltage"):  # or else spare the search, since most lines are no header
+    if named or names.candidates(labels, "current"):  # or else spare the search, since most lines are no header
         found = names.find_columns(labels, named)
         if names.has_all(found, named):
             return [column.index for column in found["time"]], [found[q][0].index for q in ("current", "voltage")]

@@ -1,7 +1,7 @@
 """Make a table of a history, which has one reading a line and writes a sensor's value only when it changes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
 from itertools import chain
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import makers, names, table, timing, values
+from casmhe.io.reading import families, makers, names, table, timing, values
 from casmhe.io.reading.devices import battery_sensors
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
@@ -45,11 +45,18 @@ def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Tab
     found = names.find_columns([column.label, *own], named)
     if not names.has_all(found, named):
         raise NoHeader([column.label, *own], named)
-    current, voltage = (sensors.get(found[quantity][0].label) for quantity in ("current", "voltage"))
-    if current is None or voltage is None:
+    of_cells = [channel.label for family in families.find(own) for channel in family.channels]
+    voltages = [c.label for c in names.of_pack([column.label, *own], found["voltage"])[:1]] or of_cells
+    current = found["current"][0].label
+    if not {current, *voltages} <= sensors.keys():
         raise InputError("name sensors, not columns, with --current-column and --voltage-column")
-    row_times = _row_times(time[current], time[voltage], 1 / _unit_s(stamps, time, hints))
+    row_times = _row_times([time[sensors[s]] for s in (current, *voltages)], 1 / _unit_s(stamps, time, hints))
     useful = {c.label for columns in found.values() for c in columns} & set(sensors)
+    if voltages is of_cells or len(row_times) * len({*useful, *of_cells}) <= MAX_SHEET_CELLS:
+        useful.update(of_cells)
+    elif of_cells:
+        useful = useful.difference(of_cells).union(voltages)
+        remarks.warn("the cells' voltages are left out, since the history is too long; split it to keep them")
     check_size(len(row_times) * len(useful), MAX_SHEET_CELLS, "cells")
     wide: dict[str, Any] = {column.label: _as_column(row_times, stamps)}
     for sensor, rows in sensors.items():
@@ -92,11 +99,13 @@ def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:
     return trial.unit_s
 
 
-def _row_times(current_times: Array, voltage_times: Array, second: float) -> Array:
-    intervals = [np.diff(np.unique(times)) for times in (current_times, voltage_times)]
+def _row_times(by_sensor: Sequence[Array], second: float) -> Array:
+    """From the times of the current, and then those of the voltage or of each cell."""
+    current_times = by_sensor[0]
+    intervals = [np.diff(np.unique(times)) for times in by_sensor]
     poll = min([LONGEST_POLL_S * second, *(np.median(steps) for steps in intervals if steps.size)])
     moment = min(ONE_POLL * poll, second)
-    times = np.union1d(current_times, voltage_times)
+    times = np.unique(np.concatenate(by_sensor))
     times = times[np.diff(times, append=np.inf) > moment]
     # A row's current counts for the time before it, so a change after a silence needs a row with the old value first.
     late = times[np.diff(times, prepend=times[0]) > 2 * poll]

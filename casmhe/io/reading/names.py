@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from casmhe.errors import InputError
-from casmhe.io.reading import labels
+from casmhe.io.reading import families, labels
 from casmhe.io.reading.remarks import listed
 
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
@@ -89,6 +89,7 @@ NAMES: dict[str, list[str | Wording]] = {
     "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
+OF_CELLS = len(NAMES["voltage"])  # the rank of cells that stand in for the voltage, which is their sum
 _HISTORY = (  # the labels of the sensor, the value, the unit and the device
     r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity",
     r"state|value|val|reading",
@@ -169,6 +170,8 @@ def find_columns(
         taken = {columns[0].index for other, columns in found.items() if other != "ah"}
         if options := [column for column in candidates(header, quantity) if column.index not in taken]:
             found[quantity] = options
+    if "voltage" not in (*found, *named) and "current" in found and (cells := families.find(header)):
+        found["voltage"] = [Column(c.index, c.label, c.unit, OF_CELLS) for c in cells[0].channels]
     for row in other_rows:
         found = _with_units_of(row, found)
     return found
@@ -195,7 +198,13 @@ def has_all(found: Candidates, named: Mapping[str, str]) -> bool:
 
 def is_plain(column: Column, quantity: str) -> bool:
     """Whether its whole label is a known name, or the user's choice."""
-    return column.rank < 0 or isinstance(NAMES[quantity][column.rank], str)
+    return column.rank < 0 or any(isinstance(name, str) for name in NAMES[quantity][column.rank :][:1])
+
+
+def of_pack(header: Sequence[str], voltages: Sequence[Column]) -> list[Column]:
+    """Those candidates for the voltage that may be the whole pack's, if the header's families are its cells."""
+    parts = families.of_parts(header, families.find(header))
+    return [column for column in voltages if column.rank < 0 or column.index not in parts]
 
 
 def rivals(columns: Sequence[Column], quantity: str) -> list[str]:

@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, makers, names, sign, values
+from casmhe.io.reading import families, labels, makers, names, sign, values
+from casmhe.io.reading.cell_voltages import Voltmeter
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import Column
 from casmhe.io.reading.probes import MOST_PROBES
@@ -25,17 +27,38 @@ class Parser:
     """Gives columns by quantity: with `line`, `state` as +1 for discharge and -1 for charge, and `true_*` as they are.
 
     `time` has several columns, as in `Stamps`. Each of `probes` is under its own name, since any may prove dead.
+    So is each of `meters`, with its numbers as written, since any may prove to be no cells. If they are all that there
+    is of a voltage, `columns` has none, and `voltage` is NaN.
     """
 
-    def __init__(self, table: Table, hints: Hints, remarks: Remarks) -> None:
+    def __init__(self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True) -> None:
         self.maker = makers.recognise(table.preamble, table.header)
         self._hints, self._remarks = hints, remarks
         found = names.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
+        self._plain_voltage = found["voltage"][0]
+        given = self._plain_voltage.index if self._plain_voltage.rank < 0 else None  # and so it is none of the cells
+        header = ["" if index == given else label for index, label in enumerate(table.header)]
+        cell_families = families.find(header, table.other_header_rows) if with_cells else []
+        self.meters = {f"cells {rank}": Voltmeter(family) for rank, family in enumerate(cell_families)}
+        self._channels = [channel for family in cell_families for channel in family.channels]
+        voltages = names.of_pack(table.header, found["voltage"]) if cell_families else found["voltage"]
+        # Whether the choice of the voltage stands only if a family proves to be cells.
+        self.counts_on_cells = voltages[:1] != found["voltage"][:1] or bool(names.rivals(found["voltage"], "voltage"))
+        if not voltages:
+            del found["voltage"]
+            if {"time_s", "current_a", families.clean_name(1)} <= set(table.header):
+                self.maker = makers.CLEAN
+        elif voltages[0].rank == names.OF_CELLS:
+            raise _no_voltage(table)
+        else:
+            found["voltage"] = voltages
         for quantity in ("current", "voltage"):
-            if rivals := names.rivals(found[quantity], quantity):
+            if rivals := names.rivals(found.get(quantity, []), quantity):
                 raise names.undecided(quantity, rivals)
         self.times = found["time"]
-        self.columns = {q: self._with_unit(q, found[q][0]) for q in ("current", "voltage", "ah") if q in found}
+        self.columns: dict[str, Column] = {
+            q: self._with_unit(q, found[q][0]) for q in ("current", "voltage", "ah") if q in found
+        }
         probes = [self._with_unit("temperature", column) for column in found.get("temperature", [])[:MOST_PROBES]]
         self.probes = {f"temperature {rank}": column for rank, column in enumerate(probes)}
         self._states = found.get("state", [])[:MOST_STATES]
@@ -50,7 +73,8 @@ class Parser:
         """The indices of the columns to read."""
         columns = [*self.columns.values(), *self.probes.values(), *self._states, *self._truth.values()]
         times = [stamps.column.index, stamps.day_index] if stamps else []
-        return sorted({column.index for column in columns} | {index for index in times if index is not None})
+        voltages = {self._plain_voltage.index, *(channel.index for channel in self._channels)}
+        return sorted({column.index for column in columns} | voltages | {i for i in times if i is not None})
 
     def parse(self, lines: Sequence[int], cells: Cells, stamps: Stamps) -> dict[str, Array]:
         """The rows that have a time."""
@@ -63,6 +87,8 @@ class Parser:
             for i in np.flatnonzero(is_flawed & timed)[:1].tolist():
                 said = f"line {lines[i]}: the {quantity} {cells[column.index][i]!r:.30} is no number"
                 self.flaws.setdefault(name, f"{said}; it and any like it count as missing")
+        block |= {name: meter.as_written(cells, self._mark) for name, meter in self.meters.items()}
+        block.setdefault("voltage", np.full(len(timed), nan))
         previous = np.maximum.accumulate(np.where(timed, np.arange(len(timed)), -1))
         for i in np.flatnonzero(~timed & (np.isfinite(block["current"]) | np.isfinite(block["voltage"]))).tolist():
             stamp = self._last_time if previous[i] < 0 else time[previous[i]]
@@ -101,15 +127,11 @@ class Parser:
 
     def decimal_mark(self, cells: Cells) -> str | None:
         """As the first rows that have one show it."""
+        measured = {q: self.columns[q] for q in ("voltage", "current") if q in self.columns}
         if not self._mark:
-            telling = [
-                *(c for c in self.times[:1] if c.index in cells),
-                self.columns["current"],
-                self.columns["voltage"],
-            ]
+            telling = [*(c for c in self.times[:1] if c.index in cells), *reversed(measured.values())]
             self._mark = values.decimal_mark(cell for column in telling for cell in cells[column.index][:1000])
-        for quantity in ("voltage", "current"):
-            column = self.columns[quantity]
+        for quantity, column in measured.items():
             if not self._mark and (marked := re.search("[.,]", "".join(map(str, cells[column.index][:50])))):
                 # All are like 3,712. A cell has some volts, or some thousand millivolts.
                 in_thousandths = labels.UNITS[quantity].get(column.unit or "", 1) < 1
@@ -134,3 +156,8 @@ class Parser:
                 if unit:
                     self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed
+
+
+def _no_voltage(table: Table) -> InputError:
+    said = f"there is no column for the voltage, and {families.find(table.header)[0]} do not read like cells"
+    return InputError(f"{said}; name it with --voltage-column")

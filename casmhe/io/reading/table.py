@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import text
+from casmhe.io.reading import families, text
 from casmhe.io.reading.headers import Header, as_labels
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.sources import MAX_ROWS, check_size
@@ -60,7 +60,8 @@ def text_rows(lines: Iterable[tuple[int, Any]], header: Header, last_wanted: int
             remedy = "if the comma is also the decimal mark, save it with semicolons"
             raise InputError(f"line {number} has {len(cells)} cells under a header of {most}; {remedy}")
         if line[-1] != "\n" and line.strip("\0\x1a \t") and (whole := [row for row in recent if len(row) > 1]):
-            ends_in_wanted = len(cells) == last_wanted + 1
+            is_dropout = not cells[-1] and families.channel(header.labels[last_wanted])
+            ends_in_wanted = len(cells) == last_wanted + 1 and not is_dropout
             if len(cells) < min(map(len, whole)) or (ends_in_wanted and not cells[-1]):
                 remarks.warn(f"line {number}, the last, is cut off and left out")
                 return
