@@ -44,10 +44,17 @@ def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callab
             total += len(block)
             if size > 1:  # a pipe may run for ever
                 check_size(total, MAX_ROWS, "rows")
-            cells: dict[int, Sequence[Any]] = {i: [r[i] if i < len(r) else "" for _, r in block] for i in wanted}
-            yield [number for number, _ in block], cells
+            yield [number for number, _ in block], _columns([cells for _, cells in block], wanted)
 
     return Table(name, count, header.labels, blocks, preamble, header.other_rows)
+
+
+def _columns(rows: Sequence[Sequence[Any]], wanted: list[int]) -> dict[int, Sequence[Any]]:
+    """Picked row by row, which is faster than column by column where a pack makes the rows long."""
+    width = max(wanted) + 1
+    whole = (row if len(row) >= width else [*row, *[""] * (width - len(row))] for row in rows)
+    picked = [row[index] for row in whole for index in wanted]
+    return {index: picked[place :: len(wanted)] for place, index in enumerate(wanted)}
 
 
 def text_rows(lines: Iterable[tuple[int, Any]], header: Header, last_wanted: int, remarks: Remarks) -> Iterator[Row]:
