@@ -291,7 +291,7 @@ def test_a_pipe_warns_of_a_channel_that_wakes_late():
     assert {len(row[4]) for row in rows} == {3}
 
 
-@pytest.mark.parametrize("others", [{}, {"V1": V + 0.1, "V2": 0.1}])
+@pytest.mark.parametrize("others", [{}, {"V1": V + 0.1, "V2": 0.1}, {"Cell 1": 0, "Cell 2": 0}])
 def test_a_pipe_of_a_single_cell_gives_none(others):
     assert [row[2::2] for row in piped(pack(others, V))] == [(v, None) for v in V]
 

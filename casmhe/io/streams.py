@@ -11,7 +11,7 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import cell_voltages, makers, names, probes, sign, table, text, timing
 from casmhe.io.reading.assembling import take_series, warn_of_time
-from casmhe.io.reading.counting import Series
+from casmhe.io.reading.counting import USUAL_V, Series
 from casmhe.io.reading.families import Clarity
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.parser import Parser
@@ -80,8 +80,9 @@ def stream_rows(
 def _first_series(parser: Parser, row: dict[str, Array], hints: Hints, remarks: Remarks) -> Series | None:
     """From here on, the parser reads only this family."""
     series = take_series(parser, dict(row), hints, is_first_row=True)
+    may_be_pack = not series and not row["voltage"][0] <= USUAL_V[1]
     for name, meter in parser.meters.items():
-        if not series and meter.family.clarity < Clarity.VAGUE and not (row[name] > 0).any():
+        if may_be_pack and meter.family.clarity < Clarity.VAGUE and not (row[name] > 0).any():
             remarks.warn(f"the first row has no reading in {meter.family}, so the cells are not counted, and not read")
     parser.meters = {name: meter for name, meter in parser.meters.items() if series and meter is series.meter}
     return series
