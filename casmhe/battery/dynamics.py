@@ -34,6 +34,14 @@ class NoiseLevels:
     charging_share: Scalar
 
 
+@record
+class HealthStd:
+    """As shares. They are 0 in a model that does not estimate health."""
+
+    capacity: Scalar = 0
+    ohmic: Scalar = 0
+
+
 class CellDynamics(Dynamics):
     """A subclass lays out `x`, and says how the cell's condition follows from it."""
 
@@ -65,6 +73,9 @@ class CellDynamics(Dynamics):
     @abstractmethod
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         """The SOC's standard deviation, with what the estimator's own leaves out."""
+
+    def health_std(self, std: PerVariable) -> HealthStd:
+        return HealthStd()
 
     def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
         return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))

@@ -8,7 +8,7 @@ from casmhe.battery import priors
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import CellInput, CircuitState, Condition, by_name
 from casmhe.battery.condensing import ripple_of
-from casmhe.battery.dynamics import CellDynamics
+from casmhe.battery.dynamics import CellDynamics, HealthStd
 from casmhe.battery.model_error import ModelError
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.layouts import Layout, blank
@@ -114,7 +114,11 @@ class HealthDynamics(CellDynamics):
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         columns = super().columns(x, std, u)
-        return columns | {"capacity_std_ah": columns["capacity_ah"] * self.layout.unpack(std).health.capacity}
+        return columns | {"capacity_std_ah": columns["capacity_ah"] * self.health_std(std).capacity}
+
+    def health_std(self, std: PerVariable) -> HealthStd:
+        health = self.layout.unpack(std).health
+        return HealthStd(capacity=health.capacity, ohmic=health.ohmic)
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)

@@ -4,21 +4,24 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.instruments import MOST_C_RATE
+from casmhe.battery.pack import ONE_CELL, Pack
 from casmhe.graph.expressions import Array
 
 
-def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array) -> str | None:
-    """Judged on medians, so that spikes and dropouts do not count."""
+def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array, pack: Pack = ONE_CELL) -> str | None:
+    """The readings are one cell's share of the pack's. Judged on medians, so that spikes and dropouts do not count."""
     low, high = cell.ocv_v(np.array([0.0, 1.0]))
     readings, loads = voltage_v[np.abs(voltage_v) > 0], np.abs(current_a[np.abs(current_a) > 0])
-    typical_v = float(np.median(readings)) if readings.size else high
-    said = f"the voltage is about {typical_v:.4g} V, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
+    typical_v, each = (
+        float(np.median(readings)) if readings.size else high,
+        "" if pack == ONE_CELL else f" a cell of {pack}",
+    )
+    said = f"the voltage is about {typical_v:.4g} V{each}, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
     if 500 * low < typical_v < 1500 * high:
         return f"{said}: it looks like mV; give --voltage-unit mV"
-    if typical_v > 1.3 * high:
-        return (
-            f"{said}: it looks like a pack of {2 * typical_v / (low + high):.0f} in series; divide it by their number"
-        )
+    if typical_v > 1.3 * high or (pack.series > 1 and typical_v < 0.8 * low):
+        series = 2 * pack.series * typical_v / (low + high)
+        return f"{said}: it looks like a pack of {series:.0f} in series, or thereabouts; give --pack, such as 96s2p"
     if typical_v < 0.4 * low:
         return f"{said}; check --cell, --voltage-column and --voltage-unit"
     if not loads.size:
@@ -28,6 +31,6 @@ def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array) -> s
     dt_s, most_a = np.diff(time_s, prepend=time_s[0]).clip(0, 60), c_rate * cell.capacity_ah
     moved = np.ptp(np.cumsum(np.nan_to_num(current_a).clip(-most_a, most_a) * dt_s))
     if c_rate > MOST_C_RATE or (c_rate > 8 and moved > 5 * 3600 * cell.capacity_ah):
-        said = f"the current reaches {c_rate * cell.capacity_ah:.4g} A, which is {c_rate:.0f}C for this cell"
-        return f"{said}: it looks like mA, or like cells in parallel; give --current-unit mA, or check --cell"
+        said = f"the current reaches {c_rate * cell.capacity_ah:.4g} A{each}, which is {c_rate:.0f}C for this cell"
+        return f"{said}: it looks like mA, or like cells in parallel; give --current-unit mA or --pack, or check --cell"
     return None

@@ -2,7 +2,8 @@
 
 import math
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
@@ -17,33 +18,54 @@ from casmhe.estimation.hindsight import Hindsight
 from casmhe.estimation.inspection import Inspector, Nlp
 from casmhe.estimation.legend import ITERATIONS, RUNS, Legend
 from casmhe.estimation.restarting import check_restartable
+from casmhe.estimation.taps import Tap
 from casmhe.graph.expressions import Array
 from casmhe.graph.running import Runner
 from casmhe.mhe.method import MAIN, SLOW, Method, is_concurrent
 from casmhe.mhe.model import Model
 
-BUILT = {"_step", "_legend", "_inspectors", "_slow", "_runner", "_hindsight"}  # from the source and the method
-
 
 class BaseEstimator:
     """A row here is a packed `screening.screen.Row`: the time, the inputs, the outputs and the hint."""
+
+    _built = frozenset({"_step", "_legend", "_inspectors", "_slow", "_runner", "_hindsight"})  # from all the others
 
     def __init__(self, source: Cell | Model, method: Method, fault_words: dict[str, str]) -> None:
         self.method, self._source, self._fault_words = method, source, fault_words
         self._build()
 
     def _build(self) -> None:
-        """Sets the attributes in BUILT, but for `_hindsight`, which waits until it is needed."""
-        self._step = step = build_step(self._source, method := self.method)
-        vectors = step.halves[MAIN].dynamics.vectors
-        self._legend = Legend(step.columns, step.constraint_names, self._fault_words, vectors)
+        """The rest of `_built` waits until it is needed."""
+        self._step = step = build_step(self._source, self.method)
         self._inspectors = {name: Inspector(half) for name, half in step.halves.items()}
         self._slow: SlowProcess | None = None
-        if isinstance(step, Halves) and is_concurrent(method):
-            self._runner = Runner(step.fast_function, step.fast.constants, compiled=step.fast.compilable)
+        self._compile()
+        if isinstance(step, Halves) and is_concurrent(self.method):
             self._slow = SlowProcess(step)
-        else:
-            self._runner = Runner(step.function, step.constants, compiled=step.compilable)
+
+    def _compile(self) -> None:
+        """Now, so that the first row does not wait."""
+        _ = self._runner
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return self._new_runner()
+
+    def _new_runner(self) -> Runner:
+        step = self._step
+        if isinstance(step, Halves) and is_concurrent(self.method):
+            return Runner(step.fast_function, step.fast.constants, compiled=step.fast.compilable)
+        return Runner(step.function, step.constants, compiled=step.compilable)
+
+    @cached_property
+    def _legend(self) -> Legend:
+        vectors = self._step.halves[MAIN].dynamics.vectors
+        return Legend(self._step.columns, self._step.constraint_names, self._fault_words, vectors)
+
+    @property
+    def _state(self) -> Array:
+        """Of the `_step`, as a view."""
+        return self._runner.state
 
     @property
     def iterations(self) -> int:
@@ -105,7 +127,9 @@ class BaseEstimator:
         if self._step.compilable:
             twin._runner = self._runner.twin()
             return twin
-        twin._build()  # CasADi's own solvers keep a state
+        for name in self._built:  # CasADi's own solvers keep a state
+            vars(twin).pop(name, None)
+        twin._build()
         twin._runner.state[:], twin._runner.result[:] = self._runner.state, self._settled_result()
         return twin
 
@@ -113,7 +137,7 @@ class BaseEstimator:
         return self.__copy__()
 
     def _described(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in BUILT}
+        return {name: value for name, value in vars(self).items() if name not in self._built}
 
     def _settled_result(self) -> Array:
         """The last row's, with the iterations that only this estimator's own solvers can tell."""
@@ -123,7 +147,7 @@ class BaseEstimator:
 
     def _numbers(self, half: str) -> tuple[Array, Array]:
         """Its state and its constants."""
-        step, state = self._step, self._runner.state
+        step, state = self._step, self._state
         if not isinstance(step, Halves):
             return state, step.constants
         slow_state, fast_state = np.split(state, [state.size - step.fast.state.size])
@@ -141,21 +165,37 @@ class BaseEstimator:
         return Hindsight(self._step, self.method)
 
     def _run(self, rows: Array, progress: bool, hindsight: bool) -> dict[str, Any]:
-        from tqdm import tqdm
-
-        if not np.isfinite(rows[:, 0]).all():
-            raise InputError(f"data row {np.argmin(np.isfinite(rows[:, 0])) + 1} has no time; fill it in or drop it")
-        total = None if hindsight else len(rows)  # it takes as many passes as it needs
-        with tqdm(total=total, unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
-            results = self._hindsight.run(self._runner, rows, bar.update) if hindsight else self._live(rows, bar.update)
+        with counting(rows, progress, hindsight) as count:
+            results = self._hindsight.run(self._runner, rows, count) if hindsight else self._live(rows, count)
         return self._legend.table(rows[:, 0].copy(), results)
 
-    def _live(self, rows: Array, progress: Callable[[int], object]) -> Array:
+    def _live(self, rows: Array, count: Callable[[int], object], taps: Sequence[Tap] = ()) -> Array:
         results = np.empty((len(rows), self._runner.result.size))
+        places, ends = [place for tap in taps for place in tap.places], np.cumsum([len(tap.places) for tap in taps])
         for chunk in self._runner.chunks(len(rows)):
-            results[chunk] = [self._take(row) for row in rows[chunk]] if self._slow else self._runner.run(rows[chunk])
-            progress(chunk.stop - chunk.start)
+            results[chunk], trail = self._run_keeping(rows[chunk], places)
+            for tap, end in zip(taps, ends, strict=True):
+                tap.take(chunk, trail[:, end - len(tap.places) : end])
+            count(chunk.stop - chunk.start)
         return results
+
+    def _run_keeping(self, rows: Array, places: list[int]) -> tuple[Array, Array]:
+        if not self._slow:
+            return self._runner.run_keeping(rows, places)
+        results, trail = zip(*((self._take(row), self._runner.state[places]) for row in rows), strict=True)
+        return np.array(results), np.array(trail)
+
+
+@contextmanager
+def counting(rows: Array, progress: bool, hindsight: bool) -> Iterator[Callable[[int], object]]:
+    """Checks the rows' times, and gives a function that counts rows on a progress bar."""
+    from tqdm import tqdm
+
+    if not np.isfinite(rows[:, 0]).all():
+        raise InputError(f"data row {np.argmin(np.isfinite(rows[:, 0])) + 1} has no time; fill it in or drop it")
+    total = None if hindsight else len(rows)  # it takes as many passes as it needs
+    with tqdm(total=total, unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
+        yield bar.update
 
 
 def number(name: str, value: Any, *, required: bool = False) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.pack import layout_of
 from casmhe.errors import InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.estimator import Estimator, check_fits
@@ -31,6 +32,7 @@ def compare(
 
     `median_ms` and `p99_ms` are of `solve_ms`, and `iterations` is the mean, all over the rows that solve. `soc_rmse`
     is a fraction, or NaN if the log has no truth from `from_s` on.
+    A string with cell voltages is taken as its mean cell.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
@@ -46,12 +48,13 @@ def compare(
         raise InputError("methods must be a dict with a method for each label, such as {'paper': casmhe.standard()}")
     from_s = number("from_s", from_s, required=True)
     log, cell = as_log(log), as_cell(cell)
-    check_fits(log, cell)
+    layout = layout_of(log, None, cell)[0]
+    check_fits(layout.one_cell(log), cell, layout)
     temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))
     rows = np.column_stack([log["time_s"], log["current_a"], log["voltage_v"], temperature_c])
     found = np.empty((len(methods), 3, len(log)))
     with ExitStack() as stack:
-        estimators = [stack.enter_context(Estimator(cell, method, soc0=soc0)) for method in methods.values()]
+        estimators = [stack.enter_context(Estimator(cell, m, soc0=soc0, pack=str(layout))) for m in methods.values()]
         for start in range(0, len(log), TURN_ROWS):
             for estimator, its in zip(estimators, found, strict=True):
                 for k, row in enumerate(rows[start : start + TURN_ROWS].tolist(), start):
@@ -61,5 +64,5 @@ def compare(
     table = []
     for soc, solve_ms, iterations in found:
         median_ms, p99_ms = np.percentile(solve_ms[solve_ms > 0], [50, 99])
-        table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), soc_rmse(soc, log, cell, from_s)))
+        table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), soc_rmse(soc, log, cell.capacity_ah, from_s)))
     return pd.DataFrame(table, index=pd.Index(list(methods)), columns=["median_ms", "p99_ms", "iterations", "soc_rmse"])

@@ -23,6 +23,7 @@ def fit(
     pairs: int | None = None,
     hysteresis: bool | None = None,
     temperature: bool | None = None,
+    pack: str | None = None,
 ) -> Cell:
     """Fit a `Cell` to any mix of pulse, slow, drive and field logs. They may start anywhere, and have gaps.
 
@@ -36,13 +37,16 @@ def fit(
         pairs: How many RC pairs, from 1 to 3. Default None, for as many as the data supports.
         hysteresis: Whether to model hysteresis. Default None, for if the data supports it.
         temperature: Whether to model the effect of temperature. Default None, for if any log has one.
+        pack: The cells in series and in parallel that the logs are of, such as '96s2p'. The result and `capacity_ah`
+            are of one of them, the mean cell. Default None, for one cell, or for a string of as many as a log has cell
+            voltages.
     """
     from casmhe.battery.fitting.fit import fit_cell
 
     logs = [as_log(log) for log in (logs if isinstance(logs, list | tuple) else [logs])]
     parts = {"hysteresis": hysteresis, "temperature": temperature}
-    fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, **parts)
-    for line in fitted.findings.lines():
+    fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, pack=pack, **parts)
+    for line in fitted.lines():
         logging.getLogger("casmhe").info("%s", line)
     return fitted.cell
 

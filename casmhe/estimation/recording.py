@@ -67,11 +67,10 @@ class Recorder:
         """The `runner`'s state begins with that of the step."""
         results, seen = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._see.result.size))
         for chunk in runner.chunks(len(rows)):
-            trail = np.empty((1 + len(rows[chunk]), self._trail_size))
-            trail[0] = runner.state[: self._trail_size]
-            results[chunk] = runner.run(rows[chunk], trail[1:])
-            seen[chunk] = self._see.run(trail[:-1], rows[chunk], trail[1:])
-            progress(len(trail) - 1)
+            first = runner.state[: self._trail_size].copy()
+            results[chunk], trail = runner.run_keeping(rows[chunk], range(self._trail_size))
+            seen[chunk] = self._see.run(np.vstack([first, trail[:-1]]), rows[chunk], trail)
+            progress(len(trail))
         return Recording(results, seen, self._see.result)
 
     def _seen(self, before: _Trail, row: Row, after: _Trail) -> Seen:

@@ -12,7 +12,9 @@ from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.halves import Halves
 from casmhe.estimation.snapshots import carry_on, resume, take_snapshot
 from casmhe.estimation.step import Step
+from casmhe.estimation.strings import StringStep
 from casmhe.graph.expressions import Array
+from casmhe.graph.layouts import from_plain, to_plain
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged
@@ -38,6 +40,17 @@ def saved_run(step: Step | Halves, vector: Array, method: Method, capacity_ah: f
             for name, terms in traced.items()
         },
     )
+
+
+def saved_string(step: StringStep | None, state: Array) -> dict[str, Any] | None:
+    return to_plain(step.unpack(state)[1], {}) if step and state.any() else None
+
+
+def string_from(path: PathLike, saved: SavedState, step: StringStep) -> Array:
+    try:
+        return np.array(step.string.pack(from_plain(step.string.like, saved.string, {}))).ravel()
+    except (ValueError, TypeError):
+        raise damaged(path) from None
 
 
 def check_restartable(method: Method) -> None:

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
+from casmhe.battery.pack import ONE_CELL, Pack
 from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.io.tables import write_csv
@@ -34,17 +36,24 @@ def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{rows} {word}" for word, rows in faults) or "none"
 
 
-def true_soc(log: Log, cell: Cell) -> Array | None:
+def true_soc(log: Log, capacity_ah: float) -> Array | None:
     if "true_soc" in log:
         return log["true_soc"]
-    return 1 - log["ah"] / cell.capacity_ah if "ah" in log else None
+    return 1 - log["ah"] / capacity_ah if "ah" in log else None
 
 
-def soc_rmse(soc: Array, log: Log, cell: Cell, from_s: float) -> float:
-    if (truth := true_soc(log, cell)) is None:
+def soc_rmse(soc: Array, log: Log, capacity_ah: float, from_s: float) -> float:
+    if (truth := true_soc(log, capacity_ah)) is None:
         return np.nan
     errors = (soc - truth)[(log["time_s"] - log["time_s"][0] >= from_s) & np.isfinite(truth)]
     return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
+
+
+@dataclass(frozen=True)
+class CellHistory:
+    table: dict[str, Any]  # at the last row
+    rows: Any  # some of the log's
+    soc_differences: Array  # from the mean cell at those, with a column for each cell
 
 
 class Result:
@@ -63,6 +72,8 @@ class Result:
     """
 
     hindsight = False  # also of one that an earlier release pickled
+    _pack: Pack = ONE_CELL
+    _cells: CellHistory | None = None
 
     def __init__(
         self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str, *, hindsight: bool = False
@@ -90,9 +101,20 @@ class Result:
         return count_faults(Counter(self.status))
 
     @property
+    def cells(self) -> Any:
+        """A DataFrame with a row for each cell in series, at the log's end; or None if it had no cell voltages."""
+        import pandas as pd
+
+        return pd.DataFrame(self._cells.table) if self._cells else None
+
+    @property
+    def _stated_ah(self) -> float:
+        return self.cell.capacity_ah * self._pack.parallel
+
+    @property
     def true_soc(self) -> Array | None:
         """For comparison only: the log's `true_soc`, or its charge counter if that is zero at full."""
-        return true_soc(self.log, self.cell)
+        return true_soc(self.log, self._stated_ah)
 
     def soc_rmse(self, *, from_s: float = SETTLE_S) -> float:
         """The root-mean-square error of `soc` against `true_soc`, as a fraction. NaN if there is nothing to compare.
@@ -100,7 +122,7 @@ class Result:
         Args:
             from_s: Seconds after the first row at which scoring starts. Default 300.
         """
-        return soc_rmse(self.soc, self.log, self.cell, from_s)
+        return soc_rmse(self.soc, self.log, self._stated_ah, from_s)
 
     def summary(self) -> str:
         """A few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
@@ -114,8 +136,15 @@ class Result:
         }
         if "capacity_ah" in last:
             found = f"{last['capacity_ah']:.3f} +/- {2 * last['capacity_std_ah']:.3f} Ah"
-            lines["capacity"] = f"{found} (stated {self.cell.capacity_ah:g})"
+            lines["capacity"] = f"{found} (stated {self._stated_ah:g})"
             lines["circuit"] += f"; R0 is {last['r0_factor']:.2f} times the cell file's"
+        if self._pack != ONE_CELL:
+            lines["pack"] = f"{self._pack}, from {'each cell' if self._cells else 'the pack'}'s voltage"
+        if self._cells:
+            lines |= self._of_cells(self._cells, last)
+        if "energy_wh" in last:
+            out, back = (f"{last[f'{way}_a']:.4g} A ({last[f'{way}_w']:.0f} W)" for way in ("discharge", "charge"))
+            lines["limits"] = f"{out} out, {back} in, {last['energy_wh']:.1f} Wh left"
         if np.isfinite(rmse := self.soc_rmse()):
             truth = "true_soc" if "true_soc" in self.log else "ah (taken as 0 at full)"
             lines["SOC RMSE"] = f"{100 * rmse:.2f} points from {SETTLE_S} s on, against {truth}"
@@ -125,6 +154,15 @@ class Result:
             lines["solves"] = f"{times.size}, median {np.median(times):.3g} ms, worst {times.max():.3g} ms"
         lines["faults"] = describe_faults(self.faults.items())
         return "\n".join(f"{label:10} {text}" for label, text in lines.items())
+
+    def _of_cells(self, cells: CellHistory, last: dict[str, Any]) -> dict[str, str]:
+        lowest = f"cell {last['lowest_cell']:.0f} at SOC {last['soc_min']:.3f}"
+        highest = f"cell {last['highest_cell']:.0f} at {last['soc_max']:.3f}"
+        named = {cell: text for cell, text in zip(cells.table["cell"], cells.table["alarm"], strict=True) if text}
+        alarms = [f"cell {cell}: {text}" for cell, text in named.items()]
+        if cleared := sorted({int(cell) for cell in np.unique(self.alarm_cell)} - {0, *named}):
+            alarms.append(f"named earlier, and no longer: cell {', '.join(map(str, cleared))}")
+        return {"cells": f"from {lowest} to {highest}", "alarms": f"\n{'':11}".join(alarms) or "none"}
 
     def to_frame(self) -> Any:
         """The columns as a pandas DataFrame."""
@@ -143,10 +181,15 @@ class Result:
     def plot(self, path: PathLike | None = None) -> Any:
         """Draw the voltage, the SOC with its band, the parameters and the solve time. Returns the figure.
 
+        With cell voltages, it draws all cells instead, and names the odd ones.
+
         Args:
             path: A file to save it to, as .png, .pdf or .svg. Default None, to leave it to pyplot to show.
         """
+        from casmhe.plots.all_cells import plot_string
         from casmhe.plots.estimates import plot_estimate
 
         title = f"{self.log.name}: {self._method_name}, {'in hindsight' if self.hindsight else 'live'}"
+        if cells := self._cells:
+            return plot_string(self.columns, cells.table, cells.rows, cells.soc_differences, title, path)
         return plot_estimate(self.columns, self.log, self.true_soc, title, path)

@@ -7,10 +7,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from casmhe.battery.dynamics import CellDynamics
 from casmhe.battery.physical import Uncertain, in_physical_terms, quantity_of
+from casmhe.battery.standing import Standing, standing_at
 from casmhe.estimation.step import State, Step
-from casmhe.graph.expressions import Array
-from casmhe.graph.layouts import from_plain, to_plain
+from casmhe.graph.expressions import Array, Vector
+from casmhe.graph.layouts import Layout, from_plain, to_plain
+from casmhe.graph.records import mapped
 from casmhe.io.states import Snapshot
 from casmhe.mhe.arrival import FLOOR
 from casmhe.mhe.horizon import Horizon
@@ -27,6 +30,8 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
     if not np.isfinite(vector).all():  # as a failed solve may leave the prior; starting anew replaces it
         state = replace(state, belief=replace(state.belief, lost=True))
     memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.watch, axes)}
+    if state.standing:
+        memory["standing"] = to_plain(state.standing, axes)
     belief, screening = memory["belief"], memory["screening"]
     return Snapshot(
         time_s=screening["clock"]["time_s"],
@@ -41,10 +46,15 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array |
     """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
     try:
+        watch = from_plain(like.watch, memory["screening"], axes)
+        belief = from_plain(like.belief, memory["belief"], axes)
         state = State(
-            watch=from_plain(like.watch, memory["screening"], axes),
-            belief=from_plain(like.belief, memory["belief"], axes),
+            watch=watch,
+            belief=belief,
             memory=_memory_from_plain(step, memory, snapshot.inputs),
+            standing=from_plain(like.standing, memory["standing"], axes)
+            if "standing" in memory
+            else _standing(step, belief, watch.last_input.u),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
         return _flat(step, state) if _agree(estimate, snapshot.estimate) else None
@@ -72,7 +82,16 @@ def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array
         last_input=replace(like.watch.last_input, u=u),
     )
     belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
-    return _flat(step, replace(like, watch=watch, belief=belief))
+    return _flat(step, replace(like, watch=watch, belief=belief, standing=_standing(step, belief, u)))
+
+
+def _standing(step: Step, belief: Belief, u: Vector) -> Standing | None:
+    """For a state that has none: it has then seen no load."""
+    if not isinstance(step.dynamics, CellDynamics):
+        return None
+    standing = standing_at(step.dynamics, mapped(ca.SX, belief), ca.SX(u))
+    layout = Layout(standing)
+    return layout.unpack(ca.DM(step.dynamics.constants.evaluate(layout.pack(standing))))
 
 
 def _flat(step: Step, state: State) -> Array:

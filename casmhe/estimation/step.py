@@ -8,6 +8,8 @@ import casadi as ca
 
 from casmhe.battery.assembly import cell_system
 from casmhe.battery.cell import Cell
+from casmhe.battery.dynamics import CellDynamics
+from casmhe.battery.standing import Standing, blank_standing, standing_after
 from casmhe.graph.branches import when
 from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.layouts import Layout, blank
@@ -36,6 +38,7 @@ class State:
     watch: Watch
     belief: Belief
     memory: Any  # the updater's own record
+    standing: Standing | None  # of a cell
 
 
 @record
@@ -73,7 +76,8 @@ class Step:
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
         self.columns = list(dynamics.columns(x, x, u))
         watch = blank(Watch if dynamics.time_input is None else PatientWatch, dynamics.axes)
-        self.state = Layout(blank(State, dynamics.axes, watch=watch, memory=self.updater.blank))
+        standing = blank_standing(dynamics) if isinstance(dynamics, CellDynamics) else None
+        self.state = Layout(blank(State, dynamics.axes, watch=watch, memory=self.updater.blank, standing=standing))
         self.row = Layout(blank(Row, dynamics.axes))
         self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, verdict=NO_SOLVE))
 
@@ -88,8 +92,8 @@ class Step:
             patiently = kernel(self._screen_patiently, constants)
             watch, screened, dropped = patiently(state.watch, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        report = kernel(self._reported, constants)(update.belief, update.verdict, screened)
-        return State(watch=watch, belief=update.belief, memory=update.memory), report
+        report, standing = kernel(self._concluded, constants)(replace(update, memory=None), screened, state.standing)
+        return State(watch=watch, belief=update.belief, memory=update.memory, standing=standing), report
 
     @cached_property
     def function(self) -> Function:
@@ -118,6 +122,13 @@ class Step:
     def _updated(self, before: _Update, observation: Observation) -> _Update:
         memory, belief, verdict = self.updater.update(before.memory, observation)
         return _Update(memory=memory, belief=belief, verdict=verdict)
+
+    def _concluded(self, update: _Update, screened: Screened, last: Standing | None) -> tuple[Report, Standing | None]:
+        """One kernel, since both read the same curves."""
+        report = self._reported(update.belief, update.verdict, screened)
+        if last is None or not isinstance(self.dynamics, CellDynamics):
+            return report, None
+        return report, standing_after(self.dynamics, last, update.belief, screened.evidence)
 
     def _reported(self, belief: Belief, verdict: Verdict, screened: Screened) -> Report:
         """A column that the solve did not read, such as an algebraic state, may have no value."""

@@ -6,6 +6,7 @@ typedef struct {
   casadi_int *iw;
   const double **arg;
   double **res;
+  const long long *trail_places;
   long long count, state_size, row_size, result_size, trail_size;
 } job;
 
@@ -32,7 +33,7 @@ static double now_ms(void) {
 #endif
 
 EXPORTED void casmhe_run(const job *j) {
-  long long i;
+  long long i, k;
   for (i = 0; i < j->count; ++i) {
     double *result = j->results + i * j->result_size, began = now_ms();
     j->arg[0] = j->state;
@@ -43,6 +44,6 @@ EXPORTED void casmhe_run(const job *j) {
     casmhe_row(j->arg, j->res, j->iw, j->w, 0);
     memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
     result[j->result_size - 1] = now_ms() - began;
-    memcpy(j->trail + i * j->trail_size, j->state, sizeof(double) * (size_t)j->trail_size);
+    for (k = 0; k < j->trail_size; ++k) j->trail[i * j->trail_size + k] = j->state[j->trail_places[k]];
   }
 }

@@ -14,7 +14,7 @@ from casmhe.graph.expressions import Array, Function
 
 STEP_NAME = "casmhe_row"  # by which driver.c and the exported C call the function
 COMPILED_CHUNK, INTERPRETED_CHUNK = 2000, 100
-NO_TRAIL = np.empty((1, 0))
+NO_TRAIL, NO_PLACES = np.empty((1, 0)), np.empty(0, dtype=np.int64)
 
 
 class Runner:
@@ -38,7 +38,7 @@ class Runner:
         if self._library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most
-            self._one_row = self._job(self.row, self.result, NO_TRAIL, 1)
+            self._one_row = self._job(self.row, self.result, NO_TRAIL, NO_PLACES, 1)
         else:
             self._buffer, self._evaluate = function.buffer()
             for i, array in enumerate((self.state, self.constants, self.row)):
@@ -72,21 +72,24 @@ class Runner:
         result: list[float] = self.result.tolist()
         return result
 
-    def run(self, rows: Array, trail: Array | None = None) -> Array:
-        """Fills each row of a `trail` with as much of the state's beginning as it holds, after that row."""
-        rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
-        trail = np.empty((len(rows), 0)) if trail is None else trail
-        if self._library:
-            self._library.casmhe_run(self._job(rows, results, trail, len(rows)))
-            return results
-        for i, row in enumerate(rows):
-            results[i], trail[i] = self.step(row), self.state[: trail.shape[1]]
-        return results
+    def run(self, rows: Array) -> Array:
+        return self.run_keeping(rows, ())[0]
 
-    def _job(self, rows: Array, results: Array, trail: Array, count: int) -> Any:
-        arrays = (self.state, self._next, self.constants, rows, results, trail, *self._work)
-        pointers = (ctypes.c_void_p * 10)(*(array.ctypes.data for array in arrays))
-        sizes = (ctypes.c_longlong * 5)(count, self.state.size, self.row.size, self.result.size, trail.shape[1])
+    def run_keeping(self, rows: Array, places: Sequence[int]) -> tuple[Array, Array]:
+        """The results, and a trail: these places of the state after each row."""
+        rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
+        trail, kept = np.empty((len(rows), len(places))), np.array(places, dtype=np.int64)
+        if self._library:
+            self._library.casmhe_run(self._job(rows, results, trail, kept, len(rows)))
+            return results, trail
+        for i, row in enumerate(rows):
+            results[i], trail[i] = self.step(row), self.state[kept]
+        return results, trail
+
+    def _job(self, rows: Array, results: Array, trail: Array, places: Any, count: int) -> Any:
+        arrays = (self.state, self._next, self.constants, rows, results, trail, *self._work, places)
+        pointers = (ctypes.c_void_p * 11)(*(array.ctypes.data for array in arrays))
+        sizes = (ctypes.c_longlong * 5)(count, self.state.size, self.row.size, self.result.size, len(places))
         return ctypes.byref(_Job(pointers, sizes))
 
 
@@ -97,4 +100,4 @@ def source_of(function: Function) -> str:
 
 
 class _Job(ctypes.Structure):
-    _fields_ = (("pointers", ctypes.c_void_p * 10), ("sizes", ctypes.c_longlong * 5))
+    _fields_ = (("pointers", ctypes.c_void_p * 11), ("sizes", ctypes.c_longlong * 5))

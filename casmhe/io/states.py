@@ -8,13 +8,14 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.pack import ONE_CELL, as_pack
 from casmhe.battery.physical import Uncertain
 from casmhe.errors import InputError
 from casmhe.io import states_v1, states_v2
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, digest, read_json, write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OBSERVER_VERSION = 2
 
 
@@ -51,6 +52,8 @@ class SavedState(SavedRun):
     origin_s: float | None  # the date of time 0, if the log had dates
     built_in: str | None  # the cell's name, if it was a built-in one
     cell: Cell
+    pack: str | None  # None if no row has settled it yet
+    string: dict[str, Any] | None  # each cell's difference and alarms, if the rows had cell voltages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +91,11 @@ def load_state(path: PathLike) -> SavedState:
             content = states_v1.migrated(content)
         else:
             _require(content.pop("checksum") == digest(content))
-        return _parse(states_v2.migrated(content) if version < 3 else content)
+        if version < 3:
+            content = states_v2.migrated(content)
+        if version < 4:  # there were no packs
+            content |= {"pack": str(ONE_CELL) if content["estimators"] else None, "string": None}
+        return _parse(content)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 
@@ -108,7 +115,12 @@ def _parse(content: dict[str, Any]) -> SavedState:
         soc = snapshot.estimate["soc"]
         _require(0 <= soc.value <= 1 and soc.std > 0 and {"current_a", "temperature_c"} <= set(snapshot.inputs))
     cell = cell_from_dict(content["cell"], "its cell")
-    return SavedState(**vars(run), soc0=soc0, origin_s=origin_s, built_in=content["built_in"], cell=cell)
+    pack = as_pack(content["pack"])
+    if content["string"] is not None:
+        _require(pack is not None and pack.series > 1)
+        _check_numbers(content["string"])
+    kept = {name: content[name] for name in ("built_in", "pack", "string")}
+    return SavedState(**vars(run), soc0=soc0, origin_s=origin_s, cell=cell, **kept)
 
 
 def _run(content: dict[str, Any]) -> SavedRun:

@@ -24,7 +24,7 @@ def plot_estimate(
 ) -> Figure:
     figure, axes = new_figure(path, 4, 2, title, sharex=True)
     (voltage, r0), (soc, r1), (error, c1), (solve, last) = axes
-    after_gap, faulty = _marked_rows(columns["status"])
+    after_gap, faulty = marked_rows(columns["status"])
     timeline = Timeline(columns["time_s"], after_gap)
 
     timeline.line(voltage, log["voltage_v"], label="measured", **MEASURED)
@@ -66,7 +66,7 @@ def plot_estimate(
     return finish(figure, path)
 
 
-def _marked_rows(status: Any) -> tuple[Any, Any]:
+def marked_rows(status: Any) -> tuple[Any, Any]:
     """The rows that end a gap, and those with a fault."""
     kinds, kind_of_row = np.unique(status, return_inverse=True)
     words = [set(kind.split("+")) for kind in kinds]

@@ -12,10 +12,12 @@ from casmhe.battery.curves import Spline
 from casmhe.battery.fitting import noise
 from casmhe.battery.fitting.findings import LEAST_SOC_SPAN, Findings, find
 from casmhe.battery.fitting.holding_out import ocv_std_v
+from casmhe.battery.fitting.mean_cell import mean_cell
 from casmhe.battery.fitting.regression import Regression
 from casmhe.battery.fitting.rows import Rows, prepare
 from casmhe.battery.fitting.structure import choose
 from casmhe.battery.log import Log
+from casmhe.battery.pack import ONE_CELL, Pack, as_pack
 from casmhe.battery.simulation import replay
 from casmhe.errors import CasmheWarning, InputError, check_count
 from casmhe.graph.expressions import Array
@@ -32,6 +34,15 @@ class Fit:
     logs: list[Rows]
     voltages_v: list[Array]  # of the fitted model, over each whole log
     findings: Findings
+    packs: list[Pack]  # of each log
+
+    def lines(self) -> list[str]:
+        """What was made of the logs."""
+        packs = ", ".join(sorted({str(pack) for pack in self.packs if pack != ONE_CELL}))
+        return [
+            *([f"pack           {packs}; all that follows is of its mean cell"] if packs else []),
+            *self.findings.lines(),
+        ]
 
     def errors_v(self) -> list[float]:
         """The RMS error over every row of each log."""
@@ -47,11 +58,13 @@ def fit_cell(
     pairs: int | None,
     hysteresis: bool | None,
     temperature: bool | None,
+    pack: str | None = None,
 ) -> Fit:
     check_positive(capacity_ah=capacity_ah)
     starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
+    logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in logs), strict=True)
     findings = find(logs, capacity_ah, starts)
     capacity_ah = findings.capacity_ah
     prepared = [prepare(placed, max(REGRESSION_ROWS // len(logs), 1000)) for placed in findings.logs]
@@ -89,7 +102,7 @@ def fit_cell(
         warnings.warn(message, CasmheWarning, stacklevel=3)
     if not charged:
         cell = replace(cell, noise=replace(cell.noise, charging_share=UNSEEN_CHARGE_SHARE))
-    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings)
+    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs))
 
 
 def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | None]:

@@ -1,0 +1,90 @@
+"""A pack's layout, and the way between its units and one cell's."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from itertools import count, takewhile
+
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.log import Log
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.graph.expressions import Array
+
+SPELLING = re.compile(r"(?:(\d{1,6})s)?(?:(\d{1,6})p)?|(\d{1,6})p(\d{1,6})s")
+MOST_IN_SERIES = 1000
+# By a name's last word: the powers of the counts in series and in parallel by which a pack has more than a cell.
+POWERS = {"v": (1, 0), "a": (0, 1), "ah": (0, 1), "ohm": (1, -1), "f": (-1, 1), "w": (1, 1), "wh": (1, 1)}
+ADDS_UP = 0.1  # the wiring and a second instrument leave the cells' sum within this share of the pack's voltage
+JUDGED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Pack:
+    series: int = 1
+    parallel: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.series}s{self.parallel}p"
+
+    def factor(self, name: str) -> float:
+        """From one cell's value of a column to the pack's."""
+        in_series, in_parallel = POWERS.get(name.rpartition("_")[2], (0, 0))
+        return float(self.series**in_series * self.parallel**in_parallel)
+
+    def one_cell(self, log: Log) -> Log:
+        """The log of one of its cells, if all are alike."""
+        taps = set(cell_columns(log))
+        columns = {name: column / self.factor(name) for name, column in log.columns.items() if name not in taps}
+        return replace(log, columns=columns)
+
+
+ONE_CELL = Pack()
+
+
+def as_pack(text: str | None) -> Pack | None:
+    if text is None:
+        return None
+    found = SPELLING.fullmatch(text.lower().replace(" ", "")) if isinstance(text, str) else None
+    pack = Pack(int(found[1] or found[4] or 1), int(found[2] or found[3] or 1)) if found and found[0] else None
+    if pack is None or not 1 <= pack.series <= MOST_IN_SERIES or pack.parallel < 1:
+        remedy = f"give the cells in series (up to {MOST_IN_SERIES}) and in parallel, such as 96s2p or 4s"
+        raise InputError(f"the pack is {text!r:.40}; {remedy}")
+    return pack
+
+
+def cell_columns(log: Log) -> list[str]:
+    return list(takewhile(log.__contains__, (f"cell{number}_v" for number in count(1))))
+
+
+def cell_voltages(log: Log, rows: slice = slice(None)) -> Array:
+    """A column for each cell."""
+    return np.column_stack([log[name][rows] for name in cell_columns(log)])
+
+
+def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bool]:
+    """The pack that a log is of, and whether it has the voltage of each of that pack's cells."""
+    series = len(cell_columns(log))
+    if series < 2 or (given and given.series == 1):
+        return given or ONE_CELL, False
+    some = slice(None, None, 1 + len(log) // JUDGED_ROWS)
+    pack_v, cell_v = _typical(log["voltage_v"][some]), _typical(cell_voltages(log, some))
+    if np.isnan(cell_v):  # every one is a dropout
+        return given or ONE_CELL, given is not None and given.series == series
+    if given is None:
+        adds_up = not abs(series * cell_v - pack_v) > ADDS_UP * pack_v
+        is_one_cell = cell is not None and cell.ocv_v(0.5) > np.sqrt(series) * cell_v  # the file is of the whole string
+        return (Pack(series), True) if adds_up and not is_one_cell else (ONE_CELL, False)
+    if given.series == series:
+        return given, True
+    said = f"{log.name} has {series} cell voltages, and the pack is given as {given}"
+    if not abs(given.series * cell_v - pack_v) < abs(series * cell_v - pack_v):
+        raise InputError(f"{said}; give --pack {replace(given, series=series)}")
+    warnings.warn(f"{said}, so only the pack's voltage is used", CasmheWarning, stacklevel=3)
+    return given, False
+
+
+def _typical(voltage_v: Array) -> float:
+    read = voltage_v[voltage_v > 0]
+    return float(np.median(read)) if read.size else np.nan

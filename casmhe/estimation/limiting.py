@@ -1,0 +1,112 @@
+"""The limits of current, power and energy, from the state of a running estimator."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields
+from math import inf, isnan
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.battery.cell import Cell
+from casmhe.battery.instruments import HIGHEST_OCV_SHARE
+from casmhe.battery.limits import Allowance, Limiter, Request
+from casmhe.battery.pack import Pack
+from casmhe.battery.series import String
+from casmhe.errors import InputError
+from casmhe.estimation.base import number
+from casmhe.estimation.halves import Halves
+from casmhe.estimation.step import Step
+from casmhe.estimation.strings import StringStep
+from casmhe.graph.expressions import Array, Function
+from casmhe.graph.layouts import Layout, blank
+from casmhe.graph.records import leaves
+from casmhe.graph.running import STEP_NAME, Runner
+from casmhe.mhe.method import MAIN
+
+PULSE_S = 10
+REQUEST, ALLOWANCE = Layout(blank(Request, {})), Layout(blank(Allowance, {}))
+
+
+@dataclass(frozen=True)
+class Limits(Mapping[str, float]):
+    """What may be drawn or put in now, in the pack's units. Each is an attribute and a key, and none is negative."""
+
+    discharge_a: float
+    discharge_w: float
+    charge_a: float
+    charge_w: float
+    energy_wh: float
+
+    def __getitem__(self, name: str) -> float:
+        return self.to_dict()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(COLUMNS)
+
+    def __len__(self) -> int:
+        return len(COLUMNS)
+
+    def to_dict(self) -> dict[str, float]:
+        return asdict(self)
+
+
+COLUMNS = [field.name for field in fields(Limits)]
+
+
+def check_request(cell: Cell, given: Any) -> Request:
+    """`given` has the keywords of `Estimator.limits`."""
+    names = list(vars(REQUEST.like))
+    if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
+        raise InputError(
+            "limits must be a dict of min_voltage_v and max_voltage_v, and maybe max_current_a and pulse_s"
+        )
+    given = {"max_current_a": None, "pulse_s": PULSE_S, **given}
+    low_v, high_v, most_a, pulse_s = (number(name, given[name], required=name != "max_current_a") for name in names)
+    if not 0 <= low_v < high_v:
+        raise InputError(
+            f"the voltage's limits are {low_v:g} and {high_v:g} V; give the lower, from 0 up, as the minimum"
+        )
+    if low_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
+        raise InputError(
+            f"the least voltage is {low_v:g} V, far above a full cell's; give the limits of one cell, in V"
+        )
+    if most_a <= 0 or pulse_s <= 0:
+        raise InputError("the most current and the pulse's length must be positive")
+    most_a = inf if isnan(most_a) else most_a
+    return Request(min_voltage_v=low_v, max_voltage_v=high_v, max_current_a=most_a, pulse_s=pulse_s)
+
+
+class LimitStep:
+    """A function of the shape that a `Runner` takes, with no state. Its row is a request, and then the estimator's
+    state at these `places`. Its result is one cell's `Allowance`."""
+
+    def __init__(self, cell: Cell, step: Step | Halves, string: StringStep | None, state_size: int) -> None:
+        main, limiter = step.halves[MAIN].state, Limiter(cell)
+        before_main = (string.mean_size if string else state_size) - main.size
+        self.places = [before_main + place for place in main.positions(lambda state: state.standing)]
+        self.constants = limiter.constants.values
+        like = REQUEST.like, main.like.standing
+        if string:
+            self.places += string.positions(_of_string)
+        layout: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
+
+        unused, row = ca.MX.sym("unused"), ca.MX.sym("row", layout.size)
+        request, standing, *cells = layout.unpack(row)
+        allowance = limiter.of_string(standing, request, *cells) if string else limiter.of_cell(standing, request)
+        outputs = [unused, ALLOWANCE.pack(allowance)]
+        self.function: Function = ca.Function(STEP_NAME, [unused, limiter.constants.argument, row], outputs)
+
+
+def _of_string(string: String) -> tuple[Any, ...]:
+    return string.members.estimated.difference, string.has_failed
+
+
+class LimitRunner:
+    def __init__(self, step: LimitStep) -> None:
+        self.places, self._runner = step.places, Runner(step.function, step.constants, compiled=True, quiet=True)
+
+    def run(self, request: Request, pack: Pack, trail: Array) -> Array:
+        """The `COLUMNS`, for a trail of the `places`."""
+        rows = np.hstack([np.tile(leaves(request), (len(trail), 1)), trail])
+        return self._runner.run(rows)[:, :-1] * [pack.factor(name) for name in COLUMNS]

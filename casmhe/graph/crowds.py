@@ -1,0 +1,50 @@
+"""A crowd is a record whose leaves have a column for each of its members, such as the cells of a pack.
+
+`for_each` becomes a loop in C, so the code is no longer for a hundred members than for two.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, TypeVarTuple
+
+import casadi as ca
+
+from casmhe.graph.expressions import Scalar
+from casmhe.graph.records import as_matrix, leaves, mapped, rebuilt, sparsity_of
+from casmhe.graph.tracing import Inputs, symbols_like
+
+T = TypeVar("T")
+Member = TypeVar("Member")
+Shared = TypeVarTuple("Shared")
+
+
+def crowd_like(member: T, count: int) -> T:
+    """Of zeros."""
+    return mapped(lambda leaf: ca.DM.zeros(sparsity_of(leaf).size1(), count), member)
+
+
+def for_each(body: Callable[[Member, *Shared], T], crowd: Member, *shared: *Shared) -> T:
+    """The crowd of `body(member, *shared)`. `body` takes MX, so it is a kernel, or calls some."""
+    member = mapped(lambda leaf: ca.MX.sym("member", leaf.size1()), crowd)
+    common: Any = symbols_like(ca.MX, shared)
+    result = body(member, *common)
+    outputs = [ca.densify(ca.MX(as_matrix(leaf))) for leaf in leaves(result)]
+    inputs = Inputs(body, (member, common), outputs)
+    function, given = inputs.function(outputs), inputs.of(leaves((crowd, shared)))
+    is_shared = [value.shape == function.size_in(i) for i, value in enumerate(given)]
+    looped = function.map(leaves(crowd)[0].size2(), is_shared, [False] * len(outputs))
+    return rebuilt(result, looped.call(given))
+
+
+def total(crowd: T) -> T:
+    return mapped(ca.sum2, crowd)
+
+
+def least(values: Any) -> Scalar:
+    """The number of the first member with the least value, from 1."""
+    count = values.numel()
+    return count + 1 - ca.mmax((values == ca.mmin(values)) * ca.DM(range(count, 0, -1)).T)
+
+
+def member_of(crowd: T, number: Scalar) -> T:
+    chosen = ca.DM(range(1, leaves(crowd)[0].size2() + 1)) == number
+    return mapped(lambda leaf: leaf @ chosen, crowd)
