@@ -80,7 +80,8 @@ class Votes:
 class Straying:
     """Whether a cell's voltage is far from what was expected. A side is -1 for too low, 1 for too high, or 0."""
 
-    side: Scalar  # at the last row that was read
+    miss_v: Scalar  # at the last row that was read
+    side: Scalar  # of that
     rows: Scalar  # on that side, one after another, up to FAILED_ROWS
     since_s: Scalar  # of those
     failed_side: Scalar  # the last side that lasted
@@ -103,6 +104,7 @@ def strayed(last: Straying, miss_v: Scalar, std_v: Scalar, read: Flag, time_s: S
     rows = select(side == last.side, ca.fmin(last.rows + 1, FAILED_ROWS), 1)
     failed_side = select(rows >= FAILED_ROWS, side, last.failed_side)
     after = Straying(
+        miss_v=miss_v,
         side=side,
         rows=rows,
         since_s=select(side == last.side, last.since_s, time_s),

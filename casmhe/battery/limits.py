@@ -28,7 +28,7 @@ from casmhe.mhe.system import Interval
 HALVINGS = 12  # then a straight line across what is left
 SEARCHES = 2  # for a string's worst cell: at the mean cell's limit, and again at that cell's own
 EARLY_SHARES = (0, 0.1, 0.3)  # of a pulse: after a heavier load, the voltage is at its worst well before the end
-PEAK_STDS, PEAK_S = 1.5, 10.0  # the peak of a varying load, which reaches the cut-off first
+PEAK_STDS, PEAK_S = 1.75, 10.0  # the peak of a varying load, which reaches the cut-off first
 LONGEST_HOURS = 1000  # the lightest load, for a cell at rest
 BEYOND_CAPACITY = 1.5  # more charge than any cell of a string holds, in capacities of its mean cell
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)

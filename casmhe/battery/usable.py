@@ -32,9 +32,12 @@ class Extremes:
 
 
 def shown_soc(members: Member) -> Expr:
-    """The difference in SOC, where a cell that has collapsed counts as empty, and one that has surged as full."""
-    side = members.straying.failed_side
-    return select(side == 0, members.estimated.difference.soc, side)
+    """The difference in SOC, where a cell that has collapsed counts as empty, and one that has surged as full.
+
+    Their voltages put those in order.
+    """
+    side, miss_v = members.straying.failed_side, members.straying.miss_v
+    return select(side == 0, members.estimated.difference.soc, side * (1 + ca.fabs(miss_v)))
 
 
 def extremes_of(mean_soc: Scalar, members: Member, soc_std: Scalar) -> Extremes:
@@ -43,7 +46,8 @@ def extremes_of(mean_soc: Scalar, members: Member, soc_std: Scalar) -> Extremes:
     stored, room = (mean_soc + soc) * capacity - mean_soc, (1 - mean_soc - soc) * capacity - (1 - mean_soc)
     newest_s = reduce(ca.fmax, (select(alarm.side == 0, -ca.inf, alarm.since_s) for alarm in vars(alarms).values()))
     collapsed, named = alarms.voltage.side < 0, ca.sum2(is_named(alarms))
-    first_collapsed = least(select(collapsed, alarms.voltage.since_s, ca.inf))
+    collapsed_s = select(collapsed, alarms.voltage.since_s, ca.inf)
+    first_collapsed = least(select(collapsed_s == ca.mmin(collapsed_s), soc, ca.inf))
     return Extremes(
         lowest_soc=ca.mmin(soc),
         highest_soc=ca.mmax(soc),

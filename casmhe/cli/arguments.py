@@ -38,6 +38,16 @@ def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> 
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
 
 
+def _limit_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "limits of one cell; the two voltages add power and energy to the result"
+    ).add_argument
+    add("--min-voltage", type=float, metavar="V")
+    add("--max-voltage", type=float, metavar="V")
+    add("--max-current", type=float, metavar="A", help="either way (default: none)")
+    add("--pulse", type=float, metavar="S", help="how long the current flows (default 10)")
+
+
 def _reader_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the log, where it cannot be told from the file").add_argument
     for quantity, units in QUANTITIES.items():
@@ -70,7 +80,9 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a cell to pulse, slow, drive or field logs")
     fit.add_argument("logs", nargs="+", metavar="LOG")
-    fit.add_argument("--capacity", type=float, metavar="AH", help="default: the charge from full to empty in the logs")
+    fit.add_argument(
+        "--capacity", type=float, metavar="AH", help="of one cell; default: the charge from full to empty in the logs"
+    )
     fit.add_argument(
         "--soc0", type=float, nargs="+", metavar="Z", help="at the start: one, or one per log (default: found)"
     )
@@ -94,6 +106,8 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--state", metavar="FILE", help="carry on from this file if it exists, and save to it")
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
+    estimate.add_argument("--cells", metavar="CSV", help="write each cell's SOC, health and alarm at the log's end")
+    _limit_flags(estimate)
     _method_flags(estimate)
 
     variability = command("variability", "tabulate the paper's delta_y for each N_Ts, and recommend one")
@@ -121,6 +135,11 @@ def parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     _method_flags(fleet)
 
+    for takes_packs in (fit, estimate, fleet, export):
+        default = "one cell" if takes_packs is export else "one cell, or as many in series as the log has cell voltages"
+        takes_packs.add_argument(
+            "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
+        )
     for reads_logs in (simulate, fit, estimate, variability, convert, fleet):
         _reader_flags(reads_logs)
     return top

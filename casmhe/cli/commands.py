@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 
 import casmhe
+from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
+from casmhe.battery.pack import ONE_CELL, as_pack
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
-from casmhe.cli.pipe import follow_pipe
+from casmhe.cli.pipe import NO_CELLS, follow_pipe, write_cells
 from casmhe.errors import InputError
+from casmhe.estimation.estimator import pack_for
+from casmhe.estimation.limiting import check_request
+from casmhe.estimation.restarting import REMEDY
 from casmhe.estimation.result import describe_faults
 from casmhe.io.logs import read_log, read_profile
 from casmhe.io.ocv import read_ocv_table
@@ -59,7 +64,7 @@ def fit(a: Namespace) -> None:
     from casmhe.battery.fitting.fit import fit_cell
 
     _check_outputs(a.logs, [a.out], plot=a.plot)
-    parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature")}
+    parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "pack")}
     fitted = fit_cell([_read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, **parts)
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
@@ -69,7 +74,7 @@ def fit(a: Namespace) -> None:
         plot_fit(fitted, a.plot)
     extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
     taus = ", ".join(f"{float(f'{pair.tau_s:.3g}'):g}" for pair in cell.pairs)
-    lines = fitted.findings.lines()
+    lines = fitted.lines()
     lines.append("structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)]))
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")
     lines.append(f"R0             {1e3 * cell.r0_ohm(0.5):.3g} mohm at SOC 0.5 and {cell.reference_c:g} C")
@@ -86,30 +91,59 @@ def datasheet(a: Namespace) -> None:
 
 
 def estimate(a: Namespace) -> None:
-    _check_outputs([a.log, a.cell], [a.out, a.state], plot=a.plot)
+    _check_outputs([a.log, a.cell], [a.out, a.state, a.cells], plot=a.plot)
     if a.state == "-":
         raise InputError("the state is read as well as written; give --state a file")
+    if a.cells == a.out == "-":
+        raise InputError("--out and --cells cannot both be the standard output; give one of them a file")
     if a.log == "-" and a.plot:
         raise InputError("a pipe keeps no rows to draw; drop --plot, or give a file")
     if a.hindsight and (a.log == "-" or a.state):
         other = "--state" if a.state else "a pipe"
         raise InputError(f"--hindsight needs the whole log at once, so it cannot go with {other}; give one file")
     cell, method = casmhe.load_cell(a.cell), _method(a)
+    limits = _limits(a, cell)
     log = None if a.log == "-" else _read(a.log, a)
-    if a.state and Path(a.state).exists():
-        estimator = casmhe.Estimator.load(a.state, cell, method)
-        say(f"carrying on from {a.state}" + ("" if a.soc0 is None else ", so --soc0 is not used"))
-    else:
-        estimator = casmhe.Estimator(cell, method, soc0=a.soc0)
+    estimator = _estimator(a, cell, method, log)
     if log is None:
-        return _report(a, follow_pipe(estimator, Hints(**_hints(a)), a.out, a.state))
-    result = estimator.run(log, progress=True, hindsight=a.hindsight)
+        return _report(a, follow_pipe(estimator, Hints(**_hints(a)), limits, a.out, a.state, a.cells))
+    if a.cells and not estimator._takes_cells_of(log):
+        raise InputError(f"{log.name}: {NO_CELLS}")
+    result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
     result.to_csv(a.out)
+    if a.cells:
+        write_cells(a.cells, result.cells)
     if a.plot:
         result.plot(a.plot)
     if a.state:  # last, so that a run which failed can be made again
         estimator.save(a.state)
     _report(a, result.summary())
+
+
+def _estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> casmhe.Estimator:
+    given = as_pack(a.pack)
+    if not (a.state and Path(a.state).exists()):
+        return casmhe.Estimator(cell, method, soc0=a.soc0, pack=a.pack if log is None else pack_for(log, cell, a.pack))
+    estimator = casmhe.Estimator.load(a.state, cell, method)
+    if given and given != (saved := estimator._known_pack or ONE_CELL):
+        raise InputError(f"{a.state} is from a pack of {saved}, not {given}; {REMEDY}")
+    say(f"carrying on from {a.state}" + ("" if a.soc0 is None else ", so --soc0 is not used"))
+    return estimator
+
+
+def _limits(a: Namespace, cell: Cell) -> dict[str, float] | None:
+    flags = {
+        "min_voltage_v": a.min_voltage,
+        "max_voltage_v": a.max_voltage,
+        "max_current_a": a.max_current,
+        "pulse_s": a.pulse,
+    }
+    if not (given := {name: value for name, value in flags.items() if value is not None}):
+        return None
+    if a.min_voltage is None or a.max_voltage is None:
+        raise InputError("the limits need both of one cell's voltages; give --min-voltage and --max-voltage")
+    check_request(cell, given)
+    return given
 
 
 def convert(a: Namespace) -> None:
@@ -136,12 +170,12 @@ def variability(a: Namespace) -> None:
 
 
 def export(a: Namespace) -> None:
-    casmhe.export(a.cell, _method(a), out=a.out)
+    casmhe.export(a.cell, _method(a), out=a.out, pack=a.pack)
     _report(a, f"Wrote the estimator to {a.out}; make builds its example there")
 
 
 def fleet(a: Namespace) -> int:
-    options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "workers", "scheduler")}
+    options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "pack", "workers", "scheduler")}
     # An exit, unlike the signal's own ending, stops the workers and removes half-written files.
     handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
@@ -181,7 +215,8 @@ def _method(a: Namespace) -> Method:
 
 
 def _report(a: Namespace, text: str) -> None:
-    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if a.out == "-" else sys.stdout)
+    taken = "-" in (a.out, getattr(a, "cells", None))
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if taken else sys.stdout)
 
 
 def _check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot: str | None = None) -> None:

@@ -4,16 +4,23 @@ import signal
 import sys
 import time
 from collections import Counter
+from typing import Any
 
+import numpy as np
+
+from casmhe.battery.log import Log
+from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import count_faults, describe_faults, in_order
+from casmhe.graph.expressions import Array
 from casmhe.io.files import replacing
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import stream_rows
-from casmhe.io.tables import write_header, write_row
+from casmhe.io.tables import write_csv, write_header, write_row
 
 SAVE_EVERY_S = 10
+NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
 
 class _Stop:
@@ -28,21 +35,59 @@ class _Stop:
             raise KeyboardInterrupt
 
 
-def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None) -> str:
+class _Alarms:
+    """Says each on the standard error, at the row that raises it."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._columns = estimator, (0, 0)
+        self._said: set[str] = set()
+
+    def tell(self, now: dict[str, Any]) -> None:
+        if (columns := (now.get("alarms", 0), now.get("alarm_cell", 0))) != self._columns:
+            lines = [f"alarm: cell {row.cell}: {row.alarm}" for row in self._estimator.cells.itertuples() if row.alarm]
+            for line in lines:
+                if line not in self._said:
+                    say(line)
+            self._columns, self._said = columns, set(lines)
+
+
+def write_cells(path: str, cells: Any) -> None:
+    write_csv(path, {name: column.to_numpy() for name, column in cells.items()})
+
+
+def _as_log(time_s: float, voltage_v: float, cells_v: Array | None) -> Log:
+    """Of as much of one row as tells the layout."""
+    cells = {} if cells_v is None else {f"cell{i}_v": cell_v for i, cell_v in enumerate(cells_v, 1)}
+    row = {"time_s": time_s, "voltage_v": voltage_v, **cells}
+    return Log({name: np.array([value]) for name, value in row.items()}, "the first row")
+
+
+def follow_pipe(
+    estimator: Estimator, hints: Hints, limits: dict[str, float] | None, out: str, state: str | None, cells: str | None
+) -> str:
     """Returns the summary. A bad line ends the run as a signal does: with all rows before it written and saved."""
     statuses: Counter[str] = Counter()
     stop, saved_at, failure = _Stop(), time.monotonic(), None
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    rows, alarms = stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s), _Alarms(estimator)
     with replacing(out) as file:
         try:
-            for row in stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s):
+            for time_s, current_a, voltage_v, temperature_c, cells_v in rows:
                 stop.waiting = False
-                now = in_order(estimator.step(*row[:4]).to_dict())
+                if not statuses:
+                    has_cells = estimator._takes_cells_of(_as_log(time_s, voltage_v, cells_v))
+                    if cells and not has_cells:
+                        raise InputError(NO_CELLS)
+                row = time_s, current_a, voltage_v, temperature_c
+                now = in_order(estimator.step(*row, cells_v=cells_v if has_cells else None).to_dict())
+                if limits:
+                    now |= estimator.limits(**limits)
                 if not statuses:
                     write_header(file, now)
                 write_row(file, now)
                 file.flush()
                 statuses[now["status"]] += 1
+                alarms.tell(now)
                 if state and out == "-" and time.monotonic() - saved_at > SAVE_EVERY_S:
                     estimator.save(state)
                     saved_at = time.monotonic()
@@ -58,6 +103,8 @@ def follow_pipe(estimator: Estimator, hints: Hints, out: str, state: str | None)
                 signal.signal(number, handler)
         if not statuses:
             raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
+    if cells:
+        write_cells(cells, estimator.cells)
     if state:
         estimator.save(state)
     if failure:

@@ -78,24 +78,26 @@ def check_request(cell: Cell, given: Any) -> Request:
 
 
 class LimitStep:
-    """A function of the shape that a `Runner` takes, with no state. Its row is a request, and then the estimator's
-    state at these `places`. Its result is one cell's `Allowance`."""
+    """A function of the shape that a `Runner` takes, with no state. Its result is one cell's `Allowance`.
+
+    Its row is a request, and then the estimator's state at these `places`.
+    """
 
     def __init__(self, cell: Cell, step: Step | Halves, string: StringStep | None, state_size: int) -> None:
-        main, limiter = step.halves[MAIN].state, Limiter(cell)
+        main, self._limiter = step.halves[MAIN].state, Limiter(cell)
         before_main = (string.mean_size if string else state_size) - main.size
         self.places = [before_main + place for place in main.positions(lambda state: state.standing)]
-        self.constants = limiter.constants.values
+        self.constants = self._limiter.constants.values
         like = REQUEST.like, main.like.standing
         if string:
             self.places += string.positions(_of_string)
-        layout: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
+        self._row: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
 
-        unused, row = ca.MX.sym("unused"), ca.MX.sym("row", layout.size)
-        request, standing, *cells = layout.unpack(row)
-        allowance = limiter.of_string(standing, request, *cells) if string else limiter.of_cell(standing, request)
-        outputs = [unused, ALLOWANCE.pack(allowance)]
-        self.function: Function = ca.Function(STEP_NAME, [unused, limiter.constants.argument, row], outputs)
+    def function(self, name: str = STEP_NAME) -> Function:
+        limiter, unused, row = self._limiter, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)
+        request, standing, *cells = self._row.unpack(row)
+        allowance = limiter.of_string(standing, request, *cells) if cells else limiter.of_cell(standing, request)
+        return ca.Function(name, [unused, limiter.constants.argument, row], [unused, ALLOWANCE.pack(allowance)])
 
 
 def _of_string(string: String) -> tuple[Any, ...]:
@@ -104,7 +106,7 @@ def _of_string(string: String) -> tuple[Any, ...]:
 
 class LimitRunner:
     def __init__(self, step: LimitStep) -> None:
-        self.places, self._runner = step.places, Runner(step.function, step.constants, compiled=True, quiet=True)
+        self.places, self._runner = step.places, Runner(step.function(), step.constants, compiled=True, quiet=True)
 
     def run(self, request: Request, pack: Pack, trail: Array) -> Array:
         """The `COLUMNS`, for a trail of the `places`."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.limits import Request
-from casmhe.battery.pack import ONE_CELL, Pack
+from casmhe.battery.log import Log
+from casmhe.battery.pack import ONE_CELL, Pack, layout_of
 from casmhe.errors import InputError
 from casmhe.estimation import limiting
 from casmhe.estimation.base import BaseEstimator, counting
@@ -48,6 +49,10 @@ class PackEstimator(BaseEstimator):
     def _known_pack(self) -> Pack | None:
         """That which further rows must be of."""
         return self._given if self._is_fresh else self._pack
+
+    def _takes_cells_of(self, log: Log) -> bool:
+        """Whether there will be an estimate for each cell after this log."""
+        return layout_of(log, self._known_pack, self.cell)[1] or (self._has_cells and not self._is_fresh)
 
     def _settle(self, pack: Pack, has_cells: bool) -> None:
         """Cell voltages may also join a run later. Once they have, a row without them is a row of dropouts."""

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from casmhe.battery.cell import Cell
+from casmhe.battery.pack import ONE_CELL, Pack
 from casmhe.errors import InputError
 from casmhe.estimation.legend import CELL_WORDS, fault_word
 from casmhe.mhe.model import Entries, Model
@@ -24,18 +25,21 @@ class Interface:
     parts: dict[str, str]
 
 
-def cell_interface(cell: Cell) -> Interface:
+def cell_interface(cell: Cell, pack: Pack) -> Interface:
     source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
+    of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
+    current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
+    voltage = "voltage_v" if pack.series == 1 else f"voltage_v / {pack.series}"
     parts = {
         "what": "A state-of-charge estimator",
-        "source": f"Cell: {cell.capacity_ah:g} Ah, {source}",
+        "source": f"Cell: {cell.capacity_ah:g} Ah, {source}" + ("" if pack == ONE_CELL else of_pack),
         "before_init": "/* soc0 is the first guess, from 0 to 1, or NAN to start from the first voltage. */",
         "init_parameters": "casmhe_state *state, double soc0",
         "kept": "  double soc0;\n",
         "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
         "sign": "discharge is positive, and ",
         "readings": "double current_a, double voltage_v, double temperature_c",
-        "row": "time_s, current_a, temperature_c, voltage_v, state->soc0",
+        "row": f"time_s, {current}, temperature_c, {voltage}, state->soc0",
     }
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
 

@@ -16,10 +16,10 @@ VECTOR = re.compile(r"\*w(\d+)=w\+\d+")
 CALL = re.compile(r"(casadi_f\d+)\([^()]*, w, \w+\)")
 
 
-def compacted(source: str, function: Function) -> tuple[str, int]:
-    """The `source` of `function` without the holes, and how many numbers its `w` then needs."""
+def compacted(source: str, *functions: Function) -> tuple[str, int]:
+    """The `source` of `functions` without the holes, and how many numbers its `w` then needs."""
     by_signature = defaultdict(list)  # a signature is all that the C tells of a function, and some share one
-    for each in (function, *function.find_functions(-1)):
+    for each in (each for function in functions for each in (function, *function.find_functions(-1))):
         by_signature[str(each).rpartition(" ")[0]].append(each)
     needs: dict[str, int] = {}
 

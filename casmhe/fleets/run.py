@@ -12,6 +12,7 @@ import numpy as np
 
 from casmhe import __version__
 from casmhe.battery.cell import Cell
+from casmhe.battery.pack import as_pack
 from casmhe.errors import InputError, check_count
 from casmhe.estimation.estimator import check_soc0
 from casmhe.estimation.halves import build_step
@@ -39,6 +40,7 @@ def fleet(
     out: PathLike,
     soc0: float | None = None,
     hindsight: bool = False,
+    pack: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     read_options: Mapping[str, Any] | None = None,
@@ -53,6 +55,8 @@ def fleet(
         out: The folder for the results.
         soc0: The first guess of every log's SOC, from 0 to 1. Default None, to read it from each first voltage.
         hindsight: Whether each row's estimate and band come from the whole log, later rows too. Default False.
+        pack: How many of that cell each log is of, in series and in parallel, such as '96s2p'. Default None, for one
+            cell, or for a string of as many as a log has cell voltages.
         workers: How many local processes. Default None, for one per core that this process may use.
         scheduler: The address of a Dask cluster to use instead. Default None.
         read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
@@ -72,7 +76,7 @@ def fleet(
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
     wanted = pools.usable_cores() if workers is None else check_count("workers", workers, 1024)
     count = min(wanted, len(given))
-    settings = _settings(as_cell(cell), resolve(method), soc0, bool(hindsight), dict(read_options or {}))
+    settings = _settings(as_cell(cell), resolve(method), soc0, bool(hindsight), pack, dict(read_options or {}))
     folder = Folder(Path(out), list(given))
 
     def one(log: Path) -> dict[str, Any]:
@@ -107,16 +111,17 @@ def fleet(
 
 
 def _settings(
-    cell: Cell, method: Method, soc0: float | None, hindsight: bool, read_options: dict[str, Any]
+    cell: Cell, method: Method, soc0: float | None, hindsight: bool, pack: str | None, read_options: dict[str, Any]
 ) -> Settings:
     """Checked here, so that a mistake is one error and not one for each log."""
     check_soc0(soc0)
     if is_concurrent(method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
-    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, hindsight, read_options]
+    pack = None if pack is None else str(as_pack(pack))
+    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, hindsight, pack, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
-    return Settings(cell, method, soc0, hindsight, read_options, __version__, key)
+    return Settings(cell, method, soc0, hindsight, pack, read_options, __version__, key)
 
 
 def _described(cell: Cell, method: Method) -> dict[str, Any]:
@@ -129,11 +134,15 @@ def _described(cell: Cell, method: Method) -> dict[str, Any]:
 
 
 def _weak(table: Any) -> list[str]:
-    def reasons(capacity: float, resistance: float) -> Iterator[str]:
+    """Against the fleet; and then a string's own odd cells, which its worker has named."""
+
+    def reasons(capacity: float, resistance: float, cells: Any) -> Iterator[str]:
         if capacity < WEAK_CAPACITY:
             yield f"capacity {capacity - 1:+.0%}"
         if resistance > WEAK_RESISTANCE:
             yield f"resistance {resistance - 1:+.0%}"
+        if cells and isinstance(cells, str):
+            yield cells
 
     shares = (table[name] / np.float64(table[name].dropna().median()) for name in ("capacity_ah", "r0_factor"))
-    return [" and ".join(reasons(capacity, resistance)) for capacity, resistance in zip(*shares, strict=True)]
+    return [" and ".join(reasons(*each)) for each in zip(*shares, table["weak"], strict=True)]

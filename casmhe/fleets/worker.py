@@ -13,6 +13,7 @@ from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.battery.circuit import arrhenius
 from casmhe.battery.log import Log
+from casmhe.battery.pack import Pack, as_pack, layout_of
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import Result, describe_faults
@@ -23,7 +24,8 @@ from casmhe.io.tables import write_table
 from casmhe.mhe.method import Method
 
 _lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
-_kept: dict[str, Estimator] = {}
+_kept: dict[tuple[str, Pack, bool], Estimator] = {}
+MOST_KEPT = 4  # layouts of one fleet
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Settings:
     method: Method
     soc0: float | None
     hindsight: bool
+    pack: str | None
     read_options: dict[str, Any]
     version: str
     key: str  # the same for settings that give the same results
@@ -52,12 +55,16 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
 
 
 def _estimate(settings: Settings, log: Log) -> Result:
+    pack, has_cells = layout_of(log, as_pack(settings.pack), settings.cell)
+    key = settings.key, pack, has_cells
     with _lock:
-        if settings.key not in _kept:  # building one takes longer than running most logs
-            _kept.clear()
+        if key not in _kept:  # building one takes longer than running most logs
+            for old in [old for old in _kept if old[0] != settings.key or len(_kept) >= MOST_KEPT]:
+                del _kept[old]
             with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # the client has given them
-                _kept[settings.key] = Estimator(settings.cell, settings.method, soc0=settings.soc0)
-        estimator = _kept[settings.key]
+                _kept[key] = Estimator(settings.cell, settings.method, soc0=settings.soc0, pack=str(pack))
+            _kept[key]._settle(pack, has_cells)
+        estimator = _kept[key]
         estimator.reset()
         if settings.hindsight or not estimator._runner.compiled:
             return estimator.run(log, hindsight=settings.hindsight)
@@ -71,13 +78,16 @@ def _summary(result: Result) -> dict[str, Any]:
     warmth = arrhenius(
         cell.r0_activation_k, np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150), cell.reference_c
     )
+    filed_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * warmth * result._pack.factor("r0_ohm")
+    cells = [] if result.cells is None else result.cells.itertuples()
     return {
         "status": "ok",
+        "weak": "; ".join(f"cell {row.cell}: {row.alarm}" for row in cells if row.alarm),
         "rows": len(result),
         "final_soc": float(result.soc[-1]),
         "final_soc_std": float(result.soc_std[-1]),
         "capacity_ah": float(result.columns.get("capacity_ah", [np.nan])[-1]),
         "r0_ohm": float(np.median(result.r0_ohm[late])),
-        "r0_factor": float(np.median((result.r0_ohm / (cell.r0_ohm(result.soc) * warmth))[late])),
+        "r0_factor": float(np.median((result.r0_ohm / filed_ohm)[late])),
         "faults": describe_faults(result.faults.items()),
     }
