@@ -12,6 +12,8 @@ SUITES = [
     "service",
     "field",
     "hindsight",
+    "packs",
+    "power",
     "left_out",
     "scale",
     "soak",

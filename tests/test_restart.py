@@ -66,7 +66,7 @@ def test_a_state_from_another_cell_or_method_is_refused_by_name(tmp_path, cell, 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 4}, "format_version 4.*upgrade"),
+        ({"format_version": 99}, "format_version 99.*upgrade"),
         ({"kind": "cell"}, "kind"),
         ({"state": {"now": [1]}}, "damaged"),
     ],
