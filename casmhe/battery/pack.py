@@ -66,7 +66,7 @@ def cell_voltages(log: Log, rows: slice = slice(None)) -> Array:
 def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bool]:
     """The pack that a log is of, and whether it has the voltage of each of that pack's cells."""
     series = len(cell_columns(log))
-    if series < 2 or (given and given.series == 1):
+    if series < 2 or given == ONE_CELL:
         return given or ONE_CELL, False
     some = slice(None, None, 1 + len(log) // JUDGED_ROWS)
     pack_v, cell_v = _typical(log["voltage_v"][some]), _typical(cell_voltages(log, some))
