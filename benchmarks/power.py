@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,7 @@ def pulses(log: casmhe.Log, capacity_ah: float) -> Iterator[tuple[int, int]]:
     time_s, current_a = log["time_s"], log["current_a"]
     resting = np.abs(current_a) < RESTING_C_RATE * capacity_ah
     changes = np.flatnonzero(np.diff(np.where(resting, 0, np.sign(current_a))))
-    for before, last in zip(changes[:-1], changes[1:], strict=True):
+    for before, last in pairwise(changes):
         flowed_a = current_a[before + 1 : last + 1]
         steady = np.abs(flowed_a[-1] / np.median(flowed_a) - 1) < STEADY_SHARE if not resting[last] else False
         if resting[before] and steady and PULSE_RANGE_S[0] < time_s[last] - time_s[before] < PULSE_RANGE_S[1]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import casmhe
+from casmhe.battery.curves import Curve, Spline
 
 # Standard deviations over a sound string's cells.
 SOC_SPREAD, CAPACITY_SPREAD, RESISTANCE_SPREAD, OFFSET_V = 0.005, 0.01, 0.04, 0.001
@@ -65,5 +66,11 @@ def string(cell: casmhe.Cell, load: casmhe.Log, count: int, odd: dict[int, Oddit
 
 
 def _changed(cell: casmhe.Cell, capacity_ah: float, resistance: float) -> casmhe.Cell:
-    pairs = tuple(replace(pair, r_ohm=pair.r_ohm.scaled(resistance)) for pair in cell.pairs)
-    return replace(cell, capacity_ah=capacity_ah, r0_ohm=cell.r0_ohm.scaled(resistance), pairs=pairs)
+    pairs = tuple(replace(pair, r_ohm=_scaled(pair.r_ohm, resistance)) for pair in cell.pairs)
+    return replace(cell, capacity_ah=capacity_ah, r0_ohm=_scaled(cell.r0_ohm, resistance), pairs=pairs)
+
+
+def _scaled(curve: Curve, factor: float) -> Curve:
+    if isinstance(curve, Spline):
+        return replace(curve, value=tuple(factor * np.array(curve.value)), slope=tuple(factor * np.array(curve.slope)))
+    return curve.scaled(factor)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import RICH, drive
+from helpers import RICH, changed, drive
 from stored import HEATER, HEATER_METHOD, HEATER_ROWS
 
 import casmhe
@@ -39,6 +39,25 @@ def test_the_c_matches_python_over_a_log_with_a_constraint_active_for_part_of_it
     ]
     assert not [name for kind, name in symbols if kind in "bBdDC"], "global state"
     assert not [name for kind, name in symbols if kind == "U" and ("alloc" in name or "print" in name)]
+
+
+def test_the_c_of_a_pack_gives_pythons_limits_and_stays_within_its_memory(compiler, long_run, tmp_path):
+    one = casmhe.simulate(RICH, profile=drive(300, uneven=True, temperature_c=5.0), soc0=0.6)
+    log = changed(one, current_a=2 * one["current_a"], voltage_v=96 * one["voltage_v"])
+    write_csv(tmp_path / "log.csv", log.columns)
+    casmhe.export(RICH, "ekf", out=tmp_path, pack="96s2p")
+    subprocess.run(["make", "CFLAGS=-O0 -Wall -Werror -pedantic -fsanitize=address"], cwd=tmp_path, check=True)
+
+    def example(*arguments):
+        rows = (tmp_path / "log.csv").read_text()
+        return subprocess.run([tmp_path / "example", "0.7", *arguments], input=rows, text=True, capture_output=True)
+
+    limits = {"min_voltage_v": 3.3, "max_voltage_v": 4.2, "max_current_a": 6, "pulse_s": 20}
+    theirs = pd.read_csv(io.StringIO(example(*map(str, limits.values())).stdout))
+    ours = casmhe.estimate(tmp_path / "log.csv", RICH, "ekf", soc0=0.7, pack="96s2p", limits=limits).to_frame()
+    assert list(theirs)[3:] == list(ours)[-5:]
+    np.testing.assert_allclose(theirs, ours[list(theirs)], rtol=1e-8)
+    assert "make no sense" in example("4.2", "3.3").stderr
 
 
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="gcc-arm-none-eabi is not installed")
