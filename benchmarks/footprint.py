@@ -15,11 +15,22 @@ LINK = "-ffunction-sections -Wl,--gc-sections -nostartfiles --specs=nosys.specs 
 ENTRY = """#include "casmhe_estimator.h"
 static casmhe_state state;
 static casmhe_work work;
-void entry(const double *row, casmhe_estimate *now) {
+void entry(const double *row, casmhe_estimate *now, casmhe_allowance *may) {
   casmhe_init(&state, row[4]);
   casmhe_step(&state, &work, row[0], row[1], row[2], row[3], now);
+#ifdef LIMITS
+  casmhe_limits(&state, &work, row[5], row[6], row[7], row[8], may);
+#endif
 }
 """
+
+
+def linked(folder: Path, defines: str) -> list[int]:
+    """The image's bytes of code, of data and of zeros. The linker leaves out what `entry` does not call."""
+    command = f"arm-none-eabi-gcc {FLAGS} {defines} casmhe_estimator.o entry.c {LINK} -o image"
+    subprocess.run(command.split(), cwd=folder, check=True)
+    sizes = subprocess.run(["arm-none-eabi-size", "image"], cwd=folder, check=True, capture_output=True, text=True)
+    return [int(size) for size in sizes.stdout.splitlines()[1].split()[:3]]
 
 
 def measure(cell: object, method: object) -> Row:
@@ -28,12 +39,11 @@ def measure(cell: object, method: object) -> Row:
         folder = Path(name)
         casmhe.export(cell, method, out=folder)
         (folder / "entry.c").write_text(ENTRY)
-        command = f"arm-none-eabi-gcc {FLAGS} -fcallgraph-info=su casmhe_estimator.c entry.c {LINK} -o image"
+        command = f"arm-none-eabi-gcc {FLAGS} -ffunction-sections -fcallgraph-info=su -c casmhe_estimator.c"
         subprocess.run(command.split(), cwd=folder, check=True)
-        sizes = subprocess.run(["arm-none-eabi-size", "image"], cwd=folder, check=True, capture_output=True, text=True)
+        (text, data, bss), (with_limits, _, _) = linked(folder, ""), linked(folder, "-DLIMITS")
         graph = next(folder.glob("*casmhe_estimator.ci")).read_text()
         state = re.search(r"values\[(\d+)\]", (folder / "casmhe_estimator.h").read_text())
-    text, data, bss = map(int, sizes.stdout.splitlines()[1].split()[:3])
     frames = dict(re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph))
     calls = re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph)
 
@@ -43,9 +53,10 @@ def measure(cell: object, method: object) -> Row:
 
     sizes = {
         "flash": text + data,
+        "with limits": with_limits + data,
         "RAM": data + bss,
         "of it per cell": 8 * int(state[1]) + 8,
-        "stack": depth("casmhe_step"),
+        "stack": max(depth("casmhe_step"), depth("casmhe_limits")),
     }
     return {f"{name}, KiB": size / 1024 for name, size in sizes.items()}
 
