@@ -54,13 +54,13 @@ class Spline:
         return np.asarray(_horner(coefficients, soc - origin))
 
     def symbolic(self, constants: Constants) -> Symbolic:
-        pieces = ca.reshape(constants.add(self._pieces()), 5, -1)
+        knots, pieces = constants.shared(tuple(self.soc)), ca.reshape(constants.add(self._pieces()[:, 1:]), 4, -1)
 
         def evaluate(soc: Scalar) -> Expr:
-            # Scalar code cannot index, so a mask picks the piece.
-            past = ca.vertcat(1, soc >= pieces[0, 1:].T, 0)
-            origin, *coefficients = ca.vertsplit(pieces @ (past[:-1] - past[1:]))
-            return _horner(coefficients, soc - origin)
+            # Scalar code cannot index, so a mask picks the piece. Curves on the same knots share it.
+            past = ca.vertcat(1, soc >= knots, 0)
+            mask = past[:-1] - past[1:]
+            return _horner(ca.vertsplit(pieces @ mask), soc - ca.dot(ca.vertcat(knots[0], knots), mask))
 
         return evaluate
 

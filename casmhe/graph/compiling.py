@@ -30,7 +30,7 @@ def generate(*functions: Any, **options: Any) -> str:
     for function in functions:
         generator.add(function)
     # No caller passes a null input, and the test for one on every load doubles the time to compile.
-    return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\]\[\d+\]) : 0", r"\1", generator.dump())
+    return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\](?:\[\d+\]|\+\d+)?) : (?:0|casadi_zeros)\b", r"\1", generator.dump())
 
 
 def tuned(source: str) -> str:

@@ -19,6 +19,7 @@ class Constants:
     def __init__(self) -> None:
         self.symbols: Vector = ca.SX(0, 1)
         self.values: Array = np.zeros(0)
+        self._shared: dict[tuple[float, ...], Vector] = {}
 
     def add(self, values: Any) -> Vector:
         """Symbols for a number or an array."""
@@ -28,6 +29,12 @@ class Constants:
         symbols = ca.SX.sym(f"c{self.values.size}", values.size)
         self.symbols, self.values = ca.vertcat(self.symbols, symbols), np.append(self.values, values)
         return symbols
+
+    def shared(self, values: tuple[float, ...]) -> Vector:
+        """The same symbols for the same values, so that what depends on them alone is worked out once."""
+        if values not in self._shared:
+            self._shared[values] = self.add(values)
+        return self._shared[values]
 
     def add_record(self, numbers: T) -> T:
         """The same record, with a symbol in each field."""
