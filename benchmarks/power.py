@@ -21,7 +21,7 @@ from casmhe.battery.log import steps_s
 
 RESTING_C_RATE, STEADY_SHARE, PULSE_RANGE_S = 0.02, 0.03, (5, 35)
 NEVER_V = {"min_voltage_v": 0.0, "max_voltage_v": 6.0}
-TOUCHES_V = 0.1  # a row is the mean over a second, in which the voltage may have reached the cut-off
+TOUCHES_V = 0.01
 
 
 @dataclass(frozen=True)
@@ -95,24 +95,34 @@ def of_pulses(root: Path, case: Case) -> Row:
     }
 
 
+def delivered(cell: casmhe.Cell, log: casmhe.Log) -> np.ndarray:
+    """Wh from each row to the end of the last discharge, after which the array ends."""
+    log = log[: np.flatnonzero(log["current_a"] > RESTING_C_RATE * cell.capacity_ah)[-1] + 1]
+    so_far_wh = np.cumsum(log["current_a"] * log["voltage_v"] * steps_s(log)) / 3600
+    return so_far_wh[-1] - so_far_wh
+
+
+def full_wh(cell: casmhe.Cell) -> float:
+    return cell.capacity_ah * np.mean(cell.ocv_v(np.linspace(0, 1, 201)))
+
+
 def energy_errors(cell: casmhe.Cell, log: casmhe.Log, cut_off_v: float) -> np.ndarray:
     """`energy_wh` less what the rest of the log delivered, as a share of the energy in a full cell."""
-    log = log[: np.flatnonzero(log["current_a"] > RESTING_C_RATE * cell.capacity_ah)[-1] + 1]
-    delivered_wh = np.cumsum(log["current_a"] * log["voltage_v"] * steps_s(log)) / 3600
-    result = casmhe.estimate(log, cell, limits=NEVER_V | {"min_voltage_v": cut_off_v})
-    full_wh = cell.capacity_ah * np.mean(cell.ocv_v(np.linspace(0, 1, 201)))
-    errors = (result.energy_wh - (delivered_wh[-1] - delivered_wh)) / full_wh
-    return errors[log["time_s"] >= log["time_s"][0] + SETTLE_S]
+    rest_wh = delivered(cell, log)
+    result = casmhe.estimate(log[: len(rest_wh)], cell, limits=NEVER_V | {"min_voltage_v": cut_off_v})
+    return ((result.energy_wh - rest_wh) / full_wh(cell))[result.time_s >= result.time_s[0] + SETTLE_S]
 
 
 def of_drive(root: Path, case: Case) -> Row:
     cell, log = loaded(root, case)
-    errors = 100 * energy_errors(cell, log, case.cut_off_v)
+    errors, touches = 100 * energy_errors(cell, log, case.cut_off_v), log["voltage_v"] < case.cut_off_v + TOUCHES_V
     return {
         "log": f"{case.folder}/{case.log}",
         "fitted to it": case.log in case.fit,
         "lowest, V": log["voltage_v"].min(),
-        "reaches the cut-off": log["voltage_v"].min() < case.cut_off_v + TOUCHES_V,
+        "delivered after a first touch, %": (
+            100 * delivered(cell, log)[touches.argmax()] / full_wh(cell) if touches.any() else ""
+        ),
         "mean, %": errors.mean(),
         "RMS": rms(errors),
         "worst": np.abs(errors).max(),

@@ -1,7 +1,7 @@
 """The figure of a string's cells: the pack and each cell over time, and each cell at the end."""
 
 from collections.abc import Mapping
-from itertools import cycle
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from casmhe.plots.figures import ESTIMATE, MEASURED, finish, new_figure
 from casmhe.plots.timelines import Timeline
 
 COLOURS = ("#d55e00", "#cc79a7", "#009e73", "#e69f00", "#56b4e9", "#7f3c8d")
-SOUND = "0.45"
+SOUND, FURTHER = "0.6", "black"  # the second is for odd cells beyond the colours
 NO_ALARM = SOUND, "no cell has an alarm"
 PANELS = (  # the column, that of its standard deviation, the label and the scale
     ("soc", "soc_std", "SOC (%)", 100),
@@ -39,8 +39,9 @@ def plot_string(
     figure.set_figheight(8.5)
     pack, history, *at_end = axes.flat
     timeline = Timeline(columns["time_s"], marked_rows(columns["status"])[0])
-    odd = sorted(np.flatnonzero(cells["alarm"] != "").tolist(), key=lambda i: "collapse" not in cells["alarm"][i])
-    colours = dict(zip(odd, cycle(COLOURS)))
+    odd = np.flatnonzero(cells["alarm"] != "").tolist()
+    odd.sort(key=lambda i: (cells["cell"][i] != columns["alarm_cell"][-1], "collapse" not in cells["alarm"][i]))
+    colours = dict(zip(odd, chain(COLOURS, repeat(FURTHER)), strict=False))
 
     timeline.band(pack, 100 * columns["soc_min"], 100 * columns["soc_max"], label="lowest to highest cell", **BAND)
     timeline.line(pack, 100 * columns["soc"], label="usable", **ESTIMATE)
@@ -57,6 +58,8 @@ def plot_string(
         _draw_cells(ax, cells["cell"], scale * cells[name], 2 * scale * cells[std_name], colours)
         ax.set_ylabel(label)
     _name(figure, cells, colours)
+    figure.align_ylabels()
+    figure.draw_without_rendering()  # the layout changes the ticks, and only a second pass makes room for those
     return finish(figure, path)
 
 
@@ -76,6 +79,6 @@ def _name(figure: Figure, cells: Mapping[str, Any], colours: Mapping[int, str]) 
     """Under the panels, for as many as have a colour of their own."""
     entries = [(colours[i], f"cell {cells['cell'][i]}: {cells['alarm'][i]}") for i in list(colours)[: len(COLOURS)]]
     if more := len(colours) - len(entries):
-        entries.append(("none", f"and {more} more with an alarm"))
+        entries.append((FURTHER, f"and {more} more with an alarm"))
     marks = [Line2D([], [], marker="o", linestyle="none", color=c, label=text) for c, text in entries or [NO_ALARM]]
     figure.legend(handles=marks, loc="outside lower left", frameon=False, fontsize=9)
