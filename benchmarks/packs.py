@@ -15,7 +15,7 @@ from benchmarks.strings import Oddity, cycles, string
 
 CELL = "panasonic-18650pf"
 ODD = {2: Oddity(capacity=0.88), 4: Oddity(soc=-0.08)}
-REPEATS = 5
+TIMED, REPEATS = (CELL, "lg-hg2", "paper"), 5
 # Each log, the logs that its cell is fitted to, that cell's capacity in Ah, and the pack.
 MEASURED = [
     ("leaf_6s_0.3c", ["leaf/hppc_25C"], 30.6, "6s2p"),
@@ -56,10 +56,10 @@ def simulated(count: int, seeds: int) -> Row:
     }
 
 
-def speed(counts: tuple[int, ...], cycle_count: int) -> list[Row]:
+def speed(name: str, counts: tuple[int, ...]) -> Row:
     """The runs take turns, and the quickest of each counts. Reading the file and compiling do not."""
-    cell = casmhe.load_cell(CELL)
-    load = cycles(cell.capacity_ah, cycle_count, step_s=1)
+    cell = casmhe.load_cell(name)
+    load = cycles(cell.capacity_ah, 1, step_s=1)
     logs = {1: casmhe.simulate(cell, profile=load, soc0=0.92)}
     logs |= {count: string(cell, load, count, ODD).log for count in counts}
     estimators = {count: casmhe.Estimator(cell, pack=f"{count}s") for count in logs}
@@ -70,7 +70,8 @@ def speed(counts: tuple[int, ...], cycle_count: int) -> list[Row]:
             began = time.process_time()
             estimator.run(logs[count])
             best_s[count] = min(best_s[count], time.process_time() - began)
-    return [{"cells": n, "us a row": 1e6 * s / len(load), "times one cell": s / best_s[1]} for n, s in best_s.items()]
+    ratios = {f"{count} cells, times that": best_s[count] / best_s[1] for count in counts}
+    return {"cell": name, "one cell, us a row": 1e6 * best_s[1] / len(load), **ratios}
 
 
 def measured(folder: Path, name: str, fit: list[str], capacity_ah: float, pack: str | None) -> casmhe.Result:
@@ -93,7 +94,7 @@ def described(result: casmhe.Result) -> Row:
 def run(report: Report) -> None:
     counts, seeds = ((4,), 1) if report.quick else ((4, 6, 12, 96), 10)
     report.table("Simulated strings", [simulated(count, seeds) for count in counts])
-    report.table("Time", speed((4,), 1) if report.quick else speed((12, 96), 2))
+    report.table("Time", [speed(CELL, (4,))] if report.quick else [speed(name, (12, 96)) for name in TIMED])
     if not (report.service and (report.service / "packs").is_dir()):
         return report.skip("Measured packs", "name a folder that has packs/ with --service")
     results = {case[0]: measured(report.service, *case) for case in MEASURED[: 1 if report.quick else None]}

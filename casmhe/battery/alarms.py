@@ -137,7 +137,7 @@ def judged(last: Alarms, traits: Traits, std: Traits, straying: Straying, norm: 
         value, error, centre, spread, least, was = (
             getattr(each, name) for each in (traits, std, norm.centre, norm.spread, LEAST, last)
         )
-        threshold = ca.fmax(least, ODD_STDS * ca.hypot(spread, error)) * select(was.side == 0, 1, CLEARS_AT)
+        threshold = ca.fmax(least, ODD_STDS * ca.sqrt(spread**2 + error**2)) * select(was.side == 0, 1, CLEARS_AT)
         too_low = all_of(value - centre < -threshold, (name, -1) in WORDS)
         side = as_number(value - centre > threshold) - as_number(too_low)
         return Alarm(side=side, since_s=select(side == was.side, was.since_s, time_s))

@@ -171,7 +171,7 @@ def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, s
     rows_alike = ca.fmax(1, PRIORS.correlation_s / step_s)
     huber = ca.fmax(1, ca.fabs(miss_v) / usual_v)
     shared = covariance @ slopes
-    gain = as_number(used) * shared / (huber * (ca.dot(slopes, shared) + rows_alike * noise))
+    gain = as_number(used) / (huber * (ca.dot(slopes, shared) + rows_alike * noise)) * shared
     moved = LAYOUT.unpack(LAYOUT.pack(last.difference) + gain * miss_v)
     return Estimated(
         difference=mapped(lambda value, furthest: clip(value, -furthest, furthest), moved, FURTHEST),

@@ -4,11 +4,12 @@
 """
 
 from collections.abc import Callable
+from itertools import accumulate, compress
 from typing import Any, TypeVar, TypeVarTuple
 
 import casadi as ca
 
-from casmhe.graph.expressions import Scalar
+from casmhe.graph.expressions import Function, Scalar
 from casmhe.graph.records import as_matrix, leaves, mapped, rebuilt, sparsity_of
 from casmhe.graph.tracing import Inputs, symbols_like
 
@@ -23,7 +24,7 @@ def crowd_like(member: T, count: int) -> T:
 
 
 def for_each(body: Callable[[Member, *Shared], T], crowd: Member, *shared: *Shared) -> T:
-    """The crowd of `body(member, *shared)`. `body` takes MX, so it is a kernel, or calls some."""
+    """The crowd of `body(member, *shared)`. `body` takes MX, so it is a kernel, or calls some; it has no branch."""
     member = mapped(lambda leaf: ca.MX.sym("member", leaf.size1()), crowd)
     common: Any = symbols_like(ca.MX, shared)
     result = body(member, *common)
@@ -31,8 +32,19 @@ def for_each(body: Callable[[Member, *Shared], T], crowd: Member, *shared: *Shar
     inputs = Inputs(body, (member, common), outputs)
     function, given = inputs.function(outputs), inputs.of(leaves((crowd, shared)))
     is_shared = [value.shape == function.size_in(i) for i, value in enumerate(given)]
-    looped = function.map(leaves(crowd)[0].size2(), is_shared, [False] * len(outputs))
-    return rebuilt(result, looped.call(given))
+    once, each = _split(function, is_shared)
+    looped = each.map(leaves(crowd)[0].size2(), [True, *is_shared], [False] * len(outputs))
+    return rebuilt(result, looped.call([*once.call(list(compress(given, is_shared))), *given]))
+
+
+def _split(function: Function, is_shared: list[bool]) -> tuple[Function, Function]:
+    """Into the work that is the same for all members, and the rest, which takes that one's result first."""
+    arguments = function.sx_in()
+    shared, results = list(compress(arguments, is_shared)), function.call(arguments)
+    rest, names, values = ca.extract_parametric(ca.vcat(results), ca.SX(ca.veccat(*shared)))
+    ends = list(accumulate((result.numel() for result in results), initial=0))
+    once = ca.Function("once", shared, [ca.SX(ca.vcat(values))])
+    return once, ca.Function("each", [ca.SX(ca.vcat(names)), *arguments], ca.vertsplit(rest, ends))
 
 
 def total(crowd: T) -> T:
