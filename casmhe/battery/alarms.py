@@ -6,7 +6,7 @@ import casadi as ca
 
 from casmhe.battery import differences
 from casmhe.battery.differences import Difference, Estimated
-from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, as_number, select
 from casmhe.graph.records import leaves, mapped, record
 
@@ -81,7 +81,8 @@ class Straying:
     """Whether a cell's voltage is far from what was expected. A side is -1 for too low, 1 for too high, or 0."""
 
     miss_v: Scalar  # at the last row that was read
-    side: Scalar  # of that
+    confirmed_v: Scalar  # as much of it as the row before had too
+    side: Scalar  # of the miss
     rows: Scalar  # on that side, one after another, up to FAILED_ROWS
     since_s: Scalar  # of those
     failed_side: Scalar  # the last side that lasted
@@ -105,6 +106,7 @@ def strayed(last: Straying, miss_v: Scalar, std_v: Scalar, read: Flag, time_s: S
     failed_side = select(rows >= FAILED_ROWS, side, last.failed_side)
     after = Straying(
         miss_v=miss_v,
+        confirmed_v=clip(miss_v, ca.fmin(last.miss_v, 0), ca.fmax(last.miss_v, 0)),
         side=side,
         rows=rows,
         since_s=select(side == last.side, last.since_s, time_s),

@@ -68,6 +68,8 @@ class Forecast:
     estimated: Estimated
     slopes: Difference  # of `expected_v`
     bend_v: Scalar  # how far the OCV is from straight within the SOC's band
+    to_empty_v: Scalar  # the changes of the OCV that a change of SOC could explain
+    to_full_v: Scalar
 
 
 BLANK = blank(Estimated, {}, covariance=zeros(LOWER.nnz()))
@@ -146,7 +148,13 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
     slopes = Difference(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
     expected_v = circuit.voltage_v(cell.state, cell.given, cell.condition) - mean.voltage_v + difference.bias_v
     estimated = replace(last, difference=difference, covariance=_packed(covariance), expected_v=expected_v)
-    return Forecast(estimated=estimated, slopes=slopes, bend_v=(above_v + below_v) / 2 - ocv_v)
+    return Forecast(
+        estimated=estimated,
+        slopes=slopes,
+        bend_v=(above_v + below_v) / 2 - ocv_v,
+        to_empty_v=circuit.ocv_v(0) - ocv_v,
+        to_full_v=circuit.ocv_v(1) - ocv_v,
+    )
 
 
 def expected_variance(before: Forecast) -> Scalar:

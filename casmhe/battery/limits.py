@@ -108,8 +108,11 @@ class Limiter:
     def of_cell(self, standing: Standing, request: Request) -> Allowance:
         return self._allowance(standing, request, lambda search, aim, most: search.largest(standing, aim, most))
 
-    def of_string(self, standing: Standing, request: Request, crowd: Difference, has_failed: Flag) -> Allowance:
-        """The worst cell decides, and one that has failed allows nothing."""
+    def of_string(
+        self, standing: Standing, request: Request, crowd: Difference, miss_v: Scalar, has_failed: Flag
+    ) -> Allowance:
+        """The worst cell decides, and one that has failed allows nothing. `miss_v` is each one's present error."""
+        crowd = replace(crowd, bias_v=crowd.bias_v + miss_v)
         mean = kernel(partial(differences.mean_cell, self._circuit), self.constants)(standing)
 
         def for_worst(search: _Search, aim: Any, most: Scalar) -> Scalar:

@@ -69,20 +69,27 @@ def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bo
     if series < 2 or given == ONE_CELL:
         return given or ONE_CELL, False
     some = slice(None, None, 1 + len(log) // JUDGED_ROWS)
-    pack_v, cell_v = _typical(log["voltage_v"][some]), _typical(cell_voltages(log, some))
-    if np.isnan(cell_v):  # every one is a dropout
-        return given or ONE_CELL, given is not None and given.series == series
+    pack_v, cells_v = _typical(log["voltage_v"][some]), cell_voltages(log, some)
+    cell_v = _typical(np.ma.masked_where(~(cells_v > 0), cells_v).mean(axis=1).filled(np.nan))
     if given is None:
-        adds_up = not abs(series * cell_v - pack_v) > ADDS_UP * pack_v
-        is_one_cell = cell is not None and cell.ocv_v(0.5) > np.sqrt(series) * cell_v  # the file is of the whole string
-        return (Pack(series), True) if adds_up and not is_one_cell else (ONE_CELL, False)
+        return (Pack(series), True) if _is_string(series, pack_v, cell_v, cell) else (ONE_CELL, False)
     if given.series == series:
         return given, True
     said = f"{log.name} has {series} cell voltages, and the pack is given as {given}"
-    if not abs(given.series * cell_v - pack_v) < abs(series * cell_v - pack_v):
+    if abs(series * cell_v - pack_v) <= abs(given.series * cell_v - pack_v) or np.isnan(pack_v):
         raise InputError(f"{said}; give --pack {replace(given, series=series)}")
     warnings.warn(f"{said}, so only the pack's voltage is used", CasmheWarning, stacklevel=3)
     return given, False
+
+
+def _is_string(series: int, pack_v: float, cell_v: float, cell: Cell | None) -> bool:
+    """Either voltage is NaN if it was never read, as in a pipe's first row."""
+    if abs(series * cell_v - pack_v) > ADDS_UP * pack_v:
+        return False
+    if cell is None:
+        return not np.isnan(cell_v)
+    # A file of the whole string has `series` times a cell's voltage.
+    return not cell.ocv_v(0.5) > np.sqrt(series) * (pack_v / series if np.isnan(cell_v) else cell_v)
 
 
 def _typical(voltage_v: Array) -> float:

@@ -1,6 +1,6 @@
 """Cells in series: the voltage of their mean cell, each one's difference from that, and which of them bound the pack.
 
-A row goes to `mean_voltage`, then to the estimator of the mean cell, and then to `after`.
+A row goes to `fresh` and `mean_voltage`, then to the estimator of the mean cell, and then to `after`.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from casmhe.graph.constants import Constants
 from casmhe.graph.crowds import crowd_like, for_each, total
 from casmhe.graph.expressions import Expr, Flag, Scalar, is_finite
 from casmhe.graph.layouts import blank
-from casmhe.graph.logic import all_of, as_number, select
+from casmhe.graph.logic import all_of, any_of, as_number, not_, select
 from casmhe.graph.records import leaves, mapped, record
 from casmhe.graph.tracing import kernel
 
@@ -26,7 +26,17 @@ HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell
 AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on their mean no harder than this
 PACK_WEIGHT, STRAY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
 ROOT_MEAN = 0.822  # of the root of a standard normal's size
+STALE_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 PULSE_S = 10.0  # over which a resistance is judged
+
+
+@record
+class Held:
+    """A cell's latest reading. A logger repeats it between polls, and so does a frozen tap."""
+
+    voltage_v: Scalar
+    current_a: Scalar  # when it first read so
+    is_stale: Flag
 
 
 @record
@@ -37,6 +47,7 @@ class String:
     mean_v: Scalar  # what the mean cell's estimator was given; the last such, if a row had none
     was_read: Flag
     members: Member  # a crowd
+    held: Held  # a crowd
     has_failed: Flag  # a cell has collapsed or surged
     norm: Norm
     extremes: Extremes
@@ -62,7 +73,8 @@ class _Outcome:
 
 
 def blank_string(count: int) -> String:
-    return blank(String, {}, members=crowd_like(blank(Member, {}, estimated=differences.BLANK), count))
+    member = blank(Member, {}, estimated=differences.BLANK)
+    return blank(String, {}, members=crowd_like(member, count), held=crowd_like(blank(Held, {}), count))
 
 
 class Series:
@@ -70,6 +82,25 @@ class Series:
 
     def __init__(self, circuit: Circuit, constants: Constants) -> None:
         self._circuit, self._constants = circuit, constants
+
+    def fresh(self, last: String, cells_v: Expr, current_a: Scalar) -> tuple[Expr, Held]:
+        """With NaN for a reading that has not followed a change of load, unless it is that of a failing cell."""
+        held, failing = (
+            for_each(kernel(self._held, self._constants), (last.held, cells_v), current_a),
+            last.members.straying.side != 0,
+        )
+        return select(all_of(held.is_stale, not_(failing)), nan, cells_v), held
+
+    def _held(self, cell: tuple[Held, Scalar], current_a: Scalar) -> Held:
+        last, voltage_v = cell
+        moved = ca.fabs(current_a - last.current_a) > STALE_C_RATE * self._circuit.capacity_ah
+        new = Held(voltage_v=voltage_v, current_a=current_a, is_stale=False)
+        repeated = replace(last, is_stale=any_of(last.is_stale, moved))
+        return select(
+            voltage_v == last.voltage_v,
+            repeated,
+            select(is_finite(voltage_v, current_a), new, replace(last, is_stale=False)),
+        )
 
     def mean_voltage(self, last: String, cells_v: Expr, share_v: Scalar) -> Expr:
         """What a cell with no difference would read, or NaN. `share_v` is a cell's share of the pack's voltage.
@@ -103,7 +134,8 @@ class Series:
         )
         outcome = for_each(kernel(_corrected), (last.members, ahead, miss_v, read), shared)
         members, was_read = outcome.member, is_finite(mean_v)
-        return String(
+        return replace(
+            last,
             started=True,
             mean_v=select(was_read, mean_v, last.mean_v),
             was_read=was_read,
@@ -137,7 +169,12 @@ def _corrected(cell: tuple[Member, Forecast, Scalar, Flag], shared: _Shared) -> 
     std_v = ca.sqrt(differences.expected_variance(ahead) + scatter_v**2)
     straying = alarms.strayed(last.straying, miss_v, std_v, read, shared.time_s, shared.step_s)
 
-    estimated = differences.corrected(ahead, miss_v, all_of(read, straying.side == 0), scatter_v, shared.step_s)
+    # A far voltage that lasts, and that some SOC explains, is that of a cell which was replaced or charged alone.
+    is_new = all_of(
+        shared.time_s - straying.since_s > differences.LASTING_S, ahead.to_empty_v < miss_v, miss_v < ahead.to_full_v
+    )
+    used = all_of(read, any_of(straying.side == 0, is_new))
+    estimated = differences.corrected(ahead, miss_v, used, scatter_v, shared.step_s)
     estimated = select(is_finite(*leaves(estimated)), estimated, last.estimated)
     traits, std = alarms.traits_of(estimated, shared.ohmic_share)
     named = alarms.judged(last.alarms, traits, std, straying, shared.norm, shared.time_s)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from casmhe.battery.cell import Cell
+from casmhe.battery.instruments import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.battery.log import Log
 from casmhe.cli import say
 from casmhe.errors import InputError
@@ -62,6 +64,12 @@ def _as_log(time_s: float, voltage_v: float, cells_v: Array | None) -> Log:
     return Log({name: np.array([value]) for name, value in row.items()}, "the first row")
 
 
+def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
+    """A glitch in the first row must not settle the layout of a whole run."""
+    if not LOWEST_OCV_SHARE * cell.ocv_v(0.0) < voltage_v < HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
+        raise InputError(f"the first row's cells do not add up to its {voltage_v:g} V; give --pack, such as 96s2p")
+
+
 def follow_pipe(
     estimator: Estimator, hints: Hints, limits: dict[str, float] | None, out: str, state: str | None, cells: str | None
 ) -> str:
@@ -76,6 +84,8 @@ def follow_pipe(
                 stop.waiting = False
                 if not statuses:
                     has_cells = estimator._takes_cells_of(_as_log(time_s, voltage_v, cells_v))
+                    if cells_v is not None and estimator._known_pack is None and not has_cells:
+                        _check_is_one_cell(estimator.cell, voltage_v)
                     if cells and not has_cells:
                         raise InputError(NO_CELLS)
                 row = time_s, current_a, voltage_v, temperature_c

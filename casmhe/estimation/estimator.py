@@ -221,6 +221,8 @@ class Estimator(PackEstimator):
         if cells.ndim != 1 or not 2 <= cells.size <= MOST_IN_SERIES:
             raise InputError(f"cells_v is {cells_v!r:.40}; give the volts of each of 2 to {MOST_IN_SERIES} cells")
         if self._early is not None or not self._has_cells or cells.size != self._pack.series:
+            if np.all(np.abs(cells / 1000 - self.cell.ocv_v(0.5)) < self.cell.ocv_v(0.5) / 2):
+                raise InputError(f"cells_v begins with {cells[0]:g}, which looks like mV; give volts")
             pack = self._known_pack or Pack(cells.size)
             if cells.size != pack.series:
                 raise InputError(f"cells_v has {cells.size} voltages, and the pack is {pack}; give None for a dropout")

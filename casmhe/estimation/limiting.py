@@ -1,5 +1,6 @@
 """The limits of current, power and energy, from the state of a running estimator."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from math import inf, isnan
@@ -13,7 +14,7 @@ from casmhe.battery.instruments import HIGHEST_OCV_SHARE
 from casmhe.battery.limits import Allowance, Limiter, Request
 from casmhe.battery.pack import Pack
 from casmhe.battery.series import String
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.halves import Halves
 from casmhe.estimation.step import Step
@@ -71,6 +72,9 @@ def check_request(cell: Cell, given: Any) -> Request:
         raise InputError(
             f"the least voltage is {low_v:g} V, far above a full cell's; give the limits of one cell, in V"
         )
+    if high_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
+        message = f"the most voltage is {high_v:g} V, which no charge reaches; the limits are those of one cell, in V"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
     if most_a <= 0 or pulse_s <= 0:
         raise InputError("the most current and the pulse's length must be positive")
     most_a = inf if isnan(most_a) else most_a
@@ -101,7 +105,7 @@ class LimitStep:
 
 
 def _of_string(string: String) -> tuple[Any, ...]:
-    return string.members.estimated.difference, string.has_failed
+    return string.members.estimated.difference, string.members.straying.confirmed_v, string.has_failed
 
 
 class LimitRunner:

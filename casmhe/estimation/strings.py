@@ -10,7 +10,7 @@ import numpy as np
 
 from casmhe.battery import alarms, differences, usable
 from casmhe.battery.cell import Cell
-from casmhe.battery.circuit import Circuit
+from casmhe.battery.circuit import CellInput, Circuit
 from casmhe.battery.series import Series, String, blank_string
 from casmhe.battery.standing import Standing
 from casmhe.battery.usable import Extremes
@@ -54,9 +54,12 @@ class StringStep:
         packed, cells_v = ca.MX.sym("string", self.string.size), ca.MX.sym("cells_v", self.count)
         last, row = self.string.unpack(packed), row_layout.unpack(packed_row)
 
-        mean_v = self._series.mean_voltage(last, cells_v.T, row.y)
+        fresh_v, held = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
+        mean_v = self._series.mean_voltage(last, fresh_v, row.y)
         after, report = inlined(self.mean.function, state, constants, row_layout.pack(replace(row, y=mean_v)))
-        string = self._series.after(last, standing_in(self.mean, after), cells_v.T, mean_v, row.time_s)
+        string = self._series.after(
+            replace(last, held=held), standing_in(self.mean, after), fresh_v, mean_v, row.time_s
+        )
         columns, rest = ca.vertsplit(report, [0, len(self.mean.columns), report.numel()])
         report = ca.vertcat(kernel(self._columns)(columns, string.extremes), rest)
 

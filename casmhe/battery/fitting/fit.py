@@ -12,7 +12,7 @@ from casmhe.battery.curves import Spline
 from casmhe.battery.fitting import noise
 from casmhe.battery.fitting.findings import LEAST_SOC_SPAN, Findings, find
 from casmhe.battery.fitting.holding_out import ocv_std_v
-from casmhe.battery.fitting.mean_cell import mean_cell
+from casmhe.battery.fitting.mean_cell import mean_cell, unevenness_v
 from casmhe.battery.fitting.regression import Regression
 from casmhe.battery.fitting.rows import Rows, prepare
 from casmhe.battery.fitting.structure import choose
@@ -25,6 +25,7 @@ from casmhe.graph.expressions import Array
 REGRESSION_ROWS = 12_000
 GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
 UNSEEN_CHARGE_SHARE = 0.5  # resistances that are fitted to discharges miss a long charge by so much
+EVEN_V = 0.1  # at the knee, a point or two of SOC
 POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
 
 
@@ -64,8 +65,13 @@ def fit_cell(
     starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
-    logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in logs), strict=True)
+    whole = logs
+    logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in whole), strict=True)
     findings = find(logs, capacity_ah, starts)
+    if capacity_ah is None and (apart_v := max(map(unevenness_v, whole, logs))) > EVEN_V:
+        said = f"one cell ends the discharge {apart_v:.2f} V below the mean"
+        message = f"{said}, so the capacity found is the pack's usable one, and too low for its cells; give --capacity"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
     capacity_ah = findings.capacity_ah
     prepared = [prepare(placed, max(REGRESSION_ROWS // len(logs), 1000)) for placed in findings.logs]
     low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)

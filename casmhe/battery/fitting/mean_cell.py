@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from casmhe.battery.log import Log
-from casmhe.battery.pack import Pack, cell_voltages, layout_of
+from casmhe.battery.pack import Pack, cell_columns, cell_voltages, layout_of
 from casmhe.graph.expressions import Array
 
 FAILED_V = 0.7  # from the median cell: further than the first cell to reach its cut-off, so it is a fault
@@ -16,10 +16,24 @@ def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
     one = pack.one_cell(log)
     if not has_cells:
         return one, pack
-    voltage_v, cells_v = one["voltage_v"].copy(), cell_voltages(log)
-    read = (cells_v > 0).any(axis=1)
+    share_v, cells_v = one["voltage_v"], cell_voltages(log)
+    voltage_v, cells_v = share_v.copy(), np.where(cells_v > 0, cells_v, 0)
+    read = cells_v.any(axis=1)
     voltage_v[read] = _mean_v(np.where(cells_v > 0, cells_v, np.nan)[read])
+    # Between polls of the cells, only the pack's voltage moves.
+    is_fresh = np.r_[True, np.diff(cells_v, axis=0).any(axis=1)]
+    polled = np.maximum.accumulate(np.where(is_fresh, np.arange(len(log)), 0))
+    voltage_v += np.where(read, np.nan_to_num(share_v - share_v[polled]), 0)
     return replace(one, columns=one.columns | {"voltage_v": voltage_v}), pack
+
+
+def unevenness_v(log: Log, mean: Log) -> float:
+    """How far the lowest cell lies below the `mean` cell where that is at its lowest."""
+    if len(cell_columns(log)) < 2:
+        return 0.0
+    row = np.argmin(np.where(mean["voltage_v"] > 0, mean["voltage_v"], np.inf))
+    below_v = mean["voltage_v"][row] - cell_voltages(log, slice(row, row + 1))
+    return float(np.max(below_v, where=below_v < FAILED_V, initial=0))
 
 
 def _mean_v(cells_v: Array) -> Array:
