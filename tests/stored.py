@@ -30,6 +30,14 @@ def log_of(cell):
     return log
 
 
+def string_log_of(cell):
+    """Of 4s2p, whose third cell is low. Its state was saved after CUT rows too."""
+    load = drive(160, uneven=True, temperature_c=20.0)
+    starts = enumerate((0.9, 0.905, 0.8, 0.895), 1)
+    cells = {f"cell{i}_v": casmhe.simulate(cell, profile=load, soc0=z, seed=i)["voltage_v"] for i, z in starts}
+    return casmhe.Log(load.columns | {"current_a": 2 * load["current_a"], "voltage_v": sum(cells.values())} | cells)
+
+
 HEATER = casmhe.Model(
     states={"T": Variable([20, 20], std=5, drift=0.05, upper=[30, np.inf])},
     parameters={"loss": Variable(0.1, std=0.1, lower=0)},

@@ -48,7 +48,8 @@ def test_the_most_current_caps_both_ways_and_the_power_is_then_at_that_currents_
 
 
 def test_a_long_pulse_takes_no_more_charge_than_there_is(resting):
-    limits = resting.limits(min_voltage_v=0, max_voltage_v=9, pulse_s=3600)
+    with pytest.warns(casmhe.CasmheWarning, match="those of one cell"):
+        limits = resting.limits(min_voltage_v=0, max_voltage_v=9, pulse_s=3600)
     assert (limits.discharge_a, limits.charge_a) == pytest.approx((0.6 * 2, 0.4 * 2), rel=0.01)
 
 
@@ -100,6 +101,13 @@ def test_in_a_string_the_worst_cell_decides_each_way(long_run):
         pushed = string(RICH, then(load, current_a, 10), 6, odd).log
         assert worst(pushed[f"cell{i}_v"][-1] for i in range(1, 7)) == pytest.approx(limit_v, abs=0.015)
         assert current_a * pushed["voltage_v"][-1] == pytest.approx(power_w, rel=0.005)
+
+
+def test_a_cell_that_reads_over_the_limit_stops_the_charge_at_its_second_row(long_run):
+    log = string(RICH, profile(np.arange(100), 0), 6, {}).log
+    log["cell3_v"][90:] += 0.15
+    result = casmhe.estimate(log, RICH, limits=WIDE)
+    assert log["cell3_v"][90] > 4.2 and result.charge_a[90] > 0 and not result.charge_a[91:].any()
 
 
 def test_the_columns_are_the_limits_after_each_row_and_change_no_estimate():

@@ -4,16 +4,17 @@ import json
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import RICH, assert_same_rows, changed, drive
+from helpers import RICH, assert_same_rows, changed, drive, profile
 from rig import CAPACITY_AH, R0_OHM, Cycler, sloped_v
 
 import casmhe
 from benchmarks.strings import Oddity, string
-from casmhe.battery.pack import Pack, as_pack
+from casmhe.battery.pack import Pack, as_pack, layout_of
 from casmhe.cli import main
 from casmhe.io.tables import write_csv
 
@@ -82,6 +83,12 @@ def test_equal_cells_in_series_and_in_parallel_follow_kirchhoffs_laws(one, hinds
     assert pack.cells is None
 
 
+def test_compare_takes_a_pack(one):
+    log = changed(one, current_a=2 * one["current_a"], voltage_v=8 * one["voltage_v"])
+    cell, pack = (casmhe.compare(each, RICH, {0: "ekf"}, from_s=0, pack=n) for each, n in ((one, None), (log, "8s2p")))
+    assert pack.soc_rmse[0] == cell.soc_rmse[0] < 0.02
+
+
 def test_a_packs_fit_is_of_its_mean_cell_through_dropouts():
     log, _ = Cycler(1.0).rest().drive(0.5).rest().drive(0.1).rest().log()
     offsets_v = [0.03, -0.05, 0.02, 0.0]
@@ -94,6 +101,29 @@ def test_a_packs_fit_is_of_its_mean_cell_through_dropouts():
     soc = np.linspace(0.2, 0.9, 8)
     np.testing.assert_allclose(cell.ocv_v(soc), sloped_v(soc), atol=0.006)
     assert cell.r0_ohm(0.5) == pytest.approx(R0_OHM, rel=0.15), "the wiring is no part of the cell"
+
+
+def test_a_fit_sees_through_held_readings_and_warns_of_an_uneven_end():
+    log, soc = Cycler(0.9).charge().rest().drive(0.0).rest().log()
+    polled, weak_v = np.arange(len(log)) // 6 * 6, log["voltage_v"] - 0.4 * np.exp(-np.abs(soc) / 0.05)
+    cells = {f"cell{i}_v": each[polled] for i, each in enumerate([log["voltage_v"]] * 3 + [weak_v], 1)}
+    with pytest.warns(casmhe.CasmheWarning, match="usable one.*--capacity"):
+        cell = casmhe.fit(changed(log, voltage_v=3 * log["voltage_v"] + weak_v, **cells))
+    assert cell.r0_ohm(0.5) == pytest.approx(R0_OHM, rel=0.15)
+
+
+@pytest.mark.parametrize(("cells_v", "pack_v"), [((1.5, 3.9, 3.9), 9.3), ((0, 0, 0), 11.7), ((3.9, 3.9, 3.9), np.nan)])
+def test_a_dead_cell_or_missing_readings_do_not_hide_the_layout(cells_v, pack_v):
+    log = profile([0], 0, voltage_v=pack_v, **{f"cell{i}_v": each for i, each in enumerate(cells_v, 1)})
+    assert layout_of(log, None, RICH) == (Pack(3), True)
+    assert layout_of(log, None, replace(RICH, ocv_v=RICH.ocv_v.scaled(3))) == (Pack(1), False)
+
+
+def test_a_glitch_in_a_pipes_first_row_asks_for_the_layout(folder, six):
+    write_csv("bad.csv", changed(six, voltage_v=np.r_[60.0, six["voltage_v"][1:]]).columns)
+    command = [sys.executable, "-m", "casmhe", *shlex.split("estimate - --cell cell.json --method ekf --out soc.csv")]
+    done = subprocess.run(command, input=(folder / "bad.csv").read_text(), capture_output=True, text=True)
+    assert done.returncode == 2 and "give --pack" in done.stderr
 
 
 def test_a_layout_that_the_log_contradicts_says_what_to_give(six):

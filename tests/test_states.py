@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import assert_physical, assert_same_rows
-from stored import CELL, CUT, FIXTURES, METHODS, SOC0, log_of
+from stored import CELL, CUT, FIXTURES, METHODS, SOC0, log_of, string_log_of
 
 import casmhe
 from casmhe.battery.physical import Uncertain
@@ -43,6 +43,28 @@ def test_a_stored_state_carries_on_as_an_unbroken_run_does(log, version, name):
     assert list(later.status) == list(whole.status[CUT:])
     np.testing.assert_allclose(later.soc, whole.soc[CUT:], atol=1e-3)
     np.testing.assert_allclose(later.r0_ohm, whole.r0_ohm[CUT:], rtol=0.02)
+
+
+def test_a_stored_state_of_a_pack_keeps_its_layout_its_cells_and_its_recent_load():
+    log, limits = string_log_of(CELL), {"min_voltage_v": 3.0, "max_voltage_v": 4.2}
+    later = casmhe.Estimator.load(FIXTURES / "state-v4-string.json", CELL).run(log[CUT:], limits=limits)
+    whole = casmhe.estimate(log, CELL, pack="4s2p", limits=limits)
+    for name in ("soc", "soc_min", "capacity_ah", "discharge_a", "energy_wh"):
+        np.testing.assert_allclose(later[name], whole[name][CUT:], rtol=0.01, err_msg=name)
+    assert [alarm[:10] for alarm in later.cells.alarm] == ["", "", "low charge", ""]
+    assert float(later.cells.alarm[2].split()[-2]) < log["time_s"][CUT]
+
+
+def test_an_earlier_state_is_of_one_cell_and_has_limits_at_once(log):
+    estimator = casmhe.Estimator.load(FIXTURES / "state-v3-constrained.json", CELL, METHODS["constrained"])
+    unbroken, limits = (
+        casmhe.Estimator(CELL, METHODS["constrained"], soc0=SOC0),
+        {"min_voltage_v": 3, "max_voltage_v": 5},
+    )
+    unbroken.run(log[:CUT])
+    assert estimator.limits(**limits).discharge_a == pytest.approx(unbroken.limits(**limits).discharge_a, rel=0.05)
+    with pytest.raises(casmhe.InputError, match="the pack is 1s1p"):
+        estimator.step(200.0, 1.0, 7.6, cells_v=[3.8, 3.8])
 
 
 def test_migrating_the_model_of_health_keeps_the_window_and_the_correlations(tmp_path):

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -124,6 +125,35 @@ def test_dropouts_and_single_glitches_raise_no_alarm_and_move_no_estimate(estima
     assert_finds_each_cell(result.cells, sound())
 
 
+def test_readings_that_are_held_between_polls_do_not_hide_the_resistance(estimator):
+    log, polled = sound().log, np.arange(len(LOAD)) // 12 * 12
+    held = {f"cell{i}_v": log[f"cell{i}_v"][polled] for i in range(1, COUNT + 1)}
+    result = estimator.run(changed(log, **held))
+    assert not result.alarms.any()
+    assert_finds_each_cell(result.cells, sound())
+
+
+def test_a_cell_that_was_replaced_by_a_much_emptier_one_is_learned_anew(estimator):
+    log, truth = sound().log, sound().soc.copy()
+    swap, limits = len(LOAD) // 2, {"min_voltage_v": 3.0, "max_voltage_v": 4.2}
+    truth[swap:, 2] -= 0.45
+    log = changed(log, cell3_v=log["cell3_v"] + RICH.ocv_v(truth[:, 2]) - RICH.ocv_v(sound().soc[:, 2]))
+    result = estimator.run(log[: swap + 400], limits=limits)
+    assert result.discharge_a[swap + 5] == 0 < result.discharge_a[swap + 200 :].min()
+    assert result.soc_max[-1] - result.soc_min[-1] == pytest.approx(np.ptp(truth[swap + 399]), abs=0.04)
+
+
+def test_a_knee_below_the_fitted_range_makes_no_cell_odd(long_run):
+    cell, steady = replace(RICH, soc_range=(0.05, 1.0)), np.full(645, RICH.capacity_ah / 2)
+    current_a = np.tile(np.r_[np.zeros(100), steady, np.zeros(100), -steady], 2)
+    truth = string(cell, casmhe.Log({"time_s": 10.0 * np.arange(len(current_a)), "current_a": current_a}), COUNT, {})
+    knee_v = np.exp(-truth.soc / 0.012)
+    log = changed(truth.log, **{f"cell{i + 1}_v": truth.log[f"cell{i + 1}_v"] - knee_v[:, i] for i in range(COUNT)})
+    result = casmhe.estimate(log, cell)
+    assert knee_v.max() > 0.2 and not result.alarms.any()
+    np.testing.assert_allclose(result.soc_min[100:], truth.soc.min(axis=1)[100:], atol=0.03)
+
+
 def test_rows_one_by_one_equal_the_start_of_a_longer_run(estimator):
     log = odd().log
     stepped = pd.DataFrame([step(estimator, log, row).to_dict() for row in range(150)])
@@ -164,6 +194,11 @@ def test_the_wrong_count_of_voltages_is_refused_and_loses_nothing(estimator, cel
     with pytest.raises(casmhe.InputError, match="cells_v"):
         estimator.step(5.0, 1.0, 24.0, cells_v=cells_v)
     pd.testing.assert_frame_equal(estimator.cells, before)
+
+
+def test_millivolts_are_refused_at_the_first_row(estimator):
+    with pytest.raises(casmhe.InputError, match="mV"):
+        estimator.step(0.0, 1.0, 24.0, cells_v=[4000] * COUNT)
 
 
 def measured(name):

@@ -21,7 +21,7 @@ class Traits:
     self_discharge: Scalar  # SOC per day
 
 
-LEAST = Traits(charge=0.02, capacity=0.04, resistance=0.15, self_discharge=0.001)  # less is no matter in any pack
+LEAST = Traits(charge=0.015, capacity=0.04, resistance=0.15, self_discharge=0.001)  # less is no matter in any pack
 TYPICAL = Traits(charge=0.01, capacity=0.015, resistance=0.05, self_discharge=0.0005)  # a sound pack's spread
 TYPICAL_CELLS = 3  # that counts as so many cells, since a few cannot show their own spread
 ODD_STDS = 4  # of the spread and the estimate's own error together

@@ -110,7 +110,7 @@ class Circuit:
         c1, c1_cubic = _factor(first.c_f) if first.c_f else (None, np.ones(4))
         self.as_filed = Condition(cubics=add([r0_cubic, r1_cubic, c1_cubic]))
         self.capacity_ah, self.efficiency = add(cell.capacity_ah), add(cell.efficiency)
-        self.reference_c = add(cell.reference_c)
+        self.reference_c, self.lowest_fitted_soc = add(cell.reference_c), add(cell.soc_range[0])
         self.ocv_v, self._r0_shape = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
         self._activations_k = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
         shapes = [(first, r1, c1), *((pair, pair.r_ohm, pair.c_f) for pair in cell.pairs[1:])]

@@ -42,7 +42,8 @@ PER_ROOT_DAY = Difference(soc=0.002, leak=0.0003)
 FURTHEST = Difference(soc=1, haste=0.9, ohmic=3, pairs=3, leak=1, bias_v=0.1)
 RESISTANCES_ALIKE = 0.7  # the correlation of `ohmic` and `pairs`
 BIAS_CYCLES = 1.0  # of charge, over which the bias fades
-SLOPE_SHARE = 0.07  # the error of the OCV's slope, which makes a bias of that share of a difference in the OCV
+SLOPE_SHARE, SLOPE_ERROR_V = 0.07, 0.15  # the error of the OCV's slope, which turns a difference of SOC into a bias
+KNEE_SOC, KNEE_V = 0.05, 0.25  # the knee at empty: its width, and how far it may fall where no log showed it
 NOISE_V, DROP_SHARE = 0.001, 0.01  # beside the scatter that the other cells show
 SECANT_STDS, LEAST_REACH = 1.5, 0.002  # the OCV's slope is taken across the SOC's band, so that a knee within it counts
 BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
@@ -67,7 +68,7 @@ class Forecast:
 
     estimated: Estimated
     slopes: Difference  # of `expected_v`
-    bend_v: Scalar  # how far the OCV is from straight within the SOC's band
+    curve_variance: Scalar  # from the OCV's bend within the SOC's band, and from a knee that was not fitted
     to_empty_v: Scalar  # the changes of the OCV that a change of SOC could explain
     to_full_v: Scalar
 
@@ -136,6 +137,7 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
     soc, ocv_v = cell.state.soc, circuit.ocv_v(cell.state.soc)
 
     bias_variance = AT_FIRST.bias_v**2 + (SLOPE_SHARE * (ocv_v - mean.ocv_v)) ** 2
+    bias_variance += (SLOPE_ERROR_V * difference.soc) ** 2
     drift = LAYOUT.pack(PER_ROOT_CYCLE) ** 2 * ca.fabs(travel) + LAYOUT.pack(PER_ROOT_DAY) ** 2 * days
     drift += LAYOUT.pack(Difference(bias_v=bias_variance * (1 - bias_kept**2)))
     covariance = select(started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance())
@@ -148,10 +150,11 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
     slopes = Difference(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
     expected_v = circuit.voltage_v(cell.state, cell.given, cell.condition) - mean.voltage_v + difference.bias_v
     estimated = replace(last, difference=difference, covariance=_packed(covariance), expected_v=expected_v)
+    unfitted_v = KNEE_V * clip((ca.fmin(circuit.lowest_fitted_soc, KNEE_SOC) - soc) / KNEE_SOC, 0, 1)
     return Forecast(
         estimated=estimated,
         slopes=slopes,
-        bend_v=(above_v + below_v) / 2 - ocv_v,
+        curve_variance=((above_v + below_v) / 2 - ocv_v) ** 2 + unfitted_v**2,
         to_empty_v=circuit.ocv_v(0) - ocv_v,
         to_full_v=circuit.ocv_v(1) - ocv_v,
     )
@@ -159,7 +162,7 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
 
 def expected_variance(before: Forecast) -> Scalar:
     """Of `expected_v`."""
-    return ca.bilin(covariance_of(before.estimated), LAYOUT.pack(before.slopes)) + before.bend_v**2
+    return ca.bilin(covariance_of(before.estimated), LAYOUT.pack(before.slopes)) + before.curve_variance
 
 
 def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> Estimated:
@@ -167,7 +170,7 @@ def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, s
     last, slopes, miss_v = before.estimated, LAYOUT.pack(before.slopes), select(used, miss_v, 0)
     step_s = select(step_s > 0, step_s, REPEATED_ROW_S)
     drop_v = ca.fabs(before.slopes.ohmic) + ca.fabs(before.slopes.pairs)
-    noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.bend_v**2
+    noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.curve_variance
     usual_v = OUTLYING_STDS * ca.sqrt(noise + expected_variance(before))
 
     decay, rise_v = lag(ca.fmin(step_s, LASTING_S / OUTLYING_STDS), LASTING_S, miss_v)

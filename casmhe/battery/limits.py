@@ -99,7 +99,6 @@ class Limiter:
     def __init__(self, cell: Cell) -> None:
         self.constants = constants = Constants()
         self._circuit = Circuit(cell, constants)
-        self._lowest_fitted_soc = constants.add(cell.soc_range[0])
         self._ocv_span_v = constants.add(cell.ocv_v(1.0) - cell.ocv_v(0.0))
         self._ahead = kernel(self._run_ahead, constants)
         self._pulse_left, self._drain_left = kernel(_left_after_pulse), kernel(self._left_after_drain, constants)
@@ -179,7 +178,7 @@ class Limiter:
         extra_a = drain.peak_a - drain.mean_a
         peak_v = end.voltage_v - extra_a * (end.r0_ohm + end.peak_ohm)
         surface_lag = ca.fmax(end.pairs_v + extra_a * end.peak_ohm, 0) / self._ocv_span_v
-        return ca.fmin(peak_v - drain.limit_v, end.soc - ca.fmin(self._lowest_fitted_soc, surface_lag))
+        return ca.fmin(peak_v - drain.limit_v, end.soc - ca.fmin(self._circuit.lowest_fitted_soc, surface_lag))
 
     def _run_ahead(self, standing: Standing, current_a: Scalar, duration_s: Scalar) -> _Ahead:
         circuit, start, temperature_c = self._circuit, standing.state, standing.given.temperature_c

@@ -12,13 +12,14 @@ from casmhe.battery import alarms, differences
 from casmhe.battery.alarms import Member, Norm, Votes
 from casmhe.battery.circuit import Circuit, lag
 from casmhe.battery.differences import Difference, Estimated, Forecast, MeanCell
+from casmhe.battery.held_readings import Held, held_after
 from casmhe.battery.standing import Standing
 from casmhe.battery.usable import Extremes, extremes_of
 from casmhe.graph.constants import Constants
 from casmhe.graph.crowds import crowd_like, for_each, total
 from casmhe.graph.expressions import Expr, Flag, Scalar, is_finite
 from casmhe.graph.layouts import blank
-from casmhe.graph.logic import all_of, any_of, as_number, not_, select
+from casmhe.graph.logic import all_of, any_of, as_number, select
 from casmhe.graph.records import leaves, mapped, record
 from casmhe.graph.tracing import kernel
 
@@ -26,17 +27,7 @@ HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell
 AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on their mean no harder than this
 PACK_WEIGHT, STRAY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
 ROOT_MEAN = 0.822  # of the root of a standard normal's size
-STALE_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 PULSE_S = 10.0  # over which a resistance is judged
-
-
-@record
-class Held:
-    """A cell's latest reading. A logger repeats it between polls, and so does a frozen tap."""
-
-    voltage_v: Scalar
-    current_a: Scalar  # when it first read so
-    is_stale: Flag
 
 
 @record
@@ -84,23 +75,10 @@ class Series:
         self._circuit, self._constants = circuit, constants
 
     def fresh(self, last: String, cells_v: Expr, current_a: Scalar) -> tuple[Expr, Held]:
-        """With NaN for a reading that has not followed a change of load, unless it is that of a failing cell."""
-        held, failing = (
-            for_each(kernel(self._held, self._constants), (last.held, cells_v), current_a),
-            last.members.straying.side != 0,
-        )
-        return select(all_of(held.is_stale, not_(failing)), nan, cells_v), held
-
-    def _held(self, cell: tuple[Held, Scalar], current_a: Scalar) -> Held:
-        last, voltage_v = cell
-        moved = ca.fabs(current_a - last.current_a) > STALE_C_RATE * self._circuit.capacity_ah
-        new = Held(voltage_v=voltage_v, current_a=current_a, is_stale=False)
-        repeated = replace(last, is_stale=any_of(last.is_stale, moved))
-        return select(
-            voltage_v == last.voltage_v,
-            repeated,
-            select(is_finite(voltage_v, current_a), new, replace(last, is_stale=False)),
-        )
+        """With NaN for a stale reading, unless it is that of a failing cell."""
+        c_rate = kernel(lambda current_a: current_a / self._circuit.capacity_ah, self._constants)(current_a)
+        held = for_each(kernel(held_after), (last.held, cells_v), c_rate)
+        return select(all_of(held.is_stale, last.members.straying.side == 0), nan, cells_v), held
 
     def mean_voltage(self, last: String, cells_v: Expr, share_v: Scalar) -> Expr:
         """What a cell with no difference would read, or NaN. `share_v` is a cell's share of the pack's voltage.

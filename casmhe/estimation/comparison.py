@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casmhe.battery.cell import Cell
-from casmhe.battery.pack import layout_of
+from casmhe.battery.pack import as_pack, layout_of
 from casmhe.errors import InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.estimator import Estimator, check_fits
@@ -27,12 +27,13 @@ def compare(
     *,
     soc0: float | None = None,
     from_s: float = SETTLE_S,
+    pack: str | None = None,
 ) -> Any:
     """Run each method over one log. Returns a DataFrame with a row for each label.
 
     `median_ms` and `p99_ms` are of `solve_ms`, and `iterations` is the mean, all over the rows that solve. `soc_rmse`
     is a fraction, or NaN if the log has no truth from `from_s` on.
-    A string with cell voltages is taken as its mean cell.
+    A pack is taken as its mean cell.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.
@@ -41,6 +42,8 @@ def compare(
             tuples give an index of several levels.
         soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
         from_s: Seconds after the first row at which `soc_rmse` starts. Default 300.
+        pack: How many of that cell are in series and in parallel, such as '96s2p'. Default None, for one cell, or for
+            a string of as many as the log has cell voltages.
     """
     import pandas as pd
 
@@ -48,7 +51,7 @@ def compare(
         raise InputError("methods must be a dict with a method for each label, such as {'paper': casmhe.standard()}")
     from_s = number("from_s", from_s, required=True)
     log, cell = as_log(log), as_cell(cell)
-    layout = layout_of(log, None, cell)[0]
+    layout = layout_of(log, as_pack(pack), cell)[0]
     check_fits(layout.one_cell(log), cell, layout)
     temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))
     rows = np.column_stack([log["time_s"], log["current_a"], log["voltage_v"], temperature_c])
@@ -64,5 +67,6 @@ def compare(
     table = []
     for soc, solve_ms, iterations in found:
         median_ms, p99_ms = np.percentile(solve_ms[solve_ms > 0], [50, 99])
-        table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), soc_rmse(soc, log, cell.capacity_ah, from_s)))
+        rmse = soc_rmse(soc, log, layout.parallel * cell.capacity_ah, from_s)
+        table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), rmse))
     return pd.DataFrame(table, index=pd.Index(list(methods)), columns=["median_ms", "p99_ms", "iterations", "soc_rmse"])
