@@ -63,7 +63,8 @@ def test_the_c_of_a_pack_gives_pythons_limits_and_stays_within_its_memory(compil
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="gcc-arm-none-eabi is not installed")
 def test_the_default_fits_a_cortex_m7():
     sizes = footprint.measure("panasonic-18650pf", "robust")
-    assert sizes["flash, KiB"] < sizes["with limits, KiB"] < 256
+    assert sizes["flash, KiB"] < 256
+    assert 0 < sizes["with limits, KiB"] - sizes["flash, KiB"] < 24
     assert sizes["RAM, KiB"] + sizes["stack, KiB"] < 64
 
 

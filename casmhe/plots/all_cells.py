@@ -1,7 +1,7 @@
 """The figure of a string's cells: the pack and each cell over time, and each cell at the end."""
 
 from collections.abc import Mapping
-from itertools import chain, repeat
+from itertools import chain, cycle, repeat
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def plot_string(
     timeline.line(pack, 100 * columns["soc"], label="usable", **ESTIMATE)
     pack.set_ylabel("Pack's SOC (%)")
     history.plot(timeline.time[rows], 100 * soc_differences, **MEASURED)
-    for i, colour in colours.items():
+    for i, colour in reversed(colours.items()):  # the first on top
         history.plot(timeline.time[rows], 100 * soc_differences[:, i], color=colour, linewidth=1.2)
     history.set_ylabel("SOC less the mean (points)")
     for ax in (pack, history):
@@ -66,10 +66,10 @@ def plot_string(
 def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: Mapping[int, str]) -> None:
     ax.vlines(numbers, values - reach, values + reach, color="0.8", linewidth=1)
     ax.plot(numbers, values, "o", color=SOUND, markersize=2.5 if len(numbers) > 24 else 4)
-    for i, colour in colours.items():
+    for i, colour in reversed(colours.items()):
         ax.errorbar(numbers[i], values[i], reach[i], fmt="o", color=colour, markersize=5, linewidth=1)
-    for i in list(colours)[: len(COLOURS)]:
-        ax.annotate(f" {numbers[i]}", (numbers[i], values[i]), color=colours[i], fontsize=9, va="bottom")
+    for i, side in zip(sorted(list(colours)[: len(COLOURS)]), cycle(("bottom", "top"))):  # so that neighbours part
+        ax.annotate(f" {numbers[i]}", (numbers[i], values[i]), color=colours[i], fontsize=9, va=side)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlim(0.4, len(numbers) + 0.6 + 0.02 * len(numbers))
     ax.set_xlabel("Cell, at the end, with 2 std")
