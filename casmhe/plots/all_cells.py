@@ -63,7 +63,7 @@ def plot_string(
     return finish(figure, path)
 
 
-def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: Mapping[int, str]) -> None:
+def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: dict[int, str]) -> None:
     ax.vlines(numbers, values - reach, values + reach, color="0.8", linewidth=1)
     ax.plot(numbers, values, "o", color=SOUND, markersize=2.5 if len(numbers) > 24 else 4)
     for i, colour in reversed(colours.items()):
@@ -75,7 +75,7 @@ def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: Map
     ax.set_xlabel("Cell, at the end, with 2 std")
 
 
-def _name(figure: Figure, cells: Mapping[str, Any], colours: Mapping[int, str]) -> None:
+def _name(figure: Figure, cells: Mapping[str, Any], colours: dict[int, str]) -> None:
     """Under the panels, for as many as have a colour of their own."""
     entries = [(colours[i], f"cell {cells['cell'][i]}: {cells['alarm'][i]}") for i in list(colours)[: len(COLOURS)]]
     if more := len(colours) - len(entries):
