@@ -110,7 +110,7 @@ class Circuit:
         c1, c1_cubic = _factor(first.c_f) if first.c_f else (None, np.ones(4))
         self.as_filed = Condition(cubics=add([r0_cubic, r1_cubic, c1_cubic]))
         self.capacity_ah, self.efficiency = add(cell.capacity_ah), add(cell.efficiency)
-        self.reference_c, self.lowest_fitted_soc = add(cell.reference_c), add(cell.soc_range[0])
+        self.reference_c = add(cell.reference_c)
         self.ocv_v, self._r0_shape = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
         self._activations_k = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
         shapes = [(first, r1, c1), *((pair, pair.r_ohm, pair.c_f) for pair in cell.pairs[1:])]
@@ -122,6 +122,7 @@ class Circuit:
         self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants) if cell.hysteresis else None
         self.hysteresis_rate: Scalar = add(cell.hysteresis.rate) if cell.hysteresis else 1
         self._hysteresis_law: HysteresisLaw = cell.hysteresis.law if cell.hysteresis else "lag"
+        self.lowest_fitted_soc = add(cell.soc_range[0])
 
     def state(self, *, soc: Scalar, pair_v: tuple[Scalar, ...] = (), hysteresis: Scalar = 0) -> CircuitState:
         """A state with the parts that this cell has. By default the pairs are at rest."""
