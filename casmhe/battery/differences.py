@@ -122,7 +122,10 @@ def member(circuit: Circuit, mean: MeanCell, difference: Difference) -> Standing
 
 
 def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Difference, started: Flag) -> Forecast:
-    """`common` is the mean of the last differences, which is taken off: the mean cell has none."""
+    """The filter's prediction: a cell's difference moved on to this row, and the voltage that it should read.
+
+    `common` is the mean of the last differences, which is taken off: the mean cell has none.
+    """
     travel, days = mean.standing.travel, mean.standing.step_s / DAY_S
     bias_kept = ca.exp(-ca.fabs(travel) / BIAS_CYCLES)
 
@@ -144,9 +147,8 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
 
     reach = SECANT_STDS * ca.sqrt(covariance[0]) + LEAST_REACH
     below_v, above_v = circuit.ocv_v(_near_range(soc - reach)), circuit.ocv_v(_near_range(soc + reach))
-    ohmic_v = circuit.r0_ohm(soc, cell.given.temperature_c, cell.condition) * cell.condition.true_a(
-        cell.given.current_a
-    )
+    current_a = cell.condition.true_a(cell.given.current_a)
+    ohmic_v = circuit.r0_ohm(soc, cell.given.temperature_c, cell.condition) * current_a
     slopes = Difference(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
     expected_v = circuit.voltage_v(cell.state, cell.given, cell.condition) - mean.voltage_v + difference.bias_v
     estimated = replace(last, difference=difference, covariance=_packed(covariance), expected_v=expected_v)
@@ -166,13 +168,17 @@ def expected_variance(before: Forecast) -> Scalar:
 
 
 def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> Estimated:
-    """`miss_v` is the reading less what was expected, and `scatter_v` its usual size in the other cells at this row."""
+    """The filter's update, if the reading is `used`.
+
+    `miss_v` is the reading less what was expected, and `scatter_v` its usual size in the other cells at this row.
+    """
     last, slopes, miss_v = before.estimated, LAYOUT.pack(before.slopes), select(used, miss_v, 0)
     step_s = select(step_s > 0, step_s, REPEATED_ROW_S)
     drop_v = ca.fabs(before.slopes.ohmic) + ca.fabs(before.slopes.pairs)
     noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.curve_variance
     usual_v = OUTLYING_STDS * ca.sqrt(noise + expected_variance(before))
 
+    # A miss that lasts widens the SOC, so that it goes there and not into the capacity or the resistances.
     decay, rise_v = lag(ca.fmin(step_s, LASTING_S / OUTLYING_STDS), LASTING_S, miss_v)
     lasting_miss_v, covariance = decay * last.lasting_miss_v + rise_v, covariance_of(last)
     unexplained = ca.fmax(lasting_miss_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + FLAT_SLOPE_V**2)

@@ -12,10 +12,8 @@ def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array, pack
     """The readings are one cell's share of the pack's. Judged on medians, so that spikes and dropouts do not count."""
     low, high = cell.ocv_v(np.array([0.0, 1.0]))
     readings, loads = voltage_v[np.abs(voltage_v) > 0], np.abs(current_a[np.abs(current_a) > 0])
-    typical_v, each = (
-        float(np.median(readings)) if readings.size else high,
-        "" if pack == ONE_CELL else f" a cell of {pack}",
-    )
+    typical_v = float(np.median(readings)) if readings.size else high
+    each = "" if pack == ONE_CELL else f" a cell of {pack}"
     said = f"the voltage is about {typical_v:.4g} V{each}, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
     if 500 * low < typical_v < 1500 * high:
         return f"{said}: it looks like mV; give --voltage-unit mV"

@@ -156,5 +156,5 @@ def _corrected(cell: tuple[Member, Forecast, Scalar, Flag], shared: _Shared) -> 
     estimated = select(is_finite(*leaves(estimated)), estimated, last.estimated)
     traits, std = alarms.traits_of(estimated, shared.ohmic_share)
     named = alarms.judged(last.alarms, traits, std, straying, shared.norm, shared.time_s)
-    member = replace(last, estimated=estimated, straying=straying, alarms=named)
+    member = Member(estimated=estimated, straying=straying, alarms=named)
     return _Outcome(member=member, soc_std=std.charge, votes=alarms.votes_of(traits, shared.norm))

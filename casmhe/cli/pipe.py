@@ -14,9 +14,11 @@ from casmhe.battery.log import Log
 from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import Estimator
+from casmhe.estimation.limiting import check_request
 from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.graph.expressions import Array
 from casmhe.io.files import replacing
+from casmhe.io.reading.families import clean_name
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import stream_rows
 from casmhe.io.tables import write_csv, write_header, write_row
@@ -59,7 +61,7 @@ def write_cells(path: str, cells: Any) -> None:
 
 def _as_log(time_s: float, voltage_v: float, cells_v: Array | None) -> Log:
     """Of as much of one row as tells the layout."""
-    cells = {} if cells_v is None else {f"cell{i}_v": cell_v for i, cell_v in enumerate(cells_v, 1)}
+    cells = {} if cells_v is None else {clean_name(i): cell_v for i, cell_v in enumerate(cells_v, 1)}
     row = {"time_s": time_s, "voltage_v": voltage_v, **cells}
     return Log({name: np.array([value]) for name, value in row.items()}, "the first row")
 
@@ -75,6 +77,7 @@ def follow_pipe(
 ) -> str:
     """Returns the summary. A bad line ends the run as a signal does: with all rows before it written and saved."""
     statuses: Counter[str] = Counter()
+    request = check_request(estimator.cell, limits) if limits else None
     stop, saved_at, failure = _Stop(), time.monotonic(), None
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     rows, alarms = stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s), _Alarms(estimator)
@@ -90,8 +93,8 @@ def follow_pipe(
                         raise InputError(NO_CELLS)
                 row = time_s, current_a, voltage_v, temperature_c
                 now = in_order(estimator.step(*row, cells_v=cells_v if has_cells else None).to_dict())
-                if limits:
-                    now |= estimator.limits(**limits)
+                if request:
+                    now |= estimator._limits(request)
                 if not statuses:
                     write_header(file, now)
                 write_row(file, now)

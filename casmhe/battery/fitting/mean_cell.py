@@ -17,11 +17,11 @@ def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
     if not has_cells:
         return one, pack
     share_v, cells_v = one["voltage_v"], cell_voltages(log)
-    voltage_v, cells_v = share_v.copy(), np.where(cells_v > 0, cells_v, 0)
-    read = cells_v.any(axis=1)
-    voltage_v[read] = _mean_v(np.where(cells_v > 0, cells_v, np.nan)[read])
+    voltage_v, cells_v = share_v.copy(), np.where(cells_v > 0, cells_v, np.nan)
+    read = ~np.isnan(cells_v).all(axis=1)
+    voltage_v[read] = _mean_v(cells_v[read])
     # Between polls of the cells, only the pack's voltage moves.
-    is_fresh = np.r_[True, np.diff(cells_v, axis=0).any(axis=1)]
+    is_fresh = np.r_[True, np.diff(np.nan_to_num(cells_v), axis=0).any(axis=1)]
     polled = np.maximum.accumulate(np.where(is_fresh, np.arange(len(log)), 0))
     voltage_v += np.where(read, np.nan_to_num(share_v - share_v[polled]), 0)
     return replace(one, columns=one.columns | {"voltage_v": voltage_v}), pack

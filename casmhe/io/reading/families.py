@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
 
+from casmhe.battery.pack import MOST_IN_SERIES
 from casmhe.io.reading import labels
-
-MOST_CELLS = 1000
 
 # A label is spelt with one letter for each word: these, N for a number, L for a letter up to H, and x for any other.
 _WORDS = {
@@ -179,7 +178,7 @@ def _arranged(channels: Sequence[Channel]) -> Family | None:
     first = min(1, *(number for _, number in places))
     lasts: Mapping[int, int] = dict(sorted(places))
     modules = range(min(lasts), max(lasts) + 1)
-    if len(modules) * max(lasts.values()) > 2 * MOST_CELLS:
+    if len(modules) * max(lasts.values()) > 2 * MOST_IN_SERIES:
         return None
     slots: list[Channel | None] = []
     ends = []
@@ -187,4 +186,4 @@ def _arranged(channels: Sequence[Channel]) -> Family | None:
         slots += [places.get((module, n)) for n in range(first, lasts.get(module, max(lasts.values())) + 1)]
         ends.append(len(slots))
     is_sparse = channels[0].clarity is Clarity.VAGUE and 2 * len(channels) <= len(slots)  # V3 and V5 are supplies
-    return None if is_sparse or len(slots) > MOST_CELLS else Family(tuple(slots), tuple(ends))
+    return None if is_sparse or len(slots) > MOST_IN_SERIES else Family(tuple(slots), tuple(ends))
