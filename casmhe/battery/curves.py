@@ -11,6 +11,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Array, Expr, Scalar, Vector
+from casmhe.graph.lookups import column_of, count_reached
 
 Symbolic: TypeAlias = Callable[[Scalar], Expr]
 MAX_POINTS = 202
@@ -54,13 +55,13 @@ class Spline:
         return np.asarray(_horner(coefficients, soc - origin))
 
     def symbolic(self, constants: Constants) -> Symbolic:
-        knots, pieces = constants.shared(tuple(self.soc)), ca.reshape(constants.add(self._pieces()[:, 1:]), 4, -1)
+        # Curves on the same knots share the search for the piece.
+        origins, coefficients = constants.shared(tuple(self._pieces()[:, 0])), constants.add(self._pieces()[:, 1:])
+        table = ca.vertcat(origins.T, ca.reshape(coefficients, 4, -1))
 
         def evaluate(soc: Scalar) -> Expr:
-            # Scalar code cannot index, so a mask picks the piece. Curves on the same knots share it.
-            past = ca.vertcat(1, soc >= knots, 0)
-            mask = past[:-1] - past[1:]
-            return _horner(ca.vertsplit(pieces @ mask), soc - ca.dot(ca.vertcat(knots[0], knots), mask))
+            origin, *piece = ca.vertsplit(column_of(table, count_reached(origins[1:], soc)))
+            return _horner(piece, soc - origin)
 
         return evaluate
 

@@ -3,9 +3,12 @@
 import io
 import logging
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from casmhe.cli.arguments import parser
 from casmhe.errors import InputError
@@ -20,6 +23,19 @@ def say(message: object) -> None:
     print(f"casmhe: {printable(message)}", file=sys.stderr)
 
 
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """An exit, unlike the signal's own ending, stops the compiler and any workers, and removes half-written files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a file's names and labels may not fit the terminal's code page
@@ -31,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from casmhe.cli import commands
 
         logging.basicConfig(format="casmhe: %(message)s")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _exiting_on_sigterm():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             return getattr(commands, arguments.command)(arguments) or 0
     except InputError as error:

@@ -1,8 +1,10 @@
-"""Find the C compilers of this machine."""
+"""Find the C compilers of this machine, and run one."""
 
 import os
 import shlex
 import shutil
+import signal
+import subprocess
 import sys
 from contextlib import suppress
 from importlib.util import find_spec
@@ -17,6 +19,24 @@ def commands() -> list[list[str]]:
         return [words for words in _readings(given) if words and shutil.which(words[0])][:1]
     installed = [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
     return installed + ([ZIG] if find_spec("ziglang") else [])
+
+
+def run(command: list[str]) -> None:
+    """Raises CalledProcessError if it fails. An interruption also ends the programs that it has started."""
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True) as compiler:
+        try:
+            compiler.wait()
+        except BaseException:
+            if sys.platform == "win32":
+                compiler.kill()
+            else:
+                with suppress(ProcessLookupError):
+                    os.killpg(compiler.pid, signal.SIGTERM)  # on which it removes its temporary files
+            compiler.wait()
+            raise
+    if compiler.returncode:
+        raise subprocess.CalledProcessError(compiler.returncode, command)
 
 
 def remedy() -> str:

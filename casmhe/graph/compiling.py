@@ -2,13 +2,16 @@
 
 import ctypes
 import hashlib
+import inspect
 import logging
 import os
 import platform
 import re
 import subprocess
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,12 +19,13 @@ from typing import Any
 import casadi as ca
 import platformdirs
 
-from casmhe.graph import compilers
+from casmhe.graph import compilers, listings, shortcuts
 
 log = logging.getLogger("casmhe")
 FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
 _DIGEST = 32
 _FALLBACK = "using CasADi's interpreter, which is slower"
+_cache_only = ContextVar("cache_only", default=False)
 
 
 def generate(*functions: Any, **options: Any) -> str:
@@ -33,16 +37,14 @@ def generate(*functions: Any, **options: Any) -> str:
     return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\](?:\[\d+\]|\+\d+)?) : (?:0|casadi_zeros)\b", r"\1", generator.dump())
 
 
-def tuned(source: str) -> str:
-    """Quicker forms of CasADi's helpers, with the same results.
-
-    It copies a number at a time, and every branch copies the window; the C library does that much faster. And the
-    smallest helpers cost far less than a call to them.
-    """
-    source = source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
-    source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
-    source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
-    return "#include <string.h>\n" + re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
+@contextmanager
+def cache_only(active: bool = True) -> Iterator[None]:
+    """Within it, `load` starts no compiler."""
+    token = _cache_only.set(active)
+    try:
+        yield
+    finally:
+        _cache_only.reset(token)
 
 
 def cache_dir() -> Path:
@@ -51,9 +53,10 @@ def cache_dir() -> Path:
 
 def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     """The library built from `source`, or None where none can be built that loads and exports the function `entry`."""
-    key = hashlib.sha256("\n".join([platform.system(), platform.machine(), *FLAGS, source]).encode()).hexdigest()
+    recipe = [platform.system(), platform.machine(), *FLAGS, *map(inspect.getsource, (listings, shortcuts)), source]
+    key = hashlib.sha256("\n".join(recipe).encode()).hexdigest()
     path = cache_dir() / f"{key[:32]}.so"
-    if library := _cached(path, entry):
+    if (library := _cached(path, entry)) or _cache_only.get():
         return library
     if not (commands := compilers.commands()):
         _say_once(f"no C compiler found: {_FALLBACK}; {compilers.remedy()}")
@@ -86,8 +89,8 @@ def _open(path: Path, entry: str) -> ctypes.CDLL | None:
 
 def compile_library(command: list[str], source: str, library: Path) -> None:
     code = library.with_name("code.c")
-    code.write_text(source, encoding="utf-8")
-    subprocess.run([*command, *FLAGS, code, "-o", library, "-lm"], check=True, capture_output=True)
+    code.write_text(shortcuts.shortened(source), encoding="utf-8")
+    compilers.run([*command, *FLAGS, str(code), "-o", str(library), "-lm"])
 
 
 def _build(command: list[str], source: str, path: Path, entry: str) -> ctypes.CDLL | None:

@@ -96,7 +96,7 @@ class Runner:
 def source_of(function: Function) -> str:
     """The C of a step function, with the driver that loops over it."""
     driver = resources.files(__package__).joinpath("driver.c").read_text(encoding="utf-8")
-    return compiling.tuned(compiling.generate(function)) + driver
+    return compiling.generate(function) + driver
 
 
 class _Job(ctypes.Structure):

@@ -1,0 +1,116 @@
+"""Quicker C for what scalar code can only say the long way. Every result stays as it is."""
+
+import re
+from dataclasses import dataclass, replace
+
+from casmhe.graph.listings import Listing, Value, with_kernels_changed
+
+SUM, IF, NOT, AT_MOST, EQUAL = "({}+{})", "({}?{}:0)", "(!{})", "({}<={})", "({}=={})"
+INPUT = re.compile(r"(arg\[\d+\])\[(\d+)\]")
+SEARCH = """
+static casadi_real casadi_count_reached(const casadi_real* thresholds, int n, casadi_real x) {
+  int i, count = 0;
+  for (i=0; i<n; ++i) count += thresholds[i] <= x;
+  return (casadi_real)count;
+}
+"""
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Evenly spaced entries of one input, each of which is held against `key`."""
+
+    key: Value
+    array: str
+    places: range
+
+    def extended(self, other: "_Entries | None") -> "_Entries | None":
+        """By the single entry of `other`, if that comes next."""
+        if not other or (other.key, other.array) != (self.key, self.array):
+            return None
+        first, place = self.places[0], other.places[0]
+        if place <= first or (len(self.places) > 1 and place != self.places[-1] + self.places.step):
+            return None
+        return replace(self, places=range(first, place + 1, (place - first) // len(self.places)))
+
+
+def shortened(source: str) -> str:
+    """Of C that CasADi has generated."""
+    source = with_kernels_changed(source, _shorten)
+    if "casadi_count_reached" in source:
+        source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
+    return _with_quicker_helpers(source)
+
+
+def _with_quicker_helpers(source: str) -> str:
+    """CasADi copies a number at a time, and every branch copies the window; the C library does that much faster.
+
+    And the smallest helpers cost far less than a call to them.
+    """
+    source = source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, (size_t)n * sizeof *x);")
+    source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
+    source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
+    return "#include <string.h>\n" + re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
+
+
+def _shorten(listing: Listing) -> None:
+    sums = [value for value in listing.values if value.form == SUM]
+    counts = _counts(sums)
+    for value, table in _lookups(sums).items():
+        if table.key in counts and len(counts[table.key].places) < len(table.places):  # so the index is in range
+            value.form = f"{table.array}[{table.places[0]}+{table.places.step}*(int){{}}]"
+            value.operands = (table.key,)
+    for value, count in counts.items():
+        if count.places.step == 1:
+            value.form = f"casadi_count_reached({count.array}+{count.places[0]},{len(count.places)},{{}})"
+            value.operands = (count.key,)
+    for value in sums:
+        _join_sides(value)
+
+
+def _counts(sums: list[Value]) -> dict[Value, _Entries]:
+    """Those that `lookups.count_reached` has made, in whole or in part."""
+
+    def term(value: Value) -> _Entries | None:
+        return _entry(*value.operands) if value.form == AT_MOST else None
+
+    found: dict[Value, _Entries] = {}
+    for value in sums:
+        earlier, last = value.operands
+        if (entries := found.get(earlier) or term(earlier)) and (longer := entries.extended(term(last))):
+            found[value] = longer
+    return found
+
+
+def _lookups(sums: list[Value]) -> dict[Value, _Entries]:
+    """Those that `lookups.column_of` has made, in whole or in part."""
+
+    def term(value: Value, number: int) -> _Entries | None:
+        if value.form != IF or value.operands[0].form != EQUAL:
+            return None
+        condition, entry = value.operands
+        indices = [side for side in condition.operands if side.form != f"{number}."]
+        return _entry(entry, indices[0]) if len(indices) == 1 else None
+
+    found: dict[Value, _Entries] = {}
+    for value in sums:
+        earlier, last = value.operands
+        entries = found.get(earlier) or term(earlier, 0)
+        if entries and (longer := entries.extended(term(last, len(entries.places)))):
+            found[value] = longer
+    return found
+
+
+def _entry(value: Value, key: Value) -> _Entries | None:
+    found = INPUT.fullmatch(value.form)
+    return _Entries(key, found[1], range(int(found[2]), int(found[2]) + 1)) if found else None
+
+
+def _join_sides(value: Value) -> None:
+    """CasADi writes a `select` as the sum of its two sides, one of which is 0."""
+    if value.form != SUM or any(side.form != IF for side in value.operands):
+        return
+    for one, other in (value.operands, value.operands[::-1]):
+        (condition, chosen), (opposite, otherwise) = one.operands, other.operands
+        if opposite.form == NOT and opposite.operands == (condition,):
+            value.form, value.operands = "({}?{}:{})", (condition, chosen, otherwise)
