@@ -17,6 +17,7 @@ from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
 
 REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
+STRAIGHT_SOC = 0.03  # about the width of the finest features of an OCV
 WIDEST_SOC_STD = 0.5  # that a number from 0 to 1 can have
 
 
@@ -98,9 +99,13 @@ class HealthDynamics(CellDynamics):
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
         return ca.sqrt(self.noise.voltage_v**2 + self.error.repeating_variance(x, u, previous_u))
 
+    def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
+        """Rows that count as one reading need one solve, unless the SOC is so unsure that the OCV bends within that."""
+        return 1 / self._rows_alike(step_s) + self.state(variance).soc / STRAIGHT_SOC**2
+
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
-        rows_alike = ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
-        return ca.sqrt(self.noise.voltage_v**2 + rows_alike * self.error.repeating_variance(x, u, previous_u))
+        repeating = self._rows_alike(step_s) * self.error.repeating_variance(x, u, previous_u)
+        return ca.sqrt(self.noise.voltage_v**2 + repeating)
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
         condition, variables = self.condition(x), self.layout.unpack(x)
@@ -126,6 +131,10 @@ class HealthDynamics(CellDynamics):
     def cold_goes_unseen(self, u: PerInput) -> Flag:
         """Without a thermometer, the input is the reference to the last digit."""
         return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
+
+    def _rows_alike(self, step_s: Scalar) -> Scalar:
+        """How many successive rows share their error."""
+        return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a

@@ -9,7 +9,7 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
-from casmhe.battery.pack import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_voltages, layout_of
+from casmhe.battery.pack import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
 from casmhe.battery.plausibility import mismatch
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation import restarting
@@ -18,6 +18,7 @@ from casmhe.estimation.legend import Estimate
 from casmhe.estimation.limiting import PULSE_S, Limits, check_request
 from casmhe.estimation.packed import PackEstimator
 from casmhe.estimation.result import CellHistory, Result
+from casmhe.estimation.short_logs import compiling_if_worthwhile
 from casmhe.estimation.taps import Tap
 from casmhe.graph.expressions import Array
 from casmhe.io.cells import as_cell, built_in_name
@@ -279,8 +280,11 @@ def estimate(
         limits: Keywords for `Estimator.limits`, whose five values then become columns. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
     """
-    log, cell = as_log(log), as_cell(cell)
-    with Estimator(cell, method, soc0=soc0, pack=pack_for(log, cell, pack)) as estimator:
+    log, cell, method = as_log(log), as_cell(cell), resolve(method)
+    with (
+        compiling_if_worthwhile(len(log), method, heavy=hindsight or bool(limits or cell_columns(log))),
+        Estimator(cell, method, soc0=soc0, pack=pack_for(log, cell, pack)) as estimator,
+    ):
         return estimator.run(log, hindsight=hindsight, limits=limits, progress=progress)
 
 

@@ -81,7 +81,7 @@ def cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
 def check_method(path: PathLike, saved: SavedRun, method: Method) -> None:
     """A setting may differ only where it was left at its default both times, and the default has changed."""
     settings, chosen = settings_of(method), {"method", *saved.chosen, *chosen_settings(method)}
-    for name in differing(settings, saved.settings):
+    for name in _changed_settings(saved, method):
         if name in chosen:
             raise _another_method(path, name, saved.settings.get(name), settings.get(name))
 
@@ -95,7 +95,7 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | Halves, method: Met
         raise damaged(path)
     pairs = [(half, saved.estimators[name]) for name, half in step.halves.items()]
     capacity_ah = saved.cell.capacity_ah if isinstance(saved, SavedState) else None
-    if settings_of(method) == saved.settings:
+    if not _changed_settings(saved, method):
         resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs]
         whole = [vector for vector in resumed if vector is not None]
         if len(whole) == len(pairs):
@@ -107,6 +107,11 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | Halves, method: Met
     message = f"the window in {path} does not fit this release's model or defaults"
     warnings.warn(f"{message}; going on from the estimate, with an empty window", CasmheWarning, stacklevel=3)
     return vector
+
+
+def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
+    """The window is the same however often it is solved."""
+    return [name for name in differing(settings_of(method), saved.settings) if not name.endswith("skip_solves")]
 
 
 def _check_terms(path: PathLike, saved: SavedRun, step: Step | Halves) -> None:

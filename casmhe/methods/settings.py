@@ -10,7 +10,8 @@ import numpy as np
 from casmhe.methods import METHODS
 from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
 
-UNLISTED = ("name", "constraints", "costs")  # the terms are functions, which `Terms.fingerprints` stands in for
+# The terms are functions, which `Terms.fingerprints` stands in for.
+UNLISTED = ("name", "solver_is_named", "constraints", "costs")
 
 
 def settings_of(method: Method) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from casmhe.mhe.latecomers import Arriving, inserted, recalled
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.problem import Data, Shooting
-from casmhe.mhe.schedule import Candidate, Decision
+from casmhe.mhe.schedule import Candidate, Decision, Schedule, Sliding, Thrifty
 from casmhe.mhe.system import Point, System
 from casmhe.mhe.terms import Terms
 from casmhe.mhe.updating import Belief, Observation, Past
@@ -71,7 +71,7 @@ class MovingHorizon:
 
     def __init__(self, system: System, method: Mhe, terms: Terms) -> None:
         self._dynamics = dynamics = system.dynamics
-        self._schedule, self._lifting = method.schedule, _lifting(system, method)
+        self._schedule, self._lifting = _schedule(method), _lifting(system, method)
         tuning = Tuning(
             horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
         )
@@ -133,7 +133,11 @@ class MovingHorizon:
     def _tick(self, pace: Pace, observation: Observation) -> tuple[Pace, Decision]:
         entry, waited = observation.entry, pace.rows_since_sample + 1
         row = Candidate(
-            opens_window=entry.opens_window, rows_waited=waited, reading=entry.reading, surprise=observation.surprise
+            opens_window=entry.opens_window,
+            rows_waited=waited,
+            reading=entry.reading,
+            surprise=observation.surprise,
+            worth=observation.worth,
         )
         memory, decision = self._schedule.tick(pace.schedule, row)
         # Whatever the schedule says, a window starts with a sample, and a node holds only so many rows.
@@ -178,6 +182,13 @@ class MovingHorizon:
 
 def _distance_of_warm_start(prior: Prior) -> Vector:
     return solve_lower(prior.root, prior.warm_start - prior.mean)
+
+
+def _schedule(method: Mhe) -> Schedule[Any]:
+    """A prediction heeds no constraint or cost, and a fixed arrival cost learns from a row only in a solve."""
+    every_row = Sliding((1,) * method.horizon)
+    may_skip = method.schedule == every_row and method.arrival == "kalman" and not (method.constraints or method.costs)
+    return Thrifty(every_row.gaps) if method.skip_solves and may_skip else method.schedule
 
 
 def _lifting(system: System, method: Mhe) -> Lifting:

@@ -48,8 +48,10 @@ class Mhe:
     name: str
     schedule: Schedule[Any]
     filters: Sequence[str | Coefficients] = ()
+    skip_solves: bool = False  # see `Thrifty`
     free: Free = "all"
     solver: Solver = "ipopt"
+    solver_is_named: bool = field(default=True, compare=False)  # and not just the method's default
     hessian: Hessian = "gauss-newton"
     iterations: int | None = 1
     arrival: str = "fixed"

@@ -8,13 +8,14 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, zeros
 from casmhe.graph.layouts import Along, Axes, blank
-from casmhe.graph.logic import all_of, any_of, select
+from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
 from casmhe.mhe.system import PerOutput
 from casmhe.mhe.updating import Reading
 from casmhe.mhe.variability import CANDIDATES, LAGS, recommend
 
 Memory = TypeVar("Memory")
+TELLING_STDS = 2  # a surprise that is worth a solve by itself
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Candidate:
     rows_waited: Scalar  # since the last sample, this row included
     reading: Reading
     surprise: PerOutput  # the reading less its prediction, in standard deviations of the noise
+    worth: Scalar  # the share of a solve that the model asks for; 1 or more, unless rows count as one reading
 
 
 @record
@@ -88,9 +90,23 @@ class Sliding:
     def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
         left = memory.samples_until_solve
         keep = any_of(row.opens_window, row.rows_waited >= self.gaps[0])
-        solve = all_of(keep, left == 0)
+        solve = all_of(keep, left <= 0)
         left = select(solve, self.solve_every - 1, select(keep, left - 1, left))
         return Countdown(samples_until_solve=left), Decision(keep=keep, solve=solve)
+
+
+@dataclass(frozen=True)
+class Thrifty(Sliding):
+    """Keeps every row, but solves only once the rows since the last solve are together worth one.
+
+    A row that surprises is worth more. No row leaves the window without having been in a solve.
+    """
+
+    def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
+        horizon, worth = len(self.gaps), row.worth + ca.sumsqr(row.surprise / TELLING_STDS)
+        left = memory.samples_until_solve - ca.fmax(1, horizon * worth)
+        solve = not_(left > 0)
+        return Countdown(samples_until_solve=select(solve, horizon, left)), Decision(keep=True, solve=solve)
 
 
 @record

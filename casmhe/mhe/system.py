@@ -75,6 +75,10 @@ class Dynamics(ABC):
     @abstractmethod
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput: ...
 
+    def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
+        """Of a solve, at a row with this predicted variance. It is less than 1 where rows may share one."""
+        return 1
+
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
         """What a reading is weighed by: more than `output_std` if the errors of successive rows are alike."""
         return self.output_std(x, u, previous_u)

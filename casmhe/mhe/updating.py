@@ -63,6 +63,7 @@ class Observation:
     entry: Entry
     predicted: Belief  # at this row, from earlier rows alone
     surprise: PerOutput  # the reading less its prediction, weighted
+    worth: Scalar  # see `Dynamics.row_worth`
     seed: PerVariable  # where to start the search, if the row opens the window
     previous: Point  # the estimate at the row before
     late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place

@@ -110,6 +110,7 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
         ),
         predicted=Belief(mean=predicted.mean, variance=predicted.variance, lost=finding.lasting_jump),
         surprise=weight * finding.error,
+        worth=dynamics.row_worth(predicted.variance, tick.step_s),
         seed=predicted.seed,
         previous=expected.previous,
     )
