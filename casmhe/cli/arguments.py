@@ -122,6 +122,8 @@ def parser() -> argparse.ArgumentParser:
     export = command("export", "write the estimator as C99, with an example and a Makefile")
     export.add_argument("--cell", required=True, help=CELL)
     export.add_argument("--out", required=True, metavar="DIR")
+    export.add_argument("--precision", choices=["double", "single"], default="double", help="(default double)")
+    export.add_argument("--prefix", default="casmhe", metavar="NAME", help="of every name in the C (default casmhe)")
     _method_flags(export, solvers=False)
 
     fleet = command("fleet", "estimate over many logs, and sum them up in summary.csv")

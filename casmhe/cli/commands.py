@@ -170,7 +170,7 @@ def variability(a: Namespace) -> None:
 
 
 def export(a: Namespace) -> None:
-    casmhe.export(a.cell, _method(a), out=a.out, pack=a.pack)
+    casmhe.export(a.cell, _method(a), out=a.out, pack=a.pack, precision=a.precision, prefix=a.prefix)
     _report(a, f"Wrote the estimator to {a.out}; make builds its example there")
 
 

@@ -1,6 +1,8 @@
 """Write an estimator as C, from the same CasADi function that Python runs."""
 
+import re
 import textwrap
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -9,14 +11,18 @@ from string import Template
 from casmhe import __version__
 from casmhe.battery.cell import Cell
 from casmhe.battery.pack import ONE_CELL, Pack, as_pack
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_choice
 from casmhe.estimation.halves import Halves, build_step
 from casmhe.estimation.limiting import COLUMNS, LimitStep
-from casmhe.estimation.step import Step
+from casmhe.estimation.step import State, Step
+from casmhe.exporting.floats import in_single
 from casmhe.exporting.interfaces import Interface, cell_interface, fields, model_interface
+from casmhe.exporting.marks import layout_mark
 from casmhe.exporting.scratch import compacted
 from casmhe.graph import compiling
 from casmhe.graph.expressions import Array, Function
+from casmhe.graph.precision import Precision, traced_for
+from casmhe.graph.shortcuts import shortened
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
@@ -24,12 +30,20 @@ from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
 from casmhe.mhe.model import Model
 from casmhe.solvers.solutions import Outcome
 
-TEMPLATES = ("casmhe_estimator.h", "casmhe_estimator.c", "example.c", "Makefile")
 LIMITS_NAME = "casmhe_allow"  # by which limits_c.in calls the function
+REALS = {"double": "double", "single": "float"}  # the C type, by precision
+OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
+OWN_NAME = re.compile(r"\b(casmhe|CASMHE)(?=_)")
 
 
 def export(
-    cell: Cell | Model | PathLike, method: Method | str | None = None, *, out: PathLike, pack: str | None = None
+    cell: Cell | Model | PathLike,
+    method: Method | str | None = None,
+    *,
+    out: PathLike,
+    pack: str | None = None,
+    precision: Precision = "double",
+    prefix: str = OWN_PREFIX,
 ) -> None:
     """Write an estimator as C99, on the `rti` solver, with an example and a Makefile.
 
@@ -43,40 +57,80 @@ def export(
         out: The folder. An earlier export in it is replaced.
         pack: How many of that cell are in series and in parallel, such as '96s2p'. The C then takes the pack's current
             and voltage, and answers in the pack's units. Default None, for one cell.
+        precision: 'double'; or for a cell 'single', which does no arithmetic in double. Default 'double'.
+        prefix: What the names of its files, types, functions and constants begin with, so that one program can link
+            several exports. Default 'casmhe'.
     """
-    source, method = cell if isinstance(cell, Model) else as_cell(cell), resolve(method)
-    layout = as_pack(pack) or ONE_CELL
+    source, method = cell if isinstance(cell, Model) else as_cell(cell), _moved_to_rti(resolve(method))
+    check_choice("precision", precision, list(REALS))
+    _check_prefix(prefix)
     if isinstance(source, Model) and pack is not None:
         raise InputError("only a cell makes a pack; drop pack, or write the pack into your model")
-    if isinstance(method, Parallel):
-        fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)
-        method = replace(method, slow=_on_rti(method.slow), fast=fast)
-    elif isinstance(method, Mhe):
-        method = _on_rti(method)
-    folder, step = Path(out), build_step(source, method)
+    if isinstance(source, Model) and precision == "single":
+        raise InputError("single precision is for a cell, whose scales are known; export your model in double")
+    folder = Path(out)
+    taken = [name for name in ("example.c", "Makefile", f"{prefix}_estimator.c") if (folder / name).exists()]
+    if taken and not any(folder.glob("*_generated.inc")):
+        raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
+    with traced_for(precision):
+        files = _files(source, method, as_pack(pack) or ONE_CELL, precision)
+    for name, text in files.items():
+        with replacing(folder / _prefixed(name, prefix)) as file:
+            file.write(_prefixed(text, prefix))
+
+
+def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precision) -> dict[str, str]:
+    step, real = build_step(source, method), REALS[precision]
     if not step.compilable:
         raise InputError("a model that calls an integrator or a solver cannot be exported; use ode and alg")
-    interface = model_interface(source, step.columns) if isinstance(source, Model) else cell_interface(source, layout)
-    if not (folder / TEMPLATES[0]).exists() and (taken := [name for name in TEMPLATES if (folder / name).exists()]):
-        raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
-    functions, limits = [step.function], {"limits_h": "", "limits_c": ""}
+    if isinstance(source, Model):
+        interface = model_interface(source, step.columns)
+    else:
+        interface = cell_interface(source, pack, real)
+    values = _values(step, interface, pack, real) | {"method": method.name, "precision": precision}
+    values |= {"mark": f"{layout_mark(step, precision):#010x}", "csv": _template("csv")}
+    values |= {"step_c": _filled(f"step_{precision}_c", values), "step_h": "", "limits_h": "", "limits_c": ""}
+    if precision == "single":
+        values["step_h"] = _filled("step_single_h", values)
+    functions = [step.function]
     if isinstance(source, Cell):
         limit_step = LimitStep(source, step, None, step.function.nnz_in(0))
         functions.append(limit_step.function(LIMITS_NAME))
-        limits = {name: Template(_template(name)).substitute(_of_limits(limit_step, layout)) for name in limits}
-    code, reals = compacted(compiling.generate(*functions, casadi_int="int", with_export=False), *functions)
-    values = _values(step, interface, layout) | _work_sizes(functions) | limits
-    values |= {"reals": reals, "method": method.name, "csv": _template("csv")}
-    templates = dict(zip(TEMPLATES, TEMPLATES, strict=True)) | {"example.c": interface.example}
-    files = {name: Template(_template(template)).substitute(values) for name, template in templates.items()}
-    files["casmhe_generated.inc"] = code
-    for name, text in files.items():
-        with replacing(folder / name) as file:
-            file.write(text)
+        values |= {name: _filled(name, _of_limits(limit_step, pack, real)) for name in ("limits_h", "limits_c")}
+    generated = compiling.generate(*functions, casadi_int="int", casadi_real=real, with_export=False)
+    generated, reals = compacted(generated, *functions)
+    values |= _work_sizes(functions) | {"reals": reals}
+    code = {"casmhe_estimator.c": _filled("estimator_c", values), "casmhe_generated.inc": shortened(generated)}
+    if precision == "single":
+        code = {name: in_single(text) for name, text in code.items()}
+    others = {"casmhe_estimator.h": "estimator_h", "example.c": interface.example, "Makefile": "Makefile"}
+    return code | {name: _filled(template, values) for name, template in others.items()}
+
+
+def _check_prefix(prefix: str) -> None:
+    if not (isinstance(prefix, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,39}", prefix)):
+        raise InputError(f"the prefix is {prefix!r:.50}; give a short name for C, such as front or pack_a")
+    if prefix.lower().startswith("casadi"):
+        raise InputError("names that begin with casadi are taken by the generated code; choose another prefix")
+
+
+def _prefixed(text: str, prefix: str) -> str:
+    return OWN_NAME.sub(lambda name: prefix if name[0] == OWN_PREFIX else prefix.upper(), text)
+
+
+def _filled(template: str, values: Mapping[str, object]) -> str:
+    return Template(_template(template)).substitute(values)
 
 
 def _template(name: str) -> str:
     return (resources.files(__package__) / "templates" / f"{name}.in").read_text("utf-8")
+
+
+def _moved_to_rti(method: Method) -> Method:
+    if isinstance(method, Parallel):
+        fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)
+        return replace(method, slow=_on_rti(method.slow), fast=fast)
+    return _on_rti(method) if isinstance(method, Mhe) else method
 
 
 def _on_rti(method: Mhe) -> Mhe:
@@ -85,7 +139,7 @@ def _on_rti(method: Mhe) -> Mhe:
     return replace(method, solver="rti")
 
 
-def _values(step: Step | Halves, interface: Interface, pack: Pack) -> dict[str, object]:
+def _values(step: Step | Halves, interface: Interface, pack: Pack, real: str) -> dict[str, object]:
     function, columns, report = step.function, step.columns, step.halves[MAIN].report
     places = zip(columns, report.positions(lambda r: r.columns), strict=True)
     outcome_place, faults_place = report.positions(lambda r: (r.verdict.outcome, r.faults))
@@ -101,10 +155,22 @@ def _values(step: Step | Halves, interface: Interface, pack: Pack) -> dict[str, 
         "result_size": function.nnz_out(1),
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
         "faults": ",\n".join(f"  CASMHE_{word.upper()} = {value}" for word, value in interface.faults.items()),
-        "fields": fields(columns),
+        "real": real,
+        "clocks": _places(step, lambda state: state.watch.clock.time_s),
+        "last_stamps": _places(step, lambda state: state.watch.clock.last_stamp_s),
+        "fields": fields(columns, real),
         "assignments": "\n".join(assignments),
         "constants": _numbers(step.constants),
     }
+
+
+def _places(step: Step | Halves, field: Callable[[State], object]) -> str:
+    """Of a field in the state of each half."""
+    places, first = [], 0
+    for half in step.halves.values():
+        places += [first + place for place in half.state.positions(field)]
+        first += half.state.size
+    return ", ".join(map(str, places))
 
 
 def _work_sizes(functions: list[Function]) -> dict[str, object]:
@@ -115,14 +181,15 @@ def _work_sizes(functions: list[Function]) -> dict[str, object]:
     }
 
 
-def _of_limits(step: LimitStep, pack: Pack) -> dict[str, object]:
+def _of_limits(step: LimitStep, pack: Pack, real: str) -> dict[str, object]:
     """A cell's places follow one another."""
     assignments = [f"  allowance->{name} = {_scaled(i, pack.factor(name))};" for i, name in enumerate(COLUMNS)]
     return {
         "constants": _numbers(step.constants),
         "first": step.places[0],
         "count": len(step.places),
-        "fields": fields(COLUMNS),
+        "real": real,
+        "fields": fields(COLUMNS, real),
         "assignments": "\n".join(assignments),
     }
 

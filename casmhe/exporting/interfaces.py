@@ -14,7 +14,7 @@ from casmhe.screening.faults import Fault
 TAKEN = re.compile(
     "auto|bool|break|case|char|const|continue|default|do|double|else|enum|extern|false|float|for|goto|if|inline|int"
     "|long|register|restrict|return|short|signed|sizeof|static|struct|switch|true|typedef|union|unsigned|void|volatile"
-    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
+    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|u?int\w+_t|U?INT\w+_(MIN|MAX)|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
 )
 
 
@@ -25,7 +25,8 @@ class Interface:
     parts: dict[str, str]
 
 
-def cell_interface(cell: Cell, pack: Pack) -> Interface:
+def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
+    """`real` is the C type of a number."""
     source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
     current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
@@ -34,11 +35,11 @@ def cell_interface(cell: Cell, pack: Pack) -> Interface:
         "what": "A state-of-charge estimator",
         "source": f"Cell: {cell.capacity_ah:g} Ah, {source}" + ("" if pack == ONE_CELL else of_pack),
         "before_init": "/* soc0 is the first guess, from 0 to 1, or NAN to start from the first voltage. */",
-        "init_parameters": "casmhe_state *state, double soc0",
-        "kept": "  double soc0;\n",
+        "init_parameters": f"casmhe_state *state, {real} soc0",
+        "kept": f"  {real} soc0;\n" + ("  int64_t clock_us, last_stamp_us;\n" if real == "float" else ""),
         "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
         "sign": "discharge is positive, and ",
-        "readings": "double current_a, double voltage_v, double temperature_c",
+        "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
         "row": f"time_s, {current}, temperature_c, {voltage}, state->soc0",
     }
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
@@ -69,8 +70,8 @@ def model_interface(model: Model, columns: list[str]) -> Interface:
     return Interface("example_model", _faults({}, Fault.SLOW_HALF_LOST), parts)
 
 
-def fields(names: list[str]) -> str:
-    return "\n".join(f"  double {name};" for name in names)
+def fields(names: list[str], real: str = "double") -> str:
+    return "\n".join(f"  {real} {name};" for name in names)
 
 
 def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:

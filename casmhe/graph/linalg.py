@@ -3,9 +3,12 @@
 import casadi as ca
 
 from casmhe.graph.expressions import LowerTriangle, Matrix
+from casmhe.graph.precision import Tolerance
 
 TINY = 1e-150  # turns a rotation of two zeros into none, and its square is still a number
-LEAST_PIVOT = 1e-12  # of the largest entry: far above the round-off that a singular matrix leaves in its last columns
+LEAST_PIVOT = Tolerance(
+    1e-12, 1e-5
+)  # of the largest entry: far above the round-off that a singular matrix leaves in its last columns
 
 
 def inverse_root(matrix: LowerTriangle) -> LowerTriangle:
@@ -25,7 +28,7 @@ def convex_root(matrix: Matrix) -> Matrix:
     largest = ca.mmax(ca.fabs(rest)) + TINY
     for j in range(len(used)):
         below = rest[1:, 0]
-        pivot = ca.fmax(rest[0, 0], ca.mmax(ca.vertcat(0, below**2)) / largest) + LEAST_PIVOT * largest
+        pivot = ca.fmax(rest[0, 0], ca.mmax(ca.vertcat(0, below**2)) / largest) + LEAST_PIVOT() * largest
         columns.append(ca.vertcat(ca.SX(j, 1), pivot, below) / ca.sqrt(pivot))
         rest = rest[1:, 1:] - below @ below.T / pivot
     return ca.SX.eye(matrix.size1())[:, used] @ ca.hcat(columns)

@@ -99,7 +99,7 @@ def shaped_like(like: T, tree: T) -> T:
 
     A value that is carried from call to call keeps its sparsity this way, so that one traced function serves them all.
     """
-    names = iter(_leaf_names(like, type(like).__name__))
+    names = iter(leaf_names(like, type(like).__name__))
 
     def fit(model: Any, leaf: Any) -> Any:
         name, wanted, found = next(names), sparsity_of(model), sparsity_of(leaf)
@@ -114,8 +114,8 @@ def shaped_like(like: T, tree: T) -> T:
     return mapped(fit, like, tree)
 
 
-def _leaf_names(tree: Any, name: str) -> list[str]:
+def leaf_names(tree: Any, name: str) -> list[str]:
     if type(tree) in _RECORDS or type(tree) is tuple:
         branches = enumerate(tree) if type(tree) is tuple else vars(tree).items()
-        return [leaf for key, branch in branches for leaf in _leaf_names(branch, f"{name}.{key}")]
+        return [leaf for key, branch in branches for leaf in leaf_names(branch, f"{name}.{key}")]
     return [name] if isinstance(tree, _LEAF_TYPES) else []

@@ -156,11 +156,13 @@ class Kalman(ArrivalCost[Prior]):
         for slot in self.lifting.slots(node):
             augmented = fold(augmented, slot)
         n = self.lifting.variable_count
-        return replace(prior, mean=augmented.mean[:n], root=augmented.root[:n, :n], warm_start=augmented.warm_start[:n])
+        mean, root, warm_start = augmented.mean[:n], augmented.root[:n, :n], augmented.warm_start[:n]
+        return replace(augmented, mean=mean, root=root, warm_start=warm_start)
 
     def _augmented(self, prior: Prior) -> Prior:
         extra = self.lifting.size - self.lifting.variable_count
-        return Prior(
+        return replace(
+            prior,
             mean=ca.vertcat(prior.mean, zeros(extra)),
             root=as_triangle(ca.diagcat(prior.root, ca.DM(extra, extra))),
             warm_start=ca.vertcat(prior.warm_start, zeros(extra)),

@@ -13,6 +13,7 @@ from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import as_matrix, leaves, record, zeros_like
 from casmhe.graph.tracing import block, kernel
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning
+from casmhe.mhe.carrying import arrival_cost
 from casmhe.mhe.disturbances import warm_noise, with_noise
 from casmhe.mhe.latecomers import Arriving, inserted, recalled
 from casmhe.mhe.lifting import Lifting
@@ -75,7 +76,7 @@ class MovingHorizon:
         tuning = Tuning(
             horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
         )
-        self._arrival = ARRIVAL_COSTS[method.arrival](self._lifting, system.first_guess, tuning)
+        self._arrival = arrival_cost(method.arrival)(self._lifting, system.first_guess, tuning)
         self._shooting = Shooting(self._lifting, system.first_guess, terms, method)
         self.solver = _solver(method)
         self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable

@@ -8,7 +8,8 @@ from casmhe.graph.branches import when
 from casmhe.graph.expressions import Matrix, Scalar, is_finite
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel
-from casmhe.mhe.arrival import Kalman, Prior, Tuning
+from casmhe.mhe.arrival import Prior, Tuning
+from casmhe.mhe.carrying import arrival_cost
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.system import Point, System
 from casmhe.mhe.updating import Belief, Observation, Past
@@ -22,7 +23,7 @@ class KalmanFilter:
 
     def __init__(self, system: System) -> None:
         self._dynamics, self._lifting = system.dynamics, Lifting(system.dynamics)
-        self._kalman = Kalman(self._lifting, system.first_guess, Tuning())
+        self._kalman = arrival_cost("kalman")(self._lifting, system.first_guess, Tuning())
         self.constraint_names: list[str] = []
         self.blank = self._kalman.blank()
 

@@ -4,14 +4,16 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.precision import Tolerance
 from casmhe.graph.records import leaves, record
 from casmhe.graph.tracing import kernel
 from casmhe.solvers.solutions import Obstacle, Outcome, Solution, Uncertainty, Verdict
 from casmhe.solvers.stages import Evaluation
 
-FEASIBLE = 1e-7  # the largest violation that counts as none; constraints are scaled to about 1
-SATISFIED = 1e-10  # a QP leaves a smaller violation alone; it lies well inside what counts as none
-ROUND_OFF = 1e-13  # of the cost: a rise as small as this is no rise
+FEASIBLE = Tolerance(1e-7, 1e-5)  # the largest violation that counts as none; constraints are scaled to about 1
+SATISFIED = Tolerance(1e-10, 2e-6)  # a QP leaves a smaller violation alone; it lies well inside what counts as none
+ROUND_OFF = Tolerance(1e-13, 1e-6)  # of the cost: a rise as small as this is no rise
+COST_NOISE = Tolerance(0, 1e-3)  # nor is this: what the last digits of the readings add to any cost
 HARMLESS_RISE = 1e-3  # in cost, as from IPOPT's barrier: the warm start is kept, but the solve still counts as ok
 HOPELESS = 1e100  # the violation of constraints that are not finite
 
@@ -37,7 +39,7 @@ def violation(g: Vector) -> Scalar:
 
 
 def merit_of(value: Evaluation) -> Merit:
-    broken = not_(value.g <= FEASIBLE)  # NaN too, which a maximum would pass over
+    broken = not_(value.g <= FEASIBLE())  # NaN too, which a maximum would pass over
     broken_rows = select(broken, ca.DM(range(1, value.g.numel() + 1)), 0)
     return Merit(
         end=value.end,
@@ -73,8 +75,9 @@ def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, Ve
     outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
     outcome = select(obstacle.gave_up, Outcome.GAVE_UP, outcome)
     verdict = Verdict(outcome=outcome, culprit=select(outcome == Outcome.INFEASIBLE, culprit, 0))
-    return all_of(last_usable, rise <= ROUND_OFF * last.cost), any_of(first_usable, last_usable), verdict
+    noise = ROUND_OFF() * last.cost + COST_NOISE()
+    return all_of(last_usable, rise <= noise), any_of(first_usable, last_usable), verdict
 
 
 def _is_usable(merit: Merit) -> Flag:
-    return all_of(is_finite(*leaves(merit)), merit.violation <= FEASIBLE)
+    return all_of(is_finite(*leaves(merit)), merit.violation <= FEASIBLE())

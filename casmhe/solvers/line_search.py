@@ -6,7 +6,7 @@ from casmhe.graph.branches import loop
 from casmhe.graph.expressions import Flag, Scalar, Vector
 from casmhe.graph.logic import all_of, not_, select
 from casmhe.graph.records import record
-from casmhe.solvers.iterates import ROUND_OFF, Iterate, Merit, merit_of
+from casmhe.solvers.iterates import COST_NOISE, ROUND_OFF, Iterate, Merit, merit_of
 from casmhe.solvers.solutions import QpSolution
 from casmhe.solvers.stages import Problem
 
@@ -45,7 +45,8 @@ def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scala
 
 def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
     trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
-    better = line.pull * trial.cost + line.penalty * trial.violation <= line.to_beat * (1 + ROUND_OFF)
+    allowed = line.to_beat * (1 + ROUND_OFF()) + COST_NOISE()
+    better = line.pull * trial.cost + line.penalty * trial.violation <= allowed
     return _LineSearch(
         best=select(better, trial, search.best),
         taken=select(better, search.fraction, 0),

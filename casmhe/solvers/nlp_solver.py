@@ -112,7 +112,9 @@ class NlpSolver:
         begin = replace(start, z=ca.vertcat(z[:size], (z + newton.qp.step)[size:])) if eliminates else start
         nothing_binds = all_of(newton.qp.pressure == 0, _is_defined(newton.value))
         attempt = when(nothing_binds, partial(_ran, limited), _Attempt(last=first, multipliers=multipliers), begin)
-        improved = any_of(attempt.last.merit.cost <= first.merit.cost + HARMLESS_RISE, first.merit.violation > FEASIBLE)
+        improved = any_of(
+            attempt.last.merit.cost <= first.merit.cost + HARMLESS_RISE, first.merit.violation > FEASIBLE()
+        )
         done = all_of(nothing_binds, improved, not_(_is_broken(attempt)))
         return first, _repaired(patient, attempt, start, newton, not_(done)), newton.uncertainty
 
@@ -174,7 +176,7 @@ def _is_defined(value: Evaluation) -> Flag:
 
 
 def _is_broken(attempt: _Attempt) -> Flag:
-    return attempt.last.merit.violation > FEASIBLE
+    return attempt.last.merit.violation > FEASIBLE()
 
 
 def _stayed(attempt: _Attempt, start: _Start) -> Flag:

@@ -13,14 +13,17 @@ from casmhe.graph.branches import loop
 from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, is_finite, zeros
 from casmhe.graph.linalg import inverse_root
 from casmhe.graph.logic import all_of, any_entry, any_of, as_number, first_entry, not_, select
+from casmhe.graph.precision import Tolerance
 from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel
 from casmhe.solvers.dense import Linearisation
 from casmhe.solvers.iterates import ROUND_OFF, SATISFIED, violation
 from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, QpSolution
 
-DEPENDENT = 1e-20  # of a row's squared length: with less outside the active rows' span, it depends on them
-NEGLIGIBLE_SHARE = 1e-9  # of the largest share: a smaller one is round-off
+DEPENDENT = Tolerance(
+    1e-20, 1e-10
+)  # of a row's squared length: with less outside the active rows' span, it depends on them
+NEGLIGIBLE_SHARE = Tolerance(1e-9, 1e-5)  # of the largest share: a smaller one is round-off
 NEVER = 1e200  # the length of a step that nothing ends
 TINY = 1e-300  # keeps 0 / 0 out of an update that changes nothing
 CHANGES_PER_ROW = 6  # allowed before it gives up; thousands of ill-conditioned problems each took under half of that
@@ -94,7 +97,7 @@ def solve_qp(qp: Qp) -> QpSolution:
         ),
         span=_Span(basis=zeros(n, n), recipe=zeros(n, n)),
         changes=0,
-        unfinished=all_of(is_finite(slack), violation(slack) > SATISFIED),
+        unfinished=all_of(is_finite(slack), violation(slack) > SATISFIED()),
     )
     limit = CHANGES_PER_ROW * rows
 
@@ -132,8 +135,8 @@ def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle) -> _Search:
     step = search.step - move.length * (outside.T @ whiten).T
     drift = select(move.active.rows > 0, (qp.g + qp.g_slope @ step)[ca.fmax(move.active.rows - 1, 0)], 0)
     step -= ((span.basis @ (drift.T @ span.recipe).T).T @ whiten).T
-    slack = qp.g + qp.g_slope @ step - ROUND_OFF * ca.fabs(qp.g)
-    still_violated = any_of(move.active.entering_row > 0, violation(slack) > SATISFIED)
+    slack = qp.g + qp.g_slope @ step - ROUND_OFF() * ca.fabs(qp.g)
+    still_violated = any_of(move.active.entering_row > 0, violation(slack) > SATISFIED())
     return _Search(
         step=step,
         slack=slack,
@@ -181,9 +184,9 @@ def _pick_row(active: _ActiveSet, slack: Vector) -> tuple[_ActiveSet, Vector]:
 def _ratio_test(active: _ActiveSet, normal: Vector, shares: Vector, outside: Vector, excess: Scalar) -> _Move:
     """Step until the entering row is satisfied, or until an active row's multiplier reaches zero."""
     room, empty = ca.sumsqr(outside), active.rows == 0
-    independent = all_of(room > DEPENDENT * ca.sumsqr(normal), any_entry(empty))
+    independent = all_of(room > DEPENDENT() * ca.sumsqr(normal), any_entry(empty))
     to_satisfy = select(independent, excess / room, NEVER)
-    noise = NEGLIGIBLE_SHARE * ca.mmax(ca.fabs(shares))
+    noise = NEGLIGIBLE_SHARE() * ca.mmax(ca.fabs(shares))
     to_release = select(all_of(not_(empty), shares > noise), active.multipliers / shares, NEVER)
     shortest = ca.fmin(to_satisfy, ca.mmin(to_release))
 

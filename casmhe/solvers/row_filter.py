@@ -14,12 +14,14 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, zeros
 from casmhe.graph.logic import select
+from casmhe.graph.precision import Tolerance
 from casmhe.graph.records import record
 
 # A hard row is a measurement with a trace of noise: these shares of the two filters' widest variances, which are well
 # above their round-off, so that rows which repeat one another do no harm. It acts on the change of the multiplier, and
 # so leaves no bias.
-GIVE, GIVE_OF_WIDE = 1e-13, 1e-20
+GIVE = Tolerance(1e-13, 1e-5)
+GIVE_OF_WIDE = Tolerance(1e-20, 1e-10)
 LEAST_GIVE = 1e-100  # for a row that no unknown moves
 
 
@@ -94,7 +96,7 @@ def moved(known: Filter, transition: Matrix, spread: Matrix, *, wide: bool) -> F
 
 def observed(known: Filter, row: Row) -> tuple[Filter, Note]:
     pull, wide_slope = ca.densify(ca.tril2symm(known.covariance) @ row.slope), ca.densify(known.slope.T @ row.slope)
-    give = GIVE * ca.dot(row.slope**2, known.widest) + GIVE_OF_WIDE * ca.sumsqr(wide_slope) + LEAST_GIVE
+    give = GIVE() * ca.dot(row.slope**2, known.widest) + GIVE_OF_WIDE() * ca.sumsqr(wide_slope) + LEAST_GIVE
     noise = select(row.hard, give, 1)
     variance = ca.fabs(ca.dot(row.slope, pull)) + noise
     predicted = row.value + ca.dot(row.slope, known.mean) + select(row.hard, noise * row.multiplier, 0)

@@ -8,6 +8,7 @@ import casadi as ca
 from casmhe.graph.branches import loop
 from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
 from casmhe.graph.logic import all_of, any_of, select
+from casmhe.graph.precision import Tolerance
 from casmhe.graph.records import record, zeros_like
 from casmhe.solvers.bends import has_curved_limits
 from casmhe.solvers.iterates import FEASIBLE, Iterate, Merit, merit_of, solution_from
@@ -19,7 +20,7 @@ from casmhe.solvers.stages import Problem
 UNLIMITED = 100  # steps allowed when the caller asks for convergence; it usually takes under ten
 REPAIRS = 8  # steps allowed past the limit, while a curved constraint is violated
 RESTORING = 3  # the last of those ignore the cost, so that each about squares the violation however far the optimum is
-CONVERGED = 1e-9  # in `z`, which is of order 1: no further step follows a shorter one
+CONVERGED = Tolerance(1e-9, 1e-3)  # in `z`, which is of order 1: no further step follows a shorter one
 
 
 @record
@@ -71,8 +72,8 @@ class Rti:
         last, taken = along_step(Iterate(z=z, merit=here), qp, problem, pull)
 
         iterations = progress.iterations + 1
-        unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED**2)
-        unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE)
+        unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED() ** 2)
+        unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE())
         # Only the first step's multipliers tell how much a curved limit bends the problem.
         misled = all_of(curved, progress.iterations == 0, qp.pressure > 0, taken < 1)
         return Progress(

@@ -94,20 +94,20 @@ class _Rules:
             free=all_of(multipliers == rows, not_(self.is_limit)),
             multipliers=multipliers,
             entering=zeros(rows.numel()),  # type: ignore[arg-type]
-            likely=all_of(self._hard, ca.fabs(rows) < FEASIBLE),
+            likely=all_of(self._hard, ca.fabs(rows) < FEASIBLE()),
             miss=0,
             is_last=False,
         )
 
     def disagree(self, trial: Smoothed) -> Flag:
         """A quick test, for a trial with no free limit: at the optimum, each multiplier is its row's price."""
-        return ca.sumsqr(clip(trial.rows, self._lowest, self._highest) - trial.multipliers) > SATISFIED**2
+        return ca.sumsqr(clip(trial.rows, self._lowest, self._highest) - trial.multipliers) > SATISFIED() ** 2
 
     def judged(self, choice: _Choice, trial: Smoothed, trials: Scalar) -> _Search:
         misses, in_range = self._misses(choice, trial), not_(any_entry(self._beyond(trial)))
         stalled = all_of(in_range, self._stalled(choice, misses))
-        contradicting_row = select(stalled, ca.mmax(select(misses > FEASIBLE, self._numbers, 0)), 0)
-        wanting = any_of(self._repeats(choice, misses), any_entry(self._urges(choice, trial) > SATISFIED))
+        contradicting_row = select(stalled, ca.mmax(select(misses > FEASIBLE(), self._numbers, 0)), 0)
+        wanting = any_of(self._repeats(choice, misses), any_entry(self._urges(choice, trial) > SATISFIED()))
         unfinished = all_of(any_of(not_(in_range), wanting), contradicting_row == 0, not_(choice.is_last))
         return _Search(
             choice=choice, trial=trial, contradicting_row=contradicting_row, trials=trials, unfinished=unfinished
@@ -140,7 +140,7 @@ class _Rules:
         Misfits come first, which gives the covariance. Hard rows may contradict each other, so they come one by one.
         """
         misses, urges = self._misses(choice, trial), self._urges(choice, trial)
-        repeats, asking = self._repeats(choice, misses), urges > SATISFIED
+        repeats, asking = self._repeats(choice, misses), urges > SATISFIED()
         misfits, hard_urges = all_of(asking, not_(self.is_limit)), select(self._hard, urges, 0)
         worst = all_of(asking, self._hard, first_entry(hard_urges == ca.mmax(hard_urges)))
         limits = any_of(all_of(asking, not_(self._hard)), worst, all_of(choice.likely, any_entry(worst)))
@@ -170,4 +170,4 @@ class _Rules:
         return all_of(choice.miss > 0, ca.mmax(misses) > CLOSING * choice.miss)
 
     def _repeats(self, choice: _Choice, misses: Vector) -> Flag:
-        return all_of(ca.mmax(misses) > SATISFIED, not_(self._stalled(choice, misses)))
+        return all_of(ca.mmax(misses) > SATISFIED(), not_(self._stalled(choice, misses)))
