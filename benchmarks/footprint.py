@@ -1,70 +1,70 @@
-"""Flash, RAM and stack of the exported C on a Cortex-M7. It is built and linked, not run, so nothing here is a time."""
+"""The exported C on emulated controllers: its size, its instructions, and how far it is from Python."""
 
-import re
-import shutil
-import subprocess
+import json
 import tempfile
-from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 import casmhe
+from benchmarks import controllers
+from benchmarks.controllers import Firmware
 from benchmarks.report import Report, Row
+from benchmarks.scale import CELL, cycling
+from benchmarks.service import fitted
+from benchmarks.soak import with_faults
 
-FLAGS = "-std=c99 -Os -fno-math-errno -ffp-contract=off -mcpu=cortex-m7 -mthumb -mfpu=fpv5-d16 -mfloat-abi=hard"
-LINK = "-ffunction-sections -Wl,--gc-sections -nostartfiles --specs=nosys.specs -Wl,-e,entry -lm"
-ENTRY = """#include "casmhe_estimator.h"
-static casmhe_state state;
-static casmhe_work work;
-void entry(const double *row, casmhe_estimate *now, casmhe_allowance *may) {
-  casmhe_init(&state, row[4]);
-  casmhe_step(&state, &work, row[0], row[1], row[2], row[3], now);
-#ifdef LIMITS
-  casmhe_limits(&state, &work, row[5], row[6], row[7], row[8], may);
-#endif
-}
-"""
-
-
-def linked(folder: Path, defines: str) -> list[int]:
-    """The image's bytes of code, of data and of zeros. The linker leaves out what `entry` does not call."""
-    command = f"arm-none-eabi-gcc {FLAGS} {defines} casmhe_estimator.o entry.c {LINK} -o image"
-    subprocess.run(command.split(), cwd=folder, check=True)
-    sizes = subprocess.run(["arm-none-eabi-size", "image"], cwd=folder, check=True, capture_output=True, text=True)
-    return [int(size) for size in sizes.stdout.splitlines()[1].split()[:3]]
-
-
-def measure(cell: object, method: object) -> Row:
-    """In KiB. Flash includes libm; the stack is that of the deepest chain of calls, without libm's own frames."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        casmhe.export(cell, method, out=folder)
-        (folder / "entry.c").write_text(ENTRY)
-        command = f"arm-none-eabi-gcc {FLAGS} -ffunction-sections -fcallgraph-info=su -c casmhe_estimator.c"
-        subprocess.run(command.split(), cwd=folder, check=True)
-        (text, data, bss), (with_limits, _, _) = linked(folder, ""), linked(folder, "-DLIMITS")
-        graph = next(folder.glob("*casmhe_estimator.ci")).read_text()
-        state = re.search(r"values\[(\d+)\]", (folder / "casmhe_estimator.h").read_text())
-    frames = dict(re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph))
-    calls = re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph)
-
-    @cache
-    def depth(function: str) -> int:
-        return int(frames.get(function, 0)) + max((depth(b) for a, b in calls if a == function), default=0)
-
-    sizes = {
-        "flash": text + data,
-        "with limits": with_limits + data,
-        "RAM": data + bss,
-        "of it per cell": 8 * int(state[1]) + 8,
-        "stack": max(depth("casmhe_step"), depth("casmhe_limits")),
-    }
-    return {f"{name}, KiB": size / 1024 for name, size in sizes.items()}
+CASES = [
+    ("M4F", "single", "robust"),
+    ("M7", "single", "robust"),
+    ("M7", "double", "robust"),
+    ("M4F", "double", "robust"),
+    ("M4F", "single", "ekf"),
+    ("M4F", "single", "multirate"),
+]
+ROWS_WITH_LIMITS = 200
 
 
 def run(report: Report) -> None:
-    if not shutil.which("arm-none-eabi-gcc"):
-        return report.skip("Cortex-M7", "install gcc-arm-none-eabi and libnewlib-arm-none-eabi")
-    cases = [("panasonic-18650pf", name) for name in ("robust", "ekf", "multirate")] + [("paper", "multirate")]
-    report.table(
-        "Cortex-M7", [{"cell": c, "method": m} | measure(c, m) for c, m in cases[: 1 if report.quick else None]]
-    )
+    if not controllers.is_installed():
+        return report.skip("On a controller", controllers.REMEDY)
+    log = with_faults(cycling(500 if report.quick else 20_000), seed=0, every=5000)
+    report.table("On a controller", [_measured(log, *case) for case in CASES[: 1 if report.quick else None]])
+    if not report.service or report.quick:
+        return report.skip("Single precision on measured logs", "give --service, and not --quick")
+    cases = json.loads((report.service / "cases.json").read_text())
+    report.table("Single precision on measured logs", [_on_measured(report.service, case) for case in cases])
+
+
+def _measured(log: casmhe.Log, core: str, precision: str, name: str) -> Row:
+    method = casmhe.multirate(solver="rti") if name == "multirate" else name
+    with tempfile.TemporaryDirectory() as folder:
+        firmware = Firmware(Path(folder), core, precision, CELL, method)
+        ran, limited = firmware.run(log, 0.5), firmware.run(log[:ROWS_WITH_LIMITS], 0.5, limits=True)
+        (flash, ram), (with_limits, _) = firmware.sizes(limits=False), firmware.sizes(limits=True)
+        sizes = {"flash": flash, "with limits": with_limits, "RAM": ram, "of it per cell": firmware.symbols()["state"]}
+    sizes["stack"] = max(ran.stack_bytes, limited.stack_bytes)
+    steps = ran.step_instructions
+    counts = {"median": np.median(steps), "mean": steps.mean(), "worst": steps.max()}
+    counts["limits"] = limited.limits_instructions.max()
+    return {
+        "core": core,
+        "precision": precision,
+        "method": name,
+        **{f"{part}, KiB": size / 1024 for part, size in sizes.items()},
+        **{f"{which}, 1000 instructions": count / 1000 for which, count in counts.items()},
+        "from Python, points": _apart(ran, casmhe.estimate(log, CELL, method, soc0=0.5)).max(),
+    }
+
+
+def _on_measured(data: Path, case: dict) -> Row:
+    cell, log = fitted(data, case), casmhe.read_log(data / case["log"])
+    with tempfile.TemporaryDirectory() as folder:
+        ran = Firmware(Path(folder), "M4F", "single", cell).run(log)
+    apart = _apart(ran, casmhe.estimate(log, cell))
+    row = {"log": case["log"].split(".")[0], "rows": len(log), "RMS, points": np.sqrt(np.mean(apart**2))}
+    return row | {"worst, points": apart.max(), "worst step, 1000 instructions": ran.step_instructions.max() / 1000}
+
+
+def _apart(ran: controllers.Run, result: casmhe.Result) -> np.ndarray:
+    return 100 * np.abs(ran.answers["soc"] - result.soc)

@@ -89,7 +89,7 @@ def _open(path: Path, entry: str) -> ctypes.CDLL | None:
 
 def compile_library(command: list[str], source: str, library: Path) -> None:
     code = library.with_name("code.c")
-    code.write_text(shortcuts.shortened(source), encoding="utf-8")
+    code.write_text(shortcuts.with_library_copies(shortcuts.shortened(source)), encoding="utf-8")
     compilers.run([*command, *FLAGS, str(code), "-o", str(library), "-lm"])
 
 

@@ -6,9 +6,8 @@ from casmhe.graph.expressions import LowerTriangle, Matrix
 from casmhe.graph.precision import Tolerance
 
 TINY = 1e-150  # turns a rotation of two zeros into none, and its square is still a number
-LEAST_PIVOT = Tolerance(
-    1e-12, 1e-5
-)  # of the largest entry: far above the round-off that a singular matrix leaves in its last columns
+# Of the largest entry: far above the round-off that a singular matrix leaves in its last columns.
+LEAST_PIVOT = Tolerance(1e-12, 1e-5)
 
 
 def inverse_root(matrix: LowerTriangle) -> LowerTriangle:

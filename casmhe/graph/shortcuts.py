@@ -39,18 +39,15 @@ def shortened(source: str) -> str:
     source = with_kernels_changed(source, _shorten)
     if "casadi_count_reached" in source:
         source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
-    return _with_quicker_helpers(source)
-
-
-def _with_quicker_helpers(source: str) -> str:
-    """CasADi copies a number at a time, and every branch copies the window; the C library does that much faster.
-
-    And the smallest helpers cost far less than a call to them.
-    """
-    source = source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, (size_t)n * sizeof *x);")
+    # The smallest helpers cost far less than a call to them.
     source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
     source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
-    return "#include <string.h>\n" + re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
+    return re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
+
+
+def with_library_copies(source: str) -> str:
+    """Every branch copies the window. A computer's C library does that much faster than a loop; a controller's not."""
+    return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
 
 
 def _shorten(listing: Listing) -> None:

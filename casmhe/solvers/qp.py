@@ -20,9 +20,8 @@ from casmhe.solvers.dense import Linearisation
 from casmhe.solvers.iterates import ROUND_OFF, SATISFIED, violation
 from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, QpSolution
 
-DEPENDENT = Tolerance(
-    1e-20, 1e-10
-)  # of a row's squared length: with less outside the active rows' span, it depends on them
+# Of a row's squared length: with less outside the active rows' span, it depends on them.
+DEPENDENT = Tolerance(1e-20, 1e-10)
 NEGLIGIBLE_SHARE = Tolerance(1e-9, 1e-5)  # of the largest share: a smaller one is round-off
 NEVER = 1e200  # the length of a step that nothing ends
 TINY = 1e-300  # keeps 0 / 0 out of an update that changes nothing
