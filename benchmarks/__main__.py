@@ -16,6 +16,7 @@ SUITES = [
     "power",
     "left_out",
     "scale",
+    "release",
     "soak",
     "fleet",
     "footprint",

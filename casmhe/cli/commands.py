@@ -1,6 +1,5 @@
 """One function for each command."""
 
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from casmhe.battery.log import Log
 from casmhe.battery.pack import ONE_CELL, as_pack
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
+from casmhe.cli.demonstration import demonstrate
 from casmhe.cli.pipe import NO_CELLS, follow_pipe, write_cells
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import pack_for
@@ -28,28 +28,9 @@ from casmhe.io.tables import write_csv
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
 
-SCORED_FROM_S = 1000
-
 
 def demo(a: Namespace) -> None:
-    log, out = casmhe.simulate("paper"), Path(a.out)
-    write_csv(out / "log.csv", log.columns)
-    print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
-    print(f"{'method':24}{'solver':8}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
-    runs: dict[str, Method] = {
-        "standard, N_Ts = 20": casmhe.standard(every=20),
-        "parallel": casmhe.parallel(),
-        "multirate": casmhe.multirate(),
-        "robust": casmhe.robust(),
-    }
-    for label, method in runs.items():
-        result = casmhe.estimate(log, "paper-guess", method, soc0=0.8, progress=True)
-        times, solver = result.solve_ms[result.solve_ms > 0], "rti" if label == "robust" else "ipopt"
-        rmse = 100 * result.soc_rmse(from_s=SCORED_FROM_S)
-        print(f"{label:24}{solver:8}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)
-    result.to_csv(out / "estimate.csv")
-    result.plot(out / "demo.png")
-    print(f"\nWrote log.csv, and the last run's estimate.csv and demo.png, in {out}")
+    demonstrate(Path(a.out))
 
 
 def simulate(a: Namespace) -> None:
@@ -176,12 +157,7 @@ def export(a: Namespace) -> None:
 
 def fleet(a: Namespace) -> int:
     options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "pack", "workers", "scheduler")}
-    # An exit, unlike the signal's own ending, stops the workers and removes half-written files.
-    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        table = casmhe.fleet(a.logs, a.cell, _method(a), read_options=_hints(a), progress=True, **options)
-    finally:
-        signal.signal(signal.SIGTERM, handler)
+    table = casmhe.fleet(a.logs, a.cell, _method(a), read_options=_hints(a), progress=True, **options)
     failed, weak = table[table.status == "failed"], table[table.weak != ""]
     for row in failed.itertuples():
         say(f"failed: {row.log}: {row.message}")
