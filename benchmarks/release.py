@@ -40,17 +40,15 @@ class Installed:
         cell = self._folder / (case["log"].replace("/", "-") + ".json")
         if not cell.exists():
             logs, starts = (data / name for name in case["fit"]), case.get("fit_soc0", [1])
-            self._python(
-                "-m", "casmhe", "fit", *logs, "--capacity", case["capacity_ah"], "--soc0", *starts, "--out", cell
-            )
+            words = "fit", *logs, "--capacity", case["capacity_ah"], "--soc0", *starts, "--out", cell
+            self._python("-m", "casmhe", *words)
         return cell
 
     def cold(self, *words: object, **variables: str) -> float:
         """Seconds for a command with an empty cache."""
         with tempfile.TemporaryDirectory() as cache:
-            return timed(
-                self._python, "-m", "casmhe", *words, "--out", cache + "/out", CASMHE_CACHE=cache, **variables
-            )[0]
+            words = "-m", "casmhe", *words, "--out", Path(cache, "out")
+            return timed(self._python, *words, CASMHE_CACHE=cache, **variables)[0]
 
     def per_piped_row(self, log: Path, rows: int, few: Path) -> float:
         """In microseconds, less the start-up that a pipe of a `few` rows shows."""

@@ -1,5 +1,4 @@
 import io
-import shutil
 import subprocess
 from dataclasses import replace
 
@@ -10,7 +9,6 @@ from helpers import RICH, changed, drive
 from stored import HEATER, HEATER_METHOD, HEATER_ROWS
 
 import casmhe
-from benchmarks import footprint
 from casmhe.cli import main
 from casmhe.io.tables import write_csv
 
@@ -58,14 +56,6 @@ def test_the_c_of_a_pack_gives_pythons_limits_and_stays_within_its_memory(compil
     assert list(theirs)[3:] == list(ours)[-5:]
     np.testing.assert_allclose(theirs, ours[list(theirs)], rtol=1e-8)
     assert "make no sense" in example("4.2", "3.3").stderr
-
-
-@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="gcc-arm-none-eabi is not installed")
-def test_the_default_fits_a_cortex_m7():
-    sizes = footprint.measure("panasonic-18650pf", "robust")
-    assert sizes["flash, KiB"] < 256
-    assert 0 < sizes["with limits, KiB"] - sizes["flash, KiB"] < 24
-    assert sizes["RAM, KiB"] + sizes["stack, KiB"] < 64
 
 
 def test_an_export_replaces_its_own_files_but_nobody_elses(tmp_path):

@@ -31,9 +31,9 @@ def logs(tmp_path, monkeypatch):
     return list(cells)
 
 
-def assert_results_are_those_of_single_runs(table):
+def assert_results_are_those_of_single_runs(table, method=None):
     for row in table[table.status == "ok"].itertuples():
-        assert_same_rows(casmhe.estimate(row.log, RICH).columns, pd.read_csv(Path("out", row.result)), 1e-9)
+        assert_same_rows(casmhe.estimate(row.log, RICH, method).columns, pd.read_csv(Path("out", row.result)), 1e-9)
 
 
 def test_each_log_gets_its_own_result_and_the_weak_cell_stands_out(logs):
@@ -124,7 +124,7 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(logs, schedu
     assert (tmp_path / "died").exists()
     assert list((tmp_path / "workers-cache").glob("*.so")), "the workers compile for themselves"
     assert set(table.status) == {"ok"}
-    assert_results_are_those_of_single_runs(table)
+    assert_results_are_those_of_single_runs(table, casmhe.robust(skip_solves=False))
 
 
 def test_a_failed_rerun_leaves_no_result_that_looks_current(logs):

@@ -88,7 +88,7 @@ class Sliding:
         return blank(Countdown, axes)
 
     def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
-        left = memory.samples_until_solve
+        left = ca.fmin(memory.samples_until_solve, self.solve_every - 1)  # a state may come from `Thrifty`
         keep = any_of(row.opens_window, row.rows_waited >= self.gaps[0])
         solve = all_of(keep, left <= 0)
         left = select(solve, self.solve_every - 1, select(keep, left - 1, left))
