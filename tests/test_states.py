@@ -45,9 +45,10 @@ def test_a_stored_state_carries_on_as_an_unbroken_run_does(log, version, name):
     np.testing.assert_allclose(later.r0_ohm, whole.r0_ohm[CUT:], rtol=0.02)
 
 
-def test_a_stored_state_of_a_pack_keeps_its_layout_its_cells_and_its_recent_load():
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_stored_state_of_a_pack_keeps_its_layout_its_cells_and_its_recent_load(version):
     log, limits = string_log_of(CELL), {"min_voltage_v": 3.0, "max_voltage_v": 4.2}
-    later = casmhe.Estimator.load(FIXTURES / "state-v4-string.json", CELL).run(log[CUT:], limits=limits)
+    later = casmhe.Estimator.load(FIXTURES / f"state-v{version}-string.json", CELL).run(log[CUT:], limits=limits)
     whole = casmhe.estimate(log, CELL, pack="4s2p", limits=limits)
     for name in ("soc", "soc_min", "capacity_ah", "discharge_a", "energy_wh"):
         np.testing.assert_allclose(later[name], whole[name][CUT:], rtol=0.01, err_msg=name)

@@ -223,3 +223,16 @@ def test_the_cell_that_failed_in_a_car_is_named_at_once_and_not_before(long_run)
     collapse = np.searchsorted(result.time_s, 7_307_269)
     assert collapse <= np.flatnonzero(result.alarm_cell == 32)[0] <= collapse + 2
     assert "collapse since 7307269 s" in result.cells.alarm[31]
+
+
+def test_a_quick_loggers_rows_are_skipped_but_for_those_that_tell_of_trouble(estimator):
+    quick = string(RICH, cycles(RICH.capacity_ah, 2, step_s=1), COUNT, packs.ODD)
+    estimator.run(quick.log[:-20])
+    assert set(alarms(estimator.cells)) == {2, 4}
+    np.testing.assert_allclose(estimator.cells.capacity_ah, quick.capacity_ah, rtol=0.02)
+
+    for first in range(10):  # wherever it falls between two rows that the filters take
+        collapsed = with_cell(quick.log[-20:], 5, slice(first, None), 1.5)
+        assert list(copy.copy(estimator).run(collapsed).alarm_cell[first : first + 2] == 5) == [False, True]
+    differences = estimator.run(quick.log[-20:]).to_frame().eval("soc_min - soc_mean").round(12)
+    assert 1 < differences.nunique() < 5

@@ -15,11 +15,12 @@ from casmhe.battery.differences import Difference, Estimated, Forecast, MeanCell
 from casmhe.battery.held_readings import Held, held_after
 from casmhe.battery.standing import Standing
 from casmhe.battery.usable import Extremes, extremes_of
+from casmhe.graph.branches import when
 from casmhe.graph.constants import Constants
 from casmhe.graph.crowds import crowd_like, for_each, total
 from casmhe.graph.expressions import Expr, Flag, Scalar, is_finite
 from casmhe.graph.layouts import blank
-from casmhe.graph.logic import all_of, any_of, as_number, select
+from casmhe.graph.logic import all_of, any_of, as_number, not_, select
 from casmhe.graph.records import leaves, mapped, record
 from casmhe.graph.tracing import kernel
 
@@ -28,6 +29,16 @@ AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on th
 PACK_WEIGHT, STRAY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
 ROOT_MEAN = 0.822  # of the root of a standard normal's size
 PULSE_S = 10.0  # over which a resistance is judged
+UPDATE_S = 9.0  # cells drift apart slowly, so their filters need no more than a row in this time
+
+
+@record
+class Lull:
+    """The rows since the cells' filters last took one."""
+
+    allowed: Flag  # that row had a sound reading of every cell
+    duration_s: Scalar
+    travel: Scalar  # of the mean cell's SOC
 
 
 @record
@@ -42,6 +53,7 @@ class String:
     has_failed: Flag  # a cell has collapsed or surged
     norm: Norm
     extremes: Extremes
+    lull: Lull
 
 
 @record
@@ -96,6 +108,16 @@ class Series:
         return select(ca.sum2(trust) > 0, mean_v, nan)
 
     def after(self, last: String, standing: Standing, cells_v: Expr, mean_v: Scalar, time_s: Scalar) -> String:
+        """The filters skip a quick logger's rows while every cell reads as expected."""
+        duration_s, travel = last.lull.duration_s + standing.step_s, last.lull.travel + standing.travel
+        as_expected = ca.fabs(cells_v - mean_v - last.members.estimated.expected_v) < AGREES_V
+        calm = all_of(last.lull.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
+        was_read, lull = is_finite(mean_v), replace(last.lull, duration_s=duration_s, travel=travel)
+        string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, lull=lull)
+        across_lull = replace(standing, step_s=duration_s, travel=travel)
+        return when(not_(calm), self._updated, string, across_lull, cells_v, mean_v, time_s)
+
+    def _updated(self, last: String, standing: Standing, cells_v: Expr, mean_v: Scalar, time_s: Scalar) -> String:
         mean, ohmic_share = kernel(self._of_mean_cell, self._constants)(standing)
         common = mapped(lambda sum_: sum_ / cells_v.numel(), total(last.members.estimated.difference))
         ahead = for_each(kernel(self._forecast, self._constants), last.members.estimated, mean, common, last.started)
@@ -111,12 +133,12 @@ class Series:
             norm=select(last.started, last.norm, alarms.first_norm()),
         )
         outcome = for_each(kernel(_corrected), (last.members, ahead, miss_v, read), shared)
-        members, was_read = outcome.member, is_finite(mean_v)
+        members = outcome.member
+        sound = all_of(read, members.straying.side == 0, members.straying.failed_side == 0)
         return replace(
             last,
             started=True,
-            mean_v=select(was_read, mean_v, last.mean_v),
-            was_read=was_read,
+            lull=Lull(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, travel=0),
             members=members,
             has_failed=ca.sum2(members.straying.failed_side != 0) > 0,
             norm=kernel(alarms.next_norm)(shared.norm, total(outcome.votes)),

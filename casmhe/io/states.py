@@ -15,7 +15,7 @@ from casmhe.io import states_v1, states_v2
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, digest, read_json, write_json
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 OBSERVER_VERSION = 2
 
 
@@ -95,6 +95,8 @@ def load_state(path: PathLike) -> SavedState:
             content = states_v2.migrated(content)
         if version < 4:  # there were no packs
             content |= {"pack": str(ONE_CELL) if content["estimators"] else None, "string": None}
+        if version < 5 and content["string"] is not None:  # the cells' filters took every row
+            content["string"]["lull"] = {"allowed": False, "duration_s": 0, "travel": 0}
         return _parse(content)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
