@@ -110,20 +110,14 @@ class Estimator(PackEstimator):
         """
         log, request = as_log(log), None if limits is None else check_request(self.cell, limits)
         pack, has_cells = layout_of(log, self._known_pack, self.cell)
-        one = pack.one_cell(log)
-        check_fits(one, self.cell, pack)
+        check_fits(pack.one_cell(log), self.cell, pack)
         self._settle(pack, has_cells)
-        time_s = log["time_s"]
-        if log.origin_s is not None:  # dated files each count from their own first row
-            time_s = np.round(time_s + self._since_origin_s(log.origin_s), 6)
-        temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
-        parts = [time_s, one["current_a"], temperature_c, one["voltage_v"], np.full(len(log), self._soc0)]
+        rows = self._rows_of(log, has_cells)
         taps, drawn = [], np.arange(len(log))[::-1] % (1 + len(log) // DRAWN_ROWS) == 0
         if self._string:
-            parts.append(cell_voltages(log) if has_cells else np.full((len(log), pack.series), nan))
             taps.append(Tap(self._string.positions(lambda s: s.members.estimated.difference.soc), rows=drawn))
 
-        columns, self._early = self._run_of_pack(np.column_stack(parts), request, taps, progress, hindsight), None
+        columns, self._early = self._run_of_pack(rows, request, taps, progress, hindsight), None
         result = Result(columns, log, self.cell, self.method.name, hindsight=hindsight)
         result._pack = pack
         if self._string and len(log):
@@ -159,7 +153,7 @@ class Estimator(PackEstimator):
         """A DataFrame with a row for each cell in series, as of the last row; or None without cell voltages."""
         import pandas as pd
 
-        return pd.DataFrame(self._string.table(self._runner.state)) if self._string and not self._is_fresh else None
+        return pd.DataFrame(table) if (table := self._cell_table()) else None
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
@@ -207,6 +201,21 @@ class Estimator(PackEstimator):
             self._runner.state[self._string.mean_size :] = restarting.string_from(path, saved, self._string)
         self._origin_s, self._loaded_built_in = saved.origin_s, saved.built_in
         return self
+
+    def _rows_of(self, log: Log, has_cells: bool) -> Array:
+        """Packed for the runner, once the layout is settled."""
+        time_s, pack = log["time_s"], self._pack
+        if log.origin_s is not None:  # dated files each count from their own first row
+            time_s = np.round(time_s + self._since_origin_s(log.origin_s), 6)
+        current_a, voltage_v = log["current_a"] / pack.parallel, log["voltage_v"] / pack.series
+        temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
+        parts = [time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]
+        if self._string:
+            parts.append(cell_voltages(log) if has_cells else np.full((len(log), pack.series), nan))
+        return np.column_stack(parts)
+
+    def _cell_table(self) -> dict[str, Any] | None:
+        return self._string.table(self._runner.state) if self._string and not self._is_fresh else None
 
     def _since_origin_s(self, date_s: float) -> float:
         """A date, in seconds since 1970, on this estimator's clock, which starts at the first date that it saw."""
