@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import SHARED
-from written import A, T, V, assert_right, notes, table
+from written import A, T, V, assert_right, notes, stream_rows, table
 
 import casmhe
 from casmhe.cli import main
 from casmhe.io.reading.hints import Hints
-from casmhe.io.streams import stream_rows
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
 MANY = (V[:, None] + np.random.default_rng(0).uniform(-0.05, 0.05, 96)).round(3)

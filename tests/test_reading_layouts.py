@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
-from written import CLEAN, A, T, V, assert_right, notes, stamps, table
+from written import CLEAN, A, T, V, assert_right, notes, stamps, stream_rows, table
 
 import casmhe
 from casmhe.io.reading.hints import Hints
-from casmhe.io.streams import stream_rows
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
 LOGS = Path(__file__).parent / "fixtures" / "logs"

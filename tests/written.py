@@ -6,6 +6,7 @@ import numpy as np
 from helpers import RICH, drive
 
 import casmhe
+from casmhe.io.streams import stream_batches
 
 SIMULATED = casmhe.simulate(RICH, profile=drive(60), soc0=0.8)
 T, A, V = SIMULATED["time_s"], SIMULATED["current_a"].round(3), SIMULATED["voltage_v"].round(3)
@@ -32,3 +33,7 @@ def stamps(form, start=datetime(2024, 3, 1, 23, 59, 30), step_s=1):
 
 def notes(log):
     return "\n".join(log.notes)
+
+
+def stream_rows(pipe, hints, from_date):
+    return (row for batch in stream_batches(pipe, hints, from_date) for row in batch.rows())

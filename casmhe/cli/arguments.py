@@ -8,6 +8,7 @@ from casmhe.errors import InputError
 
 CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
 HINDSIGHT = "estimate each row from the whole log, later rows too"
+TABLE = "CSV, or Parquet if the name ends in .parquet; - for the standard output"
 SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
 QUANTITIES = {
     "time": "ns, us, ms, s, min, h, d",
@@ -76,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument("--duration", type=float, metavar="S", help="default: 10000, or the whole profile")
     simulate.add_argument("--profile", metavar="LOG", help="take the current from this log (default: the paper's)")
     simulate.add_argument("--soc0", type=float, metavar="Z", default=1.0, help="SOC at the start (default 1)")
-    simulate.add_argument("--out", required=True, metavar="LOG")
+    simulate.add_argument("--out", required=True, metavar="LOG", help=TABLE)
 
     fit = command("fit", "fit a cell to pulse, slow, drive or field logs")
     fit.add_argument("logs", nargs="+", metavar="LOG")
@@ -105,8 +106,8 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--hindsight", action="store_true", help=HINDSIGHT)
     estimate.add_argument("--state", metavar="FILE", help="carry on from this file if it exists, and save to it")
     estimate.add_argument("--plot", metavar="PNG")
-    estimate.add_argument("--out", required=True, metavar="CSV", help="- for the standard output")
-    estimate.add_argument("--cells", metavar="CSV", help="write each cell's SOC, health and alarm at the log's end")
+    estimate.add_argument("--out", required=True, metavar="FILE", help=TABLE)
+    estimate.add_argument("--cells", metavar="FILE", help="write each cell's SOC, health and alarm at the log's end")
     _limit_flags(estimate)
     _method_flags(estimate)
 
@@ -117,7 +118,7 @@ def parser() -> argparse.ArgumentParser:
 
     convert = command("convert", "show what the reader understood, and write it as a clean log")
     convert.add_argument("log", metavar="LOG")
-    convert.add_argument("--out", required=True, metavar="CSV")
+    convert.add_argument("--out", required=True, metavar="FILE", help=TABLE)
 
     export = command("export", "write the estimator as C99, with an example and a Makefile")
     export.add_argument("--cell", required=True, help=CELL)

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,18 @@ from casmhe.battery.pack import ONE_CELL, as_pack
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.demonstration import demonstrate
-from casmhe.cli.pipe import NO_CELLS, follow_pipe, write_cells
+from casmhe.cli.long_runs import follow_file
+from casmhe.cli.pipe import NO_CELLS, follow_pipe
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import pack_for
 from casmhe.estimation.limiting import check_request
 from casmhe.estimation.restarting import REMEDY
-from casmhe.estimation.result import describe_faults
+from casmhe.estimation.summary import describe_faults
 from casmhe.io.logs import read_log, read_profile
+from casmhe.io.long_logs import LongLog, open_log
 from casmhe.io.ocv import read_ocv_table
 from casmhe.io.reading.hints import Hints
-from casmhe.io.tables import write_csv
+from casmhe.io.tables import check_writable, write_columns, write_csv
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
 
@@ -35,9 +38,10 @@ def demo(a: Namespace) -> None:
 
 def simulate(a: Namespace) -> None:
     _check_outputs([a.profile, a.cell], [a.out])
+    check_writable(a.out)
     profile = _read(a.profile, a, read_profile) if a.profile else None
     log = casmhe.simulate(a.cell, profile=profile, duration_s=a.duration, soc0=a.soc0, noise_v=a.noise, seed=a.seed)
-    write_csv(a.out, log.columns)
+    write_columns(a.out, log.columns)
     _report(a, f"{len(log)} rows, SOC from {log['true_soc'][0]:.3f} to {log['true_soc'][-1]:.3f}")
 
 
@@ -82,23 +86,35 @@ def estimate(a: Namespace) -> None:
     if a.hindsight and (a.log == "-" or a.state):
         other = "--state" if a.state else "a pipe"
         raise InputError(f"--hindsight needs the whole log at once, so it cannot go with {other}; give one file")
+    for table in filter(None, (a.out, a.cells)):
+        check_writable(table)
     cell, method = casmhe.load_cell(a.cell), _method(a)
-    limits = _limits(a, cell)
-    log = None if a.log == "-" else _read(a.log, a)
-    estimator = _estimator(a, cell, method, log)
-    if log is None:
-        return _report(a, follow_pipe(estimator, Hints(**_hints(a)), limits, a.out, a.state, a.cells))
-    if a.cells and not estimator._takes_cells_of(log):
-        raise InputError(f"{log.name}: {NO_CELLS}")
-    result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
-    result.to_csv(a.out)
+    limits, hints = _limits(a, cell), Hints(**_hints(a))
+    if a.log == "-":
+        return _report(a, follow_pipe(_estimator(a, cell, method, None), hints, limits, a.out, a.state, a.cells))
+    with nullcontext() if a.hindsight or a.plot else open_log(a.log, hints) as opened:
+        log = read_log(a.log, **_hints(a)) if opened is None else opened
+        shown = log.excerpt if isinstance(log, LongLog) else log
+        _say_notes(shown, a)
+        estimator = _estimator(a, cell, method, shown)
+        if a.cells and not estimator._takes_cells_of(shown):
+            raise InputError(f"{log.name}: {NO_CELLS}")
+        summary = follow_file(estimator, log, limits, a.out) if isinstance(log, LongLog) else None
+        if summary is None:
+            summary = _estimate_whole(estimator, log.whole() if isinstance(log, LongLog) else log, limits, a)
     if a.cells:
-        write_cells(a.cells, result.cells)
-    if a.plot:
-        result.plot(a.plot)
+        write_columns(a.cells, estimator._cell_table() or {})
     if a.state:  # last, so that a run which failed can be made again
         estimator.save(a.state)
-    _report(a, result.summary())
+    _report(a, summary)
+
+
+def _estimate_whole(estimator: casmhe.Estimator, log: Log, limits: dict[str, float] | None, a: Namespace) -> str:
+    result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
+    write_columns(a.out, result.columns)
+    if a.plot:
+        result.plot(a.plot)
+    return result.summary()
 
 
 def _estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> casmhe.Estimator:
@@ -129,8 +145,9 @@ def _limits(a: Namespace, cell: Cell) -> dict[str, float] | None:
 
 def convert(a: Namespace) -> None:
     _check_outputs([a.log], [a.out])
+    check_writable(a.out)
     log = casmhe.read_log(a.log, **_hints(a))
-    write_csv(a.out, log.columns)
+    write_columns(a.out, log.columns)
     steps_s = np.diff(log["time_s"])
     counts = {"repeated_time": np.sum(steps_s == 0), "time_backwards": np.sum(steps_s < 0)}
     counts |= {f"missing_{name[:-2]}": np.isnan(log[name]).sum() for name in ("current_a", "voltage_v")}
@@ -176,9 +193,13 @@ def _hints(a: Namespace) -> dict[str, Any]:
 
 def _read(path: str, a: Namespace, read: Callable[..., Log] = read_log) -> Log:
     log = read(path, **_hints(a))
+    _say_notes(log, a)
+    return log
+
+
+def _say_notes(log: Log, a: Namespace) -> None:
     if log.notes[0] != "format: clean log" or a.current_sign:
         say(f"{log.name}: {'; '.join(log.notes)}")
-    return log
 
 
 def _method(a: Namespace) -> Method:

@@ -1,29 +1,32 @@
-"""`casmhe estimate -`: answer each row of a pipe at once."""
+"""`casmhe estimate -`: answer each row of a pipe at once, and rows that are waiting together."""
 
 import signal
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.instruments import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
-from casmhe.battery.log import Log
+from casmhe.battery.limits import Request
 from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.limiting import check_request
-from casmhe.estimation.result import count_faults, describe_faults, in_order
-from casmhe.graph.expressions import Array
-from casmhe.io.files import replacing
-from casmhe.io.reading.families import clean_name
+from casmhe.estimation.relay import MOST_AT_ONCE, Relay
+from casmhe.estimation.result import in_order
+from casmhe.estimation.summary import count_faults, describe_faults
 from casmhe.io.reading.hints import Hints
-from casmhe.io.streams import stream_rows
-from casmhe.io.tables import write_csv, write_header, write_row
+from casmhe.io.streams import Batch, stream_batches
+from casmhe.io.tables import Writer, write_columns, writing
+from casmhe.plots.captions import alarm_lines
 
 SAVE_EVERY_S = 10
+LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one
 NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
 
@@ -39,31 +42,67 @@ class _Stop:
             raise KeyboardInterrupt
 
 
-class _Alarms:
-    """Says each on the standard error, at the row that raises it."""
+class _Answers:
+    """Estimates rows and writes them. Each alarm is said on the standard error, after the row that raises it."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._columns = estimator, (0, 0)
-        self._said: set[str] = set()
+    def __init__(self, estimator: Estimator, request: Request | None, writer: Writer) -> None:
+        self.statuses: Counter[str] = Counter()
+        self.soc, self.has_cells = np.nan, False
+        self._estimator, self._request, self._writer = estimator, request, writer
+        self._alarm_columns, self._said = (0, 0), set[str]()
 
-    def tell(self, now: dict[str, Any]) -> None:
-        if (columns := (now.get("alarms", 0), now.get("alarm_cell", 0))) != self._columns:
-            lines = [f"alarm: cell {row.cell}: {row.alarm}" for row in self._estimator.cells.itertuples() if row.alarm]
+    def settle(self, first: Batch) -> None:
+        self.has_cells = self._estimator._takes_cells_of(first.as_log("the first row"))
+        if first.cells_v is not None and self._estimator._known_pack is None and not self.has_cells:
+            _check_is_one_cell(self._estimator.cell, first.voltage_v[0])
+
+    def pieces(self, batch: Batch) -> Iterator[Batch]:
+        """Each is answered in a fraction of a second. The estimator judges its first rows one by one."""
+        is_quick = self._estimator._early is None and self._estimator._runner.compiled and len(batch) >= LEAST_TOGETHER
+        size = MOST_AT_ONCE if is_quick else 1
+        return (batch[start : start + size] for start in range(0, len(batch), size))
+
+    def answer(self, batch: Batch) -> None:
+        if len(batch) == 1:
+            return self._alone(*next(batch.rows()))
+        estimator, relay = self._estimator, Relay(self._estimator, self._request)
+        rows, before = estimator._rows_of(batch.as_log(), self.has_cells), estimator._runner.state.copy()
+        columns = relay.run(rows)
+        if not (changes := self._alarm_changes(columns)):
+            return self._write(columns)
+        estimator._runner.state[:] = before  # an alarm's words are in the state at its row, so stop at each
+        for start, stop in pairwise(sorted({0, len(rows), *(row + 1 for row in changes)})):
+            self._write(relay.run(rows[start:stop]))
+
+    def _alone(self, time_s: float, current_a: float, voltage_v: float, temperature_c: float, cells_v: Any) -> None:
+        row = time_s, current_a, voltage_v, temperature_c
+        now = in_order(self._estimator.step(*row, cells_v=cells_v if self.has_cells else None).to_dict())
+        if self._request:
+            now |= self._estimator._limits(self._request)
+        self._writer.write_row(now)
+        self.statuses[now["status"]] += 1
+        self._conclude(now)
+
+    def _write(self, columns: dict[str, Any]) -> None:
+        self._writer.write(columns)
+        self.statuses.update(columns["status"].tolist())
+        self._conclude({name: column[-1] for name, column in columns.items()})
+
+    def _alarm_changes(self, columns: dict[str, Any]) -> list[int]:
+        if "alarms" not in columns:
+            return []
+        pairs = np.vstack([self._alarm_columns, np.column_stack([columns["alarms"], columns["alarm_cell"]])])
+        return [int(row) for row in np.flatnonzero(np.diff(pairs, axis=0).any(axis=1))]
+
+    def _conclude(self, last: dict[str, Any]) -> None:
+        self._writer.flush()
+        self.soc = last["soc"]
+        if (columns := (last.get("alarms", 0), last.get("alarm_cell", 0))) != self._alarm_columns:
+            lines = alarm_lines(self._estimator._cell_table() or {}).values()
             for line in lines:
                 if line not in self._said:
-                    say(line)
-            self._columns, self._said = columns, set(lines)
-
-
-def write_cells(path: str, cells: Any) -> None:
-    write_csv(path, {name: column.to_numpy() for name, column in cells.items()})
-
-
-def _as_log(time_s: float, voltage_v: float, cells_v: Array | None) -> Log:
-    """Of as much of one row as tells the layout."""
-    cells = {} if cells_v is None else {clean_name(i): cell_v for i, cell_v in enumerate(cells_v, 1)}
-    row = {"time_s": time_s, "voltage_v": voltage_v, **cells}
-    return Log({name: np.array([value]) for name, value in row.items()}, "the first row")
+                    say(f"alarm: {line}")
+            self._alarm_columns, self._said = columns, set(lines)
 
 
 def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
@@ -76,31 +115,20 @@ def follow_pipe(
     estimator: Estimator, hints: Hints, limits: dict[str, float] | None, out: str, state: str | None, cells: str | None
 ) -> str:
     """Returns the summary. A bad line ends the run as a signal does: with all rows before it written and saved."""
-    statuses: Counter[str] = Counter()
     request = check_request(estimator.cell, limits) if limits else None
     stop, saved_at, failure = _Stop(), time.monotonic(), None
-    handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    rows, alarms = stream_rows(sys.stdin.buffer, hints, estimator._since_origin_s), _Alarms(estimator)
-    with replacing(out) as file:
+    with writing(out) as writer:
+        answers = _Answers(estimator, request, writer)
+        batches = stream_batches(sys.stdin.buffer, hints, estimator._since_origin_s)
+        handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
-            for time_s, current_a, voltage_v, temperature_c, cells_v in rows:
+            for piece in (piece for batch in batches for piece in answers.pieces(batch)):
                 stop.waiting = False
-                if not statuses:
-                    has_cells = estimator._takes_cells_of(_as_log(time_s, voltage_v, cells_v))
-                    if cells_v is not None and estimator._known_pack is None and not has_cells:
-                        _check_is_one_cell(estimator.cell, voltage_v)
-                    if cells and not has_cells:
+                if not answers.statuses:
+                    answers.settle(piece)
+                    if cells and not answers.has_cells:
                         raise InputError(NO_CELLS)
-                row = time_s, current_a, voltage_v, temperature_c
-                now = in_order(estimator.step(*row, cells_v=cells_v if has_cells else None).to_dict())
-                if request:
-                    now |= estimator._limits(request)
-                if not statuses:
-                    write_header(file, now)
-                write_row(file, now)
-                file.flush()
-                statuses[now["status"]] += 1
-                alarms.tell(now)
+                answers.answer(piece)
                 if state and out == "-" and time.monotonic() - saved_at > SAVE_EVERY_S:
                     estimator.save(state)
                     saved_at = time.monotonic()
@@ -114,13 +142,13 @@ def follow_pipe(
         finally:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-        if not statuses:
+        if not answers.statuses:
             raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
     if cells:
-        write_cells(cells, estimator.cells)
+        write_columns(cells, estimator._cell_table() or {})
     if state:
         estimator.save(state)
     if failure:
         raise failure
-    faults = describe_faults(count_faults(statuses).items())
-    return f"{statuses.total()} rows, final SOC {now['soc']:.3f}, faults: {faults}"
+    faults = describe_faults(count_faults(answers.statuses).items())
+    return f"{answers.statuses.total()} rows, final SOC {answers.soc:.3f}, faults: {faults}"

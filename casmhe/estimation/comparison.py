@@ -11,7 +11,8 @@ from casmhe.battery.pack import as_pack, layout_of
 from casmhe.errors import InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.estimator import Estimator, check_fits
-from casmhe.estimation.result import SETTLE_S, soc_rmse
+from casmhe.estimation.result import soc_rmse
+from casmhe.estimation.summary import SETTLE_S
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log

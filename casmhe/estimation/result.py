@@ -1,7 +1,6 @@
 """The estimates over a log."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,42 +9,20 @@ import numpy as np
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
 from casmhe.battery.pack import ONE_CELL, Pack
+from casmhe.estimation.summary import SETTLE_S, Summary, count_faults, soc_errors, true_soc
 from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
 from casmhe.io.tables import write_csv
 
 LEADING = ("time_s", "soc", "soc_std", "voltage_v", "r0_ohm", "r1_ohm", "c1_f", "solve_ms", "status")
-SETTLE_S = 300
-LIVE, IN_HINDSIGHT = "live, each row from the rows up to it", "in hindsight, each row from the whole log"
 
 
 def in_order(columns: dict[str, Any]) -> dict[str, Any]:
     return {name: columns[name] for name in LEADING} | columns
 
 
-def count_faults(statuses: Counter[str]) -> dict[str, int]:
-    counts: Counter[str] = Counter()
-    for status, rows in statuses.items():
-        words, infeasible, constraint = status.partition("infeasible: ")
-        for word in {*words.split("+"), infeasible + constraint} - {"", "ok", "predicted"}:
-            counts[word] += rows
-    return dict(sorted(counts.items()))
-
-
-def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
-    return ", ".join(f"{rows} {word}" for word, rows in faults) or "none"
-
-
-def true_soc(log: Log, capacity_ah: float) -> Array | None:
-    if "true_soc" in log:
-        return log["true_soc"]
-    return 1 - log["ah"] / capacity_ah if "ah" in log else None
-
-
 def soc_rmse(soc: Array, log: Log, capacity_ah: float, from_s: float) -> float:
-    if (truth := true_soc(log, capacity_ah)) is None:
-        return np.nan
-    errors = (soc - truth)[(log["time_s"] - log["time_s"][0] >= from_s) & np.isfinite(truth)]
+    errors = soc_errors(soc, log, capacity_ah, log["time_s"][0], from_s) if len(log) else np.empty(0)
     return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
 
 
@@ -126,43 +103,9 @@ class Result:
 
     def summary(self) -> str:
         """A few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
-        last, times = {name: column[-1] for name, column in self.columns.items()}, self.solve_ms[self.solve_ms > 0]
-        ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
-        lines = {
-            "method": f"{self._method_name}, {len(self)} rows over {np.ptp(self.time_s):.0f} s",
-            "estimate": IN_HINDSIGHT if self.hindsight else LIVE,
-            "final SOC": f"{last['soc']:.3f} +/- {2 * last['soc_std']:.3f} (2 std)",
-            "circuit": f"{ohms}, C1 {last['c1_f']:.4g} F",
-        }
-        if "capacity_ah" in last:
-            found = f"{last['capacity_ah']:.3f} +/- {2 * last['capacity_std_ah']:.3f} Ah"
-            lines["capacity"] = f"{found} (stated {self._stated_ah:g})"
-            lines["circuit"] += f"; R0 is {last['r0_factor']:.2f} times the cell file's"
-        if self._pack != ONE_CELL:
-            lines["pack"] = f"{self._pack}, from {'each cell' if self._cells else 'the pack'}'s voltage"
-        if self._cells:
-            lines |= self._of_cells(self._cells, last)
-        if "energy_wh" in last:
-            out, back = (f"{last[f'{way}_a']:.4g} A ({last[f'{way}_w']:.0f} W)" for way in ("discharge", "charge"))
-            lines["limits"] = f"{out} out, {back} in, {last['energy_wh']:.1f} Wh left"
-        if np.isfinite(rmse := self.soc_rmse()):
-            truth = "true_soc" if "true_soc" in self.log else "ah (taken as 0 at full)"
-            lines["SOC RMSE"] = f"{100 * rmse:.2f} points from {SETTLE_S} s on, against {truth}"
-        if self.hindsight:
-            lines["time"] = f"{times.sum() / 1e3:.3g} s for all rows"
-        elif times.size:
-            lines["solves"] = f"{times.size}, median {np.median(times):.3g} ms, worst {times.max():.3g} ms"
-        lines["faults"] = describe_faults(self.faults.items())
-        return "\n".join(f"{label:10} {text}" for label, text in lines.items())
-
-    def _of_cells(self, cells: CellHistory, last: dict[str, Any]) -> dict[str, str]:
-        lowest = f"cell {last['lowest_cell']:.0f} at SOC {last['soc_min']:.3f}"
-        highest = f"cell {last['highest_cell']:.0f} at {last['soc_max']:.3f}"
-        named = {cell: text for cell, text in zip(cells.table["cell"], cells.table["alarm"], strict=True) if text}
-        alarms = [f"cell {cell}: {text}" for cell, text in named.items()]
-        if cleared := sorted({int(cell) for cell in np.unique(self.alarm_cell)} - {0, *named}):
-            alarms.append(f"named earlier, and no longer: cell {', '.join(map(str, cleared))}")
-        return {"cells": f"from {lowest} to {highest}", "alarms": f"\n{'':11}".join(alarms) or "none"}
+        summary = Summary(self._method_name, self.cell.capacity_ah, self._pack, hindsight=self.hindsight)
+        summary.add(self.columns, self.log)
+        return summary.text(self._cells.table if self._cells else None)
 
     def to_frame(self) -> Any:
         """The columns as a pandas DataFrame."""

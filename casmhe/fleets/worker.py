@@ -16,12 +16,14 @@ from casmhe.battery.log import Log
 from casmhe.battery.pack import Pack, as_pack, layout_of
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.estimator import Estimator
-from casmhe.estimation.result import Result, describe_faults
+from casmhe.estimation.result import Result
+from casmhe.estimation.summary import describe_faults
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.tables import write_table
 from casmhe.mhe.method import Method
+from casmhe.plots.captions import alarm_lines
 
 _lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
 _kept: dict[tuple[str, Pack, bool], Estimator] = {}
@@ -79,10 +81,10 @@ def _summary(result: Result) -> dict[str, Any]:
         cell.r0_activation_k, np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150), cell.reference_c
     )
     filed_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * warmth * result._pack.factor("r0_ohm")
-    cells = [] if result.cells is None else result.cells.itertuples()
+    alarms = alarm_lines(result._cells.table) if result._cells else {}
     return {
         "status": "ok",
-        "weak": "; ".join(f"cell {row.cell}: {row.alarm}" for row in cells if row.alarm),
+        "weak": "; ".join(alarms.values()),
         "rows": len(result),
         "final_soc": float(result.soc[-1]),
         "final_soc_std": float(result.soc_std[-1]),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Literal
@@ -45,20 +45,16 @@ def read_log(
         raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
     remarks = Remarks()
     if isinstance(source, str | os.PathLike):
-        try:
-            with Path(source).open("rb") as file:
-                log = read_file(file, Path(source).name, hints, remarks)
-        except OSError as error:
-            raise InputError(f"cannot read {source}: {error.strerror or error}; check the path") from None
+        with opening(source), Path(source).open("rb") as file:
+            log = read_file(file, Path(source).name, hints, remarks)
     else:
         log = _read_columns(source, hints, remarks)
-    for doubt in remarks.doubts:
-        warnings.warn(f"{log.name}: {doubt}", CasmheWarning, stacklevel=2)
+    warn_of(log.name, remarks.doubts)
     return log
 
 
 def read_file(raw: IO[bytes], name: str, hints: Hints, remarks: Remarks) -> Log:
-    with _naming(name), sources.opened(raw, remarks) as (kind, file):
+    with naming(name), sources.opened(raw, remarks) as (kind, file):
         tables = catalogue.of_file(kind, file, hints, remarks)
         return assemble(catalogue.choose(tables, hints, remarks), hints, name, remarks)
 
@@ -87,14 +83,27 @@ def as_log(log: Any) -> Log:
 def _read_columns(source: Any, hints: Hints, remarks: Remarks) -> Log:
     if hasattr(source, "reset_index") and (source.index.name or source.index.dtype.kind in "mM"):
         source = source.rename_axis(source.index.name or "timestamp").reset_index(allow_duplicates=True)
-    with _naming("log"):
+    with naming("log"):
         tables = catalogue.of_columns([table.from_columns("the table", source)], hints)
         return assemble(catalogue.choose(tables, hints, remarks), hints, "log", remarks)
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+@contextmanager
+def opening(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
+
+
+def warn_of(name: str, doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(f"{name}: {doubt}", CasmheWarning, stacklevel=3)

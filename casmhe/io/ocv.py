@@ -7,6 +7,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike
 from casmhe.io.reading import containers, sources, text, values
+from casmhe.io.reading.passages import passages
 from casmhe.io.reading.remarks import Remarks
 
 
@@ -18,7 +19,7 @@ def read_ocv_table(path: PathLike) -> tuple[list[float], list[float]]:
             if kind == "workbook":
                 rows = [row for sheet in containers.sheets(file).values() for row in sheet]
             else:
-                lines = [line.replace("%", "") for _, line in text.lines(file)]
+                lines = [line.replace("%", "") for passage in passages(file) for _, line in passage]
                 rows = [text.split(line, next((s for s in text.SEPARATORS if s in line), ",")) for line in lines]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None

@@ -1,80 +1,189 @@
-"""Read a log from a pipe, a row at a time."""
+"""Read a log from a pipe, as its rows arrive."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import tee
 from typing import IO
 
 import numpy as np
 
+from casmhe.battery.log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import cell_voltages, makers, names, probes, sign, table, text, timing
-from casmhe.io.reading.assembling import take_series, warn_of_time
+from casmhe.io.reading import cell_voltages, families, makers, names, probes, sign, timing
+from casmhe.io.reading.assembling import take_series
+from casmhe.io.reading.chronology import Chronology
 from casmhe.io.reading.counting import USUAL_V, Series
 from casmhe.io.reading.families import Clarity
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.passages import passages
 from casmhe.io.reading.remarks import Remarks
-from casmhe.io.reading.sections import Search, Section, lines_of
+from casmhe.io.reading.sections import Search, Section, passages_of
+from casmhe.io.reading.splitting import text_blocks
 from casmhe.io.reading.stamps import Stamps
 from casmhe.io.reading.surveying import Survey
-from casmhe.io.reading.table import Block, Table
+from casmhe.io.reading.table import BLOCK_ROWS, Block, Table, sliced
 
 JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the current are held against the data
 
 
-def stream_rows(
-    pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]
-) -> Iterator[tuple[float, float, float, float, Array | None]]:
-    """Time, current, voltage, temperature and the cells' voltages (or None) of each line as it arrives.
+@dataclass(frozen=True)
+class Batch:
+    """Rows that arrived together, in a clean log's units."""
+
+    time_s: Array
+    current_a: Array
+    voltage_v: Array
+    temperature_c: Array
+    cells_v: Array | None  # a column for each cell
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        cells_v = None if self.cells_v is None else self.cells_v[rows]
+        return Batch(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows], cells_v)
+
+    def as_log(self, name: str = "the pipe") -> Log:
+        columns = {key: getattr(self, key) for key in ("time_s", "current_a", "voltage_v", "temperature_c")}
+        cells = [] if self.cells_v is None else list(self.cells_v.T)
+        return Log(columns | {families.clean_name(number): column for number, column in enumerate(cells, 1)}, name)
+
+    def rows(self) -> Iterator[tuple[float, float, float, float, Array | None]]:
+        numbers = (self.time_s, self.current_a, self.voltage_v, self.temperature_c)
+        cells = [None] * len(self) if self.cells_v is None else self.cells_v
+        return zip(*(column.tolist() for column in numbers), cells, strict=True)
+
+
+def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]) -> Iterator[Batch]:
+    """The rows, each as soon as its line has arrived. They are the same however they are batched.
 
     Nothing is inferred from later rows, so the first one settles how many cells there are.
     """
     remarks = Remarks(at_once=True)
     piped = _table(pipe, hints, remarks)
-    parser = Parser(piped, hints, remarks)
-    survey = Survey(piped, hints, parser)
-    factor, _ = sign.declared(hints.current_sign, parser.maker)
-    if not factor:
-        raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
-    stamps: Stamps | None = None
-    series: Series | None = None
-    early: list[tuple[Block, dict[str, Array]]] = []
-    live = {name for name, column in parser.probes.items() if probes.is_clean(column, parser.maker)}
-    for cells in piped.blocks(survey.wanted(), 1):
-        if not stamps or not stamps.kind:
-            stamps = survey.clocks(*cells)[0]
-        row = parser.parse(*cells, stamps)
+    reader = _Reader(piped, hints, remarks, from_date)
+    for block in piped.blocks(reader.wanted, BLOCK_ROWS):
+        yield from reader.batches(block)
+    reader.finish()
+
+
+class _Reader:
+    """A row that shows anything new, such as a flaw or a probe's first reading, is read alone."""
+
+    def __init__(self, piped: Table, hints: Hints, remarks: Remarks, from_date: Callable[[float], float]) -> None:
+        self._table, self._hints, self._remarks, self._from_date = piped, hints, remarks, from_date
+        self._parser = parser = Parser(piped, hints, remarks)
+        self._survey = Survey(piped, hints, parser)
+        self.wanted = self._survey.wanted()
+        self._factor, _ = sign.declared(hints.current_sign, parser.maker)
+        if not self._factor:
+            raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
+        self._stamps: Stamps | None = None
+        self._series: Series | None = None
+        self._early: list[tuple[Block, dict[str, Array]]] = []
+        self._live = {name for name, column in parser.probes.items() if probes.is_clean(column, parser.maker)}
+        self._woken: set[int] = set()  # the slots that looked unused, and have been warned of
+
+    def batches(self, block: Block) -> Iterator[Batch]:
+        count = len(block[0])
+        if count == 1:
+            yield from self._alone(block)
+        elif len(self._early) == JUDGED_ROWS and (rows := self._routine(block)) is not None:
+            if len(rows["line"]):
+                yield self._batch(rows)
+        else:
+            yield from self.batches(sliced(block, slice(count // 2)))
+            yield from self.batches(sliced(block, slice(count // 2, None)))
+
+    def finish(self) -> None:
+        if 0 < len(self._early) < JUDGED_ROWS:
+            self._judge()
+
+    def _alone(self, cells: Block) -> Iterator[Batch]:
+        if not self._stamps or not self._stamps.kind:
+            self._stamps = self._survey.clocks(*cells)[0]
+        row = self._parser.parse(*cells, self._stamps)
         if not len(row["line"]):
-            continue
-        if not early:
-            series = _first_series(parser, row, hints, remarks)
-            if not series and parser.counts_on_cells:
-                parser = Parser(piped, hints, remarks, with_cells=False)
-                survey, row = Survey(piped, hints, parser), parser.parse(*cells, stamps)
-        cells_v = _cells_of(series, parser, row, remarks) if series else None
-        (first, second, _), current_a = row["time"][0].tolist(), float(row["current"][0])
-        if first != second:
+            return
+        if not self._early:
+            self._series = _first_series(self._parser, row, self._hints, self._remarks)
+            if not self._series and self._parser.counts_on_cells:
+                self._parser = Parser(self._table, self._hints, self._remarks, with_cells=False)
+                self._survey = Survey(self._table, self._hints, self._parser)
+                row = self._parser.parse(*cells, self._stamps)
+        if self._series and (slot := self._woken_slot(self._take_cells(self._series, row))) is not None:
+            self._woken.add(slot)
+            said = f"column {self._series.unused[slot]!r} has readings, but is left out"
+            self._remarks.warn(f"{said}, since it looked unused in the first row")
+        if row["time"][0, 0] != row["time"][0, 1]:
             raise InputError(f"line {row['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
-        live |= {name for name, c in parser.probes.items() if name not in live and probes.is_reading(row[name], c.unit)}
-        probe = min(live, default=None)
-        for name in parser.flaws.keys() & {*parser.columns, probe}:
-            remarks.warn(parser.flaws[name])
-        if len(early) < JUDGED_ROWS:
-            early.append((cells, row))
-            if len(early) == JUDGED_ROWS:
-                _judge(early, stamps, survey, parser.maker, hints, remarks)
-        discharging = parser.maker is not makers.CLEAN and "state" in row and row["state"][0] > 0
-        yield (
-            from_date(first) if stamps.is_dated else first,
-            abs(current_a) if discharging else factor * current_a,
-            float(row["voltage"][0]),
-            float(row[probe][0]) if probe else np.nan,
-            cells_v,
-        )
-    if stamps and 0 < len(early) < JUDGED_ROWS:
-        _judge(early, stamps, survey, parser.maker, hints, remarks)
+        self._live |= self._woken_probes(row)
+        for name in (*self._parser.columns, min(self._live, default="")):
+            if name in self._parser.flaws:
+                self._remarks.warn(self._parser.flaws[name])
+        if len(self._early) < JUDGED_ROWS:
+            self._early.append((cells, row))
+            if len(self._early) == JUDGED_ROWS:
+                self._judge()
+        yield self._batch(row)
+
+    def _routine(self, cells: Block) -> dict[str, Array] | None:
+        """The rows, if none shows anything new. Otherwise the reader stays as it was."""
+        assert self._stamps
+        if not (parsed := self._parser.parse_if_routine(*cells, self._stamps)):
+            return None
+        (rows, parser), series = parsed, self._series
+        if np.any(rows["time"][:, 0] != rows["time"][:, 1]) or self._woken_probes(rows):
+            return None
+        if series:
+            meter, written = series.meter, rows[series.meter.name]
+            if not meter.keeps_unit(written):
+                return None
+            if self._woken_slot(cell_voltages.readings(meter.in_volts(written))) is not None:
+                return None
+            self._take_cells(series, rows)
+        self._parser = parser
+        return rows
+
+    def _take_cells(self, series: Series, rows: dict[str, Array]) -> Array:
+        """Put in `cells`, and their sum as the voltage if no column has that. Gives the volts of every slot."""
+        slots_v = cell_voltages.readings(series.meter.scaled(rows.pop(series.meter.name)))
+        cells_v = np.ascontiguousarray(slots_v[:, series.slots])  # so that a row is summed as it is alone
+        if "voltage" not in self._parser.columns:
+            rows["voltage"] = cell_voltages.total(cells_v)
+        if len(series.slots) > 1:
+            rows["cells"] = cells_v
+        return slots_v
+
+    def _woken_slot(self, slots_v: Array) -> int | None:
+        """One that is yet to be warned of: in each row, that is the first unused one with a reading."""
+        if not self._series or not (unused := list(self._series.unused)):
+            return None
+        is_read = np.isfinite(slots_v[:, unused])
+        firsts = {unused[place] for place in is_read[is_read.any(axis=1)].argmax(axis=1).tolist()}
+        return min(firsts - self._woken, default=None)
+
+    def _woken_probes(self, rows: dict[str, Array]) -> set[str]:
+        dead = {name: column for name, column in self._parser.probes.items() if name not in self._live}
+        return {name for name, column in dead.items() if probes.is_reading(rows[name], column.unit).any()}
+
+    def _batch(self, rows: dict[str, Array]) -> Batch:
+        assert self._stamps
+        time_s, current_a = rows["time"][:, 0], self._factor * rows["current"]
+        if self._stamps.is_dated:
+            time_s = np.array([self._from_date(date_s) for date_s in time_s.tolist()])
+        if self._parser.maker is not makers.CLEAN and "state" in rows:
+            current_a = np.where(rows["state"] > 0, np.abs(current_a), current_a)
+        temperature_c = rows[min(self._live)] if self._live else np.full(len(time_s), np.nan)
+        return Batch(time_s, current_a, rows["voltage"], temperature_c, rows.get("cells"))
+
+    def _judge(self) -> None:
+        assert self._stamps
+        _judge(self._early, self._stamps, self._survey, self._parser.maker, self._hints, self._remarks)
 
 
 def _first_series(parser: Parser, row: dict[str, Array], hints: Hints, remarks: Remarks) -> Series | None:
@@ -88,30 +197,16 @@ def _first_series(parser: Parser, row: dict[str, Array], hints: Hints, remarks: 
     return series
 
 
-def _cells_of(series: Series, parser: Parser, row: dict[str, Array], remarks: Remarks) -> Array | None:
-    """Their sum becomes the row's voltage, if no column has that."""
-    (name,) = parser.meters
-    slots_v = cell_voltages.readings(series.meter.scaled(row.pop(name)))
-    cells_v = slots_v[:, series.slots]
-    if series.unused and np.isfinite(slots_v[0, list(series.unused)]).any():
-        label = next(label for slot, label in series.unused.items() if np.isfinite(slots_v[0, slot]))
-        remarks.warn(f"column {label!r} has readings, but is left out, since it looked unused in the first row")
-    if "voltage" not in parser.columns:
-        row["voltage"] = cell_voltages.total(cells_v)
-    return cells_v[0] if len(series.slots) > 1 else None
-
-
 def _table(pipe: IO[bytes], hints: Hints, remarks: Remarks) -> Table:
     """The first table, from its first row on. It can be read once."""
-    ahead, lines = tee(text.lines(pipe))
+    ahead, arriving = tee(passages(pipe))
     search = Search(hints.columns).through(ahead, only_first=True)
     header = search.sections[0].header
     if not names.has_all(names.find_columns(header.labels, hints.columns), hints.columns):
         raise InputError("one reading a line cannot be read from a pipe; give it as a file")
-    below = lines_of(Section(header, [[header.number + 1, sys.maxsize]]), lines)
-    return table.from_rows(
-        "pipe", 0, header, search.preamble, lambda last: table.text_rows(below, header, last, remarks)
-    )
+    below = passages_of(Section(header, [[header.number + 1, sys.maxsize]]), arriving)
+    blocks = partial(text_blocks, below, header, remarks)
+    return Table("pipe", 0, header.labels, blocks, search.preamble, header.other_rows)
 
 
 def _judge(
@@ -136,5 +231,9 @@ def _judge(
         said = f"the time is read from {stamps.describe()}, but the rows speak for {best.describe()}"
         remarks.warn(f"{said}; give --time-column and {timing.FLAG}")
     else:
-        warn_of_time(best, block, remarks)
-    sign.settle(block, hints.current_sign, maker, remarks, may_overrule=False)
+        chronology = Chronology(best)
+        chronology.take(block["time"], block["line"])
+        chronology.warn(remarks)
+    factor, _ = sign.settle(block, hints.current_sign, maker, remarks, may_overrule=False)
+    if isinstance(factor, sign.Directions):
+        factor.of(block)  # for its warning

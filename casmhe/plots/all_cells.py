@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
+from casmhe.plots.captions import alarm_lines
 from casmhe.plots.estimates import BAND, marked_rows
 from casmhe.plots.figures import ESTIMATE, MEASURED, finish, new_figure
 from casmhe.plots.timelines import Timeline
@@ -77,7 +78,8 @@ def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: dic
 
 def _name(figure: Figure, cells: Mapping[str, Any], colours: dict[int, str]) -> None:
     """Under the panels, for as many as have a colour of their own."""
-    entries = [(colours[i], f"cell {cells['cell'][i]}: {cells['alarm'][i]}") for i in list(colours)[: len(COLOURS)]]
+    lines = alarm_lines(cells)
+    entries = [(colours[i], lines[cells["cell"][i]]) for i in list(colours)[: len(COLOURS)]]
     if more := len(colours) - len(entries):
         entries.append((FURTHER, f"and {more} more with an alarm"))
     marks = [Line2D([], [], marker="o", linestyle="none", color=c, label=text) for c, text in entries or [NO_ALARM]]

@@ -1,23 +1,28 @@
 """List the tables of a file, and choose the one to read."""
 
+import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, Any
 
 from casmhe.errors import InputError
-from casmhe.io.reading import containers, histories, names, table, text
+from casmhe.io.reading import containers, histories, names, table
 from casmhe.io.reading.batteries import by_battery
 from casmhe.io.reading.headers import NoHeader, as_labels
 from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.passages import READ_BYTES, passages
 from casmhe.io.reading.remarks import Remarks, listed
-from casmhe.io.reading.sections import Search, Section, lines_of
-from casmhe.io.reading.table import Row, Table
+from casmhe.io.reading.sections import Search, Section, lines_of, passages_of
+from casmhe.io.reading.sources import check_size
+from casmhe.io.reading.splitting import text_blocks
+from casmhe.io.reading.table import Block, Row, Table
 
 RIVAL_SHARE = 0.25  # of the rows read: a table left out that has more gets a warning
 MOST_SETTINGS = 50  # lines that could pass for rows
+GLIMPSES, GLIMPSED_LINES = 64, 100
 
 
 @dataclass
@@ -27,9 +32,18 @@ class Catalogue:
     kind: str = "table"
 
 
-def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks) -> Catalogue:
+def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks, *, in_parts: bool = False) -> Catalogue:
+    """With `in_parts`, the file may be over the limits of one that is held whole, unless it has to be held whole."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    if in_parts and kind == "parquet" and _is_wide(found := containers.parquet_table(file), hints):
+        return Catalogue([found])
     if kind == "text":
-        return _of_text(file, hints.columns, remarks)
+        catalogue = _of_text(file, hints.columns, remarks)
+        if not any(_is_wide(found, hints) for found in catalogue.tables):
+            check_size(size)
+        return catalogue
+    check_size(size)
     if kind == "workbook":
         return _of_workbook(containers.sheets(file), hints)
     if kind == "parquet":
@@ -103,15 +117,25 @@ def _sections(search: Search) -> list[Section]:
 
 
 def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Catalogue:
-    def rows(section: Section, last_wanted: int) -> Iterator[Row]:
-        file.seek(0)
-        return table.text_rows(lines_of(section, text.lines(file)), section.header, last_wanted, remarks)
+    search = Search(named).through(passages(file))
+    read = 1 + file.tell() // READ_BYTES
 
-    search = Search(named).through(text.lines(file))
-    tables = [
-        table.from_rows(f"line {s.header.number}", s.rows, s.header, search.preamble, partial(rows, s))
-        for s in _sections(search)
-    ]
+    def blocks(section: Section, wanted: list[int], size: int) -> Iterator[Block]:
+        file.seek(0)
+        return text_blocks(passages_of(section, passages(file)), section.header, remarks, wanted, size)
+
+    def glimpses(section: Section, wanted: list[int]) -> Iterator[Block]:
+        file.seek(0)
+        some = islice(passages_of(section, passages(file)), 0, None, 1 + read // GLIMPSES)
+        starts = (passage.between(0, passage.numbers[0] + GLIMPSED_LINES) for passage in some)
+        return text_blocks(starts, section.header, Remarks(), wanted, table.BLOCK_ROWS)
+
+    def as_table(section: Section) -> Table:
+        header, name = section.header, f"line {section.header.number}"
+        whole = Table(name, section.rows, header.labels, partial(blocks, section), search.preamble, header.other_rows)
+        return replace(whole, glimpses=partial(glimpses, section))
+
+    tables = [as_table(section) for section in _sections(search)]
     others = {f"line {aside.number}": aside.rows for aside in search.asides}
     if search.unread:
         remarks.notes.append(f"footer: from line {search.unread[0]}")
@@ -124,13 +148,13 @@ def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Cat
 
 
 def _of_workbook(sheets: Mapping[str, list[list[Any]]], hints: Hints) -> Catalogue:
-    def rows(section: Section, grid: list[list[Any]], _: int) -> Iterator[Row]:
+    def rows(section: Section, grid: list[list[Any]]) -> Iterator[Row]:
         return lines_of(section, enumerate(grid, 1))
 
     catalogue, errors = Catalogue(kind="sheet"), {}
     for name, grid in sheets.items():
         try:
-            search = Search(hints.columns).through(enumerate(grid, 1))
+            search = Search(hints.columns).through([enumerate(grid, 1)])
         except NoHeader as error:
             errors[name] = error
             catalogue.others |= {name: len(grid)} if grid else {}

@@ -1,15 +1,14 @@
 """Turn a family's columns into volts, all at once, with NaN for a dropout."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, repeat
+from collections.abc import Mapping, Sequence
 from math import nan
 from typing import Any
 
 import numpy as np
 
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, values
+from casmhe.io.reading import grids, labels, values
 from casmhe.io.reading.families import Family
 
 HIGHEST_V = 6.0  # no cell reads more, so it is a logger's code
@@ -54,8 +53,8 @@ class _Numbers(dict[Any, float]):
 class Voltmeter:
     """Reads one family. Its arrays have a row for each row of the log, and a column for each of the family's slots."""
 
-    def __init__(self, family: Family) -> None:
-        self.family = family
+    def __init__(self, name: str, family: Family) -> None:
+        self.name, self.family = name, family  # the name is that of its array in a block
         self._is_labelled_mv = np.array([bool(slot and slot.unit == "mv") for slot in family.slots])
         self._is_channel = np.array([slot is not None for slot in family.slots])
         self._numbers: dict[tuple[str | None, str | None], _Numbers] = {}
@@ -63,30 +62,44 @@ class Voltmeter:
 
     def as_written(self, columns: Mapping[int, Sequence[Any]], mark: str | None) -> Array:
         """NaN for what is no number."""
-        rows = len(columns[self.family.channels[0].index])
-        parts = (
-            self._column(columns[slot.index], slot.unit, mark) if slot else repeat(nan, rows)
-            for slot in self.family.slots
-        )
-        return np.fromiter(chain.from_iterable(parts), float).reshape(len(self.family.slots), rows).T
+        read = [self._column(columns, slot.index, slot.unit, mark) if slot else None for slot in self.family.slots]
+        rows = next(len(column) for column in read if column is not None)
+        return np.array([np.full(rows, nan) if column is None else column for column in read], dtype=float).T
 
-    def _column(self, texts: Any, unit: str | None, mark: str | None) -> Iterable[float]:
+    def _column(
+        self, columns: Mapping[int, Any], index: int, unit: str | None, mark: str | None
+    ) -> Sequence[float] | Array:
+        if (numbers := grids.in_bulk(columns, index, mark)) is not None:
+            return numbers
+        texts = columns[index]
         if isinstance(texts, np.ndarray):
             if texts.dtype.kind in "fiu":
-                return list(texts.tolist())
+                return texts
             texts = map(str, texts)
         if (unit, mark) not in self._numbers:
             self._numbers[unit, mark] = _Numbers(unit, mark)
-        return map(self._numbers[unit, mark].__getitem__, texts)
+        return list(map(self._numbers[unit, mark].__getitem__, texts))
 
     def scaled(self, written: Array) -> Array:
         """In volts, also where that is too much for a cell. Unless a label says mV, the values so far tell the unit."""
-        known = np.where((written > 0) & ~(written[..., None] == CODES).any(axis=-1), written, nan)
-        open_ = known[:, ~self._is_labelled_mv]
-        self._votes_for_mv += int(np.count_nonzero((open_ >= 1000) & (open_ <= 1000 * HIGHEST_V)))
+        self._votes_for_mv += int(self._votes(written).sum())
+        return self.in_volts(written)
+
+    def in_volts(self, written: Array) -> Array:
+        """As `scaled`, with no say in the unit."""
+        return np.asarray(_without_codes(written) / np.where(self._is_in_mv, 1000, 1))
+
+    def keeps_unit(self, written: Array) -> bool:
+        """Whether `scaled` would read each of these rows in the present unit, if it took them one by one."""
+        running = self._votes_for_mv + np.cumsum(self._votes(written))
+        return bool(np.all((running > 0) == (self._votes_for_mv > 0)))
+
+    def _votes(self, written: Array) -> Any:
+        """Of each row, for mV less those for V."""
+        open_ = _without_codes(written[:, ~self._is_labelled_mv])
+        for_mv = np.count_nonzero((open_ >= 1000) & (open_ <= 1000 * HIGHEST_V), axis=1)
         # A whole number may be an idle input's few millivolts.
-        self._votes_for_mv -= int(np.count_nonzero((open_ <= HIGHEST_V) & (open_ != np.floor(open_))))
-        return np.asarray(known / np.where(self._is_in_mv, 1000, 1))
+        return for_mv - np.count_nonzero((open_ <= HIGHEST_V) & (open_ != np.floor(open_)), axis=1)
 
     @property
     def _is_in_mv(self) -> Any:
@@ -96,6 +109,13 @@ class Voltmeter:
     def unit(self) -> str:
         """As the values so far were read."""
         return " and ".join("mV" if is_mv else "V" for is_mv in np.unique(self._is_in_mv[self._is_channel]))
+
+
+def _without_codes(written: Array) -> Array:
+    is_reading = written > 0
+    for code in CODES:
+        is_reading &= written != code
+    return np.where(is_reading, written, nan)
 
 
 def readings(scaled: Array) -> Array:

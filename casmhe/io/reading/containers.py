@@ -5,12 +5,17 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading.sources import MAX_ROWS, MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.headers import as_labels
+from casmhe.io.reading.sources import MAX_BYTES_IN_PARTS, MAX_ROWS, MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.table import Block, Table
+
+PARQUET_VALUES = 40_000  # in a block
 
 
 def sheets(file: IO[bytes]) -> dict[str, list[list[Any]]]:
@@ -37,18 +42,60 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
 
 
 def parquet(file: IO[bytes]) -> Mapping[str, Any]:
-    try:
-        import pyarrow as pa
-        from pyarrow.parquet import ParquetFile
-    except ImportError:
-        raise InputError("Parquet needs pyarrow; install it, or casmhe's extra [parquet]") from None
-    try:
-        table = ParquetFile(file)
+    """All its columns."""
+    with _reading_parquet():
+        table = _parquet_file(file)
         check_size(table.metadata.num_rows, MAX_ROWS, "rows")
         check_size(8 * table.metadata.num_rows * table.metadata.num_columns)
         check_size(sum(table.metadata.row_group(i).total_byte_size for i in range(table.num_row_groups)))
         content = table.read()
         return {name: column.to_numpy() for name, column in zip(content.column_names, content.columns, strict=True)}
+
+
+def parquet_table(file: IO[bytes]) -> Table:
+    """One that reads its rows as they are asked for."""
+    with _reading_parquet():
+        table = _parquet_file(file)
+        keys = list(dict.fromkeys(table.schema_arrow.names))
+        check_size(8 * table.metadata.num_rows * len(keys), MAX_BYTES_IN_PARTS)
+
+    def blocks(wanted: list[int], size: int) -> Iterator[Block]:
+        size, first = max(size, PARQUET_VALUES // len(wanted)), 1
+        with _reading_parquet():
+            for batch in table.iter_batches(size, columns=[keys[index] for index in wanted], use_threads=False):
+                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+                yield range(first, first + len(batch)), {index: _as_numpy(columns[keys[index]]) for index in wanted}
+                first += len(batch)
+
+    return Table("the table", table.metadata.num_rows, as_labels(keys), blocks)
+
+
+def _parquet_file(file: IO[bytes]) -> Any:
+    from pyarrow.parquet import ParquetFile
+
+    return ParquetFile(file, buffer_size=1 << 16, pre_buffer=False)
+
+
+def _as_numpy(column: Any) -> Any:
+    """Plain numbers come from their bytes, since `to_numpy` imports pandas, which takes much memory."""
+    kinds = {"double": np.float64, "float": np.float32, "int64": np.int64, "int32": np.int32}
+    if str(column.type) not in kinds:
+        return column.to_numpy(zero_copy_only=False)
+    (is_there, content), rows = column.buffers(), slice(column.offset, column.offset + len(column))
+    numbers = np.frombuffer(content, kinds[str(column.type)], rows.stop)[rows]
+    if not column.null_count:
+        return numbers
+    return np.where(np.unpackbits(np.frombuffer(is_there, np.uint8), bitorder="little")[rows], numbers, np.nan)
+
+
+@contextmanager
+def _reading_parquet() -> Iterator[None]:
+    try:
+        import pyarrow as pa
+    except ImportError:
+        raise InputError("Parquet needs pyarrow; install it, or casmhe's extra [parquet]") from None
+    try:
+        yield
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is no readable Parquet file ({error}); export it again") from None
 

@@ -23,7 +23,7 @@ COUNTED_ROWS = 500
 
 
 @dataclass(frozen=True)
-class Pack:
+class Context:
     """What the rest of the log says."""
 
     voltage_v: Array  # NaN where it is not known
@@ -57,42 +57,42 @@ class Series:
         return notes
 
 
-def best_series(written: Mapping[Voltmeter, Array], pack: Pack) -> Series | None:
+def best_series(written: Mapping[Voltmeter, Array], context: Context) -> Series | None:
     """Of the families that read like cells: the clearest, that of the current's device, or the nearest to the pack."""
 
     def rank(series: Series) -> tuple[int, int, float]:
         family = series.meter.family
-        pairs = zip(family.channels[0].stem, labels.words(pack.current_label).split(), strict=False)
+        pairs = zip(family.channels[0].stem, labels.words(context.current_label).split(), strict=False)
         shared = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
-        miss = abs(_cells_shown(series.cells_v, pack.voltage_v) - len(series.slots))
+        miss = abs(_cells_shown(series.cells_v, context.voltage_v) - len(series.slots))
         return family.clarity, -shared, 0 if isnan(miss) else round(miss)
 
-    found = [series for meter, numbers in written.items() if (series := _series(meter, numbers, pack))]
+    found = [series for meter, numbers in written.items() if (series := _series(meter, numbers, context))]
     return min(found, key=rank, default=None)
 
 
-def _series(meter: Voltmeter, written: Array, pack: Pack) -> Series | None:
+def _series(meter: Voltmeter, written: Array, context: Context) -> Series | None:
     family, scaled = meter.family, meter.scaled(written)
     cells_v = cell_voltages.readings(scaled)
-    if pack.is_first_row and np.isnan(scaled).all():
-        return Series(meter, list(range(len(family.slots))), cells_v) if _is_borne_out_unread(family, pack) else None
-    shown = _cells_shown(cells_v, pack.voltage_v)
-    if not _reads_like_cells(family, scaled, shown, pack):
+    if context.is_first_row and np.isnan(scaled).all():
+        return Series(meter, list(range(len(family.slots))), cells_v) if _is_borne_out_unread(family, context) else None
+    shown = _cells_shown(cells_v, context.voltage_v)
+    if not _reads_like_cells(family, scaled, shown, context):
         return None
     is_live = np.isfinite(cells_v).any(axis=0)
     slots = _without_idle_inputs(family, is_live, shown)
     count = slots.index(int(np.flatnonzero(is_live)[-1])) + 1
-    if pack.is_first_row:  # the channels after the last live one may only have dropped out
-        if (written[0, slots[count:]] != 0).all() and _may_all_be_cells(family, len(slots), count, shown, pack):
+    if context.is_first_row:  # the channels after the last live one may only have dropped out
+        if (written[0, slots[count:]] != 0).all() and _may_all_be_cells(family, len(slots), count, shown, context):
             count = len(slots)
         elif not isnan(shown):
             count = max(count, round(shown))
     return Series(meter, slots[:count], cells_v[:, slots[:count]])
 
 
-def _reads_like_cells(family: Family, scaled: Array, shown: float, pack: Pack) -> bool:
+def _reads_like_cells(family: Family, scaled: Array, shown: float, context: Context) -> bool:
     known = scaled[scaled <= HIGHEST_V]
-    if not known.size or (family.clarity is Clarity.CLEAN and pack.voltage_label in (None, names.CLEAN["voltage"])):
+    if not known.size or (family.clarity is Clarity.CLEAN and context.voltage_label in (None, names.CLEAN["voltage"])):
         return bool(known.size)
     middles = np.array([values.median(column) for column in scaled.T])
     fitting = middles[(middles >= LOWEST_V[family.clarity]) & (middles <= HIGHEST_V)]
@@ -101,7 +101,7 @@ def _reads_like_cells(family: Family, scaled: Array, shown: float, pack: Pack) -
         return False
     # Beside the voltage of a single cell, they are its electrodes, its neighbours or its model's capacitors.
     least_v = max(ONE_CELL * fitting.max(), USUAL_V[1] if family.clarity is Clarity.VAGUE else 0)
-    if values.median(pack.voltage_v[pack.voltage_v > 0]) < least_v:
+    if values.median(context.voltage_v[context.voltage_v > 0]) < least_v:
         return False
     if family.clarity <= Clarity.VOLTAGE_OF_CELL:
         return True
@@ -133,16 +133,16 @@ def _without_idle_inputs(family: Family, is_live: Any, shown: float) -> list[int
     return [slot for slot in range(len(is_live)) if not (are_idle and slot in idle)]
 
 
-def _may_all_be_cells(family: Family, channels: int, live: int, shown: float, pack: Pack) -> bool:
+def _may_all_be_cells(family: Family, channels: int, live: int, shown: float, context: Context) -> bool:
     """Whether the last channels, blank in a pipe's first row, are cells."""
     if isnan(shown):
-        return channels == live + 1 or (family.clarity is Clarity.CLEAN and pack.voltage_label is not None)
+        return channels == live + 1 or (family.clarity is Clarity.CLEAN and context.voltage_label is not None)
     return shown >= (1 - SKEW) * channels
 
 
-def _is_borne_out_unread(family: Family, pack: Pack) -> bool:
+def _is_borne_out_unread(family: Family, context: Context) -> bool:
     """Whether every channel is a cell, when a pipe's first row has no reading of any."""
-    each_v = float(pack.voltage_v[0]) / len(family.slots)
+    each_v = float(context.voltage_v[0]) / len(family.slots)
     if family.clarity is Clarity.VAGUE:
-        return pack.voltage_label is None
+        return context.voltage_label is None
     return not each_v > 0 or (1 if family.clarity is Clarity.CLEAN else USUAL_V[0]) <= each_v <= USUAL_V[1]

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import History
 from casmhe.io.reading.remarks import Remarks
-from casmhe.io.reading.sources import MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.sources import MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.stamps import Stamps
 from casmhe.io.reading.table import Table
 
@@ -28,11 +27,10 @@ _OFFLINE = re.compile("unavailable|unknown", re.IGNORECASE)
 def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Table:
     """A column for each sensor, and a row for each time at which the current or the voltage changes."""
     wanted = [index for index in astuple(layout) if index is not None]
-    blocks = list(long.blocks(wanted, table.BLOCK_ROWS))
-    lines = [line for numbers, _ in blocks for line in numbers]
-    cells = {index: _joined([part[index] for _, part in blocks]) for index in wanted}
-    if not lines:
+    check_size(long.rows, MAX_ROWS, "rows")
+    if not (blocks := list(long.blocks(wanted, table.BLOCK_ROWS))):
         raise InputError("it has no rows; check the file")
+    lines, cells = table.joined(blocks)
     (column,) = names.find_columns(long.header, {"time": long.header[layout.time]})["time"]
     stamps = Stamps(column, None)  # numbers stay as they are, for the parser to give them a unit
     time = timing.sampled(stamps, stamps.read(lines, cells, values.decimal_mark(cells[layout.time][:1000]))[0]).values
@@ -66,10 +64,6 @@ def widened(long: Table, layout: History, hints: Hints, remarks: Remarks) -> Tab
     remarks.notes.append("layout: one reading a line, each held until it changes")
     unused = [sensor for sensor in sensors if sensor not in useful]
     return replace(table.from_columns(long.name, wide, misfits=unused), named=named)
-
-
-def _joined(parts: list[Any]) -> Any:
-    return np.concatenate(parts) if parts and isinstance(parts[0], np.ndarray) else list(chain(*parts))
 
 
 def _rows_by_sensor(cells: Mapping[int, Any], layout: History, time: Array) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from math import nan
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import families, labels, makers, names, sign, values
+from casmhe.io.reading import families, grids, labels, makers, names, sign, values
 from casmhe.io.reading.cell_voltages import Voltmeter
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.names import Column
@@ -33,13 +34,14 @@ class Parser:
 
     def __init__(self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True) -> None:
         self.maker = makers.recognise(table.preamble, table.header)
-        self._hints, self._remarks = hints, remarks
+        self._table, self._hints, self._remarks, self._with_cells = table, hints, remarks, with_cells
         found = names.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
         self._plain_voltage = found["voltage"][0]
         given = self._plain_voltage.index if self._plain_voltage.rank < 0 else None  # and so it is none of the cells
         header = ["" if index == given else label for index, label in enumerate(table.header)]
         cell_families = families.find(header, table.other_header_rows) if with_cells else []
-        self.meters = {f"cells {rank}": Voltmeter(family) for rank, family in enumerate(cell_families)}
+        meters = [Voltmeter(f"cells {rank}", family) for rank, family in enumerate(cell_families)]
+        self.meters = {meter.name: meter for meter in meters}
         self._channels = [channel for family in cell_families for channel in family.channels]
         voltages = names.of_pack(table.header, found["voltage"]) if cell_families else found["voltage"]
         # Whether the choice of the voltage stands only if a family proves to be cells.
@@ -68,6 +70,10 @@ class Parser:
         self._said: set[str] = set()
         self._typed_units: dict[int, str] = {}  # as in "3.7 V"
         self.flaws: dict[str, str] = {}  # the first cell of each column that is no number
+
+    def anew(self, remarks: Remarks) -> "Parser":
+        """One that has seen no rows."""
+        return Parser(self._table, self._hints, remarks, with_cells=self._with_cells)
 
     def wanted(self, stamps: Stamps | None = None) -> list[int]:
         """The indices of the columns to read."""
@@ -98,8 +104,39 @@ class Parser:
                 self._warn("untimed", f"line {lines[i]} has no time; it and any like it repeat the stamp before")
                 time[i], timed[i] = stamp, True
         if timed.any():
-            self._last_time = time[timed][-1]
-        return {name: x[timed] for name, x in (block | {"time": time, "line": np.array(lines)}).items()}
+            self._last_time = time[np.flatnonzero(timed)[-1]]
+        numbers: Any = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
+        block |= {"time": time, "line": numbers}
+        return block if timed.all() else {name: column[timed] for name, column in block.items()}
+
+    def parse_if_routine(
+        self, lines: Sequence[int], cells: Cells, stamps: Stamps
+    ) -> tuple[dict[str, Array], "Parser"] | None:
+        """What `parse` would give of these rows one by one, and the parser after them; None if one shows anything new.
+
+        This parser stays as it is.
+        """
+        if not self._mark and self._may_show_mark(cells):
+            return None
+        trial, its_stamps = copy(self), replace(stamps)
+        trial._remarks, trial._said = Remarks(), set(self._said)
+        trial.flaws, trial._typed_units = dict(self.flaws), dict(self._typed_units)
+        try:
+            block = trial.parse(lines, cells, its_stamps)
+        except InputError:
+            return None
+        learned = trial._said, trial.flaws, trial._typed_units, its_stamps
+        if learned != (self._said, self.flaws, self._typed_units, stamps):
+            return None
+        trial._remarks = self._remarks
+        return block, trial
+
+    def _may_show_mark(self, cells: Cells) -> bool:
+        if isinstance(cells, grids.Grid) and not cells.has_marks:
+            return False
+        measured = [cells[self.columns[q].index] for q in ("voltage", "current") if q in self.columns]
+        has_mark = any(re.search("[.,]", "".join(column)) for column in measured)
+        return has_mark or bool(values.decimal_mark(cells.get(self.times[0].index, ())))
 
     def as_read(self, column: Column) -> Column:
         """With the unit typed in its cells, if its label has none."""
@@ -128,9 +165,10 @@ class Parser:
     def decimal_mark(self, cells: Cells) -> str | None:
         """As the first rows that have one show it."""
         measured = {q: self.columns[q] for q in ("voltage", "current") if q in self.columns}
-        if not self._mark:
-            telling = [*(c for c in self.times[:1] if c.index in cells), *reversed(measured.values())]
-            self._mark = values.decimal_mark(cell for column in telling for cell in cells[column.index][:1000])
+        if self._mark or (isinstance(cells, grids.Grid) and not cells.has_marks):
+            return self._mark
+        telling = [*(c for c in self.times[:1] if c.index in cells), *reversed(measured.values())]
+        self._mark = values.decimal_mark(cell for column in telling for cell in cells[column.index][:1000])
         for quantity, column in measured.items():
             if not self._mark and (marked := re.search("[.,]", "".join(map(str, cells[column.index][:50])))):
                 # All are like 3,712. A cell has some volts, or some thousand millivolts.
@@ -140,11 +178,10 @@ class Parser:
 
     def numbers(self, quantity: str, column: Column, cells: Cells) -> tuple[Array, Any]:
         """The column in our unit, and which of its cells are no numbers."""
+        if (numbers := grids.plain(cells, column.index, self._mark)) is not None:
+            return np.asarray(labels.converted(numbers, quantity, self._unit_of(column))), np.zeros(len(numbers), bool)
         texts = cells[column.index]
-        is_flawed = np.zeros(len(texts), dtype=bool)
-        if (numbers := values.plain(texts, self._mark)) is not None:
-            return np.asarray(labels.converted(numbers, quantity, self._unit_of(column))), is_flawed
-        numbers = np.full(len(texts), nan)
+        numbers, is_flawed = np.full(len(texts), nan), np.zeros(len(texts), dtype=bool)
         for i, cell in enumerate(texts):
             try:
                 value, typed_unit = values.number(cell, self._mark or ".")

@@ -11,6 +11,7 @@ from casmhe.io.reading.names import Column
 from casmhe.io.reading.remarks import Remarks, listed
 from casmhe.io.reading.table import Table
 
+ZERO_C_IN_K = 273.15
 MOST_PROBES = 8  # that are read in search of a live one
 CELLS_RANGE_C = (-80, 200)  # a median outside it is a logger's code for an open input
 
@@ -27,11 +28,12 @@ def is_clean(column: Column, maker: makers.Format) -> bool:
 
 def as_temperature(
     column: Column, readings: Array, maker: makers.Format, remarks: Remarks
-) -> tuple[Column, Array] | None:
-    """The column with its unit, and its degrees Celsius; or None and a note, if no probe was connected."""
-    middle = values.median(readings)
+) -> tuple[Column, float] | None:
+    """The column with its unit, and what it reads at 0 C; or None and a note, if no probe was connected."""
+    middle, zero = values.median(readings), 0.0
     if not column.unit and 200 < middle < 400:
-        column, readings, middle = replace(column, unit="k"), readings - 273.15, middle - 273.15
+        column, zero = replace(column, unit="k"), ZERO_C_IN_K
+        readings, middle = readings - zero, middle - zero
     if np.isnan(middle):
         reads = "nothing"
     elif not is_clean(column, maker) and not is_reading(readings, column.unit).any():
@@ -41,7 +43,7 @@ def as_temperature(
     else:
         if not column.unit and middle > 62:
             remarks.warn(f"the temperature is about {middle:.0f}, taken as C; if it is F, give --temperature-unit F")
-        return column, readings
+        return column, zero
     remarks.notes.append(f"no probe: the temperature {column.label!r} reads {reads}")
     return None
 

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from casmhe.errors import InputError
 from casmhe.io.reading import headers, names, values
 from casmhe.io.reading.headers import Header, Line, NoHeader
+from casmhe.io.reading.passages import Passage
 
 MAX_PREAMBLE = 2000
 MOST_LINES_BETWEEN = 5  # a header and its first row: units, or the totals of a cycle and a step
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"'=+-]*\d""")
+_OTHER_START = re.compile(r"\n(?![ +-]*[0-9]|\Z)")  # of a line that needs a look of its own
 
 
 @dataclass
@@ -54,10 +56,10 @@ class Search:
     def preamble(self) -> str:
         return "\n".join(self._preamble)
 
-    def through(self, lines: Iterable[tuple[int, Line]], *, only_first: bool = False) -> "Search":
+    def through(self, passages: Iterable[Iterable[tuple[int, Line]]], *, only_first: bool = False) -> "Search":
         """Raises NoHeader if the lines hold no log."""
         number = 0
-        for number, line in lines:
+        for number, line in self._doubtful(passages):
             self._take(number, line)
             if (only_first and self.sections) or (not self.sections and len(self._preamble) >= MAX_PREAMBLE):
                 break
@@ -70,6 +72,16 @@ class Search:
         if len(re.findall("[\0-\x08\x0e-\x1f\ufffd]", self.preamble)) > len(self.preamble) / 20:
             raise InputError("it is a binary file that casmhe cannot read; export it as text or Excel")
         raise self._likeliest
+
+    def _doubtful(self, passages: Iterable[Iterable[tuple[int, Line]]]) -> Iterator[tuple[int, Line]]:
+        """The lines, but for those within a passage that is all rows, which are only counted."""
+        for passage in passages:
+            section = None if self._proposed or self._aside else self._section
+            if section and isinstance(passage, Passage) and (last := _last_if_all_rows(passage)):
+                section.rows += len(passage) - 1
+                yield passage.numbers[-1], last
+            else:
+                yield from passage
 
     def _take(self, number: int, line: Line) -> None:
         section = self._section
@@ -175,6 +187,13 @@ class Search:
             self.unread.pop()
 
 
+def _last_if_all_rows(passage: Passage) -> str | None:
+    content = passage.content
+    if not isinstance(content, str) or not _starts_with_number(content[:20].partition("\n")[0]):
+        return None
+    return None if _OTHER_START.search(content) else content[content.rfind("\n", 0, -1) + 1 :]
+
+
 def _confirms(line: Line, header: Header) -> bool:
     return header.agrees(line) and headers.width(headers.cells(line, header.separator)) <= len(header.labels)
 
@@ -202,3 +221,20 @@ def lines_of(section: Section, lines: Iterable[tuple[int, Line]]) -> Iterator[tu
             first, last = span
         if number >= first:
             yield number, line
+
+
+def passages_of(section: Section, passages: Iterable[Passage]) -> Iterator[Passage]:
+    """As `lines_of`. None is empty."""
+    spans = deque(section.spans)
+    for passage in passages:
+        end, inside = passage.numbers[-1], []
+        while spans and spans[0][1] <= end:
+            inside.append(spans.popleft())
+        if spans and spans[0][0] <= end:
+            inside.append(spans[0])
+        if len(inside) == 1 and (part := passage.between(*inside[0])):
+            yield part
+        elif len(inside) > 1 and (lines := list(lines_of(Section(section.header, inside), passage))):
+            yield Passage([number for number, _ in lines], [str(line) for _, line in lines])
+        if not spans:
+            return

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,33 @@ class Evidence:
     dissent: bool = False  # just one step disagrees, and the current may be a magnitude
 
 
+@dataclass
+class Directions:
+    """Those of a current that is a magnitude, from the state column."""
+
+    least_a: float  # that counts as a flow
+    untold: int  # what the voltage says of the rows whose state, such as CV, tells no direction; 0 if nothing
+    remarks: Remarks
+    _last_state: float = 0
+    _has_warned: bool = False
+
+    def anew(self, remarks: Remarks) -> "Directions":
+        return Directions(self.least_a, self.untold, remarks)
+
+    def of(self, block: dict[str, Array]) -> Array:
+        """The factors for the rows that follow those seen so far."""
+        written = block["state"]
+        # A step's last row may have a mark of its own.
+        state = np.where(written, written, np.concatenate([[self._last_state], written[:-1]]))
+        untold = (state == 0) & (block["current"] > self.least_a)
+        if untold.any() and not self.untold and not self._has_warned:
+            said = f"line {block['line'][untold][0]}: current flows, but the state tells no direction"
+            self.remarks.warn(f"{said}; such rows count as discharge")
+            self._has_warned = True
+        self._last_state = written[-1]
+        return np.where(state, state, np.where(untold, self.untold or 1, 1))
+
+
 @lru_cache(maxsize=1000)
 def direction(state: str) -> int:
     """+1 for a word that means discharge, -1 for charge, or else 0."""
@@ -49,14 +77,14 @@ def declared(given: str | None, maker: Format) -> tuple[int, str]:
 
 def settle(
     block: dict[str, Array], given: str | None, maker: Format, remarks: Remarks, *, may_overrule: bool = True
-) -> tuple[Array | int, str]:
+) -> tuple[int | Directions, str]:
     """The factor that makes discharge positive, and a sentence on why."""
     current_a, state = block["current"], block.get("state")
     magnitudes = not np.any(current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0))
     if state is not None and magnitudes and maker is not makers.CLEAN and np.any((state > 0) & (current_a > 0)):
         return _from_states(block, remarks), "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
-    seen, flows = _from_voltage(block["time"], current_a, block["voltage"]), np.any(np.abs(current_a) > 0)
+    seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not makers.CLEAN
     is_guess = may_overrule and maker is makers.CLEAN_IN_CAPITALS
     if seen.dissent and not sign:
@@ -83,30 +111,24 @@ def settle(
     raise InputError(f"the sign of the current cannot be told from the data; give {FLAG}")
 
 
-def _from_states(block: dict[str, Array], remarks: Remarks) -> Array:
-    """A state such as CV tells no direction, so the voltage is asked about those rows."""
-    current_a, state = block["current"], block["state"].copy()
-    state[1:] = np.where(state[1:], state[1:], state[:-1])  # a step's last row may have a mark of its own
-    untold = (state == 0) & (current_a > 0.02 * np.nanmax(current_a))
-    others = block["state"] == 0
-    seen = _from_voltage(block["time"][others], current_a[others], block["voltage"][others])
-    if untold.any() and not seen.sign:
-        line = block["line"][untold][0]
-        remarks.warn(f"line {line}: current flows, but the state tells no direction; such rows count as discharge")
-    return np.where(state, state, np.where(untold, seen.sign or 1, 1))
+def _from_states(block: dict[str, Array], remarks: Remarks) -> Directions:
+    seen = _from_voltage(block, among=block["state"] == 0)
+    return Directions(0.02 * float(np.nanmax(block["current"])), seen.sign, remarks)
 
 
-def _from_voltage(time_s: Array, current_a: Array, voltage_v: Array) -> Evidence:
-    known = np.isfinite(current_a) & np.isfinite(voltage_v) & (np.abs(voltage_v) > 0.01)  # 0 V is a lead come off
-    time_s, current_a, voltage_v = time_s[known], current_a[known], voltage_v[known]
+def _from_voltage(block: dict[str, Array], among: Any = True) -> Evidence:
+    current_a, voltage_v = block["current"], block["voltage"]
+    known = among & np.isfinite(current_a) & np.isfinite(voltage_v) & (np.abs(voltage_v) > 0.01)  # 0 V is a loose lead
+    time_s, current_a, voltage_v = block["time"][known], current_a[known], voltage_v[known]
     if known.sum() < 3 or not current_a.any():
         return Evidence()
-    return _from_steps(current_a, voltage_v) or _from_trend(time_s, current_a, voltage_v)
+    follows = np.diff(block["stretch"][known]) == 0 if "stretch" in block else slice(None)  # an excerpt has gaps
+    return _from_steps(current_a, voltage_v, follows) or _from_trend(time_s, current_a, voltage_v)
 
 
-def _from_steps(current_a: Array, voltage_v: Array) -> Evidence | None:
+def _from_steps(current_a: Array, voltage_v: Array, follows: Any) -> Evidence | None:
     """Discharge pulls the voltage down at once."""
-    di, dv = np.diff(current_a), np.diff(voltage_v)
+    di, dv = np.diff(current_a)[follows], np.diff(voltage_v)[follows]
     steps = np.abs(di) > 0.1 * np.percentile(np.abs(current_a[current_a != 0]), 90)
     if not steps.any():
         return None

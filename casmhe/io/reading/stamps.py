@@ -11,7 +11,7 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, values
+from casmhe.io.reading import grids, labels, values
 from casmhe.io.reading.names import Column
 
 DAY_S = 86_400
@@ -38,7 +38,11 @@ class Stamps:
 
     def read(self, lines: Sequence[int], cells: Mapping[int, Sequence[Any]], mark: str | None) -> tuple[Array, Any]:
         """The times, and which rows hold other text in their place."""
-        column, is_text = cells[self.column.index], np.zeros(len(lines), dtype=bool)
+        is_text = np.zeros(len(lines), dtype=bool)
+        if self.kind == "number" and (numbers := grids.in_bulk(cells, self.column.index, mark)) is not None:
+            return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
+        column = cells[self.column.index]
+        days = [""] * len(lines) if self.day_index is None else cells[self.day_index]
         if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
             self.kind = "date" if column.dtype.kind == "M" else "clock"
             seconds = (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
@@ -47,10 +51,9 @@ class Stamps:
             self.kind = self.kind or "number"
             return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
         times, kinds = np.full((len(lines), _ORDERS), nan), np.full(len(lines), "", dtype=object)
-        for i, cell in enumerate(column):
-            day = "" if self.day_index is None else str(cells[self.day_index][i]).strip()
+        for i, (cell, day) in enumerate(zip(column, days, strict=True)):
             try:
-                kinds[i], times[i] = self._cell(cell, day, mark or ".")
+                kinds[i], times[i] = self._cell(cell, str(day).strip(), mark or ".")
             except InputError as error:
                 raise InputError(f"line {lines[i]}: {error}") from None
             except ValueError:
@@ -123,22 +126,64 @@ def _packed_date(cell: Any) -> str | None:
     return "{}-{}-{} {}:{}:{}".format(*match.groups()) if match else None
 
 
+@dataclass(frozen=True)
+class Dial:
+    """How the columns of `Stamps.read` make one time."""
+
+    order: int  # of a date's parts, and so which column
+    is_time_of_day: bool  # it goes on past midnight
+
+    def read(self, readings: Array, last_s: float | None = None) -> Array:
+        """`last_s` is what it gave for the row before."""
+        time_s = readings[:, self.order].copy()
+        if self.is_time_of_day:
+            days, before_s = (0, time_s[0]) if last_s is None else divmod(last_s, DAY_S)
+            steps = np.diff(time_s, prepend=before_s)
+            past_midnight, back_before_it = steps < MIDNIGHT_SLACK_S - DAY_S, steps > DAY_S - MIDNIGHT_SLACK_S
+            time_s += DAY_S * (days + np.cumsum(past_midnight) - np.cumsum(back_before_it))
+        return time_s
+
+
+class DialSurvey:
+    """Finds the reading of the dates that jumps least, from a part of the rows at a time."""
+
+    def __init__(self, kind: str | None) -> None:
+        self._kind, self._jumps = kind, np.zeros(_ORDERS)
+        self._last, self._latest_s = np.empty((0, _ORDERS)), -np.inf
+
+    def take(self, readings: Array) -> None:
+        if self._kind == "clock":
+            self._latest_s = readings.max(initial=self._latest_s)
+        elif self._kind != "number":
+            steps = np.diff(np.concatenate([self._last, readings]), axis=0)
+            self._jumps += np.nan_to_num(np.abs(steps).sum(axis=0) + 0 * readings[0], nan=np.inf)
+            self._last = readings[-1:].copy()
+
+    def best(self) -> Dial:
+        if np.isinf(self._jumps).all():
+            raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
+        return Dial(int(self._jumps.argmin()), self._kind == "clock" and bool(self._latest_s < DAY_S))
+
+    def order(self) -> str | None:
+        """In words, if it matters."""
+        jumps = self._jumps
+        return None if jumps[0] == jumps[1] == jumps.min() else f"{list(values.DATE_ORDERS)[jumps.argmin()]} first"
+
+
 def one_clock(readings: Array, kind: str | None) -> tuple[Array, str | None]:
-    """The reading of the dates that jumps least, and which that is. A time of day goes on past midnight."""
-    jumps = np.nan_to_num(np.abs(np.diff(readings, axis=0)).sum(axis=0) + 0 * readings[0], nan=np.inf)
-    if np.isinf(jumps).all():
-        raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
-    time_s = readings[:, jumps.argmin()].copy()
-    if kind == "clock" and time_s.max() < DAY_S:
-        steps = np.diff(time_s, prepend=time_s[0])
-        past_midnight, back_before_it = steps < MIDNIGHT_SLACK_S - DAY_S, steps > DAY_S - MIDNIGHT_SLACK_S
-        time_s += DAY_S * (np.cumsum(past_midnight) - np.cumsum(back_before_it))
-    return time_s, None if jumps[0] == jumps[1] == jumps.min() else f"{list(values.DATE_ORDERS)[jumps.argmin()]} first"
+    """The times of all rows, and the order of their dates."""
+    survey = DialSurvey(kind)
+    survey.take(readings)
+    return survey.best().read(readings), survey.order()
 
 
 def is_newest_first(time_s: Array) -> bool:
     steps = np.diff(time_s)
-    return bool(np.sum(steps < 0) > max(4, 0.9 * np.count_nonzero(steps)))
+    return runs_backwards(int(np.sum(steps < 0)), int(np.count_nonzero(steps)))
+
+
+def runs_backwards(steps_back: int, steps: int) -> bool:
+    return steps_back > max(4, 0.9 * steps)
 
 
 def clock_changes(stamps: Stamps, time_s: Array) -> list[int]:

@@ -1,24 +1,19 @@
 """A table of a file, which hands out its cells in blocks."""
 
-import re
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from operator import length_hint
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import families, text
 from casmhe.io.reading.headers import Header, as_labels
-from casmhe.io.reading.remarks import Remarks
-from casmhe.io.reading.sources import MAX_ROWS, check_size
 
 BLOCK_ROWS = 1000  # larger blocks are slower, since the garbage collector walks their rows again and again
 Row: TypeAlias = tuple[int, Sequence[Any]]  # its line number and its cells
-Block: TypeAlias = tuple[Sequence[int], dict[int, Sequence[Any]]]  # line numbers, and the cells of some columns
+Block: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[Any]]]  # line numbers, and the cells of some columns
 
 
 @dataclass(frozen=True)
@@ -26,59 +21,52 @@ class Table:
     name: str
     rows: int
     header: list[str]
-    blocks: Callable[[list[int], int], Iterator[Block]]  # of the given columns, and of at most so many rows
+    blocks: Callable[[list[int], int], Iterator[Block]]  # of the given columns, in so many rows unless more are cheap
     preamble: str = ""
     other_header_rows: Sequence[Sequence[str]] = ()
     misfits: Sequence[str] = ()  # the labels of columns beside it that have another length
     named: Mapping[str, str] = field(default_factory=dict)  # labels that its layout has chosen, by quantity
+    glimpses: Callable[[list[int]], Iterator[Block]] | None = None  # short blocks from all over it, if those are cheap
+
+    def first_rows(self, wanted: list[int], count: int) -> Block | None:
+        blocks: list[Block] = []
+        for block in self.blocks(wanted, count):
+            blocks.append(block)
+            if sum(len(lines) for lines, _ in blocks) >= count:
+                break
+        return sliced(joined(blocks), slice(count)) if blocks else None
 
 
-def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callable[[int], Iterator[Row]]) -> Table:
-    """`rows` starts anew at each call. It is told the last column that is wanted."""
+def joined(blocks: Sequence[Block]) -> Block:
+    def column(parts: list[Any]) -> Any:
+        return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else list(chain(*parts))
+
+    lines = [line for numbers, _ in blocks for line in numbers]
+    return lines, {index: column([cells[index] for _, cells in blocks]) for index in blocks[0][1]}
+
+
+def sliced(block: Block, rows: slice) -> Block:
+    lines, cells = block
+    return lines[rows], {index: column[rows] for index, column in cells.items()}
+
+
+def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callable[[], Iterator[Row]]) -> Table:
+    """`rows` starts anew at each call."""
 
     def blocks(wanted: list[int], size: int) -> Iterator[Block]:
-        records, total = rows(max(wanted)), 0
-        if header.indent:
-            records = (row for row in records if not any(row[1][: header.indent]))
+        records = (row for row in rows() if not any(row[1][: header.indent]))
         while block := list(islice(records, size)):
-            total += len(block)
-            if size > 1:  # a pipe may run for ever
-                check_size(total, MAX_ROWS, "rows")
-            yield [number for number, _ in block], _columns([cells for _, cells in block], wanted)
+            yield as_block(block, wanted)
 
     return Table(name, count, header.labels, blocks, preamble, header.other_rows)
 
 
-def _columns(rows: Sequence[Sequence[Any]], wanted: list[int]) -> dict[int, Sequence[Any]]:
+def as_block(rows: Sequence[Row], wanted: list[int]) -> Block:
     """Picked row by row, which is faster than column by column where a pack makes the rows long."""
     width = max(wanted) + 1
-    whole = (row if len(row) >= width else [*row, *[""] * (width - len(row))] for row in rows)
-    picked = [row[index] for row in whole for index in wanted]
-    return {index: picked[place :: len(wanted)] for place, index in enumerate(wanted)}
-
-
-def text_rows(lines: Iterable[tuple[int, Any]], header: Header, last_wanted: int, remarks: Remarks) -> Iterator[Row]:
-    """Split the lines, and watch for one that has too many cells or is cut off."""
-    recent: deque[list[str]] = deque(maxlen=20)
-    most, at_spaces = len(header.labels), header.separator.isspace() and header.separator != "\t"
-    for number, line in lines:
-        cells = text.split(line, header.separator)
-        if len(cells) > most and any(cell.strip() for cell in cells[most:]) and re.match(r"\s*[-+\d]", line):
-            remedy = "if the comma is also the decimal mark, save it with semicolons"
-            raise InputError(f"line {number} has {len(cells)} cells under a header of {most}; {remedy}")
-        if line[-1] != "\n" and line.strip("\0\x1a \t") and (whole := [row for row in recent if len(row) > 1]):
-            is_dropout = not cells[-1] and families.channel(header.labels[last_wanted])
-            ends_in_wanted = len(cells) == last_wanted + 1 and not is_dropout
-            if len(cells) < min(map(len, whole)) or (ends_in_wanted and not cells[-1]):
-                remarks.warn(f"line {number}, the last, is cut off and left out")
-                return
-            if ends_in_wanted and len(cells[-1]) < min(len(row[-1]) for row in whole):
-                remarks.warn(f"line {number}, the last, may be cut off in its last value")
-        if at_spaces and recent and 1 < len(cells) < len(recent[-1]) and re.match(r"\s*[-+\d]", line):
-            at_spaces = False  # say it once
-            remarks.warn(f"line {number} has a cell fewer, so its columns may be shifted; save it with commas or tabs")
-        recent.append(cells)
-        yield number, cells
+    whole = (cells if len(cells) >= width else [*cells, *[""] * (width - len(cells))] for _, cells in rows)
+    picked = [cells[index] for cells in whole for index in wanted]
+    return [number for number, _ in rows], {index: picked[place :: len(wanted)] for place, index in enumerate(wanted)}
 
 
 def from_columns(name: str, columns: Any, misfits: Sequence[str] = ()) -> Table:
