@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from typing import IO, Any
 
 from casmhe.errors import InputError
@@ -13,7 +13,7 @@ from casmhe.io.reading import containers, histories, names, table
 from casmhe.io.reading.batteries import by_battery
 from casmhe.io.reading.headers import NoHeader, as_labels
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.passages import READ_BYTES, passages
+from casmhe.io.reading.passages import READ_BYTES, Passage, passages
 from casmhe.io.reading.remarks import Remarks, listed
 from casmhe.io.reading.sections import Search, Section, lines_of, passages_of
 from casmhe.io.reading.sources import check_size
@@ -39,7 +39,7 @@ def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks, *, in_pa
     if in_parts and kind == "parquet" and _is_wide(found := containers.parquet_table(file), hints):
         return Catalogue([found])
     if kind == "text":
-        catalogue = _of_text(file, hints.columns, remarks)
+        catalogue = _of_text(file, size, hints.columns, remarks)
         if not any(_is_wide(found, hints) for found in catalogue.tables):
             check_size(size)
         return catalogue
@@ -116,25 +116,28 @@ def _sections(search: Search) -> list[Section]:
     return real or search.sections[-1:]
 
 
-def _of_text(file: IO[bytes], named: Mapping[str, str], remarks: Remarks) -> Catalogue:
-    search = Search(named).through(passages(file))
-    read = 1 + file.tell() // READ_BYTES
+def _of_text(file: IO[bytes], size: int, named: Mapping[str, str], remarks: Remarks) -> Catalogue:
+    starts: list[Passage] = []  # of passages from all over the file
 
-    def blocks(section: Section, wanted: list[int], size: int) -> Iterator[Block]:
+    def noting_starts() -> Iterator[Passage]:
+        for count, passage in enumerate(passages(file)):
+            if count % (1 + size // (GLIMPSES * READ_BYTES)) == 0:
+                starts.append(passage.between(0, passage.numbers[0] + GLIMPSED_LINES))
+            yield passage
+
+    def blocks(section: Section, wanted: list[int], rows: int) -> Iterator[Block]:
         file.seek(0)
-        return text_blocks(passages_of(section, passages(file)), section.header, remarks, wanted, size)
+        return text_blocks(passages_of(section, passages(file)), section.header, remarks, wanted, rows)
 
     def glimpses(section: Section, wanted: list[int]) -> Iterator[Block]:
-        file.seek(0)
-        some = islice(passages_of(section, passages(file)), 0, None, 1 + read // GLIMPSES)
-        starts = (passage.between(0, passage.numbers[0] + GLIMPSED_LINES) for passage in some)
-        return text_blocks(starts, section.header, Remarks(), wanted, table.BLOCK_ROWS)
+        return text_blocks(passages_of(section, starts), section.header, Remarks(), wanted, table.BLOCK_ROWS)
 
     def as_table(section: Section) -> Table:
         header, name = section.header, f"line {section.header.number}"
         whole = Table(name, section.rows, header.labels, partial(blocks, section), search.preamble, header.other_rows)
         return replace(whole, glimpses=partial(glimpses, section))
 
+    search = Search(named).through(noting_starts())
     tables = [as_table(section) for section in _sections(search)]
     others = {f"line {aside.number}": aside.rows for aside in search.asides}
     if search.unread:

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from casmhe.errors import InputError
 from casmhe.io.reading import headers, names, values
 from casmhe.io.reading.headers import Header, Line, NoHeader
@@ -189,9 +191,14 @@ class Search:
 
 def _last_if_all_rows(passage: Passage) -> str | None:
     content = passage.content
-    if not isinstance(content, str) or not _starts_with_number(content[:20].partition("\n")[0]):
+    if not isinstance(content, str):
         return None
-    return None if _OTHER_START.search(content) else content[content.rfind("\n", 0, -1) + 1 :]
+    codes = np.frombuffer(f"\n{content}".encode(), np.uint8)
+    starts = np.flatnonzero(codes == ord("\n"))[:-1] + 1
+    are_digits = np.all((codes[starts] >= ord("0")) & (codes[starts] <= ord("9")))  # quicker than the search
+    if are_digits or not _OTHER_START.search(f"\n{content}"):
+        return content[content.rfind("\n", 0, -1) + 1 :]
+    return None
 
 
 def _confirms(line: Line, header: Header) -> bool:

@@ -20,6 +20,7 @@ MIDNIGHT_SLACK_S = 3600  # a time of day that jumps by a day less this has cross
 _DAY_0_OF_1904, _DAY_0_OF_1900, _MARCH_1900, _YEAR_1906 = -24_107, -25_568, -25_508, -23_376
 _ORDERS = len(values.DATE_ORDERS)
 _DATE_ALONE = re.compile(r"\d[-/.]\w+[-/.]\d\d(\d\d)?$|^\d{4}[-/]\d\d?[-/]\d\d?$")
+_WITH_SECONDS = re.compile(r"([^:]*:\d\d):(\d\d(?:\.\d+)?)(Z?| ?[AP]M|(?<=:\d\d)[+-]\d\d:?\d\d)")
 _PACKED_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)Z?")
 
 
@@ -50,6 +51,8 @@ class Stamps:
         if not _packed_date(column[0]) and (numbers := values.plain(column, mark)) is not None:
             self.kind = self.kind or "number"
             return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
+        if self.kind in ("clock", "date") and (by_minutes := self._by_minutes(column, days, mark)) is not None:
+            return by_minutes, is_text
         times, kinds = np.full((len(lines), _ORDERS), nan), np.full(len(lines), "", dtype=object)
         for i, (cell, day) in enumerate(zip(column, days, strict=True)):
             try:
@@ -82,6 +85,28 @@ class Stamps:
         if self.day_0 is not None:
             return np.round((numbers - self.day_0) * DAY_S, 3)
         return labels.converted(numbers, "time", self.unit)
+
+    def _by_minutes(self, column: Sequence[Any], days: Sequence[Any], mark: str | None) -> Array | None:
+        """Stamps that end in seconds, with each minute worked out once. None if any needs a closer look."""
+        matches = [match for cell in column if isinstance(cell, str) and (match := _WITH_SECONDS.fullmatch(cell))]
+        if len(matches) < max(len(column), 2):
+            return None
+        heads, seconds, tails = zip(*(match.groups() for match in matches), strict=True)
+        minutes: dict[tuple[Any, str, str], int] = {}
+        places = [minutes.setdefault(minute, len(minutes)) for minute in zip(days, heads, tails, strict=True)]
+        starts, midnights = np.empty((len(minutes), _ORDERS)), np.zeros((len(minutes), _ORDERS))
+        for i, (day, head, tail) in enumerate(minutes):
+            try:
+                kind, starts[i] = self._cell(f"{head}:00{tail}", str(day).strip(), mark or ".")
+            except ValueError:
+                return None
+            if kind != self.kind:
+                return None
+            if kind == "date" or not head.replace(":", "").strip().isdigit():
+                midnights[i] = starts[i] // DAY_S * DAY_S
+        # In the order in which `values` adds them, so that they are rounded alike.
+        clocks = (starts - midnights)[places] + np.array(seconds, dtype=float)[:, None] * 3600 / 3600
+        return np.asarray(midnights[places] + clocks)
 
     def _cell(self, cell: Any, day: str, mark: str) -> tuple[str, float | tuple[float, ...]]:
         text = _packed_date(cell) or str(cell).strip().strip('="')
