@@ -2,8 +2,8 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -99,9 +99,12 @@ def estimate(a: Namespace) -> None:
         estimator = _estimator(a, cell, method, shown)
         if a.cells and not estimator._takes_cells_of(shown):
             raise InputError(f"{log.name}: {NO_CELLS}")
-        summary = follow_file(estimator, log, limits, a.out) if isinstance(log, LongLog) else None
-        if summary is None:
-            summary = _estimate_whole(estimator, log.whole() if isinstance(log, LongLog) else log, limits, a)
+        if isinstance(log, LongLog):
+            with _exiting_on_sigterm():
+                summary = follow_file(estimator, log, limits, a.out)
+            summary = summary or _estimate_whole(estimator, log.whole(), limits, a)
+        else:
+            summary = _estimate_whole(estimator, log, limits, a)
     if a.cells:
         write_columns(a.cells, estimator._cell_table() or {})
     if a.state:  # last, so that a run which failed can be made again
@@ -183,6 +186,16 @@ def fleet(a: Namespace) -> int:
     lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
     _report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
     return int(len(failed) > 0)
+
+
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """An exit, unlike the signal's own ending, stops the workers and removes half-written files."""
+    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
 
 
 def _hints(a: Namespace) -> dict[str, Any]:

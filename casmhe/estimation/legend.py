@@ -30,7 +30,7 @@ class Legend:
         self.index = {name: i for i, name in enumerate(columns)}
         wholes = {name + end: [part + end for part in parts] for name, parts in vectors.items() for end in ("", "_std")}
         self.vectors = {name: parts for name, parts in wholes.items() if parts[0] in self.index}
-        self._constraints, self._words = constraints, {fault: fault_word(fault, words) for fault in Fault}
+        self._constraints, self._words = constraints, {int(fault): fault_word(fault, words) for fault in Fault}
 
     def status(self, row: list[float] | Array) -> str:
         outcome, culprit, faults = Outcome(int(row[OUTCOME])), int(row[CULPRIT]), int(row[FAULTS])

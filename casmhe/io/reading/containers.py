@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.io.parquet import check_installed
 from casmhe.io.reading.headers import as_labels
 from casmhe.io.reading.sources import MAX_BYTES_IN_PARTS, MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.table import Block, Table
@@ -77,23 +78,29 @@ def _parquet_file(file: IO[bytes]) -> Any:
 
 
 def _as_numpy(column: Any) -> Any:
-    """Plain numbers come from their bytes, since `to_numpy` imports pandas, which takes much memory."""
-    kinds = {"double": np.float64, "float": np.float32, "int64": np.int64, "int32": np.int32}
-    if str(column.type) not in kinds:
+    """The usual types go round `to_numpy`, which imports pandas, and that takes much memory."""
+    import pyarrow as pa
+
+    kind = column.type
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return np.array(column.to_pylist(), dtype=object)
+    is_date = pa.types.is_timestamp(kind)
+    if not is_date and str(kind) not in ("double", "float", "int64", "int32"):
         return column.to_numpy(zero_copy_only=False)
+    dtype = f"datetime64[{kind.unit}]" if is_date else "float32" if kind == pa.float32() else str(kind)
     (is_there, content), rows = column.buffers(), slice(column.offset, column.offset + len(column))
-    numbers = np.frombuffer(content, kinds[str(column.type)], rows.stop)[rows]
+    numbers = np.frombuffer(content, dtype, rows.stop)[rows]
     if not column.null_count:
         return numbers
-    return np.where(np.unpackbits(np.frombuffer(is_there, np.uint8), bitorder="little")[rows], numbers, np.nan)
+    missing: Any = np.datetime64("NaT", kind.unit) if is_date else np.nan
+    return np.where(np.unpackbits(np.frombuffer(is_there, np.uint8), bitorder="little")[rows], numbers, missing)
 
 
 @contextmanager
 def _reading_parquet() -> Iterator[None]:
-    try:
-        import pyarrow as pa
-    except ImportError:
-        raise InputError("Parquet needs pyarrow; install it, or casmhe's extra [parquet]") from None
+    check_installed()
+    import pyarrow as pa
+
     try:
         yield
     except (pa.ArrowException, OSError) as error:

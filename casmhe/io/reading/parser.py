@@ -90,11 +90,22 @@ class Parser:
         for name, column in (self.columns | self.probes | self._truth).items():
             quantity = name.split()[0]
             block[name], is_flawed = self.numbers(quantity, column, cells)
-            for i in np.flatnonzero(is_flawed & timed)[:1].tolist():
+            for i in (is_flawed & timed).nonzero()[0][:1].tolist():
                 said = f"line {lines[i]}: the {quantity} {cells[column.index][i]!r:.30} is no number"
                 self.flaws.setdefault(name, f"{said}; it and any like it count as missing")
         block |= {name: meter.as_written(cells, self._mark) for name, meter in self.meters.items()}
         block.setdefault("voltage", np.full(len(timed), nan))
+        block["time"], block["line"] = time, _as_array(lines)
+        if not timed.all():
+            self._repeat_stamps(block, timed, is_text)
+            block = {name: column[timed] for name, column in block.items()}
+        if len(block["time"]):
+            self._last_time = block["time"][-1].copy()
+        return block
+
+    def _repeat_stamps(self, block: dict[str, Array], timed: Any, is_text: Any) -> None:
+        """A row with readings and a blank time takes that of the row before, and is marked in `timed`."""
+        time, lines = block["time"], block["line"]
         previous = np.maximum.accumulate(np.where(timed, np.arange(len(timed)), -1))
         for i in np.flatnonzero(~timed & (np.isfinite(block["current"]) | np.isfinite(block["voltage"]))).tolist():
             stamp = self._last_time if previous[i] < 0 else time[previous[i]]
@@ -103,11 +114,6 @@ class Parser:
             else:
                 self._warn("untimed", f"line {lines[i]} has no time; it and any like it repeat the stamp before")
                 time[i], timed[i] = stamp, True
-        if timed.any():
-            self._last_time = time[np.flatnonzero(timed)[-1]]
-        numbers: Any = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
-        block |= {"time": time, "line": numbers}
-        return block if timed.all() else {name: column[timed] for name, column in block.items()}
 
     def parse_if_routine(
         self, lines: Sequence[int], cells: Cells, stamps: Stamps
@@ -193,6 +199,11 @@ class Parser:
                 if unit:
                     self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed
+
+
+def _as_array(lines: Sequence[int]) -> Any:
+    """NumPy would take a range a number at a time."""
+    return np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
 
 
 def _no_voltage(table: Table) -> InputError:
