@@ -44,7 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser().parse_args(argv)
         # Our matrices are small: more BLAS threads only cost start-up time and fight for cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Parquet's own pool keeps what is freed
         from casmhe.cli import commands
 
         logging.basicConfig(format="casmhe: %(message)s")

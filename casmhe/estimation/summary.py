@@ -13,7 +13,7 @@ from casmhe.plots.captions import alarm_lines
 
 SETTLE_S = 300
 LIVE, IN_HINDSIGHT = "live, each row from the rows up to it", "in hindsight, each row from the whole log"
-MOST_TIMES = 200_000  # of solves, that are kept for their median
+MOST_TIMES = 20_000  # of solves, that are kept for their median
 
 
 def count_faults(statuses: Counter[str]) -> dict[str, int]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from casmhe.errors import InputError
 
-GROUP_VALUES = 500_000  # that are held back to make a group of rows
+GROUP_VALUES = 1_200_000  # held back to make a group of rows; each group's description stays in memory until the end
+MOST_LONE_ROWS = 1000  # that are held as they came, which takes more room than columns do
 
 
 def check_installed() -> None:
@@ -22,18 +23,18 @@ class ParquetWriter:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._writer: Any = None
-        self._parts: list[dict[str, Any]] = []
+        self._parts: list[Any] = []
         self._rows: list[Mapping[str, Any]] = []
         self._held = 0
 
     def write(self, columns: Mapping[str, Any]) -> None:
         self._gather_rows()
-        self._parts.append({name: np.asarray(column) for name, column in columns.items()})
-        self._hold(sum(map(len, columns.values())))
+        self._hold(columns)
 
     def write_row(self, row: Mapping[str, Any]) -> None:
         self._rows.append(row)
-        self._hold(len(row))
+        if len(self._rows) == MOST_LONE_ROWS:
+            self._gather_rows()
 
     def flush(self) -> None:
         """Nobody can read a part of the file, so the rows wait for their group."""
@@ -41,35 +42,38 @@ class ParquetWriter:
     def close(self, *, is_complete: bool) -> None:
         try:
             if is_complete:
+                self._gather_rows()
                 self._write_group()
         finally:
             if self._writer:
                 self._writer.close()
 
-    def _hold(self, values: int) -> None:
-        self._held += values
+    def _gather_rows(self) -> None:
+        rows, self._rows = self._rows, []
+        if rows:
+            self._hold({name: [row[name] for row in rows] for name in rows[0]})
+
+    def _hold(self, columns: Mapping[str, Any]) -> None:
+        import pyarrow as pa
+
+        arrays = [_as_arrow(np.array(column, order="C")) for column in columns.values()]
+        self._parts.append(pa.RecordBatch.from_arrays(arrays, names=list(columns)))
+        self._held += sum(map(len, arrays))
         if self._held >= GROUP_VALUES:
             self._write_group()
-
-    def _gather_rows(self) -> None:
-        if rows := self._rows:
-            self._parts.append({name: np.array([row[name] for row in rows]) for name in rows[0]})
-            self._rows = []
 
     def _write_group(self) -> None:
         import pyarrow as pa
         from pyarrow import parquet
 
-        self._gather_rows()
         if not self._parts:
             return
-        parts, self._parts, self._held = self._parts, [], 0
-        arrays = {name: _as_arrow(np.concatenate([part[name] for part in parts])) for name in parts[0]}
-        group = pa.RecordBatch.from_arrays(list(arrays.values()), names=list(arrays))
+        group, self._parts, self._held = pa.Table.from_batches(self._parts), [], 0
         if not self._writer:
-            texts = [name for name, array in arrays.items() if array.type == pa.string()]  # numbers seldom repeat
-            self._writer = parquet.ParquetWriter(self._file, group.schema, use_dictionary=texts)
-        self._writer.write_batch(group)
+            texts = [field.name for field in group.schema if field.type == pa.string()]  # numbers seldom repeat
+            options = {"use_dictionary": texts, "write_statistics": group.column_names[:1]}
+            self._writer = parquet.ParquetWriter(self._file, group.schema, **options)
+        self._writer.write_table(group)
 
 
 def _as_arrow(column: Any) -> Any:
