@@ -2,8 +2,8 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import casmhe
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
-from casmhe.battery.pack import ONE_CELL, as_pack
+from casmhe.battery.pack import ONE_CELL, as_pack, cell_columns
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.demonstration import demonstrate
@@ -22,12 +22,13 @@ from casmhe.errors import InputError
 from casmhe.estimation.estimator import pack_for
 from casmhe.estimation.limiting import check_request
 from casmhe.estimation.restarting import REMEDY
+from casmhe.estimation.short_logs import compiling_if_worthwhile
 from casmhe.estimation.summary import describe_faults
 from casmhe.io.logs import read_log, read_profile
 from casmhe.io.long_logs import LongLog, open_log
 from casmhe.io.ocv import read_ocv_table
 from casmhe.io.reading.hints import Hints
-from casmhe.io.tables import check_writable, write_columns, write_csv
+from casmhe.io.tables import check_writable, write_columns
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
 
@@ -96,15 +97,16 @@ def estimate(a: Namespace) -> None:
         log = read_log(a.log, **_hints(a)) if opened is None else opened
         shown = log.excerpt if isinstance(log, LongLog) else log
         _say_notes(shown, a)
-        estimator = _estimator(a, cell, method, shown)
-        if a.cells and not estimator._takes_cells_of(shown):
-            raise InputError(f"{log.name}: {NO_CELLS}")
-        if isinstance(log, LongLog):
-            with _exiting_on_sigterm():
+        rows = log.rows if isinstance(log, LongLog) else len(log)
+        with compiling_if_worthwhile(rows, method, heavy=a.hindsight or bool(limits or cell_columns(shown))):
+            estimator = _estimator(a, cell, method, shown)
+            if a.cells and not estimator._takes_cells_of(shown):
+                raise InputError(f"{log.name}: {NO_CELLS}")
+            if isinstance(log, LongLog):
                 summary = follow_file(estimator, log, limits, a.out)
-            summary = summary or _estimate_whole(estimator, log.whole(), limits, a)
-        else:
-            summary = _estimate_whole(estimator, log, limits, a)
+                summary = summary or _estimate_whole(estimator, log.whole(), limits, a)
+            else:
+                summary = _estimate_whole(estimator, log, limits, a)
     if a.cells:
         write_columns(a.cells, estimator._cell_table() or {})
     if a.state:  # last, so that a run which failed can be made again
@@ -186,16 +188,6 @@ def fleet(a: Namespace) -> int:
     lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
     _report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
     return int(len(failed) > 0)
-
-
-@contextmanager
-def _exiting_on_sigterm() -> Iterator[None]:
-    """An exit, unlike the signal's own ending, stops the workers and removes half-written files."""
-    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, handler)
 
 
 def _hints(a: Namespace) -> dict[str, Any]:
