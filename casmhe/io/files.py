@@ -8,7 +8,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -52,6 +52,13 @@ def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
         raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}; check the path and the free space") from None
+
+
+def start_storing(file: IO[Any]) -> None:
+    """Have what is written so far go to the disk in the background, so that `replacing` does not wait for it all."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # a pipe or a terminal
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def write_json(path: PathLike, content: dict[str, Any]) -> None:

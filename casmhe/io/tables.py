@@ -11,7 +11,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from casmhe.io import numerals
-from casmhe.io.files import PathLike, replacing
+from casmhe.io.files import PathLike, replacing, start_storing
 from casmhe.io.parquet import ParquetWriter, check_installed
 
 DIGITS = 12  # enough for any use
@@ -26,6 +26,8 @@ class CsvWriter:
         self._file, self._has_header = file, False
 
     def write(self, columns: Mapping[str, Any]) -> None:
+        if self._has_header:  # so it is a long table
+            start_storing(self._file)
         self._begin(columns)
         arrays = {name: np.asarray(column) for name, column in columns.items()}
         size = 1 + _VALUES_AT_ONCE // len(arrays)
