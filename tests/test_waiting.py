@@ -5,10 +5,12 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import RICH, assert_same_rows, changed, drive, profile
 from scipy.interpolate import CubicHermiteSpline
@@ -17,6 +19,7 @@ import casmhe
 from casmhe.battery.curves import Spline
 from casmhe.cli import main
 from casmhe.estimation import short_logs
+from casmhe.estimation.step import Step
 from casmhe.graph import compiling, shortcuts
 from casmhe.graph.constants import Constants
 from casmhe.graph.lookups import column_of, count_reached
@@ -63,6 +66,29 @@ def test_a_short_log_gets_the_compiled_results_to_the_last_digit(compiler, monke
     monkeypatch.setattr(short_logs, "SHORT_ROWS", 301)
     assert_same_rows(casmhe.estimate(log, CELL, soc0=0.9).columns, compiled.columns, 1e-12)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_command_finds_its_code_again_without_tracing_but_not_for_another_cell(long_run, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CASMHE_CACHE", "cache")
+    write_csv("log.csv", casmhe.simulate(RICH, profile=drive(50), soc0=0.8).columns)
+    traces, take = [], Step.take
+    monkeypatch.setattr(Step, "take", lambda *given: traces.append(1) or take(*given))
+
+    def traced(cell):
+        casmhe.save_cell(cell, "cell.json")
+        expected = casmhe.estimate("log.csv", cell, "ekf").columns
+        traces.clear()
+        assert main(["estimate", "log.csv", "--cell", "cell.json", "--method", "ekf", "--out", "out.csv"]) == 0
+        assert_same_rows(expected, pd.read_csv("out.csv"), 1e-9)
+        return bool(traces)
+
+    other_law = replace(RICH, hysteresis=replace(RICH.hysteresis, law="play"))
+    assert [traced(cell) for cell in (RICH, RICH, other_law)] == [True, False, True]
+    for path in Path("cache").iterdir():
+        path.unlink()  # a library that is loaded must not be written over
+        path.write_bytes(b"\xff damaged")
+    assert traced(RICH)
 
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="it reads Linux's list of processes")

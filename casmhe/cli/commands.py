@@ -24,6 +24,7 @@ from casmhe.estimation.limiting import check_request
 from casmhe.estimation.restarting import REMEDY
 from casmhe.estimation.short_logs import compiling_if_worthwhile
 from casmhe.estimation.summary import describe_faults
+from casmhe.graph import signposts
 from casmhe.io.logs import read_log, read_profile
 from casmhe.io.long_logs import LongLog, open_log
 from casmhe.io.ocv import read_ocv_table
@@ -76,6 +77,7 @@ def datasheet(a: Namespace) -> None:
     _report(a, f"OCV from {cell.ocv_v(0.0):.3f} to {cell.ocv_v(1.0):.3f} V")
 
 
+@signposts.in_use()
 def estimate(a: Namespace) -> None:
     _check_outputs([a.log, a.cell], [a.out, a.state, a.cells], plot=a.plot)
     if a.state == "-":

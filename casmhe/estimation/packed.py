@@ -75,9 +75,13 @@ class PackEstimator(BaseEstimator):
 
     @cached_property
     def _runner(self) -> Runner:
-        if self._string:
-            return Runner(self._string.function, self._string.constants, compiled=self._step.compilable)
-        return self._new_runner()
+        step = self._string or self._step
+        if is_concurrent(self.method):
+            return self._new_runner()
+        if not self._step.compilable:
+            return Runner(step.function, step.constants, compiled=False)
+        description = repr((self.cell, self.method, self._pack.series if self._string else None))
+        return Runner.described(description, lambda: step.function, step.constants)
 
     @cached_property
     def _mean_runner(self) -> Runner:

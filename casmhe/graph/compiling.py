@@ -51,12 +51,15 @@ def cache_dir() -> Path:
     return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
 
 
+def key_of(*parts: str) -> str:
+    """A name in the cache, which may also serve other machines."""
+    return hashlib.sha256("\n".join([platform.system(), platform.machine(), *FLAGS, *parts]).encode()).hexdigest()[:32]
+
+
 def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     """The library built from `source`, or None where none can be built that loads and exports the function `entry`."""
-    recipe = [platform.system(), platform.machine(), *FLAGS, *map(inspect.getsource, (listings, shortcuts)), source]
-    key = hashlib.sha256("\n".join(recipe).encode()).hexdigest()
-    path = cache_dir() / f"{key[:32]}.so"
-    if (library := _cached(path, entry)) or _cache_only.get():
+    path = cache_dir() / f"{key_of(*map(inspect.getsource, (listings, shortcuts)), source)}.so"
+    if (library := cached(path, entry)) or _cache_only.get():
         return library
     if not (commands := compilers.commands()):
         _say_once(f"no C compiler found: {_FALLBACK}; {compilers.remedy()}")
@@ -70,7 +73,7 @@ def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     return None
 
 
-def _cached(path: Path, entry: str) -> ctypes.CDLL | None:
+def cached(path: Path, entry: str) -> ctypes.CDLL | None:
     """Load a library only if it matches its appended digest: a damaged one could crash the process."""
     try:
         data = path.read_bytes()
@@ -101,15 +104,15 @@ def _build(command: list[str], source: str, path: Path, entry: str) -> ctypes.CD
         built = Path(folder, path.name)
         compile_library(command, source, built)
         data = built.read_bytes()
-        _store(data + hashlib.sha256(data).digest(), path)
+        store(data + hashlib.sha256(data).digest(), path)
         # The cache's copy first, since Windows cannot delete a temporary folder whose library is loaded.
-        if library := _cached(path, entry) or _open(built, entry):
+        if library := cached(path, entry) or _open(built, entry):
             return library
         path.unlink()
     return None
 
 
-def _store(data: bytes, path: Path) -> None:
+def store(data: bytes, path: Path) -> None:
     """Publish by renaming, so that a concurrent run sees the whole file or none."""
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

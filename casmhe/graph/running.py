@@ -3,16 +3,18 @@
 import copy
 import ctypes
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from casmhe.graph import compiling
+from casmhe.graph import compiling, signposts
 from casmhe.graph.expressions import Array, Function
 
 STEP_NAME = "casmhe_row"  # by which driver.c and the exported C call the function
+ENTRY = "casmhe_run"  # of driver.c
 COMPILED_CHUNK, INTERPRETED_CHUNK = 2000, 100
 NO_TRAIL, NO_PLACES = np.empty((1, 0)), np.empty(0, dtype=np.int64)
 
@@ -21,8 +23,21 @@ class Runner:
     """Owns the state and the buffers, so a step allocates nothing. A result ends with the milliseconds it took."""
 
     def __init__(self, function: Function, constants: Array, *, compiled: bool, quiet: bool = False) -> None:
-        self._library = compiling.load(source_of(function), "casmhe_run", quiet=quiet) if compiled else None
+        self._library = compiling.load(source_of(function), ENTRY, quiet=quiet) if compiled else None
         self._allocate(function, constants)
+
+    @classmethod
+    def described(cls, description: str, trace: Callable[[], Function], constants: Array) -> "Runner":
+        """A compiled one. The same `description` must mean the same function, which may then need no tracing."""
+        if library := signposts.follow(description, ENTRY):
+            runner = object.__new__(cls)
+            runner._library = library
+            runner._allocate(ca.external(STEP_NAME, library._name), constants)  # which tells the function's sizes
+            return runner
+        runner = cls(trace(), constants, compiled=True)
+        if runner._library:
+            signposts.mark(description, runner._library)
+        return runner
 
     def twin(self) -> "Runner":
         """With the same code and a state of its own."""
