@@ -1,5 +1,6 @@
-"""Time and memory against the length and the rate of a log, and the time to start."""
+"""Time and memory of the command line on long logs, and the time to start."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 
 import casmhe
 from benchmarks.report import Report, timed
-from casmhe.io.tables import write_csv
+from casmhe.io.tables import write_csv, writing
 
 CELL = "panasonic-18650pf"
 # A child's peak counts its parent's memory at the fork, so a small process stands between.
@@ -37,27 +38,56 @@ def command(*words: object, **streams: object) -> tuple[float, float]:
 
 
 def run(report: Report) -> None:
-    sizes = (5000, 10_000) if report.quick else (100_000, 1_000_000)
-    log, table = cycling(sizes[-1]), []
+    log = cycling(10_000 if report.quick else 1_000_000)
     with tempfile.TemporaryDirectory() as folder:
-        source, out = Path(folder, "log.csv"), Path(folder, "out.csv")
-        write_csv(source, log[:5000].columns)
-        short, cold = ("estimate", source, "--cell", CELL, "--out", out), os.environ | {"CASMHE_CACHE": folder}
-        starts = {"--help": command("--help"), "5,000 rows, first compile": command(*short, env=cold)}
-        starts["5,000 rows, warm cache"] = command(*short, env=cold)
-        report.table("The command line", [{"run": name, "s": s, "peak, MB": mb} for name, (s, mb) in starts.items()])
-        for rows in sizes:
-            write_csv(source, log[:rows].columns)
-            row = {"rows": rows, "Python, us per row": 1e6 * timed(casmhe.Estimator(CELL).run, log[:rows])[0] / rows}
-            row["file, s"], row["file, MB"] = command(*short)
-            with source.open() as pipe:
-                row["pipe, s"], row["pipe, MB"] = command("estimate", "-", "--cell", CELL, "--out", "-", stdin=pipe)
-            table.append(row)
-    report.table("robust against the length of the log", table)
+        _start_up(report, log[:5000], Path(folder))
+        _long_files(report, log, Path(folder))
+    _rates(report)
 
-    logs, table = {rate: cycling(sizes[0] // 5, rate_hz=rate) for rate in (1, 10)}, []
+
+def _start_up(report: Report, log: casmhe.Log, folder: Path) -> None:
+    write_csv(folder / "log.csv", log.columns)
+    short = "estimate", folder / "log.csv", "--cell", CELL, "--out", folder / "out.csv"
+    own_cache = os.environ | {"CASMHE_CACHE": str(folder / "cache")}
+    runs = {
+        "`--help`": ("--help",),
+        "5,000 rows, empty cache": short,
+        "the same with `--solver rti`, which compiles": (*short, "--solver", "rti"),
+        "the same again": (*short, "--solver", "rti"),
+    }
+    measured = {name: command(*words, env=own_cache) for name, words in runs.items()}
+    report.table("The command line", [{"run": name, "s": s, "peak, MB": mb} for name, (s, mb) in measured.items()])
+
+
+def _long_files(report: Report, log: casmhe.Log, folder: Path) -> None:
+    """The log is repeated to make a longer one. Each time is the median of three, which take turns."""
+    estimator, source, table = casmhe.Estimator(CELL), folder / "log.csv", []
+    with source.open() as rows:
+        command("estimate", "-", "--cell", CELL, "--out", "-", stdin=rows)  # fills the cache
+    readings = {name: column for name, column in log.columns.items() if not name.startswith("true_")}
+    cases = [("CSV", 1, source, "out.csv"), ("to Parquet", 1, source, "out.parquet"), ("pipe", 1, "-", "-")]
+    for way, repeats, given, out in [*cases, ("CSV", 2 if report.quick else 10, source, "out.csv")]:
+        with writing(source) as writer:
+            for i in range(repeats):
+                writer.write(readings | {"time_s": log["time_s"] + i * len(log)})
+        turns = []
+        for _ in range(1 if report.quick or repeats > 1 else 3):
+            estimator.reset()
+            own_s = repeats * timed(estimator.run, log)[0]
+            with source.open() as rows:
+                words = "estimate", given, "--cell", CELL, "--out", out if out == "-" else folder / out
+                turns.append((own_s, *command(*words, stdin=rows)))
+        own_s, whole_s, peak_mb = np.median(turns, axis=0)
+        row = {"rows": repeats * len(log), "way": way, "`Estimator.run`, s": own_s, "command, s": whole_s}
+        table.append(row | {"times that": whole_s / own_s, "peak, MB": peak_mb})
+    report.table("robust on long logs", table)
+
+
+def _rates(report: Report) -> None:
+    rates_hz = {"a row a minute": 1 / 60, "1 Hz": 1, "10 Hz": 10}
+    logs, table = {name: cycling(1000 if report.quick else 20_000, rate_hz=hz) for name, hz in rates_hz.items()}, []
     for method in (casmhe.robust(), casmhe.multirate(solver="rti")):
-        times = [[timed(casmhe.Estimator(CELL, method).run, x)[0] / len(x) for x in logs.values()] for _ in range(5)]
-        medians = zip(logs, 1e6 * np.median(times, axis=0), strict=True)
-        table.append({"method": method.name} | {f"{rate} Hz, us per row": us for rate, us in medians})
+        estimator = casmhe.Estimator(CELL, method)
+        times = [[timed(copy.copy(estimator).run, log)[0] / len(log) for log in logs.values()] for _ in range(5)]
+        table.append({"us a row": method.name} | dict(zip(logs, 1e6 * np.median(times, axis=0), strict=True)))
     report.table("Against the rate of the log", table)
