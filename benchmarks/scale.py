@@ -23,9 +23,9 @@ WATCH = (
 
 def cycling(rows: int, *, rate_hz: float = 1, seed: int = 0, cell: object = CELL) -> casmhe.Log:
     """Random driving down and up between about 0.9 and 0.2, for as long as asked."""
-    time_s = np.arange(rows) / rate_hz
-    ripple = np.random.default_rng(seed).normal(0, 2, int(time_s[-1] / 10) + 2)
-    current_a = np.where(time_s % 9600 < 4800, 1.5, -1.5) + np.diff(ripple)[(time_s / 10).astype(int)]
+    time_s, held_s = np.arange(rows) / rate_hz, max(10, round(1 / rate_hz))
+    ripple = np.random.default_rng(seed).normal(0, 2, int(time_s[-1] / held_s) + 2)
+    current_a = np.where(time_s % 9600 < 4800, 1.5, -1.5) + np.diff(ripple)[(time_s / held_s).astype(int)]
     load = {"time_s": time_s, "current_a": current_a, "voltage_v": 0 * time_s, "temperature_c": 0 * time_s + 25}
     return casmhe.simulate(cell, profile=casmhe.Log(load), soc0=0.9, seed=seed)
 
