@@ -218,3 +218,22 @@ def test_ctrl_c_leaves_no_file_and_no_worker(folder, monkeypatch, long_run):
     assert main(shlex.split("estimate log --cell cell.json --method ekf --state state.json --out o.csv")) == 130
     assert sorted(path.name for path in folder.iterdir()) == ["cell.json", "log"]
     assert all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate())
+
+
+def test_a_few_charges_among_magnitudes_are_found_in_parts_too(monkeypatch):
+    current_a = np.where(T % 100 < 20, 2.0, 0.0)
+    for first in (330, 1130):
+        current_a[first : first + 20] = -1.4
+    Path("log").write_text(table(PLAIN, T, np.abs(current_a), (3.7 - 0.04 * current_a).round(3)))
+    assert "both charges and discharges" in outcome(casmhe.read_log, "log")
+    use_small_parts(monkeypatch)
+    assert "both charges and discharges" in outcome(in_parts, "log")
+
+
+def test_a_file_that_shrinks_while_it_is_read_is_an_error(monkeypatch):
+    use_small_parts(monkeypatch)
+    Path("log").write_text(CLEAN)
+    with long_logs.open_log("log", Hints()) as log:
+        Path("log").write_text(CLEAN[: CLEAN.index("\n1000")])
+        with pytest.raises(casmhe.InputError, match="cut short"):
+            list(log.parts())

@@ -127,7 +127,9 @@ def _of_text(file: IO[bytes], size: int, named: Mapping[str, str], remarks: Rema
 
     def blocks(section: Section, wanted: list[int], rows: int) -> Iterator[Block]:
         file.seek(0)
-        return text_blocks(passages_of(section, passages(file)), section.header, remarks, wanted, rows)
+        yield from text_blocks(passages_of(section, passages(file)), section.header, remarks, wanted, rows)
+        if file.seek(0, io.SEEK_END) < size:
+            raise InputError("it was cut short while it was being read; give a copy that nothing writes to")
 
     def glimpses(section: Section, wanted: list[int]) -> Iterator[Block]:
         return text_blocks(passages_of(section, starts), section.header, Remarks(), wanted, table.BLOCK_ROWS)

@@ -10,6 +10,7 @@ from casmhe.io.reading import cell_voltages
 from casmhe.io.reading.cell_voltages import Voltmeter
 
 RANDOM_VALUES = 300_000  # in all the rows that are drawn
+STEP_SHARE, LEAST_STEPS = 0.05, 4  # of a block's largest step; and how many are kept of it, however long the log
 
 
 class Excerpt:
@@ -29,8 +30,8 @@ class Excerpt:
     def take(self, block: dict[str, Array]) -> None:
         """The rows that follow those taken so far."""
         count = len(block["line"])
-        starts = [*np.flatnonzero(self._random.random(count) < self._share), _steepest(block["current"])]
-        rows = np.unique(np.concatenate([starts, np.add(starts, 1), [0, count - 1, *self._telling(block)]]))
+        starts = np.r_[np.flatnonzero(self._random.random(count) < self._share), self._steps(block["current"])]
+        rows = np.unique(np.concatenate([starts, starts + 1, [0, count - 1, *self._telling(block)]]))
         rows = rows[rows < count]
         self._parts.append({name: column[rows] for name, column in block.items()} | {"row": self._rows + rows})
         self._rows += count
@@ -58,8 +59,9 @@ class Excerpt:
                     rows.append(int(np.argmax(column == extreme)))
         return rows
 
-
-def _steepest(current_a: Array) -> int:
-    """The row before the largest step. A log of constant currents has too few for chance to find."""
-    known = np.flatnonzero(np.isfinite(current_a))
-    return int(known[np.abs(np.diff(current_a[known])).argmax()]) if len(known) > 1 else 0
+    def _steps(self, current_a: Array) -> Any:
+        """The rows before steps of the current: all of them where they are too few for chance to find."""
+        known = np.flatnonzero(np.isfinite(current_a))
+        sizes_a = np.abs(np.diff(current_a[known]))
+        steps = known[:-1][sizes_a > STEP_SHARE * sizes_a.max(initial=0)]
+        return self._random.permutation(steps)[: LEAST_STEPS + int(self._share * len(current_a) / 4)]
