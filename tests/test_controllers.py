@@ -141,6 +141,15 @@ def test_the_layouts_mark_follows_what_the_state_means_and_not_the_cells_numbers
     assert other_mark != every_5[0]
 
 
+@pytest.mark.parametrize("name", ["soc_estimator.h", "soc_estimator.c"])
+def test_a_prefix_does_not_overwrite_the_users_own_file_beside_another_export(tmp_path, name):
+    (tmp_path / "other_generated.inc").touch()
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(casmhe.InputError, match="not from an export"):
+        casmhe.export("paper", "ekf", out=tmp_path, prefix="soc")
+    assert (tmp_path / name).read_text() == "mine"
+
+
 @pytest.mark.parametrize(
     ("source", "options", "said"),
     [

@@ -16,7 +16,7 @@ from casmhe.estimation.halves import Halves, build_step
 from casmhe.estimation.limiting import COLUMNS, LimitStep
 from casmhe.estimation.step import State, Step
 from casmhe.exporting.floats import in_single
-from casmhe.exporting.interfaces import Interface, cell_interface, fields, model_interface
+from casmhe.exporting.interfaces import OWN_PREFIX, Interface, cell_interface, fields, model_interface
 from casmhe.exporting.marks import layout_mark
 from casmhe.exporting.scratch import compacted
 from casmhe.graph import compiling
@@ -32,7 +32,6 @@ from casmhe.solvers.solutions import Outcome
 
 LIMITS_NAME = "casmhe_allow"  # by which limits_c.in calls the function
 REALS = {"double": "double", "single": "float"}  # the C type, by precision
-OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
 OWN_NAME = re.compile(r"\b(casmhe|CASMHE)(?=_)")
 
 
@@ -69,22 +68,20 @@ def export(
     if isinstance(source, Model) and precision == "single":
         raise InputError("single precision is for a cell, whose scales are known; export your model in double")
     folder = Path(out)
-    taken = [name for name in ("example.c", "Makefile", f"{prefix}_estimator.c") if (folder / name).exists()]
-    if taken and not any(folder.glob("*_generated.inc")):
-        raise InputError(f"{folder / taken[0]} is not from an export, and would be overwritten; choose another folder")
+    _check_free(folder, prefix)
     with traced_for(precision):
-        files = _files(source, method, as_pack(pack) or ONE_CELL, precision)
+        files = _files(source, method, as_pack(pack) or ONE_CELL, precision, prefix)
     for name, text in files.items():
         with replacing(folder / _prefixed(name, prefix)) as file:
             file.write(_prefixed(text, prefix))
 
 
-def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precision) -> dict[str, str]:
+def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precision, prefix: str) -> dict[str, str]:
     step, real = build_step(source, method), REALS[precision]
     if not step.compilable:
         raise InputError("a model that calls an integrator or a solver cannot be exported; use ode and alg")
     if isinstance(source, Model):
-        interface = model_interface(source, step.columns)
+        interface = model_interface(source, step.columns, prefix)
     else:
         interface = cell_interface(source, pack, real)
     values = _values(step, interface, pack, real) | {"method": method.name, "precision": precision}
@@ -112,6 +109,14 @@ def _check_prefix(prefix: str) -> None:
         raise InputError(f"the prefix is {prefix!r:.50}; give a short name for C, such as front or pack_a")
     if prefix.lower().startswith("casadi"):
         raise InputError("names that begin with casadi are taken by the generated code; choose another prefix")
+
+
+def _check_free(folder: Path, prefix: str) -> None:
+    """A file counts as an earlier export's only beside its generated code. The example serves any prefix."""
+    generated = dict.fromkeys(["example.c", "Makefile"], "*") | {f"{prefix}_estimator.{end}": prefix for end in "ch"}
+    for name, its_prefix in generated.items():
+        if (folder / name).exists() and not any(folder.glob(f"{its_prefix}_generated.inc")):
+            raise InputError(f"{folder / name} is not from an export, and would be overwritten; choose another folder")
 
 
 def _prefixed(text: str, prefix: str) -> str:

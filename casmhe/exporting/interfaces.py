@@ -10,11 +10,13 @@ from casmhe.estimation.legend import CELL_WORDS, fault_word
 from casmhe.mhe.model import Entries, Model
 from casmhe.screening.faults import Fault
 
+OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
 # No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.
 TAKEN = re.compile(
     "auto|bool|break|case|char|const|continue|default|do|double|else|enum|extern|false|float|for|goto|if|inline|int"
     "|long|register|restrict|return|short|signed|sizeof|static|struct|switch|true|typedef|union|unsigned|void|volatile"
-    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|u?int\w+_t|U?INT\w+_(MIN|MAX)|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
+    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|"
+    r"(U?INT\w*|SIZE|PTRDIFF|WCHAR|WINT)_(MIN|MAX)|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
 )
 
 
@@ -45,11 +47,12 @@ def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
 
 
-def model_interface(model: Model, columns: list[str]) -> Interface:
+def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
     entries = Entries(model)
     names = [*entries.inputs, *entries.outputs]
     for name in (*names, *columns):
-        if TAKEN.fullmatch(name) or not name.isascii():
+        is_renamed = prefix != OWN_PREFIX and name.startswith(f"{OWN_PREFIX}_")
+        if TAKEN.fullmatch(name) or name.startswith(f"{prefix.upper()}_") or is_renamed or not name.isascii():
             raise InputError(f"{name!r} cannot be a name in C; choose another")
     inputs, outputs = ([f"readings->{name}" for name in part] for part in (entries.inputs, entries.outputs))
     parts = {
