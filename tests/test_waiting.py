@@ -92,7 +92,7 @@ def test_the_command_finds_its_code_again_without_tracing_but_not_for_another_ce
 
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="it reads Linux's list of processes")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
     (tmp_path / "cc").write_text(f"#!/bin/sh\ncd {tmp_path}\nsleep 60 &\necho $! >new\nmv new pid\nwait\n")
     (tmp_path / "cc").chmod(0o755)
@@ -101,7 +101,7 @@ def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
         while run.poll() is None and not (tmp_path / "pid").exists():
             time.sleep(0.05)
         run.send_signal(number)
-        assert run.wait() == 128 + number
+        assert run.wait() in (128 + number, -signal.SIGKILL)
     stat = Path("/proc", (tmp_path / "pid").read_text().strip(), "stat")
     for _ in range(100):
         if not stat.exists() or stat.read_text().split()[2] == "Z":
@@ -134,6 +134,13 @@ def test_an_index_that_may_lie_beyond_its_table_is_not_used_as_one(compiler):
     thresholds, table = constants.add([1, 2, 3, 4]), constants.add([10, 20, 30]).T
     runner, _ = runner_of(lambda x: column_of(table, count_reached(thresholds, x)) + column_of(table, x), constants)
     assert runner.run(np.array([[0], [1.5], [2], [1e9]]))[:, 0].tolist() == [20, 20, 60, 0]
+
+
+def test_a_compiled_select_gives_the_interpreters_sign_of_zero(compiler):
+    constants = Constants()
+    angle = constants.add(-1)
+    runner, _ = runner_of(lambda x: ca.atan2(ca.if_else(x > 1, 1, -x), angle), constants)
+    assert runner.step([0])[0] == np.pi
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,7 @@ def say(message: object) -> None:
 
 @contextmanager
 def _exiting_on_sigterm() -> Iterator[None]:
-    """An exit, unlike the signal's own ending, stops the compiler and any workers, and removes half-written files."""
+    """An exit, unlike the signal's own ending, stops any workers and removes half-written files."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

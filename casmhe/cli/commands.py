@@ -12,7 +12,7 @@ import numpy as np
 import casmhe
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
-from casmhe.battery.pack import ONE_CELL, as_pack, cell_columns
+from casmhe.battery.pack import ONE_CELL, as_pack
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.cli.demonstration import demonstrate
@@ -100,7 +100,7 @@ def estimate(a: Namespace) -> None:
         shown = log.excerpt if isinstance(log, LongLog) else log
         _say_notes(shown, a)
         rows = log.rows if isinstance(log, LongLog) else len(log)
-        with compiling_if_worthwhile(rows, method, heavy=a.hindsight or bool(limits or cell_columns(shown))):
+        with compiling_if_worthwhile(rows, shown, method, a.hindsight, limits):
             estimator = _estimator(a, cell, method, shown)
             if a.cells and not estimator._takes_cells_of(shown):
                 raise InputError(f"{log.name}: {NO_CELLS}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from casmhe.battery.cell import Cell
 from casmhe.battery.log import Log
-from casmhe.battery.pack import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
+from casmhe.battery.pack import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_voltages, layout_of
 from casmhe.battery.plausibility import mismatch
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation import restarting
@@ -291,7 +291,7 @@ def estimate(
     """
     log, cell, method = as_log(log), as_cell(cell), resolve(method)
     with (
-        compiling_if_worthwhile(len(log), method, heavy=hindsight or bool(limits or cell_columns(log))),
+        compiling_if_worthwhile(len(log), log, method, hindsight, limits),
         Estimator(cell, method, soc0=soc0, pack=pack_for(log, cell, pack)) as estimator,
     ):
         return estimator.run(log, hindsight=hindsight, limits=limits, progress=progress)

@@ -3,7 +3,6 @@
 import os
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -11,6 +10,14 @@ from importlib.util import find_spec
 
 # Zig would build for this very processor, and a cache in a shared home folder also serves other machines.
 ZIG = [sys.executable, "-P", "-m", "ziglang", "cc", "-g0", "-mcpu=baseline"]
+# Runs its arguments. If its standard input closes first, it ends its whole process group.
+TETHER = """
+exec 3<&0
+(read -r nothing <&3; kill 0) & watcher=$!
+"$@" </dev/null; status=$?
+kill $watcher; wait $watcher
+exit $status
+"""
 
 
 def commands() -> list[list[str]]:
@@ -22,21 +29,15 @@ def commands() -> list[list[str]]:
 
 
 def run(command: list[str]) -> None:
-    """Raises CalledProcessError if it fails. An interruption also ends the programs that it has started."""
+    """Raises CalledProcessError if it fails. However this process ends, the compiler's own processes end with it."""
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True) as compiler:
-        try:
-            compiler.wait()
-        except BaseException:
-            if sys.platform == "win32":
-                compiler.kill()
-            else:
-                with suppress(ProcessLookupError):
-                    os.killpg(compiler.pid, signal.SIGTERM)  # on which it removes its temporary files
-            compiler.wait()
-            raise
-    if compiler.returncode:
-        raise subprocess.CalledProcessError(compiler.returncode, command)
+    if sys.platform == "win32":
+        subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, check=True)
+        return
+    tethered = ["/bin/sh", "-c", TETHER, "sh", *command]
+    with subprocess.Popen(tethered, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True) as shell:
+        if status := shell.wait():
+            raise subprocess.CalledProcessError(status, command)
 
 
 def remedy() -> str:

@@ -25,7 +25,7 @@ class Constants:
         """Symbols for a number or an array."""
         if "argument" in vars(self):
             raise TypeError("constants are added while a model is built, before anything is traced")
-        values = np.asarray(values, dtype=float).ravel()
+        values = np.asarray(values, dtype=float).ravel() + 0.0  # no -0, which only an indexed table would keep
         symbols = ca.SX.sym(f"c{self.values.size}", values.size)
         self.symbols, self.values = ca.vertcat(self.symbols, symbols), np.append(self.values, values)
         return symbols

@@ -104,10 +104,10 @@ def _entry(value: Value, key: Value) -> _Entries | None:
 
 
 def _join_sides(value: Value) -> None:
-    """CasADi writes a `select` as the sum of its two sides, one of which is 0."""
+    """CasADi writes a `select` as the sum of its two sides, one of which is 0. Adding that also turns -0 into 0."""
     if value.form != SUM or any(side.form != IF for side in value.operands):
         return
     for one, other in (value.operands, value.operands[::-1]):
         (condition, chosen), (opposite, otherwise) = one.operands, other.operands
         if opposite.form == NOT and opposite.operands == (condition,):
-            value.form, value.operands = "({}?{}:{})", (condition, chosen, otherwise)
+            value.form, value.operands = "(({}?{}:{})+0)", (condition, chosen, otherwise)
