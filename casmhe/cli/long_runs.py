@@ -6,10 +6,8 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.log import Log
-from casmhe.battery.pack import Pack, layout_of
-from casmhe.battery.plausibility import mismatch
+from casmhe.battery.pack import layout_of
+from casmhe.battery.plausibility import DOUBTFUL_C_RATE, usual_c_rate
 from casmhe.estimation.estimator import Estimator, check_fits
 from casmhe.estimation.limiting import check_request
 from casmhe.estimation.relay import Relay
@@ -18,13 +16,21 @@ from casmhe.io.long_logs import LongLog
 from casmhe.io.tables import writing
 
 
-def follow_file(estimator: Estimator, log: LongLog, limits: dict[str, float] | None, out: str) -> str | None:
-    """Returns the summary; or None, with nothing done, if only the whole log can tell whether it is this cell's."""
+def can_follow(estimator: Estimator, log: LongLog) -> bool:
+    """False if only the whole log can tell whether it is this cell's. Raises InputError if it is not."""
+    cell = estimator.cell
+    pack, _ = layout_of(log.excerpt, estimator._known_pack, cell)
+    one = pack.one_cell(log.excerpt)
+    # An excerpt has a log's typical readings, but not the charge that it moves, so no time may pass in it.
+    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), cell, pack)
+    return usual_c_rate(cell, one["current_a"]) <= DOUBTFUL_C_RATE
+
+
+def follow_file(estimator: Estimator, log: LongLog, limits: dict[str, float] | None, out: str) -> str:
+    """Returns the summary."""
     cell = estimator.cell
     request = check_request(cell, limits) if limits else None
     pack, has_cells = layout_of(log.excerpt, estimator._known_pack, cell)
-    if not _surely_fits(pack.one_cell(log.excerpt), cell, pack):
-        return None
     estimator._settle(pack, has_cells)
     relay, summary = Relay(estimator, request), Summary(estimator.method.name, cell.capacity_ah, pack)
     with (
@@ -37,10 +43,3 @@ def follow_file(estimator: Estimator, log: LongLog, limits: dict[str, float] | N
             summary.add(columns, part)
             bar.update(len(part))
     return summary.text(estimator._cell_table())
-
-
-def _surely_fits(excerpt: Log, cell: Cell, pack: Pack) -> bool:
-    """An excerpt has a log's typical readings, but not the charge that it moves: so try none, and then a great deal."""
-    check_fits(replace(excerpt, columns=excerpt.columns | {"time_s": np.zeros(len(excerpt))}), cell, pack)
-    hourly_s = np.arange(0, 3600 * len(excerpt), 3600, dtype=float)
-    return not mismatch(cell, hourly_s, np.abs(excerpt["current_a"]), excerpt["voltage_v"], pack)
