@@ -8,7 +8,7 @@ import casadi as ca
 from casmhe.errors import InputError
 from casmhe.graph.branches import when
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, is_finite, zeros
-from casmhe.graph.linalg import inverse_root, solve_lower
+from casmhe.graph.linalg import TINY, inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import as_matrix, leaves, record, zeros_like
 from casmhe.graph.tracing import block, kernel
@@ -162,9 +162,11 @@ class MovingHorizon:
         good = all_of(solution.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
         window_is_sound = any_of(good, self._shooting.is_users(verdict.culprit), verdict.outcome == Outcome.GAVE_UP)
+        # Round-off may take a variance just below 0, and that of a fast state underflows. A new window divides by it.
+        variance = ca.fabs(variance) + TINY**2
         belief = Belief(
             mean=select(good, self._dynamics.clipped(self._lifting.x_of(solution.end)), predicted.mean),
-            variance=select(good, ca.fabs(variance), predicted.variance),  # round-off may take it just below 0
+            variance=select(good, variance, predicted.variance),
             lost=any_of(predicted.lost, not_(window_is_sound)),
         )
         doubt = select(solution.cost > self._most_cost, Outcome.IMPLAUSIBLE, select(good, Outcome.OK, Outcome.FAILED))
