@@ -90,11 +90,10 @@ def test_both_halves_of_a_pack_keep_time_through_stray_stamps_and_a_restart(comp
 
 
 def test_a_window_reopens_though_a_fast_pairs_variance_has_underflowed(compiler, tmp_path):
-    log = casmhe.simulate(RICH, profile=drive(700), soc0=0.9)
-    log["current_a"][600:640] = np.nan
-    method = casmhe.multirate(free="states", solver="rti")
-    theirs = answers(built(tmp_path, RICH, method), log, 0.8)
-    np.testing.assert_allclose(theirs.soc, casmhe.estimate(log, RICH, method, soc0=0.8).soc, rtol=0, atol=1e-4)
+    log, method = cycling(900), casmhe.multirate(solver="rti")
+    log["current_a"][600:850] = np.nan
+    theirs = answers(built(tmp_path, CELL, method), log, 0.8)
+    np.testing.assert_allclose(theirs.soc, casmhe.estimate(log, CELL, method, soc0=0.8).soc, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["panasonic/days_25C", "calce_cs2_35/life"])
