@@ -157,12 +157,11 @@ class Kalman(ArrivalCost[Prior]):
             augmented = fold(augmented, slot)
         n = self.lifting.variable_count
         mean, root, warm_start = augmented.mean[:n], augmented.root[:n, :n], augmented.warm_start[:n]
-        return replace(augmented, mean=mean, root=root, warm_start=warm_start)
+        return replace(prior, **vars(replace(augmented, mean=mean, root=root, warm_start=warm_start)))
 
     def _augmented(self, prior: Prior) -> Prior:
         extra = self.lifting.size - self.lifting.variable_count
-        return replace(
-            prior,
+        return Prior(
             mean=ca.vertcat(prior.mean, zeros(extra)),
             root=as_triangle(ca.diagcat(prior.root, ca.DM(extra, extra))),
             warm_start=ca.vertcat(prior.warm_start, zeros(extra)),

@@ -23,6 +23,10 @@ class CarryingKalman(Kalman):
     def opened(self, belief: Belief, seed: PerVariable) -> CarryingPrior:
         return CarryingPrior(**vars(super().opened(belief, seed)), carry=zeros(self.lifting.size))
 
+    def _augmented(self, prior: Prior) -> Prior:
+        plain = super()._augmented(prior)
+        return CarryingPrior(**vars(plain), carry=prior.carry) if isinstance(prior, CarryingPrior) else plain
+
     def _folded(self, augmented: Prior, slot: Slot) -> CarryingPrior:
         assert isinstance(augmented, CarryingPrior)
         plain = super()._folded(Prior(mean=augmented.mean, root=augmented.root, warm_start=augmented.warm_start), slot)
