@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import casadi as ca
@@ -97,11 +98,14 @@ def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
     (tmp_path / "cc").write_text(f"#!/bin/sh\ncd {tmp_path}\nsleep 60 &\necho $! >new\nmv new pid\nwait\n")
     (tmp_path / "cc").chmod(0o755)
     words = [sys.executable, "-m", "casmhe", "estimate", "-", "--cell", "paper", "--method", "ekf", "--out", "-"]
-    with subprocess.Popen(words, stdin=subprocess.PIPE, env=os.environ | {"CC": str(tmp_path / "cc")}) as run:
+    # A shell's background job inherits an ignored SIGINT.
+    heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    env = os.environ | {"CC": str(tmp_path / "cc"), "CASMHE_CACHE": str(tmp_path)}
+    with subprocess.Popen(words, stdin=subprocess.PIPE, env=env, preexec_fn=heeding) as run:
         while run.poll() is None and not (tmp_path / "pid").exists():
             time.sleep(0.05)
         run.send_signal(number)
-        assert run.wait() in (128 + number, -signal.SIGKILL)
+        assert run.wait(30) == (-number if number == signal.SIGKILL else 128 + number)
     stat = Path("/proc", (tmp_path / "pid").read_text().strip(), "stat")
     for _ in range(100):
         if not stat.exists() or stat.read_text().split()[2] == "Z":
