@@ -5,7 +5,6 @@ import io
 import json
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tarfile
@@ -77,7 +76,7 @@ def run(report: Report) -> None:
         releases, table = {"0.1.0": Installed(folder / "first"), "today": Installed(folder / "today")}, []
         for what, measure in _measures(report, folder).items():
             turns = [[measure(each) for each in releases.values()] for _ in range(1 if report.quick else 3)]
-            first, today = map(statistics.median, zip(*turns, strict=True))
+            first, today = map(min, zip(*turns, strict=True))  # a shared machine only ever slows a turn
             table.append({"what": what, "0.1.0": first, "today": today, "times as fast": first / today})
     report.table("Against 0.1.0", table)
 
