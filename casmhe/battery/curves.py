@@ -55,8 +55,9 @@ class Spline:
         return np.asarray(_horner(coefficients, soc - origin))
 
     def symbolic(self, constants: Constants) -> Symbolic:
+        pieces = self._pieces()
         # Curves on the same knots share the search for the piece.
-        origins, coefficients = constants.shared(tuple(self._pieces()[:, 0])), constants.add(self._pieces()[:, 1:])
+        origins, coefficients = constants.shared(tuple(pieces[:, 0])), constants.add(pieces[:, 1:])
         table = ca.vertcat(origins.T, ca.reshape(coefficients, 4, -1))
 
         def evaluate(soc: Scalar) -> Expr:

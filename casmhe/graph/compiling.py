@@ -20,6 +20,7 @@ import casadi as ca
 import platformdirs
 
 from casmhe.graph import compilers, listings, shortcuts
+from casmhe.graph.scopes import holding
 
 log = logging.getLogger("casmhe")
 FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
@@ -40,11 +41,8 @@ def generate(*functions: Any, **options: Any) -> str:
 @contextmanager
 def cache_only(active: bool = True) -> Iterator[None]:
     """Within it, `load` starts no compiler."""
-    token = _cache_only.set(active)
-    try:
+    with holding(_cache_only, active):
         yield
-    finally:
-        _cache_only.reset(token)
 
 
 def cache_dir() -> Path:

@@ -6,17 +6,16 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
+from casmhe.graph.scopes import holding
+
 Precision = Literal["double", "single"]
 _traced_for: ContextVar[Precision] = ContextVar("traced_for", default="double")
 
 
 @contextmanager
 def traced_for(precision: Precision) -> Iterator[None]:
-    token = _traced_for.set(precision)
-    try:
+    with holding(_traced_for, precision):
         yield
-    finally:
-        _traced_for.reset(token)
 
 
 def is_single() -> bool:

@@ -14,17 +14,15 @@ from pathlib import Path
 import casadi as ca
 
 from casmhe.graph import compiling
+from casmhe.graph.scopes import holding
 
 _in_use = ContextVar("in_use", default=False)
 
 
 @contextmanager
 def in_use() -> Iterator[None]:
-    token = _in_use.set(True)
-    try:
+    with holding(_in_use, True):
         yield
-    finally:
-        _in_use.reset(token)
 
 
 def follow(description: str, entry: str) -> ctypes.CDLL | None:
