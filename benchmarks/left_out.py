@@ -19,7 +19,7 @@ import pandas as pd
 import casmhe
 from benchmarks import measured, service
 from benchmarks.report import Report
-from casmhe.battery import priors
+from casmhe.cell import priors
 
 CHOSEN = [
     *("ohmic", "slow", "chill", "capacity", "offset", "resistance_drift", "capacity_drift", "aged_drift", "soc_drift"),

@@ -15,8 +15,8 @@ import numpy as np
 
 import casmhe
 from benchmarks.report import Report, Row, rms
-from casmhe.battery import priors
-from casmhe.battery.log import steps_s
+from casmhe.cell import priors
+from casmhe.cell.log import steps_s
 
 SETTLE_S = 300
 METHODS = {

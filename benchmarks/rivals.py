@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 import casmhe
-from casmhe.battery.assembly import cell_system
+from casmhe.estimation.step import cell_system
 from casmhe.mhe.system import Interval
 
 CELL = casmhe.load_cell("paper-guess")

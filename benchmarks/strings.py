@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import casmhe
-from casmhe.battery.curves import Curve, Spline
+from casmhe.cell.curves import Curve, Spline
 
 # Standard deviations over a sound string's cells.
 SOC_SPREAD, CAPACITY_SPREAD, RESISTANCE_SPREAD, OFFSET_V = 0.005, 0.01, 0.04, 0.001

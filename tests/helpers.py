@@ -3,8 +3,8 @@
 import numpy as np
 
 import casmhe
-from casmhe.battery.cell import Hysteresis, Noise, Pair
-from casmhe.battery.curves import Polynomial
+from casmhe.cell.curves import Polynomial
+from casmhe.cell.parameters import Hysteresis, Noise, Pair
 
 
 def flat(value):

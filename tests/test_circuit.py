@@ -7,11 +7,11 @@ from helpers import RICH, SIMPLE, drive, flat, profile
 from scipy.interpolate import CubicHermiteSpline
 
 import casmhe
-from casmhe.battery.cell import Hysteresis
-from casmhe.battery.cubics import CubicDynamics
-from casmhe.battery.curves import Spline
-from casmhe.battery.hysteresis import play_along
-from casmhe.graph.constants import Constants
+from casmhe.cell.curves import Spline
+from casmhe.cell.hysteresis import play_along
+from casmhe.cell.paper_model import CubicDynamics
+from casmhe.cell.parameters import Hysteresis
+from casmhe.graph.tracing import Constants
 
 PLAYING = replace(RICH, hysteresis=replace(RICH.hysteresis, law="play", rate=100))
 TIME_S = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 5, 200)])

@@ -9,7 +9,8 @@ import pytest
 from helpers import assert_same_rows
 
 import casmhe
-from casmhe.graph import compilers, compiling, running
+from casmhe.graph import compiling, runner
+from casmhe.graph.cache import warn_once
 
 SOURCE = "int answer(void) { return 42; }"
 
@@ -35,7 +36,7 @@ def test_the_interpreter_gives_the_compiled_results_and_says_so_once(
     assert "interpreter" not in caplog.text
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("CASMHE_CACHE", str(tmp_path))
-    compiling._say_once.cache_clear()
+    warn_once.cache_clear()
     assert_same_rows(compiled, run(), 1e-9)
     run()
     assert caplog.text.count("no C compiler") == 1
@@ -80,7 +81,7 @@ def test_a_failing_compiler_falls_back_on_the_interpreter(cache, monkeypatch, ca
 def step_source():
     """A step that adds each row to its state, with the driver."""
     state, row, constants = (ca.SX.sym(name) for name in ("state", "row", "constants"))
-    return running.source_of(ca.Function("casmhe_row", [state, row, constants], [state + row, ca.exp(state)]))
+    return runner.source_of(ca.Function("casmhe_row", [state, row, constants], [state + row, ca.exp(state)]))
 
 
 def test_the_driver_is_exported_where_symbols_are_hidden_by_default(cache, monkeypatch):
@@ -101,7 +102,7 @@ def test_mingw_exports_the_driver_and_needs_only_windows_own_libraries(tmp_path)
 def test_a_library_that_does_not_load_gives_the_interpreter_and_is_not_kept(cache, monkeypatch, caplog, flags):
     with monkeypatch.context() as patch:
         patch.setenv("CC", f"{os.environ['CC']} {flags}")
-        compiling._say_once.cache_clear()
+        warn_once.cache_clear()
         assert compiling.load(SOURCE, "answer") is None
     assert "interpreter" in caplog.text
     assert not list(cache.iterdir())
@@ -115,7 +116,7 @@ def test_a_library_that_does_not_load_gives_the_interpreter_and_is_not_kept(cach
 def test_cc_keeps_its_backslashes_and_spaces(tmp_path, monkeypatch, name, written, flags):
     (tmp_path / name).touch(mode=0o755)
     monkeypatch.setenv("CC", written.format(tmp_path / name))
-    assert compilers.commands() == [[str(tmp_path / name), *flags]]
+    assert compiling.compilers() == [[str(tmp_path / name), *flags]]
 
 
 def test_zig_compiles_where_there_is_no_other_compiler(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from helpers import RICH, assert_physical, assert_same_rows, changed, drive
 
 import casmhe
-from casmhe.battery.cell import Noise
+from casmhe.cell.parameters import Noise
 from casmhe.methods import METHODS
 
 

@@ -10,9 +10,9 @@ from helpers import changed
 from rig import CAPACITY_AH, Cycler, flat_v, sloped_v
 
 import casmhe
-from casmhe.battery.fitting.findings import find
-from casmhe.battery.fitting.fit import fit_cell
 from casmhe.cli import main
+from casmhe.fitting.capacity import find
+from casmhe.fitting.fit import fit_cell
 from casmhe.io.tables import write_csv
 from casmhe.plots.fits import plot_fit
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import RICH, SIMPLE, changed, drive, flat, profile
 
 import casmhe
-from casmhe.battery.cell import Hysteresis
+from casmhe.cell.parameters import Hysteresis
 
 SOC = np.linspace(0.25, 0.95, 15)
 

@@ -12,13 +12,10 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casmhe.graph.branches import loop, when
-from casmhe.graph.constants import Constants
 from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector
-from casmhe.graph.layouts import Along, Layout, blank, from_plain, to_plain
 from casmhe.graph.logic import all_of, any_of, first_entry, not_, select
-from casmhe.graph.records import leaves, record
-from casmhe.graph.tracing import kernel
+from casmhe.graph.records import Along, Layout, blank, from_plain, leaves, record, to_plain
+from casmhe.graph.tracing import Constants, kernel, loop, when
 
 AXES = {"places": ["here", "there"]}
 
@@ -121,9 +118,9 @@ def test_the_usual_slips_get_advice():
 def test_mypy_catches_a_misspelt_field_and_arithmetic_on_a_flag(tmp_path):
     lines = [
         "from dataclasses import replace",
-        "from casmhe.graph.branches import when",
+        "from casmhe.graph.tracing import when",
         "from casmhe.mhe.arrival import Prior",
-        "from casmhe.mhe.updating import Belief",
+        "from casmhe.mhe.system import Belief",
         "def grown(prior: Prior, belief: Belief) -> Prior: return replace(prior, mean=belief.mean)",
         "def slips(prior: Prior, belief: Belief) -> None:",
         "    prior.maen",

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import casmhe
-from casmhe.graph import running
-from casmhe.solvers import plans, relinearising
+from casmhe.graph import runner
+from casmhe.solvers import iterated_smoother
 from tests.textbook import Linear
 
 
@@ -67,8 +67,8 @@ def test_the_covariance_off_the_diagonal_is_the_smoothers_too():
 
 
 def test_plans_that_are_made_a_second_time_give_the_same(monkeypatch):
-    monkeypatch.setattr(running, "INTERPRETED_CHUNK", 7)
-    monkeypatch.setattr(plans, "KEPT_NUMBERS", 300)
+    monkeypatch.setattr(runner, "INTERPRETED_CHUNK", 7)
+    monkeypatch.setattr(iterated_smoother, "KEPT_NUMBERS", 300)
     linear = Linear.random(4, 50)
     assert_is_the_smoother(in_hindsight(linear.model(), linear.table()), linear)
 
@@ -189,7 +189,7 @@ def test_a_model_that_has_no_value_beyond_its_bound_runs_along_it():
 
 
 def test_rows_at_which_a_limit_is_not_met_in_time_keep_their_live_estimate_and_say_so(monkeypatch):
-    monkeypatch.setattr(relinearising, "MOST_STEPS", 2)
+    monkeypatch.setattr(iterated_smoother, "MOST_STEPS", 2)
     table = {"time_s": np.arange(10), "y": np.linspace(1, 2, 10)}
     capped = casmhe.robust(horizon=2, constraints=[lambda m: m.x <= 1.5])
     with pytest.warns(casmhe.CasmheWarning, match="keep their live estimate"):

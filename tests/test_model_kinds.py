@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 
 import casmhe
 from casmhe import Model, Observer, Variable
-from casmhe.mhe.own_system import model_system
 from casmhe.mhe.system import Interval
+from casmhe.mhe.user_dynamics import model_system
 
 KALMAN = casmhe.standard(horizon=5, arrival="kalman", solver="rti")
 

@@ -8,7 +8,7 @@ from textbook import Linear
 import casmhe
 from casmhe import Variable
 from casmhe.graph.linalg import convex_root
-from casmhe.solvers import staged_qp
+from casmhe.solvers import banded_qp
 
 ROWS = 14
 KINDS = ["bounds", "window", "newest", "sweep", "soft window", "soft newest", "soft sweep"]
@@ -115,8 +115,8 @@ def test_an_estimate_that_is_forced_far_from_all_that_is_known_is_never_ok(optio
 
 
 def test_a_qp_that_gives_up_shows_in_the_status(monkeypatch):
-    monkeypatch.setattr(staged_qp, "LEAST_TRIALS", 1)
-    monkeypatch.setattr(staged_qp, "TRIALS_PER_ROW", 0)
+    monkeypatch.setattr(banded_qp, "LEAST_TRIALS", 1)
+    monkeypatch.setattr(banded_qp, "TRIALS_PER_ROW", 0)
     table = casmhe.Observer(walk(lower=0.99)).run({"time_s": np.arange(4), "y": [1, 1, 0.97, 1]})
     assert list(table.status[:3]) == ["ok", "ok", "gave_up"]
     assert table.x.between(0.99, 1).all()

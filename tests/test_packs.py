@@ -14,9 +14,9 @@ from rig import CAPACITY_AH, R0_OHM, Cycler, sloped_v
 
 import casmhe
 from benchmarks.strings import Oddity, string
-from casmhe.battery.pack import Pack, as_pack, layout_of
 from casmhe.cli import main
 from casmhe.io.tables import write_csv
+from casmhe.pack.layout import Pack, as_pack, layout_of
 
 LIMITS = {"min_voltage_v": 3.3, "max_voltage_v": 4.2}
 FLAGS = "--min-voltage 3.3 --max-voltage 4.2"

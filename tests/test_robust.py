@@ -5,7 +5,7 @@ import pytest
 from helpers import RICH, assert_physical, changed, drive, profile
 
 import casmhe
-from casmhe.battery.curves import Spline
+from casmhe.cell.curves import Spline
 
 pytestmark = pytest.mark.usefixtures("compiler")
 

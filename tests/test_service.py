@@ -10,8 +10,8 @@ from helpers import RICH, changed, drive, flat, profile
 from stored import FIXTURES
 
 import casmhe
-from casmhe.battery.cell import Hysteresis
-from casmhe.battery.curves import Polynomial, Spline
+from casmhe.cell.curves import Polynomial, Spline
+from casmhe.cell.parameters import Hysteresis
 
 pytestmark = pytest.mark.usefixtures("compiler")
 FULL_V = 4.21  # RICH's OCV at full, on its charge curve

@@ -9,15 +9,14 @@ from scipy.stats import ortho_group
 from casmhe.graph.linalg import triangular_root
 from casmhe.graph.records import leaves, rebuilt
 from casmhe.graph.tracing import kernel
-from casmhe.solvers import qp as dense_qp
-from casmhe.solvers.iterates import Merit, adopt
+from casmhe.solvers import dense_qp
+from casmhe.solvers.dense_qp import Qp, solve_qp
+from casmhe.solvers.gauss_newton import Rti
 from casmhe.solvers.nlp_solver import NlpSolver
-from casmhe.solvers.plugins import PLUGINS
-from casmhe.solvers.prices import SQUARE, hard_limit
-from casmhe.solvers.qp import Qp, solve_qp
-from casmhe.solvers.rti import Rti
-from casmhe.solvers.solutions import NO_OBSTACLE, Outcome
-from casmhe.solvers.stages import Charge, Law, Problem, Stage
+from casmhe.solvers.nlpsol_plugins import PLUGINS
+from casmhe.solvers.penalties import SQUARE, hard_limit
+from casmhe.solvers.problem import Charge, Law, Problem, Stage
+from casmhe.solvers.solutions import NO_OBSTACLE, Merit, Outcome, adopt
 
 SOLVERS = ["rti", *PLUGINS]
 WEIGHT = 1e4  # on the residuals, beside which |z|^2 / 2 counts for nothing

@@ -10,10 +10,10 @@ from helpers import assert_physical, assert_same_rows
 from stored import CELL, CUT, FIXTURES, METHODS, SOC0, log_of, string_log_of
 
 import casmhe
-from casmhe.battery.physical import Uncertain
 from casmhe.io import cells
+from casmhe.io.state_quantities import Uncertain
 from casmhe.io.states import load_state, save_state
-from casmhe.methods import measured
+from casmhe.methods import variants
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
 
@@ -134,7 +134,7 @@ def test_another_releases_state_goes_on_from_its_estimate(saved, log, change):
 
 def test_a_default_may_change_but_a_choice_may_not(saved, log, monkeypatch):
     path, estimator, before = saved
-    monkeypatch.setitem(measured.DEFAULTS, "huber", 3.0)
+    monkeypatch.setitem(variants.DEFAULTS, "huber", 3.0)
     with pytest.warns(casmhe.CasmheWarning, match="empty window"):
         after = casmhe.Estimator.load(path, estimator.cell).run(log[90:91])
     assert after.soc[0] == pytest.approx(before.soc[-1], abs=0.002)

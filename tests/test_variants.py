@@ -9,7 +9,7 @@ from helpers import SIMPLE, assert_physical, changed, drive, profile
 from scipy.signal import lfilter
 
 import casmhe
-from casmhe.mhe.variability import delta_y
+from casmhe.mhe.schedule import delta_y
 
 
 def solved(result):

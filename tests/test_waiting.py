@@ -17,14 +17,14 @@ from helpers import RICH, assert_same_rows, changed, drive, profile
 from scipy.interpolate import CubicHermiteSpline
 
 import casmhe
-from casmhe.battery.curves import Spline
+from casmhe.cell.curves import Spline
 from casmhe.cli import main
 from casmhe.estimation import short_logs
 from casmhe.estimation.step import Step
-from casmhe.graph import compiling, shortcuts
-from casmhe.graph.constants import Constants
-from casmhe.graph.lookups import column_of, count_reached
-from casmhe.graph.running import STEP_NAME, Runner
+from casmhe.graph import c_optimiser, compiling
+from casmhe.graph.logic import column_of, count_reached
+from casmhe.graph.runner import STEP_NAME, Runner
+from casmhe.graph.tracing import Constants
 from casmhe.io.tables import write_csv
 
 CELL = "panasonic-18650pf"
@@ -117,7 +117,7 @@ def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
 def runner_of(body, constants):
     unused, x = ca.SX.sym("unused"), ca.SX.sym("x")
     function = ca.Function(STEP_NAME, [unused, constants.symbols, x], [unused, body(x)], {"cse": True})
-    return Runner(function, constants.values, compiled=True), shortcuts.shortened(compiling.generate(function))
+    return Runner(function, constants.values, compiled=True), c_optimiser.shortened(compiling.generate(function))
 
 
 @pytest.mark.parametrize("knots", [2, 3, 40])

@@ -7,13 +7,16 @@ import numpy as np
 
 import casmhe
 from casmhe.cli import say
-from casmhe.cli.demonstration import demonstrate
-from casmhe.cli.estimating import run_estimate
+from casmhe.cli.estimate import run_estimate
 from casmhe.cli.flags import check_outputs, hints_of, method_of, read, report
-from casmhe.estimation.summary import describe_faults
+from casmhe.estimation.result import describe_faults
+from casmhe.graph.compiling import cache_only
 from casmhe.io.logs import read_profile
 from casmhe.io.ocv import read_ocv_table
-from casmhe.io.tables import check_writable, write_columns
+from casmhe.io.tables import check_writable, write_columns, write_csv
+from casmhe.mhe.method import Method
+
+SCORED_FROM_S = 1000
 
 
 def demo(a: Namespace) -> None:
@@ -30,7 +33,7 @@ def simulate(a: Namespace) -> None:
 
 
 def fit(a: Namespace) -> None:
-    from casmhe.battery.fitting.fit import fit_cell
+    from casmhe.fitting.fit import fit_cell
 
     check_outputs(a.logs, [a.out], plot=a.plot)
     parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "pack")}
@@ -103,3 +106,29 @@ def fleet(a: Namespace) -> int:
     lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
     report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
     return int(len(failed) > 0)
+
+
+def demonstrate(out: Path) -> None:
+    log = casmhe.simulate("paper")
+    write_csv(out / "log.csv", log.columns)
+    print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
+    print(f"{'method':24}{'solver':18}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
+    # Those that solve at most rows run on rti, which gives IPOPT's accuracy much sooner.
+    runs: list[tuple[str, str, Method]] = [
+        ("standard, N_Ts = 20", "ipopt", casmhe.standard(every=20)),
+        ("parallel", "rti", casmhe.parallel(solver="rti")),
+        ("multirate", "rti", casmhe.multirate(solver="rti")),
+        ("robust", "rti", casmhe.robust()),
+    ]
+    for label, solver, method in runs:
+        with cache_only(True):
+            estimator = casmhe.Estimator("paper-guess", method, soc0=0.8)
+        result = estimator.run(log, progress=True)
+        if solver == "rti" and not estimator._runner.compiled:
+            solver += ", interpreted"
+        times, rmse = result.solve_ms[result.solve_ms > 0], 100 * result.soc_rmse(from_s=SCORED_FROM_S)
+        print(f"{label:24}{solver:18}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)
+    result.to_csv(out / "estimate.csv")
+    result.plot(out / "demo.png")
+    print("\nCompiled, as for a long log or with --solver rti, rti is over ten times as fast as interpreted.")
+    print(f"Wrote log.csv, and the last run's estimate.csv and demo.png, in {out}")

@@ -10,20 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.instruments import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
-from casmhe.battery.limits import Request
+from casmhe.cell.parameters import Cell
+from casmhe.cell.sensors import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.estimator import Estimator
-from casmhe.estimation.limiting import check_request
+from casmhe.estimation.limit_step import check_request
 from casmhe.estimation.relay import MOST_AT_ONCE, Relay
-from casmhe.estimation.result import in_order
-from casmhe.estimation.summary import count_faults, describe_faults
+from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import Batch, stream_batches
 from casmhe.io.tables import Writer, write_columns, writing
-from casmhe.plots.captions import alarm_lines
+from casmhe.limits.power_and_energy import Request
+from casmhe.pack.weak_cell_alarms import alarm_lines
 
 SAVE_EVERY_S = 10
 LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one

@@ -10,19 +10,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from casmhe.battery.cell import Cell
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
-from casmhe.estimation.background import SlowProcess
-from casmhe.estimation.halves import Halves, build_step
 from casmhe.estimation.hindsight import Hindsight
 from casmhe.estimation.inspection import Inspector, Nlp
-from casmhe.estimation.legend import ITERATIONS, RUNS, Legend
-from casmhe.estimation.restarting import check_restartable
+from casmhe.estimation.parallel_mhe import Halves, build_step
+from casmhe.estimation.report_layout import ITERATIONS, RUNS, Legend
+from casmhe.estimation.saving import check_restartable
+from casmhe.estimation.slow_process import SlowProcess
 from casmhe.estimation.taps import Tap
 from casmhe.graph.expressions import Array
-from casmhe.graph.running import Runner
+from casmhe.graph.runner import Runner
 from casmhe.mhe.method import MAIN, SLOW, Method, is_concurrent
-from casmhe.mhe.model import Model
+from casmhe.mhe.user_model import Model
 
 
 class BaseEstimator:

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.pack import as_pack, layout_of
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.estimator import Estimator, check_fits
-from casmhe.estimation.result import soc_rmse
-from casmhe.estimation.summary import SETTLE_S
+from casmhe.estimation.result import SETTLE_S, soc_rmse
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
 from casmhe.mhe.method import Method
+from casmhe.pack.layout import as_pack, layout_of
 
 TURN_ROWS = 500  # the methods take turns over this many rows, so that a slow spell of the machine hits them all
 

@@ -7,16 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.log import Log
-from casmhe.battery.pack import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_voltages, layout_of
-from casmhe.battery.plausibility import mismatch
+from casmhe.cell.log import Log
+from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimation import restarting
+from casmhe.estimation import saving
 from casmhe.estimation.base import number
-from casmhe.estimation.legend import Estimate
-from casmhe.estimation.limiting import PULSE_S, Limits, check_request
+from casmhe.estimation.limit_step import PULSE_S, Limits, check_request
 from casmhe.estimation.packed import PackEstimator
+from casmhe.estimation.report_layout import Estimate
 from casmhe.estimation.result import CellHistory, Result
 from casmhe.estimation.short_logs import compiling_if_worthwhile
 from casmhe.estimation.taps import Tap
@@ -28,6 +26,7 @@ from casmhe.io.states import SavedState, load_state, save_state
 from casmhe.io.streams import JUDGED_ROWS
 from casmhe.methods import resolve
 from casmhe.mhe.method import Method
+from casmhe.pack.layout import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_voltages, layout_of, mismatch
 
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 DRAWN_ROWS = 1500  # of each cell's SOC, which is kept for the figure
@@ -157,7 +156,7 @@ class Estimator(PackEstimator):
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
-        restarting.check_restartable(self.method)
+        saving.check_restartable(self.method)
         if not self._is_fresh:
             self._runner.state[:] = 0
         self._early, self._origin_s = [], None
@@ -169,13 +168,13 @@ class Estimator(PackEstimator):
             path: The JSON file. It is replaced only once the new one is complete.
         """
         saved = SavedState(
-            **vars(restarting.saved_run(self._step, self._state, self.method, self.cell.capacity_ah)),
+            **vars(saving.saved_run(self._step, self._state, self.method, self.cell.capacity_ah)),
             soc0=None if isnan(self._soc0) else self._soc0,
             origin_s=self._origin_s,
             built_in=self._loaded_built_in or built_in_name(self.cell),
             cell=self.cell,
             pack=None if self._known_pack is None else str(self._known_pack),
-            string=restarting.saved_string(self._string, self._runner.state),
+            string=saving.saved_string(self._string, self._runner.state),
         )
         save_state(path, saved)
 
@@ -190,15 +189,15 @@ class Estimator(PackEstimator):
             method: The method that it was saved with, or its name. Default None, for `robust()`.
         """
         cell, method = as_cell(cell), resolve(method)
-        restarting.check_restartable(method)
+        saving.check_restartable(method)
         saved = load_state(path)
-        cell = restarting.cell_to_go_on_with(path, saved, cell)
-        restarting.check_method(path, saved, method)
+        cell = saving.cell_to_go_on_with(path, saved, cell)
+        saving.check_method(path, saved, method)
         self = cls(cell, method, soc0=saved.soc0, pack=saved.pack)
         self._settle(self._pack, saved.string is not None)
-        self._state[:] = restarting.state_from(path, saved, self._step, method)
+        self._state[:] = saving.state_from(path, saved, self._step, method)
         if self._string:
-            self._runner.state[self._string.mean_size :] = restarting.string_from(path, saved, self._string)
+            self._runner.state[self._string.mean_size :] = saving.string_from(path, saved, self._string)
         self._origin_s, self._loaded_built_in = saved.origin_s, saved.built_in
         return self
 

@@ -1,32 +1,135 @@
-"""Each row's estimate from the whole log. The live run screens the rows and gives the path to start from."""
+"""Each row's estimate from the whole log. The live run screens the rows and gives the trajectory to start from."""
 
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from casmhe.errors import CasmheWarning
-from casmhe.estimation.halves import Halves
 from casmhe.estimation.inspection import Inspector
-from casmhe.estimation.legend import CULPRIT, FAULTS, MILLISECONDS, OUTCOME
-from casmhe.estimation.recording import Recorder, Recording
-from casmhe.estimation.reordering import came_late, in_time_order
+from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.report_layout import CULPRIT, FAULTS, MILLISECONDS, OUTCOME
 from casmhe.estimation.step import Step
-from casmhe.graph.expressions import Array, Vector, stacked, zeros
-from casmhe.graph.running import Runner
-from casmhe.graph.scans import Map
+from casmhe.graph.expressions import Array, Flag, Scalar, Vector, is_finite, stacked, zeros
+from casmhe.graph.logic import all_of, select
+from casmhe.graph.records import Layout, record, shaped_like
+from casmhe.graph.runner import Map, Runner
+from casmhe.mhe.full_information import Datum, WholeLog
 from casmhe.mhe.method import Method, Parallel
-from casmhe.mhe.whole_log import Datum, WholeLog
+from casmhe.mhe.system import Belief, Dynamics, PerVariable
 from casmhe.screening.faults import Fault
-from casmhe.solvers.passes import Passes
-from casmhe.solvers.plans import Course
-from casmhe.solvers.relinearising import Smoothed, smoothed
+from casmhe.screening.screen import Row, Watch
+from casmhe.solvers.ilqr_passes import Passes
+from casmhe.solvers.iterated_smoother import Course, Smoothed, smoothed
 from casmhe.solvers.solutions import Outcome
 
 LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
+
+
+@record
+class Seen:
+    datum: Datum
+    predicted: Belief
+    variance: PerVariable  # of the live estimate
+    seed: PerVariable  # where to start the search in hindsight
+    faults: Scalar
+    clock_s: Scalar
+    is_behind: Flag
+    may_restart: Flag  # the clock runs on from the past, but has not yet for long
+
+
+@record
+class _Trail:
+    """The beginning of a step's state."""
+
+    watch: Watch
+    belief: Belief
+
+
+@dataclass(frozen=True)
+class Recording:
+    results: Array  # as a `Runner` gives them
+    seen: Array  # a packed `Seen` for each row
+    layout: Layout[Seen]
+
+    def of(self, field: Callable[[Seen], Any]) -> Array:
+        """With a row for each row."""
+        return self.seen.take(self.layout.positions(field), axis=1)
+
+    def set(self, field: Callable[[Seen], Any], column: Any) -> None:
+        self.seen[:, self.layout.positions(field)] = column[:, None]
+
+
+class Recorder:
+    """It screens each row again from the step's states before and after it, so the step needs no second form."""
+
+    def __init__(self, step: Step, datum: Datum) -> None:
+        self._step, self._datum, dynamics = step, datum, step.dynamics
+        trail = _Trail(watch=step.state.like.watch, belief=step.state.like.belief)
+        self._trail_size = Layout(trail).size
+        self._see = Map(self._seen, (trail, step.row.like, trail), dynamics.constants, compiled=dynamics.compilable)
+
+    def run(self, runner: Runner, rows: Array, progress: Callable[[int], object]) -> Recording:
+        """The `runner`'s state begins with that of the step."""
+        results, seen = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._see.result.size))
+        for chunk in runner.chunks(len(rows)):
+            first = runner.state[: self._trail_size].copy()
+            results[chunk], trail = runner.run_keeping(rows[chunk], range(self._trail_size))
+            seen[chunk] = self._see.run(np.vstack([first, trail[:-1]]), rows[chunk], trail)
+            progress(len(trail))
+        return Recording(results, seen, self._see.result)
+
+    def _seen(self, before: _Trail, row: Row, after: _Trail) -> Seen:
+        dynamics, screened = self._step.dynamics, self._step.screened(before.watch, row, before.belief)
+        evidence, clock = screened.evidence, after.watch.clock
+        crossable = is_finite(dynamics.advance(before.belief.mean, evidence.interval))
+        datum = Datum(evidence=evidence, follows=before.watch.started, crossable=crossable, feasible=True)
+        y = select(evidence.trusted > 0, evidence.y, np.nan)
+        return Seen(
+            datum=shaped_like(self._datum, datum),
+            predicted=shaped_like(after.belief, screened.observation.predicted),
+            variance=after.belief.variance,
+            seed=ca.densify(self._step.system.first_guess.explaining(after.belief.mean, evidence.u, y)),
+            faults=screened.faults,
+            clock_s=clock.time_s,
+            is_behind=all_of(dynamics.time_input is not None, row.time_s < clock.time_s),
+            may_restart=clock.rows_in_past > 0,
+        )
+
+
+def came_late(live: Recording) -> NDArray[np.bool_]:
+    """Marks the rows from the past, but for the first ones of a clock that goes on to restart."""
+    behind, may_restart, faults = live.of(lambda seen: (seen.is_behind, seen.may_restart, seen.faults)).astype(int).T
+    decided = np.flatnonzero(may_restart == 0)
+    restarts = np.append(faults[decided] & Fault.CLOCK_RESTART.value, 0)
+    next_decided = np.searchsorted(decided, np.arange(len(behind)))
+    return np.asarray((behind > 0) & (restarts[next_decided] == 0))
+
+
+def in_time_order(
+    dynamics: Dynamics, rows: Array, clock_s: Array, late: NDArray[np.bool_]
+) -> tuple[Array, NDArray[np.intp]]:
+    """The packed rows in order, and where each came from. `clock_s` is the live run's time after each row.
+
+    A late row takes the inputs that held at its time. One from before the clock last started stays where it is.
+    """
+    assert dynamics.time_input is not None
+    rows, follows = rows.copy(), np.arange(len(rows))
+    time_columns, inputs = [0, 1 + dynamics.time_input], slice(1, 1 + dynamics.time_input)
+    for stretch in np.split(follows.copy(), 1 + np.flatnonzero(np.diff(clock_s) < 0)):
+        on_time, movers = stretch[rows[stretch, 0] == clock_s[stretch]], stretch[late[stretch]]
+        earlier = np.searchsorted(rows[on_time, 0], rows[movers, 0], side="right") - 1
+        movers, hosts = movers[earlier >= 0], on_time[earlier[earlier >= 0]]
+        follows[movers], rows[movers, inputs] = hosts, rows[hosts, inputs]
+        if not dynamics.moves_by_duration:  # a move that cannot be divided comes after it
+            rows[np.ix_(movers, time_columns)] = rows[hosts, :1]
+    order = np.lexsort((rows[:, 0], follows))
+    return rows[order], order
 
 
 class Hindsight:

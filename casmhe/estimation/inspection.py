@@ -14,12 +14,12 @@ from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vect
 from casmhe.graph.logic import select
 from casmhe.graph.records import leaves, rebuilt, record
 from casmhe.graph.tracing import kernel
-from casmhe.mhe.horizon import MovingHorizon
 from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.moving_horizon import MovingHorizon
 from casmhe.mhe.system import PerVariable, Point
-from casmhe.solvers.dense import Linearisation
-from casmhe.solvers.programs import Flat, linearisation
-from casmhe.solvers.stages import Evaluation, Problem
+from casmhe.solvers.nlp_formulation import Flat, linearisation
+from casmhe.solvers.problem import Evaluation, Problem
+from casmhe.solvers.single_shooting import Linearisation
 
 T = TypeVar("T")
 TIME_DIGITS = 9  # a time that is summed from durations is rounded, so that it equals the row's stamp

@@ -7,15 +7,15 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.estimation import restarting
+from casmhe.estimation import saving
 from casmhe.estimation.base import BaseEstimator, number
-from casmhe.estimation.legend import Estimate
+from casmhe.estimation.report_layout import Estimate
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedObserver, load_observer, save_observer
 from casmhe.methods import resolve
 from casmhe.mhe.method import MAIN, Method
-from casmhe.mhe.model import Entries, Model
-from casmhe.mhe.own_system import ModelDynamics
+from casmhe.mhe.user_dynamics import ModelDynamics
+from casmhe.mhe.user_model import Entries, Model
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ class Observer(BaseEstimator):
         Args:
             path: The JSON file. It is replaced only once the new one is complete.
         """
-        run = restarting.saved_run(self._step, self._runner.state, self.method, capacity_ah=None)
+        run = saving.saved_run(self._step, self._runner.state, self.method, capacity_ah=None)
         save_observer(path, SavedObserver(**vars(run), model=self._fingerprint()))
 
     @classmethod
@@ -96,12 +96,12 @@ class Observer(BaseEstimator):
             method: The method that it was saved with, or its name. Default None, for `robust()`.
         """
         method = resolve(method)
-        restarting.check_restartable(method)
+        saving.check_restartable(method)
         saved = load_observer(path)
-        restarting.check_method(path, saved, method)
+        saving.check_method(path, saved, method)
         self = cls(model, method)
-        restarting.check_model(path, saved.model, self._fingerprint())
-        self._runner.state[:] = restarting.state_from(path, saved, self._step, method)
+        saving.check_model(path, saved.model, self._fingerprint())
+        self._runner.state[:] = saving.state_from(path, saved, self._step, method)
         return self
 
     def _fingerprint(self) -> dict[str, list[float | None]]:

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.limits import Request
-from casmhe.battery.log import Log
-from casmhe.battery.pack import ONE_CELL, Pack, layout_of
+from casmhe.cell.log import Log
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
-from casmhe.estimation import limiting
+from casmhe.estimation import limit_step
 from casmhe.estimation.base import BaseEstimator, counting
-from casmhe.estimation.legend import CELL_WORDS, Legend
-from casmhe.estimation.limiting import LimitRunner, Limits, LimitStep
-from casmhe.estimation.strings import StringStep
+from casmhe.estimation.limit_step import LimitRunner, Limits, LimitStep
+from casmhe.estimation.pack_step import StringStep
+from casmhe.estimation.report_layout import CELL_WORDS, Legend
 from casmhe.estimation.taps import Tap
 from casmhe.graph.expressions import Array
-from casmhe.graph.running import Runner
+from casmhe.graph.runner import Runner
+from casmhe.limits.power_and_energy import Request
 from casmhe.mhe.method import MAIN, Method, is_concurrent
+from casmhe.pack.layout import ONE_CELL, Pack, layout_of
 
 BY_LAYOUT = frozenset({"_string", "_runner", "_legend", "_limiter", "_factors"})
 
@@ -134,7 +134,7 @@ class PackEstimator(BaseEstimator):
             results = self._in_hindsight(rows, count, taps) if hindsight else self._live(rows, count, taps)
         results *= self._factors
         columns = self._legend.table(rows[:, 0].copy(), results)
-        return columns | dict(zip(limiting.COLUMNS, limits.kept.T, strict=True)) if request else columns
+        return columns | dict(zip(limit_step.COLUMNS, limits.kept.T, strict=True)) if request else columns
 
     def _in_hindsight(self, rows: Array, count: Callable[[int], object], taps: list[Tap]) -> Array:
         """Of the mean cell. Each cell's difference from it stays as it was live."""

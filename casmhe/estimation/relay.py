@@ -6,12 +6,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, TypeAlias
 
-from casmhe.battery.limits import Request
-from casmhe.battery.log import Log
-from casmhe.estimation import limiting
+from casmhe.cell.log import Log
+from casmhe.estimation import limit_step
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import in_order
 from casmhe.graph.expressions import Array
+from casmhe.limits.power_and_energy import Request
 
 Columns: TypeAlias = dict[str, Any]
 Outcome: TypeAlias = tuple[Array, Array]  # the runner's results, and the trail that the limits follow from
@@ -69,5 +69,5 @@ class Relay:
         columns = in_order(estimator._legend.table(rows[:, 0].copy(), results))
         if self._request:
             limits = estimator._limiter.run(self._request, estimator._pack, trail)
-            columns |= dict(zip(limiting.COLUMNS, limits.T, strict=True))
+            columns |= dict(zip(limit_step.COLUMNS, limits.T, strict=True))
         return columns

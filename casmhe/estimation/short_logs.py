@@ -2,10 +2,10 @@
 
 from contextlib import AbstractContextManager
 
-from casmhe.battery.log import Log
-from casmhe.battery.pack import cell_columns
+from casmhe.cell.log import Log
 from casmhe.graph.compiling import cache_only
 from casmhe.mhe.method import Method, Mhe, Parallel
+from casmhe.pack.layout import cell_columns
 
 # Interpreting so many rows takes about as long as compiling.
 SHORT_ROWS, SHORT_HEAVY_ROWS = 30_000, 10_000

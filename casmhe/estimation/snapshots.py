@@ -7,18 +7,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.battery.dynamics import CellDynamics
-from casmhe.battery.physical import Uncertain, in_physical_terms, quantity_of
-from casmhe.battery.standing import Standing, standing_at
+from casmhe.cell.dynamics import CellDynamics
+from casmhe.cell.operating_point import Standing, standing_at
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Vector
-from casmhe.graph.layouts import Layout, from_plain, to_plain
-from casmhe.graph.records import mapped
+from casmhe.graph.records import Layout, from_plain, mapped, to_plain
+from casmhe.io.state_quantities import Uncertain, in_physical_terms, quantity_of
 from casmhe.io.states import Snapshot
 from casmhe.mhe.arrival import FLOOR
-from casmhe.mhe.horizon import Horizon
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.updating import Belief
+from casmhe.mhe.moving_horizon import Horizon
+from casmhe.mhe.system import Belief
 from casmhe.mhe.window import Window
 
 AGREEMENT = 1e-9  # relative; another machine's exp() may differ in the last digit

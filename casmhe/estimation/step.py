@@ -6,26 +6,27 @@ from typing import Any
 
 import casadi as ca
 
-from casmhe.battery.assembly import cell_system
-from casmhe.battery.cell import Cell
-from casmhe.battery.dynamics import CellDynamics
-from casmhe.battery.standing import Standing, blank_standing, standing_after
-from casmhe.graph.branches import when
+from casmhe.cell.condensing import CurrentCondenser
+from casmhe.cell.dynamics import CellDynamics
+from casmhe.cell.first_guess import HealthGuess
+from casmhe.cell.health_model import HealthDynamics
+from casmhe.cell.operating_point import Standing, blank_standing, standing_after
+from casmhe.cell.paper_model import CubicDynamics, cubic_guess
+from casmhe.cell.parameters import Cell
+from casmhe.cell.sensors import CellSensors
 from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, is_finite, zeros
-from casmhe.graph.layouts import Layout, blank
 from casmhe.graph.logic import not_, select
-from casmhe.graph.records import record
-from casmhe.graph.running import STEP_NAME
-from casmhe.graph.tracing import kernel
-from casmhe.mhe.horizon import MovingHorizon
-from casmhe.mhe.kalman_filter import KalmanFilter
+from casmhe.graph.records import Layout, blank, record
+from casmhe.graph.runner import STEP_NAME
+from casmhe.graph.tracing import kernel, when
+from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
-from casmhe.mhe.model import Model
-from casmhe.mhe.own_system import model_system
-from casmhe.mhe.system import Free, Point, System
-from casmhe.mhe.terms import Terms
-from casmhe.mhe.updating import Belief, Observation, Past, Updater
-from casmhe.screening.lateness import PatientWatch, is_behind, screen_patiently
+from casmhe.mhe.moving_horizon import MovingHorizon
+from casmhe.mhe.system import Belief, FirstGuess, Free, Observation, Past, Point, System, Updater
+from casmhe.mhe.user_constraints import Terms
+from casmhe.mhe.user_dynamics import model_system
+from casmhe.mhe.user_model import Model
+from casmhe.screening.late_rows import PatientWatch, is_behind, screen_patiently
 from casmhe.screening.screen import Row, Screened, Watch, screen
 from casmhe.screening.sensors import Sensors
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, Verdict
@@ -147,3 +148,16 @@ def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:
         return cell_system(source, free)
     system = model_system(source, free)
     return system, Sensors(system.dynamics)
+
+
+def cell_system(cell: Cell, free: Free) -> tuple[System, Sensors]:
+    dynamics: CellDynamics
+    first_guess: FirstGuess
+    if free == "health":
+        dynamics = health = HealthDynamics(cell)
+        first_guess = HealthGuess(health)
+    else:
+        dynamics = cubics = CubicDynamics(cell, free)
+        first_guess = cubic_guess(cubics)
+    condenser = CurrentCondenser(dynamics.circuit.hysteresis_after)
+    return System(dynamics, first_guess, condenser), CellSensors(cell, dynamics)

@@ -9,25 +9,23 @@ from pathlib import Path
 from string import Template
 
 from casmhe import __version__
-from casmhe.battery.cell import Cell
-from casmhe.battery.pack import ONE_CELL, Pack, as_pack
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_choice
-from casmhe.estimation.halves import Halves, build_step
-from casmhe.estimation.limiting import COLUMNS, LimitStep
+from casmhe.estimation.limit_step import COLUMNS, LimitStep
+from casmhe.estimation.parallel_mhe import Halves, build_step
 from casmhe.estimation.step import State, Step
-from casmhe.exporting.floats import in_single
-from casmhe.exporting.interfaces import OWN_PREFIX, Interface, cell_interface, fields, model_interface
-from casmhe.exporting.marks import layout_mark
-from casmhe.exporting.scratch import compacted
+from casmhe.exporting.c_interface import OWN_PREFIX, Interface, cell_interface, fields, layout_mark, model_interface
+from casmhe.exporting.c_rewriting import compacted, in_single
 from casmhe.graph import compiling
+from casmhe.graph.c_optimiser import shortened
 from casmhe.graph.expressions import Array, Function
-from casmhe.graph.precision import Precision, traced_for
-from casmhe.graph.shortcuts import shortened
+from casmhe.graph.settings import Precision, traced_for
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
 from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
-from casmhe.mhe.model import Model
+from casmhe.mhe.user_model import Model
+from casmhe.pack.layout import ONE_CELL, Pack, as_pack
 from casmhe.solvers.solutions import Outcome
 
 LIMITS_NAME = "casmhe_allow"  # by which limits_c.in calls the function

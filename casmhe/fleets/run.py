@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from casmhe import __version__
-from casmhe.battery.cell import Cell
-from casmhe.battery.pack import as_pack
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count
 from casmhe.estimation.estimator import check_soc0
-from casmhe.estimation.halves import build_step
+from casmhe.estimation.parallel_mhe import build_step
 from casmhe.fleets import pools
 from casmhe.fleets.folder import Folder
 from casmhe.fleets.worker import Settings, work
@@ -26,6 +25,7 @@ from casmhe.io.reading.sources import check_size
 from casmhe.methods import resolve
 from casmhe.methods.settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
+from casmhe.pack.layout import as_pack
 
 WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
 NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")

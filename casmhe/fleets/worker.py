@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 
 from casmhe import __version__
-from casmhe.battery.cell import Cell
-from casmhe.battery.circuit import arrhenius
-from casmhe.battery.log import Log
-from casmhe.battery.pack import Pack, as_pack, layout_of
+from casmhe.cell.circuit import arrhenius
+from casmhe.cell.log import Log
+from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.estimator import Estimator
-from casmhe.estimation.result import Result
-from casmhe.estimation.summary import describe_faults
+from casmhe.estimation.result import Result, describe_faults
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.tables import write_table
 from casmhe.mhe.method import Method
-from casmhe.plots.captions import alarm_lines
+from casmhe.pack.layout import Pack, as_pack, layout_of
+from casmhe.pack.weak_cell_alarms import alarm_lines
 
 _lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
 _kept: dict[tuple[str, Pack, bool], Estimator] = {}

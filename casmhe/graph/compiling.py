@@ -1,36 +1,42 @@
-"""Compile generated C into a per-user cache, safely under concurrent runs."""
+"""Generate C from CasADi functions, and compile it with one of this machine's compilers."""
 
 import ctypes
-import hashlib
 import inspect
 import logging
 import os
-import platform
 import re
+import shlex
+import shutil
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
-import platformdirs
 
-from casmhe.graph import compilers, listings, shortcuts
-from casmhe.graph.scopes import holding
+from casmhe.graph import c_optimiser, cache
+from casmhe.graph.expressions import Function
+from casmhe.graph.settings import Setting
 
-log = logging.getLogger("casmhe")
 FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
-_DIGEST = 32
-_FALLBACK = "using CasADi's interpreter, which is slower"
-_cache_only = ContextVar("cache_only", default=False)
+FALLBACK = "using CasADi's interpreter, which is slower"
+# Zig would build for this very processor, and a cache in a shared home folder also serves other machines.
+ZIG = [sys.executable, "-P", "-m", "ziglang", "cc", "-g0", "-mcpu=baseline"]
+# Runs its arguments. If its standard input closes first, it ends its whole process group.
+WATCHDOG = """
+exec 3<&0
+(read -r nothing <&3; kill 0) & watcher=$!
+"$@" </dev/null; status=$?
+kill $watcher; wait $watcher
+exit $status
+"""
+cache_only = Setting(False)  # while it is true, `load` starts no compiler
 
 
-def generate(*functions: Any, **options: Any) -> str:
-    """C source for CasADi functions. It depends on their structure alone, so it is also the cache key."""
+def generate(*functions: Function, **options: object) -> str:
+    """Generate the C of CasADi functions. It depends on their structure alone, so it is also the cache's key."""
     generator = ca.CodeGenerator("casmhe", {"verbose": False, **options})
     for function in functions:
         generator.add(function)
@@ -38,89 +44,74 @@ def generate(*functions: Any, **options: Any) -> str:
     return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\](?:\[\d+\]|\+\d+)?) : (?:0|casadi_zeros)\b", r"\1", generator.dump())
 
 
-@contextmanager
-def cache_only(active: bool = True) -> Iterator[None]:
-    """Within it, `load` starts no compiler."""
-    with holding(_cache_only, active):
-        yield
-
-
-def cache_dir() -> Path:
-    return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
-
-
-def key_of(*parts: str) -> str:
-    """A name in the cache, which may also serve other machines."""
-    return hashlib.sha256("\n".join([platform.system(), platform.machine(), *FLAGS, *parts]).encode()).hexdigest()[:32]
-
-
 def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
-    """The library built from `source`, or None where none can be built that loads and exports the function `entry`."""
-    path = cache_dir() / f"{key_of(*map(inspect.getsource, (listings, shortcuts)), source)}.so"
-    if (library := cached(path, entry)) or _cache_only.get():
+    """Load the library of `source`, building it if need be. Return None if none loads and exports `entry`."""
+    path = cache.folder() / f"{cache.key_of(*FLAGS, inspect.getsource(c_optimiser), source)}.so"
+    if (library := cache.load_library(path, entry)) or cache_only.get():
         return library
-    if not (commands := compilers.commands()):
-        _say_once(f"no C compiler found: {_FALLBACK}; {compilers.remedy()}")
+    if not (commands := compilers()):
+        cache.warn_once(f"no C compiler found: {FALLBACK}; {_remedy()}")
         return None
     if not quiet:
-        log.warning("compiling the estimator; this takes some seconds, once for each model structure and method")
+        message = "compiling the estimator; this takes some seconds, once for each model structure and method"
+        logging.getLogger("casmhe").warning(message)
     for command in commands:
         if library := _build(command, source, path, entry):
             return library
-    _say_once(f"{commands[0][0]} could not build an estimator that loads: {_FALLBACK}; {compilers.remedy()}")
+    cache.warn_once(f"{commands[0][0]} could not build an estimator that loads: {FALLBACK}; {_remedy()}")
     return None
 
 
-def cached(path: Path, entry: str) -> ctypes.CDLL | None:
-    """Load a library only if it matches its appended digest: a damaged one could crash the process."""
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return None
-    return _open(path, entry) if hashlib.sha256(data[:-_DIGEST]).digest() == data[-_DIGEST:] else None
+def compilers() -> list[list[str]]:
+    """List the command that CC names, or else those of all installed compilers, the best first."""
+    if given := os.environ.get("CC"):
+        return [words for words in _ways_to_split(given) if words and shutil.which(words[0])][:1]
+    installed = [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
+    return installed + ([ZIG] if find_spec("ziglang") else [])
 
 
-def _open(path: Path, entry: str) -> ctypes.CDLL | None:
-    try:
-        library = ctypes.CDLL(str(path.absolute()))
-    except OSError:
-        return None
-    return library if hasattr(library, entry) else None
+def compile_library(compiler: list[str], source: str, library: Path) -> None:
+    """Compile `source`, or raise CalledProcessError. However this process ends, the compiler's processes end too."""
+    code, quiet = library.with_name("code.c"), subprocess.DEVNULL
+    code.write_text(c_optimiser.with_library_copies(c_optimiser.shortened(source)), encoding="utf-8")
+    command = [*compiler, *FLAGS, str(code), "-o", str(library), "-lm"]
+    if sys.platform == "win32":
+        subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, check=True)
+        return
+    watched = ["/bin/sh", "-c", WATCHDOG, "sh", *command]
+    with subprocess.Popen(watched, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True) as shell:
+        if status := shell.wait():
+            raise subprocess.CalledProcessError(status, command)
 
 
-def compile_library(command: list[str], source: str, library: Path) -> None:
-    code = library.with_name("code.c")
-    code.write_text(shortcuts.with_library_copies(shortcuts.shortened(source)), encoding="utf-8")
-    compilers.run([*command, *FLAGS, str(code), "-o", str(library), "-lm"])
-
-
-def _build(command: list[str], source: str, path: Path, entry: str) -> ctypes.CDLL | None:
+def _build(compiler: list[str], source: str, path: Path, entry: str) -> ctypes.CDLL | None:
     with (
         suppress(OSError, subprocess.CalledProcessError),
         tempfile.TemporaryDirectory(prefix="casmhe-", ignore_cleanup_errors=True) as folder,
     ):
         built = Path(folder, path.name)
-        compile_library(command, source, built)
-        data = built.read_bytes()
-        store(data + hashlib.sha256(data).digest(), path)
+        compile_library(compiler, source, built)
+        cache.store_library(built.read_bytes(), path)
         # The cache's copy first, since Windows cannot delete a temporary folder whose library is loaded.
-        if library := cached(path, entry) or _open(built, entry):
+        if library := cache.load_library(path, entry) or cache.open_library(built, entry):
             return library
         path.unlink()
     return None
 
 
-def store(data: bytes, path: Path) -> None:
-    """Publish by renaming, so that a concurrent run sees the whole file or none."""
-    try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            Path(folder, path.name).write_bytes(data)
-            Path(folder, path.name).replace(path)
-    except OSError:
-        _say_once(f"cannot write to {path.parent}, so every run compiles anew; set CASMHE_CACHE to a writable folder")
+def _remedy() -> str:
+    extra = "install casmhe's extra [compiler]"
+    if given := os.environ.get("CC"):
+        return f"CC is '{given}'; mend that, or unset it and {extra}"
+    return f"{extra}, or gcc or clang"
 
 
-@cache
-def _say_once(message: str) -> None:
-    log.warning(message)
+def _ways_to_split(command: str) -> list[list[str]]:
+    """Read a command as one path with spaces; with backslashes as in a Windows path; and with them as escapes."""
+    ways = [[command]]
+    for escape in ("", "\\"):
+        lexer = shlex.shlex(command, posix=True)
+        lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", escape
+        with suppress(ValueError):  # a quote is left open
+            ways.append(list(lexer))
+    return ways

@@ -1,13 +1,17 @@
-"""Small dense factorisations as scalar code, without pivoting or branches."""
+"""Small dense factorisations and a compensated sum as scalar code, without pivoting or branches."""
+
+from collections import Counter
+from typing import Any
 
 import casadi as ca
 
-from casmhe.graph.expressions import LowerTriangle, Matrix
-from casmhe.graph.precision import Tolerance
+from casmhe.graph.expressions import LARGEST, LowerTriangle, Matrix, Scalar
+from casmhe.graph.settings import Tolerance
 
 TINY = 1e-150  # turns a rotation of two zeros into none, and its square is still a number
 # Of the largest entry: far above the round-off that a singular matrix leaves in its last columns.
 LEAST_PIVOT = Tolerance(1e-12, 1e-5)
+SIGNS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,)}  # of each operand
 
 
 def inverse_root(matrix: LowerTriangle) -> LowerTriangle:
@@ -56,3 +60,28 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
                 columns[i], columns[j] = cos * columns[i] + sin * columns[j], cos * columns[j] - sin * columns[i]
                 columns[j][i] = ca.SX(1, 1)
     return ca.project(ca.hcat(columns[:n]), ca.Sparsity.lower(n))
+
+
+def carried(new: Scalar, old: Scalar, carry: Scalar) -> tuple[Scalar, Scalar]:
+    """`new` with the `carry` that earlier steps lost to round-off, and what this step loses. They are SX.
+
+    Unless `new` is `old` plus other terms, it is no running sum, and is returned as it is.
+    """
+    counts: Counter[int] = Counter()
+    terms: dict[int, Any] = {}
+
+    def gather(part: Any, sign: int) -> None:
+        if part.op() in SIGNS:
+            for i, its_sign in enumerate(SIGNS[part.op()]):
+                gather(part.dep(i), sign * its_sign)
+        else:
+            terms[hash(part)] = part
+            counts[hash(part)] += sign
+
+    gather(new, 1)
+    if counts.pop(hash(old), 0) != 1:
+        return new, 0
+    step = sum((count * terms[key] for key, count in counts.items() if count), carry)
+    total = old + step
+    # The minimum changes nothing, but keeps CasADi from cancelling the very terms whose round-off is wanted.
+    return total, step - (ca.fmin(total, LARGEST) - old)

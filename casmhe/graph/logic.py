@@ -1,4 +1,4 @@
-"""And, or, not and select, for traced code. They act entry by entry, and on NumPy arrays as well."""
+"""And, or, not, select and table lookup, for traced code. The first four act on NumPy arrays as well."""
 
 from functools import reduce
 from typing import Any, TypeVar, overload
@@ -6,7 +6,7 @@ from typing import Any, TypeVar, overload
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import CASADI_TYPES, Expr, Flag, Scalar, Vector
+from casmhe.graph.expressions import CASADI_TYPES, Expr, Flag, Matrix, Scalar, Vector
 from casmhe.graph.records import mapped
 
 T = TypeVar("T")
@@ -67,3 +67,14 @@ def any_entry(flags: Flag) -> Flag:
 def first_entry(flags: Flag) -> Flag:
     """Only the first entry that holds."""
     return all_of(flags, ca.cumsum(flags) == 1)
+
+
+def count_reached(thresholds: Vector, x: Scalar) -> Scalar:
+    """How many of the `thresholds` are at or below `x`."""
+    return ca.sum1(x >= thresholds)
+
+
+def column_of(table: Matrix, index: Scalar) -> Vector:
+    """The index counts from 0."""
+    chosen = ca.repmat(index == ca.DM(range(table.size2())).T, table.size1(), 1)
+    return ca.sum2(ca.if_else(chosen, table, 0))

@@ -8,9 +8,9 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.curves import Polynomial, Spline
-from casmhe.battery.paper_cell import PAPER, PAPER_GUESS
+from casmhe.cell.curves import Polynomial, Spline
+from casmhe.cell.paper_cell import PAPER, PAPER_GUESS
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
 
@@ -42,7 +42,7 @@ def built_in_name(cell: Cell) -> str | None:
 
 
 def _shipped() -> dict[str, Traversable]:
-    files = resources.files("casmhe.battery").iterdir()
+    files = resources.files("casmhe.cell").iterdir()
     return {file.name.removesuffix(".json"): file for file in files if file.name.endswith(".json")}
 
 

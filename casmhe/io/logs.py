@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import PathLike
 from casmhe.io.reading import catalogue, sources, table

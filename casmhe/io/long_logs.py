@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.errors import InputError
 from casmhe.io.logs import naming, opening, warn_of
 from casmhe.io.reading import catalogue, cell_voltages, makers, sources

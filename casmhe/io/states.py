@@ -7,13 +7,13 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from casmhe.battery.cell import Cell
-from casmhe.battery.pack import ONE_CELL, as_pack
-from casmhe.battery.physical import Uncertain
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io import states_v1, states_v2
 from casmhe.io.cells import cell_from_dict, cell_to_dict
 from casmhe.io.files import PathLike, digest, read_json, write_json
+from casmhe.io.state_quantities import Uncertain
+from casmhe.pack.layout import ONE_CELL, as_pack
 
 FORMAT_VERSION = 5
 OBSERVER_VERSION = 2
@@ -78,7 +78,7 @@ def load_observer(path: PathLike) -> SavedObserver:
     try:
         _require(content.pop("checksum") == digest(content))
         if version == 1:
-            content = states_v2.migrated(content)
+            content = states_v2.from_version_2(content)
         return SavedObserver(**vars(_run(content)), model=dict(content["model"]))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
@@ -88,11 +88,11 @@ def load_state(path: PathLike) -> SavedState:
     content, version = read_json(path, "state", FORMAT_VERSION)
     try:
         if version == 1:
-            content = states_v1.migrated(content)
+            content = states_v1.from_version_1(content)
         else:
             _require(content.pop("checksum") == digest(content))
         if version < 3:
-            content = states_v2.migrated(content)
+            content = states_v2.from_version_2(content)
         if version < 4:  # there were no packs
             content |= {"pack": str(ONE_CELL) if content["estimators"] else None, "string": None}
         if version < 5 and content["string"] is not None:  # the cells' filters took every row

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.battery.physical import in_physical_terms
 from casmhe.io.files import digest
+from casmhe.io.state_quantities import in_physical_terms
 from casmhe.methods.settings import differing
 
 INPUTS = ["current_a", "temperature_c"]
@@ -26,7 +26,7 @@ BUILT_IN_DIGESTS = {
 }
 
 
-def migrated(content: dict[str, Any]) -> dict[str, Any]:
+def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Raises a LookupError, TypeError or ValueError if the content is damaged."""
     given = content["settings"]
     settings = {name: value for name, value in given.items() if not name.endswith(("variables", "terms"))}

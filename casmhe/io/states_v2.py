@@ -13,7 +13,7 @@ OCV_ERROR_STD_V = 0.005
 NO_HABITS = {"finest_load": 0.0, "zero_for_s": 0.0, "mismatch": 0.0}
 
 
-def migrated(content: dict[str, Any]) -> dict[str, Any]:
+def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     """Raises a LookupError, TypeError or ValueError if the content is damaged."""
     estimators = {}
     for half, snapshot in content["estimators"].items():

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import cell_voltages, families, makers, names, probes, sign, timing

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 from casmhe.errors import InputError, check_choice
-from casmhe.methods.measured import robust
 from casmhe.methods.paper import multirate, parallel, standard
-from casmhe.methods.variants import adaptive, ekf, filtered
+from casmhe.methods.variants import adaptive, ekf, filtered, robust
 from casmhe.mhe.method import Method
 
 METHODS: dict[str, Callable[..., Method]] = {

@@ -14,15 +14,14 @@ import casadi as ca
 
 from casmhe.errors import CasmheWarning
 from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.layouts import Along, blank
-from casmhe.graph.linalg import triangular_root
+from casmhe.graph.linalg import carried, triangular_root
 from casmhe.graph.logic import select
-from casmhe.graph.records import record, shaped_like, zeros_like
+from casmhe.graph.records import Along, blank, record, shaped_like, zeros_like
+from casmhe.graph.settings import traced_for
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting, Slot
-from casmhe.mhe.system import FirstGuess, Interval, PerVariable
-from casmhe.mhe.updating import Belief
-from casmhe.solvers.prices import huber_loss
+from casmhe.mhe.system import Belief, FirstGuess, Interval, PerVariable
+from casmhe.solvers.penalties import huber_loss
 
 FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
 
@@ -219,3 +218,29 @@ def as_triangle(matrix: LowerTriangle) -> LowerTriangle:
 
 
 ARRIVAL_COSTS: dict[str, type[ArrivalCost[Any]]] = {"fixed": Fixed, "kalman": Kalman}  # by the option `arrival`
+
+
+@record
+class CarryingPrior(Prior):
+    carry: Vector  # what round-off has kept out of the mean so far
+
+
+class CarryingKalman(Kalman):
+    def opened(self, belief: Belief, seed: PerVariable) -> CarryingPrior:
+        return CarryingPrior(**vars(super().opened(belief, seed)), carry=zeros(self.lifting.size))
+
+    def _augmented(self, prior: Prior) -> Prior:
+        plain = super()._augmented(prior)
+        return CarryingPrior(**vars(plain), carry=prior.carry) if isinstance(prior, CarryingPrior) else plain
+
+    def _folded(self, augmented: Prior, slot: Slot) -> CarryingPrior:
+        assert isinstance(augmented, CarryingPrior)
+        plain = super()._folded(Prior(mean=augmented.mean, root=augmented.root, warm_start=augmented.warm_start), slot)
+        sums = map(carried, *map(ca.vertsplit, (plain.mean, augmented.mean, augmented.carry)))
+        mean, carry = map(ca.vcat, zip(*sums, strict=True))
+        return CarryingPrior(mean=mean, root=plain.root, warm_start=plain.warm_start, carry=carry)
+
+
+def arrival_cost(name: str) -> type[ArrivalCost[Any]]:
+    """For the precision that is being traced."""
+    return CarryingKalman if ARRIVAL_COSTS[name] is Kalman and traced_for.get() == "single" else ARRIVAL_COSTS[name]

@@ -1,7 +1,7 @@
-"""Carry an ODE from one row to the next, stiff or not, with nothing to tune.
+"""Carry an ODE and its algebraic states from one row to the next, stiff or not, with nothing to tune.
 
 Where the states move gently over the row, the classic Runge-Kutta step does it. Elsewhere implicit steps with error
-control take over.
+control take over. Algebraic states are found by a damped Newton method, wherever the model reads them.
 """
 
 import math
@@ -11,21 +11,117 @@ from functools import partial
 
 import casadi as ca
 
-from casmhe.graph.branches import loop
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, is_finite, linearised, zeros
-from casmhe.graph.layouts import Layout
 from casmhe.graph.logic import all_of, any_entry, not_, select
-from casmhe.graph.opaque import with_own_slope
-from casmhe.graph.records import record
-from casmhe.graph.tracing import kernel
-from casmhe.mhe.algebraic import LEAST_SIZE
-from casmhe.mhe.rodas import rodas_step
+from casmhe.graph.opaque_calls import with_own_slope
+from casmhe.graph.records import Layout, record
+from casmhe.graph.tracing import kernel, loop
 
+MOST_NEWTON_TRIALS = 100  # after which the result is NaN
+FOUND = 1e-8  # of each state and its guess: a last Newton step squares an error of this size
+LEAST_SIZE = 1e-6  # for a state that is zero, as is its guess
+# Each stage's weights on those before, for its state and for its right-hand side. The last stage is the error.
+RODAS_GAMMA = 0.25
+_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+RODAS_STAGES = (
+    ((), ()),
+    ((1.544,), (-5.6688,)),
+    ((0.9466785280815826, 0.2557011698983284), (-2.430093356833875, -0.2063599157091915)),
+    (
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    ),
+    (_FIFTH, (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160)),
+    ((*_FIFTH, 1), (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054)),
+)
 GENTLE = 0.3  # the step times the fastest rate; Runge-Kutta then errs by 2e-5 of the states at most
 TOLERANCE = 1e-6  # of each state, for an implicit step's error
 LOOSE_TOLERANCE = 1e-5  # the same for the algebraic states; and for the slopes, which move even where the states rest
 SMALL = 1e-3  # of a state's first standard deviation: a smaller value counts as this large
 MOST_STEPS = 1000  # in a row; after that the result is NaN
+
+
+@record
+class _RootSearch:
+    z: Vector
+    size: Scalar  # of the residual there
+    step: Vector  # to try next
+    trials: Scalar
+    found: Flag
+
+
+class Roots:
+    """Finds the `z` at which `residual(z, known)` is zero, always from the same `guess`."""
+
+    def __init__(self, residual: Callable[[Vector, Vector], Vector], guess: list[float], knowns: int) -> None:
+        self._residual, self._guess = residual, ca.DM(guess)
+        self._searched = with_own_slope(self._search, (knowns, 0))
+
+    def __call__(self, known: Vector) -> Vector:
+        z = self._searched(True, known, zeros(0))
+        return z + self._newton_step(z, known)  # which also gives it the right curvature
+
+    def _newton_step(self, z: Vector, known: Vector) -> Vector:
+        residual, slope = linearised(lambda z: self._residual(z, known), z)
+        return -ca.solve(slope, residual)
+
+    def _search(self, known: Vector, _: Vector) -> tuple[Vector, Matrix]:
+        def proceed(search: _RootSearch) -> Flag:
+            return all_of(not_(search.found), search.trials < MOST_NEWTON_TRIALS)
+
+        start = _RootSearch(z=self._guess, size=math.inf, step=zeros(self._guess.numel()), trials=0, found=False)
+        end = loop(kernel(self._tried), start, known, proceed=proceed, limit=MOST_NEWTON_TRIALS)
+        return select(end.found, end.z, math.nan), kernel(self._slope)(end.z, known)
+
+    def _tried(self, search: _RootSearch, known: Vector) -> _RootSearch:
+        """Take the step if it lowers the residual, and otherwise halve it."""
+        z = search.z + search.step
+        size, step = ca.sumsqr(self._residual(z, known)), self._newton_step(z, known)
+        near = ca.fabs(step) <= FOUND * (ca.fabs(z) + ca.fabs(self._guess) + LEAST_SIZE)
+        taken = _RootSearch(z=z, size=size, step=step, trials=0, found=not_(any_entry(not_(near))))
+        after = select(size < search.size, taken, replace(search, step=search.step / 2))
+        return replace(after, trials=search.trials + 1)
+
+    def _slope(self, z: Vector, known: Vector) -> Matrix:
+        n = z.numel()
+        _, slope = linearised(lambda both: self._residual(both[:n], both[n:]), ca.vertcat(z, known))
+        return -ca.solve(slope[:, :n], slope[:, n:])
+
+
+def rodas_step(
+    equations: Callable[[Vector, Scalar], Vector], start: Vector, algebraic: int, h: Scalar
+) -> tuple[Vector, Vector]:
+    """The variables after the step, and their error. The first so many are `algebraic`.
+
+    `equations` take the variables and the time since the start. They give the residuals of the algebraic ones, and then
+    the rates of the others.
+    """
+
+    def sides(y: Vector) -> Vector:  # time is carried as one more state
+        return ca.vertcat(equations(y[:-1], y[-1]), 1)
+
+    start = ca.vertcat(start, 0)
+    _, slope = linearised(sides, start)
+    mass = ca.diagcat(ca.DM(algebraic, algebraic), ca.DM.eye(start.numel() - algebraic))
+    # Any mix of the residuals will do. This one puts ones on the diagonal, as the inverse needs.
+    mix = ca.diagcat(-ca.inv(slope[:algebraic, :algebraic]) / (RODAS_GAMMA * h), ca.SX.eye(start.numel() - algebraic))
+    inverse = _inverse(mass - RODAS_GAMMA * h * mix @ slope)
+    stages: list[Vector] = []
+    for on_state, on_side in RODAS_STAGES:
+        y = start + sum(weight * stage for weight, stage in zip(on_state, stages, strict=True))
+        carried = sum(weight * (mass @ stage) for weight, stage in zip(on_side, stages, strict=True))
+        stages.append(RODAS_GAMMA * (inverse @ (h * (mix @ sides(y)) + carried)))
+    return (y + stages[-1])[:-1], stages[-1][:-1]
+
+
+def _inverse(matrix: Matrix) -> Matrix:
+    """By elimination without pivoting, which suits a matrix that nears the identity as a failed step is shortened."""
+    n = matrix.size1()
+    rows = ca.vertsplit(ca.horzcat(matrix, ca.SX.eye(n)))
+    for i in range(n):
+        rows[i] = rows[i] / rows[i][i]
+        rows = [row - row[i] * rows[i] if j != i else row for j, row in enumerate(rows)]
+    return ca.sparsify(ca.vcat(rows)[:, n:])
 
 
 @dataclass(frozen=True)

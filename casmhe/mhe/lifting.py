@@ -9,12 +9,10 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.expressions import Matrix, Vector, zeros
-from casmhe.graph.layouts import Layout, blank
 from casmhe.graph.logic import as_number
-from casmhe.graph.records import record, zeros_like
+from casmhe.graph.records import Layout, blank, record, zeros_like
 from casmhe.graph.tracing import kernel, symbols_like
-from casmhe.mhe.system import Condenser, Dynamics, Interval, PerOutput, PerVariable
-from casmhe.mhe.updating import Entry, Reading
+from casmhe.mhe.system import Condenser, Dynamics, Entry, Interval, PerOutput, PerVariable, Reading
 
 SHORTEST_S = 1e-300  # keeps 0 / 0 out of the mean over no time
 

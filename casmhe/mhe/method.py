@@ -10,10 +10,10 @@ import numpy as np
 
 from casmhe.errors import InputError, check_choice, check_count
 from casmhe.mhe.arrival import ARRIVAL_COSTS
-from casmhe.mhe.filters import FILTERS, Coefficients
+from casmhe.mhe.output_filters import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
 from casmhe.mhe.system import Free
-from casmhe.mhe.terms import Rule, Term
+from casmhe.mhe.user_constraints import Rule, Term
 
 Solver = Literal["ipopt", "rti", "sqpmethod", "fatrop"]
 Hessian = Literal["gauss-newton", "exact"]

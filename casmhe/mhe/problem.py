@@ -24,14 +24,14 @@ from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, stacke
 from casmhe.graph.logic import any_entry, select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel
-from casmhe.mhe.filters import FilterBank
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.method import Mhe
+from casmhe.mhe.output_filters import FilterBank
 from casmhe.mhe.system import FirstGuess, PerVariable, Point
-from casmhe.mhe.terms import Kind, Terms
+from casmhe.mhe.user_constraints import Kind, Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.prices import SOFT_LIMIT, SQUARE, Price, hard_limit, huber_loss
-from casmhe.solvers.stages import Charge, Law, Problem, Stage, parts
+from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Price, hard_limit, huber_loss
+from casmhe.solvers.problem import Charge, Law, Problem, Stage, parts
 
 BARRIER = 1e6  # the paper's M: far above any cost of misfit
 SATISFIED = -1  # the value of a constraint at a sample that is only padding

@@ -1,26 +1,28 @@
-"""What an estimator needs to know of a model, by role: its dynamics, its first guess, and how it condenses rows.
+"""The interfaces of estimation: what a model must say, what an estimator takes from a row, and what it gives back.
 
 `x` holds the free variables: parameters (the paper's Theta), then states (its xi). `u` is the input and `y` the output.
-Every method here takes and returns SX expressions.
+A model's methods take and return SX expressions.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypeVar
 
 import casadi as ca
 
-from casmhe.graph.constants import Constants
-from casmhe.graph.expressions import Flag, Scalar, Vector, clip, zeros
-from casmhe.graph.layouts import Along, Axes
-from casmhe.graph.records import record
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, zeros
+from casmhe.graph.records import Along, Axes, record
+from casmhe.graph.tracing import Constants
+from casmhe.solvers.solutions import Verdict
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
 PerVariable: TypeAlias = Annotated[Vector, Along("variables")]
 PerInput: TypeAlias = Annotated[Vector, Along("inputs")]
 PerOutput: TypeAlias = Annotated[Vector, Along("outputs")]
+Memory = TypeVar("Memory")
+NO_NOISE = zeros(0)
 
 
 @record
@@ -189,3 +191,93 @@ class Named(dict[str, Any]):
             return self[name]
         except KeyError:
             raise AttributeError(name) from None
+
+
+@record
+class Belief:
+    """The estimate at the newest row."""
+
+    mean: PerVariable
+    variance: PerVariable
+    lost: Flag  # it cannot be carried on, so the next row starts anew
+
+
+@record
+class Reading:
+    u: PerInput
+    y: PerOutput
+    weight: PerOutput  # one over the noise's standard deviation; 0 for an output that is missing or not believed
+
+
+@record
+class Entry:
+    """What the window stores of a row: the interval that led to it, and its reading."""
+
+    interval: Interval
+    reading: Reading
+    filled: Flag  # false for the padding of a window that is still growing
+    opens_window: Flag  # no earlier row bears on this one, except through the prior
+    noise: Vector = NO_NOISE  # the latest estimate of the interval's process noise, in a window that allows for any
+
+
+@record
+class LateReading:
+    """The outputs of a row from a time that the window covers."""
+
+    came: Flag
+    time_s: Scalar
+    y: PerOutput
+    weight: PerOutput
+
+
+@record
+class Past:
+    """The estimate at the time of a late row."""
+
+    covered: Flag  # a reading from then can still be used; if not, the rest means nothing
+    then: Point
+
+
+@record
+class Observation:
+    """A row after screening."""
+
+    entry: Entry
+    predicted: Belief  # at this row, from earlier rows alone
+    surprise: PerOutput  # the reading less its prediction, weighted
+    worth: Scalar  # see `Dynamics.row_worth`
+    seed: PerVariable  # where to start the search, if the row opens the window
+    previous: Point  # the estimate at the row before
+    late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place
+
+
+@record
+class Evidence:
+    """A row after screening, for a problem that spans every row and so never starts anew."""
+
+    interval: Interval
+    jump_variance: PerVariable  # what a restart adds to the interval's noise
+    u: PerInput
+    previous_u: PerInput
+    y: PerOutput
+    trusted: PerOutput  # 1 or 0
+    blind_std: PerOutput  # what an unknown input adds to the reading's noise
+
+
+class Updater(Protocol[Memory]):
+    """Improves a prediction by a row's reading. `Memory` is the record that it keeps from row to row."""
+
+    blank: Memory
+    constraint_names: list[str]
+    compilable: bool
+
+    def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, Verdict]: ...
+
+    def recalled(self, unknown: Past, memory: Memory, time_s: Scalar) -> Past:
+        """`unknown` is the answer for a time that it does not cover."""
+
+    def covariance(self, memory: Memory, now: Point) -> Matrix:
+        """Of the newest estimate, which is `now`."""
+
+    def hidden_iterations(self, runs: int) -> int:
+        """Those of the latest solve that its verdict does not count."""

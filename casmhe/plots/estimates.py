@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.graph.expressions import Array
 from casmhe.io.files import PathLike
-from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, finish, new_figure, plain_log_ticks
-from casmhe.plots.timelines import Timeline
+from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, Timeline, finish, new_figure, plain_log_ticks
 
 MOST_POINTS = 20_000
 BAND: dict[str, Any] = {"color": ESTIMATE["color"], "alpha": 0.2, "linewidth": 0}

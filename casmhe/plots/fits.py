@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from casmhe.battery.fitting.fit import Fit
+from casmhe.fitting.fit import Fit
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, MEASURED, finish, new_figure, plain_log_ticks
 

@@ -1,16 +1,35 @@
-"""How much time has passed since the last row. None passes in the past, unless the clock runs on from there."""
+"""How much time has passed since the last row, and whether that is a gap, over which the input is unknown.
+
+No time passes in the past, unless the clock runs on from there.
+"""
+
+from typing import Any
 
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, clip
-from casmhe.graph.logic import all_of, not_, select
+from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
 from casmhe.screening.faults import Fault, marks
-from casmhe.screening.gaps import SUDDEN_RATIO
 
+SHORTEST_GAP_S = 30  # over a shorter step, the last input is still a fair guess
+SUDDEN_RATIO = 10  # to the usual step: jitter and a few dropped rows stay below it
+STEADY_SHARE = 0.005  # of the usual load: a smaller change is the sensor's noise
+RIPPLE_SHARE = 0.02  # of the present load: a regulated load wanders by this much
 RESTART_ROWS = 3  # in the past and rising: fewer may be stray stamps
 LONGEST_STEP_S = 1e12  # beyond any log, yet its square is a number
 USUAL_STEP_KEPT = 0.9  # per row, so that a few quick rows do not make the next ordinary step look sudden
+
+
+def is_changed(change: Any, load: Any) -> Flag:
+    """Whether a load has really changed. Both arguments are magnitudes, as shares of the usual load."""
+    return change > STEADY_SHARE + RIPPLE_SHARE * load
+
+
+def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float) -> Flag:
+    """A slow logger is no gap: a step is believed if it is usual, or if nothing is likely to have happened in it."""
+    sudden = all_of(step_s > SHORTEST_GAP_S, step_s > SUDDEN_RATIO * usual_step_s)
+    return any_of(step_s > longest_step_s, all_of(sudden, eventful))
 
 
 @record

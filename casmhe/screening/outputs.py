@@ -5,9 +5,8 @@ from typing import Annotated
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, linearised
-from casmhe.graph.layouts import Along
 from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
-from casmhe.graph.records import record, zeros_like
+from casmhe.graph.records import Along, record, zeros_like
 from casmhe.mhe.system import Interval, PerOutput, PerVariable, Point
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.sensors import Sensors

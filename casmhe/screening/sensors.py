@@ -30,7 +30,7 @@ class Range:
 
 
 class Sensors:
-    """As it stands this serves any model, by assuming little. `battery.instruments` refines it for a cell."""
+    """As it stands this serves any model, by assuming little. `cell.sensors` refines it for a cell."""
 
     holds_input: Flag = True  # a row's input acts until the next row; if not, it acted up to its own
     longest_step_s = math.inf  # a longer step is always a gap in the data

@@ -11,20 +11,28 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.branches import when
 from casmhe.graph.expressions import Flag, Scalar, Vector, clip, is_finite, zeros
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
-from casmhe.graph.tracing import block, kernel
-from casmhe.solvers.dense import is_linear, slopes_at
-from casmhe.solvers.iterates import FEASIBLE, HARMLESS_RISE, Iterate, adopt, merit_of, solution_from
-from casmhe.solvers.line_search import along_step
-from casmhe.solvers.newton import NewtonStep, curvature_of, newton_step
-from casmhe.solvers.plugins import FINE_TOLERANCE, FIRST_MU, TOLERANCE, Builder, iterations_of
-from casmhe.solvers.programs import Held, lifted, over_all_stages, over_start
-from casmhe.solvers.rti import Rti
-from casmhe.solvers.solutions import NO_OBSTACLE, Obstacle, Outcome, Solution, Uncertainty
-from casmhe.solvers.stages import Evaluation, Problem
+from casmhe.graph.tracing import block, kernel, when
+from casmhe.solvers.gauss_newton import NewtonStep, Rti, along_step, curvature_of, newton_step
+from casmhe.solvers.nlp_formulation import Held, lifted, over_all_stages, over_start
+from casmhe.solvers.nlpsol_plugins import FINE_TOLERANCE, FIRST_MU, TOLERANCE, Builder, iterations_of
+from casmhe.solvers.problem import Evaluation, Problem
+from casmhe.solvers.single_shooting import is_linear, slopes_at
+from casmhe.solvers.solutions import (
+    FEASIBLE,
+    HARMLESS_RISE,
+    NO_OBSTACLE,
+    Iterate,
+    Obstacle,
+    Outcome,
+    Solution,
+    Uncertainty,
+    adopt,
+    merit_of,
+    solution_from,
+)
 
 UNLIMITED = 200  # iterations allowed when the caller asks for convergence
 LEAST_SLACK = 1e-4  # for the warm start's multipliers, which would be infinite on a bound

@@ -1,11 +1,23 @@
-"""What a solver gives."""
+"""What a solver gives, and when that is adopted: only if it is finite, feasible and no worse than the warm start."""
 
 from enum import IntEnum
 from typing import Any, Protocol, TypeAlias
 
-from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector
-from casmhe.graph.records import record
-from casmhe.solvers.stages import Problem
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, is_finite, zeros
+from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.records import leaves, record
+from casmhe.graph.settings import Tolerance
+from casmhe.graph.tracing import kernel
+from casmhe.solvers.problem import Evaluation, Problem
+
+FEASIBLE = Tolerance(1e-7, 1e-5)  # the largest violation that counts as none; constraints are scaled to about 1
+SATISFIED = Tolerance(1e-10, 2e-6)  # a QP leaves a smaller violation alone; it lies well inside what counts as none
+ROUND_OFF = Tolerance(1e-13, 1e-6)  # of the cost: a rise as small as this is no rise
+COST_NOISE = Tolerance(0, 1e-3)  # nor is this: what the last digits of the readings add to any cost
+HARMLESS_RISE = 1e-3  # in cost, as from IPOPT's barrier: the warm start is kept, but the solve still counts as ok
+HOPELESS = 1e100  # the violation of constraints that are not finite
 
 
 @record
@@ -84,3 +96,68 @@ class Solver(Protocol):
 
     def hidden_iterations(self, runs: int) -> int:
         """Those of the latest solve that its verdict does not count."""
+
+
+@record
+class Merit:
+    """What is known of an iterate. Its `z` is kept apart, since that may be long."""
+
+    end: Vector
+    cost: Scalar
+    violation: Scalar  # of the worst constraint
+    broken_row: Scalar  # the number (from 1) of the last violated constraint, or 0
+
+
+@record
+class Iterate:
+    z: Vector
+    merit: Merit
+
+
+def violation(g: Vector) -> Scalar:
+    return ca.mmax(ca.vertcat(0, g))
+
+
+def merit_of(value: Evaluation) -> Merit:
+    broken = not_(value.g <= FEASIBLE())  # NaN too, which a maximum would pass over
+    broken_rows = select(broken, ca.DM(range(1, value.g.numel() + 1)), 0)
+    return Merit(
+        end=value.end,
+        cost=value.cost,
+        violation=select(is_finite(value.g), violation(value.g), HOPELESS),
+        broken_row=ca.mmax(ca.vertcat(0, broken_rows)),
+    )
+
+
+def solution_from(first: Iterate, last: Iterate, obstacle: Obstacle, uncertainty: Uncertainty) -> Solution:
+    """With no multipliers, and no count of iterations."""
+    takes_last, usable, verdict = kernel(adopt)(first.merit, last.merit, obstacle)
+    chosen = select(takes_last, last, first)
+    return Solution(
+        z=chosen.z,
+        end=chosen.merit.end,
+        cost=chosen.merit.cost,
+        usable=usable,
+        verdict=verdict,
+        multipliers=zeros(0),
+        uncertainty=uncertainty,
+    )
+
+
+def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, Verdict]:
+    """Whether to take the solver's last iterate instead of the warm start, and whether that choice is usable."""
+    first_usable, last_usable = _is_usable(first), _is_usable(last)
+    rise = select(first_usable, last.cost - first.cost, -1)
+    # A curved constraint may be out of reach though each of its linearisations can be met.
+    unreached_row = select(is_finite(*leaves(last)), last.broken_row, 0)
+    culprit = select(obstacle.contradicting_row > 0, obstacle.contradicting_row, unreached_row)
+    trouble = select(first_usable, Outcome.REJECTED, select(culprit > 0, Outcome.INFEASIBLE, Outcome.FAILED))
+    outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
+    outcome = select(obstacle.gave_up, Outcome.GAVE_UP, outcome)
+    verdict = Verdict(outcome=outcome, culprit=select(outcome == Outcome.INFEASIBLE, culprit, 0))
+    noise = ROUND_OFF() * last.cost + COST_NOISE()
+    return all_of(last_usable, rise <= noise), any_of(first_usable, last_usable), verdict
+
+
+def _is_usable(merit: Merit) -> Flag:
+    return all_of(is_finite(*leaves(merit)), merit.violation <= FEASIBLE())

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import cell_voltages, counting, labels, makers, names, probes, sign

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casmhe.battery.log import clock_restarts
+from casmhe.cell.log import clock_restarts
 from casmhe.graph.expressions import Array
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.stamps import Stamps, clock_changes, runs_backwards

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casmhe.battery.log import Log
+from casmhe.cell.log import Log
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import cell_voltages, families, names
 from casmhe.io.reading.counting import Series

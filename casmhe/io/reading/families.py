@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
 
-from casmhe.battery.pack import MOST_IN_SERIES
 from casmhe.io.reading import labels
+from casmhe.pack.layout import MOST_IN_SERIES
 
 # A label is spelt with one letter for each word: these, N for a number, L for a letter up to H, and x for any other.
 _WORDS = {

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from casmhe.battery.log import clock_restarts
+from casmhe.cell.log import clock_restarts
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import labels, values
 from casmhe.io.reading.makers import Format

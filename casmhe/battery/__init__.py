@@ -1,1 +1,0 @@
-"""The cell: its curves, its equivalent circuit, simulation and fitting."""

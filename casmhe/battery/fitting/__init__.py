@@ -1,1 +1,0 @@
-"""Fit a cell to logs: find the SOC of each row, and then the circuit."""

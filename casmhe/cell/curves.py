@@ -1,0 +1,94 @@
+"""Functions of SOC: the paper's polynomials, and splines for measured cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import comb
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Array, Expr, Scalar, Vector
+from casmhe.graph.logic import column_of, count_reached
+from casmhe.graph.tracing import Constants
+
+Symbolic: TypeAlias = Callable[[Scalar], Expr]
+MAX_POINTS = 202
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    coefficients: tuple[float, ...]  # in ascending powers of SOC
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.coefficients) <= MAX_POINTS or not np.isfinite(self.coefficients).all():
+            raise InputError(f"a polynomial needs 1 to {MAX_POINTS} finite coefficients")
+
+    def __call__(self, soc: Any) -> Array:
+        return np.asarray(_horner(self.coefficients, np.asarray(soc, dtype=float)))
+
+    def symbolic(self, constants: Constants) -> Symbolic:
+        symbols = ca.vertsplit(constants.add(self.coefficients))
+        return lambda soc: _horner(symbols, soc)
+
+    def scaled(self, factor: float) -> "Polynomial":
+        return Polynomial(tuple(factor * c for c in self.coefficients))
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Cubic pieces through given values with given slopes, continued as straight lines."""
+
+    soc: tuple[float, ...]
+    value: tuple[float, ...]
+    slope: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not 2 <= len(self.soc) == len(self.value) == len(self.slope) <= MAX_POINTS:
+            raise InputError(f"a spline needs soc, value and slope of one length, from 2 to {MAX_POINTS}")
+        if not np.isfinite([self.soc, self.value, self.slope]).all() or np.any(np.diff(self.soc) <= 0):
+            raise InputError("a spline needs finite numbers and a rising soc")
+
+    def __call__(self, soc: Any) -> Array:
+        origin, *coefficients = self._pieces()[np.searchsorted(self.soc, soc, side="right")].T
+        return np.asarray(_horner(coefficients, soc - origin))
+
+    def symbolic(self, constants: Constants) -> Symbolic:
+        pieces = self._pieces()
+        # Curves on the same knots share the search for the piece.
+        origins, coefficients = constants.shared(tuple(pieces[:, 0])), constants.add(pieces[:, 1:])
+        table = ca.vertcat(origins.T, ca.reshape(coefficients, 4, -1))
+
+        def evaluate(soc: Scalar) -> Expr:
+            origin, *piece = ca.vertsplit(column_of(table, count_reached(origins[1:], soc)))
+            return _horner(piece, soc - origin)
+
+        return evaluate
+
+    def _pieces(self) -> Array:
+        """One row to a piece: its origin, and its coefficients about that."""
+        z, y, m = np.array([self.soc, self.value, self.slope])
+        h, chord = np.diff(z), np.diff(y) / np.diff(z)
+        inner = [z[:-1], y[:-1], m[:-1], (3 * chord - 2 * m[:-1] - m[1:]) / h, (m[:-1] + m[1:] - 2 * chord) / h**2]
+        return np.vstack([[z[0], y[0], m[0], 0, 0], np.column_stack(inner), [z[-1], y[-1], m[-1], 0, 0]])
+
+
+Curve = Polynomial | Spline
+
+
+def _horner(coefficients: Sequence[Any], x: Any) -> Any:
+    total = 0 * x
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def to_bernstein(degree: int, raised: int) -> Array:
+    """Maps powers up to `degree` to Bernstein coefficients of degree `raised`, which bound the curve on [0, 1]."""
+    return np.array([[comb(i, k) / comb(raised, k) for k in range(degree + 1)] for i in range(raised + 1)])
+
+
+def bernstein_cubic(coefficients: Vector, soc: Scalar) -> Scalar:
+    rest = 1 - soc
+    return ca.dot(coefficients, ca.vertcat(rest**3, 3 * soc * rest**2, 3 * soc**2 * rest, soc**3))

@@ -1,0 +1,142 @@
+"""What the two models of a cell share. `cubics` is the paper's model, and `health` the one for measured cells."""
+
+from abc import abstractmethod
+from dataclasses import asdict, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, by_name
+from casmhe.cell.parameters import Cell
+from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.records import Layout, leaves, record
+from casmhe.graph.tracing import Constants
+from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
+
+MIDDLE_SOC = 0.5  # at which a curve is read while the SOC is unknown
+OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
+RESTING_HOURS = 30  # a current that would take longer to empty the cell is a rest
+KNEE_TOP_SOC = 0.2  # below this, the OCV falls away to empty
+FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
+
+
+@record
+class NoiseLevels:
+    """A cell's `Noise`, as symbols."""
+
+    voltage_v: Scalar
+    load_share: Scalar
+    step_share: Scalar
+    slow_v: Scalar
+    resistance_share: Scalar
+    charging_share: Scalar
+
+
+@record
+class HealthStd:
+    """As shares. They are 0 in a model that does not estimate health."""
+
+    capacity: Scalar = 0
+    ohmic: Scalar = 0
+
+
+class CellDynamics(Dynamics):
+    """A subclass lays out `x`, and says how the cell's condition follows from it."""
+
+    layout: Layout[Any]  # of `x`, as a record that has the circuit's `state`
+    ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
+
+    def __init__(self, cell: Cell) -> None:
+        self.constants = Constants()
+        self.circuit = circuit = Circuit(cell, self.constants)
+        self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
+        self.nominal = circuit.as_filed.cubics
+        self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
+        self.rising_ocv_v = self.constants.add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, OCV_POINTS))))
+
+        pairs = circuit.pairs(MIDDLE_SOC, circuit.reference_c, Condition(cubics=ca.DM.ones(12)))
+        self.pair_v_at_1c = tuple(pair.r_ohm * circuit.capacity_ah for pair in pairs)
+        self._pair_taus_s = tuple(pair.tau_s for pair in pairs)
+        self.fading_states = len(leaves(circuit.state(soc=0))) - 2  # all but the paper's two
+
+    def state(self, x: PerVariable) -> CircuitState:
+        return self.layout.unpack(x).state
+
+    def with_state(self, x: PerVariable, state: CircuitState) -> PerVariable:
+        return self.layout.pack(replace(self.layout.unpack(x), state=state))
+
+    @abstractmethod
+    def condition(self, x: PerVariable) -> Condition: ...
+
+    @abstractmethod
+    def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
+        """The SOC's standard deviation, with what the estimator's own leaves out."""
+
+    def health_std(self, std: PerVariable) -> HealthStd:
+        return HealthStd()
+
+    def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
+        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
+
+    def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
+        """Of an unknown current of 1C. A state that settles within the interval moves no further after that.
+
+        A pair settles with time, and the hysteresis only with charge, so a rest does not undo what it did to that.
+        """
+        crossing_s = 3600 / self.circuit.hysteresis_rate
+        pairs = zip(self.pair_v_at_1c, self._pair_taus_s, strict=True)
+        rates = self.circuit.state(
+            soc=1 / 3600,
+            pair_v=tuple(voltage_v / ca.fmax(tau_s, duration_s) for voltage_v, tau_s in pairs),
+            hysteresis=1 / ca.sqrt(ca.fmax(crossing_s**2, doubt_s2)),
+        )
+        return self.with_state(zeros(self.layout.size), rates) ** 2 * doubt_s2
+
+    def parameters(self, x: PerVariable) -> Vector:
+        return self.condition(x).cubics
+
+    def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        state, given = self.state(x), CellInput.of(u)
+        elements = self.circuit.elements(state.soc, given.temperature_c, self.condition(x))
+        return {"soc": state.soc, "voltage_v": self.measure(x, u), **elements, **by_name(state), **vars(given)}
+
+    def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
+        return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
+
+    def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
+        """The drop across R0 and the pairs."""
+        return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
+
+    def knee_depth_v(self, x: PerVariable) -> Scalar:
+        top_v = self.rising_ocv_v[round(KNEE_TOP_SOC * (OCV_POINTS - 1))]
+        return ca.fmax(top_v - self.circuit.ocv_v(clip(self.state(x).soc, 0, 1)), 0)
+
+    def lost_capacity(self, x: PerVariable) -> Scalar:
+        """About its share of the file's."""
+        return ca.fmax(-ca.log(self.condition(x).capacity_factor), 0)
+
+    def r0_ohm(self, x: PerVariable, u: PerInput) -> Scalar:
+        return self.circuit.r0_ohm(self.state(x).soc, CellInput.of(u).temperature_c, self.condition(x))
+
+    def ocv_slope_v(self, x: PerVariable) -> Scalar:
+        """Per unit of SOC."""
+        return linearised(self.circuit.ocv_v, self.state(x).soc)[1]
+
+    def load_variance(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> Scalar:
+        """The part of the voltage's variance that grows with the current, and with its change."""
+        current_a, previous_a = CellInput.of(u).current_a, CellInput.of(previous_u).current_a
+        load_a, step_a = self.noise.load_share * current_a, self.noise.step_share * (current_a - previous_a)
+        return self.r0_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
+
+    def soc_shown(self, u: PerInput, y: PerOutput) -> Scalar:
+        """The SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
+        given = CellInput.of(u)
+        r0_ohm = self.circuit.r0_ohm(MIDDLE_SOC, given.temperature_c, self.circuit.as_filed)
+        return self.soc_at(y + given.current_a * r0_ohm)
+
+    def soc_at(self, rest_v: Scalar) -> Scalar:
+        """The OCV's inverse, roughly."""
+        low, high = self.rising_ocv_v[:-1], self.rising_ocv_v[1:]
+        return ca.sum1(clip((rest_v - low) / (high - low + FLAT_V), 0, 1)) / low.numel()

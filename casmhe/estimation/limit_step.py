@@ -1,0 +1,117 @@
+"""The limits of current, power and energy, from the state of a running estimator."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, fields
+from math import inf, isnan
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.cell.parameters import Cell
+from casmhe.cell.sensors import HIGHEST_OCV_SHARE
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.estimation.base import number
+from casmhe.estimation.pack_step import StringStep
+from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.step import Step
+from casmhe.graph.expressions import Array, Function
+from casmhe.graph.records import Layout, blank, leaves
+from casmhe.graph.runner import STEP_NAME, Runner
+from casmhe.limits.power_and_energy import Allowance, Limiter, Request
+from casmhe.mhe.method import MAIN
+from casmhe.pack.layout import Pack
+from casmhe.pack.series import String
+
+PULSE_S = 10
+REQUEST, ALLOWANCE = Layout(blank(Request, {})), Layout(blank(Allowance, {}))
+
+
+@dataclass(frozen=True)
+class Limits(Mapping[str, float]):
+    """What may be drawn or put in now, in the pack's units. Each is an attribute and a key, and none is negative."""
+
+    discharge_a: float
+    discharge_w: float
+    charge_a: float
+    charge_w: float
+    energy_wh: float
+
+    def __getitem__(self, name: str) -> float:
+        return self.to_dict()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(COLUMNS)
+
+    def __len__(self) -> int:
+        return len(COLUMNS)
+
+    def to_dict(self) -> dict[str, float]:
+        return asdict(self)
+
+
+COLUMNS = [field.name for field in fields(Limits)]
+
+
+def check_request(cell: Cell, given: Any) -> Request:
+    """`given` has the keywords of `Estimator.limits`."""
+    names = list(vars(REQUEST.like))
+    if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
+        raise InputError(
+            "limits must be a dict of min_voltage_v and max_voltage_v, and maybe max_current_a and pulse_s"
+        )
+    given = {"max_current_a": None, "pulse_s": PULSE_S, **given}
+    low_v, high_v, most_a, pulse_s = (number(name, given[name], required=name != "max_current_a") for name in names)
+    if not 0 <= low_v < high_v:
+        raise InputError(
+            f"the voltage's limits are {low_v:g} and {high_v:g} V; give the lower, from 0 up, as the minimum"
+        )
+    if low_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
+        raise InputError(
+            f"the least voltage is {low_v:g} V, far above a full cell's; give the limits of one cell, in V"
+        )
+    if high_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
+        message = f"the most voltage is {high_v:g} V, which no charge reaches; the limits are those of one cell, in V"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    if most_a <= 0 or pulse_s <= 0:
+        raise InputError("the most current and the pulse's length must be positive")
+    most_a = inf if isnan(most_a) else most_a
+    return Request(min_voltage_v=low_v, max_voltage_v=high_v, max_current_a=most_a, pulse_s=pulse_s)
+
+
+class LimitStep:
+    """A function of the shape that a `Runner` takes, with no state. Its result is one cell's `Allowance`.
+
+    Its row is a request, and then the estimator's state at these `places`.
+    """
+
+    def __init__(self, cell: Cell, step: Step | Halves, string: StringStep | None, state_size: int) -> None:
+        main, self._limiter = step.halves[MAIN].state, Limiter(cell)
+        before_main = (string.mean_size if string else state_size) - main.size
+        self.places = [before_main + place for place in main.positions(lambda state: state.standing)]
+        self.constants = self._limiter.constants.values
+        like = REQUEST.like, main.like.standing
+        if string:
+            self.places += string.positions(_of_string)
+        self._row: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
+
+    def function(self, name: str = STEP_NAME) -> Function:
+        limiter, unused, row = self._limiter, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)
+        request, standing, *cells = self._row.unpack(row)
+        allowance = limiter.of_string(standing, request, *cells) if cells else limiter.of_cell(standing, request)
+        return ca.Function(name, [unused, limiter.constants.argument, row], [unused, ALLOWANCE.pack(allowance)])
+
+
+def _of_string(string: String) -> tuple[Any, ...]:
+    return string.members.estimated.difference, string.members.straying.confirmed_v, string.has_failed
+
+
+class LimitRunner:
+    def __init__(self, step: LimitStep) -> None:
+        self.places, self._runner = step.places, Runner(step.function(), step.constants, compiled=True, quiet=True)
+
+    def run(self, request: Request, pack: Pack, trail: Array) -> Array:
+        """The `COLUMNS`, for a trail of the `places`."""
+        rows = np.hstack([np.tile(leaves(request), (len(trail), 1)), trail])
+        return self._runner.run(rows)[:, :-1] * [pack.factor(name) for name in COLUMNS]

@@ -1,0 +1,116 @@
+"""One row of a string of cells, as one CasADi function around the step of its mean cell."""
+
+from dataclasses import replace
+from functools import cached_property
+from math import nan
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.cell.circuit import CellInput, Circuit
+from casmhe.cell.operating_point import Standing
+from casmhe.cell.parameters import Cell
+from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.step import Step
+from casmhe.graph.batching import for_each
+from casmhe.graph.expressions import Array, Function, Vector, clip, stacked
+from casmhe.graph.records import Layout, rebuilt
+from casmhe.graph.runner import STEP_NAME
+from casmhe.graph.tracing import Constants, inlined, kernel
+from casmhe.mhe.method import MAIN
+from casmhe.pack import delta_filter, usable_charge, weak_cell_alarms
+from casmhe.pack.series import Series, String, blank_string
+from casmhe.pack.usable_charge import Extremes
+
+ORDER_KEEPING = 1e-7  # of SOC
+
+
+def standing_in(step: Step | Halves, state: Vector) -> Standing:
+    """From the state of a whole step, which ends with that of its main half."""
+    main = step.halves[MAIN].state
+    standing = main.unpack(state[state.numel() - main.size :]).standing
+    assert standing is not None
+    return standing
+
+
+class StringStep:
+    """Its state, constants and row are those of the `mean` cell's step, followed by the string's."""
+
+    def __init__(self, mean: Step | Halves, cell: Cell, count: int) -> None:
+        self.mean, self.count, self._cell = mean, count, cell
+        self._constants = Constants()
+        self._series = Series(Circuit(cell, self._constants), self._constants)
+        self.string = Layout(blank_string(count))
+        self.columns = mean.columns + usable_charge.ADDED_COLUMNS
+        self.constants = np.append(mean.constants, self._constants.values)
+        self.mean_size = sum(half.state.size for half in mean.halves.values())
+
+    @cached_property
+    def function(self) -> Function:
+        (state, constants, packed_row), row_layout = self.mean.function.mx_in(), self.mean.halves[MAIN].row
+        packed, cells_v = ca.MX.sym("string", self.string.size), ca.MX.sym("cells_v", self.count)
+        last, row = self.string.unpack(packed), row_layout.unpack(packed_row)
+
+        fresh_v, held = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
+        mean_v = self._series.mean_voltage(last, fresh_v, row.y)
+        after, report = inlined(self.mean.function, state, constants, row_layout.pack(replace(row, y=mean_v)))
+        string = self._series.after(
+            replace(last, held=held), standing_in(self.mean, after), fresh_v, mean_v, row.time_s
+        )
+        columns, rest = ca.vertsplit(report, [0, len(self.mean.columns), report.numel()])
+        report = ca.vertcat(kernel(self._columns)(columns, string.extremes), rest)
+
+        parts = [(state, packed), (constants, self._constants.argument), (packed_row, cells_v)]
+        outputs = [ca.vertcat(after, self.string.pack(string)), report]
+        return ca.Function(STEP_NAME, [ca.vertcat(*pair) for pair in parts], outputs)
+
+    def positions(self, field: Any) -> list[int]:
+        """Where a field of the `String` lies in the whole state."""
+        return [self.mean_size + place for place in self.string.positions(field)]
+
+    def unpack(self, state: Array) -> tuple[Standing, String]:
+        mean, string = np.split(state, [self.mean_size])
+        return standing_in(self.mean, ca.DM(mean)), self.string.unpack(ca.DM(string))
+
+    def mean_voltages(self, trail: Array) -> Array:
+        """From a trail of `was_read` and `mean_v`."""
+        return np.where(trail[:, :1] > 0, trail[:, 1:], nan)
+
+    def results_with(self, of_mean: Array, extremes: Array) -> Array:
+        """The string's results, from the mean cell's and a trail of the `Extremes`."""
+        columns, rest = np.split(of_mean, [len(self.mean.columns)], axis=1)
+        named = dict(zip(self.mean.columns, map(ca.DM, columns.T), strict=True))
+        joined = usable_charge.pack_columns(named, rebuilt(self.string.like.extremes, map(ca.DM, extremes.T)))
+        return np.hstack([*(np.array(joined[name]).reshape(-1, 1) for name in self.columns), rest])
+
+    def table(self, state: Array) -> dict[str, Any]:
+        """A row for each cell. Each band has the mean cell's and the difference's."""
+        mean, string = self.unpack(state)
+        members = string.members
+        its, std = members.estimated.difference, for_each(kernel(delta_filter.std_of), members.estimated)
+        capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + its.haste)
+        r0_factor = mean.condition.r0_factor * ca.exp(its.ohmic)
+        numbers = {
+            "soc": _within_range(mean.state.soc + usable_charge.shown_soc(members)),
+            "soc_std": ca.hypot(mean.soc_std, std.soc),
+            "capacity_ah": capacity_ah,
+            "r0_factor": r0_factor,
+            "capacity_std_ah": capacity_ah * ca.hypot(mean.health_std.capacity, std.haste / (1 + its.haste)),
+            "r0_factor_std": r0_factor * ca.hypot(mean.health_std.ohmic, std.ohmic),
+            "self_discharge_per_day": its.leak,
+            "self_discharge_std_per_day": std.leak,
+        }
+        columns = [(name, np.array(values).ravel()) for name, values in numbers.items()]
+        words = np.array(weak_cell_alarms.in_words(members.alarms), dtype=object)
+        return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
+
+    def _columns(self, of_mean: Vector, extremes: Extremes) -> Vector:
+        columns = usable_charge.pack_columns(dict(zip(self.mean.columns, ca.vertsplit(of_mean), strict=True)), extremes)
+        return stacked(*(columns[name] for name in self.columns))
+
+
+def _within_range(soc: Any) -> Any:
+    """From 0 to 1, but in the same order, so that of two cells beyond empty the emptier still shows."""
+    beyond = ca.fmax(ca.fabs(soc - 0.5) - 0.5, 0)
+    return clip(soc, 0, 1) - ca.sign(soc - 0.5) * (beyond > 0) * ORDER_KEEPING / (1 + beyond)

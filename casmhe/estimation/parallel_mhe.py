@@ -1,0 +1,100 @@
+"""The paper's parallel MHE: a slow half estimates the parameters, and hands them over to a fast half."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from casmhe.cell.parameters import Cell
+from casmhe.estimation.step import Report, Step
+from casmhe.graph.expressions import Array, Flag, Function, Vector
+from casmhe.graph.logic import select
+from casmhe.graph.records import Layout, record
+from casmhe.graph.runner import STEP_NAME
+from casmhe.graph.tracing import inlined, kernel
+from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
+from casmhe.mhe.user_model import Model
+from casmhe.screening.faults import Fault, marks
+from casmhe.solvers.solutions import NO_SOLVE, RUN_BITS, Verdict
+
+
+@record
+class Handover:
+    parameters: Vector
+    verdict: Verdict  # of the slow half's solve
+    lost: Flag  # its process has stopped
+
+
+class Halves:
+    """Stands in for a `Step`. The state and the constants are those of the slow half, and then of the fast one."""
+
+    def __init__(self, source: Cell | Model, method: Parallel) -> None:
+        self.slow, self.fast = slow, fast = Step(source, method.slow), Step(source, method.fast, held=True)
+        self.halves = {SLOW: slow, MAIN: fast}
+        self.columns, self.constraint_names = fast.columns, fast.constraint_names + slow.constraint_names
+        self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
+        self._handed = fast.dynamics.constants.positions(fast.dynamics.nominal)
+        nominal = ca.DM(fast.dynamics.constants.evaluate(fast.dynamics.nominal))
+        self.handover = Layout(Handover(parameters=nominal, verdict=NO_SOLVE, lost=False))
+
+    @cached_property
+    def function(self) -> Function:
+        """Both halves in one step, the slow one first, so that the hand-over depends on the data alone."""
+        slow_state, slow_constants, row = self.slow_function.mx_in()
+        fast_state, fast_constants, _ = self.fast_function.mx_in()
+        slow_after, handover = inlined(self.slow_function, slow_state, slow_constants, row)
+        fast_after, report = inlined(self.fast_function, fast_state, fast_constants, ca.vertcat(row, handover))
+        inputs = [ca.vertcat(slow_state, fast_state), ca.vertcat(slow_constants, fast_constants), row]
+        return ca.Function(STEP_NAME, inputs, [ca.vertcat(slow_after, fast_after), report])
+
+    @cached_property
+    def slow_function(self) -> Function:
+        """(state, constants, row) -> (state, handover)"""
+        slow, constants = self.slow, self.slow.dynamics.constants
+        state, row = ca.MX.sym("state", slow.state.size), ca.MX.sym("row", slow.row.size)
+        after, report = slow.take(slow.state.unpack(state), slow.row.unpack(row))
+        parameters = kernel(slow.dynamics.parameters, constants)(after.belief.mean)
+        handover = self.handover.pack(Handover(parameters=parameters, verdict=report.verdict, lost=False))
+        return ca.Function(STEP_NAME, [state, constants.argument, row], [slow.state.pack(after), handover])
+
+    @cached_property
+    def fast_function(self) -> Function:
+        """(state, constants, the row and then the handover) -> (state, report)"""
+        fast = self.fast
+        (state, constants, row), packed = fast.function.mx_in(), ca.MX.sym("handover", self.handover.size)
+        handover, handed_constants = self.handover.unpack(packed), ca.MX(constants)
+        handed_constants[self._handed] = handover.parameters
+        after, report = inlined(fast.function, state, handed_constants, row)
+        merged = fast.report.pack(self._merged(fast.report.unpack(report), handover))
+        return ca.Function(STEP_NAME, [state, constants, ca.vertcat(row, packed)], [after, merged])
+
+    def parameters(self, slow_state: Array) -> Array:
+        """What the slow half last handed over."""
+        dynamics, mean = self.slow.dynamics, self.slow.state.unpack(ca.DM(slow_state)).belief.mean
+        return dynamics.constants.evaluate(dynamics.parameters(ca.SX(mean)))
+
+    def fast_constants(self, parameters: Array) -> Array:
+        constants = self.fast.constants.copy()
+        constants[self._handed] = parameters
+        return constants
+
+    def hidden_iterations(self, runs: int) -> int:
+        slow, fast = divmod(runs, 2**RUN_BITS)
+        return self.slow.hidden_iterations(slow) + self.fast.hidden_iterations(fast)
+
+    def _merged(self, report: Report, handover: Handover) -> Report:
+        """The fast half's report, with the worse of the two verdicts."""
+        fast, slow = report.verdict, handover.verdict
+        slow_culprit = select(slow.culprit > 0, slow.culprit + len(self.fast.constraint_names), 0)
+        verdict = Verdict(
+            outcome=ca.fmax(slow.outcome, fast.outcome),
+            culprit=select(slow.outcome > fast.outcome, slow_culprit, fast.culprit),
+            iterations=slow.iterations + fast.iterations,
+            runs=fast.runs + slow.runs * 2**RUN_BITS,
+        )
+        return replace(report, verdict=verdict, faults=report.faults + marks({Fault.SLOW_HALF_LOST: handover.lost}))
+
+
+def build_step(source: Cell | Model, method: Method) -> Step | Halves:
+    return Halves(source, method) if isinstance(method, Parallel) else Step(source, method)

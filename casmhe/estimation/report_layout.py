@@ -1,0 +1,86 @@
+"""The meaning of the numbers that a step gives: a packed `Report`, and then the milliseconds that it took."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from casmhe.estimation.step import Report
+from casmhe.graph.expressions import Array, zeros
+from casmhe.graph.records import Layout
+from casmhe.screening.faults import Fault
+from casmhe.solvers.solutions import NO_SOLVE, Outcome
+
+# Places from the end, which are the same whatever the columns.
+_TAIL = Layout(Report(columns=zeros(0), faults=0, verdict=NO_SOLVE))
+MILLISECONDS = -1
+FAULTS, OUTCOME, CULPRIT, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
+CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"}
+
+
+def fault_word(fault: Fault, words: dict[str, str]) -> str:
+    """Its name in a status, in which `words` replace the general ones."""
+    return "_".join(words.get(word, word) for word in str(fault.name).lower().split("_"))
+
+
+class Legend:
+    def __init__(
+        self, columns: list[str], constraints: list[str], words: dict[str, str], vectors: Mapping[str, Sequence[str]]
+    ) -> None:
+        self.index = {name: i for i, name in enumerate(columns)}
+        wholes = {name + end: [part + end for part in parts] for name, parts in vectors.items() for end in ("", "_std")}
+        self.vectors = {name: parts for name, parts in wholes.items() if parts[0] in self.index}
+        self._constraints, self._words = constraints, {int(fault): fault_word(fault, words) for fault in Fault}
+
+    def status(self, row: list[float] | Array) -> str:
+        outcome, culprit, faults = Outcome(int(row[OUTCOME])), int(row[CULPRIT]), int(row[FAULTS])
+        words = [word for fault, word in self._words.items() if faults & fault]
+        if outcome > Outcome.OK or not words:
+            cause = f": {self._constraints[culprit - 1]}" if culprit else ""
+            words.append(outcome.name.lower() + cause)
+        return "+".join(words)
+
+    def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
+        # A long log has few different statuses, so each is worded once.
+        counts = len(Outcome), len(self._constraints) + 1, 2 ** len(Fault)  # a bit for each fault
+        codes = np.ravel_multi_index(tuple(rows[:, place].astype(int) for place in (OUTCOME, CULPRIT, FAULTS)), counts)
+        _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
+        status = np.array([self.status(rows[i]) for i in examples], dtype=object)[kinds]
+        solve_ms = np.where(rows[:, OUTCOME] == Outcome.PREDICTED, 0.0, rows[:, MILLISECONDS])
+        columns = {name: rows[:, i] for name, i in self.index.items()}
+        return {"time_s": time_s, **columns, "solve_ms": solve_ms, "status": status}
+
+
+class Estimate:
+    """The estimate at one row. Every column of a result is an attribute, such as `soc`, `soc_std` and `status`."""
+
+    __slots__ = ("_legend", "_row", "time_s")
+
+    def __init__(self, time_s: float, row: list[float], legend: Legend) -> None:
+        self.time_s, self._row, self._legend = time_s, row, legend
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._legend.index:
+            return self._row[self._legend.index[name]]
+        if name in self._legend.vectors:
+            return np.array([getattr(self, part) for part in self._legend.vectors[name]])
+        raise AttributeError(name)
+
+    @property
+    def solve_ms(self) -> float:
+        return 0.0 if self._row[OUTCOME] == Outcome.PREDICTED else self._row[MILLISECONDS]
+
+    @property
+    def status(self) -> str:
+        return self._legend.status(self._row)
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {name: self._row[i] for name, i in self._legend.index.items()}
+        return {"time_s": self.time_s, **values, "solve_ms": self.solve_ms, "status": self.status}
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate({', '.join(f'{k}={v!r}' if k == 'status' else f'{k}={v:g}' for k, v in self.to_dict().items())})"
+        )

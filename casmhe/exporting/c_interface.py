@@ -1,0 +1,107 @@
+"""The interface of the exported C: how a cell and a user's model take a row, and the checksum of the state's layout."""
+
+import re
+import zlib
+from dataclasses import dataclass
+
+from casmhe.cell.parameters import Cell
+from casmhe.errors import InputError
+from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.report_layout import CELL_WORDS, fault_word
+from casmhe.estimation.step import Step
+from casmhe.graph.records import leaf_names, leaves, sparsity_of
+from casmhe.graph.settings import Precision
+from casmhe.io.states import FORMAT_VERSION
+from casmhe.mhe.moving_horizon import Horizon
+from casmhe.mhe.user_model import Entries, Model
+from casmhe.pack.layout import ONE_CELL, Pack
+from casmhe.screening.faults import Fault
+
+OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
+# No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.
+TAKEN = re.compile(
+    "auto|bool|break|case|char|const|continue|default|do|double|else|enum|extern|false|float|for|goto|if|inline|int"
+    "|long|register|restrict|return|short|signed|sizeof|static|struct|switch|true|typedef|union|unsigned|void|volatile"
+    r"|while|NAN|INFINITY|NULL|EOF|M_PI|M_E|errno|"
+    r"(U?INT\w*|SIZE|PTRDIFF|WCHAR|WINT)_(MIN|MAX)|std(in|out|err)|outcome|faults|(casadi|CASMHE)_\w*"
+)
+
+
+@dataclass(frozen=True)
+class Interface:
+    example: str  # the name of its template
+    faults: dict[str, int]
+    parts: dict[str, str]
+
+
+def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
+    """`real` is the C type of a number."""
+    source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
+    of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
+    current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
+    voltage = "voltage_v" if pack.series == 1 else f"voltage_v / {pack.series}"
+    parts = {
+        "what": "A state-of-charge estimator",
+        "source": f"Cell: {cell.capacity_ah:g} Ah, {source}" + ("" if pack == ONE_CELL else of_pack),
+        "before_init": "/* soc0 is the first guess, from 0 to 1, or NAN to start from the first voltage. */",
+        "init_parameters": f"casmhe_state *state, {real} soc0",
+        "kept": f"  {real} soc0;\n" + ("  int64_t clock_us, last_stamp_us;\n" if real == "float" else ""),
+        "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
+        "sign": "discharge is positive, and ",
+        "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
+        "row": f"time_s, {current}, temperature_c, {voltage}, state->soc0",
+    }
+    return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
+
+
+def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
+    entries = Entries(model)
+    names = [*entries.inputs, *entries.outputs]
+    for name in (*names, *columns):
+        is_renamed = prefix != OWN_PREFIX and name.startswith(f"{OWN_PREFIX}_")
+        if TAKEN.fullmatch(name) or name.startswith(f"{prefix.upper()}_") or is_renamed or not name.isascii():
+            raise InputError(f"{name!r} cannot be a name in C; choose another")
+    inputs, outputs = ([f"readings->{name}" for name in part] for part in (entries.inputs, entries.outputs))
+    parts = {
+        "what": "An estimator",
+        "source": f"States: {', '.join(model.states)}",
+        "before_init": f"typedef struct {{\n{fields(names)}\n}} casmhe_readings;\n",
+        "init_parameters": "casmhe_state *state",
+        "kept": "",
+        "keep": "",
+        "sign": "",
+        "readings": "const casmhe_readings *readings",
+        "row": ", ".join(["time_s", *inputs, "time_s", *outputs, "NAN"]),
+        "reading_names": ", ".join(f'"{name}"' for name in names),
+        "column_names": ",".join(columns),
+        "read": "\n".join(f"    readings.{name} = number(line, columns[{i}]);" for i, name in enumerate(names, 1)),
+        "print": "\n".join(f'    printf(",%.12g", now.{name});' for name in columns),
+    }
+    return Interface("example_model", _faults({}, Fault.SLOW_HALF_LOST), parts)
+
+
+def fields(names: list[str], real: str = "double") -> str:
+    return "\n".join(f"  {real} {name};" for name in names)
+
+
+def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
+    return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
+
+
+def layout_mark(step: Step | Halves, precision: Precision) -> int:
+    """It follows from what each number in the state means, and not from the cell's numbers, the prefix or the release.
+
+    The state file's version is part of it, since that is raised when a field keeps its name but changes its meaning.
+    """
+    described: list[object] = [FORMAT_VERSION, precision]
+    for half in step.halves.values():
+        state = half.state.like
+        described += [dict(half.dynamics.axes), _fields(state)]
+        if isinstance(state.memory, Horizon):
+            window = state.memory.window
+            described += [_fields(window.lifting.layout.like), [vars(each.spacing) for each in window.sections]]
+    return zlib.crc32(repr(described).encode())
+
+
+def _fields(tree: object) -> list[tuple[str, int]]:
+    return list(zip(leaf_names(tree, ""), (sparsity_of(leaf).nnz() for leaf in leaves(tree)), strict=True))

@@ -1,0 +1,72 @@
+"""Fit CasADi's C to a controller: shrink its scratch memory, and turn its doubles into floats."""
+
+import math
+import re
+from collections import defaultdict
+
+import casadi as ca
+import numpy as np
+
+from casmhe.graph.expressions import Function
+
+DEFINITION = re.compile(r"/\* (?P<signature>.*) \*/\nstatic int (?P<name>casadi_f\d+)\(.*\n(?P<body>(?s:.*?))\n\}\n")
+VECTOR = re.compile(r"\*w(\d+)=w\+\d+")
+CALL = re.compile(r"(casadi_f\d+)\([^()]*, w, \w+\)")
+LITERAL = re.compile(r"(?<![\w.])(\d+\.\d*(e[+-]?\d+)?|\d+e[+-]?\d+)(?![\w.])")
+MATH = re.compile(
+    r"\b(a?(sin|cos|tan)h?|atan2|exp|expm1|log|log1p|pow|sqrt|hypot|erf|fabs|fmin|fmax|fmod|remainder|floor|ceil"
+    r"|copysign)\("
+)
+DOUBLE_DECADES, SINGLE_DECADES = 300, 37  # from 1, either way, in which each holds a number with room to spare
+STAND_IN_DECADES = 90  # a number further from 1 is no quantity: it stands in for zero or for infinity
+
+
+def compacted(source: str, *functions: Function) -> tuple[str, int]:
+    """The `source` of `functions` without the holes, and how many numbers its `w` then needs."""
+    by_signature = defaultdict(list)  # a signature is all that the C tells of a function, and some share one
+    for each in (each for function in functions for each in (function, *function.find_functions(-1))):
+        by_signature[str(each).rpartition(" ")[0]].append(each)
+    needs: dict[str, int] = {}
+
+    def repacked(definition: re.Match[str]) -> str:
+        candidates, body = by_signature[definition["signature"]], definition["body"]
+        if re.search(r"\bw\b", CALL.sub("", VECTOR.sub("", body))):  # it has some other use for `w`
+            needs[definition["name"]] = max(each.sz_w() for each in candidates)
+            return definition[0]
+        end, sizes = max((needs[callee] for callee in CALL.findall(body)), default=0), _vector_sizes(candidates)
+
+        def placed(vector: re.Match[str]) -> str:
+            nonlocal end
+            start, end = end, end + sizes[int(vector[1])]
+            return f"*w{vector[1]}=w+{start}"
+
+        text = VECTOR.sub(placed, definition[0])
+        needs[definition["name"]] = end
+        return text
+
+    source = DEFINITION.sub(repacked, source)  # a function is defined after those that it calls
+    return source, max(1, *needs.values())
+
+
+def _vector_sizes(functions: list[Function]) -> dict[int, int]:
+    """By their numbers."""
+    sizes: dict[int, int] = defaultdict(int)
+    for function in (each for each in functions if each.is_a("MXFunction")):
+        for k in (k for k in range(function.n_instructions()) if function.instruction_id(k) != ca.OP_OUTPUT):
+            node = function.instruction_MX(k)
+            for i, number in enumerate(function.instruction_output(k)):
+                sizes[number] = max(sizes[number], node.get_output(i).nnz())
+    return sizes
+
+
+def in_single(source: str) -> str:
+    return LITERAL.sub(lambda literal: _as_float(float(literal[0])), MATH.sub(r"\1f(", source))
+
+
+def _as_float(value: float) -> str:
+    """The stand-ins keep their order, and one whose square is a number in double has such a square in single."""
+    if value and abs(decades := math.log10(value)) > STAND_IN_DECADES:
+        value = 10 ** (decades * SINGLE_DECADES / DOUBLE_DECADES)
+    if value > float(np.finfo(np.float32).max):
+        return "INFINITY"
+    return np.format_float_scientific(np.float32(value)) + "f"

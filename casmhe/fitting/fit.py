@@ -1,0 +1,167 @@
+"""From logs to a cell."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casmhe.cell import datasheet
+from casmhe.cell.curves import Spline
+from casmhe.cell.log import Log
+from casmhe.cell.parameters import Cell, Hysteresis, Noise, Pair, check_positive
+from casmhe.cell.simulation import replay
+from casmhe.errors import CasmheWarning, InputError, check_count
+from casmhe.fitting import uncertainty
+from casmhe.fitting.capacity import LEAST_SOC_SPAN, Findings, find
+from casmhe.fitting.model_selection import choose
+from casmhe.fitting.regression import Regression, Rows, prepare
+from casmhe.fitting.uncertainty import ocv_std_v
+from casmhe.graph.expressions import Array
+from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
+
+REGRESSION_ROWS = 12_000
+GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
+UNSEEN_CHARGE_SHARE = 0.5  # resistances that are fitted to discharges miss a long charge by so much
+EVEN_V = 0.1  # at the knee, a point or two of SOC
+POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
+FAILED_V = 0.7  # from the median cell: further than the first cell to reach its cut-off, so it is a fault
+
+
+@dataclass(frozen=True)
+class Fit:
+    cell: Cell
+    logs: list[Rows]
+    voltages_v: list[Array]  # of the fitted model, over each whole log
+    findings: Findings
+    packs: list[Pack]  # of each log
+
+    def lines(self) -> list[str]:
+        """What was made of the logs."""
+        packs = ", ".join(sorted({str(pack) for pack in self.packs if pack != ONE_CELL}))
+        return [
+            *([f"pack           {packs}; all that follows is of its mean cell"] if packs else []),
+            *self.findings.lines(),
+        ]
+
+    def errors_v(self) -> list[float]:
+        """The RMS error over every row of each log."""
+        pairs = zip(self.logs, self.voltages_v, strict=True)
+        return [float(np.sqrt(np.nanmean((rows.log["voltage_v"] - model) ** 2))) for rows, model in pairs]
+
+
+def fit_cell(
+    logs: Sequence[Log],
+    *,
+    capacity_ah: float | None,
+    soc0: float | Sequence[float] | None,
+    pairs: int | None,
+    hysteresis: bool | None,
+    temperature: bool | None,
+    pack: str | None = None,
+) -> Fit:
+    check_positive(capacity_ah=capacity_ah)
+    starts = _starts(soc0, len(logs))
+    if pairs is not None:
+        check_count("pairs", pairs, 3)
+    whole = logs
+    logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in whole), strict=True)
+    findings = find(logs, capacity_ah, starts)
+    if capacity_ah is None and (apart_v := max(map(unevenness_v, whole, logs))) > EVEN_V:
+        said = f"one cell ends the discharge {apart_v:.2f} V below the mean"
+        message = f"{said}, so the capacity found is the pack's usable one, and too low for its cells; give --capacity"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    capacity_ah = findings.capacity_ah
+    prepared = [prepare(placed, max(REGRESSION_ROWS // len(logs), 1000)) for placed in findings.logs]
+    low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)
+    measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in prepared if "temperature_c" in rows.log]
+    if temperature and not measured:
+        raise InputError("no log has a temperature, so its effect cannot be fitted; add one, or drop --temperature")
+    reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
+
+    guessed = all(np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared)
+    if guessed and pairs is None:
+        pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
+
+    charged = any(_has_a_charge(rows) for rows in prepared)
+    if hysteresis is None and not charged:
+        hysteresis = False  # it could only stand in for errors of the OCV
+
+    regression = Regression(prepared, capacity_ah, reference_c)
+    thermal = bool(measured) and temperature is not False
+    shape = choose(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
+    shape = {name: float(f"{value:.4g}") for name, value in shape.items()}
+    cell = _assemble(regression.solve(shape)[0], shape, float(capacity_ah))
+    covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
+    source = "fitted to " + ", ".join(log.name for log in logs)
+    cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
+    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in prepared]
+    cell = replace(cell, noise=uncertainty.learn(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, shape))
+    if cell.noise.slow_v > POOR_V:
+        message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    if guessed:
+        typical = replace(datasheet.NOISE, voltage_v=cell.noise.voltage_v, resistance_share=GUESSED_SHARE)
+        cell = replace(cell, noise=typical)
+        message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
+        warnings.warn(message, CasmheWarning, stacklevel=3)
+    if not charged:
+        cell = replace(cell, noise=replace(cell.noise, charging_share=UNSEEN_CHARGE_SHARE))
+    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs))
+
+
+def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | None]:
+    starts = np.atleast_1d(np.asarray(1 if soc0 is None else soc0, dtype=float))
+    if not count or len(starts) not in (1, count) or not np.all((starts >= 0) & (starts <= 1)):
+        raise InputError(f"fit got {count} logs and soc0 {soc0}; give one soc0 from 0 to 1, or one for each log")
+    return [None if soc0 is None else float(z) for z in np.resize(starts, count)]
+
+
+def _has_a_charge(rows: Rows) -> bool:
+    return bool(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > LEAST_SOC_SPAN)
+
+
+def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: float) -> Cell:
+    names = [name for name in ("r1", "r2", "r3") if name in curves]
+    pairs = tuple(Pair(r_ohm=curves[n], tau_s=shape[f"{n}_s"], activation_k=shape.get(f"{n}_k", 0.0)) for n in names)
+    cell = Cell(
+        capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=Noise(voltage_v=1)
+    )
+    if "rate" in shape:
+        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"], law="play"))
+    return replace(cell, r0_activation_k=shape.get("r0_k", 0.0))
+
+
+def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
+    pack, has_cells = layout_of(log, given, None)
+    one = pack.one_cell(log)
+    if not has_cells:
+        return one, pack
+    share_v, cells_v = one["voltage_v"], cell_voltages(log)
+    voltage_v, cells_v = share_v.copy(), np.where(cells_v > 0, cells_v, np.nan)
+    read = ~np.isnan(cells_v).all(axis=1)
+    voltage_v[read] = _mean_v(cells_v[read])
+    # Between polls of the cells, only the pack's voltage moves.
+    is_fresh = np.r_[True, np.diff(np.nan_to_num(cells_v), axis=0).any(axis=1)]
+    polled = np.maximum.accumulate(np.where(is_fresh, np.arange(len(log)), 0))
+    voltage_v += np.where(read, np.nan_to_num(share_v - share_v[polled]), 0)
+    return replace(one, columns=one.columns | {"voltage_v": voltage_v}), pack
+
+
+def unevenness_v(log: Log, mean: Log) -> float:
+    """How far the lowest cell lies below the `mean` cell where that is at its lowest."""
+    if len(cell_columns(log)) < 2:
+        return 0.0
+    row = np.argmin(np.where(mean["voltage_v"] > 0, mean["voltage_v"], np.inf))
+    below_v = mean["voltage_v"][row] - cell_voltages(log, slice(row, row + 1))
+    return float(np.max(below_v, where=below_v < FAILED_V, initial=0))
+
+
+def _mean_v(cells_v: Array) -> Array:
+    """A cell that drops out keeps its distance from the others, so that the mean does not jump."""
+    median_v = np.nanmedian(cells_v, axis=1)
+    total_v, rows = np.zeros(len(cells_v)), np.arange(len(cells_v))
+    for cell_v in cells_v.T:
+        sound = np.abs(cell_v - median_v) < FAILED_V
+        total_v += np.where(sound, cell_v - median_v, 0)[np.maximum.accumulate(np.where(sound, rows, 0))]
+    return np.asarray(median_v + total_v / cells_v.shape[1])

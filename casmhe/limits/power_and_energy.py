@@ -1,0 +1,244 @@
+"""How hard a cell or a string may be pushed, and how much energy is left, by running the circuit ahead.
+
+Each limit is the amount, of current or of charge, at which a margin falls to 0. Bisection finds it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casmhe.cell.circuit import CellInput, Circuit, CircuitState
+from casmhe.cell.operating_point import Standing
+from casmhe.cell.parameters import Cell
+from casmhe.cell.sensors import MOST_C_RATE
+from casmhe.graph.batching import for_each, least, member_of
+from casmhe.graph.expressions import Flag, Scalar, clip
+from casmhe.graph.logic import select
+from casmhe.graph.records import record
+from casmhe.graph.tracing import Constants, block, kernel
+from casmhe.mhe.system import Interval
+from casmhe.pack import delta_filter
+from casmhe.pack.delta_filter import Difference, MeanCell
+
+HALVINGS = 12  # then a straight line across what is left
+SEARCHES = 2  # for a string's worst cell: at the mean cell's limit, and again at that cell's own
+EARLY_SHARES = (0, 0.1, 0.3)  # of a pulse: after a heavier load, the voltage is at its worst well before the end
+PEAK_STDS, PEAK_S = 1.75, 10.0  # the peak of a varying load, which reaches the cut-off first
+LONGEST_HOURS = 1000  # the lightest load, for a cell at rest
+BEYOND_CAPACITY = 1.5  # more charge than any cell of a string holds, in capacities of its mean cell
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+@record
+class Request:
+    """For one cell."""
+
+    min_voltage_v: Scalar
+    max_voltage_v: Scalar
+    max_current_a: Scalar
+    pulse_s: Scalar
+
+
+@record
+class Allowance:
+    """Of one cell; in a string, of the mean cell."""
+
+    discharge_a: Scalar
+    discharge_w: Scalar
+    charge_a: Scalar
+    charge_w: Scalar
+    energy_wh: Scalar
+
+
+@record
+class _Ahead:
+    """At the end of a steady current."""
+
+    soc: Scalar
+    voltage_v: Scalar  # by the circuit alone
+    pulse_v: tuple[Scalar, ...]  # with the errors that it shows now: at each of the EARLY_SHARES, and at the end
+    pairs_v: Scalar
+    r0_ohm: Scalar
+    peak_ohm: Scalar  # of the pairs, as far as they follow a peak
+
+
+@record
+class _Bracket:
+    low: Scalar
+    high: Scalar
+    low_margin: Scalar
+    high_margin: Scalar
+
+
+@record
+class _Pulse:
+    sign: Scalar  # 1 for a discharge, and -1 for a charge
+    limit_v: Scalar
+    duration_s: Scalar
+
+
+@record
+class _Drain:
+    """A discharge at the recent load."""
+
+    mean_a: Scalar
+    peak_a: Scalar
+    heating_a: Scalar  # the steady current that loses as much for each ampere-hour
+    longest_s: Scalar  # until a cell is surely empty
+    limit_v: Scalar
+
+
+class Limiter:
+    """Its methods take MX. They share one copy of the circuit, which keeps the exported C small."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.constants = constants = Constants()
+        self._circuit = Circuit(cell, constants)
+        self._ocv_span_v = constants.add(cell.ocv_v(1.0) - cell.ocv_v(0.0))
+        self._ahead = kernel(self._run_ahead, constants)
+        self._pulse_left, self._drain_left = kernel(_left_after_pulse), kernel(self._left_after_drain, constants)
+        self._member = kernel(partial(delta_filter.member, self._circuit), constants)
+
+    def of_cell(self, standing: Standing, request: Request) -> Allowance:
+        return self._allowance(standing, request, lambda search, aim, most: search.largest(standing, aim, most))
+
+    def of_string(
+        self, standing: Standing, request: Request, crowd: Difference, miss_v: Scalar, has_failed: Flag
+    ) -> Allowance:
+        """The worst cell decides, and one that has failed allows nothing. `miss_v` is each one's present error."""
+        crowd = replace(crowd, bias_v=crowd.bias_v + miss_v)
+        mean = kernel(partial(delta_filter.mean_cell, self._circuit), self.constants)(standing)
+
+        def for_worst(search: _Search, aim: Any, most: Scalar) -> Scalar:
+            def margin(difference: Difference, mean: MeanCell, aim: Any, amount: Scalar) -> Scalar:
+                return search.margin(self._member(mean, difference), aim, amount)
+
+            most = select(has_failed, 0, most)
+            amount = search.largest(standing, aim, most)
+            for _ in range(SEARCHES):
+                worst = member_of(crowd, least(for_each(margin, crowd, mean, aim, amount)))
+                amount = most = search.largest(self._member(mean, worst), aim, most)
+            return amount
+
+        return self._allowance(standing, request, for_worst)
+
+    def _allowance(self, standing: Standing, request: Request, largest: Callable[..., Scalar]) -> Allowance:
+        most_a, drain = kernel(self._ranges, self.constants)(standing, request)
+        pulses, drains = _Search(self._pulse_margin), _Search(self._drain_margin)
+
+        def pulse(sign: int, limit_v: Scalar) -> tuple[Scalar, Scalar]:
+            current_a = largest(pulses, _Pulse(sign=sign, limit_v=limit_v, duration_s=request.pulse_s), most_a)
+            voltages_v = self._ahead(standing, sign * current_a, request.pulse_s).pulse_v
+            return current_a, current_a * ca.fmax(voltages_v[-1], 0)
+
+        discharge_a, discharge_w = pulse(1, request.min_voltage_v)
+        charge_a, charge_w = pulse(-1, request.max_voltage_v)
+        lasts_s = largest(drains, drain, drain.longest_s)
+        heating_s = lasts_s * drain.mean_a / drain.heating_a  # in which that current moves the same charge
+        mean_v = sum(
+            weight / 2 * self._ahead(standing, drain.heating_a, heating_s * (node + 1) / 2).voltage_v
+            for node, weight in zip(NODES, WEIGHTS, strict=True)
+        )
+        return Allowance(
+            discharge_a=discharge_a,
+            discharge_w=discharge_w,
+            charge_a=charge_a,
+            charge_w=charge_w,
+            energy_wh=ca.fmax(mean_v, 0) * drain.mean_a * lasts_s / 3600,
+        )
+
+    def _ranges(self, standing: Standing, request: Request) -> tuple[Scalar, _Drain]:
+        """The most current to consider, and the discharge."""
+        one_c_a, load = self._circuit.capacity_ah, standing.load
+        beyond_as = BEYOND_CAPACITY * 3600 * one_c_a * standing.condition.capacity_factor / self._circuit.efficiency
+        most_a = ca.mmin(ca.vertcat(request.max_current_a, MOST_C_RATE * one_c_a, beyond_as / request.pulse_s))
+        mean_a = ca.fmax(load.mean_a, one_c_a / LONGEST_HOURS)
+        variance_a2 = select(load.mean_a > 0, ca.fmax(load.variance_a2, 0), 0)
+        peak_a = mean_a + PEAK_STDS * ca.sqrt(variance_a2)
+        heating_a = ca.fmin(mean_a + variance_a2 / mean_a, peak_a)
+        longest_s, limit_v = beyond_as / mean_a, request.min_voltage_v
+        return most_a, _Drain(mean_a=mean_a, peak_a=peak_a, heating_a=heating_a, longest_s=longest_s, limit_v=limit_v)
+
+    def _pulse_margin(self, standing: Standing, pulse: _Pulse, current_a: Scalar) -> Scalar:
+        return self._pulse_left(self._ahead(standing, pulse.sign * current_a, pulse.duration_s), pulse)
+
+    def _drain_margin(self, standing: Standing, drain: _Drain, duration_s: Scalar) -> Scalar:
+        return self._drain_left(self._ahead(standing, drain.mean_a, duration_s), drain)
+
+    def _left_after_drain(self, end: _Ahead, drain: _Drain) -> Scalar:
+        """Below the SOC that was fitted, the circuit knows no knee.
+
+        There the pairs' voltage is read as diffusion: it ends the discharge once it has emptied the surface.
+        """
+        extra_a = drain.peak_a - drain.mean_a
+        peak_v = end.voltage_v - extra_a * (end.r0_ohm + end.peak_ohm)
+        surface_lag = ca.fmax(end.pairs_v + extra_a * end.peak_ohm, 0) / self._ocv_span_v
+        return ca.fmin(peak_v - drain.limit_v, end.soc - ca.fmin(self._circuit.lowest_fitted_soc, surface_lag))
+
+    def _run_ahead(self, standing: Standing, current_a: Scalar, duration_s: Scalar) -> _Ahead:
+        circuit, start, temperature_c = self._circuit, standing.state, standing.given.temperature_c
+        condition = replace(standing.condition, offset_a=0)  # this current is the true one
+        given, drive = CellInput(current_a=current_a, temperature_c=temperature_c), ca.vertcat(current_a, temperature_c)
+        moved = circuit.advance(start, Interval(drive=drive, duration_s=duration_s), condition)
+
+        def pairs_v(share: float) -> tuple[Scalar, ...]:
+            """With their resistances at the end, since they forget the earlier ones."""
+            interval = Interval(drive=drive, duration_s=share * duration_s)
+            return circuit.advance(replace(start, soc=moved.soc), interval, condition).pair_v
+
+        end, r0_ohm = replace(moved, pair_v=pairs_v(1)), circuit.r0_ohm(moved.soc, temperature_c, condition)
+        end_v, drop_v = circuit.voltage_v(end, given, condition), r0_ohm * current_a + sum(end.pair_v)
+        start_rest_v = circuit.ocv_v(start.soc) + _hysteresis_v(circuit, start)
+        pulse_v = []
+        for share in (*EARLY_SHARES, 1):
+            rest_v = start_rest_v + share * (end_v + drop_v - start_rest_v)
+            sagged_v = (1 + standing.sag.excess) * (r0_ohm * current_a + sum(pairs_v(share)))
+            pulse_v.append(rest_v - sagged_v + standing.error_v + standing.sag.offset_v)
+        pairs = circuit.pairs(moved.soc, temperature_c, condition)
+        return _Ahead(
+            soc=moved.soc,
+            voltage_v=end_v,
+            pulse_v=tuple(pulse_v),
+            pairs_v=sum(end.pair_v),
+            r0_ohm=r0_ohm,
+            peak_ohm=sum(pair.r_ohm * PEAK_S / (PEAK_S + pair.tau_s) for pair in pairs),
+        )
+
+
+def _hysteresis_v(circuit: Circuit, state: CircuitState) -> Scalar:
+    return 0 if state.hysteresis is None else circuit.half_width_v(state.soc) * state.hysteresis
+
+
+def _left_after_pulse(end: _Ahead, pulse: _Pulse) -> Scalar:
+    """In volts, or in SOC if the cell would be empty or full first: only where it is 0 matters."""
+    inside_v = [pulse.sign * (voltage_v - pulse.limit_v) for voltage_v in end.pulse_v]
+    return ca.mmin(ca.vertcat(*inside_v, select(pulse.sign > 0, end.soc, 1 - end.soc)))
+
+
+class _Search:
+    """For the largest amount that leaves a `margin(standing, aim, amount)` of 0 or more."""
+
+    def __init__(self, margin: Callable[[Standing, Any, Scalar], Scalar]) -> None:
+        self.margin, self.largest, self._halved = block(margin), block(self._largest), block(self._halve)
+
+    def _largest(self, standing: Standing, aim: Any, most: Scalar) -> Scalar:
+        at_none, at_most = self.margin(standing, aim, 0), self.margin(standing, aim, most)
+        bracket = _Bracket(low=0, high=most, low_margin=at_none, high_margin=at_most)
+        for _ in range(HALVINGS):
+            bracket = self._halved(bracket, standing, aim)
+        share = clip(bracket.low_margin / (bracket.low_margin - bracket.high_margin), 0, 1)
+        found = select(bracket.high_margin >= 0, bracket.high, bracket.low + share * (bracket.high - bracket.low))
+        return select(bracket.low_margin > 0, found, bracket.low)
+
+    def _halve(self, bracket: _Bracket, standing: Standing, aim: Any) -> _Bracket:
+        middle = (bracket.low + bracket.high) / 2
+        margin = self.margin(standing, aim, middle)
+        upper, lower = (
+            replace(bracket, low=middle, low_margin=margin),
+            replace(bracket, high=middle, high_margin=margin),
+        )
+        return select(margin >= 0, upper, lower)

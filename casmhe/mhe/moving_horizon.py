@@ -1,0 +1,208 @@
+"""One step of a moving-horizon estimator: buffer the row, move the prior on, and solve if it is time."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, is_finite, zeros
+from casmhe.graph.linalg import TINY, inverse_root, solve_lower
+from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.records import as_matrix, leaves, record, zeros_like
+from casmhe.graph.tracing import block, kernel, when
+from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning, arrival_cost
+from casmhe.mhe.lifting import Lifting
+from casmhe.mhe.method import Mhe
+from casmhe.mhe.out_of_sequence import Arriving, inserted, recalled
+from casmhe.mhe.problem import Data, Shooting
+from casmhe.mhe.schedule import Candidate, Decision, Schedule, Sliding, Thrifty
+from casmhe.mhe.system import Belief, Observation, Past, Point, System
+from casmhe.mhe.user_constraints import Terms
+from casmhe.mhe.window import Window, warm_noise, with_noise
+from casmhe.solvers.gauss_newton import Rti, newton_step
+from casmhe.solvers.nlp_solver import NlpSolver
+from casmhe.solvers.problem import Problem
+from casmhe.solvers.solutions import NO_SOLVE, Curvature, Outcome, Solution, Solver, Uncertainty, Verdict
+
+# A solution is past believing if it costs more than one departure of FAR_STDS, and one of POOR_STDS in every reading.
+FAR_STDS, POOR_STDS = 100, 10
+MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to build beyond this
+
+
+@record
+class Pace:
+    rows_since_sample: Scalar
+    schedule: Any  # the schedule's own record
+
+
+@record
+class Horizon:
+    """What an MHE keeps from row to row."""
+
+    prior: Prior
+    window: Window
+    pace: Pace
+    multipliers: Vector  # the solver's warm start
+
+
+@record
+class Posed:
+    """The problem over the present window."""
+
+    problem: Problem[Data]
+    z: Vector  # the warm start: of the window's start, and then of any noise
+    prior: Prior
+
+
+@record
+class _Result:
+    horizon: Horizon
+    belief: Belief
+    verdict: Verdict
+
+
+class MovingHorizon:
+    """The `Updater` of every MHE."""
+
+    def __init__(self, system: System, method: Mhe, terms: Terms) -> None:
+        self._dynamics = dynamics = system.dynamics
+        self._schedule, self._lifting = _schedule(method), _lifting(system, method)
+        tuning = Tuning(
+            horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
+        )
+        self._arrival = arrival_cost(method.arrival)(self._lifting, system.first_guess, tuning)
+        self._shooting = Shooting(self._lifting, system.first_guess, terms, method)
+        self.solver = _solver(method)
+        self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable
+
+        schedule_memory = method.schedule.blank(dynamics.axes)
+        if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
+            raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
+        keeps_multipliers = self.solver.keeps_multipliers and not self._lifting.noisy
+        self.blank = Horizon(
+            prior=self._arrival.blank(),
+            window=Window.blank(self._lifting, method.schedule.spacings),
+            pace=Pace(rows_since_sample=0, schedule=schedule_memory),
+            multipliers=zeros(len(self.constraint_names) if keeps_multipliers else 0),
+        )
+        entries = sum(slot.is_sample or self._lifting.reads_gaps for slot in self.blank.window.slots())
+        self._most_cost = (FAR_STDS**2 + entries * len(dynamics.outputs) * POOR_STDS**2) / 2
+
+    def update(self, memory: Horizon, observation: Observation) -> tuple[Horizon, Belief, Verdict]:
+        node = self._lifting.node_of(observation.entry)
+        horizon = when(observation.entry.opens_window, self._opened, memory, observation, node)
+        pace, decision = kernel(self._tick)(horizon.pace, observation)
+        arriving = Arriving(window=horizon.window, node=node)
+        if observation.late:
+            arriving = when(observation.late.came, inserted, arriving, observation.late)
+        window, leaving = arriving.window.push(arriving.node, decision.keep)
+        prior = self._arrival.noted(horizon.prior, observation.entry.interval)
+        prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
+
+        horizon = replace(horizon, prior=prior, window=window, pace=pace)
+        result = _Result(horizon=horizon, belief=observation.predicted, verdict=NO_SOLVE)
+        result = when(decision.solve, self._solved, result, observation.previous)
+        return result.horizon, result.belief, result.verdict
+
+    def pose(self, horizon: Horizon, previous: Point) -> Posed:
+        prior = self._arrival.posed(horizon.prior)
+        spreads, noise = block(warm_noise)(horizon.window, prior.warm_start)
+        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, spreads=spreads)
+        z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
+        return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
+
+    def recalled(self, unknown: Past, memory: Horizon, time_s: Scalar) -> Past:
+        return recalled(unknown, memory.window, memory.prior.warm_start, time_s)
+
+    def covariance(self, memory: Horizon, now: Point) -> Matrix:
+        posed = self.pose(memory, now)
+        return kernel(self._covariance)(posed.prior, newton_step(posed.z, posed.problem).uncertainty)
+
+    def hidden_iterations(self, runs: int) -> int:
+        return self.solver.hidden_iterations(runs)
+
+    def _opened(self, horizon: Horizon, observation: Observation, node: Vector) -> Horizon:
+        prior = self._arrival.opened(observation.predicted, observation.seed)
+        return replace(horizon, prior=prior, window=horizon.window.cleared(node), pace=zeros_like(horizon.pace))
+
+    def _tick(self, pace: Pace, observation: Observation) -> tuple[Pace, Decision]:
+        entry, waited = observation.entry, pace.rows_since_sample + 1
+        row = Candidate(
+            opens_window=entry.opens_window,
+            rows_waited=waited,
+            reading=entry.reading,
+            surprise=observation.surprise,
+            worth=observation.worth,
+        )
+        memory, decision = self._schedule.tick(pace.schedule, row)
+        # Whatever the schedule says, a window starts with a sample, and a node holds only so many rows.
+        keep = any_of(decision.keep, entry.opens_window, waited >= self._schedule.spacings[0].rows)
+        return Pace(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
+
+    def _solved(self, unsolved: _Result, previous: Point) -> _Result:
+        posed, n = self.pose(unsolved.horizon, previous), self._lifting.variable_count
+        solution = self.solver.solve(posed.problem, posed.z, unsolved.horizon.multipliers)
+        start, noise = ca.vertsplit(solution.z, [0, n, posed.z.numel()])
+        settle = kernel(self._settled, self._dynamics.constants)
+        prior, belief, verdict, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
+        noise = posed.problem.data.spreads * select(good, noise, posed.z[n:, 0])
+        window = block(with_noise)(unsolved.horizon.window, noise)
+        horizon = replace(unsolved.horizon, prior=prior, window=window, multipliers=solution.multipliers)
+        return _Result(horizon=horizon, belief=belief, verdict=verdict)
+
+    def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, Verdict, Flag]:
+        """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction."""
+        variance, verdict = ca.diag(self._covariance(prior, solution.uncertainty)), solution.verdict
+        good = all_of(solution.usable, is_finite(variance))
+        # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
+        window_is_sound = any_of(good, self._shooting.is_users(verdict.culprit), verdict.outcome == Outcome.GAVE_UP)
+        # Round-off may take a variance just below 0, and that of a fast state underflows. A new window divides by it.
+        variance = ca.fabs(variance) + TINY**2
+        belief = Belief(
+            mean=select(good, self._dynamics.clipped(self._lifting.x_of(solution.end)), predicted.mean),
+            variance=select(good, variance, predicted.variance),
+            lost=any_of(predicted.lost, not_(window_is_sound)),
+        )
+        doubt = select(solution.cost > self._most_cost, Outcome.IMPLAUSIBLE, select(good, Outcome.OK, Outcome.FAILED))
+        verdict = replace(verdict, outcome=select(verdict.outcome == Outcome.OK, doubt, verdict.outcome))
+        prior = replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start))
+        return prior, belief, verdict, good
+
+    def _covariance(self, prior: Prior, uncertainty: Uncertainty) -> Matrix:
+        """Of the newest estimate."""
+        n = self._lifting.variable_count
+        if not isinstance(uncertainty, Curvature):
+            return ca.tril2symm(uncertainty[:n, :n])
+        spread = inverse_root(self._arrival.information(prior, uncertainty.hessian)) @ uncertainty.end_slope[:n, :].T
+        return spread.T @ spread
+
+
+def _distance_of_warm_start(prior: Prior) -> Vector:
+    return solve_lower(prior.root, prior.warm_start - prior.mean)
+
+
+def _schedule(method: Mhe) -> Schedule[Any]:
+    """A prediction heeds no constraint or cost, and a fixed arrival cost learns from a row only in a solve."""
+    every_row = Sliding((1,) * method.horizon)
+    may_skip = method.schedule == every_row and method.arrival == "kalman" and not (method.constraints or method.costs)
+    return Thrifty(every_row.gaps) if method.skip_solves and may_skip else method.schedule
+
+
+def _lifting(system: System, method: Mhe) -> Lifting:
+    spacings = method.schedule.spacings
+    has_gaps = any(spacing.rows > 1 for spacing in spacings)
+    means = has_gaps and "mean" in method.filters
+    noise = ARRIVAL_COSTS[method.arrival].has_process_noise
+    if system.condenser and method.lifting == "condensed" and has_gaps and not means:
+        return Lifting(system.dynamics, system.condenser, noise=noise)
+    if sum(spacing.samples * spacing.rows for spacing in spacings) > MAX_STORED_ROWS:
+        raise InputError(f"exact lifting stores at most {MAX_STORED_ROWS} rows; shorten the horizon or the gaps")
+    return Lifting(system.dynamics, means=means, noise=noise)
+
+
+def _solver(method: Mhe) -> Solver:
+    if method.solver == "rti":
+        return Rti(iterations=method.iterations)
+    exact = method.hessian == "exact"
+    return NlpSolver(method.solver, iterations=method.iterations, exact_hessian=exact, options=method.ipopt_options)

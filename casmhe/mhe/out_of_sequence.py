@@ -1,0 +1,86 @@
+"""Put a reading that came late into the window at its own time, for a model whose entries know their times."""
+
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar, Vector
+from casmhe.graph.logic import all_of, any_of, select
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.tracing import kernel
+from casmhe.mhe.lifting import Lifting
+from casmhe.mhe.system import Entry, LateReading, Past, PerVariable, Point, Reading
+from casmhe.mhe.window import Window
+
+
+@record
+class Arriving:
+    """A window, and the node that is about to be pushed into it."""
+
+    window: Window
+    node: Vector
+
+
+def recalled(unknown: Past, window: Window, start: PerVariable, time_s: Scalar) -> Past:
+    """Follow the latest solution from the window's `start` up to that time."""
+    follow = kernel(_followed, window.lifting.dynamics.constants)
+    past = replace(unknown, then=replace(unknown.then, x=start))
+    for slot in window.slots():
+        past = follow(window.lifting, past, slot.packed, time_s)
+    return past
+
+
+def inserted(arriving: Arriving, late: LateReading) -> Arriving:
+    """The entry that holds its time is cut in two there. The later ones move up, and the newest is pushed anew."""
+    window, shift = arriving.window, kernel(_shifted)
+    carried, entries = arriving.node, []
+    carrying: Flag = False
+    for slot in window.slots():
+        entry, carried, carrying = shift(window.lifting, slot.packed, carried, carrying, late)
+        entries.append(entry)
+    return Arriving(window=window.with_entries(ca.vcat(entries)), node=carried)
+
+
+def _followed(lifting: Lifting, past: Past, packed: Vector, time_s: Scalar) -> Past:
+    entry = lifting.layout.unpack(packed)
+    holds, (until_then, _) = _holds(lifting, entry, time_s), _cut(lifting, entry, time_s)
+    entry = select(holds, until_then, entry)
+    then = Point(x=lifting.dynamics.clipped(lifting.disturbed(past.then.x, entry)), u=entry.reading.u)
+    return select(past.covered, past, Past(covered=holds, then=then))
+
+
+def _shifted(
+    lifting: Lifting, packed: Vector, carried: Vector, carrying: Flag, late: LateReading
+) -> tuple[Vector, Vector, Flag]:
+    """What takes an entry's place, and what is carried on. Padding stays where it is."""
+    entry = lifting.layout.unpack(packed)
+    swaps, cuts = all_of(carrying, entry.filled), _holds(lifting, entry, late.time_s)
+    first, second = _cut(lifting, entry, late.time_s)
+    first = replace(first, reading=Reading(u=first.reading.u, y=late.y, weight=late.weight))
+    before, after = lifting.layout.pack(first), lifting.layout.pack(second)
+    return (
+        select(swaps, carried, select(cuts, before, packed)),
+        select(swaps, packed, select(cuts, after, carried)),
+        any_of(carrying, cuts),
+    )
+
+
+def _holds(lifting: Lifting, entry: Entry, time_s: Scalar) -> Flag:
+    clock = lifting.dynamics.time_input
+    return all_of(entry.interval.duration_s > 0, entry.interval.drive[clock] <= time_s, time_s < entry.reading.u[clock])
+
+
+def _cut(lifting: Lifting, entry: Entry, time_s: Scalar) -> tuple[Entry, Entry]:
+    """The parts before and after that time. A move that cannot be divided comes after it."""
+    clock, interval = lifting.dynamics.time_input, entry.interval
+    u = ca.SX(interval.drive)
+    u[clock] = time_s
+    middle = u if lifting.dynamics.moves_by_duration else interval.drive
+    before = replace(
+        entry,
+        interval=replace(interval, duration_s=middle[clock] - interval.drive[clock]),
+        reading=replace(entry.reading, u=u),
+        noise=zeros_like(entry.noise),
+    )
+    rest = replace(interval, duration_s=entry.reading.u[clock] - middle[clock], drive=middle)
+    return before, replace(entry, interval=rest)

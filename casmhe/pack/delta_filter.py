@@ -1,0 +1,212 @@
+"""How one cell of a string differs from the mean cell: the "delta" of Plett's bar-delta filter.
+
+All cells carry one current and share most of the circuit's error, so the difference of their voltages is far cleaner
+than either. A small extended Kalman filter for each cell explains it:
+
+    soc'             = soc + haste travel - leak days          travel is the mean cell's change of SOC
+    cell_v - mean_v  = voltage_v(mean cell with the difference) - voltage_v(mean cell) + bias_v
+"""
+
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.cell.circuit import Circuit, lag
+from casmhe.cell.health_model import REPEATED_ROW_S
+from casmhe.cell.operating_point import Standing
+from casmhe.cell.priors import PRIORS
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.logic import as_number, select
+from casmhe.graph.records import Layout, blank, leaves, mapped, record
+
+DAY_S = 86_400
+
+
+@record
+class Difference:
+    """All 0 for the mean cell."""
+
+    soc: Scalar = 0
+    haste: Scalar = 0  # the share by which its SOC moves faster, for want of capacity
+    ohmic: Scalar = 0  # the logarithm of a factor on R0
+    pairs: Scalar = 0  # and on the pairs' resistances
+    leak: Scalar = 0  # SOC per day
+    bias_v: Scalar = 0  # of its voltmeter and its OCV
+
+
+# Standard deviations. At first they are far wider than a sound pack's spread, since the odd cell is the one to find.
+AT_FIRST = Difference(soc=0.06, haste=0.06, ohmic=0.2, pairs=0.2, leak=0.005, bias_v=0.002)
+PER_ROOT_CYCLE = Difference(soc=0.002, haste=0.002, ohmic=0.02, pairs=0.02)
+PER_ROOT_DAY = Difference(soc=0.002, leak=0.0003)
+FURTHEST = Difference(soc=1, haste=0.9, ohmic=3, pairs=3, leak=1, bias_v=0.1)
+RESISTANCES_ALIKE = 0.7  # the correlation of `ohmic` and `pairs`
+BIAS_CYCLES = 1.0  # of charge, over which the bias fades
+SLOPE_SHARE, SLOPE_ERROR_V = 0.07, 0.15  # the error of the OCV's slope, which turns a difference of SOC into a bias
+KNEE_SOC, KNEE_V = 0.05, 0.25  # the knee at empty: its width, and how far it may fall where no log showed it
+NOISE_V, DROP_SHARE = 0.001, 0.01  # beside the scatter that the other cells show
+SECANT_STDS, LEAST_REACH = 1.5, 0.002  # the OCV's slope is taken across the SOC's band, so that a knee within it counts
+BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
+OUTLYING_STDS = 3
+LASTING_S, FLAT_SLOPE_V = 300.0, 0.1  # a miss that lasts is a change of charge, as from a balancer or a new cell
+
+LAYOUT = Layout(Difference())
+LOWER = ca.Sparsity.lower(LAYOUT.size)
+
+
+@record
+class Estimated:
+    difference: Difference
+    covariance: Vector  # its lower triangle
+    expected_v: Scalar  # the cell's voltage less the mean cell's
+    lasting_miss_v: Scalar
+
+
+@record
+class Forecast:
+    """Before a row's reading."""
+
+    estimated: Estimated
+    slopes: Difference  # of `expected_v`
+    curve_variance: Scalar  # from the OCV's bend within the SOC's band, and from a knee that was not fitted
+    to_empty_v: Scalar  # the changes of the OCV that a change of SOC could explain
+    to_full_v: Scalar
+
+
+BLANK = blank(Estimated, {}, covariance=zeros(LOWER.nnz()))
+
+
+def covariance_of(estimated: Estimated) -> Matrix:
+    return ca.tril2symm(ca.sparsity_cast(estimated.covariance, LOWER))
+
+
+def std_of(estimated: Estimated) -> Difference:
+    return LAYOUT.unpack(ca.sqrt(ca.fmax(ca.diag(covariance_of(estimated)), 0)))
+
+
+@record
+class MeanCell:
+    """What all cells share at a row, worked out once."""
+
+    standing: Standing
+    ocv_v: Scalar
+    voltage_v: Scalar  # of the circuit
+    pair_a: tuple[Scalar, ...]  # the current through each pair's resistance
+
+
+def mean_cell(circuit: Circuit, standing: Standing) -> MeanCell:
+    state, given, condition = standing.state, standing.given, standing.condition
+    pairs = circuit.pairs(state.soc, given.temperature_c, condition)
+    return MeanCell(
+        standing=standing,
+        ocv_v=circuit.ocv_v(state.soc),
+        voltage_v=circuit.voltage_v(state, given, condition),
+        pair_a=tuple(voltage_v / pair.r_ohm for voltage_v, pair in zip(state.pair_v, pairs, strict=True)),
+    )
+
+
+def member(circuit: Circuit, mean: MeanCell, difference: Difference) -> Standing:
+    """How the cell with that difference stands. The same currents flow through its pairs as through the mean cell's."""
+    of_mean = mean.standing
+    condition = replace(
+        of_mean.condition,
+        r0_factor=of_mean.condition.r0_factor * ca.exp(difference.ohmic),
+        pair_factors=tuple(factor * ca.exp(difference.pairs) for factor in of_mean.condition.pair_factors),
+        capacity_factor=of_mean.condition.capacity_factor / (1 + difference.haste),
+    )
+    soc = _near_range(of_mean.state.soc + difference.soc)
+    pairs = circuit.pairs(soc, of_mean.given.temperature_c, condition)
+    pair_v = tuple(pair.r_ohm * current_a for pair, current_a in zip(pairs, mean.pair_a, strict=True))
+    state = replace(of_mean.state, soc=soc, pair_v=pair_v)
+    return replace(of_mean, state=state, condition=condition, error_v=of_mean.error_v + difference.bias_v)
+
+
+def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Difference, started: Flag) -> Forecast:
+    """The filter's prediction: a cell's difference moved on to this row, and the voltage that it should read.
+
+    `common` is the mean of the last differences, which is taken off: the mean cell has none.
+    """
+    travel, days = mean.standing.travel, mean.standing.step_s / DAY_S
+    bias_kept = ca.exp(-ca.fabs(travel) / BIAS_CYCLES)
+
+    def advanced(packed: Vector) -> Vector:
+        was = LAYOUT.unpack(packed)
+        soc = was.soc + was.haste * travel - was.leak * days
+        return LAYOUT.pack(replace(was, soc=soc, bias_v=bias_kept * was.bias_v))
+
+    packed, transition = linearised(advanced, LAYOUT.pack(last.difference) - LAYOUT.pack(common))
+    difference = LAYOUT.unpack(packed)
+    cell = member(circuit, mean, difference)
+    soc, ocv_v = cell.state.soc, circuit.ocv_v(cell.state.soc)
+
+    bias_variance = AT_FIRST.bias_v**2 + (SLOPE_SHARE * (ocv_v - mean.ocv_v)) ** 2
+    bias_variance += (SLOPE_ERROR_V * difference.soc) ** 2
+    drift = LAYOUT.pack(PER_ROOT_CYCLE) ** 2 * ca.fabs(travel) + LAYOUT.pack(PER_ROOT_DAY) ** 2 * days
+    drift += LAYOUT.pack(Difference(bias_v=bias_variance * (1 - bias_kept**2)))
+    covariance = select(started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance())
+
+    reach = SECANT_STDS * ca.sqrt(covariance[0]) + LEAST_REACH
+    below_v, above_v = circuit.ocv_v(_near_range(soc - reach)), circuit.ocv_v(_near_range(soc + reach))
+    current_a = cell.condition.true_a(cell.given.current_a)
+    ohmic_v = circuit.r0_ohm(soc, cell.given.temperature_c, cell.condition) * current_a
+    slopes = Difference(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
+    expected_v = circuit.voltage_v(cell.state, cell.given, cell.condition) - mean.voltage_v + difference.bias_v
+    estimated = replace(last, difference=difference, covariance=_packed(covariance), expected_v=expected_v)
+    unfitted_v = KNEE_V * clip((ca.fmin(circuit.lowest_fitted_soc, KNEE_SOC) - soc) / KNEE_SOC, 0, 1)
+    return Forecast(
+        estimated=estimated,
+        slopes=slopes,
+        curve_variance=((above_v + below_v) / 2 - ocv_v) ** 2 + unfitted_v**2,
+        to_empty_v=circuit.ocv_v(0) - ocv_v,
+        to_full_v=circuit.ocv_v(1) - ocv_v,
+    )
+
+
+def expected_variance(before: Forecast) -> Scalar:
+    """Of `expected_v`."""
+    return ca.bilin(covariance_of(before.estimated), LAYOUT.pack(before.slopes)) + before.curve_variance
+
+
+def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> Estimated:
+    """The filter's update, if the reading is `used`.
+
+    `miss_v` is the reading less what was expected, and `scatter_v` its usual size in the other cells at this row.
+    """
+    last, slopes, miss_v = before.estimated, LAYOUT.pack(before.slopes), select(used, miss_v, 0)
+    step_s = select(step_s > 0, step_s, REPEATED_ROW_S)
+    drop_v = ca.fabs(before.slopes.ohmic) + ca.fabs(before.slopes.pairs)
+    noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.curve_variance
+    usual_v = OUTLYING_STDS * ca.sqrt(noise + expected_variance(before))
+
+    # A miss that lasts widens the SOC, so that it goes there and not into the capacity or the resistances.
+    decay, rise_v = lag(ca.fmin(step_s, LASTING_S / OUTLYING_STDS), LASTING_S, miss_v)
+    lasting_miss_v, covariance = decay * last.lasting_miss_v + rise_v, covariance_of(last)
+    unexplained = ca.fmax(lasting_miss_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + FLAT_SLOPE_V**2)
+    widening = clip(AT_FIRST.soc**2 - covariance[0], 0, (1 - decay) * unexplained)
+    covariance += ca.diag(LAYOUT.pack(Difference(soc=widening)))
+
+    rows_alike = ca.fmax(1, PRIORS.correlation_s / step_s)
+    huber = ca.fmax(1, ca.fabs(miss_v) / usual_v)
+    shared = covariance @ slopes
+    gain = as_number(used) / (huber * (ca.dot(slopes, shared) + rows_alike * noise)) * shared
+    moved = LAYOUT.unpack(LAYOUT.pack(last.difference) + gain * miss_v)
+    return Estimated(
+        difference=mapped(lambda value, furthest: clip(value, -furthest, furthest), moved, FURTHEST),
+        covariance=_packed(covariance - gain @ shared.T),
+        expected_v=last.expected_v + ca.dot(slopes, gain) * miss_v,
+        lasting_miss_v=lasting_miss_v,
+    )
+
+
+def _near_range(soc: Scalar) -> Scalar:
+    return clip(soc, -BEYOND_ENDS, 1 + BEYOND_ENDS)
+
+
+def _first_covariance() -> Matrix:
+    std, correlation = ca.diag(leaves(AT_FIRST)), ca.DM.eye(LAYOUT.size)
+    ohmic, pairs = LAYOUT.positions(lambda difference: (difference.ohmic, difference.pairs))
+    correlation[ohmic, pairs] = correlation[pairs, ohmic] = RESISTANCES_ALIKE
+    return std @ correlation @ std
+
+
+def _packed(covariance: Matrix) -> Vector:
+    return ca.sparsity_cast(ca.project(covariance, LOWER), ca.Sparsity.dense(LOWER.nnz(), 1))

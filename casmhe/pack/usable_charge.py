@@ -1,0 +1,79 @@
+"""A pack's usable charge: what its emptiest cell can still give, out of that and what its fullest can still take."""
+
+from functools import reduce
+
+import casadi as ca
+
+from casmhe.cell.health_model import WIDEST_SOC_STD
+from casmhe.graph.batching import least, member_of
+from casmhe.graph.expressions import Expr, Scalar, clip
+from casmhe.graph.logic import select
+from casmhe.graph.records import record
+from casmhe.pack.weak_cell_alarms import Member, is_named
+
+LEAST_USABLE = 1e-6  # keeps 0 / 0 out of a pack with one cell empty and another full
+ADDED_COLUMNS = ["soc_mean", "soc_min", "soc_max", "lowest_cell", "highest_cell", "alarms", "alarm_cell"]
+
+
+@record
+class Extremes:
+    """As differences from the mean cell, so that they also go with its estimate in hindsight."""
+
+    lowest_soc: Scalar
+    highest_soc: Scalar
+    stored: Scalar  # the least charge in any cell, as a share of the mean cell's capacity
+    room: Scalar  # the least that any can take
+    stored_std: Scalar
+    room_std: Scalar
+    lowest_cell: Scalar  # from 1
+    highest_cell: Scalar
+    alarms: Scalar  # how many cells have one
+    alarm_cell: Scalar  # the first that collapsed, or else the one that was named last; 0 for none
+
+
+def shown_soc(members: Member) -> Expr:
+    """The difference in SOC, where a cell that has collapsed counts as empty, and one that has surged as full.
+
+    Their voltages put those in order.
+    """
+    side, miss_v = members.straying.failed_side, members.straying.miss_v
+    return select(side == 0, members.estimated.difference.soc, side * (1 + ca.fabs(miss_v)))
+
+
+def extremes_of(mean_soc: Scalar, members: Member, soc_std: Scalar) -> Extremes:
+    """The last two are crowds."""
+    soc, capacity, alarms = shown_soc(members), 1 / (1 + members.estimated.difference.haste), members.alarms
+    stored, room = (mean_soc + soc) * capacity - mean_soc, (1 - mean_soc - soc) * capacity - (1 - mean_soc)
+    newest_s = reduce(ca.fmax, (select(alarm.side == 0, -ca.inf, alarm.since_s) for alarm in vars(alarms).values()))
+    collapsed, named = alarms.voltage.side < 0, ca.sum2(is_named(alarms))
+    collapsed_s = select(collapsed, alarms.voltage.since_s, ca.inf)
+    first_collapsed = least(select(collapsed_s == ca.mmin(collapsed_s), soc, ca.inf))
+    return Extremes(
+        lowest_soc=ca.mmin(soc),
+        highest_soc=ca.mmax(soc),
+        stored=ca.mmin(stored),
+        room=ca.mmin(room),
+        stored_std=member_of(soc_std, least(stored)),
+        room_std=member_of(soc_std, least(room)),
+        lowest_cell=least(soc),
+        highest_cell=least(-soc),
+        alarms=named,
+        alarm_cell=select(ca.sum2(collapsed) > 0, first_collapsed, select(named > 0, least(-newest_s), 0)),
+    )
+
+
+def pack_columns(mean: dict[str, Scalar], extremes: Extremes) -> dict[str, Scalar]:
+    """The mean cell's columns of a result as the string's, still in one cell's units. Also for many rows at once."""
+    mean_soc = mean["soc"]
+    stored, room = ca.fmax(mean_soc + extremes.stored, 0), ca.fmax(1 - mean_soc + extremes.room, 0)
+    usable = ca.fmax(stored + room, LEAST_USABLE)
+    soc = stored / usable
+    variance = mean["soc_std"] ** 2 + ((1 - soc) * extremes.stored_std) ** 2 + (soc * extremes.room_std) ** 2
+    columns = mean | {"soc": soc, "soc_std": ca.fmin(ca.sqrt(variance) / usable, WIDEST_SOC_STD)}
+    if "capacity_ah" in mean:
+        ends_ah = mean["capacity_ah"] * ca.hypot(extremes.stored_std, extremes.room_std)
+        columns["capacity_ah"] = usable * mean["capacity_ah"]
+        columns["capacity_std_ah"] = ca.hypot(usable * mean["capacity_std_ah"], ends_ah)
+    lowest, highest = clip(mean_soc + extremes.lowest_soc, 0, 1), clip(mean_soc + extremes.highest_soc, 0, 1)
+    added = mean_soc, lowest, highest, extremes.lowest_cell, extremes.highest_cell, extremes.alarms, extremes.alarm_cell
+    return columns | dict(zip(ADDED_COLUMNS, added, strict=True))

@@ -1,0 +1,74 @@
+"""Screening for a model whose readings may come late, such as those from a laboratory.
+
+A row from the past is used if the window still covers its time, and is otherwise dropped. Only a run of dropped rows
+with the outputs that usually come on time is a clock that has restarted.
+"""
+
+import math
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, linearised
+from casmhe.graph.logic import all_of, any_entry, as_number, not_, select
+from casmhe.graph.records import record
+from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, Past, PerOutput
+from casmhe.screening.clock import watch_clock
+from casmhe.screening.faults import Fault, marks
+from casmhe.screening.outputs import SPIKE_STDS
+from casmhe.screening.screen import Row, Screened, Watch, screen
+from casmhe.screening.sensors import Sensors
+
+
+@record
+class PatientWatch(Watch):
+    punctual: PerOutput  # 1 for each output of the latest row that had any and came on time
+
+
+def is_behind(watch: Watch, row: Row) -> Flag:
+    return all_of(watch.started, row.time_s < watch.clock.time_s)
+
+
+def screen_patiently(
+    sensors: Sensors, first_guess: FirstGuess, watch: PatientWatch, row: Row, last: Belief, past: Past
+) -> tuple[PatientWatch, Screened, Flag]:
+    """`past` is for the row's time. Also returns whether the row is dropped."""
+    read = sensors.output_range.holds(row.y)
+    clock, tick = watch_clock(watch.clock, row.time_s, watch.started)
+    may_restart = all_of(not_(past.covered), any_entry(all_of(read, watch.punctual > 0)))
+    late = all_of(is_behind(watch, row), not_(all_of(may_restart, tick.restarted)))
+
+    # To the present, a late row is one at which no time passes and nothing is read.
+    nothing = replace(row, time_s=watch.clock.time_s, u=watch.last_input.u, y=math.nan * row.y)
+    after, screened = screen(sensors, first_guess, watch, select(late, nothing, row), last)
+    used = all_of(late, past.covered, not_(screened.observation.entry.opens_window))
+    dropped = all_of(late, not_(used))
+
+    std = sensors.dynamics.output_std(past.then.x, past.then.u, past.then.u)
+    spike = all_of(used, read, _is_far(sensors, watch, row, last, past, std))
+    trusted = all_of(read, not_(spike))
+    reading = LateReading(
+        came=all_of(used, any_entry(trusted)),
+        time_s=row.time_s,
+        y=select(trusted, row.y, 0),
+        weight=select(trusted, 1 / std, 0),
+    )
+    seen = {
+        Fault.TIME_BACKWARDS: dropped,
+        Fault.TOO_LATE: dropped,
+        Fault.MISSING_OUTPUT: any_entry(not_(read)),
+        Fault.SPIKE: any_entry(spike),
+    }
+    observation = replace(screened.observation, late=reading)
+    screened = replace(screened, observation=observation, faults=select(late, marks(seen), screened.faults))
+    on_time = PatientWatch(**vars(after), punctual=select(any_entry(read), as_number(read), watch.punctual))
+    return select(late, replace(watch, clock=select(may_restart, clock, watch.clock)), on_time), screened, dropped
+
+
+def _is_far(sensors: Sensors, watch: Watch, row: Row, last: Belief, past: Past, std: PerOutput) -> Flag:
+    """From the estimate at its time, which may be off by the present doubt and all the drift since."""
+    dynamics, then = sensors.dynamics, past.then
+    fit, slope = linearised(lambda x: dynamics.measure(x, then.u), then.x)
+    since = Interval(duration_s=watch.clock.time_s - row.time_s, drive=then.u)
+    variance = std**2 + slope**2 @ (last.variance + dynamics.process_variance(then.x, since))
+    return (row.y - fit) ** 2 > SPIKE_STDS**2 * ca.fmax(variance, watch.outputs.mean_square_error)

@@ -1,0 +1,176 @@
+"""Constrained Gauss-Newton steps with a line search: the real-time iteration `rti`, all of which can be compiled."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+
+from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
+from casmhe.graph.logic import all_of, any_of, not_, select
+from casmhe.graph.records import record, zeros_like
+from casmhe.graph.settings import Tolerance
+from casmhe.graph.tracing import block, loop
+from casmhe.solvers.banded_qp import solve_staged_qp
+from casmhe.solvers.constraint_curvature import has_curved_limits
+from casmhe.solvers.dense_qp import Qp, solve_qp
+from casmhe.solvers.linearised_stages import linearise
+from casmhe.solvers.problem import Evaluation, Problem
+from casmhe.solvers.single_shooting import Linearisation, slopes_at
+from casmhe.solvers.solutions import (
+    COST_NOISE,
+    FEASIBLE,
+    NO_OBSTACLE,
+    ROUND_OFF,
+    Curvature,
+    Iterate,
+    Merit,
+    Obstacle,
+    QpSolution,
+    Solution,
+    Uncertainty,
+    merit_of,
+    solution_from,
+)
+
+HALVINGS = 8  # of a step that makes things worse, before it is given up: 1/256 of it is no progress
+UNLIMITED = 100  # steps allowed when the caller asks for convergence; it usually takes under ten
+REPAIRS = 8  # steps allowed past the limit, while a curved constraint is violated
+RESTORING = 3  # the last of those ignore the cost, so that each about squares the violation however far the optimum is
+CONVERGED = Tolerance(1e-9, 1e-3)  # in `z`, which is of order 1: no further step follows a shorter one
+
+
+@record
+class NewtonStep:
+    value: Evaluation  # where it starts
+    qp: QpSolution
+    uncertainty: Uncertainty
+
+
+def newton_step(z: Vector, problem: Problem[Any], multipliers: Vector | None = None, pull: Scalar = 1) -> NewtonStep:
+    """With the `multipliers` of the step before, it allows for the limits' curvature.
+
+    `pull` is a factor on the cost's slope. At 0, this is the shortest step that meets the hard limits.
+    """
+    if not problem.has_noise:
+        slopes = block(slopes_at)(z, problem, multipliers)
+        qp = solve_qp(replace(Qp.of(slopes), gradient=pull * slopes.gradient))
+        return NewtonStep(value=slopes.value, qp=qp, uncertainty=curvature_of(slopes))
+    value, chain, rows = block(linearise)(z, problem, multipliers, pull)
+    qp, covariance = solve_staged_qp(chain, pull * z, rows)
+    return NewtonStep(value=value, qp=qp, uncertainty=covariance)
+
+
+def blank_uncertainty(z: Vector, problem: Problem[Any]) -> Uncertainty:
+    if problem.has_noise:
+        return ca.DM.zeros(ca.Sparsity.lower(problem.scale.numel()))
+    return zeros_like(curvature_of(slopes_at(z, problem)))
+
+
+def curvature_of(slopes: Linearisation) -> Curvature:
+    return Curvature(hessian=slopes.hessian, end_slope=slopes.end_slope)
+
+
+@record
+class _Line:
+    """Where to search, for a lower pull * cost + penalty * violation."""
+
+    start: Vector
+    step: Vector
+    pull: Scalar
+    penalty: Scalar
+    to_beat: Scalar
+
+
+@record
+class _LineSearch:
+    best: Merit
+    taken: Scalar  # the fraction of the step that gave it
+    fraction: Scalar  # to try next
+    unfinished: Flag
+
+
+def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scalar = 1) -> tuple[Iterate, Scalar]:
+    """The next iterate, and the fraction of the step that led to it."""
+    penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that a short enough step is sure to be better
+    to_beat = pull * here.merit.cost + penalty * here.merit.violation
+    line = _Line(start=here.z, step=qp.step, pull=pull, penalty=penalty, to_beat=to_beat)
+    search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
+    search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
+    moved = search.taken > 0
+    return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), search.taken
+
+
+def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
+    trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
+    allowed = line.to_beat * (1 + ROUND_OFF()) + COST_NOISE()
+    better = line.pull * trial.cost + line.penalty * trial.violation <= allowed
+    return _LineSearch(
+        best=select(better, trial, search.best),
+        taken=select(better, search.fraction, 0),
+        fraction=search.fraction / 2,
+        unfinished=all_of(not_(better), search.fraction > 0.5**HALVINGS),
+    )
+
+
+@record
+class Progress:
+    first: Merit  # of the warm start
+    last: Iterate
+    obstacle: Obstacle
+    uncertainty: Uncertainty
+    multipliers: Vector | None  # of the last step, if a limit is curved
+    iterations: Scalar
+    unfinished: Flag
+
+
+class Rti:
+    compilable, keeps_multipliers = True, False
+
+    def __init__(self, *, iterations: int | None) -> None:
+        self._wanted = iterations or UNLIMITED
+
+    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+        end = self.descend(problem, z)
+        solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.obstacle, end.uncertainty)
+        return replace(solution, verdict=replace(solution.verdict, iterations=end.iterations))
+
+    def descend(self, problem: Problem[Any], z: Vector) -> Progress:
+        """Take steps from `z` until it converges or the limit is reached."""
+        value = problem.value_at(z)
+        nowhere = zeros_like(merit_of(value))
+        start = Progress(
+            first=nowhere,
+            last=Iterate(z=z, merit=nowhere),
+            obstacle=NO_OBSTACLE,
+            uncertainty=blank_uncertainty(z, problem),
+            multipliers=zeros(value.g.numel()) if has_curved_limits(problem) else None,
+            iterations=0,
+            unfinished=True,
+        )
+        return loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
+
+    def hidden_iterations(self, runs: int) -> int:
+        return 0
+
+    def _iterate(self, progress: Progress, problem: Problem[Any]) -> Progress:
+        z = progress.last.z
+        curved = progress.multipliers is not None
+        pull = select(progress.iterations < self._wanted + REPAIRS - RESTORING, 1, 0)
+        newton = newton_step(z, problem, progress.multipliers, pull)
+        qp, here = newton.qp, merit_of(newton.value)
+        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, pull)
+
+        iterations = progress.iterations + 1
+        unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED() ** 2)
+        unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE())
+        # Only the first step's multipliers tell how much a curved limit bends the problem.
+        misled = all_of(curved, progress.iterations == 0, qp.pressure > 0, taken < 1)
+        return Progress(
+            first=select(progress.iterations == 0, here, progress.first),
+            last=last,
+            obstacle=qp.obstacle,
+            uncertainty=newton.uncertainty,
+            multipliers=qp.multipliers if curved else None,
+            iterations=iterations,
+            unfinished=any_of(misled, all_of(taken > 0, any_of(unconverged, unrepaired))),
+        )

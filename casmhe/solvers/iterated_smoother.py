@@ -1,0 +1,150 @@
+"""Solve a problem over a whole log: take Gauss-Newton steps with a line search, until the cost settles.
+
+Constraints and bounds are penalties, so any number of them can become active in one step. They begin soft, and stiffen
+as the trajectory settles, until they hold.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from casmhe.graph.expressions import Array
+from casmhe.graph.runner import Scan
+from casmhe.solvers.ilqr_passes import Ahead, Behind, Passes
+from casmhe.solvers.information_filter import no_information
+
+KEPT_NUMBERS = 30_000_000  # of plans; later ones are made anew for each pass, so that a long log needs little memory
+SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, to try in turn
+SHORT = 1 / 16  # so short a step gains little even far from the optimum
+ROUND_OFF = 1e-12  # of the cost
+LEAST_GAIN = 0.01  # a step that gains less moves no estimate by more than a seventh of its standard deviation
+HOLDS = 1e-7  # of a limit's own unit
+STIFFENING, MOST_STIFFNESS = 10, 1e7
+STIFFENING_GAIN = 0.05  # of the cost: after a full step that gains less, the same limits mostly stay active
+USUAL_STEPS, MOST_STEPS = 10, 100
+LOST = 25  # times the misfit of the guess or of plain noise: a local optimum that explains nothing, as under chaos
+
+
+@dataclass(frozen=True)
+class Course:
+    """What is given of a chain. The state before its first row is mean + root z, at a cost of |z|^2 / 2."""
+
+    mean: Array
+    root: Array
+    data: Array  # a packed datum for each row
+    scale: Array  # as a `Leg` has it, for each row
+
+
+@dataclass(frozen=True)
+class Path:
+    """But for `z` and `cost`, with a row for each of the chain's, as a `Trial` has it."""
+
+    z: Array
+    x: Array
+    noise: Array
+    cost: float
+    overshoot: Array
+    breach: Array
+
+
+class Plans:
+    def __init__(self, passes: Passes, course: Course, path: Path, refused: Path, stiffness: float) -> None:
+        back, n = passes.back, passes.size
+        self._passes, self._course, self._z = passes, course, path.z
+        first = course.mean + course.root @ path.z
+        self._legs = course.data, course.scale, np.vstack([first, path.x[:-1]]), refused.x, path.x, path.noise
+        self._chunks: list[tuple[slice, Array, Array | None]] = []  # its rows, the state after them, and their plans
+        self.cost = float(path.z @ path.z / 2)  # of the path, by the weights along it
+        state = back.packed(Behind(known=no_information(n), stiffness=stiffness))
+        for rows in reversed(back.chunks(len(path.x))):
+            after, (state, plans) = state, self._planned(rows, state)
+            self.cost += plans[:, 0].sum()
+            self._chunks.append((rows, after, plans if rows.start * plans.shape[1] < KEPT_NUMBERS else None))
+
+        known = back.state.unpack(ca.DM(state)).known
+        root = np.array(known.root)
+        target = np.array(known.target).ravel() + root @ (first - course.mean)
+        turn, triangle = np.linalg.qr(np.vstack([root @ course.root, np.eye(n)]))
+        inverse = np.linalg.inv(triangle)
+        self._best_z, self._first_root = inverse @ turn[:n].T @ target, course.root @ inverse
+
+    def trial(self, share: float) -> Path:
+        """After this share of the full step."""
+        forth, z = self._passes.forth, self._z + share * (self._best_z - self._z)
+        first = Ahead(x=ca.DM(self._course.mean + self._course.root @ z), share=share)
+        trials = self._along(forth, forth.packed(first))
+        (costs, overshoot, breach), (x, noise) = trials[:, :3].T, np.hsplit(trials[:, 3:], 2)
+        return Path(z=z, x=x, noise=noise, cost=z @ z / 2 + costs.sum(), overshoot=overshoot, breach=breach)
+
+    def variance(self) -> Array:
+        spread = self._passes.spread
+        return self._along(spread, spread.packed(ca.tril(ca.DM(self._first_root @ self._first_root.T))))
+
+    def _along(self, scan: Scan, state: Array) -> Array:
+        found = np.empty((len(self._course.data), scan.result.size))
+        for rows, after, plans in reversed(self._chunks):
+            state, found[rows] = scan.run(state, self._planned(rows, after)[1] if plans is None else plans)
+        return found
+
+    def _planned(self, rows: slice, after: Array) -> tuple[Array, Array]:
+        state, plans = self._passes.back.run(after, np.hstack([part[rows][::-1] for part in self._legs]))
+        return state, np.ascontiguousarray(plans[::-1])
+
+
+@dataclass(frozen=True)
+class _Tolerance:
+    gain: float  # of the cost
+    overshoot: float  # of a variable's scale; that much past a bound is left to clipping
+
+
+# A long log always has some row at a kink or a bound, which further steps would only polish.
+FINE, COARSE = _Tolerance(gain=2e-5, overshoot=0.002), _Tolerance(gain=3e-3, overshoot=0.2)
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The arrays have a row for each of the chain's. The first two are NaN if no step could be taken."""
+
+    x: Array
+    variance: Array  # which no limit narrows
+    usable: NDArray[np.bool_]  # within the limits, on a path that is not lost
+    settled: bool
+
+
+def smoothed(passes: Passes, course: Course, guess: Array, progress: Callable[[int], object]) -> Smoothed:
+    """The `guess` need not obey the model. It has no cost, so the first step is always taken."""
+    none = np.zeros(len(guess))
+    path = Path(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
+    refused, stiffness, settled, guess_misfit = None, 1.0, False, 0.0
+    for count in range(1, MOST_STEPS + 1):
+        tolerance, was_blocked = FINE if count <= USUAL_STEPS else COARSE, refused is not None
+        plans = Plans(passes, course, path, refused or path, stiffness)
+        guess_misfit = plans.cost if count == 1 else guess_misfit
+        path, refused, share, gain = _stepped(plans, path)
+        del plans  # before the next are made, since they are large
+        progress(len(guess))
+        if not np.isfinite(path.cost):
+            return Smoothed(x=np.nan * guess, variance=np.nan * guess, usable=none > 0, settled=False)
+        settled = gain < LEAST_GAIN + tolerance.gain * path.cost and (share > SHORT or was_blocked)
+        holds = path.breach.max() <= HOLDS and path.overshoot.max() <= tolerance.overshoot
+        if settled and (holds or stiffness == MOST_STIFFNESS):
+            break
+        if not holds and (settled or (share == 1 and gain < STIFFENING_GAIN * path.cost)):
+            stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
+    plans = Plans(passes, course, replace(path, noise=0 * guess), path, stiffness=0)
+    is_lost = plans.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
+    return Smoothed(x=path.x, variance=plans.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
+
+
+def _stepped(plans: Plans, path: Path) -> tuple[Path, Path | None, float, float]:
+    """The new path, the last trial that cost too much, the share of the step that was taken, and the gain in cost."""
+    cost, refused = plans.cost if np.isfinite(path.cost) else np.inf, None
+    for share in SHARES:
+        trial = plans.trial(share)
+        if trial.cost < cost * (1 + ROUND_OFF) + ROUND_OFF:
+            return trial, refused, share, cost - trial.cost
+        refused = trial
+    return path, refused, 0, 0
