@@ -22,7 +22,17 @@ from benchmarks.report import Report
 from casmhe.cell import priors
 
 CHOSEN = [
-    *("ohmic", "slow", "chill", "capacity", "offset", "resistance_drift", "capacity_drift", "aged_drift", "soc_drift"),
+    *(
+        "ohmic",
+        "slow",
+        "cold_factor",
+        "capacity",
+        "offset",
+        "resistance_drift",
+        "capacity_drift",
+        "aged_drift",
+        "soc_drift",
+    ),
     *("ocv_v", "ocv_shift", "aged_shift", "slow_share", "pairs_share", "error_cycles", "error_s"),
     *("correlation_s", "repeating_slow_share", "overpotential_share"),
 ]

@@ -35,7 +35,7 @@ WITHOUT = {
     "Huber loss": {"method": casmhe.robust(huber=None)},
     "lasting model error": {"priors": {"lasting": 0}},
     "discount of correlated errors": {"priors": {"correlation_s": 0}},
-    "unmeasured cold": {"priors": {"chill": TINY}},
+    "unmeasured cold": {"priors": {"cold_factor": TINY}},
     "resistance factors": {"priors": {"ohmic": TINY, "slow": TINY, "resistance_drift": 0}},
     "capacity": {"priors": {"capacity": TINY, "capacity_drift": 0}},
     "sensor offset": {"priors": {"offset": TINY, "resting_offset": 0}},

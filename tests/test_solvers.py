@@ -37,7 +37,7 @@ def solver(name, residual, constraint, iterations):
     def solve(z, duals=0):
         found = rebuilt(solution, [x.full().squeeze() for x in function(z, duals, 0)])
         duals = found.multipliers if found.multipliers.size else 0
-        return SimpleNamespace(z=found.end, duals=duals, usable=found.usable, **vars(found.verdict))
+        return SimpleNamespace(z=found.end, duals=duals, usable=found.usable, **vars(found.status))
 
     return solve
 
@@ -78,7 +78,7 @@ def test_one_iteration_from_nearby_makes_real_progress(name, case):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_contradicting_constraints_are_named_and_the_start_is_kept(name):
     answer = solver(name, rosenbrock, lambda z: ca.vertcat(z[0] - 1, 2 - z[0], z[1] - 9), 1)([0, 0])
-    assert (answer.outcome, answer.culprit, list(answer.z)) == (Outcome.INFEASIBLE, 2, [0, 0])
+    assert (answer.outcome, answer.violated_row, list(answer.z)) == (Outcome.INFEASIBLE, 2, [0, 0])
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -92,8 +92,8 @@ def test_a_worse_infeasible_or_non_finite_iterate_is_not_adopted(last):
     def merit(cost, violation, end):
         return Merit(end=end, cost=cost, violation=violation, broken_row=0)
 
-    takes_last, usable, verdict = kernel(adopt)(merit(1, 0, 3), merit(*last), NO_OBSTACLE)
-    assert (float(takes_last), float(usable), float(verdict.outcome)) == (0, 1, Outcome.REJECTED)
+    takes_last, usable, status = kernel(adopt)(merit(1, 0, 3), merit(*last), NO_OBSTACLE)
+    assert (float(takes_last), float(usable), float(status.outcome)) == (0, 1, Outcome.REJECTED)
 
 
 def qp_function(n, m):
@@ -115,9 +115,9 @@ def test_an_ill_conditioned_qp_meets_the_conditions_of_an_optimum(condition):
     rng, ours = np.random.default_rng(0), qp_function(14, 40)
     for _ in range(100):
         hessian, gradient, g, a = ill_conditioned(rng, 14, 40, condition)
-        step, culprit, gave_up = (each.full().ravel() for each in ours(hessian, gradient, g, a))
+        step, violated_row, gave_up = (each.full().ravel() for each in ours(hessian, gradient, g, a))
         slack, pull = g + a @ step, hessian @ step + gradient
-        assert (culprit, gave_up) == (0, 0)
+        assert (violated_row, gave_up) == (0, 0)
         assert slack.max() < 1e-9
         assert nnls(a[slack > -1e-8].T, -pull)[1] < 1e-8 * np.linalg.norm(pull)
 
@@ -147,10 +147,10 @@ def test_qp_equals_daqp_and_knows_when_there_is_no_solution():
         )
         a[1], g[1] = a[0], g[0]  # a repeated row must do no harm
         hessian = root @ root.T + 0.1 * np.eye(n)
-        step, culprit, _ = ours(hessian, gradient, g, a)
+        step, violated_row, _ = ours(hessian, gradient, g, a)
         feasible = linprog(np.zeros(n), a, -g, bounds=(None, None)).status == 0
         kinds.add(feasible)
-        assert (float(culprit) == 0) == feasible
+        assert (float(violated_row) == 0) == feasible
         if feasible:
             np.testing.assert_allclose(step, theirs(h=hessian, g=gradient, a=a, uba=-g)["x"], atol=1e-6)
     assert kinds == {True, False}

@@ -117,7 +117,7 @@ def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
 def runner_of(body, constants):
     unused, x = ca.SX.sym("unused"), ca.SX.sym("x")
     function = ca.Function(STEP_NAME, [unused, constants.symbols, x], [unused, body(x)], {"cse": True})
-    return Runner(function, constants.values, compiled=True), c_optimiser.shortened(compiling.generate(function))
+    return Runner(function, constants.values, compiled=True), c_optimiser.optimised(compiling.generate(function))
 
 
 @pytest.mark.parametrize("knots", [2, 3, 40])

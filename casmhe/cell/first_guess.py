@@ -17,7 +17,7 @@ SETTLED_SOC_STD = 0.01
 CLEAR_MISFIT_STDS = 2  # of the noise
 ADRIFT_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for the search than the prior's mean
 LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise pin; a root must be invertible
-MEASURED_CHILL_STD = 1e-3  # the same, for the chill of a cell that has a thermometer
+MEASURED_COLD_STD = 1e-3  # the same, for the chill of a cell that has a thermometer
 SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
 # Beyond these, an estimate is more likely lost than right.
 BELIEVABLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
@@ -67,7 +67,7 @@ class HealthGuess(CellGuess):
         self._model, priors, layout, noise = dynamics, dynamics.priors, dynamics.layout, dynamics.noise
         pair_v = tuple(priors.earlier_c_rate * voltage_v for voltage_v in dynamics.pair_v_at_1c)
         health = Health(
-            chill=priors.chill,
+            cold_factor=priors.cold_factor,
             ohmic=ca.hypot(priors.ohmic, noise.resistance_share),
             slow=ca.hypot(priors.slow, noise.resistance_share),
             capacity=priors.capacity,
@@ -89,7 +89,7 @@ class HealthGuess(CellGuess):
         pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
         health = replace(
             std.health,
-            chill=select(model.cold_goes_unseen(u), std.health.chill, 0) + MEASURED_CHILL_STD,
+            cold_factor=select(model.cold_goes_unseen(u), std.health.cold_factor, 0) + MEASURED_COLD_STD,
             offset=ca.hypot(std.health.offset, select(resting, priors.resting_offset * c_rate, 0)),
         )
         given = HealthVariables(
@@ -133,7 +133,7 @@ class HealthGuess(CellGuess):
     def _believable(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
         """The resistances, the capacity and the offset."""
         health = self._model.layout.unpack(x).health
-        resistances = health.chill, health.ohmic, health.slow, health.chill + health.ohmic
+        resistances = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
         return (
             all_of(*(between(resistance, *BELIEVABLE_RESISTANCE) for resistance in resistances)),
             between(health.capacity, *BELIEVABLE_CAPACITY),

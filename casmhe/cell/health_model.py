@@ -12,7 +12,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.cell.priors import Priors
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import select
-from casmhe.graph.records import Layout, blank, record
+from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
 
 REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
@@ -25,7 +25,7 @@ HOLDING_C_RATE = 0.1  # a discharge of this size keeps the voltage down on the k
 class Health:
     """Each is 0 for a cell that is just as its file says. All but `offset` are logarithms of factors."""
 
-    chill: Scalar  # on every resistance, from cold that no thermometer shows
+    cold_factor: Scalar = stored_as("chill")  # on every resistance, from cold that no thermometer shows
     ohmic: Scalar  # on R0 and the fast pairs
     slow: Scalar  # on the slowest pair
     capacity: Scalar
@@ -49,11 +49,14 @@ class HealthDynamics(CellDynamics):
         self.error = ModelError(cell, self, self.priors)
         like = blank(HealthVariables, {}, state=self.circuit.state(soc=0))
         self.layout = Layout(like)
-        self.variables = [*vars(like.health), *by_name(like.state), "model_error_v", "ocv_error_v"]
+        self.variables = [*stored_keys(Health).values(), *by_name(like.state), "model_error_v", "ocv_error_v"]
 
     def condition(self, x: PerVariable) -> Condition:
         health = self.layout.unpack(x).health
-        fast, slow = ca.exp(health.chill + health.ohmic), ca.exp(self.priors.chill_on_slow * health.chill + health.slow)
+        fast, slow = (
+            ca.exp(health.cold_factor + health.ohmic),
+            ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow),
+        )
         return Condition(
             cubics=self.nominal,
             r0_factor=fast,
@@ -78,7 +81,7 @@ class HealthDynamics(CellDynamics):
         resistance = priors.resistance_drift**2 * cycles
         capacity = (priors.capacity_drift**2 + (priors.aged_drift * self.lost_capacity(x)) ** 2) * cycles
         health = Health(
-            chill=select(self.cold_goes_unseen(interval.drive), resistance, 0),
+            cold_factor=select(self.cold_goes_unseen(interval.drive), resistance, 0),
             ohmic=resistance,
             slow=resistance,
             capacity=capacity,

@@ -8,7 +8,7 @@ from casmhe.cell.circuit import CellInput, CircuitState, Condition, lag
 from casmhe.cell.dynamics import RESTING_HOURS, CellDynamics, HealthStd
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, zeros
 from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import blank, leaves, record
+from casmhe.graph.records import blank, leaves, record, stored_as
 from casmhe.mhe.system import Belief, Evidence, PerInput
 
 POINT_S = 36  # at 1C, to move the SOC by a point
@@ -27,7 +27,7 @@ class RecentLoad:
     weight: Scalar  # of the rows so far; 1 once they fill the memory
 
 
-def loaded(last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scalar) -> RecentLoad:
+def next_recent_load(last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scalar) -> RecentLoad:
     """A rest or a charge says nothing of the next discharge, so that starts afresh."""
     kept = ca.exp(-step_s / LOAD_MEMORY_S)
     weight = select(last.mean_a > resting_a, kept * last.weight, 0) + 1 - kept
@@ -40,15 +40,15 @@ def loaded(last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scala
 
 
 @record
-class Swing:
+class BandPass:
     quick_v: Scalar
     slow_v: Scalar
 
-    def after(self, voltage_v: Scalar, step_s: Scalar) -> "Swing":
+    def after(self, voltage_v: Scalar, step_s: Scalar) -> "BandPass":
         decay, rise_v = lag(step_s, QUICK_S, voltage_v)
         quick_v = decay * self.quick_v + rise_v
         decay, rise_v = lag(step_s, SLOW_S, quick_v)
-        return Swing(quick_v=quick_v, slow_v=decay * self.slow_v + rise_v)
+        return BandPass(quick_v=quick_v, slow_v=decay * self.slow_v + rise_v)
 
     @property
     def size_v(self) -> Scalar:
@@ -56,20 +56,22 @@ class Swing:
 
 
 @record
-class Sag:
+class PulseResistance:
     excess: Scalar  # as a share of the circuit's drop
     known: Scalar  # the share of its first variance that readings have removed
-    error: Swing
-    drop: Swing
+    error: BandPass
+    drop: BandPass
 
     @property
     def offset_v(self) -> Scalar:
         return self.error.quick_v + self.excess * self.drop.quick_v
 
 
-def sagged(last: Sag, error_v: Scalar, drop_v: Scalar, trusted: Flag, step_s: Scalar, travel: Scalar) -> Sag:
-    """`error_v` is the reading less the model's voltage, and `travel` the change of SOC."""
-    kept = ca.exp(-ca.fabs(travel) / FADES_SOC - step_s / FADES_S)
+def next_pulse_resistance(
+    last: PulseResistance, error_v: Scalar, drop_v: Scalar, trusted: Flag, step_s: Scalar, soc_change: Scalar
+) -> PulseResistance:
+    """`error_v` is the reading less the model's voltage, and `soc_change` the change of SOC."""
+    kept = ca.exp(-ca.fabs(soc_change) / FADES_SOC - step_s / FADES_S)
     excess, variance = kept * last.excess, EXCESS_STD**2 * (1 - kept**2 * last.known)
     error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s)
     drop = last.drop.after(drop_v, step_s)
@@ -79,57 +81,63 @@ def sagged(last: Sag, error_v: Scalar, drop_v: Scalar, trusted: Flag, step_s: Sc
     )
     variance = 1 / (1 / variance + weight * drop.size_v**2)
     excess -= variance * weight * drop.size_v * (error.size_v + excess * drop.size_v)
-    return Sag(excess=clip(excess, *EXCESS_RANGE), known=1 - variance / EXCESS_STD**2, error=error, drop=drop)
+    return PulseResistance(
+        excess=clip(excess, *EXCESS_RANGE), known=1 - variance / EXCESS_STD**2, error=error, drop=drop
+    )
 
 
 @record
-class Standing:
+class OperatingPoint:
     state: CircuitState
     condition: Condition
-    given: CellInput  # as it was believed
+    input: CellInput = stored_as("given")  # as it was believed
     error_v: Scalar  # what the estimator takes the circuit's voltage to be off by
     soc_std: Scalar
     health_std: HealthStd
     step_s: Scalar  # since the row before
-    travel: Scalar  # of the SOC in that time, without the estimator's corrections
+    soc_change: Scalar = stored_as("travel")  # of the SOC in that time, without the estimator's corrections
     load: RecentLoad
-    sag: Sag
+    pulse_resistance: PulseResistance = stored_as("sag")
 
 
-def blank_standing(dynamics: CellDynamics) -> Standing:
+def blank_operating_point(dynamics: CellDynamics) -> OperatingPoint:
     condition = Condition(cubics=zeros(12), pair_factors=(0,) * dynamics.circuit.pair_count)
-    return blank(Standing, {}, state=dynamics.circuit.state(soc=0), condition=condition)
+    return blank(OperatingPoint, {}, state=dynamics.circuit.state(soc=0), condition=condition)
 
 
-def standing_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> Standing:
+def operating_point_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> OperatingPoint:
     """With no past."""
     x, std, given = belief.mean, ca.sqrt(ca.fmax(belief.variance, 0)), CellInput.of(u)
     state, condition = dynamics.state(x), dynamics.condition(x)
     return replace(
-        blank_standing(dynamics),
+        blank_operating_point(dynamics),
         state=state,
         condition=replace(condition, pair_factors=condition.pair_factors[: dynamics.circuit.pair_count]),
-        given=given,
+        input=given,
         error_v=dynamics.measure(x, u) - dynamics.circuit.voltage_v(state, given, condition),
         soc_std=dynamics.reported_std(x, dynamics.state(std).soc),
         health_std=dynamics.health_std(std),
     )
 
 
-def standing_after(dynamics: CellDynamics, last: Standing, belief: Belief, evidence: Evidence) -> Standing:
+def next_operating_point(
+    dynamics: CellDynamics, last: OperatingPoint, belief: Belief, evidence: Evidence
+) -> OperatingPoint:
     circuit, interval, x, u = dynamics.circuit, evidence.interval, belief.mean, evidence.u
-    now, step_s = standing_at(dynamics, belief, u), interval.duration_s
+    now, step_s = operating_point_at(dynamics, belief, u), interval.duration_s
     counted = circuit.advance(now.state, interval, now.condition).soc - now.state.soc
     unseen = interval.doubt_s2 / (interval.doubt_s2 + POINT_S**2)  # charge that a gap hid shows only as a correction
-    travel = counted + unseen * (now.state.soc - last.state.soc - counted)
+    soc_change = counted + unseen * (now.state.soc - last.state.soc - counted)
 
     flowed_a = now.condition.true_a(CellInput.of(interval.drive).current_a)
     error_v, drop_v = evidence.y - dynamics.measure(x, u), dynamics.overpotential_v(x, u)
     after = replace(
         now,
         step_s=step_s,
-        travel=travel,
-        load=loaded(last.load, flowed_a, step_s, circuit.capacity_ah / RESTING_HOURS),
-        sag=sagged(last.sag, error_v, drop_v, evidence.trusted > 0, step_s, travel),
+        soc_change=soc_change,
+        load=next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / RESTING_HOURS),
+        pulse_resistance=next_pulse_resistance(
+            last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change
+        ),
     )
     return select(is_finite(*leaves(after)), after, last)

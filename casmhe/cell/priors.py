@@ -17,8 +17,8 @@ class Priors:
     # How the cell differs from its file.
     ohmic: Scalar = 0.12  # on R0 and the fast pairs
     slow: Scalar = 0.1  # on the slowest pair
-    chill: Scalar = 0.3  # on every resistance, without a thermometer
-    chill_on_slow: Scalar = 3.0  # transport suffers from cold as this power of the ohmic factor
+    cold_factor: Scalar = 0.3  # on every resistance, without a thermometer
+    cold_exponent: Scalar = 3.0  # transport suffers from cold as this power of the ohmic factor
     capacity: Scalar = 0.03
     offset: Scalar = 0.004  # of the current sensor, as a C-rate
     resting_offset: Scalar = 2.0  # times a small first reading, which is likelier an offset than a load

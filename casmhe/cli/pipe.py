@@ -21,7 +21,7 @@ from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import Batch, stream_batches
 from casmhe.io.tables import Writer, write_columns, writing
-from casmhe.limits.power_and_energy import Request
+from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
 SAVE_EVERY_S = 10
@@ -44,7 +44,7 @@ class _Stop:
 class _Answers:
     """Estimates rows and writes them. Each alarm is said on the standard error, after the row that raises it."""
 
-    def __init__(self, estimator: Estimator, request: Request | None, writer: Writer) -> None:
+    def __init__(self, estimator: Estimator, request: LimitRequest | None, writer: Writer) -> None:
         self.statuses: Counter[str] = Counter()
         self.soc, self.has_cells = np.nan, False
         self._estimator, self._request, self._writer = estimator, request, writer

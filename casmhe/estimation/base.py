@@ -14,8 +14,8 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.hindsight import Hindsight
 from casmhe.estimation.inspection import Inspector, Nlp
-from casmhe.estimation.parallel_mhe import Halves, build_step
-from casmhe.estimation.report_layout import ITERATIONS, RUNS, Legend
+from casmhe.estimation.parallel_mhe import ParallelStep, build_step
+from casmhe.estimation.report_layout import ITERATIONS, RUNS, ReportLayout
 from casmhe.estimation.saving import check_restartable
 from casmhe.estimation.slow_process import SlowProcess
 from casmhe.estimation.taps import Tap
@@ -40,7 +40,7 @@ class BaseEstimator:
         self._inspectors = {name: Inspector(half) for name, half in step.halves.items()}
         self._slow: SlowProcess | None = None
         self._compile()
-        if isinstance(step, Halves) and is_concurrent(self.method):
+        if isinstance(step, ParallelStep) and is_concurrent(self.method):
             self._slow = SlowProcess(step)
 
     def _compile(self) -> None:
@@ -53,14 +53,14 @@ class BaseEstimator:
 
     def _new_runner(self) -> Runner:
         step = self._step
-        if isinstance(step, Halves) and is_concurrent(self.method):
+        if isinstance(step, ParallelStep) and is_concurrent(self.method):
             return Runner(step.fast_function, step.fast.constants, compiled=step.fast.compilable)
         return Runner(step.function, step.constants, compiled=step.compilable)
 
     @cached_property
-    def _legend(self) -> Legend:
+    def _legend(self) -> ReportLayout:
         vectors = self._step.halves[MAIN].dynamics.vectors
-        return Legend(self._step.columns, self._step.constraint_names, self._fault_words, vectors)
+        return ReportLayout(self._step.columns, self._step.constraint_names, self._fault_words, vectors)
 
     @property
     def _state(self) -> Array:
@@ -77,7 +77,7 @@ class BaseEstimator:
         """The nonlinear program (NLP) over the present window, for inspection. For `parallel` it is the slow half's."""
         if self._slow:
             raise InputError("the slow half's NLP is in another process; use concurrent=False")
-        half = SLOW if isinstance(self._step, Halves) else MAIN
+        half = SLOW if isinstance(self._step, ParallelStep) else MAIN
         return self._inspectors[half].nlp(*self._numbers(half))
 
     def window(self) -> Any:
@@ -122,16 +122,16 @@ class BaseEstimator:
     def __copy__(self) -> Self:
         """A copy goes its own way, so a shallow one is a deep one."""
         check_restartable(self.method)
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self) | {k: v.copy() for k, v in self._described().items() if isinstance(v, list)})
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self) | {k: v.copy() for k, v in self._described().items() if isinstance(v, list)})
         if self._step.compilable:
-            twin._runner = self._runner.twin()
-            return twin
+            clone._runner = self._runner.clone()
+            return clone
         for name in self._built:  # CasADi's own solvers keep a state
-            vars(twin).pop(name, None)
-        twin._build()
-        twin._runner.state[:], twin._runner.result[:] = self._runner.state, self._settled_result()
-        return twin
+            vars(clone).pop(name, None)
+        clone._build()
+        clone._runner.state[:], clone._runner.result[:] = self._runner.state, self._settled_result()
+        return clone
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self.__copy__()
@@ -148,7 +148,7 @@ class BaseEstimator:
     def _numbers(self, half: str) -> tuple[Array, Array]:
         """Its state and its constants."""
         step, state = self._step, self._state
-        if not isinstance(step, Halves):
+        if not isinstance(step, ParallelStep):
             return state, step.constants
         slow_state, fast_state = np.split(state, [state.size - step.fast.state.size])
         if half == SLOW:
@@ -181,7 +181,7 @@ class BaseEstimator:
 
     def _run_keeping(self, rows: Array, places: list[int]) -> tuple[Array, Array]:
         if not self._slow:
-            return self._runner.run_keeping(rows, places)
+            return self._runner.run_recording(rows, places)
         results, trail = zip(*((self._take(row), self._runner.state[places]) for row in rows), strict=True)
         return np.array(results), np.array(trail)
 

@@ -114,7 +114,7 @@ class Estimator(PackEstimator):
         rows = self._rows_of(log, has_cells)
         taps, drawn = [], np.arange(len(log))[::-1] % (1 + len(log) // DRAWN_ROWS) == 0
         if self._string:
-            taps.append(Tap(self._string.positions(lambda s: s.members.estimated.difference.soc), rows=drawn))
+            taps.append(Tap(self._string.positions(lambda s: s.cells.estimate.delta.soc), rows=drawn))
 
         columns, self._early = self._run_of_pack(rows, request, taps, progress, hindsight), None
         result = Result(columns, log, self.cell, self.method.name, hindsight=hindsight)

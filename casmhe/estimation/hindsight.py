@@ -12,20 +12,20 @@ from numpy.typing import NDArray
 
 from casmhe.errors import CasmheWarning
 from casmhe.estimation.inspection import Inspector
-from casmhe.estimation.parallel_mhe import Halves
-from casmhe.estimation.report_layout import CULPRIT, FAULTS, MILLISECONDS, OUTCOME
+from casmhe.estimation.parallel_mhe import ParallelStep
+from casmhe.estimation.report_layout import FAULTS, MILLISECONDS, OUTCOME, VIOLATED_ROW
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array, Flag, Scalar, Vector, is_finite, stacked, zeros
 from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import Layout, record, shaped_like
-from casmhe.graph.runner import Map, Runner
-from casmhe.mhe.full_information import Datum, WholeLog
+from casmhe.graph.runner import RowMap, Runner
+from casmhe.mhe.full_information import FullInformation, RowData
 from casmhe.mhe.method import Method, Parallel
 from casmhe.mhe.system import Belief, Dynamics, PerVariable
 from casmhe.screening.faults import Fault
-from casmhe.screening.screen import Row, Watch
-from casmhe.solvers.ilqr_passes import Passes
-from casmhe.solvers.iterated_smoother import Course, Smoothed, smoothed
+from casmhe.screening.screen import Row, ScreeningState
+from casmhe.solvers.ilqr_passes import IlqrPasses
+from casmhe.solvers.iterated_smoother import Smoothed, SmootherInput, smoothed
 from casmhe.solvers.solutions import Outcome
 
 LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
@@ -33,7 +33,7 @@ LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
 
 @record
 class Seen:
-    datum: Datum
+    datum: RowData
     predicted: Belief
     variance: PerVariable  # of the live estimate
     seed: PerVariable  # where to start the search in hindsight
@@ -47,7 +47,7 @@ class Seen:
 class _Trail:
     """The beginning of a step's state."""
 
-    watch: Watch
+    screening: ScreeningState
     belief: Belief
 
 
@@ -68,27 +68,27 @@ class Recording:
 class Recorder:
     """It screens each row again from the step's states before and after it, so the step needs no second form."""
 
-    def __init__(self, step: Step, datum: Datum) -> None:
+    def __init__(self, step: Step, datum: RowData) -> None:
         self._step, self._datum, dynamics = step, datum, step.dynamics
-        trail = _Trail(watch=step.state.like.watch, belief=step.state.like.belief)
+        trail = _Trail(screening=step.state.like.screening, belief=step.state.like.belief)
         self._trail_size = Layout(trail).size
-        self._see = Map(self._seen, (trail, step.row.like, trail), dynamics.constants, compiled=dynamics.compilable)
+        self._see = RowMap(self._seen, (trail, step.row.like, trail), dynamics.constants, compiled=dynamics.compilable)
 
     def run(self, runner: Runner, rows: Array, progress: Callable[[int], object]) -> Recording:
         """The `runner`'s state begins with that of the step."""
         results, seen = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._see.result.size))
         for chunk in runner.chunks(len(rows)):
             first = runner.state[: self._trail_size].copy()
-            results[chunk], trail = runner.run_keeping(rows[chunk], range(self._trail_size))
+            results[chunk], trail = runner.run_recording(rows[chunk], range(self._trail_size))
             seen[chunk] = self._see.run(np.vstack([first, trail[:-1]]), rows[chunk], trail)
             progress(len(trail))
         return Recording(results, seen, self._see.result)
 
     def _seen(self, before: _Trail, row: Row, after: _Trail) -> Seen:
-        dynamics, screened = self._step.dynamics, self._step.screened(before.watch, row, before.belief)
-        evidence, clock = screened.evidence, after.watch.clock
+        dynamics, screened = self._step.dynamics, self._step.screened(before.screening, row, before.belief)
+        evidence, clock = screened.evidence, after.screening.clock
         crossable = is_finite(dynamics.advance(before.belief.mean, evidence.interval))
-        datum = Datum(evidence=evidence, follows=before.watch.started, crossable=crossable, feasible=True)
+        datum = RowData(evidence=evidence, follows=before.screening.started, crossable=crossable, feasible=True)
         y = select(evidence.trusted > 0, evidence.y, np.nan)
         return Seen(
             datum=shaped_like(self._datum, datum),
@@ -135,13 +135,15 @@ def in_time_order(
 class Hindsight:
     """For `parallel`, the model is the slow half's, in which the parameters are free."""
 
-    def __init__(self, step: Step | Halves, method: Method) -> None:
-        self._step = half = step.slow if isinstance(step, Halves) else step
+    def __init__(self, step: Step | ParallelStep, method: Method) -> None:
+        self._step = half = step.slow if isinstance(step, ParallelStep) else step
         self._columns, dynamics = step.columns, half.dynamics
-        self._problem = WholeLog(dynamics, (method.slow, method.fast) if isinstance(method, Parallel) else (method,))
-        self._recorder, self._passes = Recorder(half, self._problem.datum), Passes(self._problem)
+        self._problem = FullInformation(
+            dynamics, (method.slow, method.fast) if isinstance(method, Parallel) else (method,)
+        )
+        self._recorder, self._passes = Recorder(half, self._problem.datum), IlqrPasses(self._problem)
         arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum
-        self._report = Map(self._reported, arguments, dynamics.constants, compiled=dynamics.compilable)
+        self._report = RowMap(self._reported, arguments, dynamics.constants, compiled=dynamics.compilable)
 
     def run(self, runner: Runner, rows: Array, progress: Callable[[int], object]) -> Array:
         """Results as the `runner` gives them. It is left as a live run leaves it."""
@@ -150,7 +152,7 @@ class Hindsight:
         began, before = time.perf_counter(), runner.state[: self._step.state.size].copy()
         live, order = self._live(runner, rows, progress)
         results = live.results
-        _hold_verdicts(results)
+        _hold_statuses(results)
         live.set(lambda seen: seen.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
         course, guess = self._course(before, live), live.of(lambda seen: seen.seed[self._problem.places])
         with np.errstate(all="ignore"):
@@ -162,7 +164,7 @@ class Hindsight:
         self, runner: Runner, rows: Array, progress: Callable[[int], object]
     ) -> tuple[Recording, NDArray[np.intp]]:
         """With the rows in the order of their times, and where each came from."""
-        unmoved, order = runner.twin(), np.arange(len(rows))
+        unmoved, order = runner.clone(), np.arange(len(rows))
         live = self._recorder.run(runner, rows, progress)
         late = came_late(live)
         if late.any():
@@ -172,7 +174,7 @@ class Hindsight:
         live.results[:, FAULTS] = np.where(late[order], faults & ~Fault.REPEATED_TIME.value, faults)
         return live, order
 
-    def _course(self, before: Array, live: Recording) -> Course:
+    def _course(self, before: Array, live: Recording) -> SmootherInput:
         """`before` is the step's state before these rows."""
         if before.any():
             mean = np.array(self._step.state.unpack(ca.DM(before)).belief.mean).ravel()
@@ -182,7 +184,7 @@ class Hindsight:
             root = np.diag(np.sqrt(live.of(lambda seen: seen.predicted.variance)[0]))
         places = self._problem.places
         std = np.sqrt(live.of(lambda seen: seen.variance[places]))
-        return Course(
+        return SmootherInput(
             mean=mean[places],
             root=np.pad(root[places], [(0, 0), (0, len(places) - len(mean))]),
             data=live.of(lambda seen: seen.datum),
@@ -198,22 +200,22 @@ class Hindsight:
         sound = usable & solution.settled
         judged = ~sound | (results[:, OUTCOME] != Outcome.INFEASIBLE)
         results[judged, OUTCOME] = np.select([sound, finite], [Outcome.OK, Outcome.GAVE_UP], Outcome.FAILED)[judged]
-        results[judged, CULPRIT] = 0
+        results[judged, VIOLATED_ROW] = 0
         if not sound.all():
             doubt = f"hindsight did not settle at {np.sum(~sound)} of {len(sound)} rows, which say gave_up or failed"
             kept = "" if usable.all() else f"; {np.sum(~usable)} of them keep their live estimate"
             warnings.warn(doubt + kept, CasmheWarning, stacklevel=5)
 
-    def _reported(self, state: Vector, variance: Vector, datum: Datum) -> Vector:
+    def _reported(self, state: Vector, variance: Vector, datum: RowData) -> Vector:
         dynamics, count = self._step.dynamics, len(self._step.dynamics.variables)
         columns = dynamics.columns(dynamics.clipped(state[:count]), ca.sqrt(variance[:count]), datum.evidence.u)
         return stacked(*(ca.densify(columns[name]) for name in self._columns))
 
 
-def _hold_verdicts(results: Array) -> None:
+def _hold_statuses(results: Array) -> None:
     """A row at which the live run did not solve takes the verdict of the last one at which it did."""
     solved = np.where(results[:, OUTCOME] == Outcome.PREDICTED, 0, np.arange(len(results)))
-    results[:, [OUTCOME, CULPRIT]] = results[:, [OUTCOME, CULPRIT]][np.maximum.accumulate(solved)]
+    results[:, [OUTCOME, VIOLATED_ROW]] = results[:, [OUTCOME, VIOLATED_ROW]][np.maximum.accumulate(solved)]
 
 
 def _root(covariance: Array) -> Array:

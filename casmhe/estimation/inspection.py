@@ -17,7 +17,7 @@ from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.moving_horizon import MovingHorizon
 from casmhe.mhe.system import PerVariable, Point
-from casmhe.solvers.nlp_formulation import Flat, linearisation
+from casmhe.solvers.nlp_formulation import FlatFunction, linearisation
 from casmhe.solvers.problem import Evaluation, Problem
 from casmhe.solvers.single_shooting import Linearisation
 
@@ -63,11 +63,11 @@ class Inspector:
         self._check(vector, "window")
         dynamics, state, seen = self._dynamics, self._step.state.unpack(ca.DM(vector)), self._entries(vector, constants)
         durations_s, is_sample = np.array(seen.duration_s)[0], np.array(seen.is_sample)[0] > 0
-        is_sample[-1] &= float(state.memory.pace.rows_since_sample) == 0  # or else its gap is still growing
+        is_sample[-1] &= float(state.memory.sampling.rows_since_sample) == 0  # or else its gap is still growing
         ages_s = np.cumsum(durations_s[::-1])[::-1] - durations_s
         names = [*dynamics.variables, *self._others, *(f"{name}_residual" for name in dynamics.outputs)]
         table = pd.DataFrame(np.array(seen.values.T), columns=names)
-        table.insert(0, "time_s", np.round(np.array(state.watch.clock.time_s).item() - ages_s, TIME_DIGITS))
+        table.insert(0, "time_s", np.round(np.array(state.screening.clock.time_s).item() - ages_s, TIME_DIGITS))
         return table[is_sample].reset_index(drop=True)
 
     def covariance(self, vector: Array, constants: Array) -> Any:
@@ -89,7 +89,7 @@ class Inspector:
         state, horizon, n = self._step.state.unpack(symbol), self._step.updater, len(dynamics.variables)
         assert isinstance(horizon, MovingHorizon)
         posed = horizon.pose(state.memory, _newest(state))
-        flat = Flat(_with_slopes, posed.z.numel(), posed.problem, ca.MX)
+        flat = FlatFunction(_with_slopes, posed.z.numel(), posed.problem, ca.MX)
         warm = ca.Function("posed", [symbol, dynamics.constants.argument], [posed.z, flat.parameters(posed.problem)])
         start, data = warm(vector, constants)
         value, slopes = flat.result
@@ -161,7 +161,7 @@ class Inspector:
 
 
 def _newest(state: State) -> Point:
-    return Point(x=state.belief.mean, u=state.watch.last_input.u)
+    return Point(x=state.belief.mean, u=state.screening.last_input.u)
 
 
 def _with_slopes(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Linearisation]:

@@ -14,18 +14,18 @@ from casmhe.cell.sensors import HIGHEST_OCV_SHARE
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.base import number
 from casmhe.estimation.pack_step import StringStep
-from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array, Function
 from casmhe.graph.records import Layout, blank, leaves
 from casmhe.graph.runner import STEP_NAME, Runner
-from casmhe.limits.power_and_energy import Allowance, Limiter, Request
+from casmhe.limits.power_and_energy import Allowance, LimitRequest, LimitSearch
 from casmhe.mhe.method import MAIN
 from casmhe.pack.layout import Pack
-from casmhe.pack.series import String
+from casmhe.pack.series import StringState
 
 PULSE_S = 10
-REQUEST, ALLOWANCE = Layout(blank(Request, {})), Layout(blank(Allowance, {}))
+REQUEST, ALLOWANCE = Layout(blank(LimitRequest, {})), Layout(blank(Allowance, {}))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Limits(Mapping[str, float]):
 COLUMNS = [field.name for field in fields(Limits)]
 
 
-def check_request(cell: Cell, given: Any) -> Request:
+def check_request(cell: Cell, given: Any) -> LimitRequest:
     """`given` has the keywords of `Estimator.limits`."""
     names = list(vars(REQUEST.like))
     if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
@@ -77,7 +77,7 @@ def check_request(cell: Cell, given: Any) -> Request:
     if most_a <= 0 or pulse_s <= 0:
         raise InputError("the most current and the pulse's length must be positive")
     most_a = inf if isnan(most_a) else most_a
-    return Request(min_voltage_v=low_v, max_voltage_v=high_v, max_current_a=most_a, pulse_s=pulse_s)
+    return LimitRequest(min_voltage_v=low_v, max_voltage_v=high_v, max_current_a=most_a, pulse_s=pulse_s)
 
 
 class LimitStep:
@@ -86,32 +86,34 @@ class LimitStep:
     Its row is a request, and then the estimator's state at these `places`.
     """
 
-    def __init__(self, cell: Cell, step: Step | Halves, string: StringStep | None, state_size: int) -> None:
-        main, self._limiter = step.halves[MAIN].state, Limiter(cell)
+    def __init__(self, cell: Cell, step: Step | ParallelStep, string: StringStep | None, state_size: int) -> None:
+        main, self._limiter = step.halves[MAIN].state, LimitSearch(cell)
         before_main = (string.mean_size if string else state_size) - main.size
-        self.places = [before_main + place for place in main.positions(lambda state: state.standing)]
+        self.places = [before_main + place for place in main.positions(lambda state: state.operating_point)]
         self.constants = self._limiter.constants.values
-        like = REQUEST.like, main.like.standing
+        like = REQUEST.like, main.like.operating_point
         if string:
             self.places += string.positions(_of_string)
         self._row: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
 
     def function(self, name: str = STEP_NAME) -> Function:
         limiter, unused, row = self._limiter, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)
-        request, standing, *cells = self._row.unpack(row)
-        allowance = limiter.of_string(standing, request, *cells) if cells else limiter.of_cell(standing, request)
+        request, operating_point, *cells = self._row.unpack(row)
+        allowance = (
+            limiter.of_string(operating_point, request, *cells) if cells else limiter.of_cell(operating_point, request)
+        )
         return ca.Function(name, [unused, limiter.constants.argument, row], [unused, ALLOWANCE.pack(allowance)])
 
 
-def _of_string(string: String) -> tuple[Any, ...]:
-    return string.members.estimated.difference, string.members.straying.confirmed_v, string.has_failed
+def _of_string(string: StringState) -> tuple[Any, ...]:
+    return string.cells.estimate.delta, string.cells.voltage_fault.confirmed_v, string.has_failed
 
 
 class LimitRunner:
     def __init__(self, step: LimitStep) -> None:
         self.places, self._runner = step.places, Runner(step.function(), step.constants, compiled=True, quiet=True)
 
-    def run(self, request: Request, pack: Pack, trail: Array) -> Array:
+    def run(self, request: LimitRequest, pack: Pack, trail: Array) -> Array:
         """The `COLUMNS`, for a trail of the `places`."""
         rows = np.hstack([np.tile(leaves(request), (len(trail), 1)), trail])
         return self._runner.run(rows)[:, :-1] * [pack.factor(name) for name in COLUMNS]

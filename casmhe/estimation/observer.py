@@ -15,7 +15,7 @@ from casmhe.io.states import SavedObserver, load_observer, save_observer
 from casmhe.methods import resolve
 from casmhe.mhe.method import MAIN, Method
 from casmhe.mhe.user_dynamics import ModelDynamics
-from casmhe.mhe.user_model import Entries, Model
+from casmhe.mhe.user_model import FlatModel, Model
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Observer(BaseEstimator):
     def __init__(self, model: Model, method: Method | str | None = None) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model is a {type(model).__name__}; give a casmhe.Model, or use Estimator for a cell")
-        entries = Entries(model)
+        entries = FlatModel(model)
         self.model, self._readings = model, [*entries.inputs, *entries.outputs]
         self._vectors = {name: parts for name, parts in entries.vectors.items() if parts[0] in self._readings}
         self._input_count = len(entries.inputs)

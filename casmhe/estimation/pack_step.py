@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from casmhe.cell.circuit import CellInput, Circuit
-from casmhe.cell.operating_point import Standing
+from casmhe.cell.operating_point import OperatingPoint
 from casmhe.cell.parameters import Cell
-from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.step import Step
 from casmhe.graph.batching import for_each
 from casmhe.graph.expressions import Array, Function, Vector, clip, stacked
@@ -20,27 +20,27 @@ from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import Constants, inlined, kernel
 from casmhe.mhe.method import MAIN
 from casmhe.pack import delta_filter, usable_charge, weak_cell_alarms
-from casmhe.pack.series import Series, String, blank_string
+from casmhe.pack.series import StringEstimator, StringState, blank_string
 from casmhe.pack.usable_charge import Extremes
 
 ORDER_KEEPING = 1e-7  # of SOC
 
 
-def standing_in(step: Step | Halves, state: Vector) -> Standing:
+def operating_point_in(step: Step | ParallelStep, state: Vector) -> OperatingPoint:
     """From the state of a whole step, which ends with that of its main half."""
     main = step.halves[MAIN].state
-    standing = main.unpack(state[state.numel() - main.size :]).standing
-    assert standing is not None
-    return standing
+    operating_point = main.unpack(state[state.numel() - main.size :]).operating_point
+    assert operating_point is not None
+    return operating_point
 
 
 class StringStep:
     """Its state, constants and row are those of the `mean` cell's step, followed by the string's."""
 
-    def __init__(self, mean: Step | Halves, cell: Cell, count: int) -> None:
+    def __init__(self, mean: Step | ParallelStep, cell: Cell, count: int) -> None:
         self.mean, self.count, self._cell = mean, count, cell
         self._constants = Constants()
-        self._series = Series(Circuit(cell, self._constants), self._constants)
+        self._series = StringEstimator(Circuit(cell, self._constants), self._constants)
         self.string = Layout(blank_string(count))
         self.columns = mean.columns + usable_charge.ADDED_COLUMNS
         self.constants = np.append(mean.constants, self._constants.values)
@@ -52,11 +52,15 @@ class StringStep:
         packed, cells_v = ca.MX.sym("string", self.string.size), ca.MX.sym("cells_v", self.count)
         last, row = self.string.unpack(packed), row_layout.unpack(packed_row)
 
-        fresh_v, held = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
+        fresh_v, last_readings = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
         mean_v = self._series.mean_voltage(last, fresh_v, row.y)
         after, report = inlined(self.mean.function, state, constants, row_layout.pack(replace(row, y=mean_v)))
         string = self._series.after(
-            replace(last, held=held), standing_in(self.mean, after), fresh_v, mean_v, row.time_s
+            replace(last, last_readings=last_readings),
+            operating_point_in(self.mean, after),
+            fresh_v,
+            mean_v,
+            row.time_s,
         )
         columns, rest = ca.vertsplit(report, [0, len(self.mean.columns), report.numel()])
         report = ca.vertcat(kernel(self._columns)(columns, string.extremes), rest)
@@ -66,12 +70,12 @@ class StringStep:
         return ca.Function(STEP_NAME, [ca.vertcat(*pair) for pair in parts], outputs)
 
     def positions(self, field: Any) -> list[int]:
-        """Where a field of the `String` lies in the whole state."""
+        """Where a field of the `StringState` lies in the whole state."""
         return [self.mean_size + place for place in self.string.positions(field)]
 
-    def unpack(self, state: Array) -> tuple[Standing, String]:
+    def unpack(self, state: Array) -> tuple[OperatingPoint, StringState]:
         mean, string = np.split(state, [self.mean_size])
-        return standing_in(self.mean, ca.DM(mean)), self.string.unpack(ca.DM(string))
+        return operating_point_in(self.mean, ca.DM(mean)), self.string.unpack(ca.DM(string))
 
     def mean_voltages(self, trail: Array) -> Array:
         """From a trail of `was_read` and `mean_v`."""
@@ -87,22 +91,23 @@ class StringStep:
     def table(self, state: Array) -> dict[str, Any]:
         """A row for each cell. Each band has the mean cell's and the difference's."""
         mean, string = self.unpack(state)
-        members = string.members
-        its, std = members.estimated.difference, for_each(kernel(delta_filter.std_of), members.estimated)
-        capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + its.haste)
+        cells = string.cells
+        its, std = cells.estimate.delta, for_each(kernel(delta_filter.std_of), cells.estimate)
+        capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + its.inverse_capacity)
         r0_factor = mean.condition.r0_factor * ca.exp(its.ohmic)
         numbers = {
-            "soc": _within_range(mean.state.soc + usable_charge.shown_soc(members)),
+            "soc": _within_range(mean.state.soc + usable_charge.shown_soc(cells)),
             "soc_std": ca.hypot(mean.soc_std, std.soc),
             "capacity_ah": capacity_ah,
             "r0_factor": r0_factor,
-            "capacity_std_ah": capacity_ah * ca.hypot(mean.health_std.capacity, std.haste / (1 + its.haste)),
+            "capacity_std_ah": capacity_ah
+            * ca.hypot(mean.health_std.capacity, std.inverse_capacity / (1 + its.inverse_capacity)),
             "r0_factor_std": r0_factor * ca.hypot(mean.health_std.ohmic, std.ohmic),
-            "self_discharge_per_day": its.leak,
-            "self_discharge_std_per_day": std.leak,
+            "self_discharge_per_day": its.self_discharge,
+            "self_discharge_std_per_day": std.self_discharge,
         }
         columns = [(name, np.array(values).ravel()) for name, values in numbers.items()]
-        words = np.array(weak_cell_alarms.in_words(members.alarms), dtype=object)
+        words = np.array(weak_cell_alarms.in_words(cells.alarms), dtype=object)
         return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
 
     def _columns(self, of_mean: Vector, extremes: Extremes) -> Vector:

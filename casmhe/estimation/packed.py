@@ -14,11 +14,11 @@ from casmhe.estimation import limit_step
 from casmhe.estimation.base import BaseEstimator, counting
 from casmhe.estimation.limit_step import LimitRunner, Limits, LimitStep
 from casmhe.estimation.pack_step import StringStep
-from casmhe.estimation.report_layout import CELL_WORDS, Legend
+from casmhe.estimation.report_layout import CELL_WORDS, ReportLayout
 from casmhe.estimation.taps import Tap
 from casmhe.graph.expressions import Array
 from casmhe.graph.runner import Runner
-from casmhe.limits.power_and_energy import Request
+from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import MAIN, Method, is_concurrent
 from casmhe.pack.layout import ONE_CELL, Pack, layout_of
 
@@ -89,9 +89,9 @@ class PackEstimator(BaseEstimator):
         return self._new_runner()
 
     @cached_property
-    def _legend(self) -> Legend:
+    def _legend(self) -> ReportLayout:
         vectors = self._step.halves[MAIN].dynamics.vectors
-        return Legend((self._string or self._step).columns, self._step.constraint_names, CELL_WORDS, vectors)
+        return ReportLayout((self._string or self._step).columns, self._step.constraint_names, CELL_WORDS, vectors)
 
     @cached_property
     def _factors(self) -> Array:
@@ -116,7 +116,7 @@ class PackEstimator(BaseEstimator):
         result: list[float] = (self._runner.result * self._factors).tolist()
         return result
 
-    def _limits(self, request: Request) -> Limits:
+    def _limits(self, request: LimitRequest) -> Limits:
         if self._is_fresh:
             raise InputError("the limits follow from the present state; give the estimator a row first")
         return Limits(
@@ -124,7 +124,7 @@ class PackEstimator(BaseEstimator):
         )
 
     def _run_of_pack(
-        self, rows: Array, request: Request | None, taps: list[Tap], progress: bool, hindsight: bool
+        self, rows: Array, request: LimitRequest | None, taps: list[Tap], progress: bool, hindsight: bool
     ) -> dict[str, Any]:
         """The limits are live also in hindsight, as a controller would have had them."""
         if request:
@@ -140,7 +140,7 @@ class PackEstimator(BaseEstimator):
         """Of the mean cell. Each cell's difference from it stays as it was live."""
         hindsight, string = self._hindsight, self._string
         if not string:
-            runner = self._runner.twin() if taps else self._runner
+            runner = self._runner.clone() if taps else self._runner
             if taps:
                 self._live(rows, count, taps)
             return hindsight.run(runner, rows, count)

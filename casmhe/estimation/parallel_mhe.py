@@ -16,17 +16,17 @@ from casmhe.graph.tracing import inlined, kernel
 from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
 from casmhe.mhe.user_model import Model
 from casmhe.screening.faults import Fault, marks
-from casmhe.solvers.solutions import NO_SOLVE, RUN_BITS, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, RUN_BITS, SolveStatus
 
 
 @record
 class Handover:
     parameters: Vector
-    verdict: Verdict  # of the slow half's solve
+    status: SolveStatus  # of the slow half's solve
     lost: Flag  # its process has stopped
 
 
-class Halves:
+class ParallelStep:
     """Stands in for a `Step`. The state and the constants are those of the slow half, and then of the fast one."""
 
     def __init__(self, source: Cell | Model, method: Parallel) -> None:
@@ -36,7 +36,7 @@ class Halves:
         self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
         self._handed = fast.dynamics.constants.positions(fast.dynamics.nominal)
         nominal = ca.DM(fast.dynamics.constants.evaluate(fast.dynamics.nominal))
-        self.handover = Layout(Handover(parameters=nominal, verdict=NO_SOLVE, lost=False))
+        self.handover = Layout(Handover(parameters=nominal, status=NO_SOLVE, lost=False))
 
     @cached_property
     def function(self) -> Function:
@@ -55,7 +55,7 @@ class Halves:
         state, row = ca.MX.sym("state", slow.state.size), ca.MX.sym("row", slow.row.size)
         after, report = slow.take(slow.state.unpack(state), slow.row.unpack(row))
         parameters = kernel(slow.dynamics.parameters, constants)(after.belief.mean)
-        handover = self.handover.pack(Handover(parameters=parameters, verdict=report.verdict, lost=False))
+        handover = self.handover.pack(Handover(parameters=parameters, status=report.status, lost=False))
         return ca.Function(STEP_NAME, [state, constants.argument, row], [slow.state.pack(after), handover])
 
     @cached_property
@@ -85,16 +85,16 @@ class Halves:
 
     def _merged(self, report: Report, handover: Handover) -> Report:
         """The fast half's report, with the worse of the two verdicts."""
-        fast, slow = report.verdict, handover.verdict
-        slow_culprit = select(slow.culprit > 0, slow.culprit + len(self.fast.constraint_names), 0)
-        verdict = Verdict(
+        fast, slow = report.status, handover.status
+        slow_row = select(slow.violated_row > 0, slow.violated_row + len(self.fast.constraint_names), 0)
+        status = SolveStatus(
             outcome=ca.fmax(slow.outcome, fast.outcome),
-            culprit=select(slow.outcome > fast.outcome, slow_culprit, fast.culprit),
+            violated_row=select(slow.outcome > fast.outcome, slow_row, fast.violated_row),
             iterations=slow.iterations + fast.iterations,
             runs=fast.runs + slow.runs * 2**RUN_BITS,
         )
-        return replace(report, verdict=verdict, faults=report.faults + marks({Fault.SLOW_HALF_LOST: handover.lost}))
+        return replace(report, status=status, faults=report.faults + marks({Fault.SLOW_HALF_LOST: handover.lost}))
 
 
-def build_step(source: Cell | Model, method: Method) -> Step | Halves:
-    return Halves(source, method) if isinstance(method, Parallel) else Step(source, method)
+def build_step(source: Cell | Model, method: Method) -> Step | ParallelStep:
+    return ParallelStep(source, method) if isinstance(method, Parallel) else Step(source, method)

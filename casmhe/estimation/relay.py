@@ -11,7 +11,7 @@ from casmhe.estimation import limit_step
 from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.result import in_order
 from casmhe.graph.expressions import Array
-from casmhe.limits.power_and_energy import Request
+from casmhe.limits.power_and_energy import LimitRequest
 
 Columns: TypeAlias = dict[str, Any]
 Outcome: TypeAlias = tuple[Array, Array]  # the runner's results, and the trail that the limits follow from
@@ -22,7 +22,7 @@ MOST_AT_ONCE = 6000  # rows that run in a fraction of a second, so that Ctrl-C i
 class Relay:
     """For an estimator whose layout is settled. It gives what `Estimator.run` does, and checks nothing."""
 
-    def __init__(self, estimator: Estimator, request: Request | None) -> None:
+    def __init__(self, estimator: Estimator, request: LimitRequest | None) -> None:
         self._estimator, self._request = estimator, request
         self._places = estimator._limiter.places if request else []
         self.is_compiled = estimator._runner.compiled

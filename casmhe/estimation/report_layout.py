@@ -12,9 +12,9 @@ from casmhe.screening.faults import Fault
 from casmhe.solvers.solutions import NO_SOLVE, Outcome
 
 # Places from the end, which are the same whatever the columns.
-_TAIL = Layout(Report(columns=zeros(0), faults=0, verdict=NO_SOLVE))
+_TAIL = Layout(Report(columns=zeros(0), faults=0, status=NO_SOLVE))
 MILLISECONDS = -1
-FAULTS, OUTCOME, CULPRIT, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
+FAULTS, OUTCOME, VIOLATED_ROW, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
 CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"}
 
 
@@ -23,7 +23,7 @@ def fault_word(fault: Fault, words: dict[str, str]) -> str:
     return "_".join(words.get(word, word) for word in str(fault.name).lower().split("_"))
 
 
-class Legend:
+class ReportLayout:
     def __init__(
         self, columns: list[str], constraints: list[str], words: dict[str, str], vectors: Mapping[str, Sequence[str]]
     ) -> None:
@@ -33,17 +33,19 @@ class Legend:
         self._constraints, self._words = constraints, {int(fault): fault_word(fault, words) for fault in Fault}
 
     def status(self, row: list[float] | Array) -> str:
-        outcome, culprit, faults = Outcome(int(row[OUTCOME])), int(row[CULPRIT]), int(row[FAULTS])
+        outcome, violated_row, faults = Outcome(int(row[OUTCOME])), int(row[VIOLATED_ROW]), int(row[FAULTS])
         words = [word for fault, word in self._words.items() if faults & fault]
         if outcome > Outcome.OK or not words:
-            cause = f": {self._constraints[culprit - 1]}" if culprit else ""
+            cause = f": {self._constraints[violated_row - 1]}" if violated_row else ""
             words.append(outcome.name.lower() + cause)
         return "+".join(words)
 
     def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
         # A long log has few different statuses, so each is worded once.
         counts = len(Outcome), len(self._constraints) + 1, 2 ** len(Fault)  # a bit for each fault
-        codes = np.ravel_multi_index(tuple(rows[:, place].astype(int) for place in (OUTCOME, CULPRIT, FAULTS)), counts)
+        codes = np.ravel_multi_index(
+            tuple(rows[:, place].astype(int) for place in (OUTCOME, VIOLATED_ROW, FAULTS)), counts
+        )
         _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
         status = np.array([self.status(rows[i]) for i in examples], dtype=object)[kinds]
         solve_ms = np.where(rows[:, OUTCOME] == Outcome.PREDICTED, 0.0, rows[:, MILLISECONDS])
@@ -56,7 +58,7 @@ class Estimate:
 
     __slots__ = ("_legend", "_row", "time_s")
 
-    def __init__(self, time_s: float, row: list[float], legend: Legend) -> None:
+    def __init__(self, time_s: float, row: list[float], legend: ReportLayout) -> None:
         self.time_s, self._row, self._legend = time_s, row, legend
 
     def __getattr__(self, name: str) -> Any:

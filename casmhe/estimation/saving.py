@@ -10,7 +10,7 @@ import numpy as np
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.pack_step import StringStep
-from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.snapshots import carry_on, resume, take_snapshot
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array
@@ -25,7 +25,7 @@ REMEDY = "give the same as then, or a new state file"
 SAME_MODEL = 1e-9  # relative; another machine's exp() may differ in the last digit
 
 
-def saved_run(step: Step | Halves, vector: Array, method: Method, capacity_ah: float | None) -> SavedRun:
+def saved_run(step: Step | ParallelStep, vector: Array, method: Method, capacity_ah: float | None) -> SavedRun:
     """`capacity_ah` is the cell file's, or None for a user's own model."""
     check_restartable(method)
     parts = np.split(vector, np.cumsum([half.state.size for half in step.halves.values()])[:-1])
@@ -86,7 +86,7 @@ def check_method(path: PathLike, saved: SavedRun, method: Method) -> None:
             raise _another_method(path, name, saved.settings.get(name), settings.get(name))
 
 
-def state_from(path: PathLike, saved: SavedRun, step: Step | Halves, method: Method) -> Array:
+def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, method: Method) -> Array:
     """The state vector: whole where its memory still fits, and otherwise from its estimate."""
     _check_terms(path, saved, step)
     if not saved.estimators:
@@ -114,7 +114,7 @@ def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
     return [name for name in differing(settings_of(method), saved.settings) if not name.endswith("skip_solves")]
 
 
-def _check_terms(path: PathLike, saved: SavedRun, step: Step | Halves) -> None:
+def _check_terms(path: PathLike, saved: SavedRun, step: Step | ParallelStep) -> None:
     for name, half in step.halves.items():
         then = saved.terms.get(name, SavedTerms(quantities=[], fingerprints=[]))
         now = half.terms.fingerprints(then.quantities) if half.terms else []

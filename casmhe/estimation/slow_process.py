@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.graph.expressions import Array
 from casmhe.graph.runner import Runner
 from casmhe.solvers.solutions import Outcome
@@ -25,13 +25,13 @@ READ_BYTES = 1 << 16  # all that a pipe holds
 class SlowProcess:
     """Rows go to the worker, and its hand-overs come back, through pipes that never block."""
 
-    def __init__(self, halves: Halves) -> None:
+    def __init__(self, halves: ParallelStep) -> None:
         layout, slow = halves.handover, halves.slow
         if not slow.dynamics.compilable:
             raise InputError("a model that calls an integrator or a solver needs concurrent=False")
         self._latest: Array = np.array(layout.pack(layout.like)).ravel()
         self._parameters = layout.positions(lambda handover: handover.parameters)
-        self._trouble = layout.positions(lambda handover: (handover.verdict.outcome, handover.verdict.culprit))
+        self._trouble = layout.positions(lambda handover: (handover.status.outcome, handover.status.violated_row))
         (self._lost,) = layout.positions(lambda handover: handover.lost)
         self._outcome = self._trouble[0]
         self._unsent, self._unread = bytearray(), bytearray()

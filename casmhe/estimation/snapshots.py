@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casmhe.cell.dynamics import CellDynamics
-from casmhe.cell.operating_point import Standing, standing_at
+from casmhe.cell.operating_point import OperatingPoint, operating_point_at
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Vector
 from casmhe.graph.records import Layout, from_plain, mapped, to_plain
@@ -16,7 +16,7 @@ from casmhe.io.state_quantities import Uncertain, in_physical_terms, quantity_of
 from casmhe.io.states import Snapshot
 from casmhe.mhe.arrival import FLOOR
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.moving_horizon import Horizon
+from casmhe.mhe.moving_horizon import MheState
 from casmhe.mhe.system import Belief
 from casmhe.mhe.window import Window
 
@@ -28,9 +28,9 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
     state, axes = step.state.unpack(ca.DM(np.nan_to_num(vector, posinf=0, neginf=0))), step.dynamics.axes
     if not np.isfinite(vector).all():  # as a failed solve may leave the prior; starting anew replaces it
         state = replace(state, belief=replace(state.belief, lost=True))
-    memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.watch, axes)}
-    if state.standing:
-        memory["standing"] = to_plain(state.standing, axes)
+    memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.screening, axes)}
+    if state.operating_point:
+        memory["standing"] = to_plain(state.operating_point, axes)
     belief, screening = memory["belief"], memory["screening"]
     return Snapshot(
         time_s=screening["clock"]["time_s"],
@@ -45,15 +45,15 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array |
     """The state to the last digit; or None if its memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
     try:
-        watch = from_plain(like.watch, memory["screening"], axes)
+        screening = from_plain(like.screening, memory["screening"], axes)
         belief = from_plain(like.belief, memory["belief"], axes)
         state = State(
-            watch=watch,
+            screening=screening,
             belief=belief,
             memory=_memory_from_plain(step, memory, snapshot.inputs),
-            standing=from_plain(like.standing, memory["standing"], axes)
+            operating_point=from_plain(like.operating_point, memory["standing"], axes)
             if "standing" in memory
-            else _standing(step, belief, watch.last_input.u),
+            else _operating_point(step, belief, screening.last_input.u),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
         return _flat(step, state) if _agree(estimate, snapshot.estimate) else None
@@ -73,24 +73,26 @@ def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array
         if quantity.name in snapshot.estimate:
             saved = quantity.variable(snapshot.estimate[quantity.name])
             mean[i], std[i] = saved.value, max(saved.std, FLOOR * std[i])
-    watch = replace(
-        like.watch,
+    screening = replace(
+        like.screening,
         started=True,
         must_reopen=True,
-        clock=replace(like.watch.clock, time_s=snapshot.time_s, last_stamp_s=snapshot.time_s),
-        last_input=replace(like.watch.last_input, u=u),
+        clock=replace(like.screening.clock, time_s=snapshot.time_s, last_stamp_s=snapshot.time_s),
+        last_input=replace(like.screening.last_input, u=u),
     )
     belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
-    return _flat(step, replace(like, watch=watch, belief=belief, standing=_standing(step, belief, u)))
+    return _flat(
+        step, replace(like, screening=screening, belief=belief, operating_point=_operating_point(step, belief, u))
+    )
 
 
-def _standing(step: Step, belief: Belief, u: Vector) -> Standing | None:
+def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | None:
     """For a state that has none: it has then seen no load."""
     if not isinstance(step.dynamics, CellDynamics):
         return None
-    standing = standing_at(step.dynamics, mapped(ca.SX, belief), ca.SX(u))
-    layout = Layout(standing)
-    return layout.unpack(ca.DM(step.dynamics.constants.evaluate(layout.pack(standing))))
+    operating_point = operating_point_at(step.dynamics, mapped(ca.SX, belief), ca.SX(u))
+    layout = Layout(operating_point)
+    return layout.unpack(ca.DM(step.dynamics.constants.evaluate(layout.pack(operating_point))))
 
 
 def _flat(step: Step, state: State) -> Array:
@@ -106,11 +108,11 @@ def _agree(found: dict[str, Uncertain], stated: dict[str, Uncertain]) -> bool:
 
 def _plain_memory(step: Step, memory: Any) -> dict[str, Any]:
     axes = step.dynamics.axes
-    if not isinstance(memory, Horizon):
+    if not isinstance(memory, MheState):
         return {"prior": to_plain(memory, axes)}
     return {
         "prior": to_plain(memory.prior, axes),
-        "pace": to_plain(memory.pace, axes),
+        "pace": to_plain(memory.sampling, axes),
         "multipliers": np.array(memory.multipliers).ravel().tolist(),
         "window": _window_as_table(memory.window),
     }
@@ -118,12 +120,12 @@ def _plain_memory(step: Step, memory: Any) -> dict[str, Any]:
 
 def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, float]) -> Any:
     like, axes = step.updater.blank, step.dynamics.axes
-    if not isinstance(like, Horizon):
+    if not isinstance(like, MheState):
         return from_plain(like, plain["prior"], axes)
     count = like.multipliers.numel()  # none with process noise, for which release 0.1.0 stored some
-    return Horizon(
+    return MheState(
         prior=from_plain(like.prior, plain["prior"], axes),
-        pace=from_plain(like.pace, plain["pace"], axes),
+        sampling=from_plain(like.sampling, plain["pace"], axes),
         multipliers=ca.DM(np.reshape(plain["multipliers"], (count, 1))) if count else like.multipliers,
         window=_window_from_table(like.window, plain["window"], inputs),
     )

@@ -10,50 +10,50 @@ from casmhe.cell.condensing import CurrentCondenser
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.first_guess import HealthGuess
 from casmhe.cell.health_model import HealthDynamics
-from casmhe.cell.operating_point import Standing, blank_standing, standing_after
+from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, next_operating_point
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors
 from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import not_, select
-from casmhe.graph.records import Layout, blank, record
+from casmhe.graph.records import Layout, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, FirstGuess, Free, Observation, Past, Point, System, Updater
+from casmhe.mhe.system import Belief, FirstGuess, Free, Observation, PastEstimate, Point, System, Updater
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
-from casmhe.screening.late_rows import PatientWatch, is_behind, screen_patiently
-from casmhe.screening.screen import Row, Screened, Watch, screen
+from casmhe.screening.late_rows import LateRowState, is_behind, screen_with_late_rows
+from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
-from casmhe.solvers.solutions import NO_SOLVE, Outcome, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, Outcome, SolveStatus
 
 
 @record
 class State:
     """All that is carried from row to row. Before the first row it is all zeros."""
 
-    watch: Watch
+    screening: ScreeningState = stored_as("watch")
     belief: Belief
     memory: Any  # the updater's own record
-    standing: Standing | None  # of a cell
+    operating_point: OperatingPoint | None = stored_as("standing")  # of a cell
 
 
 @record
 class Report:
     columns: Vector
     faults: Scalar  # a sum of `Fault`s
-    verdict: Verdict
+    status: SolveStatus
 
 
 @record
 class _Update:
     memory: Any
     belief: Belief
-    verdict: Verdict
+    status: SolveStatus
 
 
 class Step:
@@ -76,25 +76,31 @@ class Step:
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
         self.columns = list(dynamics.columns(x, x, u))
-        watch = blank(Watch if dynamics.time_input is None else PatientWatch, dynamics.axes)
-        standing = blank_standing(dynamics) if isinstance(dynamics, CellDynamics) else None
-        self.state = Layout(blank(State, dynamics.axes, watch=watch, memory=self.updater.blank, standing=standing))
+        screening = blank(ScreeningState if dynamics.time_input is None else LateRowState, dynamics.axes)
+        operating_point = blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None
+        self.state = Layout(
+            blank(State, dynamics.axes, screening=screening, memory=self.updater.blank, operating_point=operating_point)
+        )
         self.row = Layout(blank(Row, dynamics.axes))
-        self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, verdict=NO_SOLVE))
+        self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, status=NO_SOLVE))
 
     def take(self, state: State, row: Row) -> tuple[State, Report]:
-        constants, update = self.dynamics.constants, _Update(memory=state.memory, belief=state.belief, verdict=NO_SOLVE)
+        constants, update = self.dynamics.constants, _Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
         if self.dynamics.time_input is None:
-            watch, screened = kernel(self._screen, constants)(state.watch, row, state.belief)
+            screening, screened = kernel(self._screen, constants)(state.screening, row, state.belief)
             update = self._updated(update, screened.observation)
         else:
-            past = _uncovered(state.watch, state.belief)
-            past = when(is_behind(state.watch, row), self.updater.recalled, past, state.memory, row.time_s)
-            patiently = kernel(self._screen_patiently, constants)
-            watch, screened, dropped = patiently(state.watch, row, state.belief, past)
+            past = _uncovered(state.screening, state.belief)
+            past = when(is_behind(state.screening, row), self.updater.recalled, past, state.memory, row.time_s)
+            screen_late = kernel(self._screen_with_late_rows, constants)
+            screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        report, standing = kernel(self._concluded, constants)(replace(update, memory=None), screened, state.standing)
-        return State(watch=watch, belief=update.belief, memory=update.memory, standing=standing), report
+        report, operating_point = kernel(self._concluded, constants)(
+            replace(update, memory=None), screened, state.operating_point
+        )
+        return State(
+            screening=screening, belief=update.belief, memory=update.memory, operating_point=operating_point
+        ), report
 
     @cached_property
     def function(self) -> Function:
@@ -104,43 +110,47 @@ class Step:
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
-    def screened(self, watch: Any, row: Row, last: Belief) -> Screened:
+    def screened(self, screening: Any, row: Row, last: Belief) -> Screened:
         """As `take` screens a row, but with no window that a late one could go into. It takes SX."""
         if self.dynamics.time_input is None:
-            return self._screen(watch, row, last)[1]
-        return self._screen_patiently(watch, row, last, _uncovered(watch, last))[1]
+            return self._screen(screening, row, last)[1]
+        return self._screen_with_late_rows(screening, row, last, _uncovered(screening, last))[1]
 
     def hidden_iterations(self, runs: int) -> int:
         """Those of the latest solve that its verdict does not count."""
         return self.updater.hidden_iterations(runs)
 
-    def _screen(self, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
-        return screen(self._sensors, self.system.first_guess, watch, row, last)
+    def _screen(self, screening: ScreeningState, row: Row, last: Belief) -> tuple[ScreeningState, Screened]:
+        return screen(self._sensors, self.system.first_guess, screening, row, last)
 
-    def _screen_patiently(self, watch: Any, row: Row, last: Belief, past: Past) -> tuple[Watch, Screened, Flag]:
-        return screen_patiently(self._sensors, self.system.first_guess, watch, row, last, past)
+    def _screen_with_late_rows(
+        self, screening: Any, row: Row, last: Belief, past: PastEstimate
+    ) -> tuple[ScreeningState, Screened, Flag]:
+        return screen_with_late_rows(self._sensors, self.system.first_guess, screening, row, last, past)
 
     def _updated(self, before: _Update, observation: Observation) -> _Update:
-        memory, belief, verdict = self.updater.update(before.memory, observation)
-        return _Update(memory=memory, belief=belief, verdict=verdict)
+        memory, belief, status = self.updater.update(before.memory, observation)
+        return _Update(memory=memory, belief=belief, status=status)
 
-    def _concluded(self, update: _Update, screened: Screened, last: Standing | None) -> tuple[Report, Standing | None]:
+    def _concluded(
+        self, update: _Update, screened: Screened, last: OperatingPoint | None
+    ) -> tuple[Report, OperatingPoint | None]:
         """One kernel, since both read the same curves."""
-        report = self._reported(update.belief, update.verdict, screened)
+        report = self._reported(update.belief, update.status, screened)
         if last is None or not isinstance(self.dynamics, CellDynamics):
             return report, None
-        return report, standing_after(self.dynamics, last, update.belief, screened.evidence)
+        return report, next_operating_point(self.dynamics, last, update.belief, screened.evidence)
 
-    def _reported(self, belief: Belief, verdict: Verdict, screened: Screened) -> Report:
+    def _reported(self, belief: Belief, status: SolveStatus, screened: Screened) -> Report:
         """A column that the solve did not read, such as an algebraic state, may have no value."""
         u = screened.observation.entry.reading.u
         columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
-        outcome = select(is_finite(columns), verdict.outcome, Outcome.FAILED)
-        return Report(columns=columns, faults=screened.faults, verdict=replace(verdict, outcome=outcome))
+        outcome = select(is_finite(columns), status.outcome, Outcome.FAILED)
+        return Report(columns=columns, faults=screened.faults, status=replace(status, outcome=outcome))
 
 
-def _uncovered(watch: Watch, last: Belief) -> Past:
-    return Past(covered=False, then=Point(x=last.mean, u=watch.last_input.u))
+def _uncovered(screening: ScreeningState, last: Belief) -> PastEstimate:
+    return PastEstimate(covered=False, then=Point(x=last.mean, u=screening.last_input.u))
 
 
 def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:

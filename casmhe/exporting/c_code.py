@@ -12,12 +12,12 @@ from casmhe import __version__
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_choice
 from casmhe.estimation.limit_step import COLUMNS, LimitStep
-from casmhe.estimation.parallel_mhe import Halves, build_step
+from casmhe.estimation.parallel_mhe import ParallelStep, build_step
 from casmhe.estimation.step import State, Step
 from casmhe.exporting.c_interface import OWN_PREFIX, Interface, cell_interface, fields, layout_mark, model_interface
 from casmhe.exporting.c_rewriting import compacted, in_single
 from casmhe.graph import compiling
-from casmhe.graph.c_optimiser import shortened
+from casmhe.graph.c_optimiser import optimised
 from casmhe.graph.expressions import Array, Function
 from casmhe.graph.settings import Precision, traced_for
 from casmhe.io.cells import as_cell
@@ -95,7 +95,7 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
     generated = compiling.generate(*functions, casadi_int="int", casadi_real=real, with_export=False)
     generated, reals = compacted(generated, *functions)
     values |= _work_sizes(functions) | {"reals": reals}
-    code = {"casmhe_estimator.c": _filled("estimator_c", values), "casmhe_generated.inc": shortened(generated)}
+    code = {"casmhe_estimator.c": _filled("estimator_c", values), "casmhe_generated.inc": optimised(generated)}
     if precision == "single":
         code = {name: in_single(text) for name, text in code.items()}
     others = {"casmhe_estimator.h": "estimator_h", "example.c": interface.example, "Makefile": "Makefile"}
@@ -142,10 +142,10 @@ def _on_rti(method: Mhe) -> Mhe:
     return replace(method, solver="rti")
 
 
-def _values(step: Step | Halves, interface: Interface, pack: Pack, real: str) -> dict[str, object]:
+def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: str) -> dict[str, object]:
     function, columns, report = step.function, step.columns, step.halves[MAIN].report
     places = zip(columns, report.positions(lambda r: r.columns), strict=True)
-    outcome_place, faults_place = report.positions(lambda r: (r.verdict.outcome, r.faults))
+    outcome_place, faults_place = report.positions(lambda r: (r.status.outcome, r.faults))
     assignments = [f"  estimate->{name} = {_scaled(place, pack.factor(name))};" for name, place in places]
     assignments += [
         f"  estimate->outcome = (int)result[{outcome_place}];",
@@ -159,15 +159,15 @@ def _values(step: Step | Halves, interface: Interface, pack: Pack, real: str) ->
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
         "faults": ",\n".join(f"  CASMHE_{word.upper()} = {value}" for word, value in interface.faults.items()),
         "real": real,
-        "clocks": _places(step, lambda state: state.watch.clock.time_s),
-        "last_stamps": _places(step, lambda state: state.watch.clock.last_stamp_s),
+        "clocks": _places(step, lambda state: state.screening.clock.time_s),
+        "last_stamps": _places(step, lambda state: state.screening.clock.last_stamp_s),
         "fields": fields(columns, real),
         "assignments": "\n".join(assignments),
         "constants": _numbers(step.constants),
     }
 
 
-def _places(step: Step | Halves, field: Callable[[State], object]) -> str:
+def _places(step: Step | ParallelStep, field: Callable[[State], object]) -> str:
     """Of a field in the state of each half."""
     places, first = [], 0
     for half in step.halves.values():

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
-from casmhe.estimation.parallel_mhe import Halves
+from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.report_layout import CELL_WORDS, fault_word
 from casmhe.estimation.step import Step
 from casmhe.graph.records import leaf_names, leaves, sparsity_of
 from casmhe.graph.settings import Precision
 from casmhe.io.states import FORMAT_VERSION
-from casmhe.mhe.moving_horizon import Horizon
-from casmhe.mhe.user_model import Entries, Model
+from casmhe.mhe.moving_horizon import MheState
+from casmhe.mhe.user_model import FlatModel, Model
 from casmhe.pack.layout import ONE_CELL, Pack
 from casmhe.screening.faults import Fault
 
@@ -55,7 +55,7 @@ def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
 
 
 def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
-    entries = Entries(model)
+    entries = FlatModel(model)
     names = [*entries.inputs, *entries.outputs]
     for name in (*names, *columns):
         is_renamed = prefix != OWN_PREFIX and name.startswith(f"{OWN_PREFIX}_")
@@ -88,7 +88,7 @@ def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
     return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
 
 
-def layout_mark(step: Step | Halves, precision: Precision) -> int:
+def layout_mark(step: Step | ParallelStep, precision: Precision) -> int:
     """It follows from what each number in the state means, and not from the cell's numbers, the prefix or the release.
 
     The state file's version is part of it, since that is raised when a field keeps its name but changes its meaning.
@@ -97,7 +97,7 @@ def layout_mark(step: Step | Halves, precision: Precision) -> int:
     for half in step.halves.values():
         state = half.state.like
         described += [dict(half.dynamics.axes), _fields(state)]
-        if isinstance(state.memory, Horizon):
+        if isinstance(state.memory, MheState):
             window = state.memory.window
             described += [_fields(window.lifting.layout.like), [vars(each.spacing) for each in window.sections]]
     return zlib.crc32(repr(described).encode())

@@ -55,7 +55,8 @@ class Readings:
     @cached_property
     def counted_h(self) -> Array:
         """For how long the count has run. It stops in a gap that is taken as a rest, but a tester's may run on."""
-        return np.cumsum(self.dt_s * (~self.gaps | (np.diff(self.drawn, prepend=0) != 0))) / 3600
+        running = ~self.gaps | (np.diff(self.drawn, prepend=0) != 0)
+        return np.asarray(np.cumsum(self.dt_s * running) / 3600)
 
     @cached_property
     def charged(self) -> Array:

@@ -18,22 +18,22 @@ Member = TypeVar("Member")
 Shared = TypeVarTuple("Shared")
 
 
-def crowd_like(member: T, count: int) -> T:
+def batch_like(member: T, count: int) -> T:
     """Of zeros."""
     return mapped(lambda leaf: ca.DM.zeros(sparsity_of(leaf).size1(), count), member)
 
 
-def for_each(body: Callable[[Member, *Shared], T], crowd: Member, *shared: *Shared) -> T:
+def for_each(body: Callable[[Member, *Shared], T], batch: Member, *shared: *Shared) -> T:
     """The crowd of `body(member, *shared)`. `body` takes MX, so it is a kernel, or calls some; it has no branch."""
-    member = mapped(lambda leaf: ca.MX.sym("member", leaf.size1()), crowd)
+    member = mapped(lambda leaf: ca.MX.sym("member", leaf.size1()), batch)
     common: Any = symbols_like(ca.MX, shared)
     result = body(member, *common)
     outputs = [ca.densify(ca.MX(as_matrix(leaf))) for leaf in leaves(result)]
     inputs = Inputs(body, (member, common), outputs)
-    function, given = inputs.function(outputs), inputs.of(leaves((crowd, shared)))
+    function, given = inputs.function(outputs), inputs.of(leaves((batch, shared)))
     is_shared = [value.shape == function.size_in(i) for i, value in enumerate(given)]
     once, each = _split(function, is_shared)
-    looped = each.map(leaves(crowd)[0].size2(), [True, *is_shared], [False] * len(outputs))
+    looped = each.map(leaves(batch)[0].size2(), [True, *is_shared], [False] * len(outputs))
     return rebuilt(result, looped.call([*once.call(list(compress(given, is_shared))), *given]))
 
 
@@ -47,16 +47,16 @@ def _split(function: Function, is_shared: list[bool]) -> tuple[Function, Functio
     return once, ca.Function("each", [ca.SX(ca.vcat(names)), *arguments], ca.vertsplit(rest, ends))
 
 
-def total(crowd: T) -> T:
-    return mapped(ca.sum2, crowd)
+def batch_sum(batch: T) -> T:
+    return mapped(ca.sum2, batch)
 
 
-def least(values: Any) -> Scalar:
+def argmin(values: Any) -> Scalar:
     """The number of the first member with the least value, from 1."""
     count = values.numel()
     return count + 1 - ca.mmax((values == ca.mmin(values)) * ca.DM(range(count, 0, -1)).T)
 
 
-def member_of(crowd: T, number: Scalar) -> T:
-    chosen = ca.DM(range(1, leaves(crowd)[0].size2() + 1)) == number
-    return mapped(lambda leaf: leaf @ chosen, crowd)
+def member_of(batch: T, number: Scalar) -> T:
+    chosen = ca.DM(range(1, leaves(batch)[0].size2() + 1)) == number
+    return mapped(lambda leaf: leaf @ chosen, batch)

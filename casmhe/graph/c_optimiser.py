@@ -113,7 +113,7 @@ class _Entries:
         return replace(self, places=range(first, place + 1, (place - first) // len(self.places)))
 
 
-def shortened(source: str) -> str:
+def optimised(source: str) -> str:
     """Of C that CasADi has generated."""
     source = with_kernels_changed(source, _shorten)
     if "casadi_count_reached" in source:

@@ -73,7 +73,7 @@ def compilers() -> list[list[str]]:
 def compile_library(compiler: list[str], source: str, library: Path) -> None:
     """Compile `source`, or raise CalledProcessError. However this process ends, the compiler's processes end too."""
     code, quiet = library.with_name("code.c"), subprocess.DEVNULL
-    code.write_text(c_optimiser.with_library_copies(c_optimiser.shortened(source)), encoding="utf-8")
+    code.write_text(c_optimiser.with_library_copies(c_optimiser.optimised(source)), encoding="utf-8")
     command = [*compiler, *FLAGS, str(code), "-o", str(library), "-lm"]
     if sys.platform == "win32":
         subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, check=True)

@@ -62,7 +62,7 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
     return ca.project(ca.hcat(columns[:n]), ca.Sparsity.lower(n))
 
 
-def carried(new: Scalar, old: Scalar, carry: Scalar) -> tuple[Scalar, Scalar]:
+def compensated_sum(new: Scalar, old: Scalar, carry: Scalar) -> tuple[Scalar, Scalar]:
     """`new` with the `carry` that earlier steps lost to round-off, and what this step loses. They are SX.
 
     Unless `new` is `old` plus other terms, it is no running sum, and is returned as it is.

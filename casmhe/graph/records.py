@@ -6,7 +6,7 @@ form as plain data.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from itertools import accumulate
 from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform, get_args, get_type_hints
 
@@ -22,7 +22,17 @@ _LEAF_TYPES = (*CASADI_TYPES, int, float, np.generic, np.ndarray)
 Axes: TypeAlias = Mapping[str, Sequence[str]]  # the names along each axis, such as {"outputs": ["voltage_v"]}
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+def stored_as(key: str, **default: Any) -> Any:
+    """Declare a field whose key in state files, and in the exported layout's checksum, is not its name."""
+    return field(metadata={"key": key}, **default)
+
+
+def stored_keys(kind: Any) -> dict[str, str]:
+    """Map each field of a record to its key in stored files. A released key never changes."""
+    return {each.name: each.metadata.get("key", each.name) for each in fields(kind)}
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(stored_as,))
 def record(cls: type[T]) -> type[T]:
     """Declare a record. `dataclasses.replace` makes a changed copy of one."""
     _RECORDS.add(cls)
@@ -117,11 +127,15 @@ def shaped_like(like: T, tree: T) -> T:
     return mapped(fit, like, tree)
 
 
-def leaf_names(tree: Any, name: str) -> list[str]:
-    if type(tree) in _RECORDS or type(tree) is tuple:
-        branches = enumerate(tree) if type(tree) is tuple else vars(tree).items()
-        return [leaf for key, branch in branches for leaf in leaf_names(branch, f"{name}.{key}")]
-    return [name] if isinstance(tree, _LEAF_TYPES) else []
+def leaf_names(tree: object, name: str) -> list[str]:
+    """List the dotted path of each leaf, by the stored keys."""
+    if type(tree) in _RECORDS:
+        branches = {key: getattr(tree, each) for each, key in stored_keys(tree).items()}
+    elif type(tree) is tuple:
+        branches = {str(i): branch for i, branch in enumerate(tree)}
+    else:
+        return [name] if isinstance(tree, _LEAF_TYPES) else []
+    return [leaf for key, branch in branches.items() for leaf in leaf_names(branch, f"{name}.{key}")]
 
 
 @dataclass(frozen=True)
@@ -181,7 +195,7 @@ class Varying(Generic[T]):
 
 def _declared(kind: Any) -> dict[str, Any]:
     hints = get_type_hints(kind, include_extras=True)
-    return {field.name: hints[field.name] for field in fields(kind)}
+    return {each.name: hints[each.name] for each in fields(kind)}
 
 
 def _row_names(hint: Any, axes: Axes) -> Sequence[str] | None:
@@ -220,7 +234,8 @@ def to_plain(record: Any, axes: Axes) -> dict[str, Any]:
         names = _row_names(hint, axes)
         return rows if names is None else dict(zip(names, rows, strict=True))
 
-    return {name: plain(getattr(record, name), hint) for name, hint in _declared(type(record)).items()}
+    keys = stored_keys(record)
+    return {keys[name]: plain(getattr(record, name), hint) for name, hint in _declared(type(record)).items()}
 
 
 def from_plain(like: T, content: Any, axes: Axes) -> T:
@@ -242,6 +257,5 @@ def from_plain(like: T, content: Any, axes: Axes) -> T:
         rows = plain if names is None else in_order(plain, names)
         return ca.project(ca.DM(np.array(rows, dtype=float).reshape(pattern.shape)), pattern)
 
-    declared = _declared(type(like))
-    parts = zip(declared.items(), in_order(content, list(declared)), strict=True)
+    parts = zip(_declared(type(like)).items(), in_order(content, list(stored_keys(like).values())), strict=True)
     return type(like)(**{name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})

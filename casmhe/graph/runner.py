@@ -42,12 +42,12 @@ class Runner:
             cache.add_to_index(description, Path(runner._library._name))
         return runner
 
-    def twin(self) -> "Runner":
+    def clone(self) -> "Runner":
         """With the same code and a state of its own."""
-        twin = copy.copy(self)
-        twin._allocate(self._function, self.constants)
-        twin.state[:], twin.result[:] = self.state, self.result
-        return twin
+        clone = copy.copy(self)
+        clone._allocate(self._function, self.constants)
+        clone.state[:], clone.result[:] = self.state, self.result
+        return clone
 
     def _allocate(self, function: Function, constants: Array) -> None:
         self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
@@ -91,9 +91,9 @@ class Runner:
         return result
 
     def run(self, rows: Array) -> Array:
-        return self.run_keeping(rows, ())[0]
+        return self.run_recording(rows, ())[0]
 
-    def run_keeping(self, rows: Array, places: Sequence[int]) -> tuple[Array, Array]:
+    def run_recording(self, rows: Array, places: Sequence[int]) -> tuple[Array, Array]:
         """The results, and a trail: these places of the state after each row."""
         rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
         trail, kept = np.empty((len(rows), len(places))), np.array(places, dtype=np.int64)
@@ -140,13 +140,13 @@ class Scan:
 
     def run(self, state: Array, rows: Array) -> tuple[Array, Array]:
         """The state after these rows, and their results."""
-        runner = self._runner.twin()
+        runner = self._runner.clone()
         runner.state[:] = state
         results = runner.run(rows)
         return runner.state, results[:, :-1]
 
 
-class Map:
+class RowMap:
     """`body` as scalar code on each row alone. `arguments` are examples of their shapes."""
 
     def __init__(

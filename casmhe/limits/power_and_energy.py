@@ -12,17 +12,17 @@ import casadi as ca
 import numpy as np
 
 from casmhe.cell.circuit import CellInput, Circuit, CircuitState
-from casmhe.cell.operating_point import Standing
+from casmhe.cell.operating_point import OperatingPoint
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import MOST_C_RATE
-from casmhe.graph.batching import for_each, least, member_of
+from casmhe.graph.batching import argmin, for_each, member_of
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import Constants, block, kernel
 from casmhe.mhe.system import Interval
 from casmhe.pack import delta_filter
-from casmhe.pack.delta_filter import Difference, MeanCell
+from casmhe.pack.delta_filter import Delta, MeanCell
 
 HALVINGS = 12  # then a straight line across what is left
 SEARCHES = 2  # for a string's worst cell: at the mean cell's limit, and again at that cell's own
@@ -34,7 +34,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 @record
-class Request:
+class LimitRequest:
     """For one cell."""
 
     min_voltage_v: Scalar
@@ -92,7 +92,7 @@ class _Drain:
     limit_v: Scalar
 
 
-class Limiter:
+class LimitSearch:
     """Its methods take MX. They share one copy of the circuit, which keeps the exported C small."""
 
     def __init__(self, cell: Cell) -> None:
@@ -101,38 +101,38 @@ class Limiter:
         self._ocv_span_v = constants.add(cell.ocv_v(1.0) - cell.ocv_v(0.0))
         self._ahead = kernel(self._run_ahead, constants)
         self._pulse_left, self._drain_left = kernel(_left_after_pulse), kernel(self._left_after_drain, constants)
-        self._member = kernel(partial(delta_filter.member, self._circuit), constants)
+        self._member = kernel(partial(delta_filter.cell_with_delta, self._circuit), constants)
 
-    def of_cell(self, standing: Standing, request: Request) -> Allowance:
-        return self._allowance(standing, request, lambda search, aim, most: search.largest(standing, aim, most))
+    def of_cell(self, point: OperatingPoint, request: LimitRequest) -> Allowance:
+        return self._allowance(point, request, lambda search, aim, most: search.largest(point, aim, most))
 
     def of_string(
-        self, standing: Standing, request: Request, crowd: Difference, miss_v: Scalar, has_failed: Flag
+        self, point: OperatingPoint, request: LimitRequest, batch: Delta, miss_v: Scalar, has_failed: Flag
     ) -> Allowance:
         """The worst cell decides, and one that has failed allows nothing. `miss_v` is each one's present error."""
-        crowd = replace(crowd, bias_v=crowd.bias_v + miss_v)
-        mean = kernel(partial(delta_filter.mean_cell, self._circuit), self.constants)(standing)
+        batch = replace(batch, bias_v=batch.bias_v + miss_v)
+        mean = kernel(partial(delta_filter.mean_cell, self._circuit), self.constants)(point)
 
         def for_worst(search: _Search, aim: Any, most: Scalar) -> Scalar:
-            def margin(difference: Difference, mean: MeanCell, aim: Any, amount: Scalar) -> Scalar:
-                return search.margin(self._member(mean, difference), aim, amount)
+            def margin(delta: Delta, mean: MeanCell, aim: Any, amount: Scalar) -> Scalar:
+                return search.margin(self._member(mean, delta), aim, amount)
 
             most = select(has_failed, 0, most)
-            amount = search.largest(standing, aim, most)
+            amount = search.largest(point, aim, most)
             for _ in range(SEARCHES):
-                worst = member_of(crowd, least(for_each(margin, crowd, mean, aim, amount)))
+                worst = member_of(batch, argmin(for_each(margin, batch, mean, aim, amount)))
                 amount = most = search.largest(self._member(mean, worst), aim, most)
             return amount
 
-        return self._allowance(standing, request, for_worst)
+        return self._allowance(point, request, for_worst)
 
-    def _allowance(self, standing: Standing, request: Request, largest: Callable[..., Scalar]) -> Allowance:
-        most_a, drain = kernel(self._ranges, self.constants)(standing, request)
+    def _allowance(self, point: OperatingPoint, request: LimitRequest, largest: Callable[..., Scalar]) -> Allowance:
+        most_a, drain = kernel(self._ranges, self.constants)(point, request)
         pulses, drains = _Search(self._pulse_margin), _Search(self._drain_margin)
 
         def pulse(sign: int, limit_v: Scalar) -> tuple[Scalar, Scalar]:
             current_a = largest(pulses, _Pulse(sign=sign, limit_v=limit_v, duration_s=request.pulse_s), most_a)
-            voltages_v = self._ahead(standing, sign * current_a, request.pulse_s).pulse_v
+            voltages_v = self._ahead(point, sign * current_a, request.pulse_s).pulse_v
             return current_a, current_a * ca.fmax(voltages_v[-1], 0)
 
         discharge_a, discharge_w = pulse(1, request.min_voltage_v)
@@ -140,7 +140,7 @@ class Limiter:
         lasts_s = largest(drains, drain, drain.longest_s)
         heating_s = lasts_s * drain.mean_a / drain.heating_a  # in which that current moves the same charge
         mean_v = sum(
-            weight / 2 * self._ahead(standing, drain.heating_a, heating_s * (node + 1) / 2).voltage_v
+            weight / 2 * self._ahead(point, drain.heating_a, heating_s * (node + 1) / 2).voltage_v
             for node, weight in zip(NODES, WEIGHTS, strict=True)
         )
         return Allowance(
@@ -151,10 +151,10 @@ class Limiter:
             energy_wh=ca.fmax(mean_v, 0) * drain.mean_a * lasts_s / 3600,
         )
 
-    def _ranges(self, standing: Standing, request: Request) -> tuple[Scalar, _Drain]:
+    def _ranges(self, point: OperatingPoint, request: LimitRequest) -> tuple[Scalar, _Drain]:
         """The most current to consider, and the discharge."""
-        one_c_a, load = self._circuit.capacity_ah, standing.load
-        beyond_as = BEYOND_CAPACITY * 3600 * one_c_a * standing.condition.capacity_factor / self._circuit.efficiency
+        one_c_a, load = self._circuit.capacity_ah, point.load
+        beyond_as = BEYOND_CAPACITY * 3600 * one_c_a * point.condition.capacity_factor / self._circuit.efficiency
         most_a = ca.mmin(ca.vertcat(request.max_current_a, MOST_C_RATE * one_c_a, beyond_as / request.pulse_s))
         mean_a = ca.fmax(load.mean_a, one_c_a / LONGEST_HOURS)
         variance_a2 = select(load.mean_a > 0, ca.fmax(load.variance_a2, 0), 0)
@@ -163,11 +163,11 @@ class Limiter:
         longest_s, limit_v = beyond_as / mean_a, request.min_voltage_v
         return most_a, _Drain(mean_a=mean_a, peak_a=peak_a, heating_a=heating_a, longest_s=longest_s, limit_v=limit_v)
 
-    def _pulse_margin(self, standing: Standing, pulse: _Pulse, current_a: Scalar) -> Scalar:
-        return self._pulse_left(self._ahead(standing, pulse.sign * current_a, pulse.duration_s), pulse)
+    def _pulse_margin(self, point: OperatingPoint, pulse: _Pulse, current_a: Scalar) -> Scalar:
+        return self._pulse_left(self._ahead(point, pulse.sign * current_a, pulse.duration_s), pulse)
 
-    def _drain_margin(self, standing: Standing, drain: _Drain, duration_s: Scalar) -> Scalar:
-        return self._drain_left(self._ahead(standing, drain.mean_a, duration_s), drain)
+    def _drain_margin(self, point: OperatingPoint, drain: _Drain, duration_s: Scalar) -> Scalar:
+        return self._drain_left(self._ahead(point, drain.mean_a, duration_s), drain)
 
     def _left_after_drain(self, end: _Ahead, drain: _Drain) -> Scalar:
         """Below the SOC that was fitted, the circuit knows no knee.
@@ -179,9 +179,9 @@ class Limiter:
         surface_lag = ca.fmax(end.pairs_v + extra_a * end.peak_ohm, 0) / self._ocv_span_v
         return ca.fmin(peak_v - drain.limit_v, end.soc - ca.fmin(self._circuit.lowest_fitted_soc, surface_lag))
 
-    def _run_ahead(self, standing: Standing, current_a: Scalar, duration_s: Scalar) -> _Ahead:
-        circuit, start, temperature_c = self._circuit, standing.state, standing.given.temperature_c
-        condition = replace(standing.condition, offset_a=0)  # this current is the true one
+    def _run_ahead(self, point: OperatingPoint, current_a: Scalar, duration_s: Scalar) -> _Ahead:
+        circuit, start, temperature_c = self._circuit, point.state, point.input.temperature_c
+        condition = replace(point.condition, offset_a=0)  # this current is the true one
         given, drive = CellInput(current_a=current_a, temperature_c=temperature_c), ca.vertcat(current_a, temperature_c)
         moved = circuit.advance(start, Interval(drive=drive, duration_s=duration_s), condition)
 
@@ -196,8 +196,8 @@ class Limiter:
         pulse_v = []
         for share in (*EARLY_SHARES, 1):
             rest_v = start_rest_v + share * (end_v + drop_v - start_rest_v)
-            sagged_v = (1 + standing.sag.excess) * (r0_ohm * current_a + sum(pairs_v(share)))
-            pulse_v.append(rest_v - sagged_v + standing.error_v + standing.sag.offset_v)
+            sagged_v = (1 + point.pulse_resistance.excess) * (r0_ohm * current_a + sum(pairs_v(share)))
+            pulse_v.append(rest_v - sagged_v + point.error_v + point.pulse_resistance.offset_v)
         pairs = circuit.pairs(moved.soc, temperature_c, condition)
         return _Ahead(
             soc=moved.soc,
@@ -222,21 +222,21 @@ def _left_after_pulse(end: _Ahead, pulse: _Pulse) -> Scalar:
 class _Search:
     """For the largest amount that leaves a `margin(standing, aim, amount)` of 0 or more."""
 
-    def __init__(self, margin: Callable[[Standing, Any, Scalar], Scalar]) -> None:
+    def __init__(self, margin: Callable[[OperatingPoint, Any, Scalar], Scalar]) -> None:
         self.margin, self.largest, self._halved = block(margin), block(self._largest), block(self._halve)
 
-    def _largest(self, standing: Standing, aim: Any, most: Scalar) -> Scalar:
-        at_none, at_most = self.margin(standing, aim, 0), self.margin(standing, aim, most)
+    def _largest(self, point: OperatingPoint, aim: Any, most: Scalar) -> Scalar:
+        at_none, at_most = self.margin(point, aim, 0), self.margin(point, aim, most)
         bracket = _Bracket(low=0, high=most, low_margin=at_none, high_margin=at_most)
         for _ in range(HALVINGS):
-            bracket = self._halved(bracket, standing, aim)
+            bracket = self._halved(bracket, point, aim)
         share = clip(bracket.low_margin / (bracket.low_margin - bracket.high_margin), 0, 1)
         found = select(bracket.high_margin >= 0, bracket.high, bracket.low + share * (bracket.high - bracket.low))
         return select(bracket.low_margin > 0, found, bracket.low)
 
-    def _halve(self, bracket: _Bracket, standing: Standing, aim: Any) -> _Bracket:
+    def _halve(self, bracket: _Bracket, point: OperatingPoint, aim: Any) -> _Bracket:
         middle = (bracket.low + bracket.high) / 2
-        margin = self.margin(standing, aim, middle)
+        margin = self.margin(point, aim, middle)
         upper, lower = (
             replace(bracket, low=middle, low_margin=margin),
             replace(bracket, high=middle, high_margin=margin),

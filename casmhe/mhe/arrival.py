@@ -14,7 +14,7 @@ import casadi as ca
 
 from casmhe.errors import CasmheWarning
 from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.linalg import carried, triangular_root
+from casmhe.graph.linalg import compensated_sum, triangular_root
 from casmhe.graph.logic import select
 from casmhe.graph.records import Along, blank, record, shaped_like, zeros_like
 from casmhe.graph.settings import traced_for
@@ -236,7 +236,7 @@ class CarryingKalman(Kalman):
     def _folded(self, augmented: Prior, slot: Slot) -> CarryingPrior:
         assert isinstance(augmented, CarryingPrior)
         plain = super()._folded(Prior(mean=augmented.mean, root=augmented.root, warm_start=augmented.warm_start), slot)
-        sums = map(carried, *map(ca.vertsplit, (plain.mean, augmented.mean, augmented.carry)))
+        sums = map(compensated_sum, *map(ca.vertsplit, (plain.mean, augmented.mean, augmented.carry)))
         mean, carry = map(ca.vcat, zip(*sums, strict=True))
         return CarryingPrior(mean=mean, root=plain.root, warm_start=plain.warm_start, carry=carry)
 

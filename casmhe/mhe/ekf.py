@@ -9,8 +9,8 @@ from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.arrival import Prior, Tuning, arrival_cost
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.system import Belief, Observation, Past, Point, System
-from casmhe.solvers.solutions import Outcome, Verdict
+from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System
+from casmhe.solvers.solutions import Outcome, SolveStatus
 
 
 class KalmanFilter:
@@ -24,12 +24,12 @@ class KalmanFilter:
         self.constraint_names: list[str] = []
         self.blank = self._kalman.blank()
 
-    def update(self, memory: Prior, observation: Observation) -> tuple[Prior, Belief, Verdict]:
+    def update(self, memory: Prior, observation: Observation) -> tuple[Prior, Belief, SolveStatus]:
         prior = when(observation.entry.opens_window, self._opened, memory, observation)
         posterior = self._kalman.absorb(prior, self._lifting.node_of(observation.entry))
         return kernel(self._settled, self._dynamics.constants)(posterior, observation.predicted)
 
-    def recalled(self, unknown: Past, memory: Prior, time_s: Scalar) -> Past:
+    def recalled(self, unknown: PastEstimate, memory: Prior, time_s: Scalar) -> PastEstimate:
         return unknown
 
     def covariance(self, memory: Prior, now: Point) -> Matrix:
@@ -41,7 +41,7 @@ class KalmanFilter:
     def _opened(self, _: Prior, observation: Observation) -> Prior:
         return self._kalman.opened(observation.predicted, observation.seed)
 
-    def _settled(self, posterior: Prior, predicted: Belief) -> tuple[Prior, Belief, Verdict]:
+    def _settled(self, posterior: Prior, predicted: Belief) -> tuple[Prior, Belief, SolveStatus]:
         finite = all_of(is_finite(posterior.mean), is_finite(posterior.root))
         # A filter has no constraints, so variables that the margins depend on stay put if their update breaks one.
         margins = ca.vertcat(0, *self._dynamics.margins(posterior.mean).values())
@@ -55,4 +55,4 @@ class KalmanFilter:
         )
         outcome = select(finite, select(physical, Outcome.OK, Outcome.REJECTED), Outcome.FAILED)
         prior = replace(posterior, mean=belief.mean, warm_start=belief.mean)
-        return prior, belief, Verdict(outcome=outcome, iterations=1)
+        return prior, belief, SolveStatus(outcome=outcome, iterations=1)

@@ -13,20 +13,20 @@ from casmhe.graph.tracing import symbols_like
 from casmhe.mhe.method import Ekf, Mhe
 from casmhe.mhe.system import Dynamics, Evidence, Interval, PerVariable, Point
 from casmhe.mhe.user_constraints import Kind, Terms
-from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Price, huber_loss
+from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Penalty, huber_loss
 
 SATISFIED = -1
 
 
 @record
-class Datum:
+class RowData:
     evidence: Evidence
     follows: Flag  # there is a previous row for the user's terms to read
     crossable: Flag  # the model has a value over the interval; if not, only the restart's noise bridges it
     feasible: Flag  # the live estimate could meet the user's constraints
 
 
-class WholeLog:
+class FullInformation:
     """A `LongProblem`. Its state is `x`, and then what the user's terms read of the previous row's."""
 
     def __init__(self, dynamics: Dynamics, halves: Sequence[Mhe | Ekf]) -> None:
@@ -44,7 +44,7 @@ class WholeLog:
         self.constants, self.compilable = dynamics.constants, dynamics.compilable
         axes = dynamics.axes
         interval = blank(Interval, axes, ripple=None)
-        self.datum = blank(Datum, axes, evidence=blank(Evidence, axes, interval=interval))
+        self.datum = blank(RowData, axes, evidence=blank(Evidence, axes, interval=interval))
 
         now, before = (symbols_like(ca.SX, blank(Point, axes)) for _ in range(2))
         kinds: tuple[Kind, ...] = ("hard", "soft", "cost")
@@ -54,22 +54,22 @@ class WholeLog:
         ends = [dynamics.bounds.get(dynamics.variables[i], (-math.inf, math.inf)) for i in self.places]
         self.lowest, self.highest = np.array(ends, dtype=float).T
 
-    def advance(self, x: Vector, datum: Datum) -> Vector:
+    def advance(self, x: Vector, datum: RowData) -> Vector:
         advanced = self._dynamics.advance(self._x(x), datum.evidence.interval)
         return stacked(select(datum.crossable, advanced, self._x(x)), *(x[i] for i in self._remembered))
 
-    def spread(self, path: Vector, datum: Datum) -> Vector:
+    def spread(self, path: Vector, datum: RowData) -> Vector:
         variance = self._dynamics.noise_variance(self._x(path), datum.evidence.interval) + datum.evidence.jump_variance
         return stacked(ca.sqrt(variance), zeros(len(self._remembered)))
 
-    def charges(self, x: Vector, path: Vector, datum: Datum) -> dict[Price, Vector]:
+    def charges(self, x: Vector, path: Vector, datum: RowData) -> dict[Penalty, Vector]:
         dynamics, seen, points = self._dynamics, datum.evidence, self._points(x, datum)
         std = dynamics.weighing_std(self._x(path), seen.u, seen.previous_u, seen.interval.duration_s)
         errors = (seen.y - dynamics.measure(self._x(x), seen.u)) / ca.sqrt(std**2 + seen.blind_std**2)
         charges = {SQUARE: self._rows("cost", *points), SOFT_LIMIT: self._rows("soft", *points)}
         return charges | {self._loss: stacked(charges.get(self._loss, zeros(0)), select(seen.trusted > 0, errors, 0))}
 
-    def limits(self, x: Vector, datum: Datum) -> Vector:
+    def limits(self, x: Vector, datum: RowData) -> Vector:
         margins = self._dynamics.margins(self._x(x)) if self._keeps_margins else {}
         users = select(datum.feasible, self._rows("hard", *self._points(x, datum)), SATISFIED)
         return stacked(*(-rows for rows in margins.values()), users)
@@ -77,7 +77,7 @@ class WholeLog:
     def _x(self, state: Vector) -> PerVariable:
         return state[: self._count, 0]
 
-    def _points(self, state: Vector, datum: Datum) -> tuple[Point, Point]:
+    def _points(self, state: Vector, datum: RowData) -> tuple[Point, Point]:
         x, before = self._x(state), ca.SX(self._x(state))
         for place, index in enumerate(self._remembered, self._count):
             before[index] = select(datum.follows, state[place], x[index])

@@ -9,21 +9,21 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, is_finite, zeros
 from casmhe.graph.linalg import TINY, inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
-from casmhe.graph.records import as_matrix, leaves, record, zeros_like
+from casmhe.graph.records import as_matrix, leaves, record, stored_as, zeros_like
 from casmhe.graph.tracing import block, kernel, when
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning, arrival_cost
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
 from casmhe.mhe.out_of_sequence import Arriving, inserted, recalled
 from casmhe.mhe.problem import Data, Shooting
-from casmhe.mhe.schedule import Candidate, Decision, Schedule, Sliding, Thrifty
-from casmhe.mhe.system import Belief, Observation, Past, Point, System
+from casmhe.mhe.schedule import Candidate, Decision, EventTriggered, Schedule, Sliding
+from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.window import Window, warm_noise, with_noise
 from casmhe.solvers.gauss_newton import Rti, newton_step
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.problem import Problem
-from casmhe.solvers.solutions import NO_SOLVE, Curvature, Outcome, Solution, Solver, Uncertainty, Verdict
+from casmhe.solvers.solutions import NO_SOLVE, Curvature, Outcome, Solution, Solver, SolveStatus, Uncertainty
 
 # A solution is past believing if it costs more than one departure of FAR_STDS, and one of POOR_STDS in every reading.
 FAR_STDS, POOR_STDS = 100, 10
@@ -31,18 +31,18 @@ MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to
 
 
 @record
-class Pace:
+class SamplingState:
     rows_since_sample: Scalar
     schedule: Any  # the schedule's own record
 
 
 @record
-class Horizon:
+class MheState:
     """What an MHE keeps from row to row."""
 
     prior: Prior
     window: Window
-    pace: Pace
+    sampling: SamplingState = stored_as("pace")
     multipliers: Vector  # the solver's warm start
 
 
@@ -57,9 +57,9 @@ class Posed:
 
 @record
 class _Result:
-    horizon: Horizon
+    horizon: MheState
     belief: Belief
-    verdict: Verdict
+    status: SolveStatus
 
 
 class MovingHorizon:
@@ -80,19 +80,19 @@ class MovingHorizon:
         if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
             raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
         keeps_multipliers = self.solver.keeps_multipliers and not self._lifting.noisy
-        self.blank = Horizon(
+        self.blank = MheState(
             prior=self._arrival.blank(),
             window=Window.blank(self._lifting, method.schedule.spacings),
-            pace=Pace(rows_since_sample=0, schedule=schedule_memory),
+            sampling=SamplingState(rows_since_sample=0, schedule=schedule_memory),
             multipliers=zeros(len(self.constraint_names) if keeps_multipliers else 0),
         )
         entries = sum(slot.is_sample or self._lifting.reads_gaps for slot in self.blank.window.slots())
         self._most_cost = (FAR_STDS**2 + entries * len(dynamics.outputs) * POOR_STDS**2) / 2
 
-    def update(self, memory: Horizon, observation: Observation) -> tuple[Horizon, Belief, Verdict]:
+    def update(self, memory: MheState, observation: Observation) -> tuple[MheState, Belief, SolveStatus]:
         node = self._lifting.node_of(observation.entry)
         horizon = when(observation.entry.opens_window, self._opened, memory, observation, node)
-        pace, decision = kernel(self._tick)(horizon.pace, observation)
+        sampling, decision = kernel(self._tick)(horizon.sampling, observation)
         arriving = Arriving(window=horizon.window, node=node)
         if observation.late:
             arriving = when(observation.late.came, inserted, arriving, observation.late)
@@ -100,34 +100,34 @@ class MovingHorizon:
         prior = self._arrival.noted(horizon.prior, observation.entry.interval)
         prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
 
-        horizon = replace(horizon, prior=prior, window=window, pace=pace)
-        result = _Result(horizon=horizon, belief=observation.predicted, verdict=NO_SOLVE)
+        horizon = replace(horizon, prior=prior, window=window, sampling=sampling)
+        result = _Result(horizon=horizon, belief=observation.predicted, status=NO_SOLVE)
         result = when(decision.solve, self._solved, result, observation.previous)
-        return result.horizon, result.belief, result.verdict
+        return result.horizon, result.belief, result.status
 
-    def pose(self, horizon: Horizon, previous: Point) -> Posed:
+    def pose(self, horizon: MheState, previous: Point) -> Posed:
         prior = self._arrival.posed(horizon.prior)
         spreads, noise = block(warm_noise)(horizon.window, prior.warm_start)
         data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, spreads=spreads)
         z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
         return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
 
-    def recalled(self, unknown: Past, memory: Horizon, time_s: Scalar) -> Past:
+    def recalled(self, unknown: PastEstimate, memory: MheState, time_s: Scalar) -> PastEstimate:
         return recalled(unknown, memory.window, memory.prior.warm_start, time_s)
 
-    def covariance(self, memory: Horizon, now: Point) -> Matrix:
+    def covariance(self, memory: MheState, now: Point) -> Matrix:
         posed = self.pose(memory, now)
         return kernel(self._covariance)(posed.prior, newton_step(posed.z, posed.problem).uncertainty)
 
     def hidden_iterations(self, runs: int) -> int:
         return self.solver.hidden_iterations(runs)
 
-    def _opened(self, horizon: Horizon, observation: Observation, node: Vector) -> Horizon:
+    def _opened(self, horizon: MheState, observation: Observation, node: Vector) -> MheState:
         prior = self._arrival.opened(observation.predicted, observation.seed)
-        return replace(horizon, prior=prior, window=horizon.window.cleared(node), pace=zeros_like(horizon.pace))
+        return replace(horizon, prior=prior, window=horizon.window.cleared(node), sampling=zeros_like(horizon.sampling))
 
-    def _tick(self, pace: Pace, observation: Observation) -> tuple[Pace, Decision]:
-        entry, waited = observation.entry, pace.rows_since_sample + 1
+    def _tick(self, sampling: SamplingState, observation: Observation) -> tuple[SamplingState, Decision]:
+        entry, waited = observation.entry, sampling.rows_since_sample + 1
         row = Candidate(
             opens_window=entry.opens_window,
             rows_waited=waited,
@@ -135,28 +135,28 @@ class MovingHorizon:
             surprise=observation.surprise,
             worth=observation.worth,
         )
-        memory, decision = self._schedule.tick(pace.schedule, row)
+        memory, decision = self._schedule.tick(sampling.schedule, row)
         # Whatever the schedule says, a window starts with a sample, and a node holds only so many rows.
         keep = any_of(decision.keep, entry.opens_window, waited >= self._schedule.spacings[0].rows)
-        return Pace(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
+        return SamplingState(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
 
     def _solved(self, unsolved: _Result, previous: Point) -> _Result:
         posed, n = self.pose(unsolved.horizon, previous), self._lifting.variable_count
         solution = self.solver.solve(posed.problem, posed.z, unsolved.horizon.multipliers)
         start, noise = ca.vertsplit(solution.z, [0, n, posed.z.numel()])
         settle = kernel(self._settled, self._dynamics.constants)
-        prior, belief, verdict, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
+        prior, belief, status, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
         noise = posed.problem.data.spreads * select(good, noise, posed.z[n:, 0])
         window = block(with_noise)(unsolved.horizon.window, noise)
         horizon = replace(unsolved.horizon, prior=prior, window=window, multipliers=solution.multipliers)
-        return _Result(horizon=horizon, belief=belief, verdict=verdict)
+        return _Result(horizon=horizon, belief=belief, status=status)
 
-    def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, Verdict, Flag]:
+    def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, SolveStatus, Flag]:
         """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction."""
-        variance, verdict = ca.diag(self._covariance(prior, solution.uncertainty)), solution.verdict
+        variance, status = ca.diag(self._covariance(prior, solution.uncertainty)), solution.status
         good = all_of(solution.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
-        window_is_sound = any_of(good, self._shooting.is_users(verdict.culprit), verdict.outcome == Outcome.GAVE_UP)
+        window_is_sound = any_of(good, self._shooting.is_users(status.violated_row), status.outcome == Outcome.GAVE_UP)
         # Round-off may take a variance just below 0, and that of a fast state underflows. A new window divides by it.
         variance = ca.fabs(variance) + TINY**2
         belief = Belief(
@@ -165,9 +165,9 @@ class MovingHorizon:
             lost=any_of(predicted.lost, not_(window_is_sound)),
         )
         doubt = select(solution.cost > self._most_cost, Outcome.IMPLAUSIBLE, select(good, Outcome.OK, Outcome.FAILED))
-        verdict = replace(verdict, outcome=select(verdict.outcome == Outcome.OK, doubt, verdict.outcome))
+        status = replace(status, outcome=select(status.outcome == Outcome.OK, doubt, status.outcome))
         prior = replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start))
-        return prior, belief, verdict, good
+        return prior, belief, status, good
 
     def _covariance(self, prior: Prior, uncertainty: Uncertainty) -> Matrix:
         """Of the newest estimate."""
@@ -186,7 +186,7 @@ def _schedule(method: Mhe) -> Schedule[Any]:
     """A prediction heeds no constraint or cost, and a fixed arrival cost learns from a row only in a solve."""
     every_row = Sliding((1,) * method.horizon)
     may_skip = method.schedule == every_row and method.arrival == "kalman" and not (method.constraints or method.costs)
-    return Thrifty(every_row.gaps) if method.skip_solves and may_skip else method.schedule
+    return EventTriggered(every_row.gaps) if method.skip_solves and may_skip else method.schedule
 
 
 def _lifting(system: System, method: Mhe) -> Lifting:

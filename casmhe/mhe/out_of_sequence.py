@@ -9,7 +9,7 @@ from casmhe.graph.logic import all_of, any_of, select
 from casmhe.graph.records import record, zeros_like
 from casmhe.graph.tracing import kernel
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.system import Entry, LateReading, Past, PerVariable, Point, Reading
+from casmhe.mhe.system import Entry, LateReading, PastEstimate, PerVariable, Point, Reading
 from casmhe.mhe.window import Window
 
 
@@ -21,7 +21,7 @@ class Arriving:
     node: Vector
 
 
-def recalled(unknown: Past, window: Window, start: PerVariable, time_s: Scalar) -> Past:
+def recalled(unknown: PastEstimate, window: Window, start: PerVariable, time_s: Scalar) -> PastEstimate:
     """Follow the latest solution from the window's `start` up to that time."""
     follow = kernel(_followed, window.lifting.dynamics.constants)
     past = replace(unknown, then=replace(unknown.then, x=start))
@@ -41,12 +41,12 @@ def inserted(arriving: Arriving, late: LateReading) -> Arriving:
     return Arriving(window=window.with_entries(ca.vcat(entries)), node=carried)
 
 
-def _followed(lifting: Lifting, past: Past, packed: Vector, time_s: Scalar) -> Past:
+def _followed(lifting: Lifting, past: PastEstimate, packed: Vector, time_s: Scalar) -> PastEstimate:
     entry = lifting.layout.unpack(packed)
     holds, (until_then, _) = _holds(lifting, entry, time_s), _cut(lifting, entry, time_s)
     entry = select(holds, until_then, entry)
     then = Point(x=lifting.dynamics.clipped(lifting.disturbed(past.then.x, entry)), u=entry.reading.u)
-    return select(past.covered, past, Past(covered=holds, then=then))
+    return select(past.covered, past, PastEstimate(covered=holds, then=then))
 
 
 def _shifted(

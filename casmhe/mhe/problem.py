@@ -30,7 +30,7 @@ from casmhe.mhe.output_filters import FilterBank
 from casmhe.mhe.system import FirstGuess, PerVariable, Point
 from casmhe.mhe.user_constraints import Kind, Terms
 from casmhe.mhe.window import Window
-from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Price, hard_limit, huber_loss
+from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Penalty, hard_limit, huber_loss
 from casmhe.solvers.problem import Charge, Law, Problem, Stage, parts
 
 BARRIER = 1e6  # the paper's M: far above any cost of misfit
@@ -157,8 +157,8 @@ class Shooting:
             return select(sample.filled, values, 0 if kind == "cost" else SATISFIED)
 
         hard = USERS_IN_WINDOW if in_window else USERS_AT_END
-        prices: dict[Kind, Price] = {"cost": SQUARE, "soft": SOFT_LIMIT, "hard": hard}
-        return [Charge(price, partial(rows, kind)) for kind, price in prices.items()]
+        penalties: dict[Kind, Penalty] = {"cost": SQUARE, "soft": SOFT_LIMIT, "hard": hard}
+        return [Charge(penalty, partial(rows, kind)) for kind, penalty in penalties.items()]
 
     def _beyond_bounds(self, state: Vector, _: object) -> Vector:
         return stacked(*(bound.sign * (state[bound.index] - bound.end) for bound in self._bounds))

@@ -120,7 +120,7 @@ class Sliding:
         return blank(Countdown, axes)
 
     def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
-        left = ca.fmin(memory.samples_until_solve, self.solve_every - 1)  # a state may come from `Thrifty`
+        left = ca.fmin(memory.samples_until_solve, self.solve_every - 1)  # a state may come from `EventTriggered`
         keep = any_of(row.opens_window, row.rows_waited >= self.gaps[0])
         solve = all_of(keep, left <= 0)
         left = select(solve, self.solve_every - 1, select(keep, left - 1, left))
@@ -128,7 +128,7 @@ class Sliding:
 
 
 @dataclass(frozen=True)
-class Thrifty(Sliding):
+class EventTriggered(Sliding):
     """Keeps every row, but solves only once the rows since the last solve are together worth one.
 
     A row that surprises is worth more. No row leaves the window without having been in a solve.

@@ -15,7 +15,7 @@ import casadi as ca
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, zeros
 from casmhe.graph.records import Along, Axes, record
 from casmhe.graph.tracing import Constants
-from casmhe.solvers.solutions import Verdict
+from casmhe.solvers.solutions import SolveStatus
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
 PerVariable: TypeAlias = Annotated[Vector, Along("variables")]
@@ -231,7 +231,7 @@ class LateReading:
 
 
 @record
-class Past:
+class PastEstimate:
     """The estimate at the time of a late row."""
 
     covered: Flag  # a reading from then can still be used; if not, the rest means nothing
@@ -271,9 +271,9 @@ class Updater(Protocol[Memory]):
     constraint_names: list[str]
     compilable: bool
 
-    def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, Verdict]: ...
+    def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, SolveStatus]: ...
 
-    def recalled(self, unknown: Past, memory: Memory, time_s: Scalar) -> Past:
+    def recalled(self, unknown: PastEstimate, memory: Memory, time_s: Scalar) -> PastEstimate:
         """`unknown` is the answer for a time that it does not cover."""
 
     def covariance(self, memory: Memory, now: Point) -> Matrix:

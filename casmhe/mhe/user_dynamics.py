@@ -16,7 +16,7 @@ from casmhe.graph.opaque_calls import Guarded, may_raise
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.integration import Integrator, Ode, Roots, Span
 from casmhe.mhe.system import Dynamics, FirstGuess, Free, Interval, Named, PerInput, PerOutput, PerVariable, System
-from casmhe.mhe.user_model import Entries, Equations, Model
+from casmhe.mhe.user_model import Equations, FlatModel, Model
 
 TIME = "time_s"
 
@@ -32,7 +32,7 @@ class ModelDynamics(Dynamics):
     keeps_every_reading = True
 
     def __init__(self, model: Model, free: Free) -> None:
-        self._model, self.entries = model, (entries := Entries(model))
+        self._model, self.entries = model, (entries := FlatModel(model))
         everything = entries.parameters | entries.states
         self.free = entries.states if free == "states" else everything
         self._free_parameters = len(self.free) - len(entries.states)

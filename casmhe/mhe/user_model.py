@@ -86,7 +86,7 @@ class Model:
             raise InputError("a Model takes algebraic and alg together; give both, or neither")
         if not all(isinstance(v, Variable) for v in {**self.states, **self.parameters}.values()):
             raise InputError("give each state and parameter as a casmhe.Variable")
-        entries = Entries(self)
+        entries = FlatModel(self)
         if not self.states or not self.outputs or not all(0 < std < math.inf for std in entries.outputs.values()):
             raise InputError("a Model needs a state and an output, and a positive noise level for each output")
         if not all(map(math.isfinite, entries.algebraic.values())):
@@ -125,7 +125,7 @@ class Single:
     upper: float
 
 
-class Entries:
+class FlatModel:
     """A model's parts, with each vector taken apart. `vectors` has the names of each one's entries."""
 
     def __init__(self, model: Model) -> None:

@@ -13,32 +13,34 @@ import casadi as ca
 
 from casmhe.cell.circuit import Circuit, lag
 from casmhe.cell.health_model import REPEATED_ROW_S
-from casmhe.cell.operating_point import Standing
+from casmhe.cell.operating_point import OperatingPoint
 from casmhe.cell.priors import PRIORS
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import Layout, blank, leaves, mapped, record
+from casmhe.graph.records import Layout, blank, leaves, mapped, record, stored_as
 
 DAY_S = 86_400
 
 
 @record
-class Difference:
+class Delta:
     """All 0 for the mean cell."""
 
     soc: Scalar = 0
-    haste: Scalar = 0  # the share by which its SOC moves faster, for want of capacity
+    inverse_capacity: Scalar = stored_as(
+        "haste", default=0
+    )  # the share by which its SOC moves faster, for want of capacity
     ohmic: Scalar = 0  # the logarithm of a factor on R0
     pairs: Scalar = 0  # and on the pairs' resistances
-    leak: Scalar = 0  # SOC per day
+    self_discharge: Scalar = stored_as("leak", default=0)  # SOC per day
     bias_v: Scalar = 0  # of its voltmeter and its OCV
 
 
 # Standard deviations. At first they are far wider than a sound pack's spread, since the odd cell is the one to find.
-AT_FIRST = Difference(soc=0.06, haste=0.06, ohmic=0.2, pairs=0.2, leak=0.005, bias_v=0.002)
-PER_ROOT_CYCLE = Difference(soc=0.002, haste=0.002, ohmic=0.02, pairs=0.02)
-PER_ROOT_DAY = Difference(soc=0.002, leak=0.0003)
-FURTHEST = Difference(soc=1, haste=0.9, ohmic=3, pairs=3, leak=1, bias_v=0.1)
+AT_FIRST = Delta(soc=0.06, inverse_capacity=0.06, ohmic=0.2, pairs=0.2, self_discharge=0.005, bias_v=0.002)
+PER_ROOT_CYCLE = Delta(soc=0.002, inverse_capacity=0.002, ohmic=0.02, pairs=0.02)
+PER_ROOT_DAY = Delta(soc=0.002, self_discharge=0.0003)
+FURTHEST = Delta(soc=1, inverse_capacity=0.9, ohmic=3, pairs=3, self_discharge=1, bias_v=0.1)
 RESISTANCES_ALIKE = 0.7  # the correlation of `ohmic` and `pairs`
 BIAS_CYCLES = 1.0  # of charge, over which the bias fades
 SLOPE_SHARE, SLOPE_ERROR_V = 0.07, 0.15  # the error of the OCV's slope, which turns a difference of SOC into a bias
@@ -49,111 +51,111 @@ BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
 OUTLYING_STDS = 3
 LASTING_S, FLAT_SLOPE_V = 300.0, 0.1  # a miss that lasts is a change of charge, as from a balancer or a new cell
 
-LAYOUT = Layout(Difference())
+LAYOUT = Layout(Delta())
 LOWER = ca.Sparsity.lower(LAYOUT.size)
 
 
 @record
-class Estimated:
-    difference: Difference
+class DeltaEstimate:
+    delta: Delta = stored_as("difference")
     covariance: Vector  # its lower triangle
     expected_v: Scalar  # the cell's voltage less the mean cell's
     lasting_miss_v: Scalar
 
 
 @record
-class Forecast:
+class DeltaPrediction:
     """Before a row's reading."""
 
-    estimated: Estimated
-    slopes: Difference  # of `expected_v`
+    estimate: DeltaEstimate
+    slopes: Delta  # of `expected_v`
     curve_variance: Scalar  # from the OCV's bend within the SOC's band, and from a knee that was not fitted
     to_empty_v: Scalar  # the changes of the OCV that a change of SOC could explain
     to_full_v: Scalar
 
 
-BLANK = blank(Estimated, {}, covariance=zeros(LOWER.nnz()))
+BLANK = blank(DeltaEstimate, {}, covariance=zeros(LOWER.nnz()))
 
 
-def covariance_of(estimated: Estimated) -> Matrix:
-    return ca.tril2symm(ca.sparsity_cast(estimated.covariance, LOWER))
+def covariance_of(estimate: DeltaEstimate) -> Matrix:
+    return ca.tril2symm(ca.sparsity_cast(estimate.covariance, LOWER))
 
 
-def std_of(estimated: Estimated) -> Difference:
-    return LAYOUT.unpack(ca.sqrt(ca.fmax(ca.diag(covariance_of(estimated)), 0)))
+def std_of(estimate: DeltaEstimate) -> Delta:
+    return LAYOUT.unpack(ca.sqrt(ca.fmax(ca.diag(covariance_of(estimate)), 0)))
 
 
 @record
 class MeanCell:
     """What all cells share at a row, worked out once."""
 
-    standing: Standing
+    point: OperatingPoint
     ocv_v: Scalar
     voltage_v: Scalar  # of the circuit
     pair_a: tuple[Scalar, ...]  # the current through each pair's resistance
 
 
-def mean_cell(circuit: Circuit, standing: Standing) -> MeanCell:
-    state, given, condition = standing.state, standing.given, standing.condition
+def mean_cell(circuit: Circuit, point: OperatingPoint) -> MeanCell:
+    state, given, condition = point.state, point.input, point.condition
     pairs = circuit.pairs(state.soc, given.temperature_c, condition)
     return MeanCell(
-        standing=standing,
+        point=point,
         ocv_v=circuit.ocv_v(state.soc),
         voltage_v=circuit.voltage_v(state, given, condition),
         pair_a=tuple(voltage_v / pair.r_ohm for voltage_v, pair in zip(state.pair_v, pairs, strict=True)),
     )
 
 
-def member(circuit: Circuit, mean: MeanCell, difference: Difference) -> Standing:
+def cell_with_delta(circuit: Circuit, mean: MeanCell, delta: Delta) -> OperatingPoint:
     """How the cell with that difference stands. The same currents flow through its pairs as through the mean cell's."""
-    of_mean = mean.standing
+    of_mean = mean.point
     condition = replace(
         of_mean.condition,
-        r0_factor=of_mean.condition.r0_factor * ca.exp(difference.ohmic),
-        pair_factors=tuple(factor * ca.exp(difference.pairs) for factor in of_mean.condition.pair_factors),
-        capacity_factor=of_mean.condition.capacity_factor / (1 + difference.haste),
+        r0_factor=of_mean.condition.r0_factor * ca.exp(delta.ohmic),
+        pair_factors=tuple(factor * ca.exp(delta.pairs) for factor in of_mean.condition.pair_factors),
+        capacity_factor=of_mean.condition.capacity_factor / (1 + delta.inverse_capacity),
     )
-    soc = _near_range(of_mean.state.soc + difference.soc)
-    pairs = circuit.pairs(soc, of_mean.given.temperature_c, condition)
+    soc = _near_range(of_mean.state.soc + delta.soc)
+    pairs = circuit.pairs(soc, of_mean.input.temperature_c, condition)
     pair_v = tuple(pair.r_ohm * current_a for pair, current_a in zip(pairs, mean.pair_a, strict=True))
     state = replace(of_mean.state, soc=soc, pair_v=pair_v)
-    return replace(of_mean, state=state, condition=condition, error_v=of_mean.error_v + difference.bias_v)
+    return replace(of_mean, state=state, condition=condition, error_v=of_mean.error_v + delta.bias_v)
 
 
-def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Difference, started: Flag) -> Forecast:
+def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta, started: Flag) -> DeltaPrediction:
     """The filter's prediction: a cell's difference moved on to this row, and the voltage that it should read.
 
     `common` is the mean of the last differences, which is taken off: the mean cell has none.
     """
-    travel, days = mean.standing.travel, mean.standing.step_s / DAY_S
-    bias_kept = ca.exp(-ca.fabs(travel) / BIAS_CYCLES)
+    soc_change, days = mean.point.soc_change, mean.point.step_s / DAY_S
+    bias_kept = ca.exp(-ca.fabs(soc_change) / BIAS_CYCLES)
 
     def advanced(packed: Vector) -> Vector:
         was = LAYOUT.unpack(packed)
-        soc = was.soc + was.haste * travel - was.leak * days
+        soc = was.soc + was.inverse_capacity * soc_change - was.self_discharge * days
         return LAYOUT.pack(replace(was, soc=soc, bias_v=bias_kept * was.bias_v))
 
-    packed, transition = linearised(advanced, LAYOUT.pack(last.difference) - LAYOUT.pack(common))
-    difference = LAYOUT.unpack(packed)
-    cell = member(circuit, mean, difference)
+    packed, transition = linearised(advanced, LAYOUT.pack(last.delta) - LAYOUT.pack(common))
+    delta = LAYOUT.unpack(packed)
+    cell = cell_with_delta(circuit, mean, delta)
     soc, ocv_v = cell.state.soc, circuit.ocv_v(cell.state.soc)
 
     bias_variance = AT_FIRST.bias_v**2 + (SLOPE_SHARE * (ocv_v - mean.ocv_v)) ** 2
-    bias_variance += (SLOPE_ERROR_V * difference.soc) ** 2
-    drift = LAYOUT.pack(PER_ROOT_CYCLE) ** 2 * ca.fabs(travel) + LAYOUT.pack(PER_ROOT_DAY) ** 2 * days
-    drift += LAYOUT.pack(Difference(bias_v=bias_variance * (1 - bias_kept**2)))
+    bias_variance += (SLOPE_ERROR_V * delta.soc) ** 2
+    drift = LAYOUT.pack(PER_ROOT_CYCLE) ** 2 * ca.fabs(soc_change) + LAYOUT.pack(PER_ROOT_DAY) ** 2 * days
+    drift += LAYOUT.pack(Delta(bias_v=bias_variance * (1 - bias_kept**2)))
     covariance = select(started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance())
 
     reach = SECANT_STDS * ca.sqrt(covariance[0]) + LEAST_REACH
     below_v, above_v = circuit.ocv_v(_near_range(soc - reach)), circuit.ocv_v(_near_range(soc + reach))
-    current_a = cell.condition.true_a(cell.given.current_a)
-    ohmic_v = circuit.r0_ohm(soc, cell.given.temperature_c, cell.condition) * current_a
-    slopes = Difference(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
-    expected_v = circuit.voltage_v(cell.state, cell.given, cell.condition) - mean.voltage_v + difference.bias_v
-    estimated = replace(last, difference=difference, covariance=_packed(covariance), expected_v=expected_v)
+    current_a = cell.condition.true_a(cell.input.current_a)
+    ohmic_v = circuit.r0_ohm(soc, cell.input.temperature_c, cell.condition) * current_a
+    slopes = Delta(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
+    expected_v = circuit.voltage_v(cell.state, cell.input, cell.condition) - mean.voltage_v + delta.bias_v
+    estimate = replace(last, delta=delta, covariance=_packed(covariance), expected_v=expected_v)
     unfitted_v = KNEE_V * clip((ca.fmin(circuit.lowest_fitted_soc, KNEE_SOC) - soc) / KNEE_SOC, 0, 1)
-    return Forecast(
-        estimated=estimated,
+    return DeltaPrediction(
+        estimate=estimate,
         slopes=slopes,
         curve_variance=((above_v + below_v) / 2 - ocv_v) ** 2 + unfitted_v**2,
         to_empty_v=circuit.ocv_v(0) - ocv_v,
@@ -161,17 +163,17 @@ def forecast(circuit: Circuit, last: Estimated, mean: MeanCell, common: Differen
     )
 
 
-def expected_variance(before: Forecast) -> Scalar:
+def expected_variance(before: DeltaPrediction) -> Scalar:
     """Of `expected_v`."""
-    return ca.bilin(covariance_of(before.estimated), LAYOUT.pack(before.slopes)) + before.curve_variance
+    return ca.bilin(covariance_of(before.estimate), LAYOUT.pack(before.slopes)) + before.curve_variance
 
 
-def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> Estimated:
+def update(before: DeltaPrediction, miss_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> DeltaEstimate:
     """The filter's update, if the reading is `used`.
 
     `miss_v` is the reading less what was expected, and `scatter_v` its usual size in the other cells at this row.
     """
-    last, slopes, miss_v = before.estimated, LAYOUT.pack(before.slopes), select(used, miss_v, 0)
+    last, slopes, miss_v = before.estimate, LAYOUT.pack(before.slopes), select(used, miss_v, 0)
     step_s = select(step_s > 0, step_s, REPEATED_ROW_S)
     drop_v = ca.fabs(before.slopes.ohmic) + ca.fabs(before.slopes.pairs)
     noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.curve_variance
@@ -182,15 +184,15 @@ def corrected(before: Forecast, miss_v: Scalar, used: Flag, scatter_v: Scalar, s
     lasting_miss_v, covariance = decay * last.lasting_miss_v + rise_v, covariance_of(last)
     unexplained = ca.fmax(lasting_miss_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + FLAT_SLOPE_V**2)
     widening = clip(AT_FIRST.soc**2 - covariance[0], 0, (1 - decay) * unexplained)
-    covariance += ca.diag(LAYOUT.pack(Difference(soc=widening)))
+    covariance += ca.diag(LAYOUT.pack(Delta(soc=widening)))
 
     rows_alike = ca.fmax(1, PRIORS.correlation_s / step_s)
     huber = ca.fmax(1, ca.fabs(miss_v) / usual_v)
     shared = covariance @ slopes
     gain = as_number(used) / (huber * (ca.dot(slopes, shared) + rows_alike * noise)) * shared
-    moved = LAYOUT.unpack(LAYOUT.pack(last.difference) + gain * miss_v)
-    return Estimated(
-        difference=mapped(lambda value, furthest: clip(value, -furthest, furthest), moved, FURTHEST),
+    moved = LAYOUT.unpack(LAYOUT.pack(last.delta) + gain * miss_v)
+    return DeltaEstimate(
+        delta=mapped(lambda value, furthest: clip(value, -furthest, furthest), moved, FURTHEST),
         covariance=_packed(covariance - gain @ shared.T),
         expected_v=last.expected_v + ca.dot(slopes, gain) * miss_v,
         lasting_miss_v=lasting_miss_v,
@@ -203,7 +205,7 @@ def _near_range(soc: Scalar) -> Scalar:
 
 def _first_covariance() -> Matrix:
     std, correlation = ca.diag(leaves(AT_FIRST)), ca.DM.eye(LAYOUT.size)
-    ohmic, pairs = LAYOUT.positions(lambda difference: (difference.ohmic, difference.pairs))
+    ohmic, pairs = LAYOUT.positions(lambda delta: (delta.ohmic, delta.pairs))
     correlation[ohmic, pairs] = correlation[pairs, ohmic] = RESISTANCES_ALIKE
     return std @ correlation @ std
 

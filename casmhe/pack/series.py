@@ -9,16 +9,16 @@ from math import nan
 import casadi as ca
 
 from casmhe.cell.circuit import Circuit, lag
-from casmhe.cell.operating_point import Standing
-from casmhe.graph.batching import crowd_like, for_each, total
+from casmhe.cell.operating_point import OperatingPoint
+from casmhe.graph.batching import batch_like, batch_sum, for_each
 from casmhe.graph.expressions import Expr, Flag, Scalar, is_finite
 from casmhe.graph.logic import all_of, any_of, as_number, not_, select
-from casmhe.graph.records import blank, leaves, mapped, record
+from casmhe.graph.records import blank, leaves, mapped, record, stored_as
 from casmhe.graph.tracing import Constants, kernel, when
 from casmhe.pack import delta_filter, weak_cell_alarms
-from casmhe.pack.delta_filter import Difference, Estimated, Forecast, MeanCell
+from casmhe.pack.delta_filter import Delta, DeltaEstimate, DeltaPrediction, MeanCell
 from casmhe.pack.usable_charge import Extremes, extremes_of
-from casmhe.pack.weak_cell_alarms import Member, Norm, Votes
+from casmhe.pack.weak_cell_alarms import CellState, PackStatistics, WeightedSums
 
 HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell" is a 12 V block
 AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on their mean no harder than this
@@ -30,7 +30,7 @@ NOTICED_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 
 
 @record
-class Held:
+class LastReading:
     """A cell's latest reading."""
 
     voltage_v: Scalar
@@ -39,27 +39,27 @@ class Held:
 
 
 @record
-class Lull:
+class SkippedRows:
     """The rows since the cells' filters last took one."""
 
     allowed: Flag  # that row had a sound reading of every cell
     duration_s: Scalar
-    travel: Scalar  # of the mean cell's SOC
+    soc_change: Scalar = stored_as("travel")  # of the mean cell's SOC
 
 
 @record
-class String:
+class StringState:
     """Before the first row it is all zeros."""
 
     started: Flag
     mean_v: Scalar  # what the mean cell's estimator was given; the last such, if a row had none
     was_read: Flag
-    members: Member  # a crowd
-    held: Held  # a crowd
+    cells: CellState = stored_as("members")  # a crowd
+    last_readings: LastReading = stored_as("held")  # a crowd
     has_failed: Flag  # a cell has collapsed or surged
-    norm: Norm
+    statistics: PackStatistics = stored_as("norm")
     extremes: Extremes
-    lull: Lull
+    skipped: SkippedRows = stored_as("lull")
 
 
 @record
@@ -71,126 +71,136 @@ class _Shared:
     count: Scalar  # of the cells that were read
     roots: Scalar  # the sum of the roots of their misses
     ohmic_share: Scalar
-    norm: Norm
+    statistics: PackStatistics
 
 
 @record
 class _Outcome:
-    member: Member
+    member: CellState
     soc_std: Scalar
-    votes: Votes
+    sums: WeightedSums
 
 
-def blank_string(count: int) -> String:
-    member = blank(Member, {}, estimated=delta_filter.BLANK)
-    return blank(String, {}, members=crowd_like(member, count), held=crowd_like(blank(Held, {}), count))
+def blank_string(count: int) -> StringState:
+    member = blank(CellState, {}, estimate=delta_filter.BLANK)
+    return blank(
+        StringState, {}, cells=batch_like(member, count), last_readings=batch_like(blank(LastReading, {}), count)
+    )
 
 
-class Series:
+class StringEstimator:
     """A row of voltages, `cells_v`, has a column for each cell."""
 
     def __init__(self, circuit: Circuit, constants: Constants) -> None:
         self._circuit, self._constants = circuit, constants
 
-    def fresh(self, last: String, cells_v: Expr, current_a: Scalar) -> tuple[Expr, Held]:
+    def fresh(self, last: StringState, cells_v: Expr, current_a: Scalar) -> tuple[Expr, LastReading]:
         """With NaN for a stale reading, unless it is that of a failing cell."""
         c_rate = kernel(lambda current_a: current_a / self._circuit.capacity_ah, self._constants)(current_a)
-        held = for_each(kernel(held_after), (last.held, cells_v), c_rate)
-        return select(all_of(held.is_stale, last.members.straying.side == 0), nan, cells_v), held
+        last_readings = for_each(kernel(next_reading), (last.last_readings, cells_v), c_rate)
+        return select(all_of(last_readings.is_stale, last.cells.voltage_fault.side == 0), nan, cells_v), last_readings
 
-    def mean_voltage(self, last: String, cells_v: Expr, share_v: Scalar) -> Expr:
+    def mean_voltage(self, last: StringState, cells_v: Expr, share_v: Scalar) -> Expr:
         """What a cell with no difference would read, or NaN. `share_v` is a cell's share of the pack's voltage.
 
         The plain mean would jump at each dropout, and follow one cell that runs down the knee or collapses.
         """
-        expected_v = last.members.estimated.expected_v
+        expected_v = last.cells.estimate.expected_v
         readings_v = ca.horzcat(cells_v - expected_v, share_v - ca.sum2(expected_v) / cells_v.numel())
         read = _is_read(ca.horzcat(cells_v, share_v))
-        trust = as_number(read) * ca.horzcat(select(last.members.straying.side == 0, 1, STRAY_WEIGHT), PACK_WEIGHT)
+        trust = as_number(read) * ca.horzcat(select(last.cells.voltage_fault.side == 0, 1, STRAY_WEIGHT), PACK_WEIGHT)
         readings_v, mean_v = select(read, readings_v, 0), last.mean_v
         for _ in range(REWEIGHINGS):
             weight = trust / ca.sqrt(AGREES_V**2 + (readings_v - mean_v) ** 2)
             mean_v = ca.dot(weight, readings_v) / ca.sum2(weight)
         return select(ca.sum2(trust) > 0, mean_v, nan)
 
-    def after(self, last: String, standing: Standing, cells_v: Expr, mean_v: Scalar, time_s: Scalar) -> String:
+    def after(
+        self, last: StringState, point: OperatingPoint, cells_v: Expr, mean_v: Scalar, time_s: Scalar
+    ) -> StringState:
         """The filters skip a quick logger's rows while every cell reads as expected."""
-        duration_s, travel = last.lull.duration_s + standing.step_s, last.lull.travel + standing.travel
-        as_expected = ca.fabs(cells_v - mean_v - last.members.estimated.expected_v) < AGREES_V
-        calm = all_of(last.lull.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
-        was_read, lull = is_finite(mean_v), replace(last.lull, duration_s=duration_s, travel=travel)
-        string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, lull=lull)
-        across_lull = replace(standing, step_s=duration_s, travel=travel)
+        duration_s, soc_change = last.skipped.duration_s + point.step_s, last.skipped.soc_change + point.soc_change
+        as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < AGREES_V
+        calm = all_of(last.skipped.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
+        was_read, skipped = is_finite(mean_v), replace(last.skipped, duration_s=duration_s, soc_change=soc_change)
+        string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, skipped=skipped)
+        across_lull = replace(point, step_s=duration_s, soc_change=soc_change)
         return when(not_(calm), self._updated, string, across_lull, cells_v, mean_v, time_s)
 
-    def _updated(self, last: String, standing: Standing, cells_v: Expr, mean_v: Scalar, time_s: Scalar) -> String:
-        mean, ohmic_share = kernel(self._of_mean_cell, self._constants)(standing)
-        common = mapped(lambda sum_: sum_ / cells_v.numel(), total(last.members.estimated.difference))
-        ahead = for_each(kernel(self._forecast, self._constants), last.members.estimated, mean, common, last.started)
+    def _updated(
+        self, last: StringState, point: OperatingPoint, cells_v: Expr, mean_v: Scalar, time_s: Scalar
+    ) -> StringState:
+        mean, ohmic_share = kernel(self._of_mean_cell, self._constants)(point)
+        common = mapped(lambda sum_: sum_ / cells_v.numel(), batch_sum(last.cells.estimate.delta))
+        ahead = for_each(kernel(self._forecast, self._constants), last.cells.estimate, mean, common, last.started)
 
-        read, miss_v = _is_read(cells_v), cells_v - mean_v - ahead.estimated.expected_v
+        read, miss_v = _is_read(cells_v), cells_v - mean_v - ahead.estimate.expected_v
         roots = select(read, ca.sqrt(ca.fabs(miss_v)), 0)
         shared = _Shared(
             time_s=time_s,
-            step_s=standing.step_s,
+            step_s=point.step_s,
             count=ca.sum2(read),
             roots=ca.sum2(roots),
             ohmic_share=ohmic_share,
-            norm=select(last.started, last.norm, weak_cell_alarms.first_norm()),
+            statistics=select(last.started, last.statistics, weak_cell_alarms.first_statistics()),
         )
-        outcome = for_each(kernel(_corrected), (last.members, ahead, miss_v, read), shared)
-        members = outcome.member
-        sound = all_of(read, members.straying.side == 0, members.straying.failed_side == 0)
+        outcome = for_each(kernel(_corrected), (last.cells, ahead, miss_v, read), shared)
+        cells = outcome.member
+        sound = all_of(read, cells.voltage_fault.side == 0, cells.voltage_fault.failed_side == 0)
         return replace(
             last,
             started=True,
-            lull=Lull(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, travel=0),
-            members=members,
-            has_failed=ca.sum2(members.straying.failed_side != 0) > 0,
-            norm=kernel(weak_cell_alarms.next_norm)(shared.norm, total(outcome.votes)),
-            extremes=extremes_of(standing.state.soc, members, outcome.soc_std),
+            skipped=SkippedRows(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, soc_change=0),
+            cells=cells,
+            has_failed=ca.sum2(cells.voltage_fault.failed_side != 0) > 0,
+            statistics=kernel(weak_cell_alarms.next_statistics)(shared.statistics, batch_sum(outcome.sums)),
+            extremes=extremes_of(point.state.soc, cells, outcome.soc_std),
         )
 
-    def _of_mean_cell(self, standing: Standing) -> tuple[MeanCell, Scalar]:
+    def _of_mean_cell(self, point: OperatingPoint) -> tuple[MeanCell, Scalar]:
         """And R0's share in its resistance over a pulse."""
-        where = standing.state.soc, standing.given.temperature_c, standing.condition
+        where = point.state.soc, point.input.temperature_c, point.condition
         pairs_ohm = sum(lag(PULSE_S, pair.tau_s, pair.r_ohm)[1] for pair in self._circuit.pairs(*where))
         r0_ohm = self._circuit.r0_ohm(*where)
-        return delta_filter.mean_cell(self._circuit, standing), r0_ohm / (r0_ohm + pairs_ohm)
+        return delta_filter.mean_cell(self._circuit, point), r0_ohm / (r0_ohm + pairs_ohm)
 
-    def _forecast(self, last: Estimated, mean: MeanCell, common: Difference, started: Flag) -> Forecast:
-        return delta_filter.forecast(self._circuit, last, mean, common, started)
+    def _forecast(self, last: DeltaEstimate, mean: MeanCell, common: Delta, started: Flag) -> DeltaPrediction:
+        return delta_filter.predict(self._circuit, last, mean, common, started)
 
 
 def _is_read(voltage_v: Expr) -> Flag:
     return all_of(voltage_v > 0, voltage_v < HIGHEST_V)
 
 
-def _corrected(cell: tuple[Member, Forecast, Scalar, Flag], shared: _Shared) -> _Outcome:
+def _corrected(cell: tuple[CellState, DeltaPrediction, Scalar, Flag], shared: _Shared) -> _Outcome:
     last, ahead, miss_v, read = cell
     read = all_of(read, shared.count > 1)  # one cell alone is its own mean
     # Cells are seldom sampled at one instant, so a row's scatter grows with a change of load. Roots resist outliers.
     others = (shared.roots - ca.sqrt(ca.fabs(miss_v))) / (shared.count - 1)
     scatter_v = select(read, (others / ROOT_MEAN) ** 2, 0)
     std_v = ca.sqrt(delta_filter.expected_variance(ahead) + scatter_v**2)
-    straying = weak_cell_alarms.strayed(last.straying, miss_v, std_v, read, shared.time_s, shared.step_s)
+    voltage_fault = weak_cell_alarms.next_voltage_fault(
+        last.voltage_fault, miss_v, std_v, read, shared.time_s, shared.step_s
+    )
 
     # A far voltage that lasts, and that some SOC explains, is that of a cell which was replaced or charged alone.
     is_new = all_of(
-        shared.time_s - straying.since_s > delta_filter.LASTING_S, ahead.to_empty_v < miss_v, miss_v < ahead.to_full_v
+        shared.time_s - voltage_fault.since_s > delta_filter.LASTING_S,
+        ahead.to_empty_v < miss_v,
+        miss_v < ahead.to_full_v,
     )
-    used = all_of(read, any_of(straying.side == 0, is_new))
-    estimated = delta_filter.corrected(ahead, miss_v, used, scatter_v, shared.step_s)
-    estimated = select(is_finite(*leaves(estimated)), estimated, last.estimated)
-    traits, std = weak_cell_alarms.traits_of(estimated, shared.ohmic_share)
-    named = weak_cell_alarms.judged(last.alarms, traits, std, straying, shared.norm, shared.time_s)
-    member = Member(estimated=estimated, straying=straying, alarms=named)
-    return _Outcome(member=member, soc_std=std.charge, votes=weak_cell_alarms.votes_of(traits, shared.norm))
+    used = all_of(read, any_of(voltage_fault.side == 0, is_new))
+    estimate = delta_filter.update(ahead, miss_v, used, scatter_v, shared.step_s)
+    estimate = select(is_finite(*leaves(estimate)), estimate, last.estimate)
+    metrics, std = weak_cell_alarms.metrics_of(estimate, shared.ohmic_share)
+    named = weak_cell_alarms.next_alarms(last.alarms, metrics, std, voltage_fault, shared.statistics, shared.time_s)
+    member = CellState(estimate=estimate, voltage_fault=voltage_fault, alarms=named)
+    return _Outcome(member=member, soc_std=std.charge, sums=weak_cell_alarms.weighted_sums(metrics, shared.statistics))
 
 
-def held_after(cell: tuple[Held, Scalar], c_rate: Scalar) -> Held:
+def next_reading(cell: tuple[LastReading, Scalar], c_rate: Scalar) -> LastReading:
     last, voltage_v = cell
     repeated = replace(last, is_stale=any_of(last.is_stale, ca.fabs(c_rate - last.c_rate) > NOTICED_C_RATE))
-    new = Held(voltage_v=voltage_v, c_rate=c_rate, is_stale=False)
+    new = LastReading(voltage_v=voltage_v, c_rate=c_rate, is_stale=False)
     changed = select(is_finite(voltage_v, c_rate), new, replace(last, is_stale=False))
     return select(voltage_v == last.voltage_v, repeated, changed)

@@ -5,11 +5,11 @@ from functools import reduce
 import casadi as ca
 
 from casmhe.cell.health_model import WIDEST_SOC_STD
-from casmhe.graph.batching import least, member_of
+from casmhe.graph.batching import argmin, member_of
 from casmhe.graph.expressions import Expr, Scalar, clip
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
-from casmhe.pack.weak_cell_alarms import Member, is_named
+from casmhe.pack.weak_cell_alarms import CellState, has_alarm
 
 LEAST_USABLE = 1e-6  # keeps 0 / 0 out of a pack with one cell empty and another full
 ADDED_COLUMNS = ["soc_mean", "soc_min", "soc_max", "lowest_cell", "highest_cell", "alarms", "alarm_cell"]
@@ -31,34 +31,34 @@ class Extremes:
     alarm_cell: Scalar  # the first that collapsed, or else the one that was named last; 0 for none
 
 
-def shown_soc(members: Member) -> Expr:
+def shown_soc(cells: CellState) -> Expr:
     """The difference in SOC, where a cell that has collapsed counts as empty, and one that has surged as full.
 
     Their voltages put those in order.
     """
-    side, miss_v = members.straying.failed_side, members.straying.miss_v
-    return select(side == 0, members.estimated.difference.soc, side * (1 + ca.fabs(miss_v)))
+    side, miss_v = cells.voltage_fault.failed_side, cells.voltage_fault.miss_v
+    return select(side == 0, cells.estimate.delta.soc, side * (1 + ca.fabs(miss_v)))
 
 
-def extremes_of(mean_soc: Scalar, members: Member, soc_std: Scalar) -> Extremes:
+def extremes_of(mean_soc: Scalar, cells: CellState, soc_std: Scalar) -> Extremes:
     """The last two are crowds."""
-    soc, capacity, alarms = shown_soc(members), 1 / (1 + members.estimated.difference.haste), members.alarms
+    soc, capacity, alarms = shown_soc(cells), 1 / (1 + cells.estimate.delta.inverse_capacity), cells.alarms
     stored, room = (mean_soc + soc) * capacity - mean_soc, (1 - mean_soc - soc) * capacity - (1 - mean_soc)
     newest_s = reduce(ca.fmax, (select(alarm.side == 0, -ca.inf, alarm.since_s) for alarm in vars(alarms).values()))
-    collapsed, named = alarms.voltage.side < 0, ca.sum2(is_named(alarms))
+    collapsed, named = alarms.voltage.side < 0, ca.sum2(has_alarm(alarms))
     collapsed_s = select(collapsed, alarms.voltage.since_s, ca.inf)
-    first_collapsed = least(select(collapsed_s == ca.mmin(collapsed_s), soc, ca.inf))
+    first_collapsed = argmin(select(collapsed_s == ca.mmin(collapsed_s), soc, ca.inf))
     return Extremes(
         lowest_soc=ca.mmin(soc),
         highest_soc=ca.mmax(soc),
         stored=ca.mmin(stored),
         room=ca.mmin(room),
-        stored_std=member_of(soc_std, least(stored)),
-        room_std=member_of(soc_std, least(room)),
-        lowest_cell=least(soc),
-        highest_cell=least(-soc),
+        stored_std=member_of(soc_std, argmin(stored)),
+        room_std=member_of(soc_std, argmin(room)),
+        lowest_cell=argmin(soc),
+        highest_cell=argmin(-soc),
         alarms=named,
-        alarm_cell=select(ca.sum2(collapsed) > 0, first_collapsed, select(named > 0, least(-newest_s), 0)),
+        alarm_cell=select(ca.sum2(collapsed) > 0, first_collapsed, select(named > 0, argmin(-newest_s), 0)),
     )
 
 

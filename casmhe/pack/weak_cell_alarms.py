@@ -7,13 +7,13 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, as_number, select
-from casmhe.graph.records import leaves, mapped, record
+from casmhe.graph.records import leaves, mapped, record, stored_as
 from casmhe.pack import delta_filter
-from casmhe.pack.delta_filter import Difference, Estimated
+from casmhe.pack.delta_filter import Delta, DeltaEstimate
 
 
 @record
-class Traits:
+class Metrics:
     """What a cell is judged by. More is worse, but for `charge`, which may stand out either way."""
 
     charge: Scalar  # SOC
@@ -22,8 +22,8 @@ class Traits:
     self_discharge: Scalar  # SOC per day
 
 
-LEAST = Traits(charge=0.015, capacity=0.04, resistance=0.15, self_discharge=0.001)  # less is no matter in any pack
-TYPICAL = Traits(charge=0.01, capacity=0.015, resistance=0.05, self_discharge=0.0005)  # a sound pack's spread
+LEAST = Metrics(charge=0.015, capacity=0.04, resistance=0.15, self_discharge=0.001)  # less is no matter in any pack
+TYPICAL = Metrics(charge=0.01, capacity=0.015, resistance=0.05, self_discharge=0.0005)  # a sound pack's spread
 TYPICAL_CELLS = 3  # that counts as so many cells, since a few cannot show their own spread
 ODD_STDS = 4  # of the spread and the estimate's own error together
 CLEARS_AT = 0.5  # of the threshold, so that an alarm does not flicker
@@ -61,24 +61,24 @@ WORDS = {
 
 
 @record
-class Norm:
+class PackStatistics:
     """The centre and the spread of a pack's cells, to which the odd ones add little."""
 
-    centre: Traits
-    spread: Traits
+    centre: Metrics
+    spread: Metrics
 
 
 @record
-class Votes:
+class WeightedSums:
     """One cell's terms in the sums for the next norm."""
 
-    weight: Traits
-    offset: Traits
-    square: Traits
+    weight: Metrics
+    offset: Metrics
+    square: Metrics
 
 
 @record
-class Straying:
+class VoltageFault:
     """Whether a cell's voltage is far from what was expected. A side is -1 for too low, 1 for too high, or 0."""
 
     miss_v: Scalar  # at the last row that was read
@@ -91,21 +91,23 @@ class Straying:
 
 
 @record
-class Member:
+class CellState:
     """All that is kept of one cell of a string."""
 
-    estimated: Estimated
-    straying: Straying
+    estimate: DeltaEstimate = stored_as("estimated")
+    voltage_fault: VoltageFault = stored_as("straying")
     alarms: Alarms
 
 
-def strayed(last: Straying, miss_v: Scalar, std_v: Scalar, read: Flag, time_s: Scalar, step_s: Scalar) -> Straying:
+def next_voltage_fault(
+    last: VoltageFault, miss_v: Scalar, std_v: Scalar, read: Flag, time_s: Scalar, step_s: Scalar
+) -> VoltageFault:
     """A dropout changes nothing: a cell that has collapsed often stops reading."""
     threshold_v = (FAR_V + FAR_STDS * std_v) * select(last.failed_side == 0, 1, CLEARS_AT)
     side = select(ca.fabs(miss_v) > threshold_v, ca.sign(miss_v), 0)
     rows = select(side == last.side, ca.fmin(last.rows + 1, FAILED_ROWS), 1)
     failed_side = select(rows >= FAILED_ROWS, side, last.failed_side)
-    after = Straying(
+    after = VoltageFault(
         miss_v=miss_v,
         confirmed_v=clip(miss_v, ca.fmin(last.miss_v, 0), ca.fmax(last.miss_v, 0)),
         side=side,
@@ -117,64 +119,75 @@ def strayed(last: Straying, miss_v: Scalar, std_v: Scalar, read: Flag, time_s: S
     return select(read, after, last)
 
 
-def _voltage_alarm(last: Alarm, straying: Straying) -> Alarm:
+def _voltage_alarm(last: Alarm, voltage_fault: VoltageFault) -> Alarm:
     """It keeps its first side and time, whatever a failing cell reads after that."""
-    begun = Alarm(side=straying.failed_side, since_s=straying.since_s)
-    return select(all_of(last.side != 0, straying.sound_for_s < REMEMBERED_S), last, begun)
+    begun = Alarm(side=voltage_fault.failed_side, since_s=voltage_fault.since_s)
+    return select(all_of(last.side != 0, voltage_fault.sound_for_s < REMEMBERED_S), last, begun)
 
 
-def traits_of(estimated: Estimated, ohmic_share: Scalar) -> tuple[Traits, Traits]:
+def metrics_of(estimate: DeltaEstimate, ohmic_share: Scalar) -> tuple[Metrics, Metrics]:
     """And their standard deviations. `ohmic_share` is R0's part in the resistance over a pulse."""
-    its, std = estimated.difference, delta_filter.std_of(estimated)
-    parts = delta_filter.LAYOUT.pack(Difference(ohmic=ohmic_share, pairs=1 - ohmic_share))
+    its, std = estimate.delta, delta_filter.std_of(estimate)
+    parts = delta_filter.LAYOUT.pack(Delta(ohmic=ohmic_share, pairs=1 - ohmic_share))
     resistance = ca.dot(parts, delta_filter.LAYOUT.pack(its))
-    resistance_std = ca.sqrt(ca.fmax(ca.bilin(delta_filter.covariance_of(estimated), parts), 0))
+    resistance_std = ca.sqrt(ca.fmax(ca.bilin(delta_filter.covariance_of(estimate), parts), 0))
     return (
-        Traits(charge=its.soc, capacity=its.haste, resistance=resistance, self_discharge=its.leak),
-        Traits(charge=std.soc, capacity=std.haste, resistance=resistance_std, self_discharge=std.leak),
+        Metrics(
+            charge=its.soc, capacity=its.inverse_capacity, resistance=resistance, self_discharge=its.self_discharge
+        ),
+        Metrics(
+            charge=std.soc, capacity=std.inverse_capacity, resistance=resistance_std, self_discharge=std.self_discharge
+        ),
     )
 
 
-def judged(last: Alarms, traits: Traits, std: Traits, straying: Straying, norm: Norm, time_s: Scalar) -> Alarms:
+def next_alarms(
+    last: Alarms,
+    metrics: Metrics,
+    std: Metrics,
+    voltage_fault: VoltageFault,
+    statistics: PackStatistics,
+    time_s: Scalar,
+) -> Alarms:
     def alarm(name: str) -> Alarm:
         value, error, centre, spread, least, was = (
-            getattr(each, name) for each in (traits, std, norm.centre, norm.spread, LEAST, last)
+            getattr(each, name) for each in (metrics, std, statistics.centre, statistics.spread, LEAST, last)
         )
         threshold = ca.fmax(least, ODD_STDS * ca.sqrt(spread**2 + error**2)) * select(was.side == 0, 1, CLEARS_AT)
         too_low = all_of(value - centre < -threshold, (name, -1) in WORDS)
         side = as_number(value - centre > threshold) - as_number(too_low)
         return Alarm(side=side, since_s=select(side == was.side, was.since_s, time_s))
 
-    return Alarms(voltage=_voltage_alarm(last.voltage, straying), **{name: alarm(name) for name in vars(LEAST)})
+    return Alarms(voltage=_voltage_alarm(last.voltage, voltage_fault), **{name: alarm(name) for name in vars(LEAST)})
 
 
-def is_named(alarms: Alarms) -> Flag:
+def has_alarm(alarms: Alarms) -> Flag:
     return any_of(*(alarm.side != 0 for alarm in vars(alarms).values()))
 
 
-def votes_of(traits: Traits, norm: Norm) -> Votes:
-    offset = mapped(lambda value, centre: value - centre, traits, norm.centre)
-    weight = mapped(lambda off, spread: 1 / (1 + (off / (KINSHIP_STDS * spread)) ** 2) ** 2, offset, norm.spread)
-    return Votes(
+def weighted_sums(metrics: Metrics, statistics: PackStatistics) -> WeightedSums:
+    offset = mapped(lambda value, centre: value - centre, metrics, statistics.centre)
+    weight = mapped(lambda off, spread: 1 / (1 + (off / (KINSHIP_STDS * spread)) ** 2) ** 2, offset, statistics.spread)
+    return WeightedSums(
         weight=weight,
         offset=mapped(lambda w, off: w * off, weight, offset),
         square=mapped(lambda w, off: w * off**2, weight, offset),
     )
 
 
-def first_norm() -> Norm:
-    return Norm(centre=mapped(lambda _: 0, TYPICAL), spread=TYPICAL)
+def first_statistics() -> PackStatistics:
+    return PackStatistics(centre=mapped(lambda _: 0, TYPICAL), spread=TYPICAL)
 
 
-def next_norm(last: Norm, votes: Votes) -> Norm:
-    """One step of reweighting for each row is enough, since the cells change slowly. `votes` is the sum of all."""
+def next_statistics(last: PackStatistics, sums: WeightedSums) -> PackStatistics:
+    """One step of reweighting for each row is enough, since the cells change slowly. `sums` is the sum of all."""
 
     def spread(weight: Scalar, square: Scalar, typical: float) -> Scalar:
         return ca.sqrt((TYPICAL_CELLS * typical**2 + KINSHIP_BIAS * square) / (TYPICAL_CELLS + weight))
 
-    return Norm(
-        centre=mapped(lambda centre, weight, offset: centre + offset / weight, last.centre, votes.weight, votes.offset),
-        spread=mapped(spread, votes.weight, votes.square, TYPICAL),
+    return PackStatistics(
+        centre=mapped(lambda centre, weight, offset: centre + offset / weight, last.centre, sums.weight, sums.offset),
+        spread=mapped(spread, sums.weight, sums.square, TYPICAL),
     )
 
 

@@ -10,7 +10,7 @@ from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput
 from casmhe.screening.clock import LONGEST_STEP_S, SHORTEST_GAP_S, STEADY_SHARE, is_changed, is_gap
 from casmhe.screening.faults import Fault, marks
-from casmhe.screening.logger_traits import Habits, after_reading, uncounted_s2
+from casmhe.screening.logger_traits import LoggerTraits, after_reading, uncounted_s2
 from casmhe.screening.sensors import Sensors
 
 FRESH_INPUT_S = 3  # a load seldom changes within this, so outputs are still used, with less weight
@@ -47,13 +47,13 @@ class Load:
 def watch_load(
     sensors: Sensors,
     last: LastInput,
-    habits: Habits,
+    traits: LoggerTraits,
     reading: PerInput,
     step_s: Scalar,
     usual_step_s: Scalar,
     stuck: Flag,
     started: Flag,
-) -> tuple[LastInput, Habits, Load]:
+) -> tuple[LastInput, LoggerTraits, Load]:
     """A gap is taken as a rest, or as a steady load if both its ends show the same. `judged` puts that to the test."""
     read = sensors.input_range.holds(reading)
     missing = any_entry(not_(any_of(read, sensors.optional)))
@@ -72,10 +72,10 @@ def watch_load(
     idle = all_of(gap, any_of(changed, step_s > sensors.longest_step_s))
 
     was_read = not_(any_of(unknown, gap, sensors.usual_load is None))
-    learned = after_reading(habits, _share(sensors, u), step_s, was_read)
+    learned = after_reading(traits, _share(sensors, u), step_s, was_read)
     unknown_for_s = select(unknown, last.unknown_for_s + step_s, 0)
     run_on_s = select(idle, size * ca.fmin(step_s, RUN_ON_S) / 2, 0)
-    uncounted = select(gap, run_on_s**2, uncounted_s2(habits, learned, change, step_s))
+    uncounted = select(gap, run_on_s**2, uncounted_s2(traits, learned, change, step_s))
     load = Load(
         u=u,
         previous_u=previous_u,

@@ -12,26 +12,26 @@ import casadi as ca
 from casmhe.graph.expressions import Flag, linearised
 from casmhe.graph.logic import all_of, any_entry, as_number, not_, select
 from casmhe.graph.records import record
-from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, Past, PerOutput
+from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, PastEstimate, PerOutput
 from casmhe.screening.clock import watch_clock
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.outputs import SPIKE_STDS
-from casmhe.screening.screen import Row, Screened, Watch, screen
+from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
 
 
 @record
-class PatientWatch(Watch):
+class LateRowState(ScreeningState):
     punctual: PerOutput  # 1 for each output of the latest row that had any and came on time
 
 
-def is_behind(watch: Watch, row: Row) -> Flag:
+def is_behind(watch: ScreeningState, row: Row) -> Flag:
     return all_of(watch.started, row.time_s < watch.clock.time_s)
 
 
-def screen_patiently(
-    sensors: Sensors, first_guess: FirstGuess, watch: PatientWatch, row: Row, last: Belief, past: Past
-) -> tuple[PatientWatch, Screened, Flag]:
+def screen_with_late_rows(
+    sensors: Sensors, first_guess: FirstGuess, watch: LateRowState, row: Row, last: Belief, past: PastEstimate
+) -> tuple[LateRowState, Screened, Flag]:
     """`past` is for the row's time. Also returns whether the row is dropped."""
     read = sensors.output_range.holds(row.y)
     clock, tick = watch_clock(watch.clock, row.time_s, watch.started)
@@ -61,11 +61,13 @@ def screen_patiently(
     }
     observation = replace(screened.observation, late=reading)
     screened = replace(screened, observation=observation, faults=select(late, marks(seen), screened.faults))
-    on_time = PatientWatch(**vars(after), punctual=select(any_entry(read), as_number(read), watch.punctual))
+    on_time = LateRowState(**vars(after), punctual=select(any_entry(read), as_number(read), watch.punctual))
     return select(late, replace(watch, clock=select(may_restart, clock, watch.clock)), on_time), screened, dropped
 
 
-def _is_far(sensors: Sensors, watch: Watch, row: Row, last: Belief, past: Past, std: PerOutput) -> Flag:
+def _is_far(
+    sensors: Sensors, watch: ScreeningState, row: Row, last: Belief, past: PastEstimate, std: PerOutput
+) -> Flag:
     """From the estimate at its time, which may be off by the present doubt and all the drift since."""
     dynamics, then = sensors.dynamics, past.then
     fit, slope = linearised(lambda x: dynamics.measure(x, then.u), then.x)

@@ -23,7 +23,7 @@ SWING_DISTRUST = 17  # such errors repeat with the load's pattern, so only very 
 
 
 @record
-class Habits:
+class LoggerTraits:
     """Loads are shares of the usual load. Zeros are what is assumed before any row."""
 
     finest_load: Scalar  # the least that was read, other than 0; or 0 for none yet
@@ -31,43 +31,45 @@ class Habits:
     mismatch: Scalar  # of the output's steps with the load's, from 0 to 1, as a running mean less EVEN_MISMATCH
 
 
-def after_reading(habits: Habits, load: Scalar, step_s: Scalar, was_read: Flag) -> Habits:
+def after_reading(traits: LoggerTraits, load: Scalar, step_s: Scalar, was_read: Flag) -> LoggerTraits:
     """`load` is a magnitude. It is only a guess unless it `was_read`, in a step that is no gap."""
-    return Habits(
-        finest_load=select(all_of(was_read, load > 0), ca.fmin(load, _dead_band(habits)), habits.finest_load),
-        zero_for_s=select(all_of(was_read, load == 0), habits.zero_for_s + step_s, 0),
-        mismatch=habits.mismatch,
+    return LoggerTraits(
+        finest_load=select(all_of(was_read, load > 0), ca.fmin(load, _dead_band(traits)), traits.finest_load),
+        zero_for_s=select(all_of(was_read, load == 0), traits.zero_for_s + step_s, 0),
+        mismatch=traits.mismatch,
     )
 
 
-def after_output(habits: Habits, error: Scalar, expected_step: Scalar, least_step: Scalar, step_s: Scalar) -> Habits:
+def after_output(
+    traits: LoggerTraits, error: Scalar, expected_step: Scalar, least_step: Scalar, step_s: Scalar
+) -> LoggerTraits:
     """`expected_step` is what the change of load should have done to the output, and `error` how far that was off."""
     telling = select(step_s > RESOLVED_S, expected_step**2 / (expected_step**2 + least_step**2), 0)
     seen = select(expected_step != 0, error**2 / (error**2 + expected_step**2), 0) - EVEN_MISMATCH
-    mismatch = habits.mismatch + MISMATCH_GAIN * telling * (seen - habits.mismatch)
-    return Habits(finest_load=habits.finest_load, zero_for_s=habits.zero_for_s, mismatch=mismatch)
+    mismatch = traits.mismatch + MISMATCH_GAIN * telling * (seen - traits.mismatch)
+    return LoggerTraits(finest_load=traits.finest_load, zero_for_s=traits.zero_for_s, mismatch=mismatch)
 
 
-def uncounted_s2(before: Habits, after: Habits, change: Scalar, step_s: Scalar) -> Scalar:
+def uncounted_s2(before: LoggerTraits, after: LoggerTraits, change: Scalar, step_s: Scalar) -> Scalar:
     """The doubt that an ordinary step adds to the count, as an `Interval` takes it."""
     hidden = (HIDDEN_SHARE * _dead_band(after)) ** 2 * ca.fmax(after.zero_for_s**2 - before.zero_for_s**2, 0)
     return hidden + (1 - _chance_of_means(before, step_s)) * (MISSED_SHARE * change * _unresolved_s(step_s)) ** 2
 
 
-def unexplained_load(habits: Habits, load: Scalar, change: Scalar, step_s: Scalar) -> Scalar:
+def unexplained_load(traits: LoggerTraits, load: Scalar, change: Scalar, step_s: Scalar) -> Scalar:
     """How far the load at the row's own moment is taken to be from the reading, as a standard deviation."""
     varied = _unresolved_s(step_s) / ca.hypot(_unresolved_s(step_s), LOAD_VARIES_S)
     swing = ca.fmin(ca.sqrt(load), SWING_PER_CHANGE * change)  # the root is that of the usual load, switched on and off
-    return SWING_DISTRUST * _chance_of_means(habits, step_s) * varied * swing
+    return SWING_DISTRUST * _chance_of_means(traits, step_s) * varied * swing
 
 
-def _dead_band(habits: Habits) -> Scalar:
+def _dead_band(traits: LoggerTraits) -> Scalar:
     """It can be no wider than a load that has been read."""
-    return select(habits.finest_load > 0, habits.finest_load, WIDEST_DEAD_BAND)
+    return select(traits.finest_load > 0, traits.finest_load, WIDEST_DEAD_BAND)
 
 
-def _chance_of_means(habits: Habits, step_s: Scalar) -> Scalar:
-    odds = (1 + habits.mismatch / EVEN_MISMATCH) ** 4 * ca.fmax(1, step_s / SAMPLING_S) ** 2
+def _chance_of_means(traits: LoggerTraits, step_s: Scalar) -> Scalar:
+    odds = (1 + traits.mismatch / EVEN_MISMATCH) ** 4 * ca.fmax(1, step_s / SAMPLING_S) ** 2
     return odds / (1 + odds)
 
 

@@ -7,7 +7,7 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite
 from casmhe.graph.logic import all_of, any_entry, any_of, as_number, not_, select
-from casmhe.graph.records import record
+from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import (
     Belief,
     Entry,
@@ -23,7 +23,7 @@ from casmhe.mhe.system import (
 from casmhe.screening.clock import Clock, watch_clock
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.inputs import LastInput, Load, Swings, judged, spilling, watch_load, watch_swings
-from casmhe.screening.logger_traits import Habits, after_output, unexplained_load
+from casmhe.screening.logger_traits import LoggerTraits, after_output, unexplained_load
 from casmhe.screening.outputs import Expectation, OutputWatch, watch_outputs
 from casmhe.screening.sensors import Sensors
 
@@ -95,14 +95,14 @@ class Row:
 
 
 @record
-class Watch:
+class ScreeningState:
     """What screening keeps from row to row."""
 
     started: Flag
     must_reopen: Flag  # the estimate was loaded without its window
     clock: Clock
     last_input: LastInput
-    habits: Habits
+    logger_traits: LoggerTraits = stored_as("habits")
     swings: Swings
     overrun: Scalar
     outputs: OutputWatch
@@ -115,15 +115,24 @@ class Screened:
     faults: Scalar  # a sum of `Fault`s
 
 
-def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, last: Belief) -> tuple[Watch, Screened]:
+def screen(
+    sensors: Sensors, first_guess: FirstGuess, watch: ScreeningState, row: Row, last: Belief
+) -> tuple[ScreeningState, Screened]:
     """`last` is the estimate at the previous row."""
     dynamics, started, last_u = sensors.dynamics, watch.started, watch.last_input.u
     clock, tick = watch_clock(watch.clock, row.time_s, started)
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, watch.outputs.mean_square_error))
     swings = watch_swings(sensors, watch.swings, row.u, row.y, scatter[0], started)
-    last_input, habits, load = watch_load(
-        sensors, watch.last_input, watch.habits, row.u, tick.step_s, watch.clock.usual_step_s, swings.stuck, started
+    last_input, traits, load = watch_load(
+        sensors,
+        watch.last_input,
+        watch.logger_traits,
+        row.u,
+        tick.step_s,
+        watch.clock.usual_step_s,
+        swings.stuck,
+        started,
     )
 
     read = sensors.output_range.holds(row.y)
@@ -137,7 +146,7 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
     has_history = not_(any_of(opens_window, load.gap))
 
     comparable, output_step = all_of(any_entry(usable), has_history), y[0] - watch.swings.last_output
-    habits, averaged_std = _watch_averaging(sensors, habits, load, predicted.mean, y, output_step, comparable)
+    traits, averaged_std = _watch_averaging(sensors, traits, load, predicted.mean, y, output_step, comparable)
     expected = Expectation(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
@@ -182,12 +191,12 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
         Fault.PAST_END: predicted.past_end,
         Fault.RESTARTED: predicted.restarted,
     }
-    after = Watch(
+    after = ScreeningState(
         started=True,
         must_reopen=False,
         clock=clock,
         last_input=last_input,
-        habits=habits,
+        logger_traits=traits,
         swings=swings,
         overrun=predicted.overrun,
         outputs=outputs,
@@ -197,16 +206,22 @@ def screen(sensors: Sensors, first_guess: FirstGuess, watch: Watch, row: Row, la
 
 
 def _watch_averaging(
-    sensors: Sensors, habits: Habits, load: Load, x: PerVariable, y: PerOutput, output_step: Scalar, comparable: Flag
-) -> tuple[Habits, Scalar]:
+    sensors: Sensors,
+    traits: LoggerTraits,
+    load: Load,
+    x: PerVariable,
+    y: PerOutput,
+    output_step: Scalar,
+    comparable: Flag,
+) -> tuple[LoggerTraits, Scalar]:
     """Also gives the noise that a load which is only a mean adds to the output."""
     if sensors.usual_load is None:
-        return habits, 0
+        return traits, 0
     measure, step_s = sensors.dynamics.measure, load.interval.duration_s
     expected_step = (measure(x, load.u) - measure(x, load.previous_u))[0]
     # A sample explains the output as a load that has lasted, or else as one that has only just changed.
     error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(output_step - LAGGED_STEP * expected_step))
-    habits = select(comparable, after_output(habits, error, expected_step, sensors.least_step, step_s), habits)
+    traits = select(comparable, after_output(traits, error, expected_step, sensors.least_step, step_s), traits)
     present = ca.fabs(load.u[0]) / sensors.usual_load
-    unexplained = select(load.gap, 0, unexplained_load(habits, present, load.change, step_s))
-    return habits, sensors.output_per_load(x, load.u) * unexplained
+    unexplained = select(load.gap, 0, unexplained_load(traits, present, load.change, step_s))
+    return traits, sensors.output_per_load(x, load.u) * unexplained

@@ -1,7 +1,7 @@
 """The QP of a problem with noise, by an active-set method on its multipliers.
 
-Each multiplier has a range (see `prices`), so the dual is least squares within bounds, for which this is the method of
-Lawson and Hanson (1974). Every trial is one call of the smoother. Where nothing binds, the first is the last.
+Each multiplier has a range (see `penalties`), so the dual is least squares within bounds, which is solved by the
+method of Lawson and Hanson (1974). Each trial is one call of the smoother. Where nothing binds, the first is the last.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from casmhe.graph.records import record
 from casmhe.graph.tracing import block, loop
 from casmhe.solvers.kalman_smoother import Smoothed, Smoother
 from casmhe.solvers.linearised_stages import Chain
-from casmhe.solvers.penalties import Price
+from casmhe.solvers.penalties import Penalty
 from casmhe.solvers.solutions import FEASIBLE, SATISFIED, Obstacle, QpSolution
 
 TRIALS_PER_ROW = 3  # allowed before it gives up: each may be freed, fixed and freed again
@@ -46,7 +46,7 @@ class _Search:
 
 def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, LowerTriangle]:
     """From the point `z`, where the rows have these values. Also returns the covariance of the last state."""
-    rules, smooth = _Rules(chain.prices), Smoother()
+    rules, smooth = _Rules(chain.penalties), Smoother()
     limit = max(LEAST_TRIALS, TRIALS_PER_ROW * rows.numel())
 
     def tried_first(rows: Vector, chain: Chain) -> _Search:
@@ -75,15 +75,15 @@ def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, 
 class _Rules:
     """What to try next, and when to stop. Each of the prices' fields is a vector here."""
 
-    def __init__(self, prices: list[Price]) -> None:
+    def __init__(self, penalties: list[Penalty]) -> None:
         def column(field: str) -> Any:
-            return ca.DM([float(getattr(price, field)) for price in prices])
+            return ca.DM([float(getattr(penalty, field)) for penalty in penalties])
 
         self._lowest, self._highest, self._hard, self.is_limit = map(column, ("lowest", "highest", "hard", "is_limit"))
         self._is_bend = column("is_bend")
-        self.in_g = [i for _, i in sorted((price.rank, i) for i, price in enumerate(prices) if price.hard)]
+        self.in_g = [i for _, i in sorted((penalty.rank, i) for i, penalty in enumerate(penalties) if penalty.hard)]
         numbers = {i: number for number, i in enumerate(self.in_g, 1)}
-        self._numbers = ca.DM([numbers.get(i, 0) for i in range(len(prices))])
+        self._numbers = ca.DM([numbers.get(i, 0) for i in range(len(penalties))])
 
     def first_choice(self, rows: Vector) -> _Choice:
         """The outliers of the warm start, and no limit."""

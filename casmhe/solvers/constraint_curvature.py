@@ -26,7 +26,7 @@ class Bending:
 
 def has_curved_limits(problem: Problem[Any]) -> bool:
     state = ca.SX.sym("state", problem.scale.numel())
-    limits = (rows for law, data in problem.laws().items() for rows in law.rows(state, data) if rows.price.is_limit)
+    limits = (rows for law, data in problem.laws().items() for rows in law.rows(state, data) if rows.penalty.is_limit)
     return not all(ca.is_linear(rows.value, state) for rows in limits)
 
 
@@ -37,8 +37,8 @@ def bendings(problem: Problem[Any], multipliers: Vector | None) -> list[Bending 
         return [None] * len(stages)
     state = ca.SX.sym("state", problem.scale.numel())
     rows_of = {law: law.rows(state, data) for law, data in problem.laws().items()}
-    hard = [(i, rows) for i, stage in enumerate(stages) for rows in rows_of[stage.law] if rows.price.hard]
-    in_g = sorted(hard, key=lambda each: each[1].price.rank)
+    hard = [(i, rows) for i, stage in enumerate(stages) for rows in rows_of[stage.law] if rows.penalty.hard]
+    in_g = sorted(hard, key=lambda each: each[1].penalty.rank)
     shares: list[list[Vector]] = [[zeros(0)] for _ in stages]
     for (i, _), share in zip(in_g, parts(multipliers, (rows.value.numel() for _, rows in in_g)), strict=True):
         shares[i].append(share)
@@ -48,7 +48,7 @@ def bendings(problem: Problem[Any], multipliers: Vector | None) -> list[Bending 
 def bent(law: Law, expansion: Expansion, data: Any, bending: Bending | None) -> Expansion:
     """With the rows of `bend_slope`, which are zero where it is expanded."""
     slope = bend_slope(law, expansion.state, data, bending)
-    rows = (Rows(price=BEND, value=zeros(slope.size1()), slope=slope),) if slope.size1() else ()
+    rows = (Rows(penalty=BEND, value=zeros(slope.size1()), slope=slope),) if slope.size1() else ()
     return replace(expansion, rows=expansion.rows + rows)
 
 
@@ -62,13 +62,13 @@ def bend_slope(law: Law, at: Vector, data: Any, bending: Bending | None) -> Matr
     if bending is None:
         return ca.SX(0, state.numel())
     rows = law.rows(state, data)
-    soft = [each for each in rows if each.price.is_limit and not each.price.hard]
+    soft = [each for each in rows if each.penalty.is_limit and not each.penalty.hard]
     limits = ca.SX(ca.vertcat(constraints(rows), *(each.value for each in soft)))
     weights = ca.SX.sym("weights", limits.numel())
     hessian = ca.sparsify(ca.hessian(ca.dot(weights, limits), state)[0])
     if not hessian.nnz():
         return ca.SX(0, state.numel())
-    multipliers = ca.vertcat(bending.multipliers, *(each.price.multiplier(each.value) for each in soft))
+    multipliers = ca.vertcat(bending.multipliers, *(each.penalty.multiplier(each.value) for each in soft))
     hessian = ca.substitute(ca.substitute(hessian, weights, multipliers), state, at)
     scale = ca.diag(bending.scale)
     return convex_root(scale @ hessian @ scale).T @ ca.diag(1 / bending.scale)

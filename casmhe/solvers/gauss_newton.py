@@ -77,7 +77,7 @@ class _Line:
     start: Vector
     step: Vector
     pull: Scalar
-    penalty: Scalar
+    violation_weight: Scalar
     to_beat: Scalar
 
 
@@ -91,9 +91,11 @@ class _LineSearch:
 
 def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scalar = 1) -> tuple[Iterate, Scalar]:
     """The next iterate, and the fraction of the step that led to it."""
-    penalty = 1 + 2 * qp.pressure  # above the multipliers' sum, so that a short enough step is sure to be better
-    to_beat = pull * here.merit.cost + penalty * here.merit.violation
-    line = _Line(start=here.z, step=qp.step, pull=pull, penalty=penalty, to_beat=to_beat)
+    violation_weight = (
+        1 + 2 * qp.pressure
+    )  # above the multipliers' sum, so that a short enough step is sure to be better
+    to_beat = pull * here.merit.cost + violation_weight * here.merit.violation
+    line = _Line(start=here.z, step=qp.step, pull=pull, violation_weight=violation_weight, to_beat=to_beat)
     search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
     search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
     moved = search.taken > 0
@@ -103,7 +105,7 @@ def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scala
 def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
     trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
     allowed = line.to_beat * (1 + ROUND_OFF()) + COST_NOISE()
-    better = line.pull * trial.cost + line.penalty * trial.violation <= allowed
+    better = line.pull * trial.cost + line.violation_weight * trial.violation <= allowed
     return _LineSearch(
         best=select(better, trial, search.best),
         taken=select(better, search.fraction, 0),
@@ -132,7 +134,7 @@ class Rti:
     def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
         end = self.descend(problem, z)
         solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.obstacle, end.uncertainty)
-        return replace(solution, verdict=replace(solution.verdict, iterations=end.iterations))
+        return replace(solution, status=replace(solution.status, iterations=end.iterations))
 
     def descend(self, problem: Problem[Any], z: Vector) -> Progress:
         """Take steps from `z` until it converges or the limit is reached."""

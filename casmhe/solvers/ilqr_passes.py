@@ -31,7 +31,7 @@ from casmhe.solvers.information_filter import (
     no_information,
     with_row,
 )
-from casmhe.solvers.penalties import SOFT_LIMIT, Price
+from casmhe.solvers.penalties import SOFT_LIMIT, Penalty
 
 INSIDE = 1e-6  # of a variable's scale: on a bound itself the model's slope may be infinite, as a root's is at zero
 
@@ -54,7 +54,7 @@ class LongProblem(Protocol):
     def spread(self, path: Vector, datum: Any) -> Vector:
         """The standard deviation of the noise on the way from there; a plain 0 for a variable that has none."""
 
-    def charges(self, x: Vector, path: Vector, datum: Any) -> dict[Price, Vector]: ...
+    def charges(self, x: Vector, path: Vector, datum: Any) -> dict[Penalty, Vector]: ...
 
     def limits(self, x: Vector, datum: Any) -> Vector:
         """Rows that must not be above 0."""
@@ -93,13 +93,15 @@ class Near:
     def spread(self) -> Vector:
         return ca.sparsify(self._problem.spread(self._clipped(self._leg.before), self._leg.datum))
 
-    def charges(self, x: Vector) -> dict[Price, tuple[Vector, Matrix]]:
+    def charges(self, x: Vector) -> dict[Penalty, tuple[Vector, Matrix]]:
         path, datum = self._clipped(self._leg.end.x), self._leg.datum
 
-        def rows(price: Price, at: Vector) -> Vector:
-            return self._problem.charges(at, path, datum)[price]
+        def rows(penalty: Penalty, at: Vector) -> Vector:
+            return self._problem.charges(at, path, datum)[penalty]
 
-        return {price: self._linear(partial(rows, price), x) for price in self._problem.charges(path, path, datum)}
+        return {
+            penalty: self._linear(partial(rows, penalty), x) for penalty in self._problem.charges(path, path, datum)
+        }
 
     def limits(self, x: Vector) -> tuple[Vector, Matrix]:
         """The problem's own, and then one row for the nearer end of each variable that has bounds."""
@@ -122,7 +124,7 @@ class Near:
     def cost(self, end: Waypoint, limit_weights: Vector) -> Scalar:
         spread = self.spread()
         noise = ca.sumsqr(select(spread > 0, end.noise / spread, 0)) / 2
-        charged = sum(price.cost(value) for price, (value, _) in self.charges(end.x).items())
+        charged = sum(penalty.cost(value) for penalty, (value, _) in self.charges(end.x).items())
         return noise + charged + SOFT_LIMIT.cost(limit_weights * self.limits(end.x)[0])
 
     def overshoot(self, x: Vector) -> Scalar:
@@ -162,7 +164,7 @@ class Behind:
 
 
 @record
-class Plan:
+class Policy:
     """How to reach a row from a state near the path."""
 
     cost: Scalar  # of the path's own row
@@ -198,7 +200,7 @@ class _Limits:
     slope: Matrix
 
 
-class Passes:
+class IlqrPasses:
     def __init__(self, problem: LongProblem) -> None:
         self._problem, self.size = problem, (n := len(problem.lowest))
 
@@ -211,18 +213,18 @@ class Passes:
         self.forth = scan(kernel(self._forth, problem.constants), Ahead(x=x, share=0), self.back.result.like)
         self.spread = scan(kernel(_spread), nothing.root, self.back.result.like)
 
-    def _back(self, state: Behind, leg: Leg) -> tuple[Behind, Plan]:
+    def _back(self, state: Behind, leg: Leg) -> tuple[Behind, Policy]:
         constants = self._problem.constants
         known, limits, cost = kernel(self._charged, constants)(state, leg)
         known = when(any_entry(limits.active > 0), self._limited, known, limits, leg)
         known, transition, feedback = kernel(self._crossed, constants)(known, leg)
-        plan = Plan(cost=cost, leg=leg, limit_weights=limits.weights, transition=transition, feedback=feedback)
+        plan = Policy(cost=cost, leg=leg, limit_weights=limits.weights, transition=transition, feedback=feedback)
         return replace(state, known=known), plan
 
     def _charged(self, state: Behind, leg: Leg) -> tuple[Information, _Limits, Scalar]:
         near, known, x = Near(self._problem, leg), state.known, leg.end.x
-        for price, (value, slope) in near.charges(x).items():
-            weight = ca.sqrt(price.weight(value))
+        for penalty, (value, slope) in near.charges(x).items():
+            weight = ca.sqrt(penalty.weight(value))
             for i in range(weight.numel()):
                 known = with_row(known, weight[i] * value[i], weight[i] * slope[i, :])
         value, slope = near.limits(x)
@@ -253,7 +255,7 @@ class Passes:
             feedbacks.append(feedback)
         return before_move(known, transition, predicted - leg.end.x), transition, tuple(reversed(feedbacks))
 
-    def _forth(self, state: Ahead, plan: Plan) -> tuple[Ahead, Trial]:
+    def _forth(self, state: Ahead, plan: Policy) -> tuple[Ahead, Trial]:
         near, old = Near(self._problem, plan.leg), plan.leg.end
         x, noise = ca.densify(near.advance(state.x)[0]), ca.SX.zeros(self.size)
         old_deviation = -ca.SX(old.noise)  # from its end, as the old path took in one noise after another
@@ -268,7 +270,7 @@ class Passes:
         return replace(state, x=x), Trial(cost=cost, overshoot=near.overshoot(x), breach=near.breach(x), end=end)
 
 
-def _spread(before: LowerTriangle, plan: Plan) -> tuple[LowerTriangle, Vector]:
+def _spread(before: LowerTriangle, plan: Policy) -> tuple[LowerTriangle, Vector]:
     covariance = ca.densify(ca.tril2symm(ca.tril(plan.transition @ ca.tril2symm(before) @ plan.transition.T)))
     for index, feedback in enumerate(plan.feedback):
         covariance = after_noise(covariance, index, feedback)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from casmhe.graph.expressions import Array
 from casmhe.graph.runner import Scan
-from casmhe.solvers.ilqr_passes import Ahead, Behind, Passes
+from casmhe.solvers.ilqr_passes import Ahead, Behind, IlqrPasses
 from casmhe.solvers.information_filter import no_information
 
 KEPT_NUMBERS = 30_000_000  # of plans; later ones are made anew for each pass, so that a long log needs little memory
@@ -29,7 +29,7 @@ LOST = 25  # times the misfit of the guess or of plain noise: a local optimum th
 
 
 @dataclass(frozen=True)
-class Course:
+class SmootherInput:
     """What is given of a chain. The state before its first row is mean + root z, at a cost of |z|^2 / 2."""
 
     mean: Array
@@ -39,7 +39,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Path:
+class Trajectory:
     """But for `z` and `cost`, with a row for each of the chain's, as a `Trial` has it."""
 
     z: Array
@@ -50,8 +50,10 @@ class Path:
     breach: Array
 
 
-class Plans:
-    def __init__(self, passes: Passes, course: Course, path: Path, refused: Path, stiffness: float) -> None:
+class Policies:
+    def __init__(
+        self, passes: IlqrPasses, course: SmootherInput, path: Trajectory, refused: Trajectory, stiffness: float
+    ) -> None:
         back, n = passes.back, passes.size
         self._passes, self._course, self._z = passes, course, path.z
         first = course.mean + course.root @ path.z
@@ -71,13 +73,13 @@ class Plans:
         inverse = np.linalg.inv(triangle)
         self._best_z, self._first_root = inverse @ turn[:n].T @ target, course.root @ inverse
 
-    def trial(self, share: float) -> Path:
+    def trial(self, share: float) -> Trajectory:
         """After this share of the full step."""
         forth, z = self._passes.forth, self._z + share * (self._best_z - self._z)
         first = Ahead(x=ca.DM(self._course.mean + self._course.root @ z), share=share)
         trials = self._along(forth, forth.packed(first))
         (costs, overshoot, breach), (x, noise) = trials[:, :3].T, np.hsplit(trials[:, 3:], 2)
-        return Path(z=z, x=x, noise=noise, cost=z @ z / 2 + costs.sum(), overshoot=overshoot, breach=breach)
+        return Trajectory(z=z, x=x, noise=noise, cost=z @ z / 2 + costs.sum(), overshoot=overshoot, breach=breach)
 
     def variance(self) -> Array:
         spread = self._passes.spread
@@ -114,14 +116,14 @@ class Smoothed:
     settled: bool
 
 
-def smoothed(passes: Passes, course: Course, guess: Array, progress: Callable[[int], object]) -> Smoothed:
+def smoothed(passes: IlqrPasses, course: SmootherInput, guess: Array, progress: Callable[[int], object]) -> Smoothed:
     """The `guess` need not obey the model. It has no cost, so the first step is always taken."""
     none = np.zeros(len(guess))
-    path = Path(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
+    path = Trajectory(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
     refused, stiffness, settled, guess_misfit = None, 1.0, False, 0.0
     for count in range(1, MOST_STEPS + 1):
         tolerance, was_blocked = FINE if count <= USUAL_STEPS else COARSE, refused is not None
-        plans = Plans(passes, course, path, refused or path, stiffness)
+        plans = Policies(passes, course, path, refused or path, stiffness)
         guess_misfit = plans.cost if count == 1 else guess_misfit
         path, refused, share, gain = _stepped(plans, path)
         del plans  # before the next are made, since they are large
@@ -134,12 +136,12 @@ def smoothed(passes: Passes, course: Course, guess: Array, progress: Callable[[i
             break
         if not holds and (settled or (share == 1 and gain < STIFFENING_GAIN * path.cost)):
             stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
-    plans = Plans(passes, course, replace(path, noise=0 * guess), path, stiffness=0)
+    plans = Policies(passes, course, replace(path, noise=0 * guess), path, stiffness=0)
     is_lost = plans.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
     return Smoothed(x=path.x, variance=plans.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
 
 
-def _stepped(plans: Plans, path: Path) -> tuple[Path, Path | None, float, float]:
+def _stepped(plans: Policies, path: Trajectory) -> tuple[Trajectory, Trajectory | None, float, float]:
     """The new path, the last trial that cost too much, the share of the step that was taken, and the gain in cost."""
     cost, refused = plans.cost if np.isfinite(path.cost) else np.inf, None
     for share in SHARES:

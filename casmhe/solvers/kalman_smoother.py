@@ -195,20 +195,20 @@ class Smoother:
         )
 
     def _limit_rows(self, kind: Kind, packed: Vector, free: Any, multipliers: Vector) -> list[Row]:
-        if not kind.limit_prices:
+        if not kind.limit_penalties:
             return []
         values, slopes = self._limits(kind, packed)
-        columns = kind.limit_prices, ca.horzsplit(slopes), *map(ca.vertsplit, (values, free, multipliers))
+        columns = kind.limit_penalties, ca.horzsplit(slopes), *map(ca.vertsplit, (values, free, multipliers))
         return [
-            Row(value=value, slope=slope, hard=price.hard, free=is_free, multiplier=multiplier)
-            for price, slope, value, is_free, multiplier in zip(*columns, strict=True)
+            Row(value=value, slope=slope, hard=penalty.hard, free=is_free, multiplier=multiplier)
+            for penalty, slope, value, is_free, multiplier in zip(*columns, strict=True)
         ]
 
 
 def _forward(kind: Kind, packed: Vector, known: Filter, free: Any, multipliers: Vector) -> tuple[Filter, _Notes]:
     stage, notes = kind.numbers.unpack(packed), []
     known, rows = moved(known, stage.transition, stage.spread, wide=kind.wide), stage.misfits
-    for i in range(len(kind.misfit_prices)):
+    for i in range(len(kind.misfit_penalties)):
         row = Row(value=rows.value[i], slope=rows.slope[i, :].T, hard=False, free=free[i], multiplier=multipliers[i])
         known, note = observed(known, row)
         notes.append(note)

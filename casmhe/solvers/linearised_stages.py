@@ -8,7 +8,7 @@ import casadi as ca
 from casmhe.graph.expressions import Matrix, Scalar, Vector, stacked
 from casmhe.graph.records import Varying, record
 from casmhe.solvers.constraint_curvature import Bending, bendings, bent
-from casmhe.solvers.penalties import Price
+from casmhe.solvers.penalties import Penalty
 from casmhe.solvers.problem import NO_STATE, Evaluation, Law, Problem, Rows, constraints, cost_of, parts
 
 
@@ -33,8 +33,8 @@ class LinearStage:
 @dataclass(frozen=True, eq=False)
 class Kind:
     numbers: Varying[LinearStage]
-    misfit_prices: list[Price]
-    limit_prices: list[Price]
+    misfit_penalties: list[Penalty]
+    limit_penalties: list[Penalty]
     size: int  # of the state
     unknowns: int
     wide: bool  # see `Law`
@@ -59,16 +59,16 @@ class Chain:
         return self.wrapped.each
 
     @property
-    def prices(self) -> list[Price]:
-        misfits = [price for kind in self.kinds for price in kind.misfit_prices]
-        return misfits + [price for kind in self.kinds for price in kind.limit_prices]
+    def penalties(self) -> list[Penalty]:
+        misfits = [penalty for kind in self.kinds for penalty in kind.misfit_penalties]
+        return misfits + [penalty for kind in self.kinds for penalty in kind.limit_penalties]
 
     def stages(self) -> list[tuple[Kind, Vector]]:
         return list(zip(self.kinds, parts(self.packed, (kind.numbers.size for kind in self.kinds)), strict=True))
 
     def by_stage(self, rows: Any) -> list[tuple[Any, Any]]:
         """A value for each row, split into each stage's misfits and limits."""
-        sizes = [len(kind.misfit_prices) for kind in self.kinds] + [len(kind.limit_prices) for kind in self.kinds]
+        sizes = [len(kind.misfit_penalties) for kind in self.kinds] + [len(kind.limit_penalties) for kind in self.kinds]
         pieces, count = parts(rows, sizes), len(self.kinds)
         return list(zip(pieces[:count], pieces[count:], strict=True))
 
@@ -91,7 +91,7 @@ def linearise(
         kinds.append(kind)
         packs.append(packed)
         rows += more
-    values = ca.vcat([each.value for each in sorted(rows, key=lambda each: each.price.is_limit)])
+    values = ca.vcat([each.value for each in sorted(rows, key=lambda each: each.penalty.is_limit)])
     chain = Chain(wrapped=_Kinds(tuple(kinds)), packed=ca.vcat(packs))
     return Evaluation(cost=walk.cost, g=constraints(rows), end=walk.state), chain, values
 
@@ -101,18 +101,20 @@ def _expanded(
 ) -> tuple[_Walk, Kind, Vector, tuple[Rows, ...]]:
     expansion = bent(law, law.expanded(walk.state, unknowns, data), data, bending)
     undone = ca.densify(expansion.transition @ walk.undone - expansion.spread @ (pull * unknowns))
-    pulled = [rows if rows.price.hard else replace(rows, value=pull * rows.value) for rows in expansion.rows]
+    pulled = [rows if rows.penalty.hard else replace(rows, value=pull * rows.value) for rows in expansion.rows]
     size = expansion.state.numel()
 
-    def gathered(*, limits: bool) -> tuple[LinearRows, list[Price]]:
-        chosen = [rows for rows in pulled if rows.price.is_limit == limits]
+    def gathered(*, limits: bool) -> tuple[LinearRows, list[Penalty]]:
+        chosen = [rows for rows in pulled if rows.penalty.is_limit == limits]
         slope = ca.vertcat(ca.SX(0, size), *(rows.slope for rows in chosen))
         value = stacked(*(rows.value for rows in chosen)) + slope @ undone
-        return LinearRows(value=value, slope=slope), [rows.price for rows in chosen for _ in range(rows.value.numel())]
+        return LinearRows(value=value, slope=slope), [
+            rows.penalty for rows in chosen for _ in range(rows.value.numel())
+        ]
 
-    (misfits, misfit_prices), (limits, limit_prices) = gathered(limits=False), gathered(limits=True)
+    (misfits, misfit_penalties), (limits, limit_penalties) = gathered(limits=False), gathered(limits=True)
     stage = LinearStage(transition=expansion.transition, spread=expansion.spread, misfits=misfits, limits=limits)
-    kind = Kind(Varying(stage), misfit_prices, limit_prices, size, law.unknowns, law.wide)
-    values = tuple(Rows(price=rows.price, value=rows.value) for rows in pulled)
+    kind = Kind(Varying(stage), misfit_penalties, limit_penalties, size, law.unknowns, law.wide)
+    values = tuple(Rows(penalty=rows.penalty, value=rows.value) for rows in pulled)
     after = _Walk(state=expansion.state, undone=undone, cost=walk.cost + cost_of(expansion.rows))
     return after, kind, kind.numbers.packed, values

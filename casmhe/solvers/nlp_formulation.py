@@ -17,7 +17,7 @@ from casmhe.solvers.single_shooting import Linearisation, slopes_at
 T = TypeVar("T")
 
 
-class Flat(Generic[T]):
+class FlatFunction(Generic[T]):
     """`result` is `body(x, given)` on the plain symbols `x` and `p`, for any `given` shaped `like` an example."""
 
     def __init__(self, body: Callable[[Vector, Any], T], unknowns: int, like: Any, kind: Any = ca.SX) -> None:
@@ -68,7 +68,7 @@ def over_start(problem: Problem[Any]) -> Program:
         slopes = slopes_at(z, held.problem, multipliers if has_curved_limits(problem) and not noise else None)
         return held.problem.value_at(z), slopes.hessian, slopes.bend
 
-    flat = Flat(body, start + limits, Held(problem=problem, noise=zeros(noise)))
+    flat = FlatFunction(body, start + limits, Held(problem=problem, noise=zeros(noise)))
     (value, hessian, bend), (x, multipliers) = flat.result, parts(flat.x, [start, limits])
     return Program(
         x=x,
@@ -97,12 +97,12 @@ def over_all_stages(problem: Problem[Any]) -> Program:
             gaps.append((state - reached) / problem.scale)
             bends.append(bend @ ca.diag(problem.scale))
             before, rows = state, rows + list(more)
-        return ca.vcat(gaps), (Rows(price=SQUARE, value=z), *rows), tuple(bends)
+        return ca.vcat(gaps), (Rows(penalty=SQUARE, value=z), *rows), tuple(bends)
 
-    flat = Flat(body, unknowns + size * count + limits, problem)
+    flat = FlatFunction(body, unknowns + size * count + limits, problem)
     (gaps, rows, bends), (x, multipliers) = flat.result, parts(flat.x, [unknowns + size * count, limits])
     # Pricing the gaps too changes no solution, and makes the Hessian positive definite, as a dense QP solver needs.
-    priced = [*rows, Rows(price=SQUARE, value=gaps)]
+    priced = [*rows, Rows(penalty=SQUARE, value=gaps)]
     return Program(
         x=x,
         p=flat.p,
@@ -131,7 +131,7 @@ def linearisation(z: Vector, problem: Problem[Any]) -> Linearisation:
     return replace(
         slopes,
         gradient=ca.gradient(value.cost, z),
-        hessian=_gauss_newton([Rows(price=SQUARE, value=z), *rows], z),
+        hessian=_gauss_newton([Rows(penalty=SQUARE, value=z), *rows], z),
         g_slope=ca.jacobian(value.g, z),
         end_slope=ca.jacobian(value.end, z),
     )
@@ -148,6 +148,6 @@ def _linked(
 
 
 def _gauss_newton(rows: list[Rows], x: Vector) -> LowerTriangle:
-    priced = [each for each in rows if not each.price.hard]
+    priced = [each for each in rows if not each.penalty.hard]
     slope = ca.jacobian(ca.vcat([each.value for each in priced]), x)
-    return ca.tril(slope.T @ (ca.diag(ca.vcat([each.price.curvature(each.value) for each in priced])) @ slope))
+    return ca.tril(slope.T @ (ca.diag(ca.vcat([each.penalty.curvature(each.value) for each in priced])) @ slope))

@@ -79,7 +79,7 @@ class NlpSolver:
         solution = solution_from(first, attempt.last, attempt.obstacle, uncertainty)
         return replace(
             solution,
-            verdict=replace(solution.verdict, runs=attempt.runs, iterations=attempt.newton_steps),
+            status=replace(solution.status, runs=attempt.runs, iterations=attempt.newton_steps),
             multipliers=select(solution.usable, attempt.multipliers, 0),
         )
 
@@ -158,8 +158,8 @@ def _ran_from_step(run: _Run, attempt: _Attempt, start: _Start, newton: NewtonSt
     """
     begin, _ = along_step(Iterate(z=start.z, merit=merit_of(newton.value)), newton.qp, start.problem)
     attempt = _ran(run, attempt, replace(start, z=begin.z, g=start.problem.value_at(begin.z).g))
-    _, _, verdict = kernel(adopt)(begin.merit, attempt.last.merit, NO_OBSTACLE)
-    z = select(verdict.outcome == Outcome.OK, attempt.last.z, begin.z)
+    _, _, status = kernel(adopt)(begin.merit, attempt.last.merit, NO_OBSTACLE)
+    z = select(status.outcome == Outcome.OK, attempt.last.z, begin.z)
     end = Rti(iterations=None).descend(start.problem, z)
     return replace(attempt, last=end.last, newton_steps=end.iterations)
 

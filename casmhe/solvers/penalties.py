@@ -16,7 +16,7 @@ UNBOUNDED = 1e150  # stands for infinity, which would give NaN in a difference
 
 
 @dataclass(frozen=True, kw_only=True)
-class Price:
+class Penalty:
     lowest: float = -UNBOUNDED
     highest: float = UNBOUNDED
     hard: bool = False
@@ -46,15 +46,15 @@ class Price:
         return as_number(self.multiplier(rows) == rows)
 
 
-SQUARE = Price()
-BEND = Price(is_bend=True)
-SOFT_LIMIT = Price(lowest=0)
+SQUARE = Penalty()
+BEND = Penalty(is_bend=True)
+SOFT_LIMIT = Penalty(lowest=0)
 
 
-def hard_limit(rank: int) -> Price:
-    return Price(lowest=0, hard=True, rank=rank)
+def hard_limit(rank: int) -> Penalty:
+    return Penalty(lowest=0, hard=True, rank=rank)
 
 
-def huber_loss(threshold: float | None) -> Price:
+def huber_loss(threshold: float | None) -> Penalty:
     """A square that goes on as a straight line past the threshold, if there is one."""
-    return SQUARE if threshold is None else Price(lowest=-threshold, highest=threshold)
+    return SQUARE if threshold is None else Penalty(lowest=-threshold, highest=threshold)

@@ -17,7 +17,7 @@ import casadi as ca
 from casmhe.graph.expressions import Matrix, Scalar, Vector, linearised, zeros
 from casmhe.graph.records import record
 from casmhe.graph.tracing import Constants, kernel, symbols_like
-from casmhe.solvers.penalties import Price
+from casmhe.solvers.penalties import Penalty
 
 Data = TypeVar("Data")
 T = TypeVar("T")
@@ -28,13 +28,13 @@ NO_STATE = zeros(0)
 class Charge:
     """Some of a stage's rows, as a function of its state and its data."""
 
-    price: Price
+    penalty: Penalty
     rows: Callable[[Vector, Any], Vector]
 
 
 @record
 class Rows:
-    price: Price
+    penalty: Penalty
     value: Vector
     slope: Matrix | None = None  # against the stage's state
 
@@ -80,7 +80,7 @@ class Law:
         return self._kernels[body](*arguments)
 
     def rows(self, state: Vector, data: Any) -> tuple[Rows, ...]:
-        found = (Rows(price=charge.price, value=ca.densify(charge.rows(state, data))) for charge in self._charges)
+        found = (Rows(penalty=charge.penalty, value=ca.densify(charge.rows(state, data))) for charge in self._charges)
         return tuple(rows for rows in found if rows.value.numel())
 
     def advanced(self, before: Vector, unknowns: Vector, data: Any) -> tuple[Vector, tuple[Rows, ...]]:
@@ -96,7 +96,7 @@ class Law:
         for charge in self._charges:
             value, row_slope = linearised(lambda state, of=charge.rows: of(state, data), state)  # type: ignore[misc]
             if value.numel():
-                rows.append(Rows(price=charge.price, value=value, slope=row_slope))
+                rows.append(Rows(penalty=charge.penalty, value=value, slope=row_slope))
         return Expansion(state=state, transition=slope[:, :size], spread=slope[:, size:], rows=tuple(rows))
 
 
@@ -163,16 +163,16 @@ def _priced(
     law: Law, before: Vector, unknowns: Vector, data: Any, cost: Scalar
 ) -> tuple[Vector, Scalar, tuple[Rows, ...]]:
     state, rows = law.advanced(before, unknowns, data)
-    return state, cost + cost_of(rows), tuple(each for each in rows if each.price.hard)
+    return state, cost + cost_of(rows), tuple(each for each in rows if each.penalty.hard)
 
 
 def cost_of(rows: Iterable[Rows]) -> Scalar:
-    return sum(each.price.cost(each.value) for each in rows if not each.price.hard)
+    return sum(each.penalty.cost(each.value) for each in rows if not each.penalty.hard)
 
 
 def ranked(rows: Iterable[Rows]) -> list[Rows]:
     """The hard rows, in the order of `g`."""
-    return sorted((each for each in rows if each.price.hard), key=lambda each: each.price.rank)
+    return sorted((each for each in rows if each.penalty.hard), key=lambda each: each.penalty.rank)
 
 
 def constraints(rows: Iterable[Rows]) -> Vector:

@@ -84,18 +84,18 @@ def _charged(shot: _Shot, expansion: Expansion, like: _Shot) -> tuple[_Shot, tup
     limits = []
     for rows in expansion.rows:
         assert rows.slope is not None
-        price, slope = rows.price, rows.slope @ shot.slope
-        if price.hard:
+        penalty, slope = rows.penalty, rows.slope @ shot.slope
+        if penalty.hard:
             limits.append(replace(rows, slope=ca.densify(slope.T)))
             continue
-        if price.is_bend:
+        if penalty.is_bend:
             shot = replace(shot, bend=shot.bend + ca.tril(slope.T @ slope))
             continue
         shot = replace(
             shot,
-            cost=shot.cost + price.cost(rows.value),
-            gradient=shot.gradient + slope.T @ price.multiplier(rows.value),
-            hessian=shot.hessian + ca.tril(slope.T @ (ca.diag(price.weight(rows.value)) @ slope)),
+            cost=shot.cost + penalty.cost(rows.value),
+            gradient=shot.gradient + slope.T @ penalty.multiplier(rows.value),
+            hessian=shot.hessian + ca.tril(slope.T @ (ca.diag(penalty.weight(rows.value)) @ slope)),
         )
     return shaped_like(like, shot), tuple(limits)
 

@@ -52,17 +52,17 @@ class Outcome(IntEnum):
 
 
 @record
-class Verdict:
+class SolveStatus:
     """How a solve went."""
 
     outcome: Scalar  # an Outcome
-    culprit: Scalar = 0  # if it is infeasible, the number (from 1) of the row of `g` to blame
+    violated_row: Scalar = 0  # if it is infeasible, the number (from 1) of the row of `g` to blame
     iterations: Scalar = 0  # as far as the graph knows them
     runs: Scalar = 0  # a bit for each of CasADi's solvers that ran, since those tell their iterations only to Python
 
 
 RUN_BITS = 2
-NO_SOLVE = Verdict(outcome=Outcome.PREDICTED)
+NO_SOLVE = SolveStatus(outcome=Outcome.PREDICTED)
 
 
 @record
@@ -82,7 +82,7 @@ class Solution:
     end: Vector
     cost: Scalar
     usable: Flag  # it is finite and feasible
-    verdict: Verdict
+    status: SolveStatus
     multipliers: Vector  # to warm-start the next solve
     uncertainty: Uncertainty  # from the last linearisation
 
@@ -131,32 +131,32 @@ def merit_of(value: Evaluation) -> Merit:
 
 def solution_from(first: Iterate, last: Iterate, obstacle: Obstacle, uncertainty: Uncertainty) -> Solution:
     """With no multipliers, and no count of iterations."""
-    takes_last, usable, verdict = kernel(adopt)(first.merit, last.merit, obstacle)
+    takes_last, usable, status = kernel(adopt)(first.merit, last.merit, obstacle)
     chosen = select(takes_last, last, first)
     return Solution(
         z=chosen.z,
         end=chosen.merit.end,
         cost=chosen.merit.cost,
         usable=usable,
-        verdict=verdict,
+        status=status,
         multipliers=zeros(0),
         uncertainty=uncertainty,
     )
 
 
-def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, Verdict]:
+def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, SolveStatus]:
     """Whether to take the solver's last iterate instead of the warm start, and whether that choice is usable."""
     first_usable, last_usable = _is_usable(first), _is_usable(last)
     rise = select(first_usable, last.cost - first.cost, -1)
     # A curved constraint may be out of reach though each of its linearisations can be met.
     unreached_row = select(is_finite(*leaves(last)), last.broken_row, 0)
-    culprit = select(obstacle.contradicting_row > 0, obstacle.contradicting_row, unreached_row)
-    trouble = select(first_usable, Outcome.REJECTED, select(culprit > 0, Outcome.INFEASIBLE, Outcome.FAILED))
+    violated_row = select(obstacle.contradicting_row > 0, obstacle.contradicting_row, unreached_row)
+    trouble = select(first_usable, Outcome.REJECTED, select(violated_row > 0, Outcome.INFEASIBLE, Outcome.FAILED))
     outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
     outcome = select(obstacle.gave_up, Outcome.GAVE_UP, outcome)
-    verdict = Verdict(outcome=outcome, culprit=select(outcome == Outcome.INFEASIBLE, culprit, 0))
+    status = SolveStatus(outcome=outcome, violated_row=select(outcome == Outcome.INFEASIBLE, violated_row, 0))
     noise = ROUND_OFF() * last.cost + COST_NOISE()
-    return all_of(last_usable, rise <= noise), any_of(first_usable, last_usable), verdict
+    return all_of(last_usable, rise <= noise), any_of(first_usable, last_usable), status
 
 
 def _is_usable(merit: Merit) -> Flag:
