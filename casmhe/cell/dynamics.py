@@ -9,6 +9,7 @@ import numpy as np
 
 from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, by_name
 from casmhe.cell.parameters import Cell
+from casmhe.cell.thresholds import KNEE_SOC
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.records import Layout, leaves, record
 from casmhe.graph.tracing import Constants
@@ -16,8 +17,6 @@ from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 
 MIDDLE_SOC = 0.5  # at which a curve is read while the SOC is unknown
 OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
-RESTING_HOURS = 30  # a current that would take longer to empty the cell is a rest
-KNEE_TOP_SOC = 0.2  # below this, the OCV falls away to empty
 FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
 
 
@@ -110,7 +109,7 @@ class CellDynamics(Dynamics):
         return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
 
     def knee_depth_v(self, x: PerVariable) -> Scalar:
-        top_v = self.rising_ocv_v[round(KNEE_TOP_SOC * (OCV_POINTS - 1))]
+        top_v = self.rising_ocv_v[round(KNEE_SOC * (OCV_POINTS - 1))]
         return ca.fmax(top_v - self.circuit.ocv_v(clip(self.state(x).soc, 0, 1)), 0)
 
     def lost_capacity(self, x: PerVariable) -> Scalar:

@@ -6,9 +6,10 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.cell.circuit import CellInput
-from casmhe.cell.dynamics import MIDDLE_SOC, RESTING_HOURS, CellDynamics
+from casmhe.cell.dynamics import MIDDLE_SOC, CellDynamics
 from casmhe.cell.health_model import Health, HealthDynamics, HealthVariables
 from casmhe.cell.hysteresis import resting_hysteresis
+from casmhe.cell.thresholds import RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, between, not_, select
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable

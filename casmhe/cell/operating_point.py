@@ -5,11 +5,14 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition, lag
-from casmhe.cell.dynamics import RESTING_HOURS, CellDynamics, HealthStd
+from casmhe.cell.dynamics import CellDynamics, HealthStd
+from casmhe.cell.thresholds import RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, zeros
+from casmhe.graph.linalg import TINY
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import blank, leaves, record, stored_as
 from casmhe.mhe.system import Belief, Evidence, PerInput
+from casmhe.solvers.kalman_update import kalman_update
 
 POINT_S = 36  # at 1C, to move the SOC by a point
 LOAD_MEMORY_S = 1200.0  # longer than a drive cycle, so that the energy does not follow each hill
@@ -76,11 +79,9 @@ def next_pulse_resistance(
     error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s)
     drop = last.drop.after(drop_v, step_s)
 
-    weight = (
-        as_number(trusted) * ca.fmin(step_s / SLOW_S, 1) / (SWING_NOISE_V**2 + (SWING_NOISE_SHARE * drop.size_v) ** 2)
-    )
-    variance = 1 / (1 / variance + weight * drop.size_v**2)
-    excess -= variance * weight * drop.size_v * (error.size_v + excess * drop.size_v)
+    noise = (SWING_NOISE_V**2 + (SWING_NOISE_SHARE * drop.size_v) ** 2) / clip(step_s / SLOW_S, TINY, 1)
+    update = kalman_update(variance, ca.SX(drop.size_v), noise, weight=as_number(trusted))
+    excess, variance = excess - update.gain * (error.size_v + excess * drop.size_v), update.covariance
     return PulseResistance(
         excess=clip(excess, *EXCESS_RANGE), known=1 - variance / EXCESS_STD**2, error=error, drop=drop
     )

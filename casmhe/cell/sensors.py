@@ -3,8 +3,9 @@
 import casadi as ca
 
 from casmhe.cell.circuit import CellInput
-from casmhe.cell.dynamics import RESTING_HOURS, CellDynamics
+from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.parameters import Cell
+from casmhe.cell.thresholds import PAST_EMPTY_KNEE_SOC, PAST_EMPTY_RESTING_HOURS, RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.mhe.system import PerInput, PerOutput, PerVariable, Point
@@ -19,8 +20,6 @@ BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
 OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
 END_SOC = 0.005  # an estimate so near a bound is at it
 ABOVE_FULL_V = 0.05  # unless the voltage is this far above the model's, the count has merely reached full early
-PAST_EMPTY_SOC = 0.1  # the knee of the voltage lies below this
-KNEE_HOURS = 100  # a discharge that would take longer is a rest
 KNEE_DROPS, KNEE_V, KNEE_STDS = 2, 0.1, 4  # allowances for the model's error: times its drop, in volts, times the noise
 FAR_PAST_END = 2  # an overrun that says so at once
 LEAST_ODDS = 0.005  # that charge has flowed, if the voltage is just what a rest would give
@@ -81,7 +80,9 @@ class CellSensors(Sensors):
         contradicted = select(soc > 0.5, not_overcharged, above_knee)
         at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(contradicted))
         counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
-        return select(all_of(soc < PAST_EMPTY_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted)
+        return select(
+            all_of(soc < PAST_EMPTY_KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted
+        )
 
     def _is_below_empty(self, x: PerVariable, u: CellInput, y: PerOutput) -> Flag:
         """A slow discharge runs down the knee, far below a fitted OCV, before the count reaches empty."""
@@ -90,7 +91,7 @@ class CellSensors(Sensors):
         empty_ohm = sum((pair.r_ohm for pair in pairs), circuit.r0_ohm(0, u.temperature_c, circuit.as_filed))
         drop_v = u.current_a * empty_ohm + sum(ca.fabs(voltage_v) for voltage_v in dynamics.state(x).pair_v)
         lowest_v = dynamics.rising_ocv_v[0] - KNEE_DROPS * drop_v - KNEE_V - KNEE_STDS * dynamics.noise.voltage_v
-        return all_of(u.current_a > self._one_c_a / KNEE_HOURS, y < lowest_v)
+        return all_of(u.current_a > self._one_c_a / PAST_EMPTY_RESTING_HOURS, y < lowest_v)
 
 
 def hidden_soc_std(dynamics: CellDynamics, before: Point, after: Point, voltage_v: PerOutput) -> Scalar:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from casmhe.fitting.cleaning import RESTING_C_RATE, Readings
+from casmhe.cell.thresholds import RAW_RESTING_C_RATE
+from casmhe.fitting.cleaning import Readings
 from casmhe.fitting.segments import GAIN, Track, look_at
 from casmhe.fitting.soc_alignment import JUMP_COST, PIN_SOC, draw
 from casmhe.graph.expressions import Array
@@ -29,9 +30,9 @@ def resting_c_rate(log: Readings) -> float | None:
 
     level = mean(log.c_rate)
     quiet = (mean(log.c_rate**2) - level**2 < QUIET_C_RATE**2) & (length_s > REST_S / 2)
-    small = np.abs(level) < min(RESTING_C_RATE, np.abs(level).max() / 4)  # a slow test's only load is no rest
+    small = np.abs(level) < min(RAW_RESTING_C_RATE, np.abs(level).max() / 4)  # a slow test's only load is no rest
     voltage_v = mean(log.voltage_v)
-    charging = np.maximum.accumulate(level < -RESTING_C_RATE) | (level < -ZERO_C_RATE)
+    charging = np.maximum.accumulate(level < -RAW_RESTING_C_RATE) | (level < -ZERO_C_RATE)
     tapering = charging & (voltage_v > (1 - TAPER_V) * voltage_v.max())
     rates = np.sort(mean(3600 * np.diff(log.drawn, prepend=0) / np.maximum(log.dt_s, 1e-9))[quiet & small & ~tapering])
     if not rates.size:
@@ -54,7 +55,7 @@ def offset_c_rate(track: Track) -> float:
     if resting is not None:  # an offset, unless the full charges or the voltage show that the load is real
         doubt = _misfit(track, resting) - _misfit(track, 0.0)
         return 0.0 if doubt > PROOF or (doubt > -PROOF and error(0.0) < CLEARLY * error(resting)) else resting
-    offsets = np.arange(-RESTING_C_RATE, RESTING_C_RATE, ZERO_C_RATE / 10)
+    offsets = np.arange(-RAW_RESTING_C_RATE, RAW_RESTING_C_RATE, ZERO_C_RATE / 10)
     best = float(min(offsets, key=lambda offset: _misfit(track, offset)))
     if _misfit(track, best) < _misfit(track, 0.0) - PROOF:
         return best

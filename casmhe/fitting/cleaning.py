@@ -11,11 +11,11 @@ from scipy.ndimage import median_filter
 from casmhe.cell.circuit import lag
 from casmhe.cell.log import Log, steps_s
 from casmhe.cell.sensors import MOST_C_RATE, CellSensors
+from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.screening.clock import is_changed, is_gap
 
-RESTING_C_RATE = 0.05  # a smaller reading may be a sensor's offset
 LIFE_CYCLES, EARLY_CYCLES = 10, 5  # a log with more than the first is cut to the second, since the cell ages
 CHARGER_S = 600  # over which a charge outweighs the discharge, and braking does not
 HELD_V = 0.001  # a voltage that moves by a smaller share of itself stands still
@@ -151,7 +151,7 @@ def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Any) -> Array:
     """A gap is a rest, unless it has a load on both sides, and either that is the same or the gap is short."""
     rows = np.flatnonzero(gaps)
     before, after = c_rate[rows - 1], c_rate[rows]
-    loaded = np.minimum(np.abs(before), np.abs(after)) > min(RESTING_C_RATE, np.percentile(np.abs(c_rate), 99) / 2)
+    loaded = np.minimum(np.abs(before), np.abs(after)) > min(RAW_RESTING_C_RATE, np.percentile(np.abs(c_rate), 99) / 2)
     steady = ~np.asarray(is_changed(np.abs(after - before), np.abs(after))) & (np.abs(after) * dt_s[rows] < 3600)
 
     logged_s = np.where(gaps, 0, dt_s)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.fitting.cleaning import RESTING_C_RATE, TAUS_S, USUAL_DROP, Readings
+from casmhe.cell.thresholds import KNEE_SHARE_OF_RANGE, RAW_RESTING_C_RATE
+from casmhe.fitting.cleaning import TAUS_S, USUAL_DROP, Readings
 from casmhe.graph.expressions import Array
 
 SAME_V = 0.004  # a charger holds its voltage within this
@@ -21,7 +22,7 @@ LOW_V = 0.8  # every cut-off lies below this
 CUT_OFF_V = 0.025  # a pulse or a slow logger may stop this far from the cut-off
 KNEE_SHORTFALL_V = 0.04  # by which the knee falls short of the voltage that the rest of the discharge leads to expect
 # Shares of the range of SOC in the logs.
-END_SOC, KNEE_SPAN, LOW_SOC, LEAD_SOC = 0.02, 0.07, 0.3, 0.5
+END_SOC, LOW_SOC, LEAD_SOC = 0.02, 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,10 @@ def could_be_full(log: Readings, row: int) -> bool:
 
 def _full_start(log: Readings, full_v: float, top_v: float) -> list[Mark]:
     start_v = log.unloaded_v[0]
-    if log.c_rate[0] < -RESTING_C_RATE:
+    if log.c_rate[0] < -RAW_RESTING_C_RATE:
         return []
     if full_v <= start_v < 1.1 * full_v:
-        how = "with its load's drop added back" if log.c_rate[0] > RESTING_C_RATE else "without load"
+        how = "with its load's drop added back" if log.c_rate[0] > RAW_RESTING_C_RATE else "without load"
         return [Mark(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
@@ -73,7 +74,7 @@ def _charge_ends(log: Readings, top_v: float) -> list[Mark]:
         end, rate = int(visit[-1]), -log.c_rate[visit]
         if rate[-1] > ENDING_C_RATE:
             continue
-        if rate.max() > max(2 * rate[-1], RESTING_C_RATE) and np.ptp(log.time_s[visit]) >= SETTLED_S / 2:
+        if rate.max() > max(2 * rate[-1], RAW_RESTING_C_RATE) and np.ptp(log.time_s[visit]) >= SETTLED_S / 2:
             marks.append(Mark(end, f"a charge tapers off at {top_v:.2f} V"))
             continue
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
@@ -101,14 +102,14 @@ def _on_reaching(depth: Array, voltage_v: Array, level: float, width: float) -> 
 
 def _visits(log: Readings, rows: Any) -> list[Any]:
     """The rows in groups, between which some charge was drawn or the logger was off."""
-    drawn = np.cumsum(np.maximum(log.c_rate - RESTING_C_RATE, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
+    drawn = np.cumsum(np.maximum(log.c_rate - RAW_RESTING_C_RATE, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
     return np.split(rows, 1 + np.flatnonzero(np.diff(drawn[rows]) > 0.01)) if rows.size else []
 
 
 def _is_charging(log: Readings) -> Any:
     """Unlike a pulse of braking, a charge has lasted, with no discharge for a while."""
     lasted = log.lagged(SETTLED_S / 3) < log.c_rate / 2
-    return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RESTING_C_RATE) >= SETTLED_S)
+    return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RAW_RESTING_C_RATE) >= SETTLED_S)
 
 
 def _since_s(log: Readings, happens: Any) -> Array:
@@ -159,7 +160,7 @@ def _ends(log: Readings, soc: Array, loaded_v: Array, limit_v: float, span: floa
             continue  # a pulse dipped so low, but the discharge went on
         above = (soc[:last] - soc[last]) / span
         lead = np.arange(np.flatnonzero(above > LEAD_SOC).max(initial=int(above.argmax())), last)
-        lead = lead[above[lead] > KNEE_SPAN]
+        lead = lead[above[lead] > KNEE_SHARE_OF_RANGE]
         if len(lead) > 2:
             near = touches[soc[touches] < soc[last] + END_SOC * span]
             shortfall_v = _expected_v(causes[lead], log.voltage_v[lead], causes[near]) - loaded_v[near]

@@ -17,6 +17,7 @@ from casmhe.cell import circuit
 from casmhe.cell.curves import Spline
 from casmhe.cell.hysteresis import EMPTY_SOC, FULL_SOC, play_along
 from casmhe.cell.log import Log
+from casmhe.cell.thresholds import REGRESSION_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH
 from casmhe.fitting.cleaning import follow
 from casmhe.fitting.soc_reference import Placed
@@ -61,7 +62,8 @@ class Rows:
 def prepare(placed: Placed, count: int) -> Rows:
     readings = placed.readings
     log, dt_s, load = readings.log, readings.dt_s, np.abs(readings.c_rate)
-    seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, LONGEST_WEIGHT_S) * np.where(load > 0.02, 1, REST_WEIGHT)
+    by_load = np.where(load > REGRESSION_RESTING_C_RATE, 1, REST_WEIGHT)
+    seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, LONGEST_WEIGHT_S) * by_load
     settled = seconds * ~_unsettled(placed)
     time = np.cumsum(settled if settled.any() else seconds)
     kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)

@@ -12,7 +12,8 @@ from casmhe.cell.circuit import arrhenius
 from casmhe.cell.hysteresis import play_along
 from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.cell.sensors import CellSensors
-from casmhe.fitting.cleaning import HELD_V, RESTING_C_RATE, TAUS_S, USUAL_DROP, Readings
+from casmhe.cell.thresholds import RAW_RESTING_C_RATE
+from casmhe.fitting.cleaning import HELD_V, TAUS_S, USUAL_DROP, Readings
 from casmhe.fitting.full_and_empty import RELAXED_V
 from casmhe.graph.expressions import Array
 
@@ -129,7 +130,7 @@ def _sample(track: Track, count: int) -> dict[str, Any]:
 
 def may_hide_charge(log: Readings, full_rows: list[int]) -> Any:
     """The rows after gaps, but for short ones that change nothing, and those that find a full cell still full."""
-    rows, voltage_v, loaded = np.flatnonzero(log.gaps), log.voltage_v, np.abs(log.c_rate) > RESTING_C_RATE
+    rows, voltage_v, loaded = np.flatnonzero(log.gaps), log.voltage_v, np.abs(log.c_rate) > RAW_RESTING_C_RATE
     still = (np.abs(voltage_v[rows] / voltage_v[rows - 1] - 1) < HELD_V) & ~loaded[rows] & ~loaded[rows - 1]
     rows = rows[~still | (log.dt_s[rows] > CellSensors.longest_pause_s)]
     loads = np.cumsum(loaded)

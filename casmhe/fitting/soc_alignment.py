@@ -24,7 +24,7 @@ JUMP_COST = 16  # four standard deviations, since the looks on a knee are less i
 JUMP_SOCS = (0.3, 0.3, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.02, 0.015, 0.01)
 MOST_STEPS, LONGEST_STEP_SOC, SETTLED_SOC = 30, 0.1, 5e-4
 SPAN_SOC = 0.003  # how strictly the SOC keeps within its widest span
-KNEE_SOC = 0.01  # a knee moves by so much with the load, so that steepness is less use than it seems
+KNEE_SHIFT_SOC = 0.01  # a knee moves by so much with the load, so that steepness is less use than it seems
 LEAST_ERROR, LEAST_SLOPE = 0.0005, 0.01  # shares of the voltage: of a look, and of the OCV per unit of SOC
 # The priors of the circuit, as shares of the voltage: a bend of the OCV, a drop at 1C, and a step along one.
 BEND, DROP, DROP_STEP = 0.01, 0.01, 0.004
@@ -47,7 +47,7 @@ def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf
         soc = looks.moves @ x - looks.drawn
         place = _share(soc)  # the curves span whatever the looks cover, since the scale may have no zero yet
         design = _design(looks, place)
-        knee = KNEE_SOC * np.maximum(slope - 2 * np.median(slope), 0)
+        knee = KNEE_SHIFT_SOC * np.maximum(slope - 2 * np.median(slope), 0)
         roughness = np.hypot(looks.roughness, knee / error)
         weight = looks.worth * trust / (error * roughness) ** 2
         weighted = weight[:, None] * design

@@ -46,6 +46,18 @@ def solve_lower(lower: LowerTriangle, right: Matrix) -> Matrix:
     return ca.sparsify(ca.vcat(rows))
 
 
+def givens_rotation(kept: Matrix, cleared: Matrix, index: int) -> tuple[Matrix, Matrix]:
+    """Rotate two rows, or two columns, so that the second is zero at `index`. A structural zero costs nothing."""
+    if not ca.SX(cleared[index]).nnz():
+        return kept, cleared
+    a, b = kept[index] + TINY, cleared[index]
+    scale = 1 / ca.sqrt(a * a + b * b)
+    cos, sin = a * scale, b * scale
+    rest = cos * cleared - sin * kept
+    rest[index] = ca.SX(1, 1)
+    return cos * kept + sin * cleared, rest
+
+
 def triangular_root(wide: Matrix) -> LowerTriangle:
     """The lower triangular L with L L' = wide wide', by Givens rotations that skip structural zeros."""
     n = wide.size1()
@@ -53,12 +65,7 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
     for i in range(n):
         # From the right, so that columns which are already triangular stay so.
         for j in range(len(columns) - 1, i, -1):
-            if columns[j].has_nz(i, 0):
-                a, b = columns[i][i] + TINY, columns[j][i]
-                scale = 1 / ca.sqrt(a * a + b * b)
-                cos, sin = a * scale, b * scale
-                columns[i], columns[j] = cos * columns[i] + sin * columns[j], cos * columns[j] - sin * columns[i]
-                columns[j][i] = ca.SX(1, 1)
+            columns[i], columns[j] = givens_rotation(columns[i], columns[j], i)
     return ca.project(ca.hcat(columns[:n]), ca.Sparsity.lower(n))
 
 

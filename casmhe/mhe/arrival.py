@@ -142,7 +142,8 @@ class Fixed(ArrivalCost[FixedPrior]):
 class Kalman(ArrivalCost[Prior]):
     """Folds each sample into the prior once, as it leaves, by a square-root Kalman update (Kuehl et al. 2011).
 
-    The model is linearised about `warm_start`, which the whole window has informed.
+    The model is linearised about `warm_start`, which the whole window has informed. Unlike `kalman_update`, it keeps a
+    root: the problem is posed on one, and over millions of rows a covariance would not stay positive definite.
     """
 
     has_process_noise = True

@@ -15,9 +15,11 @@ from casmhe.cell.circuit import Circuit, lag
 from casmhe.cell.health_model import REPEATED_ROW_S
 from casmhe.cell.operating_point import OperatingPoint
 from casmhe.cell.priors import PRIORS
+from casmhe.cell.thresholds import UNFITTED_KNEE_SOC
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, blank, leaves, mapped, record, stored_as
+from casmhe.solvers.kalman_update import kalman_update
 
 DAY_S = 86_400
 
@@ -44,7 +46,7 @@ FURTHEST = Delta(soc=1, inverse_capacity=0.9, ohmic=3, pairs=3, self_discharge=1
 RESISTANCES_ALIKE = 0.7  # the correlation of `ohmic` and `pairs`
 BIAS_CYCLES = 1.0  # of charge, over which the bias fades
 SLOPE_SHARE, SLOPE_ERROR_V = 0.07, 0.15  # the error of the OCV's slope, which turns a difference of SOC into a bias
-KNEE_SOC, KNEE_V = 0.05, 0.25  # the knee at empty: its width, and how far it may fall where no log showed it
+UNFITTED_KNEE_V = 0.25  # how far the knee at empty may fall where no log showed it
 NOISE_V, DROP_SHARE = 0.001, 0.01  # beside the scatter that the other cells show
 SECANT_STDS, LEAST_REACH = 1.5, 0.002  # the OCV's slope is taken across the SOC's band, so that a knee within it counts
 BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
@@ -153,7 +155,8 @@ def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta
     slopes = Delta(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
     expected_v = circuit.voltage_v(cell.state, cell.input, cell.condition) - mean.voltage_v + delta.bias_v
     estimate = replace(last, delta=delta, covariance=_packed(covariance), expected_v=expected_v)
-    unfitted_v = KNEE_V * clip((ca.fmin(circuit.lowest_fitted_soc, KNEE_SOC) - soc) / KNEE_SOC, 0, 1)
+    unfitted_soc = ca.fmin(circuit.lowest_fitted_soc, UNFITTED_KNEE_SOC) - soc
+    unfitted_v = UNFITTED_KNEE_V * clip(unfitted_soc / UNFITTED_KNEE_SOC, 0, 1)
     return DeltaPrediction(
         estimate=estimate,
         slopes=slopes,
@@ -188,13 +191,12 @@ def update(before: DeltaPrediction, miss_v: Scalar, used: Flag, scatter_v: Scala
 
     rows_alike = ca.fmax(1, PRIORS.correlation_s / step_s)
     huber = ca.fmax(1, ca.fabs(miss_v) / usual_v)
-    shared = covariance @ slopes
-    gain = as_number(used) / (huber * (ca.dot(slopes, shared) + rows_alike * noise)) * shared
-    moved = LAYOUT.unpack(LAYOUT.pack(last.delta) + gain * miss_v)
+    after = kalman_update(covariance, slopes, rows_alike * noise, weight=as_number(used) / huber)
+    moved = LAYOUT.unpack(LAYOUT.pack(last.delta) + after.gain * miss_v)
     return DeltaEstimate(
         delta=mapped(lambda value, furthest: clip(value, -furthest, furthest), moved, FURTHEST),
-        covariance=_packed(covariance - gain @ shared.T),
-        expected_v=last.expected_v + ca.dot(slopes, gain) * miss_v,
+        covariance=_packed(after.covariance),
+        expected_v=last.expected_v + ca.dot(slopes, after.gain) * miss_v,
         lasting_miss_v=lasting_miss_v,
     )
 

@@ -1,7 +1,8 @@
 """A square-root information filter that runs backwards (Bierman, 1977), and the feedback that it leaves for the noise.
 
-It needs no inverse of a transition or of a noise's covariance, and rotations lose no digits to a stiff row. Its root is
-lower triangular, and stays so at no cost under a transition in which each variable depends on earlier ones only.
+It starts with no information at all, which the covariance of `kalman_update` cannot express. It needs no inverse of a
+transition or of a noise's covariance, and rotations lose no digits to a stiff row. Its root is lower triangular, and
+stays so at no cost under a transition in which each variable depends on earlier ones only.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from collections.abc import Sequence
 import casadi as ca
 
 from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Vector, zeros
-from casmhe.graph.linalg import TINY
+from casmhe.graph.linalg import givens_rotation
 from casmhe.graph.records import record
 
 
@@ -38,7 +39,7 @@ def with_row(known: Information, value: Scalar, slope: Matrix) -> Information:
     """With the further cost (value + slope deviation)^2 / 2."""
     rows, new = _rows(known), ca.sparsify(ca.horzcat(slope, -value))
     for i in reversed(range(len(rows))):
-        rows[i], new = _eliminated(rows[i], new, i)
+        rows[i], new = givens_rotation(rows[i], new, i)
     return _information(rows)
 
 
@@ -47,7 +48,7 @@ def before_noise(known: Information, index: int, spread: Scalar) -> tuple[Inform
     size, rows = known.target.numel(), _rows(known)
     noise_row = ca.horzcat(ca.SX(1, size + 1), 1)  # the last column is the noise's
     for i in range(index, size):
-        noise_row, row = _eliminated(noise_row, ca.horzcat(rows[i], spread * rows[i][index]), size + 1)
+        noise_row, row = givens_rotation(noise_row, ca.horzcat(rows[i], spread * rows[i][index]), size + 1)
         rows[i] = row[:, : size + 1]
     std = spread / noise_row[size + 1]
     return _information(rows), Feedback(offset=std * noise_row[size], gain=std * noise_row[:, :size].T, std=std)
@@ -59,7 +60,7 @@ def before_move(known: Information, transition: Matrix, defect: Vector) -> Infor
     rows = ca.vertsplit(ca.sparsify(moved))
     for column in reversed(range(len(rows))):
         for i in range(column):
-            rows[column], rows[i] = _eliminated(rows[column], rows[i], column)
+            rows[column], rows[i] = givens_rotation(rows[column], rows[i], column)
     return _information(rows)
 
 
@@ -71,18 +72,6 @@ def after_noise(before: Matrix, index: int, feedback: Feedback) -> Matrix:
     covariance[:, index], covariance[index, :] = with_others, with_others.T
     covariance[index, index] = ca.dot(response, with_others) + feedback.std**2
     return covariance
-
-
-def _eliminated(keeper: Matrix, other: Matrix, column: int) -> tuple[Matrix, Matrix]:
-    """Two rows after the Givens rotation that clears this column of the `other`."""
-    if not ca.SX(other).has_nz(0, column):
-        return keeper, other
-    a, b = keeper[column] + TINY, other[column]
-    scale = 1 / ca.sqrt(a * a + b * b)
-    cos, sin = a * scale, b * scale
-    cleared = cos * other - sin * keeper
-    cleared[column] = ca.SX(1, 1)
-    return cos * keeper + sin * other, cleared
 
 
 def _rows(known: Information) -> list[Matrix]:

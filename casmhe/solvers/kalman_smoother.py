@@ -15,10 +15,11 @@ from typing import Any
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, stacked, zeros
-from casmhe.graph.logic import select
+from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, record
 from casmhe.graph.settings import Tolerance
 from casmhe.graph.tracing import kernel
+from casmhe.solvers.kalman_update import kalman_update
 from casmhe.solvers.linearised_stages import Chain, Kind
 from casmhe.solvers.problem import NO_STATE
 
@@ -100,12 +101,12 @@ def moved(known: Filter, transition: Matrix, spread: Matrix, *, wide: bool) -> F
 
 
 def observed(known: Filter, row: Row) -> tuple[Filter, Note]:
-    pull, wide_slope = ca.densify(ca.tril2symm(known.covariance) @ row.slope), ca.densify(known.slope.T @ row.slope)
+    wide_slope = ca.densify(known.slope.T @ row.slope)
     give = GIVE() * ca.dot(row.slope**2, known.widest) + GIVE_OF_WIDE() * ca.sumsqr(wide_slope) + LEAST_GIVE
     noise = select(row.hard, give, 1)
-    variance = ca.fabs(ca.dot(row.slope, pull)) + noise
+    update = kalman_update(ca.tril2symm(known.covariance), row.slope, noise, weight=as_number(row.free))
+    pull, variance, gain = update.cross_covariance, update.innovation_variance, update.gain
     predicted = row.value + ca.dot(row.slope, known.mean) + select(row.hard, noise * row.multiplier, 0)
-    gain = select(row.free, 1 / variance, 0) * pull
 
     reach = known.wide_root.T @ wide_slope
     wide_pull, total = known.wide_root @ reach, variance + ca.sumsqr(reach)
@@ -115,7 +116,7 @@ def observed(known: Filter, row: Row) -> tuple[Filter, Note]:
         known,
         mean=known.mean - select(row.free, predicted / variance, row.multiplier) * pull,
         slope=known.slope - gain @ wide_slope.T,
-        covariance=known.covariance - ca.tril(gain @ pull.T),
+        covariance=ca.tril(update.covariance),
         wide_mean=known.wide_mean - multiplier * wide_pull,
         wide_root=known.wide_root - (wide_gain / (1 + ca.sqrt(variance / total))) @ reach.T,
     )

@@ -1,0 +1,27 @@
+"""The Kalman filter's measurement update, in covariance form and for one scalar reading.
+
+The smoother of `kalman_smoother`, the cells' delta filters and the pulse resistance all use it. Two filters cannot, and
+rotate a square root with `linalg.givens_rotation` instead: `mhe.arrival.Kalman` and `information_filter` say why.
+"""
+
+import casadi as ca
+
+from casmhe.graph.expressions import Matrix, Scalar, Vector
+from casmhe.graph.records import record
+
+
+@record
+class KalmanUpdate:
+    cross_covariance: Vector  # of the state and the reading
+    innovation_variance: Scalar
+    gain: Vector  # the mean moves by this times the innovation
+    covariance: Matrix
+
+
+def kalman_update(covariance: Matrix, slope: Vector, noise_variance: Scalar, weight: Scalar) -> KalmanUpdate:
+    """Take in a reading of `slope` times the state. `weight` scales the gain: 0 ignores it, and 1 trusts it fully."""
+    cross = ca.densify(covariance @ slope)
+    variance = ca.fabs(ca.dot(slope, cross)) + noise_variance  # round-off may take the first term just below 0
+    gain = weight / variance * cross
+    after = covariance - gain @ cross.T
+    return KalmanUpdate(cross_covariance=cross, innovation_variance=variance, gain=gain, covariance=after)
