@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import numpy as np
-from helpers import drive
 
 import casmhe
 from casmhe import Variable
+from tests.helpers import drive
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CELL, CUT, SOC0 = FIXTURES / "cell-v1.json", 100, 0.8

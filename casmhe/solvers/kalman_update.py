@@ -7,6 +7,7 @@ rotate a square root with `linalg.givens_rotation` instead: `mhe.arrival.Kalman`
 import casadi as ca
 
 from casmhe.graph.expressions import Matrix, Scalar, Vector
+from casmhe.graph.logic import select
 from casmhe.graph.records import record
 
 
@@ -22,6 +23,6 @@ def kalman_update(covariance: Matrix, slope: Vector, noise_variance: Scalar, wei
     """Take in a reading of `slope` times the state. `weight` scales the gain: 0 ignores it, and 1 trusts it fully."""
     cross = ca.densify(covariance @ slope)
     variance = ca.fabs(ca.dot(slope, cross)) + noise_variance  # round-off may take the first term just below 0
-    gain = weight / variance * cross
+    gain = select(weight > 0, weight / variance, 0) * cross
     after = covariance - gain @ cross.T
     return KalmanUpdate(cross_covariance=cross, innovation_variance=variance, gain=gain, covariance=after)
