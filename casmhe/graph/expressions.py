@@ -52,6 +52,8 @@ Flag: TypeAlias = Truth | bool
 Sparsity: TypeAlias = Any  # a casadi.Sparsity: a shape, and which entries can be other than zero
 Function: TypeAlias = Any  # a casadi.Function
 Array: TypeAlias = NDArray[np.float64]  # plain numbers
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 
 CASADI_TYPES = (ca.SX, ca.MX, ca.DM)
 LARGEST = 1e300  # anything beyond this counts as not finite, which CasADi has no test for
