@@ -39,9 +39,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.filterwarnings("ignore", "a horizon of")
     from benchmarks.report import Report
-    from casmhe.estimation import short_logs
+    from casmhe.estimation import pack_estimator
 
-    short_logs.SHORT_ROWS = short_logs.SHORT_HEAVY_ROWS = 0  # here the same compiled code serves many logs
+    pack_estimator.SHORT_ROWS = pack_estimator.SHORT_HEAVY_ROWS = 0  # here the same compiled code serves many logs
 
     for name in arguments.suites or SUITES:
         report = Report(name, arguments.out, arguments.quick, arguments.data, arguments.service)

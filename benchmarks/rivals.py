@@ -11,11 +11,11 @@ import casadi as ca
 import numpy as np
 
 import casmhe
-from casmhe.estimation.step import cell_system
+from casmhe.estimation.step import build_system
 from casmhe.mhe.system import Interval
 
 CELL = casmhe.load_cell("paper-guess")
-SYSTEM, _ = cell_system(CELL, "all")
+SYSTEM, _ = build_system(CELL, "all")
 DYNAMICS = SYSTEM.dynamics
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import casmhe
-from casmhe.estimation import short_logs
+from casmhe.estimation import pack_estimator
 from casmhe.graph import compiling
 
 SHARED = Path(os.environ.get("CASMHE_SHARED", Path(__file__).parents[2] / "shared"))
@@ -30,8 +30,8 @@ def compiler(monkeypatch, tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared_by_workers = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     monkeypatch.setenv("CC", COMPILER)
-    monkeypatch.setattr(short_logs, "SHORT_ROWS", 0)
-    monkeypatch.setattr(short_logs, "SHORT_HEAVY_ROWS", 0)
+    monkeypatch.setattr(pack_estimator, "SHORT_ROWS", 0)
+    monkeypatch.setattr(pack_estimator, "SHORT_HEAVY_ROWS", 0)
     monkeypatch.setenv("CASMHE_CACHE", str(shared_by_workers / "compiled"))
 
 

@@ -9,6 +9,7 @@ import casmhe
 from casmhe.cli import say
 from casmhe.cli.estimate import run_estimate
 from casmhe.cli.flags import check_outputs, hints_of, method_of, read, report
+from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
 from casmhe.graph.compiling import cache_only
 from casmhe.io.logs import read_profile
@@ -122,9 +123,9 @@ def demonstrate(out: Path) -> None:
     ]
     for label, solver, method in runs:
         with cache_only(True):
-            estimator = casmhe.Estimator("paper-guess", method, soc0=0.8)
+            estimator = PackEstimator(casmhe.load_cell("paper-guess"), method, soc0=0.8, pack=None)
         result = estimator.run(log, progress=True)
-        if solver == "rti" and not estimator._runner.compiled:
+        if solver == "rti" and not estimator.engine.runner.compiled:
             solver += ", interpreted"
         times, rmse = result.solve_ms[result.solve_ms > 0], 100 * result.soc_rmse(from_s=SCORED_FROM_S)
         print(f"{label:24}{solver:18}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)

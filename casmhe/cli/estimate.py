@@ -1,8 +1,12 @@
 """`casmhe estimate`: a file whole or in parts, or a pipe."""
 
 from argparse import Namespace
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +17,24 @@ from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
 from casmhe.cli.flags import check_outputs, hints_of, method_of, report, say_notes
-from casmhe.cli.pipe import NO_CELLS, follow_pipe
+from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, follow_pipe
 from casmhe.errors import InputError
-from casmhe.estimation.estimator import Estimator, check_fits, pack_for
 from casmhe.estimation.limit_step import check_request
-from casmhe.estimation.relay import Relay
+from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
+from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
-from casmhe.estimation.saving import REMEDY
-from casmhe.estimation.short_logs import compiling_if_worthwhile
+from casmhe.estimation.saving import REMEDY, load_matching_state
 from casmhe.graph import cache
+from casmhe.graph.expressions import Array
 from casmhe.io.logs import read_log
 from casmhe.io.long_logs import LongLog, open_log
 from casmhe.io.reading.hints import Hints
 from casmhe.io.tables import check_writable, write_columns, writing
+from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import Method
-from casmhe.pack.layout import DOUBTFUL_C_RATE, ONE_CELL, as_pack, layout_of, usual_c_rate
+from casmhe.pack.layout import DOUBTFUL_C_RATE, as_pack, usual_c_rate
+
+CHUNKS_AHEAD = 2  # so that the next is ready when one ends
 
 
 @cache.use_index(True)
@@ -43,11 +50,11 @@ def run_estimate(a: Namespace) -> None:
         say_notes(shown, a)
         with compiling_if_worthwhile(rows, shown, method, a.hindsight, limits):
             estimator = _estimator(a, cell, method, shown)
-            if a.cells and not estimator._takes_cells_of(shown):
+            if a.cells and not estimator.layout_for(shown)[1]:
                 raise InputError(f"{log.name}: {NO_CELLS}")
             summary = _estimated(estimator, log, limits, a)
     if a.cells:
-        write_columns(a.cells, estimator._cell_table() or {})
+        write_columns(a.cells, estimator.cell_table())
     if a.state:  # last, so that a run which failed can be made again
         estimator.save(a.state)
     report(a, summary)
@@ -68,11 +75,11 @@ def _check_flags(a: Namespace) -> None:
         check_writable(table)
 
 
-def _estimated(estimator: casmhe.Estimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
+def _estimated(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
     """Writes the rows, and returns the summary."""
     if isinstance(log, LongLog):
-        if can_follow(estimator, log):
-            return follow_file(estimator, log, limits, a.out)
+        if _can_run_in_parts(estimator, log):
+            return _run_in_parts(estimator, log, limits, a.out)
         log = log.whole()
     result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
     write_columns(a.out, result.columns)
@@ -81,13 +88,15 @@ def _estimated(estimator: casmhe.Estimator, log: Log | LongLog, limits: dict[str
     return result.summary()
 
 
-def _estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> casmhe.Estimator:
+def _estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> PackEstimator:
     given = as_pack(a.pack)
     if not (a.state and Path(a.state).exists()):
-        return casmhe.Estimator(cell, method, soc0=a.soc0, pack=a.pack if log is None else pack_for(log, cell, a.pack))
-    estimator = casmhe.Estimator.load(a.state, cell, method)
-    if given and given != (saved := estimator._known_pack or ONE_CELL):
-        raise InputError(f"{a.state} is from a pack of {saved}, not {given}; {REMEDY}")
+        return PackEstimator(cell, method, a.soc0, a.pack if log is None else pack_for(log, cell, a.pack))
+    saved = load_matching_state(a.state, cell, method)
+    estimator = PackEstimator(saved.cell, method, saved.soc0, saved.pack)
+    estimator.restore(a.state, saved)
+    if given and given != estimator.pack:
+        raise InputError(f"{a.state} is from a pack of {estimator.pack}, not {given}; {REMEDY}")
     say(f"carrying on from {a.state}" + ("" if a.soc0 is None else ", so --soc0 is not used"))
     return estimator
 
@@ -107,30 +116,63 @@ def _limits(a: Namespace, cell: Cell) -> dict[str, float] | None:
     return given
 
 
-def can_follow(estimator: Estimator, log: LongLog) -> bool:
-    """False if only the whole log can tell whether it is this cell's. Raises InputError if it is not."""
-    cell = estimator.cell
-    pack, _ = layout_of(log.excerpt, estimator._known_pack, cell)
+def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
+    """Return False if only the whole log can tell whether it is this cell's. Raise InputError if it is not."""
+    pack, _ = estimator.layout_for(log.excerpt)
     one = pack.one_cell(log.excerpt)
     # An excerpt has a log's typical readings, but not the charge that it moves, so no time may pass in it.
-    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), cell, pack)
-    return usual_c_rate(cell, one["current_a"]) <= DOUBTFUL_C_RATE
+    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), estimator.cell, pack)
+    return usual_c_rate(estimator.cell, one["current_a"]) <= DOUBTFUL_C_RATE
 
 
-def follow_file(estimator: Estimator, log: LongLog, limits: dict[str, float] | None, out: str) -> str:
-    """Returns the summary."""
-    cell = estimator.cell
-    request = check_request(cell, limits) if limits else None
-    pack, has_cells = layout_of(log.excerpt, estimator._known_pack, cell)
-    estimator._settle(pack, has_cells)
-    relay, summary = Relay(estimator, request), Summary(estimator.method.name, cell.capacity_ah, pack)
+def _run_in_parts(estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str) -> str:
+    """Estimate and write a long file with only a few of its parts in memory at a time. Return the summary."""
+    request = check_request(estimator.cell, limits) if limits else None
+    estimator.settle_layout(*estimator.layout_for(log.excerpt))
+    summary = Summary(estimator.engine.method.name, estimator.cell.capacity_ah, estimator.pack)
     with (
         writing(out) as writer,
         tqdm(total=log.rows, unit="row", delay=1, leave=False, disable=None) as bar,
-        closing(relay.through(log.parts(), has_cells)) as estimated,
+        closing(_estimates_by_chunk(estimator, log, request)) as estimated,
     ):
-        for part, columns in estimated:
+        for chunk, columns in estimated:
             writer.write(columns)
-            summary.add(columns, part)
-            bar.update(len(part))
-    return summary.text(estimator._cell_table())
+            summary.add(columns, chunk)
+            bar.update(len(chunk))
+    return summary.text(estimator.cell_table())
+
+
+def _estimates_by_chunk(
+    estimator: PackEstimator, log: LongLog, request: LimitRequest | None
+) -> Generator[tuple[Log, Columns], None, None]:
+    """Yield each chunk with its estimates, while a thread runs the next. Close it to be sure that the thread has ended.
+
+    The thread does nothing but the call into C. Any more would have to wait its turn for Python's lock.
+    """
+    engine, positions = estimator.engine, estimator.limit_step.positions if request else []
+    if not engine.runner.compiled:
+        for chunk in (part[rows] for part in log.parts() for rows in engine.runner.chunks(len(part))):
+            yield chunk, estimator.run_packed(estimator.packed_rows(chunk), request)
+        return
+
+    def finished(chunk: Log, rows: Array, running: "Future[tuple[Array, Array]]") -> tuple[Log, Columns]:
+        results, states = running.result()
+        limits = estimator.limit_step.run(request, estimator.pack, states) if request else None
+        return chunk, estimator.columns(rows, results, limits)
+
+    pool, waiting = ThreadPoolExecutor(max_workers=1), deque[tuple[Log, Array, "Future[tuple[Array, Array]]"]]()
+    try:
+        for chunk in (chunk for part in log.parts() for chunk in _even_chunks(part)):
+            rows = estimator.packed_rows(chunk)
+            waiting.append((chunk, rows, pool.submit(engine.run_recording, rows, positions)))
+            if len(waiting) > CHUNKS_AHEAD:
+                yield finished(*waiting.popleft())
+        while waiting:
+            yield finished(*waiting.popleft())
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _even_chunks(part: Log) -> Iterator[Log]:
+    count = 1 + len(part) // MOST_AT_ONCE
+    return (part[start:stop] for start, stop in pairwise(len(part) * i // count for i in range(count + 1)))

@@ -14,9 +14,8 @@ from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.cli import say
 from casmhe.errors import InputError
-from casmhe.estimation.estimator import Estimator
 from casmhe.estimation.limit_step import check_request
-from casmhe.estimation.relay import MOST_AT_ONCE, Relay
+from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import Batch, stream_batches
@@ -25,6 +24,7 @@ from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
 SAVE_EVERY_S = 10
+MOST_AT_ONCE = 6000  # rows that run in a fraction of a second, so that Ctrl-C is heard
 LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one
 NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
@@ -44,40 +44,40 @@ class _Stop:
 class _Answers:
     """Estimates rows and writes them. Each alarm is said on the standard error, after the row that raises it."""
 
-    def __init__(self, estimator: Estimator, request: LimitRequest | None, writer: Writer) -> None:
+    def __init__(self, estimator: PackEstimator, request: LimitRequest | None, writer: Writer) -> None:
         self.statuses: Counter[str] = Counter()
         self.soc, self.has_cells = np.nan, False
         self._estimator, self._request, self._writer = estimator, request, writer
         self._alarm_columns, self._said = (0, 0), set[str]()
 
     def settle(self, first: Batch) -> None:
-        self.has_cells = self._estimator._takes_cells_of(first.as_log("the first row"))
-        if first.cells_v is not None and self._estimator._known_pack is None and not self.has_cells:
+        self.has_cells = self._estimator.layout_for(first.as_log("the first row"))[1]
+        if first.cells_v is not None and self._estimator.known_pack is None and not self.has_cells:
             _check_is_one_cell(self._estimator.cell, first.voltage_v[0])
 
     def pieces(self, batch: Batch) -> Iterator[Batch]:
         """Each is answered in a fraction of a second. The estimator judges its first rows one by one."""
-        is_quick = self._estimator._early is None and self._estimator._runner.compiled and len(batch) >= LEAST_TOGETHER
-        size = MOST_AT_ONCE if is_quick else 1
+        is_ready = self._estimator.first_rows is None and self._estimator.engine.runner.compiled
+        size = MOST_AT_ONCE if is_ready and len(batch) >= LEAST_TOGETHER else 1
         return (batch[start : start + size] for start in range(0, len(batch), size))
 
     def answer(self, batch: Batch) -> None:
         if len(batch) == 1:
             return self._alone(*next(batch.rows()))
-        estimator, relay = self._estimator, Relay(self._estimator, self._request)
-        rows, before = estimator._rows_of(batch.as_log(), self.has_cells), estimator._runner.state.copy()
-        columns = relay.run(rows)
+        estimator = self._estimator
+        rows, before = estimator.packed_rows(batch.as_log()), estimator.engine.runner.state.copy()
+        columns = estimator.run_packed(rows, self._request)
         if not (changes := self._alarm_changes(columns)):
             return self._write(columns)
-        estimator._runner.state[:] = before  # an alarm's words are in the state at its row, so stop at each
+        estimator.engine.runner.state[:] = before  # an alarm's words are in the state at its row, so stop at each
         for start, stop in pairwise(sorted({0, len(rows), *(row + 1 for row in changes)})):
-            self._write(relay.run(rows[start:stop]))
+            self._write(estimator.run_packed(rows[start:stop], self._request))
 
     def _alone(self, time_s: float, current_a: float, voltage_v: float, temperature_c: float, cells_v: Any) -> None:
         row = time_s, current_a, voltage_v, temperature_c
-        now = in_order(self._estimator.step(*row, cells_v=cells_v if self.has_cells else None).to_dict())
+        now = in_order(self._estimator.step(*row, cells_v if self.has_cells else None).to_dict())
         if self._request:
-            now |= self._estimator._limits(self._request)
+            now |= self._estimator.limits(self._request)
         self._writer.write_row(now)
         self.statuses[now["status"]] += 1
         self._conclude(now)
@@ -97,7 +97,7 @@ class _Answers:
         self._writer.flush()
         self.soc = last["soc"]
         if (columns := (last.get("alarms", 0), last.get("alarm_cell", 0))) != self._alarm_columns:
-            lines = alarm_lines(self._estimator._cell_table() or {}).values()
+            lines = alarm_lines(self._estimator.cell_table()).values()
             for line in lines:
                 if line not in self._said:
                     say(f"alarm: {line}")
@@ -111,14 +111,19 @@ def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
 
 
 def follow_pipe(
-    estimator: Estimator, hints: Hints, limits: dict[str, float] | None, out: str, state: str | None, cells: str | None
+    estimator: PackEstimator,
+    hints: Hints,
+    limits: dict[str, float] | None,
+    out: str,
+    state: str | None,
+    cells: str | None,
 ) -> str:
     """Returns the summary. A bad line ends the run as a signal does: with all rows before it written and saved."""
     request = check_request(estimator.cell, limits) if limits else None
     stop, saved_at, failure = _Stop(), time.monotonic(), None
     with writing(out) as writer:
         answers = _Answers(estimator, request, writer)
-        batches = stream_batches(sys.stdin.buffer, hints, estimator._since_origin_s)
+        batches = stream_batches(sys.stdin.buffer, hints, estimator.since_origin_s)
         handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
             for piece in (piece for batch in batches for piece in answers.pieces(batch)):
@@ -144,7 +149,7 @@ def follow_pipe(
         if not answers.statuses:
             raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
     if cells:
-        write_columns(cells, estimator._cell_table() or {})
+        write_columns(cells, estimator.cell_table())
     if state:
         estimator.save(state)
     if failure:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from casmhe.cell.parameters import Cell
-from casmhe.errors import InputError
-from casmhe.estimation.base import number
-from casmhe.estimation.estimator import Estimator, check_fits
+from casmhe.errors import InputError, check_number
+from casmhe.estimation.estimator import Estimator
+from casmhe.estimation.pack_estimator import check_fits
 from casmhe.estimation.result import SETTLE_S, soc_rmse
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
@@ -49,7 +49,7 @@ def compare(
 
     if not isinstance(methods, Mapping) or not methods:
         raise InputError("methods must be a dict with a method for each label, such as {'paper': casmhe.standard()}")
-    from_s = number("from_s", from_s, required=True)
+    from_s = check_number("from_s", from_s, required=True)
     log, cell = as_log(log), as_cell(cell)
     layout = layout_of(log, as_pack(pack), cell)[0]
     check_fits(layout.one_cell(log), cell, layout)

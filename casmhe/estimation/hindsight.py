@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -28,6 +28,7 @@ from casmhe.solvers.ilqr_passes import IlqrPasses
 from casmhe.solvers.iterated_smoother import Smoothed, SmootherInput, smoothed
 from casmhe.solvers.solutions import Outcome
 
+Progress: TypeAlias = Callable[[int], object]  # is told how many rows have been done since its last call
 LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
 
 
@@ -74,7 +75,7 @@ class Recorder:
         self._trail_size = Layout(trail).size
         self._see = RowMap(self._seen, (trail, step.row.like, trail), dynamics.constants, compiled=dynamics.compilable)
 
-    def run(self, runner: Runner, rows: Array, progress: Callable[[int], object]) -> Recording:
+    def run(self, runner: Runner, rows: Array, progress: Progress) -> Recording:
         """The `runner`'s state begins with that of the step."""
         results, seen = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._see.result.size))
         for chunk in runner.chunks(len(rows)):
@@ -136,16 +137,16 @@ class Hindsight:
     """For `parallel`, the model is the slow half's, in which the parameters are free."""
 
     def __init__(self, step: Step | ParallelStep, method: Method) -> None:
-        self._step = half = step.slow if isinstance(step, ParallelStep) else step
-        self._columns, dynamics = step.columns, half.dynamics
+        self._step = part = step.slow if isinstance(step, ParallelStep) else step
+        self._columns, dynamics = step.columns, part.dynamics
         self._problem = FullInformation(
             dynamics, (method.slow, method.fast) if isinstance(method, Parallel) else (method,)
         )
-        self._recorder, self._passes = Recorder(half, self._problem.datum), IlqrPasses(self._problem)
+        self._recorder, self._passes = Recorder(part, self._problem.datum), IlqrPasses(self._problem)
         arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum
         self._report = RowMap(self._reported, arguments, dynamics.constants, compiled=dynamics.compilable)
 
-    def run(self, runner: Runner, rows: Array, progress: Callable[[int], object]) -> Array:
+    def run(self, runner: Runner, rows: Array, progress: Progress) -> Array:
         """Results as the `runner` gives them. It is left as a live run leaves it."""
         if not len(rows):
             return np.empty((0, runner.result.size))
@@ -160,9 +161,7 @@ class Hindsight:
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
         return results[np.argsort(order)]
 
-    def _live(
-        self, runner: Runner, rows: Array, progress: Callable[[int], object]
-    ) -> tuple[Recording, NDArray[np.intp]]:
+    def _live(self, runner: Runner, rows: Array, progress: Progress) -> tuple[Recording, NDArray[np.intp]]:
         """With the rows in the order of their times, and where each came from."""
         unmoved, order = runner.clone(), np.arange(len(rows))
         live = self._recorder.run(runner, rows, progress)

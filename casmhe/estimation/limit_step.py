@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from math import inf, isnan
 from typing import Any
 
@@ -11,16 +12,15 @@ import numpy as np
 
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import HIGHEST_OCV_SHARE
-from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimation.base import number
+from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.step import Step
-from casmhe.graph.expressions import Array, Function
+from casmhe.graph.expressions import Array, Flag, Function, Scalar
 from casmhe.graph.records import Layout, blank, leaves
 from casmhe.graph.runner import STEP_NAME, Runner
 from casmhe.limits.power_and_energy import Allowance, LimitRequest, LimitSearch
-from casmhe.mhe.method import MAIN
+from casmhe.pack.delta_filter import Delta
 from casmhe.pack.layout import Pack
 from casmhe.pack.series import StringState
 
@@ -62,7 +62,9 @@ def check_request(cell: Cell, given: Any) -> LimitRequest:
             "limits must be a dict of min_voltage_v and max_voltage_v, and maybe max_current_a and pulse_s"
         )
     given = {"max_current_a": None, "pulse_s": PULSE_S, **given}
-    low_v, high_v, most_a, pulse_s = (number(name, given[name], required=name != "max_current_a") for name in names)
+    low_v, high_v, most_a, pulse_s = (
+        check_number(name, given[name], required=name != "max_current_a") for name in names
+    )
     if not 0 <= low_v < high_v:
         raise InputError(
             f"the voltage's limits are {low_v:g} and {high_v:g} V; give the lower, from 0 up, as the minimum"
@@ -81,39 +83,35 @@ def check_request(cell: Cell, given: Any) -> LimitRequest:
 
 
 class LimitStep:
-    """A function of the shape that a `Runner` takes, with no state. Its result is one cell's `Allowance`.
+    """The limits of a cell or a string, as a function of the shape that a `Runner` takes, with no state.
 
-    Its row is a request, and then the estimator's state at these `places`.
+    Its row is a request, and then the estimator's state at these `positions`. Its result is one cell's `Allowance`.
     """
 
-    def __init__(self, cell: Cell, step: Step | ParallelStep, string: StringStep | None, state_size: int) -> None:
-        main, self._limiter = step.halves[MAIN].state, LimitSearch(cell)
-        before_main = (string.mean_size if string else state_size) - main.size
-        self.places = [before_main + place for place in main.positions(lambda state: state.operating_point)]
-        self.constants = self._limiter.constants.values
+    def __init__(self, cell: Cell, step: Step | ParallelStep, string: StringStep | None) -> None:
+        main, self._search = step.main.state, LimitSearch(cell)
+        self.positions = [step.state_size - main.size + i for i in main.positions(lambda state: state.operating_point)]
+        self.constants = self._search.constants.values
         like = REQUEST.like, main.like.operating_point
         if string:
-            self.places += string.positions(_of_string)
-        self._row: Layout[Any] = Layout(like + _of_string(string.string.like) if string else like)
+            self.positions += string.positions(_cell_inputs)
+        self._row: Layout[Any] = Layout(like + _cell_inputs(string.string.like) if string else like)
 
     def function(self, name: str = STEP_NAME) -> Function:
-        limiter, unused, row = self._limiter, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)
-        request, operating_point, *cells = self._row.unpack(row)
-        allowance = (
-            limiter.of_string(operating_point, request, *cells) if cells else limiter.of_cell(operating_point, request)
-        )
-        return ca.Function(name, [unused, limiter.constants.argument, row], [unused, ALLOWANCE.pack(allowance)])
+        search, unused, row = self._search, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)
+        request, point, *cells = self._row.unpack(row)
+        allowance = search.of_string(point, request, *cells) if cells else search.of_cell(point, request)
+        return ca.Function(name, [unused, search.constants.argument, row], [unused, ALLOWANCE.pack(allowance)])
 
-
-def _of_string(string: StringState) -> tuple[Any, ...]:
-    return string.cells.estimate.delta, string.cells.voltage_fault.confirmed_v, string.has_failed
-
-
-class LimitRunner:
-    def __init__(self, step: LimitStep) -> None:
-        self.places, self._runner = step.places, Runner(step.function(), step.constants, compiled=True, quiet=True)
-
-    def run(self, request: LimitRequest, pack: Pack, trail: Array) -> Array:
-        """The `COLUMNS`, for a trail of the `places`."""
-        rows = np.hstack([np.tile(leaves(request), (len(trail), 1)), trail])
+    def run(self, request: LimitRequest, pack: Pack, states: Array) -> Array:
+        """Return the `COLUMNS` in the pack's units, for each row of `states`, which has the `positions` alone."""
+        rows = np.hstack([np.tile(leaves(request), (len(states), 1)), states])
         return self._runner.run(rows)[:, :-1] * [pack.factor(name) for name in COLUMNS]
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(self.function(), self.constants, compiled=True, quiet=True)
+
+
+def _cell_inputs(string: StringState) -> tuple[Delta, Scalar, Flag]:
+    return string.cells.estimate.delta, string.cells.voltage_fault.confirmed_v, string.has_failed

@@ -6,21 +6,22 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
-from casmhe.errors import InputError
+from casmhe.errors import InputError, check_number
 from casmhe.estimation import saving
-from casmhe.estimation.base import BaseEstimator, number
+from casmhe.estimation.common_methods import CommonMethods
+from casmhe.estimation.engine import Engine
 from casmhe.estimation.report_layout import Estimate
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedObserver, load_observer, save_observer
 from casmhe.methods import resolve
-from casmhe.mhe.method import MAIN, Method
+from casmhe.mhe.method import Method
 from casmhe.mhe.user_dynamics import ModelDynamics
 from casmhe.mhe.user_model import FlatModel, Model
 
 T = TypeVar("T")
 
 
-class Observer(BaseEstimator):
+class Observer(CommonMethods):
     """A running estimate of your own model: what `Estimator` is for a cell.
 
     Args:
@@ -35,7 +36,13 @@ class Observer(BaseEstimator):
         self.model, self._readings = model, [*entries.inputs, *entries.outputs]
         self._vectors = {name: parts for name, parts in entries.vectors.items() if parts[0] in self._readings}
         self._input_count = len(entries.inputs)
-        super().__init__(model, resolve(method), fault_words={})
+        self.method = resolve(method)
+        self._model_engine = Engine(model, self.method)
+        self._engine.compile()
+
+    @property
+    def _engine(self) -> Engine:
+        return self._model_engine
 
     def step(self, time_s: float, readings: Mapping[str, Any]) -> Estimate:
         """Take one row.
@@ -49,8 +56,10 @@ class Observer(BaseEstimator):
         Returns the estimate at this row, with each column of `run` as an attribute, and `to_dict()`.
         """
         given = self._entries(readings, self._readings)
-        row = self._row(number("time_s", time_s, required=True), [number(k, given[k]) for k in self._readings], nan)
-        return Estimate(row[0], self._take(row), self._legend)
+        row = self._row(
+            check_number("time_s", time_s, required=True), [check_number(k, given[k]) for k in self._readings], nan
+        )
+        return Estimate(row[0], self._engine.take(row), self._engine.report_layout)
 
     def run(self, table: Any, *, hindsight: bool = False, progress: bool = False) -> Any:
         """Take every row of a table, carrying on from any rows before.
@@ -73,9 +82,10 @@ class Observer(BaseEstimator):
             rows = np.column_stack(self._row(time_s, readings, np.full(len(time_s), nan)))
         except (TypeError, ValueError):
             rows = np.zeros((0, 0))
-        if rows.shape[1] != self._step.halves[MAIN].row.size:
+        if rows.shape[1] != self._engine.step.main.row.size:
             raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length")
-        return pd.DataFrame(self._run(rows, progress, hindsight))
+        results = self._engine.run(rows, progress=progress, hindsight=hindsight)
+        return pd.DataFrame(self._engine.report_layout.table(rows[:, 0].copy(), results))
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, so that `load` can carry on as if nothing had stopped.
@@ -83,7 +93,7 @@ class Observer(BaseEstimator):
         Args:
             path: The JSON file. It is replaced only once the new one is complete.
         """
-        run = saving.saved_run(self._step, self._runner.state, self.method, capacity_ah=None)
+        run = saving.saved_run(self._engine.step, self._engine.state, self.method, capacity_ah=None)
         save_observer(path, SavedObserver(**vars(run), model=self._fingerprint()))
 
     @classmethod
@@ -101,11 +111,11 @@ class Observer(BaseEstimator):
         saving.check_method(path, saved, method)
         self = cls(model, method)
         saving.check_model(path, saved.model, self._fingerprint())
-        self._runner.state[:] = saving.state_from(path, saved, self._step, method)
+        self._engine.state[:] = saving.state_from(path, saved, self._engine.step, method)
         return self
 
     def _fingerprint(self) -> dict[str, list[float | None]]:
-        return cast(ModelDynamics, self._step.halves[MAIN].dynamics).fingerprint()
+        return cast(ModelDynamics, self._engine.step.main.dynamics).fingerprint()
 
     def _row(self, time_s: T, readings: list[T], hint: T) -> list[T]:
         """The time is also the last input."""

@@ -18,7 +18,6 @@ from casmhe.graph.expressions import Array, Function, Vector, clip, stacked
 from casmhe.graph.records import Layout, rebuilt
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import Constants, inlined, kernel
-from casmhe.mhe.method import MAIN
 from casmhe.pack import delta_filter, usable_charge, weak_cell_alarms
 from casmhe.pack.series import StringEstimator, StringState, blank_string
 from casmhe.pack.usable_charge import Extremes
@@ -28,7 +27,7 @@ ORDER_KEEPING = 1e-7  # of SOC
 
 def operating_point_in(step: Step | ParallelStep, state: Vector) -> OperatingPoint:
     """From the state of a whole step, which ends with that of its main half."""
-    main = step.halves[MAIN].state
+    main = step.main.state
     operating_point = main.unpack(state[state.numel() - main.size :]).operating_point
     assert operating_point is not None
     return operating_point
@@ -44,11 +43,10 @@ class StringStep:
         self.string = Layout(blank_string(count))
         self.columns = mean.columns + usable_charge.ADDED_COLUMNS
         self.constants = np.append(mean.constants, self._constants.values)
-        self.mean_size = sum(half.state.size for half in mean.halves.values())
 
     @cached_property
     def function(self) -> Function:
-        (state, constants, packed_row), row_layout = self.mean.function.mx_in(), self.mean.halves[MAIN].row
+        (state, constants, packed_row), row_layout = self.mean.function.mx_in(), self.mean.main.row
         packed, cells_v = ca.MX.sym("string", self.string.size), ca.MX.sym("cells_v", self.count)
         last, row = self.string.unpack(packed), row_layout.unpack(packed_row)
 
@@ -71,10 +69,10 @@ class StringStep:
 
     def positions(self, field: Any) -> list[int]:
         """Where a field of the `StringState` lies in the whole state."""
-        return [self.mean_size + place for place in self.string.positions(field)]
+        return [self.mean.state_size + place for place in self.string.positions(field)]
 
     def unpack(self, state: Array) -> tuple[OperatingPoint, StringState]:
-        mean, string = np.split(state, [self.mean_size])
+        mean, string = np.split(state, [self.mean.state_size])
         return operating_point_in(self.mean, ca.DM(mean)), self.string.unpack(ca.DM(string))
 
     def mean_voltages(self, trail: Array) -> Array:

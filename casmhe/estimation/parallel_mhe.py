@@ -30,8 +30,9 @@ class ParallelStep:
     """Stands in for a `Step`. The state and the constants are those of the slow half, and then of the fast one."""
 
     def __init__(self, source: Cell | Model, method: Parallel) -> None:
-        self.slow, self.fast = slow, fast = Step(source, method.slow), Step(source, method.fast, held=True)
-        self.halves = {SLOW: slow, MAIN: fast}
+        self.slow, self.main = slow, fast = Step(source, method.slow), Step(source, method.fast, held=True)
+        self.parts = {SLOW: slow, MAIN: fast}
+        self.state_size = slow.state_size + fast.state_size
         self.columns, self.constraint_names = fast.columns, fast.constraint_names + slow.constraint_names
         self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
         self._handed = fast.dynamics.constants.positions(fast.dynamics.nominal)
@@ -61,7 +62,7 @@ class ParallelStep:
     @cached_property
     def fast_function(self) -> Function:
         """(state, constants, the row and then the handover) -> (state, report)"""
-        fast = self.fast
+        fast = self.main
         (state, constants, row), packed = fast.function.mx_in(), ca.MX.sym("handover", self.handover.size)
         handover, handed_constants = self.handover.unpack(packed), ca.MX(constants)
         handed_constants[self._handed] = handover.parameters
@@ -75,18 +76,18 @@ class ParallelStep:
         return dynamics.constants.evaluate(dynamics.parameters(ca.SX(mean)))
 
     def fast_constants(self, parameters: Array) -> Array:
-        constants = self.fast.constants.copy()
+        constants = self.main.constants.copy()
         constants[self._handed] = parameters
         return constants
 
     def hidden_iterations(self, runs: int) -> int:
         slow, fast = divmod(runs, 2**RUN_BITS)
-        return self.slow.hidden_iterations(slow) + self.fast.hidden_iterations(fast)
+        return self.slow.hidden_iterations(slow) + self.main.hidden_iterations(fast)
 
     def _merged(self, report: Report, handover: Handover) -> Report:
         """The fast half's report, with the worse of the two verdicts."""
         fast, slow = report.status, handover.status
-        slow_row = select(slow.violated_row > 0, slow.violated_row + len(self.fast.constraint_names), 0)
+        slow_row = select(slow.violated_row > 0, slow.violated_row + len(self.main.constraint_names), 0)
         status = SolveStatus(
             outcome=ca.fmax(slow.outcome, fast.outcome),
             violated_row=select(slow.outcome > fast.outcome, slow_row, fast.violated_row),

@@ -1,9 +1,10 @@
 """The meaning of the numbers that a step gives: a packed `Report`, and then the milliseconds that it took."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casmhe.estimation.step import Report
 from casmhe.graph.expressions import Array, zeros
@@ -15,6 +16,7 @@ from casmhe.solvers.solutions import NO_SOLVE, Outcome
 _TAIL = Layout(Report(columns=zeros(0), faults=0, status=NO_SOLVE))
 MILLISECONDS = -1
 FAULTS, OUTCOME, VIOLATED_ROW, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
+Columns: TypeAlias = dict[str, NDArray[Any]]  # of a table, by name; `status` and `alarm` hold text
 CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"}
 
 
@@ -40,7 +42,7 @@ class ReportLayout:
             words.append(outcome.name.lower() + cause)
         return "+".join(words)
 
-    def table(self, time_s: Array, rows: Array) -> dict[str, Any]:
+    def table(self, time_s: Array, rows: Array) -> Columns:
         # A long log has few different statuses, so each is worded once.
         counts = len(Outcome), len(self._constraints) + 1, 2 ** len(Fault)  # a bit for each fault
         codes = np.ravel_multi_index(
@@ -56,18 +58,18 @@ class ReportLayout:
 class Estimate:
     """The estimate at one row. Every column of a result is an attribute, such as `soc`, `soc_std` and `status`."""
 
-    __slots__ = ("_legend", "_row", "time_s")
+    __slots__ = ("_layout", "_row", "time_s")
 
-    def __init__(self, time_s: float, row: list[float], legend: ReportLayout) -> None:
-        self.time_s, self._row, self._legend = time_s, row, legend
+    def __init__(self, time_s: float, row: list[float], layout: ReportLayout) -> None:
+        self.time_s, self._row, self._layout = time_s, row, layout
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name in self._legend.index:
-            return self._row[self._legend.index[name]]
-        if name in self._legend.vectors:
-            return np.array([getattr(self, part) for part in self._legend.vectors[name]])
+        if name in self._layout.index:
+            return self._row[self._layout.index[name]]
+        if name in self._layout.vectors:
+            return np.array([getattr(self, part) for part in self._layout.vectors[name]])
         raise AttributeError(name)
 
     @property
@@ -76,10 +78,10 @@ class Estimate:
 
     @property
     def status(self) -> str:
-        return self._legend.status(self._row)
+        return self._layout.status(self._row)
 
     def to_dict(self) -> dict[str, Any]:
-        values = {name: self._row[i] for name, i in self._legend.index.items()}
+        values = {name: self._row[i] for name, i in self._layout.index.items()}
         return {"time_s": self.time_s, **values, "solve_ms": self.solve_ms, "status": self.status}
 
     def __repr__(self) -> str:

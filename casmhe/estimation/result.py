@@ -167,7 +167,6 @@ class Result:
         hindsight: Whether each row's estimate is from the whole log, and not live. Default False.
     """
 
-    hindsight = False  # also of one that an earlier release pickled
     _pack: Pack = ONE_CELL
     _cells: CellHistory | None = None
 
@@ -255,3 +254,9 @@ class Result:
         if cells := self._cells:
             return plot_string(self.columns, cells.table, cells.rows, cells.soc_differences, title, path)
         return plot_estimate(self.columns, self.log, self.true_soc, title, path)
+
+
+def result_of_pack(result: Result, pack: Pack, cells: CellHistory | None) -> Result:
+    """Give a result its pack and its cells, which the public constructor does not take."""
+    result._pack, result._cells = pack, cells
+    return result

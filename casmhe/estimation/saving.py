@@ -1,7 +1,7 @@
 """Save an estimator, and decide what of a saved state may be taken up again."""
 
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import groupby
 from typing import Any
 
@@ -17,7 +17,7 @@ from casmhe.graph.expressions import Array
 from casmhe.graph.records import from_plain, to_plain
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
-from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged
+from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged, load_state
 from casmhe.methods.settings import chosen_settings, differing, setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
 
@@ -28,11 +28,11 @@ SAME_MODEL = 1e-9  # relative; another machine's exp() may differ in the last di
 def saved_run(step: Step | ParallelStep, vector: Array, method: Method, capacity_ah: float | None) -> SavedRun:
     """`capacity_ah` is the cell file's, or None for a user's own model."""
     check_restartable(method)
-    parts = np.split(vector, np.cumsum([half.state.size for half in step.halves.values()])[:-1])
-    pairs = zip(step.halves.items(), parts, strict=True) if vector.any() else ()
-    traced = {name: half.terms for name, half in step.halves.items() if half.terms}
+    states = np.split(vector, np.cumsum([part.state.size for part in step.parts.values()])[:-1])
+    pairs = zip(step.parts.items(), states, strict=True) if vector.any() else ()
+    traced = {name: part.terms for name, part in step.parts.items() if part.terms}
     return SavedRun(
-        estimators={name: take_snapshot(half, part, capacity_ah) for (name, half), part in pairs},
+        estimators={name: take_snapshot(part, state, capacity_ah) for (name, part), state in pairs},
         settings=settings_of(method),
         chosen=chosen_settings(method),
         terms={
@@ -65,7 +65,16 @@ def check_model(path: PathLike, then: dict[str, list[float | None]], now: dict[s
             raise InputError(f"{path} is from another model: its {name} differs; {REMEDY}")
 
 
-def cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
+def load_matching_state(path: PathLike, cell: Cell, method: Method) -> SavedState:
+    """Read a state file, refuse it unless it is of this cell and method, and put in the cell to go on with."""
+    check_restartable(method)
+    saved = load_state(path)
+    saved = replace(saved, cell=_cell_to_go_on_with(path, saved, cell))
+    check_method(path, saved, method)
+    return saved
+
+
+def _cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
     """A state belongs to a built-in cell as it was then, also if that name has been fitted anew since."""
     names = [field.name for field in fields(Cell) if field.name != "source"]
     changed = [name for name in names if getattr(given, name) != getattr(saved.cell, name)]
@@ -90,18 +99,18 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, metho
     """The state vector: whole where its memory still fits, and otherwise from its estimate."""
     _check_terms(path, saved, step)
     if not saved.estimators:
-        return np.zeros(sum(half.state.size for half in step.halves.values()))
-    if not set(step.halves) <= set(saved.estimators):
+        return np.zeros(step.state_size)
+    if not set(step.parts) <= set(saved.estimators):
         raise damaged(path)
-    pairs = [(half, saved.estimators[name]) for name, half in step.halves.items()]
+    pairs = [(part, saved.estimators[name]) for name, part in step.parts.items()]
     capacity_ah = saved.cell.capacity_ah if isinstance(saved, SavedState) else None
     if not _changed_settings(saved, method):
-        resumed = [resume(half, snapshot, capacity_ah) for half, snapshot in pairs]
+        resumed = [resume(part, snapshot, capacity_ah) for part, snapshot in pairs]
         whole = [vector for vector in resumed if vector is not None]
         if len(whole) == len(pairs):
             return np.concatenate(whole)
     try:
-        vector = np.concatenate([carry_on(half, snapshot, capacity_ah) for half, snapshot in pairs])
+        vector = np.concatenate([carry_on(part, snapshot, capacity_ah) for part, snapshot in pairs])
     except ValueError:  # a factor is not positive
         raise damaged(path) from None
     message = f"the window in {path} does not fit this release's model or defaults"
@@ -115,9 +124,9 @@ def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
 
 
 def _check_terms(path: PathLike, saved: SavedRun, step: Step | ParallelStep) -> None:
-    for name, half in step.halves.items():
+    for name, part in step.parts.items():
         then = saved.terms.get(name, SavedTerms(quantities=[], fingerprints=[]))
-        now = half.terms.fingerprints(then.quantities) if half.terms else []
+        now = part.terms.fingerprints(then.quantities) if part.terms else []
         if now != then.fingerprints:
             raise _another_method(path, setting_name(name, "terms"), then.fingerprints, now)
 

@@ -25,8 +25,8 @@ READ_BYTES = 1 << 16  # all that a pipe holds
 class SlowProcess:
     """Rows go to the worker, and its hand-overs come back, through pipes that never block."""
 
-    def __init__(self, halves: ParallelStep) -> None:
-        layout, slow = halves.handover, halves.slow
+    def __init__(self, parts: ParallelStep) -> None:
+        layout, slow = parts.handover, parts.slow
         if not slow.dynamics.compilable:
             raise InputError("a model that calls an integrator or a solver needs concurrent=False")
         self._latest: Array = np.array(layout.pack(layout.like)).ravel()
@@ -42,7 +42,7 @@ class SlowProcess:
         self._stop = weakref.finalize(self, _stop, self.worker)
         self._out, self._in = self.worker.stdin.fileno(), self.worker.stdout.fileno()
         with contextlib.suppress(OSError):  # a worker that fails to start is reported at the first row
-            pickle.dump((halves.slow_function, slow.constants, slow.compilable, self._outcome), self.worker.stdin)
+            pickle.dump((parts.slow_function, slow.constants, slow.compilable, self._outcome), self.worker.stdin)
             self.worker.stdin.flush()
             os.read(self._in, 1)
         for pipe in (self._out, self._in):

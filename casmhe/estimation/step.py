@@ -1,7 +1,7 @@
 """One row through one estimator, as one CasADi function: (state, constants, row) -> (state, report)."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -14,7 +14,7 @@ from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, n
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors
-from casmhe.graph.expressions import Array, Flag, Function, Scalar, Vector, is_finite, zeros
+from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import not_, select
 from casmhe.graph.records import Layout, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
@@ -22,7 +22,7 @@ from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, FirstGuess, Free, Observation, PastEstimate, Point, System, Updater
+from casmhe.mhe.system import Belief, Free, Observation, PastEstimate, Point, System, Updater
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
@@ -60,7 +60,9 @@ class Step:
     """With `held`, this is the fast half of `parallel`, whose parameters another estimator sets."""
 
     def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
-        self.system, self._sensors = _system(source, method.free)
+        self.system, sensors = build_system(source, method.free)
+        self._screen = partial(screen, sensors, self.system.first_guess)
+        self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
         self.updater: Updater[Any]
         self.terms: Terms | None = None
@@ -72,15 +74,15 @@ class Step:
         self.constraint_names = self.updater.constraint_names
         self.compilable = self.updater.compilable and dynamics.compilable
         self.constants: Array = dynamics.constants.values
-        self.halves = {MAIN: self}
+        self.main, self.parts = self, {MAIN: self}  # as a `ParallelStep` has them
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
         self.columns = list(dynamics.columns(x, x, u))
         screening = blank(ScreeningState if dynamics.time_input is None else LateRowState, dynamics.axes)
-        operating_point = blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None
-        self.state = Layout(
-            blank(State, dynamics.axes, screening=screening, memory=self.updater.blank, operating_point=operating_point)
-        )
+        point = blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None
+        state = blank(State, dynamics.axes, screening=screening, memory=self.updater.blank, operating_point=point)
+        self.state = Layout(state)
+        self.state_size = self.state.size
         self.row = Layout(blank(Row, dynamics.axes))
         self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, status=NO_SOLVE))
 
@@ -92,15 +94,11 @@ class Step:
         else:
             past = _uncovered(state.screening, state.belief)
             past = when(is_behind(state.screening, row), self.updater.recalled, past, state.memory, row.time_s)
-            screen_late = kernel(self._screen_with_late_rows, constants)
+            screen_late = kernel(self._screen_late, constants)
             screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        report, operating_point = kernel(self._concluded, constants)(
-            replace(update, memory=None), screened, state.operating_point
-        )
-        return State(
-            screening=screening, belief=update.belief, memory=update.memory, operating_point=operating_point
-        ), report
+        report, point = kernel(self._report, constants)(update.belief, update.status, screened, state.operating_point)
+        return State(screening=screening, belief=update.belief, memory=update.memory, operating_point=point), report
 
     @cached_property
     def function(self) -> Function:
@@ -114,60 +112,39 @@ class Step:
         """As `take` screens a row, but with no window that a late one could go into. It takes SX."""
         if self.dynamics.time_input is None:
             return self._screen(screening, row, last)[1]
-        return self._screen_with_late_rows(screening, row, last, _uncovered(screening, last))[1]
+        return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
 
     def hidden_iterations(self, runs: int) -> int:
         """Those of the latest solve that its verdict does not count."""
         return self.updater.hidden_iterations(runs)
 
-    def _screen(self, screening: ScreeningState, row: Row, last: Belief) -> tuple[ScreeningState, Screened]:
-        return screen(self._sensors, self.system.first_guess, screening, row, last)
-
-    def _screen_with_late_rows(
-        self, screening: Any, row: Row, last: Belief, past: PastEstimate
-    ) -> tuple[ScreeningState, Screened, Flag]:
-        return screen_with_late_rows(self._sensors, self.system.first_guess, screening, row, last, past)
-
     def _updated(self, before: _Update, observation: Observation) -> _Update:
         memory, belief, status = self.updater.update(before.memory, observation)
         return _Update(memory=memory, belief=belief, status=status)
 
-    def _concluded(
-        self, update: _Update, screened: Screened, last: OperatingPoint | None
+    def _report(
+        self, belief: Belief, status: SolveStatus, screened: Screened, point: OperatingPoint | None
     ) -> tuple[Report, OperatingPoint | None]:
-        """One kernel, since both read the same curves."""
-        report = self._reported(update.belief, update.status, screened)
-        if last is None or not isinstance(self.dynamics, CellDynamics):
-            return report, None
-        return report, next_operating_point(self.dynamics, last, update.belief, screened.evidence)
-
-    def _reported(self, belief: Belief, status: SolveStatus, screened: Screened) -> Report:
-        """A column that the solve did not read, such as an algebraic state, may have no value."""
+        """Work out the result's columns and a cell's next operating point, in one kernel since both read its curves."""
         u = screened.observation.entry.reading.u
         columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
+        # A column that the solve did not read, such as an algebraic state, may have no value.
         outcome = select(is_finite(columns), status.outcome, Outcome.FAILED)
-        return Report(columns=columns, faults=screened.faults, status=replace(status, outcome=outcome))
+        if point is not None and isinstance(self.dynamics, CellDynamics):
+            point = next_operating_point(self.dynamics, point, belief, screened.evidence)
+        return Report(columns=columns, faults=screened.faults, status=replace(status, outcome=outcome)), point
 
 
 def _uncovered(screening: ScreeningState, last: Belief) -> PastEstimate:
     return PastEstimate(covered=False, then=Point(x=last.mean, u=screening.last_input.u))
 
 
-def _system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:
-    if isinstance(source, Cell):
-        return cell_system(source, free)
-    system = model_system(source, free)
-    return system, Sensors(system.dynamics)
-
-
-def cell_system(cell: Cell, free: Free) -> tuple[System, Sensors]:
-    dynamics: CellDynamics
-    first_guess: FirstGuess
-    if free == "health":
-        dynamics = health = HealthDynamics(cell)
-        first_guess = HealthGuess(health)
-    else:
-        dynamics = cubics = CubicDynamics(cell, free)
-        first_guess = cubic_guess(cubics)
+def build_system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:
+    """Put a cell or a model into the roles that an estimator needs, with the chosen variables free."""
+    if isinstance(source, Model):
+        system = model_system(source, free)
+        return system, Sensors(system.dynamics)
+    dynamics = HealthDynamics(source) if free == "health" else CubicDynamics(source, free)
+    first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
     condenser = CurrentCondenser(dynamics.circuit.hysteresis_after)
-    return System(dynamics, first_guess, condenser), CellSensors(cell, dynamics)
+    return System(dynamics, first_guess, condenser), CellSensors(source, dynamics)

@@ -23,7 +23,7 @@ from casmhe.graph.settings import Precision, traced_for
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
-from casmhe.mhe.method import MAIN, Ekf, Method, Mhe, Parallel
+from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
 from casmhe.mhe.user_model import Model
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack
 from casmhe.solvers.solutions import Outcome
@@ -89,7 +89,7 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
         values["step_h"] = _filled("step_single_h", values)
     functions = [step.function]
     if isinstance(source, Cell):
-        limit_step = LimitStep(source, step, None, step.function.nnz_in(0))
+        limit_step = LimitStep(source, step, None)
         functions.append(limit_step.function(LIMITS_NAME))
         values |= {name: _filled(name, _of_limits(limit_step, pack, real)) for name in ("limits_h", "limits_c")}
     generated = compiling.generate(*functions, casadi_int="int", casadi_real=real, with_export=False)
@@ -143,7 +143,7 @@ def _on_rti(method: Mhe) -> Mhe:
 
 
 def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: str) -> dict[str, object]:
-    function, columns, report = step.function, step.columns, step.halves[MAIN].report
+    function, columns, report = step.function, step.columns, step.main.report
     places = zip(columns, report.positions(lambda r: r.columns), strict=True)
     outcome_place, faults_place = report.positions(lambda r: (r.status.outcome, r.faults))
     assignments = [f"  estimate->{name} = {_scaled(place, pack.factor(name))};" for name, place in places]
@@ -170,9 +170,9 @@ def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: s
 def _places(step: Step | ParallelStep, field: Callable[[State], object]) -> str:
     """Of a field in the state of each half."""
     places, first = [], 0
-    for half in step.halves.values():
-        places += [first + place for place in half.state.positions(field)]
-        first += half.state.size
+    for part in step.parts.values():
+        places += [first + place for place in part.state.positions(field)]
+        first += part.state.size
     return ", ".join(map(str, places))
 
 
@@ -189,8 +189,8 @@ def _of_limits(step: LimitStep, pack: Pack, real: str) -> dict[str, object]:
     assignments = [f"  allowance->{name} = {_scaled(i, pack.factor(name))};" for i, name in enumerate(COLUMNS)]
     return {
         "constants": _numbers(step.constants),
-        "first": step.places[0],
-        "count": len(step.places),
+        "first": step.positions[0],
+        "count": len(step.positions),
         "real": real,
         "fields": fields(COLUMNS, real),
         "assignments": "\n".join(assignments),

@@ -94,9 +94,9 @@ def layout_mark(step: Step | ParallelStep, precision: Precision) -> int:
     The state file's version is part of it, since that is raised when a field keeps its name but changes its meaning.
     """
     described: list[object] = [FORMAT_VERSION, precision]
-    for half in step.halves.values():
-        state = half.state.like
-        described += [dict(half.dynamics.axes), _fields(state)]
+    for part in step.parts.values():
+        state = part.state.like
+        described += [dict(part.dynamics.axes), _fields(state)]
         if isinstance(state.memory, MheState):
             window = state.memory.window
             described += [_fields(window.lifting.layout.like), [vars(each.spacing) for each in window.sections]]

@@ -13,7 +13,7 @@ import numpy as np
 from casmhe import __version__
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count
-from casmhe.estimation.estimator import check_soc0
+from casmhe.estimation.pack_estimator import check_soc0
 from casmhe.estimation.parallel_mhe import build_step
 from casmhe.fleets import pools
 from casmhe.fleets.folder import Folder
@@ -126,10 +126,10 @@ def _settings(
 
 def _described(cell: Cell, method: Method) -> dict[str, Any]:
     described = settings_of(method)
-    for name, half in build_step(cell, method).halves.items():
-        described[setting_name(name, "variables")] = half.dynamics.variables
-        if half.terms is not None:
-            described[setting_name(name, "terms")] = half.terms.fingerprints(half.terms.quantities)
+    for name, part in build_step(cell, method).parts.items():
+        described[setting_name(name, "variables")] = part.dynamics.variables
+        if part.terms is not None:
+            described[setting_name(name, "terms")] = part.terms.fingerprints(part.terms.quantities)
     return described
 
 

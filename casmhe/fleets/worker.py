@@ -14,7 +14,7 @@ from casmhe.cell.circuit import arrhenius
 from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.estimation.estimator import Estimator
+from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import Result, describe_faults
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
@@ -25,7 +25,7 @@ from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
 _lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
-_kept: dict[tuple[str, Pack, bool], Estimator] = {}
+_kept: dict[tuple[str, Pack, bool], PackEstimator] = {}
 MOST_KEPT = 4  # layouts of one fleet
 
 
@@ -47,40 +47,40 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
         raise InputError(f"a worker has casmhe {__version__}, not {settings.version}; install the same on all")
     remarks = Remarks()
     log = read_file(io.BytesIO(data), name, Hints(**settings.read_options), remarks)
-    result = _estimate(settings, log)
+    pack, has_cells = layout_of(log, as_pack(settings.pack), settings.cell)
+    result = _estimate(settings, log, pack, has_cells)
     text = io.StringIO()
     write_table(text, result.columns)
     said = [f"{name}: {doubt}" for doubt in remarks.doubts]
     said += [note for note in log.notes if note.startswith("sign") and "clean log" not in note]
-    return text.getvalue().encode(), _summary(result) | {"message": "; ".join(said)}
+    return text.getvalue().encode(), _summary(result, pack) | {"message": "; ".join(said)}
 
 
-def _estimate(settings: Settings, log: Log) -> Result:
-    pack, has_cells = layout_of(log, as_pack(settings.pack), settings.cell)
+def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Result:
     key = settings.key, pack, has_cells
     with _lock:
         if key not in _kept:  # building one takes longer than running most logs
             for old in [old for old in _kept if old[0] != settings.key or len(_kept) >= MOST_KEPT]:
                 del _kept[old]
             with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # the client has given them
-                _kept[key] = Estimator(settings.cell, settings.method, soc0=settings.soc0, pack=str(pack))
-            _kept[key]._settle(pack, has_cells)
+                _kept[key] = PackEstimator(settings.cell, settings.method, settings.soc0, str(pack))
+            _kept[key].settle_layout(pack, has_cells)
         estimator = _kept[key]
         estimator.reset()
-        if settings.hindsight or not estimator._runner.compiled:
+        if settings.hindsight or not estimator.engine.runner.compiled:
             return estimator.run(log, hindsight=settings.hindsight)
         estimator = copy.copy(estimator)
     return estimator.run(log)  # compiled code needs neither CasADi nor Python's own lock
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def _summary(result: Result, pack: Pack) -> dict[str, Any]:
     cell, late = result.cell, slice(len(result) // 2, None)
     temperature_c = result.log.columns.get("temperature_c", np.full(len(result), cell.reference_c))
     warmth = arrhenius(
         cell.r0_activation_k, np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150), cell.reference_c
     )
-    filed_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * warmth * result._pack.factor("r0_ohm")
-    alarms = alarm_lines(result._cells.table) if result._cells else {}
+    filed_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * warmth * pack.factor("r0_ohm")
+    alarms = {} if (cells := result.cells) is None else alarm_lines(cells)
     return {
         "status": "ok",
         "weak": "; ".join(alarms.values()),

@@ -13,6 +13,7 @@ import pytest
 
 import casmhe
 from casmhe.cli import main
+from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.fleets import pools
 from casmhe.io.tables import write_csv
 from tests.helpers import RICH, assert_same_rows, drive
@@ -177,9 +178,9 @@ def threaded():
 
 
 def test_a_threaded_worker_estimates_two_logs_at_once(logs, threaded, monkeypatch):
-    run, both = casmhe.Estimator.run, threading.Barrier(2, timeout=30)
+    run, both = PackEstimator.run, threading.Barrier(2, timeout=30)
     with monkeypatch.context() as patch:
-        patch.setattr(casmhe.Estimator, "run", lambda *arguments: (both.wait(), run(*arguments))[1])
+        patch.setattr(PackEstimator, "run", lambda *arguments: (both.wait(), run(*arguments))[1])
         table = casmhe.fleet(logs, RICH, out="out", scheduler=threaded.scheduler_address)
     assert set(table.status) == {"ok"}
     assert_results_are_those_of_single_runs(table)

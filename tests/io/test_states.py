@@ -220,7 +220,7 @@ def test_a_changed_digit_is_refused_but_another_spelling_is_not(saved):
 
 def test_a_prior_that_a_failed_solve_has_spoilt_is_saved_and_starts_anew(saved, log):
     path, estimator, _ = saved
-    estimator._runner.state[estimator._step.state.positions(lambda state: state.memory.prior)] = np.nan
+    estimator._engine.runner.state[estimator._engine.step.state.positions(lambda state: state.memory.prior)] = np.nan
     rest = log[next(row + 1 for row in range(90, 100) if "failed" in estimator.run(log[row : row + 1]).faults) :]
     estimator.save(path)
     result = casmhe.Estimator.load(path, estimator.cell).run(rest)

@@ -110,7 +110,7 @@ def test_the_exact_hessian_is_the_true_one_and_gauss_newton_is_not(paper_log):
             return (at["gradient"] + at["g_slope"].T @ duals).full()
 
         numeric = np.hstack([(gradient(x + h) - gradient(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
-        used = estimator._step.updater.solver._runs[0].solver.get_function("nlp_hess_l")(x, nlp.p, 1, duals)
+        used = estimator._engine.step.updater.solver._runs[0].solver.get_function("nlp_hess_l")(x, nlp.p, 1, duals)
         return ca.triu2symm(used).full(), numeric
 
     np.testing.assert_allclose(*hessians("exact"), atol=1e-5)
@@ -164,7 +164,7 @@ def r0_shift(now):
 def test_the_fast_half_outlives_a_stopped_or_killed_worker(paper_log, solver):
     method = casmhe.parallel(concurrent=True, free="constants", solver=solver)
     with casmhe.Estimator("paper-guess", method, soc0=0.8) as estimator:
-        worker = estimator._slow.worker
+        worker = estimator._engine.slow_process.worker
         row, _ = step_until(estimator, paper_log, 0, lambda now: abs(r0_shift(now)) > 1e-4)
         os.kill(worker.pid, signal.SIGSTOP)
         assert_physical(estimator.run(paper_log[row : row + 2500]))  # more than a pipe holds
@@ -177,5 +177,5 @@ def test_the_fast_half_outlives_a_stopped_or_killed_worker(paper_log, solver):
 
 def test_closing_ends_the_worker():
     with casmhe.Estimator("paper", casmhe.parallel(concurrent=True, solver="rti")) as estimator:
-        assert estimator._slow.worker.poll() is None
-    assert estimator._slow.worker.poll() is not None
+        assert estimator._engine.slow_process.worker.poll() is None
+    assert estimator._engine.slow_process.worker.poll() is not None

@@ -92,7 +92,7 @@ def test_equals_the_kalman_filter_in_mean_and_covariance(table, case):
 def test_the_arrival_cost_is_the_whole_posterior_of_the_samples_that_left(table, case, left):
     observer = casmhe.Observer(CART, CASES[case])
     observer.run(table)
-    prior = observer._step.state.unpack(ca.DM(observer._runner.state)).memory.prior
+    prior = observer._engine.step.state.unpack(ca.DM(observer._engine.runner.state)).memory.prior
     x, p = kalman(table, left)
     np.testing.assert_allclose(prior.mean.full().ravel(), x, atol=1e-8, rtol=0)
     np.testing.assert_allclose((prior.root @ prior.root.T).full(), p, atol=1e-8, rtol=0)

@@ -1,0 +1,248 @@
+"""An estimator of a cell or a pack, with all that the command line and fleets need beyond the public `Estimator`."""
+
+import copy
+import warnings
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from math import isnan, nan
+from typing import Self
+
+import numpy as np
+
+from casmhe.cell.log import Log
+from casmhe.cell.parameters import Cell
+from casmhe.errors import CasmheWarning, InputError, check_number
+from casmhe.estimation import saving
+from casmhe.estimation.engine import Engine, StateRecorder
+from casmhe.estimation.limit_step import COLUMNS, Limits, LimitStep, check_request
+from casmhe.estimation.report_layout import Columns, Estimate
+from casmhe.estimation.result import CellHistory, Result, in_order, result_of_pack
+from casmhe.graph.compiling import cache_only
+from casmhe.graph.expressions import Array
+from casmhe.io.cells import built_in_name
+from casmhe.io.files import PathLike
+from casmhe.io.states import SavedState, save_state
+from casmhe.io.streams import JUDGED_ROWS
+from casmhe.limits.power_and_energy import LimitRequest
+from casmhe.mhe.method import Method, Mhe, Parallel
+from casmhe.pack.layout import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of, mismatch
+
+ROWS_TO_JUDGE = 5  # fewer may all be glitches
+DRAWN_ROWS = 1500  # of each cell's SOC, which is kept for the figure
+SHORT_ROWS, SHORT_HEAVY_ROWS = 30_000, 10_000  # interpreting so many rows takes about as long as compiling
+_BY_LAYOUT = ("limit_step", "_unit_factors")  # what is worked out once for a layout
+
+
+class PackEstimator:
+    """An `Engine` in a pack's units. The first row settles the layout: it may show cells that were not given."""
+
+    def __init__(self, cell: Cell, method: Method, soc0: float | None, pack: str | None) -> None:
+        self.cell, self._soc0, self._given_pack = cell, check_soc0(soc0), as_pack(pack)
+        self.pack, self.engine = self._given_pack or ONE_CELL, Engine(cell, method)
+        self.first_rows: tuple[tuple[float, ...], ...] | None = ()  # None once they have been held against the cell
+        self._origin_s: float | None = None
+        self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
+        if self.pack.series == 1:  # a string's code depends on whether its rows have cell voltages
+            self.engine.compile()
+
+    def restore(self, path: PathLike, saved: SavedState) -> None:
+        """Carry on from a state that was saved with this cell, method and pack."""
+        self.settle_layout(self.pack, saved.string is not None)
+        engine = self.engine
+        engine.state[:] = saving.state_from(path, saved, engine.step, engine.method)
+        if engine.string:
+            engine.runner.state[engine.step.state_size :] = saving.string_from(path, saved, engine.string)
+        self._origin_s, self._loaded_built_in = saved.origin_s, saved.built_in
+
+    def save(self, path: PathLike) -> None:
+        engine = self.engine
+        saved = SavedState(
+            **vars(saving.saved_run(engine.step, engine.state, engine.method, self.cell.capacity_ah)),
+            soc0=None if isnan(self._soc0) else self._soc0,
+            origin_s=self._origin_s,
+            built_in=self._loaded_built_in or built_in_name(self.cell),
+            cell=self.cell,
+            pack=None if self.known_pack is None else str(self.known_pack),
+            string=saving.saved_string(engine.string, engine.runner.state),
+        )
+        save_state(path, saved)
+
+    def reset(self) -> None:
+        saving.check_restartable(self.engine.method)
+        if not self.engine.is_fresh:
+            self.engine.runner.state[:] = 0
+        self.first_rows, self._origin_s = (), None
+
+    @property
+    def known_pack(self) -> Pack | None:
+        """The layout that further rows must have, if any has been given or settled."""
+        return self._given_pack if self.engine.is_fresh else self.pack
+
+    def layout_for(self, log: Log) -> tuple[Pack, bool]:
+        """Return the pack that a further log is of, and whether each of its cells will then have an estimate."""
+        pack, has_cells = layout_of(log, self.known_pack, self.cell)
+        return pack, has_cells or (self.engine.string is not None and not self.engine.is_fresh)
+
+    def settle_layout(self, pack: Pack, has_cells: bool) -> None:
+        if (pack, has_cells) != (self.pack, self.engine.string is not None):
+            self.engine.set_cell_count(pack.series if has_cells else 0)
+            self.pack = pack
+            for name in _BY_LAYOUT:
+                vars(self).pop(name, None)
+
+    def step(
+        self, time_s: object, current_a: object, voltage_v: object, temperature_c: object, cells_v: object
+    ) -> Estimate:
+        time_s = check_number("time_s", time_s, required=True)
+        current_a, voltage_v = check_number("current_a", current_a), check_number("voltage_v", voltage_v)
+        temperature_c = nan if temperature_c is None else check_number("temperature_c", temperature_c)
+        cells = None if cells_v is None else self._check_cell_voltages(cells_v)
+        if cells is None and self.first_rows == () and self.engine.is_fresh:
+            self.settle_layout(self._given_pack or ONE_CELL, False)
+        pack, engine = self.pack, self.engine
+        row = time_s, current_a / pack.parallel, temperature_c, voltage_v / pack.series, self._soc0
+        if self.first_rows is not None:
+            self._check_first_rows((*self.first_rows, row))
+        if pack.series == pack.parallel == 1:
+            return Estimate(time_s, engine.take(row), engine.report_layout)
+        engine.take(
+            np.concatenate([row, np.full(pack.series, nan) if cells is None else cells]) if engine.string else row
+        )
+        return Estimate(time_s, (engine.runner.result * self._unit_factors).tolist(), engine.report_layout)
+
+    def run(self, log: Log, *, hindsight: bool = False, limits: object = None, progress: bool = False) -> Result:
+        """Estimate every row of a log. The limits are live also in hindsight, as a controller would have had them."""
+        request = None if limits is None else check_request(self.cell, limits)
+        pack, has_cells = self.layout_for(log)
+        check_fits(pack.one_cell(log), self.cell, pack)
+        self.settle_layout(pack, has_cells)
+        rows, recorders = self.packed_rows(log), {}
+        drawn = np.arange(len(log))[::-1] % (1 + len(log) // DRAWN_ROWS) == 0
+        if string := self.engine.string:
+            recorders["socs"] = StateRecorder(string.positions(lambda s: s.cells.estimate.delta.soc), rows=drawn)
+        if request:
+            recorders["limits"] = StateRecorder(self.limit_step.positions, partial(self.limit_step.run, request, pack))
+        results = self.engine.run(rows, progress=progress, hindsight=hindsight, recorders=list(recorders.values()))
+        self.first_rows = None
+        columns = self.columns(rows, results, recorders["limits"].values if request else None)
+        cells = None
+        if string and len(log):
+            cells = CellHistory(string.table(self.engine.runner.state), np.flatnonzero(drawn), recorders["socs"].values)
+        return result_of_pack(
+            Result(columns, log, self.cell, self.engine.method.name, hindsight=hindsight), pack, cells
+        )
+
+    def packed_rows(self, log: Log) -> Array:
+        """Pack a log for the engine, once the layout is settled. In a string, missing cell voltages are dropouts."""
+        time_s, pack = log["time_s"], self.pack
+        if log.origin_s is not None:  # dated files each count from their own first row
+            time_s = np.round(time_s + self.since_origin_s(log.origin_s), 6)
+        current_a, voltage_v = log["current_a"] / pack.parallel, log["voltage_v"] / pack.series
+        temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
+        parts = [time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]
+        if self.engine.string:
+            has_cells = len(cell_columns(log)) == pack.series
+            parts.append(cell_voltages(log) if has_cells else np.full((len(log), pack.series), nan))
+        return np.column_stack(parts)
+
+    def run_packed(self, rows: Array, request: LimitRequest | None) -> Columns:
+        """Estimate packed rows in one go, with none of the checks of `run`."""
+        results, states = self.engine.run_recording(rows, self.limit_step.positions if request else [])
+        return self.columns(rows, results, self.limit_step.run(request, self.pack, states) if request else None)
+
+    def columns(self, rows: Array, results: Array, limits: Array | None) -> Columns:
+        """Name the engine's results for these rows, and any of the `limit_step`, in the pack's units."""
+        results *= self._unit_factors
+        columns = in_order(self.engine.report_layout.table(rows[:, 0].copy(), results))
+        return columns if limits is None else columns | dict(zip(COLUMNS, limits.T, strict=True))
+
+    def limits(self, request: LimitRequest) -> Limits:
+        if self.engine.is_fresh:
+            raise InputError("the limits follow from the present state; give the estimator a row first")
+        entries = self.engine.runner.state[None, self.limit_step.positions]
+        return Limits(*self.limit_step.run(request, self.pack, entries)[0].tolist())
+
+    def cell_table(self) -> Columns:
+        """Return a row for each cell in series as of the last row, or nothing if there are no cell voltages."""
+        engine = self.engine
+        return engine.string.table(engine.runner.state) if engine.string and not engine.is_fresh else {}
+
+    def since_origin_s(self, date_s: float) -> float:
+        """Put a date, in seconds since 1970, on this estimator's clock, which starts at the first date that it saw."""
+        self._origin_s = self._origin_s or date_s
+        return round(date_s - self._origin_s, 6)
+
+    @cached_property
+    def limit_step(self) -> LimitStep:
+        return LimitStep(self.cell, self.engine.step, self.engine.string)
+
+    @cached_property
+    def _unit_factors(self) -> Array:
+        """The factors from a result of the engine to the pack's units."""
+        factors, names = np.ones(self.engine.runner.result.size), self.engine.report_layout.index
+        factors[: len(names)] = [self.pack.factor(name) for name in names]
+        return factors
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in _BY_LAYOUT}
+
+    def __copy__(self) -> Self:
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self), engine=copy.copy(self.engine))
+        return clone
+
+    def _check_cell_voltages(self, cells_v: object) -> Array:
+        """Return a row's cell voltages as an array, and settle the layout by their count."""
+        try:
+            cells = np.asarray(cells_v, dtype=float)
+        except (TypeError, ValueError):
+            cells = np.empty(0)
+        if cells.ndim != 1 or not 2 <= cells.size <= MOST_IN_SERIES:
+            raise InputError(f"cells_v is {cells_v!r:.40}; give the volts of each of 2 to {MOST_IN_SERIES} cells")
+        if self.first_rows is not None or not self.engine.string or cells.size != self.pack.series:
+            if np.all(np.abs(cells / 1000 - self.cell.ocv_v(0.5)) < self.cell.ocv_v(0.5) / 2):
+                raise InputError(f"cells_v begins with {cells[0]:g}, which looks like mV; give volts")
+            pack = self.known_pack or Pack(cells.size)
+            if cells.size != pack.series:
+                raise InputError(f"cells_v has {cells.size} voltages, and the pack is {pack}; give None for a dropout")
+            self.settle_layout(pack, True)
+        return cells
+
+    def _check_first_rows(self, rows: tuple[tuple[float, ...], ...]) -> None:
+        """Warn if the first rows cannot be this cell's."""
+        self.first_rows = rows
+        if len(rows) in (ROWS_TO_JUDGE, JUDGED_ROWS):
+            time_s, current_a, _, voltage_v, _ = np.array(rows).T
+            if doubt := mismatch(self.cell, time_s, current_a, voltage_v, self.pack):
+                warnings.warn(doubt, CasmheWarning, stacklevel=4)
+            if doubt or len(rows) == JUDGED_ROWS:
+                self.first_rows = None
+
+
+def check_fits(one: Log, cell: Cell, pack: Pack) -> None:
+    """Refuse a log, scaled to `one` of the pack's cells, that cannot be this cell's."""
+    doubt = len(one) >= ROWS_TO_JUDGE and mismatch(cell, one["time_s"], one["current_a"], one["voltage_v"], pack)
+    if doubt:
+        raise InputError(f"{one.name}: {doubt}")
+
+
+def check_soc0(soc0: float | None) -> float:
+    """Return the first guess as a fraction, or NaN if there is none."""
+    if (value := check_number("soc0", soc0)) < 0 or value > 1:
+        raise InputError(f"soc0 is {soc0}; give a fraction from 0 to 1")
+    return value
+
+
+def pack_for(log: Log, cell: Cell, pack: str | None) -> str:
+    """Return the pack given, or else the log's. An estimator that is told does not compile one cell's code in vain."""
+    return str(layout_of(log, None, cell)[0]) if pack is None else pack
+
+
+def compiling_if_worthwhile(
+    rows: int, like: Log, method: Method, hindsight: bool, limits: object
+) -> AbstractContextManager[None]:
+    """Keep the compiler from starting for a log of so many `rows`, if the interpreter would be done with it sooner."""
+    heavy = hindsight or limits or cell_columns(like)
+    parts = (method.slow, method.fast) if isinstance(method, Parallel) else (method,)
+    names_rti = any(isinstance(part, Mhe) and part.solver == "rti" and part.solver_is_named for part in parts)
+    return cache_only(rows < (SHORT_HEAVY_ROWS if heavy else SHORT_ROWS) and not names_rti)
