@@ -7,11 +7,11 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something that the caller supplied cannot be used. The message names the cause and the remedy."""
+    """An input that cannot be used. The message names the cause and the remedy."""
 
 
 class CasmheWarning(UserWarning):
-    """The run goes on, but its result or its speed may not be what the caller expects."""
+    """A warning that the run goes on, but that its result or its speed may not be what the caller expects."""
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from casmhe.errors import InputError
 
 
 def printable(text: object) -> str:
-    """Control characters from a file's text must not reach the terminal."""
+    """Blank out control characters, which must not reach the terminal from a file's text."""
     return "".join(c if c.isprintable() else " " for c in str(text))
 
 
@@ -25,7 +25,7 @@ def say(message: object) -> None:
 
 @contextmanager
 def _exiting_on_sigterm() -> Iterator[None]:
-    """An exit, unlike the signal's own ending, stops any workers and removes half-written files."""
+    """Turn SIGTERM into an exit, which unlike the signal stops any workers and removes half-written files."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

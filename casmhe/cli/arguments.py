@@ -1,7 +1,7 @@
 """The commands and their flags. This imports nothing heavy, so that --help is instant."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from casmhe import __version__
 from casmhe.errors import InputError
@@ -64,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"casmhe {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> Any:
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     demo = command("demo", "simulate the paper's test, estimate, print errors and times, and draw a figure")

@@ -1,4 +1,4 @@
-"""One function for each command."""
+"""The commands, each a function of the parsed arguments."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 import casmhe
 from casmhe.cli import say
-from casmhe.cli.estimate import run_estimate
+from casmhe.cli.estimate import estimate as estimate
 from casmhe.cli.flags import check_outputs, hints_of, method_of, read, report
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
@@ -18,10 +18,6 @@ from casmhe.io.tables import check_writable, write_columns, write_csv
 from casmhe.mhe.method import Method
 
 SCORED_FROM_S = 1000
-
-
-def demo(a: Namespace) -> None:
-    demonstrate(Path(a.out))
 
 
 def simulate(a: Namespace) -> None:
@@ -61,10 +57,6 @@ def datasheet(a: Namespace) -> None:
     cell = casmhe.from_datasheet(*read_ocv_table(a.table), capacity_ah=a.capacity, resistance_ohm=a.resistance)
     casmhe.save_cell(cell, a.out)
     report(a, f"OCV from {cell.ocv_v(0.0):.3f} to {cell.ocv_v(1.0):.3f} V")
-
-
-def estimate(a: Namespace) -> None:
-    run_estimate(a)
 
 
 def convert(a: Namespace) -> None:
@@ -109,8 +101,9 @@ def fleet(a: Namespace) -> int:
     return int(len(failed) > 0)
 
 
-def demonstrate(out: Path) -> None:
-    log = casmhe.simulate("paper")
+def demo(a: Namespace) -> None:
+    """Run the paper's test, with no data and no wait for a compiler."""
+    out, log = Path(a.out), casmhe.simulate("paper")
     write_csv(out / "log.csv", log.columns)
     print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
     print(f"{'method':24}{'solver':18}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")

@@ -1,4 +1,4 @@
-"""`casmhe estimate`: a file whole or in parts, or a pipe."""
+"""The command `casmhe estimate`, on a file whole or in parts, or on a pipe."""
 
 from argparse import Namespace
 from collections import deque
@@ -17,7 +17,7 @@ from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
 from casmhe.cli.flags import check_outputs, hints_of, method_of, report, say_notes
-from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, follow_pipe
+from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.errors import InputError
 from casmhe.estimation.limit_step import check_request
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
@@ -38,21 +38,23 @@ CHUNKS_AHEAD = 2  # so that the next is ready when one ends
 
 
 @cache.use_index(True)
-def run_estimate(a: Namespace) -> None:
+def estimate(a: Namespace) -> None:
     _check_flags(a)
     cell, method = casmhe.load_cell(a.cell), method_of(a)
     limits, hints = _limits(a, cell), Hints(**hints_of(a))
     if a.log == "-":
-        return report(a, follow_pipe(_estimator(a, cell, method, None), hints, limits, a.out, a.state, a.cells))
+        return report(
+            a, estimate_pipe(_new_or_loaded_estimator(a, cell, method, None), hints, limits, a.out, a.state, a.cells)
+        )
     with nullcontext() if a.hindsight or a.plot else open_log(a.log, hints) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
         say_notes(shown, a)
         with compiling_if_worthwhile(rows, shown, method, a.hindsight, limits):
-            estimator = _estimator(a, cell, method, shown)
+            estimator = _new_or_loaded_estimator(a, cell, method, shown)
             if a.cells and not estimator.layout_for(shown)[1]:
                 raise InputError(f"{log.name}: {NO_CELLS}")
-            summary = _estimated(estimator, log, limits, a)
+            summary = _run_file(estimator, log, limits, a)
     if a.cells:
         write_columns(a.cells, estimator.cell_table())
     if a.state:  # last, so that a run which failed can be made again
@@ -75,8 +77,8 @@ def _check_flags(a: Namespace) -> None:
         check_writable(table)
 
 
-def _estimated(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
-    """Writes the rows, and returns the summary."""
+def _run_file(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
+    """Estimate and write the rows of a file, and return the summary."""
     if isinstance(log, LongLog):
         if _can_run_in_parts(estimator, log):
             return _run_in_parts(estimator, log, limits, a.out)
@@ -88,7 +90,7 @@ def _estimated(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, f
     return result.summary()
 
 
-def _estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> PackEstimator:
+def _new_or_loaded_estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> PackEstimator:
     given = as_pack(a.pack)
     if not (a.state and Path(a.state).exists()):
         return PackEstimator(cell, method, a.soc0, a.pack if log is None else pack_for(log, cell, a.pack))

@@ -1,4 +1,4 @@
-"""What several commands do with their flags."""
+"""Helpers that turn the flags of several commands into logs, methods and checked outputs."""
 
 import sys
 from argparse import Namespace
@@ -47,7 +47,7 @@ def report(a: Namespace, text: str) -> None:
 
 
 def check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot: str | None = None) -> None:
-    """Before any work: no output may take the place of an input or of another output."""
+    """Refuse, before any work, an output that would take the place of an input or of another output."""
     taken = {Path(path).resolve() for path in inputs if path and Path(path).is_file()}
     for path in [Path(path) for path in (*outputs, plot) if path and path != "-"]:
         if path.is_dir():

@@ -1,4 +1,4 @@
-"""`casmhe estimate -`: answer each row of a pipe at once, and rows that are waiting together."""
+"""The command `casmhe estimate -`: answer each row of a pipe at once, and rows that are waiting together."""
 
 import signal
 import sys
@@ -16,7 +16,9 @@ from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.limit_step import check_request
 from casmhe.estimation.pack_estimator import PackEstimator
+from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
+from casmhe.graph.expressions import Array
 from casmhe.io.reading.hints import Hints
 from casmhe.io.streams import Batch, stream_batches
 from casmhe.io.tables import Writer, write_columns, writing
@@ -29,8 +31,8 @@ LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one
 NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
 
-class _Stop:
-    """Ends the run on Ctrl-C or SIGTERM, but only between rows, so that the output and the state agree."""
+class _StopSignal:
+    """A handler of Ctrl-C and SIGTERM that ends the run only between rows, so that the output and the state agree."""
 
     def __init__(self) -> None:
         self.waiting, self.asked = True, False
@@ -41,8 +43,8 @@ class _Stop:
             raise KeyboardInterrupt
 
 
-class _Answers:
-    """Estimates rows and writes them. Each alarm is said on the standard error, after the row that raises it."""
+class _RowWriter:
+    """A writer of estimates. Each alarm is said on the standard error, after the row that raises it."""
 
     def __init__(self, estimator: PackEstimator, request: LimitRequest | None, writer: Writer) -> None:
         self.statuses: Counter[str] = Counter()
@@ -55,15 +57,15 @@ class _Answers:
         if first.cells_v is not None and self._estimator.known_pack is None and not self.has_cells:
             _check_is_one_cell(self._estimator.cell, first.voltage_v[0])
 
-    def pieces(self, batch: Batch) -> Iterator[Batch]:
-        """Each is answered in a fraction of a second. The estimator judges its first rows one by one."""
+    def chunks(self, batch: Batch) -> Iterator[Batch]:
+        """Cut a batch into chunks that each take a fraction of a second. The estimator checks its first rows singly."""
         is_ready = self._estimator.first_rows is None and self._estimator.engine.runner.compiled
         size = MOST_AT_ONCE if is_ready and len(batch) >= LEAST_TOGETHER else 1
         return (batch[start : start + size] for start in range(0, len(batch), size))
 
     def answer(self, batch: Batch) -> None:
         if len(batch) == 1:
-            return self._alone(*next(batch.rows()))
+            return self._write_one(*next(batch.rows()))
         estimator = self._estimator
         rows, before = estimator.packed_rows(batch.as_log()), estimator.engine.runner.state.copy()
         columns = estimator.run_packed(rows, self._request)
@@ -73,27 +75,29 @@ class _Answers:
         for start, stop in pairwise(sorted({0, len(rows), *(row + 1 for row in changes)})):
             self._write(estimator.run_packed(rows[start:stop], self._request))
 
-    def _alone(self, time_s: float, current_a: float, voltage_v: float, temperature_c: float, cells_v: Any) -> None:
+    def _write_one(
+        self, time_s: float, current_a: float, voltage_v: float, temperature_c: float, cells_v: Array | None
+    ) -> None:
         row = time_s, current_a, voltage_v, temperature_c
-        now = in_order(self._estimator.step(*row, cells_v if self.has_cells else None).to_dict())
+        now: dict[str, Any] = in_order(self._estimator.step(*row, cells_v if self.has_cells else None).to_dict())
         if self._request:
             now |= self._estimator.limits(self._request)
         self._writer.write_row(now)
         self.statuses[now["status"]] += 1
-        self._conclude(now)
+        self._report_alarms(now)
 
-    def _write(self, columns: dict[str, Any]) -> None:
+    def _write(self, columns: Columns) -> None:
         self._writer.write(columns)
         self.statuses.update(columns["status"].tolist())
-        self._conclude({name: column[-1] for name, column in columns.items()})
+        self._report_alarms({name: column[-1] for name, column in columns.items()})
 
-    def _alarm_changes(self, columns: dict[str, Any]) -> list[int]:
+    def _alarm_changes(self, columns: Columns) -> list[int]:
         if "alarms" not in columns:
             return []
         pairs = np.vstack([self._alarm_columns, np.column_stack([columns["alarms"], columns["alarm_cell"]])])
         return [int(row) for row in np.flatnonzero(np.diff(pairs, axis=0).any(axis=1))]
 
-    def _conclude(self, last: dict[str, Any]) -> None:
+    def _report_alarms(self, last: dict[str, Any]) -> None:
         self._writer.flush()
         self.soc = last["soc"]
         if (columns := (last.get("alarms", 0), last.get("alarm_cell", 0))) != self._alarm_columns:
@@ -105,12 +109,12 @@ class _Answers:
 
 
 def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
-    """A glitch in the first row must not settle the layout of a whole run."""
+    """Refuse a first voltage that is no single cell's, since a glitch must not settle the layout of a whole run."""
     if not LOWEST_OCV_SHARE * cell.ocv_v(0.0) < voltage_v < HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
         raise InputError(f"the first row's cells do not add up to its {voltage_v:g} V; give --pack, such as 96s2p")
 
 
-def follow_pipe(
+def estimate_pipe(
     estimator: PackEstimator,
     hints: Hints,
     limits: dict[str, float] | None,
@@ -118,21 +122,21 @@ def follow_pipe(
     state: str | None,
     cells: str | None,
 ) -> str:
-    """Returns the summary. A bad line ends the run as a signal does: with all rows before it written and saved."""
+    """Run a pipe, and return the summary. A bad line ends it as a signal does: with earlier rows written and saved."""
     request = check_request(estimator.cell, limits) if limits else None
-    stop, saved_at, failure = _Stop(), time.monotonic(), None
+    stop, saved_at, failure = _StopSignal(), time.monotonic(), None
     with writing(out) as writer:
-        answers = _Answers(estimator, request, writer)
+        rows_out = _RowWriter(estimator, request, writer)
         batches = stream_batches(sys.stdin.buffer, hints, estimator.since_origin_s)
         handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
-            for piece in (piece for batch in batches for piece in answers.pieces(batch)):
+            for chunk in (chunk for batch in batches for chunk in rows_out.chunks(batch)):
                 stop.waiting = False
-                if not answers.statuses:
-                    answers.settle(piece)
-                    if cells and not answers.has_cells:
+                if not rows_out.statuses:
+                    rows_out.settle(chunk)
+                    if cells and not rows_out.has_cells:
                         raise InputError(NO_CELLS)
-                answers.answer(piece)
+                rows_out.answer(chunk)
                 if state and out == "-" and time.monotonic() - saved_at > SAVE_EVERY_S:
                     estimator.save(state)
                     saved_at = time.monotonic()
@@ -146,7 +150,7 @@ def follow_pipe(
         finally:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-        if not answers.statuses:
+        if not rows_out.statuses:
             raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
     if cells:
         write_columns(cells, estimator.cell_table())
@@ -154,5 +158,5 @@ def follow_pipe(
         estimator.save(state)
     if failure:
         raise failure
-    faults = describe_faults(count_faults(answers.statuses).items())
-    return f"{answers.statuses.total()} rows, final SOC {answers.soc:.3f}, faults: {faults}"
+    faults = describe_faults(count_faults(rows_out.statuses).items())
+    return f"{rows_out.statuses.total()} rows, final SOC {rows_out.soc:.3f}, faults: {faults}"

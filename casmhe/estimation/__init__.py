@@ -1,1 +1,1 @@
-"""What users run: `Estimator`, `Observer` and their results, on one step that screens a row and then estimates."""
+"""The classes that users run, `Estimator` and `Observer`, on one step that screens a row and then estimates."""

@@ -1,4 +1,4 @@
-"""Time and accuracy of several methods on one log."""
+"""Compare the time and accuracy of several methods on one log."""
 
 from collections.abc import Hashable, Mapping
 from contextlib import ExitStack
@@ -55,17 +55,17 @@ def compare(
     check_fits(layout.one_cell(log), cell, layout)
     temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))
     rows = np.column_stack([log["time_s"], log["current_a"], log["voltage_v"], temperature_c])
-    found = np.empty((len(methods), 3, len(log)))
+    records = np.empty((len(methods), 3, len(log)))
     with ExitStack() as stack:
         estimators = [stack.enter_context(Estimator(cell, m, soc0=soc0, pack=str(layout))) for m in methods.values()]
         for start in range(0, len(log), TURN_ROWS):
-            for estimator, its in zip(estimators, found, strict=True):
+            for estimator, columns in zip(estimators, records, strict=True):
                 for k, row in enumerate(rows[start : start + TURN_ROWS].tolist(), start):
                     now = estimator.step(*row)
-                    its[:, k] = now.soc, now.solve_ms, estimator.iterations
+                    columns[:, k] = now.soc, now.solve_ms, estimator.iterations
 
     table = []
-    for soc, solve_ms, iterations in found:
+    for soc, solve_ms, iterations in records:
         median_ms, p99_ms = np.percentile(solve_ms[solve_ms > 0], [50, 99])
         rmse = soc_rmse(soc, log, layout.parallel * cell.capacity_ah, from_s)
         table.append((median_ms, p99_ms, iterations[solve_ms > 0].mean(), rmse))

@@ -94,7 +94,7 @@ class Estimator(CommonMethods):
         max_current_a: float | None = None,
         pulse_s: float = PULSE_S,
     ) -> Limits:
-        """The largest steady current and power, each way, and the energy that is left, as of the last row.
+        """Return the largest steady current and power, each way, and the energy that is left, as of the last row.
 
         The arguments describe one cell. In a pack, the worst cell decides.
 
@@ -131,7 +131,7 @@ class Estimator(CommonMethods):
 
     @classmethod
     def load(cls, path: PathLike, cell: Cell | PathLike, method: Method | str | None = None) -> Self:
-        """An estimator that carries on from a saved state, as the pack that it was saved as.
+        """Make an estimator that carries on from a saved state, as the pack that it was saved as.
 
         Args:
             path: A file from `save`, of this release or an earlier one.
@@ -157,7 +157,7 @@ def estimate(
     limits: Mapping[str, float | None] | None = None,
     progress: bool = False,
 ) -> Result:
-    """One estimate for each row of a log, by default from that row and earlier ones. Returns a `Result`.
+    """Estimate each row of a log, by default from that row and earlier ones. Returns a `Result`.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.

@@ -1,4 +1,4 @@
-"""Make a cell from logs, and a log from a cell."""
+"""The public `fit`, which makes a cell from logs, and `simulate`, which makes a log from a cell."""
 
 import logging
 from collections.abc import Sequence
@@ -60,7 +60,7 @@ def simulate(
     noise_v: float | None = None,
     seed: int = 0,
 ) -> Log:
-    """A `Log` of a cell's response to a load, with the truth in `true_*` columns. It ends early at empty or full.
+    """Simulate a cell's response to a load, as a `Log` with the truth in `true_*`. It ends early at empty or full.
 
     Args:
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.

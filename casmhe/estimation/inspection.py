@@ -27,7 +27,7 @@ TIME_DIGITS = 9  # a time that is summed from durations is rounded, so that it e
 
 @dataclass(frozen=True)
 class Nlp:
-    """Minimise `f` over `x` subject to `g <= 0`, as it stands for the present window.
+    """The NLP over the present window: minimise `f` over `x` subject to `g <= 0`.
 
     `casadi.nlpsol("s", "ipopt", nlp.problem)(x0=nlp.x0, p=nlp.p, ubg=0)` solves it. `linearise(x=, p=)` gives `f`,
     `gradient`, `gauss_newton`, `g`, `g_slope`, the `variables` at the `newest` sample, and `newest_slope`.
@@ -42,7 +42,7 @@ class Nlp:
 
 
 @record
-class _Seen:
+class _WindowEntry:
     """An entry of the window at the latest solution."""
 
     duration_s: Scalar
@@ -51,7 +51,7 @@ class _Seen:
 
 
 class Inspector:
-    """Its methods take the step's state and its constants, as numbers."""
+    """A view into one step. Its methods take the step's state and its constants, as numbers."""
 
     def __init__(self, step: Step) -> None:
         self._step, self._dynamics = step, step.dynamics
@@ -61,17 +61,21 @@ class Inspector:
         import pandas as pd
 
         self._check(vector, "window")
-        dynamics, state, seen = self._dynamics, self._step.state.unpack(ca.DM(vector)), self._entries(vector, constants)
-        durations_s, is_sample = np.array(seen.duration_s)[0], np.array(seen.is_sample)[0] > 0
+        dynamics, state, entries = (
+            self._dynamics,
+            self._step.state.unpack(ca.DM(vector)),
+            self._entries(vector, constants),
+        )
+        durations_s, is_sample = np.array(entries.duration_s)[0], np.array(entries.is_sample)[0] > 0
         is_sample[-1] &= float(state.memory.sampling.rows_since_sample) == 0  # or else its gap is still growing
         ages_s = np.cumsum(durations_s[::-1])[::-1] - durations_s
         names = [*dynamics.variables, *self._others, *(f"{name}_residual" for name in dynamics.outputs)]
-        table = pd.DataFrame(np.array(seen.values.T), columns=names)
+        table = pd.DataFrame(np.array(entries.values.T), columns=names)
         table.insert(0, "time_s", np.round(np.array(state.screening.clock.time_s).item() - ages_s, TIME_DIGITS))
         return table[is_sample].reset_index(drop=True)
 
     def covariance(self, vector: Array, constants: Array) -> Any:
-        """Its diagonal is what the last row reported, and its correlations are from the window as it stands."""
+        """Return a covariance with the last row's reported variances, and the present window's correlations."""
         import pandas as pd
 
         self._check(vector, "estimate")
@@ -89,7 +93,7 @@ class Inspector:
         state, horizon, n = self._step.state.unpack(symbol), self._step.updater, len(dynamics.variables)
         assert isinstance(horizon, MovingHorizon)
         posed = horizon.pose(state.memory, _newest(state))
-        flat = FlatFunction(_with_slopes, posed.z.numel(), posed.problem, ca.MX)
+        flat = FlatFunction(_value_and_linearisation, posed.z.numel(), posed.problem, ca.MX)
         warm = ca.Function("posed", [symbol, dynamics.constants.argument], [posed.z, flat.parameters(posed.problem)])
         start, data = warm(vector, constants)
         value, slopes = flat.result
@@ -118,18 +122,18 @@ class Inspector:
             raise InputError(f"there is no {what} yet; give it a row first")
 
     @cached_property
-    def _entries(self) -> Callable[[Array, Array], _Seen]:
-        """With a column for each entry."""
+    def _entries(self) -> Callable[[Array, Array], _WindowEntry]:
+        """The function that gives the window's entries, with a column for each."""
 
-        def entries(state: State) -> _Seen:
-            window, see = state.memory.window, kernel(self._seen, self._dynamics.constants)
-            x, seen = state.memory.prior.warm_start, []
+        def all_entries(state: State) -> _WindowEntry:
+            window, step_across = state.memory.window, kernel(self._window_entry, self._dynamics.constants)
+            x, entries = state.memory.prior.warm_start, []
             for slot in window.slots():
-                x, entry = see(window.lifting, x, slot)
-                seen.append(leaves(entry))
-            return rebuilt(entry, map(ca.hcat, zip(*seen, strict=True)))
+                x, entry = step_across(window.lifting, x, slot)
+                entries.append(leaves(entry))
+            return rebuilt(entry, map(ca.hcat, zip(*entries, strict=True)))
 
-        return self._on_numbers(entries)
+        return self._as_function(all_entries)
 
     @cached_property
     def _covariance(self) -> Callable[[Array, Array], tuple[Matrix, PerVariable]]:
@@ -137,22 +141,24 @@ class Inspector:
             std = kernel(self._reported_std, self._dynamics.constants)(_newest(state), state.belief.variance)
             return self._step.updater.covariance(state.memory, _newest(state)), std
 
-        return self._on_numbers(both)
+        return self._as_function(both)
 
-    def _on_numbers(self, body: Callable[[State], T]) -> Callable[[Array, Array], T]:
+    def _as_function(self, body: Callable[[State], T]) -> Callable[[Array, Array], T]:
         symbol = ca.MX.sym("state", self._step.state.size)
         result = body(self._step.state.unpack(symbol))
         function = ca.Function("inspect", [symbol, self._dynamics.constants.argument], leaves(result))
         return lambda vector, constants: rebuilt(result, function.call([vector, constants]))
 
-    def _seen(self, lifting: Lifting, before: PerVariable, slot: Slot) -> tuple[PerVariable, _Seen]:
+    def _window_entry(self, lifting: Lifting, before: PerVariable, slot: Slot) -> tuple[PerVariable, _WindowEntry]:
         dynamics, entry = self._dynamics, lifting.entry(slot)
         x, reading = ca.densify(lifting.disturbed(before, entry)), entry.reading
-        shown = dynamics.clipped(x)
-        columns = dynamics.columns(shown, shown, reading.u)
-        residuals = select(reading.weight > 0, reading.y - dynamics.measure(shown, reading.u), np.nan)
-        values = ca.vertcat(shown, *(columns[name] for name in self._others), residuals)
-        return x, _Seen(duration_s=entry.interval.duration_s, is_sample=slot.is_sample and entry.filled, values=values)
+        clipped = dynamics.clipped(x)
+        columns = dynamics.columns(clipped, clipped, reading.u)
+        residuals = select(reading.weight > 0, reading.y - dynamics.measure(clipped, reading.u), np.nan)
+        values = ca.vertcat(clipped, *(columns[name] for name in self._others), residuals)
+        return x, _WindowEntry(
+            duration_s=entry.interval.duration_s, is_sample=slot.is_sample and entry.filled, values=values
+        )
 
     def _reported_std(self, now: Point, variance: PerVariable) -> PerVariable:
         std = ca.sqrt(variance)
@@ -164,6 +170,6 @@ def _newest(state: State) -> Point:
     return Point(x=state.belief.mean, u=state.screening.last_input.u)
 
 
-def _with_slopes(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Linearisation]:
-    """The first is a graph of its own, with no slopes in it for CasADi to differentiate."""
+def _value_and_linearisation(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Linearisation]:
+    """Return the value as a graph of its own, with no slopes in it to differentiate, and the linearisation."""
     return problem.value_at(z), linearisation(z, problem)

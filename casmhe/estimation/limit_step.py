@@ -30,7 +30,7 @@ REQUEST, ALLOWANCE = Layout(blank(LimitRequest, {})), Layout(blank(Allowance, {}
 
 @dataclass(frozen=True)
 class Limits(Mapping[str, float]):
-    """What may be drawn or put in now, in the pack's units. Each is an attribute and a key, and none is negative."""
+    """The current, power and energy that the pack allows now. Each is an attribute and a key, and none is negative."""
 
     discharge_a: float
     discharge_w: float
@@ -54,8 +54,8 @@ class Limits(Mapping[str, float]):
 COLUMNS = [field.name for field in fields(Limits)]
 
 
-def check_request(cell: Cell, given: Any) -> LimitRequest:
-    """`given` has the keywords of `Estimator.limits`."""
+def check_request(cell: Cell, given: object) -> LimitRequest:
+    """Check the keywords of `Estimator.limits`, and fill in their defaults."""
     names = list(vars(REQUEST.like))
     if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
         raise InputError(

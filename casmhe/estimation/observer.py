@@ -55,7 +55,7 @@ class Observer(CommonMethods):
 
         Returns the estimate at this row, with each column of `run` as an attribute, and `to_dict()`.
         """
-        given = self._entries(readings, self._readings)
+        given = self._with_vectors_split(readings, self._readings)
         row = self._row(
             check_number("time_s", time_s, required=True), [check_number(k, given[k]) for k in self._readings], nan
         )
@@ -74,7 +74,7 @@ class Observer(CommonMethods):
         import pandas as pd
 
         names = ["time_s", *self._readings]
-        given = self._entries(table, names)
+        given = self._with_vectors_split(table, names)
         if pd.api.types.infer_dtype(given["time_s"], skipna=True).startswith(("date", "time")):
             raise InputError("time_s holds dates or durations; give seconds, as from .dt.total_seconds()")
         try:
@@ -98,7 +98,7 @@ class Observer(CommonMethods):
 
     @classmethod
     def load(cls, path: PathLike, model: Model, method: Method | str | None = None) -> Self:
-        """An observer that carries on from a saved state.
+        """Make an observer that carries on from a saved state.
 
         Args:
             path: A file from `save`.
@@ -118,23 +118,23 @@ class Observer(CommonMethods):
         return cast(ModelDynamics, self._engine.step.main.dynamics).fingerprint()
 
     def _row(self, time_s: T, readings: list[T], hint: T) -> list[T]:
-        """The time is also the last input."""
+        """Put the readings in the order of a packed `Row`, in which the time is also the last input."""
         return [time_s, *readings[: self._input_count], time_s, *readings[self._input_count :], hint]
 
-    def _entries(self, given: Any, names: list[str]) -> Any:
-        """`given`, in which a vector may stand whole, with every one of `names`."""
+    def _with_vectors_split(self, given: Any, names: list[str]) -> Any:
+        """Add each whole vector's entries to `given`, and check that it then has every one of `names`."""
         if not hasattr(given, "keys") and not hasattr(given, "columns"):
             raise InputError(f"give {', '.join(names)} by name, as in a dict")
         for name, parts in self._vectors.items():
             if name in given:
-                given = {**given, **dict(zip(parts, _taken_apart(name, given[name], len(parts)), strict=True))}
+                given = {**given, **dict(zip(parts, _split_vector(name, given[name], len(parts)), strict=True))}
         if missing := [name for name in names if name not in given]:
             raise InputError(f"{missing[0]} is not given; the model needs {', '.join(names)}")
         return given
 
 
-def _taken_apart(name: str, vector: Any, length: int) -> Any:
-    """Its entries; or, of a table with a row for each time, its columns."""
+def _split_vector(name: str, vector: Any, length: int) -> Any:
+    """Return a vector's entries; or, of a table with a row for each time, its columns."""
     try:
         entries = np.full(length, nan) if vector is None else np.array(list(vector), dtype=float).T
     except (TypeError, ValueError):

@@ -1,9 +1,9 @@
 """One row of a string of cells, as one CasADi function around the step of its mean cell."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from math import nan
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,9 +12,10 @@ from casmhe.cell.circuit import CellInput, Circuit
 from casmhe.cell.operating_point import OperatingPoint
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.parallel_mhe import ParallelStep
+from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.step import Step
 from casmhe.graph.batching import for_each
-from casmhe.graph.expressions import Array, Function, Vector, clip, stacked
+from casmhe.graph.expressions import Array, Expr, Function, Vector, clip, stacked
 from casmhe.graph.records import Layout, rebuilt
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import Constants, inlined, kernel
@@ -26,7 +27,7 @@ ORDER_KEEPING = 1e-7  # of SOC
 
 
 def operating_point_in(step: Step | ParallelStep, state: Vector) -> OperatingPoint:
-    """From the state of a whole step, which ends with that of its main half."""
+    """Read the operating point from the state of a whole step, which ends with that of its main part."""
     main = step.main.state
     operating_point = main.unpack(state[state.numel() - main.size :]).operating_point
     assert operating_point is not None
@@ -34,7 +35,7 @@ def operating_point_in(step: Step | ParallelStep, state: Vector) -> OperatingPoi
 
 
 class StringStep:
-    """Its state, constants and row are those of the `mean` cell's step, followed by the string's."""
+    """The step of a string. Its state, constants and row are those of the `mean` cell's step, then its own."""
 
     def __init__(self, mean: Step | ParallelStep, cell: Cell, count: int) -> None:
         self.mean, self.count, self._cell = mean, count, cell
@@ -67,53 +68,55 @@ class StringStep:
         outputs = [ca.vertcat(after, self.string.pack(string)), report]
         return ca.Function(STEP_NAME, [ca.vertcat(*pair) for pair in parts], outputs)
 
-    def positions(self, field: Any) -> list[int]:
-        """Where a field of the `StringState` lies in the whole state."""
+    def positions(self, field: Callable[[StringState], object]) -> list[int]:
+        """Return where a field of the `StringState` lies in the whole state."""
         return [self.mean.state_size + place for place in self.string.positions(field)]
 
     def unpack(self, state: Array) -> tuple[OperatingPoint, StringState]:
         mean, string = np.split(state, [self.mean.state_size])
         return operating_point_in(self.mean, ca.DM(mean)), self.string.unpack(ca.DM(string))
 
-    def mean_voltages(self, trail: Array) -> Array:
-        """From a trail of `was_read` and `mean_v`."""
-        return np.where(trail[:, :1] > 0, trail[:, 1:], nan)
+    def mean_voltages(self, states: Array) -> Array:
+        """Return the mean cell's voltage, or NaN, from the recorded `was_read` and `mean_v` of each row."""
+        return np.where(states[:, :1] > 0, states[:, 1:], nan)
 
-    def results_with(self, of_mean: Array, extremes: Array) -> Array:
-        """The string's results, from the mean cell's and a trail of the `Extremes`."""
-        columns, rest = np.split(of_mean, [len(self.mean.columns)], axis=1)
+    def results_with(self, mean_results: Array, extremes: Array) -> Array:
+        """Return the string's results, from the mean cell's and the recorded `Extremes` of each row."""
+        columns, rest = np.split(mean_results, [len(self.mean.columns)], axis=1)
         named = dict(zip(self.mean.columns, map(ca.DM, columns.T), strict=True))
         joined = usable_charge.pack_columns(named, rebuilt(self.string.like.extremes, map(ca.DM, extremes.T)))
         return np.hstack([*(np.array(joined[name]).reshape(-1, 1) for name in self.columns), rest])
 
-    def table(self, state: Array) -> dict[str, Any]:
-        """A row for each cell. Each band has the mean cell's and the difference's."""
+    def table(self, state: Array) -> Columns:
+        """Tabulate the cells. Each band combines the mean cell's and that of the cell's difference from it."""
         mean, string = self.unpack(state)
         cells = string.cells
-        its, std = cells.estimate.delta, for_each(kernel(delta_filter.std_of), cells.estimate)
-        capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + its.inverse_capacity)
-        r0_factor = mean.condition.r0_factor * ca.exp(its.ohmic)
+        delta, std = cells.estimate.delta, for_each(kernel(delta_filter.std_of), cells.estimate)
+        capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + delta.inverse_capacity)
+        r0_factor = mean.condition.r0_factor * ca.exp(delta.ohmic)
         numbers = {
             "soc": _within_range(mean.state.soc + usable_charge.shown_soc(cells)),
             "soc_std": ca.hypot(mean.soc_std, std.soc),
             "capacity_ah": capacity_ah,
             "r0_factor": r0_factor,
             "capacity_std_ah": capacity_ah
-            * ca.hypot(mean.health_std.capacity, std.inverse_capacity / (1 + its.inverse_capacity)),
+            * ca.hypot(mean.health_std.capacity, std.inverse_capacity / (1 + delta.inverse_capacity)),
             "r0_factor_std": r0_factor * ca.hypot(mean.health_std.ohmic, std.ohmic),
-            "self_discharge_per_day": its.self_discharge,
+            "self_discharge_per_day": delta.self_discharge,
             "self_discharge_std_per_day": std.self_discharge,
         }
         columns = [(name, np.array(values).ravel()) for name, values in numbers.items()]
         words = np.array(weak_cell_alarms.in_words(cells.alarms), dtype=object)
         return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
 
-    def _columns(self, of_mean: Vector, extremes: Extremes) -> Vector:
-        columns = usable_charge.pack_columns(dict(zip(self.mean.columns, ca.vertsplit(of_mean), strict=True)), extremes)
+    def _columns(self, mean_results: Vector, extremes: Extremes) -> Vector:
+        columns = usable_charge.pack_columns(
+            dict(zip(self.mean.columns, ca.vertsplit(mean_results), strict=True)), extremes
+        )
         return stacked(*(columns[name] for name in self.columns))
 
 
-def _within_range(soc: Any) -> Any:
-    """From 0 to 1, but in the same order, so that of two cells beyond empty the emptier still shows."""
+def _within_range(soc: Expr) -> Expr:
+    """Clip SOCs to 0 and 1 but keep their order, so that of two cells beyond empty the emptier still shows."""
     beyond = ca.fmax(ca.fabs(soc - 0.5) - 0.5, 0)
     return clip(soc, 0, 1) - ca.sign(soc - 0.5) * (beyond > 0) * ORDER_KEEPING / (1 + beyond)

@@ -27,7 +27,7 @@ class Handover:
 
 
 class ParallelStep:
-    """Stands in for a `Step`. The state and the constants are those of the slow half, and then of the fast one."""
+    """Two steps that act as one `Step`. The state and the constants are the slow half's, and then the fast one's."""
 
     def __init__(self, source: Cell | Model, method: Parallel) -> None:
         self.slow, self.main = slow, fast = Step(source, method.slow), Step(source, method.fast, held=True)
@@ -35,13 +35,13 @@ class ParallelStep:
         self.state_size = slow.state_size + fast.state_size
         self.columns, self.constraint_names = fast.columns, fast.constraint_names + slow.constraint_names
         self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
-        self._handed = fast.dynamics.constants.positions(fast.dynamics.nominal)
+        self._parameter_positions = fast.dynamics.constants.positions(fast.dynamics.nominal)
         nominal = ca.DM(fast.dynamics.constants.evaluate(fast.dynamics.nominal))
         self.handover = Layout(Handover(parameters=nominal, status=NO_SOLVE, lost=False))
 
     @cached_property
     def function(self) -> Function:
-        """Both halves in one step, the slow one first, so that the hand-over depends on the data alone."""
+        """Both halves as one function. The slow one runs first, so that the hand-over depends on the data alone."""
         slow_state, slow_constants, row = self.slow_function.mx_in()
         fast_state, fast_constants, _ = self.fast_function.mx_in()
         slow_after, handover = inlined(self.slow_function, slow_state, slow_constants, row)
@@ -51,7 +51,7 @@ class ParallelStep:
 
     @cached_property
     def slow_function(self) -> Function:
-        """(state, constants, row) -> (state, handover)"""
+        """The slow half as a function: (state, constants, row) -> (state, handover)."""
         slow, constants = self.slow, self.slow.dynamics.constants
         state, row = ca.MX.sym("state", slow.state.size), ca.MX.sym("row", slow.row.size)
         after, report = slow.take(slow.state.unpack(state), slow.row.unpack(row))
@@ -61,31 +61,31 @@ class ParallelStep:
 
     @cached_property
     def fast_function(self) -> Function:
-        """(state, constants, the row and then the handover) -> (state, report)"""
+        """The fast half as a function: (state, constants, the row and then the handover) -> (state, report)."""
         fast = self.main
         (state, constants, row), packed = fast.function.mx_in(), ca.MX.sym("handover", self.handover.size)
-        handover, handed_constants = self.handover.unpack(packed), ca.MX(constants)
-        handed_constants[self._handed] = handover.parameters
-        after, report = inlined(fast.function, state, handed_constants, row)
-        merged = fast.report.pack(self._merged(fast.report.unpack(report), handover))
+        handover, updated_constants = self.handover.unpack(packed), ca.MX(constants)
+        updated_constants[self._parameter_positions] = handover.parameters
+        after, report = inlined(fast.function, state, updated_constants, row)
+        merged = fast.report.pack(self._merged_report(fast.report.unpack(report), handover))
         return ca.Function(STEP_NAME, [state, constants, ca.vertcat(row, packed)], [after, merged])
 
     def parameters(self, slow_state: Array) -> Array:
-        """What the slow half last handed over."""
+        """Return the parameters that the slow half last handed over."""
         dynamics, mean = self.slow.dynamics, self.slow.state.unpack(ca.DM(slow_state)).belief.mean
         return dynamics.constants.evaluate(dynamics.parameters(ca.SX(mean)))
 
     def fast_constants(self, parameters: Array) -> Array:
         constants = self.main.constants.copy()
-        constants[self._handed] = parameters
+        constants[self._parameter_positions] = parameters
         return constants
 
     def hidden_iterations(self, runs: int) -> int:
         slow, fast = divmod(runs, 2**RUN_BITS)
         return self.slow.hidden_iterations(slow) + self.main.hidden_iterations(fast)
 
-    def _merged(self, report: Report, handover: Handover) -> Report:
-        """The fast half's report, with the worse of the two verdicts."""
+    def _merged_report(self, report: Report, handover: Handover) -> Report:
+        """Return the fast half's report, with the worse status of the two solves."""
         fast, slow = report.status, handover.status
         slow_row = select(slow.violated_row > 0, slow.violated_row + len(self.main.constraint_names), 0)
         status = SolveStatus(

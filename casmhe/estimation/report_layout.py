@@ -21,7 +21,7 @@ CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"
 
 
 def fault_word(fault: Fault, words: dict[str, str]) -> str:
-    """Its name in a status, in which `words` replace the general ones."""
+    """Return a fault's name in a status, in which `words` replace the general ones."""
     return "_".join(words.get(word, word) for word in str(fault.name).lower().split("_"))
 
 

@@ -1,7 +1,7 @@
 """The estimates over a log, and their summary."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell
-from casmhe.graph.expressions import Array
+from casmhe.estimation.report_layout import Columns
+from casmhe.graph.expressions import Array, Indices
 from casmhe.io.files import PathLike
 from casmhe.io.tables import write_csv
 from casmhe.pack.layout import ONE_CELL, Pack
@@ -35,20 +36,21 @@ def describe_faults(faults: Iterable[tuple[str, int]]) -> str:
 
 
 def true_soc(log: Log, capacity_ah: float) -> Array | None:
+    """Return the log's `true_soc`, or else the SOC by its charge counter, or None if it has neither."""
     if "true_soc" in log:
         return log["true_soc"]
     return 1 - log["ah"] / capacity_ah if "ah" in log else None
 
 
 def soc_errors(soc: Array, log: Log, capacity_ah: float, start_s: float, from_s: float) -> Array:
-    """At the rows that have a truth, from so long after the start."""
+    """Return the SOC's errors at the rows that have a truth, from `from_s` after the start."""
     if (truth := true_soc(log, capacity_ah)) is None:
         return np.empty(0)
     return np.asarray((soc - truth)[(log["time_s"] - start_s >= from_s) & np.isfinite(truth)])
 
 
 class SolveTimes:
-    """Of many solves, the median is that of an even share."""
+    """Running statistics of the solve times. Past MOST_TIMES solves, the median is that of an even share."""
 
     def __init__(self) -> None:
         self.count, self.total_ms, self.worst_ms = 0, 0.0, 0.0
@@ -69,6 +71,8 @@ class SolveTimes:
 
 
 class Summary:
+    """A summary of the estimates over a log, which takes them a part at a time."""
+
     def __init__(self, method_name: str, capacity_ah: float, pack: Pack, *, hindsight: bool = False) -> None:
         self._method_name, self._pack, self._hindsight = method_name, pack, hindsight
         self._stated_ah = capacity_ah * pack.parallel
@@ -77,10 +81,10 @@ class Summary:
         self._times = SolveTimes()
         self._start_s, self._earliest_s, self._latest_s = 0.0, np.inf, -np.inf
         self._truth, self._squared_error, self._scored_rows = "", 0.0, 0
-        self._named_cells: set[int] = set()
+        self._alarm_cells: set[int] = set()
 
-    def add(self, columns: Mapping[str, Any], log: Log) -> None:
-        """The estimates over the next rows."""
+    def add(self, columns: Columns, log: Log) -> None:
+        """Take in the estimates over the next rows."""
         if not self._last:
             self._start_s = log["time_s"][0]
             self._truth = "true_soc" if "true_soc" in log else "ah (taken as 0 at full)"
@@ -93,10 +97,10 @@ class Summary:
         self._squared_error += np.sum(errors**2)
         self._scored_rows += errors.size
         if "alarm_cell" in columns:
-            self._named_cells.update(map(int, np.unique(columns["alarm_cell"])))
+            self._alarm_cells.update(map(int, np.unique(columns["alarm_cell"])))
 
-    def text(self, cells: Mapping[str, Any] | None) -> str:
-        """`cells` is their table at the last row."""
+    def text(self, cells: Columns | None) -> str:
+        """Write the summary. `cells` is the table of a string's cells at the last row."""
         last, times = self._last, self._times
         ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
         span_s = self._latest_s - self._earliest_s
@@ -113,7 +117,7 @@ class Summary:
         if self._pack != ONE_CELL:
             lines["pack"] = f"{self._pack}, from {'each cell' if cells else 'the pack'}'s voltage"
         if cells:
-            lines |= self._of_cells(cells)
+            lines |= self._cell_lines(cells)
         if "energy_wh" in last:
             out, back = (f"{last[f'{way}_a']:.4g} A ({last[f'{way}_w']:.0f} W)" for way in ("discharge", "charge"))
             lines["limits"] = f"{out} out, {back} in, {last['energy_wh']:.1f} Wh left"
@@ -126,17 +130,17 @@ class Summary:
         lines["faults"] = describe_faults(count_faults(self._statuses).items())
         return "\n".join(f"{label:10} {text}" for label, text in lines.items())
 
-    def _of_cells(self, cells: Mapping[str, Any]) -> dict[str, str]:
+    def _cell_lines(self, cells: Columns) -> dict[str, str]:
         last, named = self._last, alarm_lines(cells)
         lowest = f"cell {last['lowest_cell']:.0f} at SOC {last['soc_min']:.3f}"
         highest = f"cell {last['highest_cell']:.0f} at {last['soc_max']:.3f}"
         alarms = list(named.values())
-        if cleared := sorted(self._named_cells - {0, *named}):
+        if cleared := sorted(self._alarm_cells - {0, *named}):
             alarms.append(f"named earlier, and no longer: cell {', '.join(map(str, cleared))}")
         return {"cells": f"from {lowest} to {highest}", "alarms": f"\n{'':11}".join(alarms) or "none"}
 
 
-def in_order(columns: dict[str, Any]) -> dict[str, Any]:
+def in_order(columns: Columns) -> Columns:
     return {name: columns[name] for name in LEADING} | columns
 
 
@@ -147,8 +151,8 @@ def soc_rmse(soc: Array, log: Log, capacity_ah: float, from_s: float) -> float:
 
 @dataclass(frozen=True)
 class CellHistory:
-    table: dict[str, Any]  # at the last row
-    rows: Any  # some of the log's
+    table: Columns  # at the last row
+    rows: Indices  # some of the log's
     soc_differences: Array  # from the mean cell at those, with a column for each cell
 
 
@@ -170,9 +174,7 @@ class Result:
     _pack: Pack = ONE_CELL
     _cells: CellHistory | None = None
 
-    def __init__(
-        self, columns: dict[str, Any], log: Log, cell: Cell, method_name: str, *, hindsight: bool = False
-    ) -> None:
+    def __init__(self, columns: Columns, log: Log, cell: Cell, method_name: str, *, hindsight: bool = False) -> None:
         self.columns, self.log, self.cell, self._method_name = in_order(columns), log, cell, method_name
         self.hindsight = hindsight
 
@@ -192,7 +194,7 @@ class Result:
 
     @property
     def faults(self) -> dict[str, int]:
-        """How many rows have each fault of the data, and each kind of failed solve."""
+        """The number of rows with each fault of the data, and with each kind of failed solve."""
         return count_faults(Counter(self.status))
 
     @property
@@ -208,11 +210,11 @@ class Result:
 
     @property
     def true_soc(self) -> Array | None:
-        """For comparison only: the log's `true_soc`, or its charge counter if that is zero at full."""
+        """The SOC to compare with: the log's `true_soc`, or its charge counter if that is zero at full."""
         return true_soc(self.log, self._stated_ah)
 
     def soc_rmse(self, *, from_s: float = SETTLE_S) -> float:
-        """The root-mean-square error of `soc` against `true_soc`, as a fraction. NaN if there is nothing to compare.
+        """Return the root-mean-square error of `soc` against `true_soc`, as a fraction; NaN if there is no truth.
 
         Args:
             from_s: Seconds after the first row at which scoring starts. Default 300.
@@ -220,13 +222,13 @@ class Result:
         return soc_rmse(self.soc, self.log, self._stated_ah, from_s)
 
     def summary(self) -> str:
-        """A few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
+        """Return a few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
         summary = Summary(self._method_name, self.cell.capacity_ah, self._pack, hindsight=self.hindsight)
         summary.add(self.columns, self.log)
         return summary.text(self._cells.table if self._cells else None)
 
     def to_frame(self) -> Any:
-        """The columns as a pandas DataFrame."""
+        """Return the columns as a pandas DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.columns)

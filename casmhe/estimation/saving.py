@@ -11,7 +11,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep
-from casmhe.estimation.snapshots import carry_on, resume, take_snapshot
+from casmhe.estimation.snapshots import restart_from_estimate, restore_whole, take_snapshot
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array
 from casmhe.graph.records import from_plain, to_plain
@@ -26,7 +26,7 @@ SAME_MODEL = 1e-9  # relative; another machine's exp() may differ in the last di
 
 
 def saved_run(step: Step | ParallelStep, vector: Array, method: Method, capacity_ah: float | None) -> SavedRun:
-    """`capacity_ah` is the cell file's, or None for a user's own model."""
+    """Gather what a state file holds of any run. `capacity_ah` is the cell file's, or None for a user's model."""
     check_restartable(method)
     states = np.split(vector, np.cumsum([part.state.size for part in step.parts.values()])[:-1])
     pairs = zip(step.parts.items(), states, strict=True) if vector.any() else ()
@@ -75,7 +75,7 @@ def load_matching_state(path: PathLike, cell: Cell, method: Method) -> SavedStat
 
 
 def _cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
-    """A state belongs to a built-in cell as it was then, also if that name has been fitted anew since."""
+    """Return the cell given; or a built-in cell as it was when saved, if that name has been fitted anew since."""
     names = [field.name for field in fields(Cell) if field.name != "source"]
     changed = [name for name in names if getattr(given, name) != getattr(saved.cell, name)]
     if not changed:
@@ -88,7 +88,7 @@ def _cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
 
 
 def check_method(path: PathLike, saved: SavedRun, method: Method) -> None:
-    """A setting may differ only where it was left at its default both times, and the default has changed."""
+    """Refuse a changed setting, unless it was left at its default both times and the default has changed."""
     settings, chosen = settings_of(method), {"method", *saved.chosen, *chosen_settings(method)}
     for name in _changed_settings(saved, method):
         if name in chosen:
@@ -96,7 +96,7 @@ def check_method(path: PathLike, saved: SavedRun, method: Method) -> None:
 
 
 def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, method: Method) -> Array:
-    """The state vector: whole where its memory still fits, and otherwise from its estimate."""
+    """Return the state vector: whole where its memory still fits, and otherwise from its estimate."""
     _check_terms(path, saved, step)
     if not saved.estimators:
         return np.zeros(step.state_size)
@@ -105,12 +105,12 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, metho
     pairs = [(part, saved.estimators[name]) for name, part in step.parts.items()]
     capacity_ah = saved.cell.capacity_ah if isinstance(saved, SavedState) else None
     if not _changed_settings(saved, method):
-        resumed = [resume(part, snapshot, capacity_ah) for part, snapshot in pairs]
+        resumed = [restore_whole(part, snapshot, capacity_ah) for part, snapshot in pairs]
         whole = [vector for vector in resumed if vector is not None]
         if len(whole) == len(pairs):
             return np.concatenate(whole)
     try:
-        vector = np.concatenate([carry_on(part, snapshot, capacity_ah) for part, snapshot in pairs])
+        vector = np.concatenate([restart_from_estimate(part, snapshot, capacity_ah) for part, snapshot in pairs])
     except ValueError:  # a factor is not positive
         raise damaged(path) from None
     message = f"the window in {path} does not fit this release's model or defaults"
@@ -119,7 +119,7 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, metho
 
 
 def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
-    """The window is the same however often it is solved."""
+    """List the settings that differ, but for `skip_solves`: the window is the same however often it is solved."""
     return [name for name in differing(settings_of(method), saved.settings) if not name.endswith("skip_solves")]
 
 

@@ -1,4 +1,4 @@
-"""`parallel` with real concurrency: the slow half in a process of its own, which the fast half never waits for."""
+"""Run the slow half of `parallel` in a process of its own, which the fast half never waits for."""
 
 import contextlib
 import os
@@ -23,7 +23,7 @@ READ_BYTES = 1 << 16  # all that a pipe holds
 
 
 class SlowProcess:
-    """Rows go to the worker, and its hand-overs come back, through pipes that never block."""
+    """A handle on the worker. Rows go to it, and its hand-overs come back, through pipes that never block."""
 
     def __init__(self, parts: ParallelStep) -> None:
         layout, slow = parts.handover, parts.slow
@@ -64,7 +64,6 @@ class SlowProcess:
 
     @property
     def parameters(self) -> Array:
-        """The latest."""
         return self._latest[self._parameters]
 
     def close(self) -> None:
@@ -103,7 +102,7 @@ def _stop(worker: "subprocess.Popen[bytes]") -> None:
 
 
 def serve() -> None:
-    """The worker. It ends when its input closes, so it cannot outlive its parent."""
+    """Run the worker. It ends when its input closes, so it cannot outlive its parent."""
     replies = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # whatever IPOPT prints must stay out of the replies
     function, constants, compiled, outcome = pickle.load(sys.stdin.buffer)

@@ -1,4 +1,4 @@
-"""Between a running estimator's state and the named quantities of a `Snapshot`."""
+"""Convert between a running estimator's state and the named quantities of a `Snapshot`."""
 
 import math
 from dataclasses import replace
@@ -14,7 +14,7 @@ from casmhe.graph.expressions import Array, Vector
 from casmhe.graph.records import Layout, from_plain, mapped, to_plain
 from casmhe.io.state_quantities import Uncertain, in_physical_terms, quantity_of
 from casmhe.io.states import Snapshot
-from casmhe.mhe.arrival import FLOOR
+from casmhe.mhe.arrival import FLOOR, Prior
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.moving_horizon import MheState
 from casmhe.mhe.system import Belief
@@ -24,7 +24,7 @@ AGREEMENT = 1e-9  # relative; another machine's exp() may differ in the last dig
 
 
 def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snapshot:
-    """`capacity_ah` is the cell file's, or None for a user's own model."""
+    """Name the numbers of a state. `capacity_ah` is the cell file's, or None for a user's own model."""
     state, axes = step.state.unpack(ca.DM(np.nan_to_num(vector, posinf=0, neginf=0))), step.dynamics.axes
     if not np.isfinite(vector).all():  # as a failed solve may leave the prior; starting anew replaces it
         state = replace(state, belief=replace(state.belief, lost=True))
@@ -41,8 +41,8 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
     )
 
 
-def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array | None:
-    """The state to the last digit; or None if its memory is not of this model and window."""
+def restore_whole(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array | None:
+    """Return the state to the last digit; or None if the snapshot's memory is not of this model and window."""
     like, memory, axes = step.state.like, snapshot.memory, step.dynamics.axes
     try:
         screening = from_plain(like.screening, memory["screening"], axes)
@@ -56,13 +56,13 @@ def resume(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array |
             else _operating_point(step, belief, screening.last_input.u),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
-        return _flat(step, state) if _agree(estimate, snapshot.estimate) else None
+        return _packed(step, state) if _estimates_agree(estimate, snapshot.estimate) else None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         return None
 
 
-def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array:
-    """A state with the snapshot's estimate and an empty window. A variable that it lacks gets its first guess."""
+def restart_from_estimate(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array:
+    """Return a state with the snapshot's estimate and an empty window. A missing variable gets its first guess."""
     dynamics, guess, like = step.dynamics, step.system.first_guess, step.state.like
     u = ca.DM([snapshot.inputs[name] for name in dynamics.inputs])
     hint = math.nan if capacity_ah is None else snapshot.estimate["soc"].value
@@ -81,13 +81,13 @@ def carry_on(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> Array
         last_input=replace(like.screening.last_input, u=u),
     )
     belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
-    return _flat(
+    return _packed(
         step, replace(like, screening=screening, belief=belief, operating_point=_operating_point(step, belief, u))
     )
 
 
 def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | None:
-    """For a state that has none: it has then seen no load."""
+    """Work out the operating point of a state that stored none, as if it had seen no load."""
     if not isinstance(step.dynamics, CellDynamics):
         return None
     operating_point = operating_point_at(step.dynamics, mapped(ca.SX, belief), ca.SX(u))
@@ -95,18 +95,18 @@ def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | 
     return layout.unpack(ca.DM(step.dynamics.constants.evaluate(layout.pack(operating_point))))
 
 
-def _flat(step: Step, state: State) -> Array:
+def _packed(step: Step, state: State) -> Array:
     return np.array(step.state.pack(state)).ravel()
 
 
-def _agree(found: dict[str, Uncertain], stated: dict[str, Uncertain]) -> bool:
-    """They do not if a variable has kept its name, but has come to mean something else."""
+def _estimates_agree(found: dict[str, Uncertain], stated: dict[str, Uncertain]) -> bool:
+    """Compare two estimates. They differ if a variable has kept its name, but has come to mean something else."""
     return set(found) == set(stated) and all(
         math.isclose(found[name].value, stated[name].value, rel_tol=AGREEMENT) for name in found
     )
 
 
-def _plain_memory(step: Step, memory: Any) -> dict[str, Any]:
+def _plain_memory(step: Step, memory: MheState | Prior) -> dict[str, Any]:
     axes = step.dynamics.axes
     if not isinstance(memory, MheState):
         return {"prior": to_plain(memory, axes)}
@@ -118,8 +118,9 @@ def _plain_memory(step: Step, memory: Any) -> dict[str, Any]:
     }
 
 
-def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, float]) -> Any:
-    like, axes = step.updater.blank, step.dynamics.axes
+def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, float]) -> MheState | Prior:
+    like: MheState | Prior = step.updater.blank
+    axes = step.dynamics.axes
     if not isinstance(like, MheState):
         return from_plain(like, plain["prior"], axes)
     count = like.multipliers.numel()  # none with process noise, for which release 0.1.0 stored some
@@ -132,7 +133,7 @@ def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, floa
 
 
 def _columns(lifting: Lifting) -> dict[str, int]:
-    """The window's table: each column's place in an entry."""
+    """Map each column of the window's table to its position in an entry."""
     dynamics, at = lifting.dynamics, lifting.layout.positions
     groups = [
         (["duration_s", "doubt_s2"], at(lambda entry: (entry.interval.duration_s, entry.interval.doubt_s2))),
@@ -156,7 +157,7 @@ def _noise_columns(lifting: Lifting) -> list[str]:
 
 
 def _window_as_table(window: Window) -> dict[str, Any]:
-    """A row for each entry that is no padding, oldest first."""
+    """Tabulate the window, with a row for each entry that is no padding, oldest first."""
     layout, nodes = window.lifting.layout, window.nodes()
     (filled,) = layout.positions(lambda entry: entry.filled)
     entries = [np.array(node).reshape(-1, layout.size) for node in nodes]

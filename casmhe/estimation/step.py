@@ -57,7 +57,7 @@ class _Update:
 
 
 class Step:
-    """With `held`, this is the fast half of `parallel`, whose parameters another estimator sets."""
+    """One estimator's step. If it is `held`, it is the fast half of `parallel`, whose parameters the slow half sets."""
 
     def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
         self.system, sensors = build_system(source, method.free)
@@ -102,20 +102,20 @@ class Step:
 
     @cached_property
     def function(self) -> Function:
-        """`take`, on flat vectors."""
+        """The CasADi function that does `take` on flat vectors."""
         state, row = ca.MX.sym("state", self.state.size), ca.MX.sym("row", self.row.size)
         after, report = self.take(self.state.unpack(state), self.row.unpack(row))
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
     def screened(self, screening: Any, row: Row, last: Belief) -> Screened:
-        """As `take` screens a row, but with no window that a late one could go into. It takes SX."""
+        """Screen a row of SX as `take` does, but with no window that a late one could go into."""
         if self.dynamics.time_input is None:
             return self._screen(screening, row, last)[1]
         return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
 
     def hidden_iterations(self, runs: int) -> int:
-        """Those of the latest solve that its verdict does not count."""
+        """Count the iterations of the latest solve that its status does not have."""
         return self.updater.hidden_iterations(runs)
 
     def _updated(self, before: _Update, observation: Observation) -> _Update:

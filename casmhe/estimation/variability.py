@@ -15,7 +15,7 @@ from casmhe.mhe.schedule import CANDIDATES, LAGS, delta_y, is_aliased, recommend
 
 @dataclass(frozen=True)
 class Variability:
-    """By N_Ts: the paper's delta_y in volts at each row, and its mean. An aliased N_Ts is never recommended."""
+    """The paper's delta_y in volts for each N_Ts, at each row and as a mean. An aliased N_Ts is never recommended."""
 
     time_s: Array
     delta_y_v: dict[int, Array]
@@ -40,7 +40,7 @@ class Variability:
 
 
 def variability(log: Any, *, horizon: int = 30) -> Variability:
-    """How much the voltage varies over a window, for each spacing N_Ts that the log is long enough for.
+    """Measure how much the voltage varies over a window, for each spacing N_Ts that the log is long enough for.
 
     Args:
         log: A `Log`, a file, a DataFrame or a dict of columns; see `read_log`.

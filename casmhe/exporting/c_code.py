@@ -14,8 +14,8 @@ from casmhe.errors import InputError, check_choice
 from casmhe.estimation.limit_step import COLUMNS, LimitStep
 from casmhe.estimation.parallel_mhe import ParallelStep, build_step
 from casmhe.estimation.step import State, Step
-from casmhe.exporting.c_interface import OWN_PREFIX, Interface, cell_interface, fields, layout_mark, model_interface
-from casmhe.exporting.c_rewriting import compacted, in_single
+from casmhe.exporting.c_interface import OWN_PREFIX, Interface, cell_interface, fields, layout_checksum, model_interface
+from casmhe.exporting.c_rewriting import compact_scratch, to_single_precision
 from casmhe.graph import compiling
 from casmhe.graph.c_optimiser import optimised
 from casmhe.graph.expressions import Array, Function
@@ -66,7 +66,7 @@ def export(
     if isinstance(source, Model) and precision == "single":
         raise InputError("single precision is for a cell, whose scales are known; export your model in double")
     folder = Path(out)
-    _check_free(folder, prefix)
+    _check_folder(folder, prefix)
     with traced_for(precision):
         files = _files(source, method, as_pack(pack) or ONE_CELL, precision, prefix)
     for name, text in files.items():
@@ -83,23 +83,23 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
     else:
         interface = cell_interface(source, pack, real)
     values = _values(step, interface, pack, real) | {"method": method.name, "precision": precision}
-    values |= {"mark": f"{layout_mark(step, precision):#010x}", "csv": _template("csv")}
-    values |= {"step_c": _filled(f"step_{precision}_c", values), "step_h": "", "limits_h": "", "limits_c": ""}
+    values |= {"mark": f"{layout_checksum(step, precision):#010x}", "csv": _template("csv")}
+    values |= {"step_c": _render(f"step_{precision}_c", values), "step_h": "", "limits_h": "", "limits_c": ""}
     if precision == "single":
-        values["step_h"] = _filled("step_single_h", values)
+        values["step_h"] = _render("step_single_h", values)
     functions = [step.function]
     if isinstance(source, Cell):
         limit_step = LimitStep(source, step, None)
         functions.append(limit_step.function(LIMITS_NAME))
-        values |= {name: _filled(name, _of_limits(limit_step, pack, real)) for name in ("limits_h", "limits_c")}
+        values |= {name: _render(name, _limit_values(limit_step, pack, real)) for name in ("limits_h", "limits_c")}
     generated = compiling.generate(*functions, casadi_int="int", casadi_real=real, with_export=False)
-    generated, reals = compacted(generated, *functions)
+    generated, reals = compact_scratch(generated, *functions)
     values |= _work_sizes(functions) | {"reals": reals}
-    code = {"casmhe_estimator.c": _filled("estimator_c", values), "casmhe_generated.inc": optimised(generated)}
+    code = {"casmhe_estimator.c": _render("estimator_c", values), "casmhe_generated.inc": optimised(generated)}
     if precision == "single":
-        code = {name: in_single(text) for name, text in code.items()}
+        code = {name: to_single_precision(text) for name, text in code.items()}
     others = {"casmhe_estimator.h": "estimator_h", "example.c": interface.example, "Makefile": "Makefile"}
-    return code | {name: _filled(template, values) for name, template in others.items()}
+    return code | {name: _render(template, values) for name, template in others.items()}
 
 
 def _check_prefix(prefix: str) -> None:
@@ -109,8 +109,8 @@ def _check_prefix(prefix: str) -> None:
         raise InputError("names that begin with casadi are taken by the generated code; choose another prefix")
 
 
-def _check_free(folder: Path, prefix: str) -> None:
-    """A file counts as an earlier export's only beside its generated code. The example serves any prefix."""
+def _check_folder(folder: Path, prefix: str) -> None:
+    """Refuse to overwrite a file that has no generated code beside it. The example serves any prefix."""
     generated = dict.fromkeys(["example.c", "Makefile"], "*") | {f"{prefix}_estimator.{end}": prefix for end in "ch"}
     for name, its_prefix in generated.items():
         if (folder / name).exists() and not any(folder.glob(f"{its_prefix}_generated.inc")):
@@ -121,7 +121,7 @@ def _prefixed(text: str, prefix: str) -> str:
     return OWN_NAME.sub(lambda name: prefix if name[0] == OWN_PREFIX else prefix.upper(), text)
 
 
-def _filled(template: str, values: Mapping[str, object]) -> str:
+def _render(template: str, values: Mapping[str, object]) -> str:
     return Template(_template(template)).substitute(values)
 
 
@@ -144,12 +144,14 @@ def _on_rti(method: Mhe) -> Mhe:
 
 def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: str) -> dict[str, object]:
     function, columns, report = step.function, step.columns, step.main.report
-    places = zip(columns, report.positions(lambda r: r.columns), strict=True)
-    outcome_place, faults_place = report.positions(lambda r: (r.status.outcome, r.faults))
-    assignments = [f"  estimate->{name} = {_scaled(place, pack.factor(name))};" for name, place in places]
+    positions = zip(columns, report.positions(lambda r: r.columns), strict=True)
+    outcome_position, faults_position = report.positions(lambda r: (r.status.outcome, r.faults))
+    assignments = [
+        f"  estimate->{name} = {_scaled_result(position, pack.factor(name))};" for name, position in positions
+    ]
     assignments += [
-        f"  estimate->outcome = (int)result[{outcome_place}];",
-        f"  estimate->faults = (int)result[{faults_place}];",
+        f"  estimate->outcome = (int)result[{outcome_position}];",
+        f"  estimate->faults = (int)result[{faults_position}];",
     ]
     return {
         **interface.parts,
@@ -159,21 +161,21 @@ def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: s
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),
         "faults": ",\n".join(f"  CASMHE_{word.upper()} = {value}" for word, value in interface.faults.items()),
         "real": real,
-        "clocks": _places(step, lambda state: state.screening.clock.time_s),
-        "last_stamps": _places(step, lambda state: state.screening.clock.last_stamp_s),
+        "clocks": _positions(step, lambda state: state.screening.clock.time_s),
+        "last_stamps": _positions(step, lambda state: state.screening.clock.last_stamp_s),
         "fields": fields(columns, real),
         "assignments": "\n".join(assignments),
-        "constants": _numbers(step.constants),
+        "constants": _array_literal(step.constants),
     }
 
 
-def _places(step: Step | ParallelStep, field: Callable[[State], object]) -> str:
-    """Of a field in the state of each half."""
-    places, first = [], 0
+def _positions(step: Step | ParallelStep, field: Callable[[State], object]) -> str:
+    """List, as C, where a field lies in the state of each part of the step."""
+    positions, first = [], 0
     for part in step.parts.values():
-        places += [first + place for place in part.state.positions(field)]
+        positions += [first + position for position in part.state.positions(field)]
         first += part.state.size
-    return ", ".join(map(str, places))
+    return ", ".join(map(str, positions))
 
 
 def _work_sizes(functions: list[Function]) -> dict[str, object]:
@@ -184,11 +186,11 @@ def _work_sizes(functions: list[Function]) -> dict[str, object]:
     }
 
 
-def _of_limits(step: LimitStep, pack: Pack, real: str) -> dict[str, object]:
-    """A cell's places follow one another."""
-    assignments = [f"  allowance->{name} = {_scaled(i, pack.factor(name))};" for i, name in enumerate(COLUMNS)]
+def _limit_values(step: LimitStep, pack: Pack, real: str) -> dict[str, object]:
+    """Return what the templates of the limits need. A cell's positions follow one another."""
+    assignments = [f"  allowance->{name} = {_scaled_result(i, pack.factor(name))};" for i, name in enumerate(COLUMNS)]
     return {
-        "constants": _numbers(step.constants),
+        "constants": _array_literal(step.constants),
         "first": step.positions[0],
         "count": len(step.positions),
         "real": real,
@@ -197,9 +199,9 @@ def _of_limits(step: LimitStep, pack: Pack, real: str) -> dict[str, object]:
     }
 
 
-def _scaled(place: int, factor: float) -> str:
-    return f"result[{place}]" + ("" if factor == 1 else f" * {factor!r}")
+def _scaled_result(position: int, factor: float) -> str:
+    return f"result[{position}]" + ("" if factor == 1 else f" * {factor!r}")
 
 
-def _numbers(values: Array) -> str:
+def _array_literal(values: Array) -> str:
     return textwrap.indent(textwrap.fill(", ".join(map(repr, values.tolist())), 110, break_on_hyphens=False), "  ")

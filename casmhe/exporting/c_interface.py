@@ -35,7 +35,7 @@ class Interface:
 
 
 def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
-    """`real` is the C type of a number."""
+    """Return the parts of the templates for a cell. `real` is the C type of a number."""
     source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
     current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
@@ -88,10 +88,11 @@ def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
     return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
 
 
-def layout_mark(step: Step | ParallelStep, precision: Precision) -> int:
-    """It follows from what each number in the state means, and not from the cell's numbers, the prefix or the release.
+def layout_checksum(step: Step | ParallelStep, precision: Precision) -> int:
+    """Hash what each number in the state means, so that firmware can refuse another export's state.
 
-    The state file's version is part of it, since that is raised when a field keeps its name but changes its meaning.
+    The cell's numbers, the prefix and the release do not count. The state file's version does, since that is raised
+    when a field keeps its name but changes its meaning.
     """
     described: list[object] = [FORMAT_VERSION, precision]
     for part in step.parts.values():

@@ -21,8 +21,12 @@ DOUBLE_DECADES, SINGLE_DECADES = 300, 37  # from 1, either way, in which each ho
 STAND_IN_DECADES = 90  # a number further from 1 is no quantity: it stands in for zero or for infinity
 
 
-def compacted(source: str, *functions: Function) -> tuple[str, int]:
-    """The `source` of `functions` without the holes, and how many numbers its `w` then needs."""
+def compact_scratch(source: str, *functions: Function) -> tuple[str, int]:
+    """Return the `source` of `functions` without holes in its scratch array `w`, and the size that `w` then needs.
+
+    Each generated function keeps its vectors in `w`, above what the functions that it calls may use. CasADi lays that
+    out for its interpreter, which copies every input. The C reads inputs in place, so about a third of `w` is holes.
+    """
     by_signature = defaultdict(list)  # a signature is all that the C tells of a function, and some share one
     for each in (each for function in functions for each in (function, *function.find_functions(-1))):
         by_signature[str(each).rpartition(" ")[0]].append(each)
@@ -49,7 +53,7 @@ def compacted(source: str, *functions: Function) -> tuple[str, int]:
 
 
 def _vector_sizes(functions: list[Function]) -> dict[int, int]:
-    """By their numbers."""
+    """Return the size of each work vector, by its number."""
     sizes: dict[int, int] = defaultdict(int)
     for function in (each for each in functions if each.is_a("MXFunction")):
         for k in (k for k in range(function.n_instructions()) if function.instruction_id(k) != ca.OP_OUTPUT):
@@ -59,12 +63,12 @@ def _vector_sizes(functions: list[Function]) -> dict[int, int]:
     return sizes
 
 
-def in_single(source: str) -> str:
+def to_single_precision(source: str) -> str:
     return LITERAL.sub(lambda literal: _as_float(float(literal[0])), MATH.sub(r"\1f(", source))
 
 
 def _as_float(value: float) -> str:
-    """The stand-ins keep their order, and one whose square is a number in double has such a square in single."""
+    """Write a float literal. Stand-ins keep their order, and one whose square is finite in double keeps that."""
     if value and abs(decades := math.log10(value)) > STAND_IN_DECADES:
         value = 10 ** (decades * SINGLE_DECADES / DOUBLE_DECADES)
     if value > float(np.finfo(np.float32).max):

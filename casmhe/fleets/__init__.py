@@ -1,1 +1,1 @@
-"""Many logs at once, on local processes or a Dask cluster."""
+"""Estimate many logs at once, on local processes or a Dask cluster."""

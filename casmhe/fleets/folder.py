@@ -24,7 +24,7 @@ class Folder:
         self.names = {log: self._name(log, stems[_stem(log).lower()] == 1) for log in logs}
 
     def finished(self, log: Path, fingerprint: str) -> dict[str, Any] | None:
-        """The log's line of the summary, if its result is there and comes from the same input and settings."""
+        """Return the log's line of the summary, if its result is there and comes from the same input and settings."""
         record, result = self._record(self.names[log]), self._out / self.names[log]
         whole = result.is_file() and result.stat().st_size == record.get("bytes")
         return record.get("summary") if whole and record.get("fingerprint") == fingerprint else None
@@ -42,12 +42,12 @@ class Folder:
         write_csv(self._out / SUMMARY, columns)
         self._outdated(SUMMARY).unlink(missing_ok=True)
 
-    def withdraw(self, log: Path) -> None:
+    def mark_outdated(self, log: Path) -> None:
         """Rename the log's earlier result, which must not pass for this run's."""
         if self._record(self.names[log]).get("log") == str(log):
             self._rename_as_outdated(self.names[log])
 
-    def withdraw_summary(self) -> None:
+    def mark_summary_outdated(self) -> None:
         self._rename_as_outdated(SUMMARY)
 
     def _rename_as_outdated(self, name: str) -> None:
@@ -59,7 +59,7 @@ class Folder:
         return self._out / (name + OUTDATED)
 
     def _name(self, log: Path, unique: bool) -> str:
-        """The log's own name, unless another log or file has it; then with a hash of its path."""
+        """Name a result after its log; with a hash of the log's path, if another log or file has that name."""
         plain, hashed = f"{_stem(log)}.csv", f"{_stem(log)}-{hashlib.sha256(bytes(log)).hexdigest()[:8]}.csv"
         if self._record(plain).get("log") == str(log):
             return plain

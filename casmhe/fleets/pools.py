@@ -1,4 +1,4 @@
-"""Where the work runs. Each pool is a blocking call, which `lanes` threads may make at the same time."""
+"""The pools that run a fleet's work. Each is a blocking call, which several threads may make at the same time."""
 
 import multiprocessing
 import os
@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 from casmhe.errors import InputError
 
-Pool: TypeAlias = tuple[Callable[..., Any], int]  # the call, and the lanes
+Pool: TypeAlias = tuple[Callable[..., Any], int]  # the call, and how many threads may make it at once
 WAIT_FOR_WORKERS_S = 30
 LOOK_FOR_WORKERS_EVERY_S = 2
 
@@ -24,22 +24,22 @@ class WorkerLost(Exception):
 
 
 def usable_cores() -> int:
-    """Within this process's affinity and its container's quota."""
+    """Count the cores within this process's affinity and its container's quota."""
     from loky import cpu_count
 
     return int(cpu_count())
 
 
 @cache
-def _lifeline() -> tuple[Any, Any]:
-    """A pipe that nothing is sent on. It closes when this process ends, however that comes about."""
+def _parent_pipe() -> tuple[Any, Any]:
+    """Return a pipe that nothing is sent on. It closes when this process ends, however that comes about."""
     return multiprocessing.Pipe(duplex=False)
 
 
-def _end_with_parent(lifeline: Any) -> None:
+def _end_with_parent(parent_pipe: Any) -> None:
     def watch() -> None:
         with suppress(EOFError, OSError):
-            lifeline.recv()
+            parent_pipe.recv()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -47,14 +47,14 @@ def _end_with_parent(lifeline: Any) -> None:
 
 @contextmanager
 def local(workers: int) -> Iterator[Pool]:
-    """One executor for each process, since an executor that loses a process fails all the work that it holds."""
+    """Start an executor for each process, since an executor that loses a process fails all the work that it holds."""
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
-    lifeline, _ = _lifeline()
+    parent_pipe, _ = _parent_pipe()
 
     def start() -> Any:
         return ProcessPoolExecutor(
-            max_workers=1, initializer=_end_with_parent, initargs=(lifeline,), env={"OPENBLAS_NUM_THREADS": "1"}
+            max_workers=1, initializer=_end_with_parent, initargs=(parent_pipe,), env={"OPENBLAS_NUM_THREADS": "1"}
         )
 
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -85,7 +85,7 @@ def local(workers: int) -> Iterator[Pool]:
 
 @contextmanager
 def cluster(address: str) -> Iterator[Pool]:
-    """Dask retries the task of a dead worker on another, and gives up on one that keeps killing them."""
+    """Connect to Dask, which retries a dead worker's task on another, and gives up on one that keeps killing them."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -94,27 +94,27 @@ def cluster(address: str) -> Iterator[Pool]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError, TimeoutError):
         raise InputError(f"no Dask scheduler answers at {address}; start one, or check the address") from None
-    staffed_at = time.monotonic()
-    lanes = 2 * max(sum(client.nthreads().values()), 2)
-    downloads = ThreadPoolExecutor(lanes)
+    had_workers_at = time.monotonic()
+    threads = 2 * max(sum(client.nthreads().values()), 2)
+    downloads = ThreadPoolExecutor(threads)
 
     def call(*task: Any) -> Any:
-        nonlocal staffed_at
+        nonlocal had_workers_at
         future = client.submit(*task, pure=False)
         # In a thread of its own, since a timeout on Dask's `result` would start a long download over and over.
         download = downloads.submit(future.result)
         while not wait([download], timeout=LOOK_FOR_WORKERS_EVERY_S).done:
             if client.nthreads():
-                staffed_at = time.monotonic()
-            elif time.monotonic() - staffed_at > WAIT_FOR_WORKERS_S:
+                had_workers_at = time.monotonic()
+            elif time.monotonic() - had_workers_at > WAIT_FOR_WORKERS_S:
                 future.cancel()
                 raise WorkerLost("the cluster has no workers; start some, and run again")
         try:
             result = download.result()
         except KilledWorker:
             raise WorkerLost("every worker that took it was killed; run again to retry it") from None
-        staffed_at = time.monotonic()
+        had_workers_at = time.monotonic()
         return result
 
     with downloads, client:  # the client closes first, which ends any download
-        yield call, lanes
+        yield call, threads

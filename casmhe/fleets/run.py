@@ -79,7 +79,7 @@ def fleet(
     settings = _settings(as_cell(cell), resolve(method), soc0, bool(hindsight), pack, dict(read_options or {}))
     folder = Folder(Path(out), list(given))
 
-    def one(log: Path) -> dict[str, Any]:
+    def run_log(log: Path) -> dict[str, Any]:
         try:
             check_size(log.stat().st_size)
             data = log.read_bytes()
@@ -89,21 +89,21 @@ def fleet(
                 folder.store(log, fingerprint, result, summary)
             return summary | {"result": folder.names[log], "skipped": bool(earlier)}
         except Exception as error:  # whatever goes wrong with one log costs that log only
-            folder.withdraw(log)
+            folder.mark_outdated(log)
             cause = f"{error.strerror or error}; check the path" if isinstance(error, OSError) else str(error)
             return {"status": "failed", "message": cause or repr(error), "skipped": False}
 
-    with pools.cluster(scheduler) if scheduler else pools.local(count) as (call, lanes):
-        folder.withdraw_summary()  # so that a run cut short does not leave the last one's
-        threads = ThreadPoolExecutor(lanes)
+    with pools.cluster(scheduler) if scheduler else pools.local(count) as (call, thread_count):
+        folder.mark_summary_outdated()  # so that a run cut short does not leave the last one's
+        threads = ThreadPoolExecutor(thread_count)
         try:
-            done = threads.map(one, given)
+            done = threads.map(run_log, given)
             rows = list(tqdm(done, total=len(given), unit="log", leave=False, disable=None if progress else True))
         finally:
             threads.shutdown(wait=False, cancel_futures=True)  # closing the pool ends what is still running
     table = pd.DataFrame(rows).assign(log=list(given.values())).reindex(columns=[*COLUMNS, "skipped"])
     table = table.astype(dict.fromkeys(NUMBERS, float))
-    table["weak"] = _weak(table)
+    table["weak"] = _weaknesses(table)
     for name in ("faults", "result", "message"):
         table[name] = [text if isinstance(text, str) else "" for text in table[name]]
     folder.store_summary({name: table[name].to_numpy() for name in COLUMNS})
@@ -113,18 +113,26 @@ def fleet(
 def _settings(
     cell: Cell, method: Method, soc0: float | None, hindsight: bool, pack: str | None, read_options: dict[str, Any]
 ) -> Settings:
-    """Checked here, so that a mistake is one error and not one for each log."""
+    """Check the settings here, so that a mistake is one error and not one for each log."""
     check_soc0(soc0)
     if is_concurrent(method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
     pack = None if pack is None else str(as_pack(pack))
-    everything = [__version__, cell_to_dict(cell), _described(cell, method), soc0, hindsight, pack, read_options]
+    everything = [
+        __version__,
+        cell_to_dict(cell),
+        _method_fingerprint(cell, method),
+        soc0,
+        hindsight,
+        pack,
+        read_options,
+    ]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
     return Settings(cell, method, soc0, hindsight, pack, read_options, __version__, key)
 
 
-def _described(cell: Cell, method: Method) -> dict[str, Any]:
+def _method_fingerprint(cell: Cell, method: Method) -> dict[str, Any]:
     described = settings_of(method)
     for name, part in build_step(cell, method).parts.items():
         described[setting_name(name, "variables")] = part.dynamics.variables
@@ -133,8 +141,8 @@ def _described(cell: Cell, method: Method) -> dict[str, Any]:
     return described
 
 
-def _weak(table: Any) -> list[str]:
-    """Against the fleet; and then a string's own odd cells, which its worker has named."""
+def _weaknesses(table: Any) -> list[str]:
+    """Describe what is weak in each battery: against the fleet, and then a string's own cells with an alarm."""
 
     def reasons(capacity: float, resistance: float, cells: Any) -> Iterator[str]:
         if capacity < WEAK_CAPACITY:

@@ -1,4 +1,4 @@
-"""One log's work. Bytes come in and go out, so a worker needs no shared disk."""
+"""The work on one log of a fleet. Bytes come in and go out, so a worker needs no shared disk."""
 
 import copy
 import io
@@ -25,7 +25,7 @@ from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
 _lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
-_kept: dict[tuple[str, Pack, bool], PackEstimator] = {}
+_estimators: dict[tuple[str, Pack, bool], PackEstimator] = {}
 MOST_KEPT = 4  # layouts of one fleet
 
 
@@ -42,7 +42,7 @@ class Settings:
 
 
 def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, Any]]:
-    """The result as CSV, and its line of the summary."""
+    """Return the result as CSV, and its line of the summary."""
     if settings.version != __version__:
         raise InputError(f"a worker has casmhe {__version__}, not {settings.version}; install the same on all")
     remarks = Remarks()
@@ -59,13 +59,13 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
 def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Result:
     key = settings.key, pack, has_cells
     with _lock:
-        if key not in _kept:  # building one takes longer than running most logs
-            for old in [old for old in _kept if old[0] != settings.key or len(_kept) >= MOST_KEPT]:
-                del _kept[old]
+        if key not in _estimators:  # building one takes longer than running most logs
+            for old in [old for old in _estimators if old[0] != settings.key or len(_estimators) >= MOST_KEPT]:
+                del _estimators[old]
             with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # the client has given them
-                _kept[key] = PackEstimator(settings.cell, settings.method, settings.soc0, str(pack))
-            _kept[key].settle_layout(pack, has_cells)
-        estimator = _kept[key]
+                _estimators[key] = PackEstimator(settings.cell, settings.method, settings.soc0, str(pack))
+            _estimators[key].settle_layout(pack, has_cells)
+        estimator = _estimators[key]
         estimator.reset()
         if settings.hindsight or not estimator.engine.runner.compiled:
             return estimator.run(log, hindsight=settings.hindsight)
@@ -76,10 +76,10 @@ def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Resu
 def _summary(result: Result, pack: Pack) -> dict[str, Any]:
     cell, late = result.cell, slice(len(result) // 2, None)
     temperature_c = result.log.columns.get("temperature_c", np.full(len(result), cell.reference_c))
-    warmth = arrhenius(
+    temperature_factor = arrhenius(
         cell.r0_activation_k, np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150), cell.reference_c
     )
-    filed_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * warmth * pack.factor("r0_ohm")
+    nominal_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * temperature_factor * pack.factor("r0_ohm")
     alarms = {} if (cells := result.cells) is None else alarm_lines(cells)
     return {
         "status": "ok",
@@ -89,6 +89,6 @@ def _summary(result: Result, pack: Pack) -> dict[str, Any]:
         "final_soc_std": float(result.soc_std[-1]),
         "capacity_ah": float(result.columns.get("capacity_ah", [np.nan])[-1]),
         "r0_ohm": float(np.median(result.r0_ohm[late])),
-        "r0_factor": float(np.median((result.r0_ohm / filed_ohm)[late])),
+        "r0_factor": float(np.median((result.r0_ohm / nominal_ohm)[late])),
         "faults": describe_faults(result.faults.items()),
     }

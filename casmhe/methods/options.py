@@ -1,4 +1,4 @@
-"""What `help()` says of the options that every MHE takes, so that each method documents them from one source."""
+"""The help on the options that every MHE takes, so that each method documents them from one source."""
 
 import inspect
 import textwrap

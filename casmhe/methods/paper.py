@@ -20,7 +20,7 @@ def evenly(horizon: int, every: int | Literal["auto"]) -> Schedule[Any]:
 
 @documents_options()
 def standard(*, horizon: int = 30, every: int | Literal["auto"] = 1, **options: Unpack[Options]) -> Mhe:
-    """The paper's standard MHE: evenly spaced samples, and a solve at each.
+    """Make the paper's standard MHE: evenly spaced samples, and a solve at each.
 
     Args:
         horizon: Samples in the window: the paper's N. Default 30.
@@ -40,7 +40,7 @@ def multirate(
     cycle: bool = False,
     **options: Unpack[Options],
 ) -> Mhe:
-    """The paper's multi-rate MHE: dense new samples and sparse old ones, and a solve at each of the densest.
+    """Make the paper's multi-rate MHE: dense new samples and sparse old ones, and a solve at each of the densest.
 
     Args:
         horizon: Samples in the window: the paper's N. Default 30.
@@ -68,7 +68,7 @@ def parallel(
     concurrent: bool = False,
     **options: Unpack[Options],
 ) -> Parallel:
-    """The paper's parallel MHE: a slow MHE hands its parameters to a fast estimator of the states.
+    """Make the paper's parallel MHE: a slow MHE hands its parameters to a fast estimator of the states.
 
     A slow half with sliding gaps, as from `standard` or `multirate`, is solved once in its longest gap.
 

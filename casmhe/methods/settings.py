@@ -15,7 +15,7 @@ UNLISTED = ("name", "solver_is_named", "constraints", "costs")
 
 
 def settings_of(method: Method) -> dict[str, Any]:
-    """Every setting that shapes the estimate, as JSON values."""
+    """Return every setting that shapes the estimate, as JSON values."""
     halves = {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
     settings: dict[str, Any] = {"method": method.name}
     for half, part in halves.items():
@@ -29,7 +29,7 @@ def setting_name(half: str, name: str) -> str:
 
 
 def chosen_settings(method: Method) -> list[str]:
-    """Those that are not the method's defaults. The others may change from one release to the next."""
+    """List the settings that are not the method's defaults. The others may change from one release to the next."""
     defaults = settings_of(METHODS[method.name]()) if method.name in METHODS else {}
     return differing(settings_of(method), defaults)
 

@@ -19,7 +19,7 @@ DEFAULTS: Options = {"free": "health", "arrival": "kalman", "huber": 2.0, "solve
 def robust(
     *, horizon: int = 10, every: int | Literal["auto"] = 1, skip_solves: bool = True, **options: Unpack[Options]
 ) -> Mhe:
-    """The default: a short dense window, a Kalman arrival cost and a Huber loss, on a model of how real cells differ.
+    """Make the default MHE: a short dense window, a Kalman arrival cost and a Huber loss, on a model of real cells.
 
     Args:
         horizon: Samples in the window: the paper's N. Default 10.
@@ -50,7 +50,7 @@ def adaptive(
     variability: float = 1.5,
     **options: Unpack[Options],
 ) -> Mhe:
-    """An MHE that keeps a sample, and solves, only where the model misfits and the output varies.
+    """Make an MHE that keeps a sample, and solves, only where the model misfits and the output varies.
 
     Args:
         horizon: Samples in the window: the paper's N. Default 30.
@@ -77,7 +77,7 @@ def filtered(
     filters: Sequence[str | Coefficients] = ("mean",),
     **options: Unpack[Options],
 ) -> Mhe:
-    """A standard MHE that also fits filtered outputs.
+    """Make a standard MHE that also fits filtered outputs.
 
     Args:
         horizon: Samples in the window: the paper's N. Default 30.
@@ -92,7 +92,7 @@ def filtered(
 
 
 def ekf(*, free: Free = "health") -> Ekf:
-    """A joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
+    """Make a joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
 
     Args:
         free: What is estimated beside the states: 'states' (nothing), 'constants', 'all' or 'health'; see `standard`.

@@ -1,1 +1,1 @@
-"""Figures. With a path they are saved without touching pyplot; without one they belong to pyplot, ready to show."""
+"""The figures. With a path they are saved without touching pyplot; without one they belong to pyplot, ready to show."""

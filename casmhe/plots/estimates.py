@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from casmhe.cell.log import Log
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Mask
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, Timeline, finish, new_figure, plain_log_ticks
 
@@ -65,21 +66,21 @@ def plot_estimate(
     return finish(figure, path)
 
 
-def marked_rows(status: Any) -> tuple[Any, Any]:
-    """The rows that end a gap, and those with a fault."""
+def marked_rows(status: Any) -> tuple[Mask, Mask]:
+    """Mark the rows that end a gap, and those with a fault."""
     kinds, kind_of_row = np.unique(status, return_inverse=True)
     words = [set(kind.split("+")) for kind in kinds]
     gaps, faults = np.array([("gap" in each, not each <= HARMLESS) for each in words]).T
     return gaps[kind_of_row], faults[kind_of_row]
 
 
-def _draw_error(ax: Any, timeline: Timeline, band: Array, miss: Array | None) -> None:
-    """Every error is in view. The band may leave it, where it is far wider than usual."""
+def _draw_error(ax: Axes, timeline: Timeline, band: Array, error_points: Array | None) -> None:
+    """Draw the SOC's error, all of it in view. The band may leave the view, where it is far wider than usual."""
     timeline.band(ax, -band, band, **BAND)
-    ax.set_ylabel("2 std (points)" if miss is None else "SOC error (points)")
-    if miss is not None:
-        timeline.line(ax, miss, **ESTIMATE)
-    size = np.zeros(len(band)) if miss is None else np.nan_to_num(np.abs(miss))
+    ax.set_ylabel("2 std (points)" if error_points is None else "SOC error (points)")
+    if error_points is not None:
+        timeline.line(ax, error_points, **ESTIMATE)
+    size = np.zeros(len(band)) if error_points is None else np.nan_to_num(np.abs(error_points))
     usual = float(np.percentile(np.maximum(band, size), 95))
     reach = max(1.5 * usual, 1.1 * size.max())
     if reach > OUTLYING * usual:
@@ -89,7 +90,7 @@ def _draw_error(ax: Any, timeline: Timeline, band: Array, miss: Array | None) ->
     ax.set_ylim(-reach, reach)
 
 
-def _draw_solve_times(ax: Any, timeline: Timeline, solve_ms: Array) -> None:
+def _draw_solve_times(ax: Axes, timeline: Timeline, solve_ms: Array) -> None:
     solved = np.flatnonzero(solve_ms)
     solved = solved[:: 1 + len(solved) // MOST_POINTS]
     ax.semilogy(timeline.time[solved], solve_ms[solved], ".", markersize=1.5, color=ESTIMATE["color"], rasterized=True)

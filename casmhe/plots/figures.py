@@ -1,15 +1,16 @@
-"""What all figures share: their style, their time axis, and how they are made and saved."""
+"""The parts that all figures share: their style, their time axis, and how they are made and saved."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Mask
 from casmhe.io.files import PathLike, replacing
 
 ESTIMATE: dict[str, Any] = {"color": "#0072b2", "linewidth": 1.0}
@@ -54,32 +55,35 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
-def plain_log_ticks(ax: Any) -> None:
+def plain_log_ticks(ax: Axes) -> None:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     ax.minorticks_off()
 
 
 class Timeline:
-    def __init__(self, time_s: Array, after_gap: Any) -> None:
+    """A time axis for a log of any length: in a unit that suits it, with its peaks kept and its gaps left open."""
+
+    def __init__(self, time_s: Array, after_gap: Mask) -> None:
         name, seconds = next((name, seconds) for name, seconds, least in UNITS if np.ptp(time_s) >= least * seconds)
         self.label, self.time = f"Time ({name})", (time_s - time_s[0]) / seconds
         self._gap_ends = 1 + np.flatnonzero(after_gap[1:])
 
-    def line(self, ax: Any, values: Array, **style: Any) -> None:
+    def line(self, ax: Axes, values: Array, **style: Any) -> None:
         ax.plot(*self._thinned(values), **style)
 
-    def band(self, ax: Any, low: Array, high: Array, **style: Any) -> None:
-        ax.fill_between(*self._thinned(low, high), **style)
+    def band(self, ax: Axes, low: Array, high: Array, **style: Any) -> None:
+        time, low, high = self._thinned(low, high)
+        ax.fill_between(time, low, high, **style)
 
-    def shade_gaps(self, ax: Any, label: str | None = None) -> None:
+    def shade_gaps(self, ax: Axes, label: str | None = None) -> None:
         spans = [(self.time[end - 1], self.time[end] - self.time[end - 1]) for end in self._gap_ends]
         if spans:
             place = ax.get_xaxis_transform()
             ax.broken_barh(spans, (0, 1), transform=place, color=GAP_COLOUR, linewidth=0.3, zorder=0, label=label)
 
     def _thinned(self, *series: Array) -> list[Array]:
-        """The time and each series, at the rows where any is least or greatest in its bucket; NaN within a gap."""
+        """Thin the time and each series to the rows where any is least or greatest in its bucket; NaN in a gap."""
         count = len(self.time)
         size = -(-count // BUCKETS)
         starts = np.arange(0, count, size)

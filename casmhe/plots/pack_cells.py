@@ -5,11 +5,12 @@ from itertools import chain, cycle, repeat
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Indices
 from casmhe.io.files import PathLike
 from casmhe.pack.weak_cell_alarms import alarm_lines
 from casmhe.plots.estimates import BAND, marked_rows
@@ -29,19 +30,19 @@ PANELS = (  # the column, that of its standard deviation, the label and the scal
 def plot_string(
     columns: Mapping[str, Any],
     cells: Mapping[str, Any],
-    rows: Any,
+    rows: Indices,
     soc_differences: Array,
     title: str,
     path: PathLike | None,
 ) -> Figure:
-    """`soc_differences` has a column for each cell, at these `rows` of the log."""
+    """Draw a string. `soc_differences` has a column for each cell, at these `rows` of the log."""
     figure, axes = new_figure(path, 3, 2, title)
     figure.set_figheight(8.5)
     pack, history, *at_end = axes.flat
     timeline = Timeline(columns["time_s"], marked_rows(columns["status"])[0])
-    odd = np.flatnonzero(cells["alarm"] != "").tolist()
-    odd.sort(key=lambda i: (cells["cell"][i] != columns["alarm_cell"][-1], "collapse" not in cells["alarm"][i]))
-    colours = dict(zip(odd, chain(COLOURS, repeat(FURTHER)), strict=False))
+    weak = np.flatnonzero(cells["alarm"] != "").tolist()
+    weak.sort(key=lambda i: (cells["cell"][i] != columns["alarm_cell"][-1], "collapse" not in cells["alarm"][i]))
+    colours = dict(zip(weak, chain(COLOURS, repeat(FURTHER)), strict=False))
 
     timeline.band(pack, 100 * columns["soc_min"], 100 * columns["soc_max"], label="lowest to highest cell", **BAND)
     timeline.line(pack, 100 * columns["soc"], label="usable", **ESTIMATE)
@@ -57,17 +58,17 @@ def plot_string(
     for ax, (name, std_name, label, scale) in zip(at_end, PANELS, strict=True):
         _draw_cells(ax, cells["cell"], scale * cells[name], 2 * scale * cells[std_name], colours)
         ax.set_ylabel(label)
-    _name(figure, cells, colours)
+    _add_legend(figure, cells, colours)
     figure.align_ylabels()
     figure.draw_without_rendering()  # the layout changes the ticks, and only a second pass makes room for those
     return finish(figure, path)
 
 
-def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: dict[int, str]) -> None:
-    ax.vlines(numbers, values - reach, values + reach, color="0.8", linewidth=1)
+def _draw_cells(ax: Axes, numbers: Indices, values: Array, error: Array, colours: dict[int, str]) -> None:
+    ax.vlines(numbers, values - error, values + error, color="0.8", linewidth=1)
     ax.plot(numbers, values, "o", color=SOUND, markersize=2.5 if len(numbers) > 24 else 4)
     for i, colour in reversed(colours.items()):
-        ax.errorbar(numbers[i], values[i], reach[i], fmt="o", color=colour, markersize=5, linewidth=1)
+        ax.errorbar(numbers[i], values[i], error[i], fmt="o", color=colour, markersize=5, linewidth=1)
     for i, side in zip(sorted(list(colours)[: len(COLOURS)]), cycle(("bottom", "top"))):  # so that neighbours part
         ax.annotate(f" {numbers[i]}", (numbers[i], values[i]), color=colours[i], fontsize=9, va=side)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -75,8 +76,8 @@ def _draw_cells(ax: Any, numbers: Any, values: Array, reach: Array, colours: dic
     ax.set_xlabel("Cell, at the end, with 2 std")
 
 
-def _name(figure: Figure, cells: Mapping[str, Any], colours: dict[int, str]) -> None:
-    """Under the panels, for as many as have a colour of their own."""
+def _add_legend(figure: Figure, cells: Mapping[str, Any], colours: dict[int, str]) -> None:
+    """Name the cells with an alarm under the panels, for as many as have a colour of their own."""
     lines = alarm_lines(cells)
     entries = [(colours[i], lines[cells["cell"][i]]) for i in list(colours)[: len(COLOURS)]]
     if more := len(colours) - len(entries):
