@@ -16,7 +16,6 @@ SUITES = [
     "power",
     "left_out",
     "scale",
-    "release",
     "soak",
     "fleet",
     "footprint",

@@ -1,6 +1,7 @@
-"""Time and memory of the command line on long logs, and the time to start."""
+"""Time and memory of the command line on long logs, the time to start, and the cost of a row."""
 
 import copy
+import json
 import os
 import subprocess
 import sys
@@ -11,9 +12,11 @@ import numpy as np
 
 import casmhe
 from benchmarks.report import Report, timed
+from benchmarks.service import fitted
 from casmhe.io.tables import write_csv, writing
 
 CELL = "panasonic-18650pf"
+SERVICE_LOGS = ["panasonic/days_25C", "nasa_b0005/life", "calce_cs2_35/life"]
 # A child's peak counts its parent's memory at the fork, so a small process stands between.
 WATCH = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
@@ -43,6 +46,7 @@ def run(report: Report) -> None:
         _start_up(report, log[:5000], Path(folder))
         _long_files(report, log, Path(folder))
     _rates(report)
+    _in_service(report)
 
 
 def _start_up(report: Report, log: casmhe.Log, folder: Path) -> None:
@@ -91,3 +95,17 @@ def _rates(report: Report) -> None:
         times = [[timed(copy.copy(estimator).run, log)[0] / len(log) for log in logs.values()] for _ in range(5)]
         table.append({"us a row": method.name} | dict(zip(logs, 1e6 * np.median(times, axis=0), strict=True)))
     report.table("Against the rate of the log", table)
+
+
+def _in_service(report: Report) -> None:
+    """Time `robust` on measured logs. The quickest of three runs counts, since a shared machine only ever slows one."""
+    if not report.service:
+        return report.skip("On cells in service", "name a folder with --service")
+    cases = {case["log"].split(".")[0]: case for case in json.loads((report.service / "cases.json").read_text())}
+    table = []
+    for name in [name for name in SERVICE_LOGS if name in cases][: 1 if report.quick else None]:
+        estimator = casmhe.Estimator(fitted(report.service, cases[name]))
+        log = casmhe.read_log(report.service / cases[name]["log"])
+        seconds = min(timed(copy.copy(estimator).run, log)[0] for _ in range(1 if report.quick else 3))
+        table.append({"log": name, "`robust`, us a row": 1e6 * seconds / len(log)})
+    report.table("On cells in service", table)
