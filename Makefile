@@ -2,16 +2,23 @@
 PYTHON ?= python3
 RUN = .venv/bin/python -m
 
-.PHONY: demo test notebooks lint bench
+.PHONY: demo test test-all notebooks docs lint bench
 
 demo: .venv/core
 	$(RUN) casmhe demo --out out
 
 test: .venv/dev
-	$(RUN) pytest -n 2
+	$(RUN) pytest -n 2 -m "not slow"
+
+test-all: test docs notebooks
+	$(RUN) pytest -n 2 -m slow
 
 notebooks: .venv/dev
 	PATH="$(CURDIR)/.venv/bin:$$PATH" $(RUN) pytest -n 2 --nbmake notebooks
+
+# The site is written to out/site. The variable silences the theme's notice of its successor.
+docs: .venv/docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build --strict
 
 # For example: make bench ARGS="--quick --data FOLDER"
 bench: .venv/dev
@@ -29,4 +36,8 @@ lint: .venv/dev
 
 .venv/dev: .venv/core
 	$(RUN) pip install --quiet --editable ".[dev,compiler,parquet,fleet,bench]"
+	touch $@
+
+.venv/docs: .venv/core
+	$(RUN) pip install --quiet --editable ".[docs]"
 	touch $@

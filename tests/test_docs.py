@@ -1,7 +1,9 @@
-"""The docs run as written, and tell of every public name."""
+"""The docs run as written, tell of every public name, and build as a site."""
 
 import inspect
+import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +17,8 @@ from casmhe.mhe.arrival import ARRIVAL_COSTS
 from casmhe.mhe.method import Options
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
 
 
 def blocks(page, language):
@@ -30,6 +33,7 @@ def user_folder(tmp_path, monkeypatch, compiler):
     write_csv("drive.csv", casmhe.simulate("panasonic-18650pf", duration_s=400, seed=1).columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_examples_run(user_folder, page):
     names = {"__name__": "__main__"}
@@ -39,6 +43,7 @@ def test_python_examples_run(user_folder, page):
     assert "casmhe" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
 def test_the_commands_run(user_folder, name):
     if "tutorial" in name:
@@ -84,6 +89,48 @@ def test_help_gives_each_argument_with_its_unit_and_default(thing):
 
 
 def test_the_docs_name_only_files_that_exist():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in ALL_PAGES:
         for name in re.findall(r"`(?:casmhe/)?(\w+/[\w/]+\.py)`", page.read_text()):
             assert (ROOT / "casmhe" / name).exists() or (ROOT / name).exists(), f"{page.name} names {name}"
+
+
+@pytest.fixture
+def sources(tmp_path):
+    """A copy of what the site is built from."""
+    pytest.importorskip("mkdocs", reason="the extra `docs` is not installed")
+    for name in ("README.md", "CONTRIBUTING.md", "mkdocs.yml"):
+        shutil.copy(ROOT / name, tmp_path)
+    for name in ("docs", "casmhe"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    return tmp_path
+
+
+def build_site(folder):
+    return subprocess.run([sys.executable, "-m", "mkdocs", "build"], cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_the_site_has_every_public_name_and_option_and_no_internal_path(sources):
+    built = build_site(sources)
+    assert built.returncode == 0, built.stderr
+    index = json.loads((sources / "out/site/search/search_index.json").read_text())
+    found = {entry["location"].removeprefix("docs/api.html#casmhe."): entry["text"] for entry in index["docs"]}
+    for name in casmhe.__all__:
+        assert found[name]
+        thing = getattr(casmhe, name)
+        if inspect.isclass(thing) and not issubclass(thing, Exception):
+            for member in (key for key in dir(thing) if key[0] != "_" and inspect.getdoc(getattr(thing, key))):
+                assert f"{name}.{member}" in found or member in found[name], f"{name}.{member}"
+        elif inspect.isfunction(thing) and "options" in inspect.signature(thing).parameters:
+            assert all(option in found[name].partition("Options:")[2] for option in Options.__annotations__), name
+    assert set(re.findall(r"casmhe\.(\w+)", (sources / "out/site/docs/api.html").read_text())) == set(casmhe.__all__)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["[a](docs/absent.md)", "[a](docs/files.md#absent)", '<img src="docs/absent.png">'])
+def test_a_broken_link_fails_the_site(sources, link):
+    with (sources / "README.md").open("a") as readme:
+        readme.write(f"\n{link}\n")
+    built = build_site(sources)
+    assert built.returncode != 0
+    assert re.search("WARNING.*absent", built.stderr)
