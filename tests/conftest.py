@@ -1,3 +1,4 @@
+import inspect
 import os
 import shutil
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 import casmhe
 from casmhe.estimation import pack_estimator
 from casmhe.graph import compiling
+from tests.sharing import share_traced_code
 
 SHARED = Path(os.environ.get("CASMHE_SHARED", Path(__file__).parents[2] / "shared"))
 COMPILER = os.environ.get("CC") or shutil.which("cc")
@@ -20,6 +22,15 @@ def interpreted(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CC", "no-such-compiler")
         patch.setenv("CASMHE_CACHE", str(tmp_path_factory.mktemp("unused")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def shared_code(request):
+    """A test that takes `monkeypatch` may change what is traced, so it builds its own estimators."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "monkeypatch" not in inspect.signature(request.function).parameters:
+            share_traced_code(patch)
         yield
 
 

@@ -112,6 +112,7 @@ def test_it_is_refused_without_the_whole_log(words, cause, capsys):
     assert f"cannot go with {cause}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_misfit_of_measured_charges_does_not_bend_the_discharges_between_them():
     path = SHARED / "service/panasonic/days_cold.csv.gz"
     if not path.exists():

@@ -39,6 +39,7 @@ def test_the_c_matches_python_over_a_log_with_a_constraint_active_for_part_of_it
     assert not [name for kind, name in symbols if kind == "U" and ("alloc" in name or "print" in name)]
 
 
+@pytest.mark.slow
 def test_the_c_of_a_pack_gives_pythons_limits_and_stays_within_its_memory(compiler, long_run, tmp_path):
     one = casmhe.simulate(RICH, profile=drive(300, uneven=True, temperature_c=5.0), soc0=0.6)
     log = changed(one, current_a=2 * one["current_a"], voltage_v=96 * one["voltage_v"])
@@ -67,6 +68,7 @@ def test_an_export_replaces_its_own_files_but_nobody_elses(tmp_path):
     assert (main(arguments), main(arguments)) == (0, 0)
 
 
+@pytest.mark.slow
 def test_the_c_of_a_users_model_matches_python_and_stays_within_its_memory(compiler, tmp_path):
     """The model is stiff and has an algebraic state. Its bound binds, and one reading comes late."""
     rows = pd.DataFrame(HEATER_ROWS).iloc[[*range(10), 11, 12, 10, *range(13, 40)]]

@@ -42,6 +42,7 @@ def passes(folder, program, *objects):
     return subprocess.run([folder / "a.out"]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not controllers.is_installed(), reason=controllers.REMEDY)
 @pytest.mark.parametrize(
     ("core", "precision", "tolerance", "flash_kib", "ram_kib"),
@@ -68,6 +69,7 @@ def test_a_controller_gives_pythons_results_within_its_memory(tmp_path, core, pr
     assert not [name for name in firmware.symbols() if re.search(r"__aeabi_(c?d|\w+2d)", name)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["robust", "ekf"])
 def test_the_count_keeps_steps_that_are_smaller_than_the_last_digit(compiler, tmp_path, method):
     """Each row takes 1.4e-8 off a SOC whose last digit is 6e-8, and there is no voltage to make up for it."""
@@ -77,6 +79,7 @@ def test_the_count_keeps_steps_that_are_smaller_than_the_last_digit(compiler, tm
     np.testing.assert_allclose(soc, 0.9 - drawn, rtol=0, atol=drawn[-1] / 300)
 
 
+@pytest.mark.slow
 def test_both_halves_of_a_pack_keep_time_through_stray_stamps_and_a_restart(compiler, tmp_path):
     one = casmhe.simulate(RICH, profile=drive(400, uneven=True), soc0=0.9)
     time_s = one["time_s"] + np.where(np.arange(400) < 250, DATE_S, -400)
@@ -89,6 +92,7 @@ def test_both_halves_of_a_pack_keep_time_through_stray_stamps_and_a_restart(comp
     np.testing.assert_allclose(theirs.soc, ours.soc, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_window_reopens_though_a_fast_pairs_variance_has_underflowed(compiler, tmp_path):
     log, method = cycling(900), casmhe.multirate(solver="rti")
     log["current_a"][600:850] = np.nan
@@ -96,6 +100,7 @@ def test_a_window_reopens_though_a_fast_pairs_variance_has_underflowed(compiler,
     np.testing.assert_allclose(theirs.soc, casmhe.estimate(log, CELL, method, soc0=0.8).soc, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["panasonic/days_25C", "calce_cs2_35/life"])
 def test_single_precision_follows_python_over_a_measured_log(compiler, tmp_path, name):
     if not (folder := SHARED / "service").is_dir():
@@ -106,6 +111,7 @@ def test_single_precision_follows_python_over_a_measured_log(compiler, tmp_path,
     np.testing.assert_allclose(theirs.soc, casmhe.estimate(log, cell, soc0=0.5).soc, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_program_links_two_exports_and_each_refuses_the_others_state(compiler, tmp_path):
     for prefix, precision in (("front", "single"), ("Rear_2", "double")):
         flags = ["--method", "ekf", "--prefix", prefix, "--precision", precision, "--out", str(tmp_path)]

@@ -89,6 +89,7 @@ def test_the_driver_is_exported_where_symbols_are_hidden_by_default(cache, monke
     assert compiling.load(step_source(), "casmhe_run")
 
 
+@pytest.mark.slow
 def test_mingw_exports_the_driver_and_needs_only_windows_own_libraries(tmp_path):
     if not shutil.which("x86_64-w64-mingw32-gcc"):
         pytest.skip("no MinGW cross-compiler; on Debian, install gcc-mingw-w64-x86-64-win32")
@@ -119,6 +120,7 @@ def test_cc_keeps_its_backslashes_and_spaces(tmp_path, monkeypatch, name, writte
     assert compiling.compilers() == [[str(tmp_path / name), *flags]]
 
 
+@pytest.mark.slow
 def test_zig_compiles_where_there_is_no_other_compiler(tmp_path, monkeypatch):
     pytest.importorskip("ziglang")
     monkeypatch.delenv("CC")

@@ -135,6 +135,7 @@ def test_there_are_no_limits_before_a_row():
         casmhe.Estimator(SIMPLE, "ekf").limits(**WIDE)
 
 
+@pytest.mark.slow
 def test_measured_pulses_at_a_temperature_that_was_not_fitted(long_run):
     if not (SHARED / "service" / "leaf").is_dir():
         pytest.skip("the long logs are not in ../shared/service; set CASMHE_SHARED")

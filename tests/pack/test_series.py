@@ -207,17 +207,20 @@ def measured(name):
     return packs.measured(SHARED / "service", *next(case for case in packs.MEASURED if case[0] == name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "emptiest"), [("leaf_6s_2c", 1), ("lfp_4s_discharge", 4)])
 def test_the_cell_that_ended_a_measured_discharge_is_the_emptiest(long_run, name, emptiest):
     result = measured(name)
     assert result.lowest_cell[-1] == result.cells.cell[result.cells.soc.idxmin()] == emptiest
 
 
+@pytest.mark.slow
 def test_the_two_low_cells_of_a_car_are_named_and_few_others(long_run):
     named = alarms(measured("car_88s_27_days").cells)
     assert named[81] == named[2] == "low charge" and len(named) <= 5
 
 
+@pytest.mark.slow
 def test_the_cell_that_failed_in_a_car_is_named_at_once_and_not_before(long_run):
     result = measured("car_88s_failure")
     collapse = np.searchsorted(result.time_s, 7_307_269)
