@@ -10,7 +10,6 @@ from math import prod
 
 import casadi as ca
 
-from casmhe.cell.hysteresis import between_ends
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.records import Layout, blank, record
 from casmhe.mhe.system import Condenser, Interval, PerInput
@@ -37,6 +36,10 @@ def ripple_of(interval: Interval) -> Ripple | None:
     return None if interval.ripple is None else LAYOUT.unpack(interval.ripple)
 
 
+def radius_and_middle(lowest: Scalar, highest: Scalar) -> tuple[Scalar, Scalar]:
+    return (highest - lowest) / 2, (highest + lowest) / 2
+
+
 class CurrentCondenser(Condenser):
     def __init__(self, hysteresis_after: Callable[[Scalar, Interval], Scalar]) -> None:
         self._hysteresis_after = hysteresis_after
@@ -51,30 +54,29 @@ class CurrentCondenser(Condenser):
         assert first and second
 
         def about_new_mean(part: Interval, ripple: Ripple) -> Vector:
-            return (
-                ripple.transform_as + (part.drive[0] - mean_drive[0]) * (1 - ca.exp(-rates * part.duration_s)) / rates
-            )
+            above_mean_a = part.drive[0] - mean_drive[0]
+            return ripple.transform_as + above_mean_a * (1 - ca.exp(-rates * part.duration_s)) / rates
 
+        decay = ca.exp(-rates * newer.duration_s)
         carried_as2 = newer.duration_s * older.duration_s * older.drive[0]
         both = replace(
             first,
-            transform_as=about_new_mean(newer, second)
-            + ca.exp(-rates * newer.duration_s) * about_new_mean(older, first),
+            transform_as=about_new_mean(newer, second) + decay * about_new_mean(older, first),
             charge_moment_as2=first.charge_moment_as2 + second.charge_moment_as2 + carried_as2,
             throughput_as=first.throughput_as + second.throughput_as,
         )
         return LAYOUT.pack(self._with_hysteresis(both, newer))
 
     def _with_hysteresis(self, ripple: Ripple, interval: Interval) -> Ripple:
-        """The ripple with its hysteresis carried on across `interval`."""
+        """Carry the ripple's hysteresis on across `interval`."""
         kept = 1 - ripple.hysteresis_forgotten
         ends = (self._hysteresis_after(ripple.hysteresis_gained + side * kept, interval) for side in (-1, 1))
-        way = between_ends(*ends)
-        return replace(ripple, hysteresis_forgotten=1 - way.kept, hysteresis_gained=way.middle)
+        kept, middle = radius_and_middle(*ends)
+        return replace(ripple, hysteresis_forgotten=1 - kept, hysteresis_gained=middle)
 
 
 def response_a(ripple: Ripple, duration_s: Scalar, tau_s: Scalar) -> Scalar:
-    """What the ripple leaves in a lag of unit gain.
+    """Return what the ripple leaves in a lag of unit gain.
 
     The weights are the least-squares fit of exp(-s / tau) by the exponentials of the fixed rates, over the age s.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import comb
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,7 @@ from casmhe.graph.logic import column_of, count_reached
 from casmhe.graph.tracing import Constants
 
 Symbolic: TypeAlias = Callable[[Scalar], Expr]
+Values = TypeVar("Values", Expr, Array)  # symbols, or the rows of a whole log
 MAX_POINTS = 202
 
 
@@ -25,12 +26,12 @@ class Polynomial:
         if not 1 <= len(self.coefficients) <= MAX_POINTS or not np.isfinite(self.coefficients).all():
             raise InputError(f"a polynomial needs 1 to {MAX_POINTS} finite coefficients")
 
-    def __call__(self, soc: Any) -> Array:
+    def __call__(self, soc: Array | float) -> Array:
         return np.asarray(_horner(self.coefficients, np.asarray(soc, dtype=float)))
 
     def symbolic(self, constants: Constants) -> Symbolic:
         symbols = ca.vertsplit(constants.add(self.coefficients))
-        return lambda soc: _horner(symbols, soc)
+        return lambda soc: ca.SX(_horner(symbols, soc))
 
     def scaled(self, factor: float) -> "Polynomial":
         return Polynomial(tuple(factor * c for c in self.coefficients))
@@ -50,7 +51,7 @@ class Spline:
         if not np.isfinite([self.soc, self.value, self.slope]).all() or np.any(np.diff(self.soc) <= 0):
             raise InputError("a spline needs finite numbers and a rising soc")
 
-    def __call__(self, soc: Any) -> Array:
+    def __call__(self, soc: Array | float) -> Array:
         origin, *coefficients = self._pieces()[np.searchsorted(self.soc, soc, side="right")].T
         return np.asarray(_horner(coefficients, soc - origin))
 
@@ -62,12 +63,12 @@ class Spline:
 
         def evaluate(soc: Scalar) -> Expr:
             origin, *piece = ca.vertsplit(column_of(table, count_reached(origins[1:], soc)))
-            return _horner(piece, soc - origin)
+            return ca.SX(_horner(piece, soc - origin))
 
         return evaluate
 
     def _pieces(self) -> Array:
-        """One row to a piece: its origin, and its coefficients about that."""
+        """Return a row for each piece: its origin, and its coefficients about that."""
         z, y, m = np.array([self.soc, self.value, self.slope])
         h, chord = np.diff(z), np.diff(y) / np.diff(z)
         inner = [z[:-1], y[:-1], m[:-1], (3 * chord - 2 * m[:-1] - m[1:]) / h, (m[:-1] + m[1:] - 2 * chord) / h**2]
@@ -77,7 +78,7 @@ class Spline:
 Curve = Polynomial | Spline
 
 
-def _horner(coefficients: Sequence[Any], x: Any) -> Any:
+def _horner(coefficients: Sequence[Values | float], x: Values | float) -> Values | float:
     total = 0 * x
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
@@ -85,7 +86,7 @@ def _horner(coefficients: Sequence[Any], x: Any) -> Any:
 
 
 def to_bernstein(degree: int, raised: int) -> Array:
-    """Maps powers up to `degree` to Bernstein coefficients of degree `raised`, which bound the curve on [0, 1]."""
+    """Return the map from powers up to `degree` to Bernstein coefficients, which bound the curve on [0, 1]."""
     return np.array([[comb(i, k) / comb(raised, k) for k in range(degree + 1)] for i in range(raised + 1)])
 
 

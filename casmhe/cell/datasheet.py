@@ -15,7 +15,7 @@ NOISE = Noise(voltage_v=0.002, load_share=0.15, step_share=0.2, slow_v=0.015)
 
 
 def from_datasheet(soc: Sequence[float], ocv_v: Sequence[float], *, capacity_ah: float, resistance_ohm: float) -> Cell:
-    """A first `Cell` from what a datasheet gives. The rest is filled in with values typical of lithium-ion cells.
+    """Make a first `Cell` from what a datasheet gives, filling in the rest with values typical of lithium-ion.
 
     Args:
         soc: The SOC of each point of the open-circuit voltage (OCV), from 0 to 1, in any order.
@@ -25,9 +25,8 @@ def from_datasheet(soc: Sequence[float], ocv_v: Sequence[float], *, capacity_ah:
     """
     check_positive(capacity_ah=capacity_ah, resistance_ohm=resistance_ohm)
     if resistance_ohm * capacity_ah > 2:
-        raise InputError(
-            f"{resistance_ohm:g} ohm would drop over 2 V at 1C; give the resistance in ohms, not milliohms"
-        )
+        problem = f"{resistance_ohm:g} ohm would drop over 2 V at 1C"
+        raise InputError(f"{problem}; give the resistance in ohms, not milliohms")
     if len(soc) != len(ocv_v) or len(soc) < 2 or not np.isfinite([soc, ocv_v]).all():
         raise InputError("the OCV table needs two or more rows, each with a SOC and a voltage")
     z, v = np.array(sorted(zip(soc, ocv_v, strict=True)), dtype=float).T
@@ -39,14 +38,13 @@ def from_datasheet(soc: Sequence[float], ocv_v: Sequence[float], *, capacity_ah:
     z, v = z[kept], np.maximum.accumulate(v)[kept]
     ocv = Spline(tuple(z.tolist()), tuple(v.tolist()), tuple(PchipInterpolator(z, v)(z, 1).tolist()))
     resistance = Polynomial((float(resistance_ohm),))
+    pairs = [Pair(r_ohm=resistance.scaled(share), tau_s=tau_s, activation_k=TYPICAL_PAIR_K) for share, tau_s in PAIRS]
     return Cell(
         capacity_ah=float(capacity_ah),
         ocv_v=ocv,
         r0_ohm=resistance,
         r0_activation_k=TYPICAL_OHMIC_K,
-        pairs=tuple(
-            Pair(r_ohm=resistance.scaled(share), tau_s=tau_s, activation_k=TYPICAL_PAIR_K) for share, tau_s in PAIRS
-        ),
+        pairs=tuple(pairs),
         noise=NOISE,
         soc_range=(max(float(z[0]), 0.0), min(float(z[-1]), 1.0)),
         source="made from a datasheet",

@@ -1,4 +1,4 @@
-"""What the two models of a cell share. `cubics` is the paper's model, and `health` the one for measured cells."""
+"""What the two models of a cell share: `paper_model`, and `health_model`, which is for measured cells."""
 
 from abc import abstractmethod
 from dataclasses import asdict, replace
@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, by_name
+from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, state_columns
 from casmhe.cell.parameters import Cell
 from casmhe.cell.thresholds import KNEE_SOC
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
@@ -34,14 +34,14 @@ class NoiseLevels:
 
 @record
 class HealthStd:
-    """As shares. They are 0 in a model that does not estimate health."""
+    """Standard deviations of the health, as shares. They are 0 in a model that does not estimate it."""
 
     capacity: Scalar = 0
     ohmic: Scalar = 0
 
 
 class CellDynamics(Dynamics):
-    """A subclass lays out `x`, and says how the cell's condition follows from it."""
+    """The dynamics of a cell. A subclass lays out `x`, and says how the cell's condition follows from it."""
 
     layout: Layout[Any]  # of `x`, as a record that has the circuit's `state`
     ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
@@ -50,7 +50,7 @@ class CellDynamics(Dynamics):
         self.constants = Constants()
         self.circuit = circuit = Circuit(cell, self.constants)
         self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
-        self.nominal = circuit.as_filed.cubics
+        self.nominal = circuit.nominal.cubics
         self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
         self.rising_ocv_v = self.constants.add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, OCV_POINTS))))
 
@@ -70,7 +70,7 @@ class CellDynamics(Dynamics):
 
     @abstractmethod
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
-        """The SOC's standard deviation, with what the estimator's own leaves out."""
+        """Return the SOC's standard deviation, with what the estimator's own leaves out."""
 
     def health_std(self, std: PerVariable) -> HealthStd:
         return HealthStd()
@@ -79,7 +79,7 @@ class CellDynamics(Dynamics):
         return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
 
     def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
-        """Of an unknown current of 1C. A state that settles within the interval moves no further after that.
+        """Return what an unknown current of 1C adds. A state that settles within the interval then moves no further.
 
         A pair settles with time, and the hysteresis only with charge, so a rest does not undo what it did to that.
         """
@@ -96,16 +96,16 @@ class CellDynamics(Dynamics):
         return self.condition(x).cubics
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        state, given = self.state(x), CellInput.of(u)
-        elements = self.circuit.elements(state.soc, given.temperature_c, self.condition(x))
-        return {"soc": state.soc, "voltage_v": self.measure(x, u), **elements, **by_name(state), **vars(given)}
+        state, inputs = self.state(x), CellInput.of(u)
+        elements = self.circuit.elements(state.soc, inputs.temperature_c, self.condition(x))
+        return {"soc": state.soc, "voltage_v": self.measure(x, u), **elements, **state_columns(state), **vars(inputs)}
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
 
     def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
-        """The drop across R0 and the pairs."""
+        """Return the drop across R0 and the pairs."""
         return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
 
     def knee_depth_v(self, x: PerVariable) -> Scalar:
@@ -113,29 +113,28 @@ class CellDynamics(Dynamics):
         return ca.fmax(top_v - self.circuit.ocv_v(clip(self.state(x).soc, 0, 1)), 0)
 
     def lost_capacity(self, x: PerVariable) -> Scalar:
-        """About its share of the file's."""
+        """Return roughly the share of the nominal capacity that is lost."""
         return ca.fmax(-ca.log(self.condition(x).capacity_factor), 0)
 
     def r0_ohm(self, x: PerVariable, u: PerInput) -> Scalar:
         return self.circuit.r0_ohm(self.state(x).soc, CellInput.of(u).temperature_c, self.condition(x))
 
     def ocv_slope_v(self, x: PerVariable) -> Scalar:
-        """Per unit of SOC."""
+        """Return the OCV's slope, in volts per unit of SOC."""
         return linearised(self.circuit.ocv_v, self.state(x).soc)[1]
 
     def load_variance(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> Scalar:
-        """The part of the voltage's variance that grows with the current, and with its change."""
+        """Return the part of the voltage's variance that grows with the current, and with its change."""
         current_a, previous_a = CellInput.of(u).current_a, CellInput.of(previous_u).current_a
         load_a, step_a = self.noise.load_share * current_a, self.noise.step_share * (current_a - previous_a)
         return self.r0_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
 
-    def soc_shown(self, u: PerInput, y: PerOutput) -> Scalar:
-        """The SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
-        given = CellInput.of(u)
-        r0_ohm = self.circuit.r0_ohm(MIDDLE_SOC, given.temperature_c, self.circuit.as_filed)
-        return self.soc_at(y + given.current_a * r0_ohm)
+    def soc_from_voltage(self, u: PerInput, y: PerOutput) -> Scalar:
+        """Return the SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
+        inputs = CellInput.of(u)
+        r0_ohm = self.circuit.r0_ohm(MIDDLE_SOC, inputs.temperature_c, self.circuit.nominal)
+        return self.inverse_ocv(y + inputs.current_a * r0_ohm)
 
-    def soc_at(self, rest_v: Scalar) -> Scalar:
-        """The OCV's inverse, roughly."""
+    def inverse_ocv(self, rest_v: Scalar) -> Scalar:
         low, high = self.rising_ocv_v[:-1], self.rising_ocv_v[1:]
         return ca.sum1(clip((rest_v - low) / (high - low + FLAT_V), 0, 1)) / low.numel()

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.cell.circuit import CellInput
+from casmhe.cell.circuit import CellInput, resting_hysteresis
 from casmhe.cell.dynamics import MIDDLE_SOC, CellDynamics
 from casmhe.cell.health_model import Health, HealthDynamics, HealthVariables
-from casmhe.cell.hysteresis import resting_hysteresis
 from casmhe.cell.thresholds import RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, between, not_, select
@@ -16,32 +15,30 @@ from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable
 
 SETTLED_SOC_STD = 0.01
 CLEAR_MISFIT_STDS = 2  # of the noise
-ADRIFT_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for the search than the prior's mean
-LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise pin; a root must be invertible
-MEASURED_COLD_STD = 1e-3  # the same, for the chill of a cell that has a thermometer
+WIDE_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for the search than the prior's mean
+LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise fix; a root must be invertible
+MEASURED_COLD_STD = 1e-3  # the same, for the cold factor of a cell that has a thermometer
 SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
 # Beyond these, an estimate is more likely lost than right.
-BELIEVABLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
-BELIEVABLE_CAPACITY = (-1.2, 0.4)  # logarithms: from 30 to 150 %
-BELIEVABLE_OFFSET = (-0.1, 0.1)  # C-rates
+PLAUSIBLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
+PLAUSIBLE_CAPACITY = (-1.2, 0.4)  # logarithms: from 30 to 150 %
+PLAUSIBLE_OFFSET = (-0.1, 0.1)  # C-rates
 
 
 class CellGuess(FirstGuess):
-    """`as_filed` is an `x` for the cell as its file describes it, in any state."""
+    """The prior of a cell's variables. `x0` is the cell as its file describes it, in any state."""
 
     may_be_wide = False
 
-    def __init__(
-        self, dynamics: CellDynamics, as_filed: PerVariable, std: PerVariable, settled_std: PerVariable
-    ) -> None:
-        self._dynamics, self._as_filed, self.std, self.settled_std = dynamics, as_filed, std, settled_std
+    def __init__(self, dynamics: CellDynamics, x0: PerVariable, std: PerVariable, settled_std: PerVariable) -> None:
+        self._dynamics, self._x0, self.std, self.settled_std = dynamics, x0, std, settled_std
 
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
-        """At rest, at the SOC `hint`; without one, at the SOC that the voltage shows."""
+        """Return a cell at rest at the SOC `hint`; or without one, at the SOC that the voltage shows."""
         has_voltage, has_hint = y > 0, hint >= 0  # both false for NaN
-        shown = select(has_voltage, self._dynamics.soc_shown(u, y), MIDDLE_SOC)
+        shown = select(has_voltage, self._dynamics.soc_from_voltage(u, y), MIDDLE_SOC)
         state = self._dynamics.circuit.state(soc=select(has_hint, hint, shown), hysteresis=resting_hysteresis(shown))
-        return self._dynamics.with_state(self._as_filed, state)
+        return self._dynamics.with_state(self._x0, state)
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         return self.mean(self._dynamics.state(lost).soc, u, y)
@@ -49,15 +46,15 @@ class CellGuess(FirstGuess):
     def seed(self, x: PerVariable, std: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
         dynamics = self._dynamics
-        state, adrift = dynamics.state(x), all_of(dynamics.state(std).soc > ADRIFT_SOC_STD, y > 0)
-        return dynamics.with_state(x, replace(state, soc=select(adrift, dynamics.soc_shown(u, y), state.soc)))
+        state, is_wide = dynamics.state(x), all_of(dynamics.state(std).soc > WIDE_SOC_STD, y > 0)
+        return dynamics.with_state(x, replace(state, soc=select(is_wide, dynamics.soc_from_voltage(u, y), state.soc)))
 
     def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
-        """On a plateau, no step leads to the knee that a voltage shows. So a clear misfit is put down to the SOC."""
+        """Put a clear misfit down to the SOC, since on a plateau no step leads to the knee that a voltage shows."""
         dynamics = self._dynamics
         state, misfit_v = dynamics.state(x), y - dynamics.measure(x, u)
         clear = misfit_v**2 > (CLEAR_MISFIT_STDS * dynamics.output_std(x, u, u)) ** 2
-        shown = dynamics.soc_at(dynamics.circuit.ocv_v(state.soc) + misfit_v)
+        shown = dynamics.inverse_ocv(dynamics.circuit.ocv_v(state.soc) + misfit_v)
         return dynamics.with_state(x, replace(state, soc=select(clear, shown, state.soc)))
 
 
@@ -90,26 +87,26 @@ class HealthGuess(CellGuess):
         pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
         health = replace(
             std.health,
-            cold_factor=select(model.cold_goes_unseen(u), std.health.cold_factor, 0) + MEASURED_COLD_STD,
+            cold_factor=select(model.lacks_temperature(u), std.health.cold_factor, 0) + MEASURED_COLD_STD,
             offset=ca.hypot(std.health.offset, select(resting, priors.resting_offset * c_rate, 0)),
         )
-        given = HealthVariables(
+        first = HealthVariables(
             health=health,
             state=replace(std.state, soc=std.state.soc * ca.fmax(1, conflict), pair_v=pair_v),
-            model_error_v=ca.sqrt(model.error.relaxation_variance(seed, u)) + LEAST_STD,
-            ocv_error_v=ca.sqrt(model.error.ocv_variance(seed)) + LEAST_STD,
+            model_error_v=ca.sqrt(model.relaxation_variance(seed, u)) + LEAST_STD,
+            ocv_error_v=ca.sqrt(model.ocv_variance(seed)) + LEAST_STD,
         )
-        return model.layout.pack(given)
+        return model.layout.pack(first)
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
-        """The lost SOC serves only without a voltage: where the OCV is flat, it would pull the estimate back."""
+        """Start again. The lost SOC serves only without a voltage: on a flat OCV it would pull the estimate back."""
         layout = self._model.layout
         hint = select(y > 0, math.nan, self._model.state(lost).soc)
-        anew = layout.unpack(self.mean(hint, u, y))
-        return layout.pack(replace(anew, health=self._surviving(lost, layout.unpack(lost).health, anew.health)))
+        fresh = layout.unpack(self.mean(hint, u, y))
+        return layout.pack(replace(fresh, health=self._keep_plausible(lost, layout.unpack(lost).health, fresh.health)))
 
     def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
-        """A changed resistance may be why the estimate was lost, so that is left free to move again."""
+        """Keep what is known of capacity and offset. Free the resistances, whose change may have lost the estimate."""
         layout = self._model.layout
         known, first = layout.unpack(lost_std).health, layout.unpack(first_std)
         kept = replace(
@@ -117,26 +114,23 @@ class HealthGuess(CellGuess):
             capacity=select(known.capacity > 0, known.capacity, first.health.capacity),
             offset=select(known.offset > 0, known.offset, first.health.offset),
         )
-        return layout.pack(replace(first, health=self._surviving(lost, kept, first.health)))
+        return layout.pack(replace(first, health=self._keep_plausible(lost, kept, first.health)))
 
     def rules_out(self, x: PerVariable) -> Flag:
-        return not_(all_of(*self._believable(x)))
+        return not_(all_of(*self._plausible(x)))
 
-    def _surviving(self, lost: PerVariable, kept: Health, anew: Health) -> Health:
-        """Each part is `kept`, unless it is past believing in the estimate that was lost."""
-        resistance, capacity, offset = self._believable(lost)
+    def _keep_plausible(self, lost: PerVariable, kept: Health, fresh: Health) -> Health:
+        """Take each part of the health from `kept`, unless it was implausible in the estimate that was lost."""
+        resistance, capacity, offset = self._plausible(lost)
         return replace(
-            select(resistance, kept, anew),
-            capacity=select(capacity, kept.capacity, anew.capacity),
-            offset=select(offset, kept.offset, anew.offset),
+            select(resistance, kept, fresh),
+            capacity=select(capacity, kept.capacity, fresh.capacity),
+            offset=select(offset, kept.offset, fresh.offset),
         )
 
-    def _believable(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
-        """The resistances, the capacity and the offset."""
+    def _plausible(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
+        """Tell whether the resistances, the capacity and the offset are each plausible."""
         health = self._model.layout.unpack(x).health
-        resistances = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
-        return (
-            all_of(*(between(resistance, *BELIEVABLE_RESISTANCE) for resistance in resistances)),
-            between(health.capacity, *BELIEVABLE_CAPACITY),
-            between(health.offset, *BELIEVABLE_OFFSET),
-        )
+        factors = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
+        resistance = all_of(*(between(factor, *PLAUSIBLE_RESISTANCE) for factor in factors))
+        return resistance, between(health.capacity, *PLAUSIBLE_CAPACITY), between(health.offset, *PLAUSIBLE_OFFSET)

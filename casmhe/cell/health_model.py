@@ -5,11 +5,11 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.cell import priors
-from casmhe.cell.circuit import CellInput, CircuitState, Condition, by_name
+from casmhe.cell.circuit import CellInput, CircuitState, Condition, state_columns
 from casmhe.cell.condensing import ripple_of
 from casmhe.cell.dynamics import CellDynamics, HealthStd
 from casmhe.cell.parameters import Cell
-from casmhe.cell.priors import Priors
+from casmhe.cell.thresholds import REBOUND_RESTING_C_RATE
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import select
 from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
@@ -18,12 +18,11 @@ from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
 REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
 STRAIGHT_SOC = 0.03  # about the width of the finest features of an OCV
 WIDEST_SOC_STD = 0.5  # that a number from 0 to 1 can have
-HOLDING_C_RATE = 0.1  # a discharge of this size keeps the voltage down on the knee
 
 
 @record
 class Health:
-    """Each is 0 for a cell that is just as its file says. All but `offset` are logarithms of factors."""
+    """A cell's departures from its file, 0 for none. All but `offset` are logarithms of factors."""
 
     cold_factor: Scalar = stored_as("chill")  # on every resistance, from cold that no thermometer shows
     ohmic: Scalar  # on R0 and the fast pairs
@@ -46,17 +45,16 @@ class HealthDynamics(CellDynamics):
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self.priors, self._thermal = self.constants.add_record(priors.PRIORS), any(cell.activations_k)
-        self.error = ModelError(cell, self, self.priors)
+        self._fitted_soc = self.constants.add(cell.soc_range)
+        self._ocv_std_v = cell.ocv_std_v.symbolic(self.constants) if cell.ocv_std_v else None
         like = blank(HealthVariables, {}, state=self.circuit.state(soc=0))
         self.layout = Layout(like)
-        self.variables = [*stored_keys(Health).values(), *by_name(like.state), "model_error_v", "ocv_error_v"]
+        self.variables = [*stored_keys(Health).values(), *state_columns(like.state), "model_error_v", "ocv_error_v"]
 
     def condition(self, x: PerVariable) -> Condition:
         health = self.layout.unpack(x).health
-        fast, slow = (
-            ca.exp(health.cold_factor + health.ohmic),
-            ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow),
-        )
+        fast = ca.exp(health.cold_factor + health.ohmic)
+        slow = ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow)
         return Condition(
             cubics=self.nominal,
             r0_factor=fast,
@@ -66,22 +64,23 @@ class HealthDynamics(CellDynamics):
         )
 
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
-        before, (relaxation_kept, ocv_kept) = self.layout.unpack(x), self._errors_kept(interval)
+        before, (relaxation_decay, ocv_decay) = self.layout.unpack(x), self._error_decays(interval)
         after = replace(
             before,
             state=self.circuit.advance(before.state, interval, self.condition(x)),
-            model_error_v=relaxation_kept * before.model_error_v,
-            ocv_error_v=ocv_kept * before.ocv_error_v,
+            model_error_v=relaxation_decay * before.model_error_v,
+            ocv_error_v=ocv_decay * before.ocv_error_v,
         )
         return self.layout.pack(after)
 
     def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
-        """Random walks in charge; and for what fades, as much as keeps its variance steady."""
-        priors, cycles, (relaxation_kept, ocv_kept) = self.priors, self._cycles(interval), self._errors_kept(interval)
+        """Return the variance of random walks in charge; and for what fades, as much as keeps its variance steady."""
+        priors, cycles = self.priors, self._cycles(interval)
+        relaxation_decay, ocv_decay = self._error_decays(interval)
         resistance = priors.resistance_drift**2 * cycles
         capacity = (priors.capacity_drift**2 + (priors.aged_drift * self.lost_capacity(x)) ** 2) * cycles
         health = Health(
-            cold_factor=select(self.cold_goes_unseen(interval.drive), resistance, 0),
+            cold_factor=select(self.lacks_temperature(interval.drive), resistance, 0),
             ohmic=resistance,
             slow=resistance,
             capacity=capacity,
@@ -90,8 +89,8 @@ class HealthDynamics(CellDynamics):
         variance = HealthVariables(
             health=health,
             state=self.circuit.state(soc=priors.soc_drift**2 * cycles),
-            model_error_v=self.error.relaxation_variance(x, interval.drive) * (1 - relaxation_kept**2),
-            ocv_error_v=self.error.ocv_variance(x) * (1 - ocv_kept**2),
+            model_error_v=self.relaxation_variance(x, interval.drive) * (1 - relaxation_decay**2),
+            ocv_error_v=self.ocv_variance(x) * (1 - ocv_decay**2),
         )
         return self.layout.pack(variance)
 
@@ -100,14 +99,14 @@ class HealthDynamics(CellDynamics):
         return super().measure(x, u) + variables.model_error_v + variables.ocv_error_v
 
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
-        return ca.sqrt(self.noise.voltage_v**2 + self.error.repeating_variance(x, u, previous_u))
+        return ca.sqrt(self.noise.voltage_v**2 + self.repeating_variance(x, u, previous_u))
 
     def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
-        """Rows that count as one reading need one solve, unless the SOC is so unsure that the OCV bends within that."""
-        return 1 / self._rows_alike(step_s) + self.state(variance).soc / STRAIGHT_SOC**2
+        """Share a solve among correlated rows, unless the SOC is so unsure that the OCV curves within its band."""
+        return 1 / self._correlated_rows(step_s) + self.state(variance).soc / STRAIGHT_SOC**2
 
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
-        repeating = self._rows_alike(step_s) * self.error.repeating_variance(x, u, previous_u)
+        repeating = self._correlated_rows(step_s) * self.repeating_variance(x, u, previous_u)
         return ca.sqrt(self.noise.voltage_v**2 + repeating)
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
@@ -131,12 +130,12 @@ class HealthDynamics(CellDynamics):
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)
 
-    def cold_goes_unseen(self, u: PerInput) -> Flag:
-        """Without a thermometer, the input is the reference to the last digit."""
+    def lacks_temperature(self, u: PerInput) -> Flag:
+        """Tell whether no thermometer is in use, in which case the input is the reference to the last digit."""
         return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
 
-    def _rows_alike(self, step_s: Scalar) -> Scalar:
-        """How many successive rows share their error."""
+    def _correlated_rows(self, step_s: Scalar) -> Scalar:
+        """Return how many successive rows share their error."""
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
 
     def _cycles(self, interval: Interval) -> Scalar:
@@ -144,54 +143,47 @@ class HealthDynamics(CellDynamics):
         charge_as = ripple.throughput_as if ripple else ca.fabs(current_a) * interval.duration_s
         return charge_as / (3600 * self.circuit.capacity_ah)
 
-    def _errors_kept(self, interval: Interval) -> tuple[Scalar, Scalar]:
-        """The shares of the relaxation's error and of the OCV's that outlast an interval."""
+    def _error_decays(self, interval: Interval) -> tuple[Scalar, Scalar]:
+        """Return the shares of the relaxation's error and of the OCV's that outlast an interval."""
         priors, cycles = self.priors, self._cycles(interval)
         relaxation = ca.exp(-cycles / priors.error_cycles - interval.duration_s / priors.error_s)
         return relaxation, ca.exp(-cycles / priors.error_cycles)
 
-
-class ModelError:
-    def __init__(self, cell: Cell, dynamics: CellDynamics, priors: Priors) -> None:
-        self._dynamics, self._priors, self._noise = dynamics, priors, dynamics.noise
-        self._fitted_soc = dynamics.constants.add(cell.soc_range)
-        self._ocv_std_v = cell.ocv_std_v.symbolic(dynamics.constants) if cell.ocv_std_v else None
-
     def ocv_variance(self, x: PerVariable) -> Scalar:
-        dynamics, priors = self._dynamics, self._priors
-        soc, slope_v = dynamics.state(x).soc, dynamics.ocv_slope_v(x)
-        held_out_v = self._ocv_std_v(clip(soc, 0, 1)) if self._ocv_std_v else self._noise.slow_v
+        priors = self.priors
+        soc, slope_v = self.state(x).soc, self.ocv_slope_v(x)
+        held_out_v = self._ocv_std_v(clip(soc, 0, 1)) if self._ocv_std_v else self.noise.slow_v
         beyond_fit = ca.mmax(ca.vertcat(0, self._fitted_soc[0] - soc, soc - self._fitted_soc[1]))
-        causes_v = ca.vertcat(
+        terms_v = ca.vertcat(
             held_out_v,
             priors.ocv_v,
             priors.ocv_shift * slope_v,
-            priors.hysteresis_share * dynamics.circuit.half_width_v(soc),
+            priors.hysteresis_share * self.circuit.half_width_v(soc),
             priors.unseen_v * beyond_fit,
-            priors.aged_shift * dynamics.lost_capacity(x) * slope_v * clip(1 - soc, 0, 1),  # full is set by voltage
+            priors.aged_shift * self.lost_capacity(x) * slope_v * clip(1 - soc, 0, 1),  # full is set by voltage
         )
-        return priors.lasting**2 * ca.sumsqr(causes_v)
+        return priors.lasting**2 * ca.sumsqr(terms_v)
 
     def relaxation_variance(self, x: PerVariable, u: PerInput) -> Scalar:
-        priors, pairs_v = self._priors, sum(self._dynamics.state(x).pair_v)
-        causes_v = ca.vertcat(
-            priors.slow_share * self._noise.slow_v,
+        priors, pairs_v = self.priors, sum(self.state(x).pair_v)
+        terms_v = ca.vertcat(
+            priors.slow_share * self.noise.slow_v,
             priors.pairs_share * pairs_v,
-            self._noise.charging_share * ca.fmin(pairs_v, 0),
+            self.noise.charging_share * ca.fmin(pairs_v, 0),
             priors.rebound_share * self._rebound_v(x, u),
         )
-        return priors.lasting**2 * ca.sumsqr(causes_v)
+        return priors.lasting**2 * ca.sumsqr(terms_v)
 
     def repeating_variance(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> Scalar:
-        priors = self._priors
-        causes_v = ca.vertcat(
-            priors.repeating_slow_share * self._noise.slow_v,
-            priors.overpotential_share * self._dynamics.overpotential_v(x, u),
+        priors = self.priors
+        terms_v = ca.vertcat(
+            priors.repeating_slow_share * self.noise.slow_v,
+            priors.overpotential_share * self.overpotential_v(x, u),
             priors.repeating_rebound_share * self._rebound_v(x, u),
         )
-        return self._dynamics.load_variance(x, u, previous_u) + ca.sumsqr(causes_v)
+        return self.load_variance(x, u, previous_u) + ca.sumsqr(terms_v)
 
     def _rebound_v(self, x: PerVariable, u: PerInput) -> Scalar:
-        """Empty is where the voltage collapses under load. Without one, it may climb all the way back up the knee."""
-        discharge = ca.fmax(CellInput.of(u).current_a, 0) / self._dynamics.circuit.capacity_ah
-        return self._dynamics.knee_depth_v(x) / (1 + (discharge / HOLDING_C_RATE) ** 2)
+        """Return how far the voltage may climb back up the knee unloaded. Empty is where it collapses under load."""
+        discharge = ca.fmax(CellInput.of(u).current_a, 0) / self.circuit.capacity_ah
+        return self.knee_depth_v(x) / (1 + (discharge / REBOUND_RESTING_C_RATE) ** 2)

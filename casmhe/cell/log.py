@@ -1,13 +1,16 @@
 """A log in our units: seconds, amperes with discharge positive, volts, degrees Celsius."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Indices
 from casmhe.screening.clock import RESTART_ROWS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Log:
     columns: dict[str, Array] = field(repr=False)
     name: str = "log"
     notes: tuple[str, ...] = ()
-    origin_s: float | None = None  # seconds from 1970 to time 0, if the file had dates
+    origin_s: float | None = None
 
     def __len__(self) -> int:
         return len(self.columns["time_s"])
@@ -43,22 +46,22 @@ class Log:
             return self.columns[key]
         return replace(self, columns={name: column[key] for name, column in self.columns.items()})
 
-    def to_frame(self) -> Any:
-        """The columns as a pandas DataFrame."""
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the columns as a pandas DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.columns)
 
 
-def clock_restarts(time_s: Array) -> Any:
-    """The rows at which the clock goes back and keeps running from there, unlike a single row stamped in the past."""
+def clock_restarts(time_s: Array) -> Indices:
+    """Find the rows at which the clock goes back and runs on from there, unlike a single row stamped in the past."""
     rising = (time_s < np.maximum.accumulate(time_s)) & (np.diff(time_s, prepend=np.inf) > 0)
     count = RESTART_ROWS - 1
     return np.flatnonzero(np.convolve(rising, np.ones(count))[: len(time_s)] == count) - count
 
 
 def steps_s(log: Log) -> Array:
-    """The time from the previous row to each row. None passes for a row that is stamped in the past."""
+    """Return the time from the previous row to each row. None passes for a row that is stamped in the past."""
     if (restarts := clock_restarts(log["time_s"])).size:
         raise InputError(f"{log.name}: the clock restarts at data row {restarts[0] + 1}; split the log there")
     clock = np.maximum.accumulate(log["time_s"])

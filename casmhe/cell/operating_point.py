@@ -17,10 +17,10 @@ from casmhe.solvers.kalman_update import kalman_update
 POINT_S = 36  # at 1C, to move the SOC by a point
 LOAD_MEMORY_S = 1200.0  # longer than a drive cycle, so that the energy does not follow each hill
 LEAST_WEIGHT = 1e-12  # keeps 0 / 0 out of a row at which no time has passed
-QUICK_S, SLOW_S = 2.0, 10.0  # a swing is what happens between these times
+QUICK_S, SLOW_S = 2.0, 10.0  # the band of times that counts as a pulse
 EXCESS_STD, EXCESS_RANGE = 0.3, (-0.5, 1.0)
-FADES_SOC, FADES_S = 0.3, 30_000.0  # it is a matter of the SOC and the temperature, so it fades with charge and time
-SWING_NOISE_V, SWING_NOISE_SHARE = 0.003, 0.03  # of a swing that lasts SLOW_S
+FADES_SOC, FADES_S = 0.3, 30_000.0  # the excess depends on SOC and temperature, so it fades with charge and time
+PULSE_NOISE_V, PULSE_NOISE_SHARE = 0.003, 0.03  # of a pulse that lasts SLOW_S
 
 
 @record
@@ -31,10 +31,10 @@ class RecentLoad:
 
 
 def next_recent_load(last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scalar) -> RecentLoad:
-    """A rest or a charge says nothing of the next discharge, so that starts afresh."""
-    kept = ca.exp(-step_s / LOAD_MEMORY_S)
-    weight = select(last.mean_a > resting_a, kept * last.weight, 0) + 1 - kept
-    gain, change_a = (1 - kept) / ca.fmax(weight, LEAST_WEIGHT), current_a - last.mean_a
+    """Update the load's mean and variance; afresh after a rest or charge, which says nothing of the next discharge."""
+    decay = ca.exp(-step_s / LOAD_MEMORY_S)
+    weight = select(last.mean_a > resting_a, decay * last.weight, 0) + 1 - decay
+    gain, change_a = (1 - decay) / ca.fmax(weight, LEAST_WEIGHT), current_a - last.mean_a
     return RecentLoad(
         mean_a=last.mean_a + gain * change_a,
         variance_a2=(1 - gain) * (last.variance_a2 + gain * change_a**2),
@@ -73,18 +73,17 @@ class PulseResistance:
 def next_pulse_resistance(
     last: PulseResistance, error_v: Scalar, drop_v: Scalar, trusted: Flag, step_s: Scalar, soc_change: Scalar
 ) -> PulseResistance:
-    """`error_v` is the reading less the model's voltage, and `soc_change` the change of SOC."""
-    kept = ca.exp(-ca.fabs(soc_change) / FADES_SOC - step_s / FADES_S)
-    excess, variance = kept * last.excess, EXCESS_STD**2 * (1 - kept**2 * last.known)
+    """Update the excess resistance by a Kalman filter. `error_v` is the reading less the model's voltage."""
+    decay = ca.exp(-ca.fabs(soc_change) / FADES_SOC - step_s / FADES_S)
+    excess, variance = decay * last.excess, EXCESS_STD**2 * (1 - decay**2 * last.known)
     error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s)
     drop = last.drop.after(drop_v, step_s)
 
-    noise = (SWING_NOISE_V**2 + (SWING_NOISE_SHARE * drop.size_v) ** 2) / clip(step_s / SLOW_S, TINY, 1)
+    noise = (PULSE_NOISE_V**2 + (PULSE_NOISE_SHARE * drop.size_v) ** 2) / clip(step_s / SLOW_S, TINY, 1)
     update = kalman_update(variance, ca.SX(drop.size_v), noise, weight=as_number(trusted))
-    excess, variance = excess - update.gain * (error.size_v + excess * drop.size_v), update.covariance
-    return PulseResistance(
-        excess=clip(excess, *EXCESS_RANGE), known=1 - variance / EXCESS_STD**2, error=error, drop=drop
-    )
+    excess = excess - update.gain * (error.size_v + excess * drop.size_v)
+    known = 1 - update.covariance / EXCESS_STD**2
+    return PulseResistance(excess=clip(excess, *EXCESS_RANGE), known=known, error=error, drop=drop)
 
 
 @record
@@ -96,7 +95,7 @@ class OperatingPoint:
     soc_std: Scalar
     health_std: HealthStd
     step_s: Scalar  # since the row before
-    soc_change: Scalar = stored_as("travel")  # of the SOC in that time, without the estimator's corrections
+    soc_change: Scalar = stored_as("travel")  # in that time, without the estimator's corrections
     load: RecentLoad
     pulse_resistance: PulseResistance = stored_as("sag")
 
@@ -107,15 +106,15 @@ def blank_operating_point(dynamics: CellDynamics) -> OperatingPoint:
 
 
 def operating_point_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> OperatingPoint:
-    """With no past."""
-    x, std, given = belief.mean, ca.sqrt(ca.fmax(belief.variance, 0)), CellInput.of(u)
+    """Return the operating point of an estimate, with no history of its load."""
+    x, std, inputs = belief.mean, ca.sqrt(ca.fmax(belief.variance, 0)), CellInput.of(u)
     state, condition = dynamics.state(x), dynamics.condition(x)
     return replace(
         blank_operating_point(dynamics),
         state=state,
         condition=replace(condition, pair_factors=condition.pair_factors[: dynamics.circuit.pair_count]),
-        input=given,
-        error_v=dynamics.measure(x, u) - dynamics.circuit.voltage_v(state, given, condition),
+        input=inputs,
+        error_v=dynamics.measure(x, u) - dynamics.circuit.voltage_v(state, inputs, condition),
         soc_std=dynamics.reported_std(x, dynamics.state(std).soc),
         health_std=dynamics.health_std(std),
     )
@@ -132,13 +131,7 @@ def next_operating_point(
 
     flowed_a = now.condition.true_a(CellInput.of(interval.drive).current_a)
     error_v, drop_v = evidence.y - dynamics.measure(x, u), dynamics.overpotential_v(x, u)
-    after = replace(
-        now,
-        step_s=step_s,
-        soc_change=soc_change,
-        load=next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / RESTING_HOURS),
-        pulse_resistance=next_pulse_resistance(
-            last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change
-        ),
-    )
+    load = next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / RESTING_HOURS)
+    pulse = next_pulse_resistance(last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change)
+    after = replace(now, step_s=step_s, soc_change=soc_change, load=load, pulse_resistance=pulse)
     return select(is_finite(*leaves(after)), after, last)

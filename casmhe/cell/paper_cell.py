@@ -26,7 +26,7 @@ DURATION_S = 10_000
 
 
 def pulses(capacity_ah: float, duration_s: float) -> Log:
-    """20 s at 1C, 30 s of rest and 10 s of charge at C/2, over and over, at 1 Hz."""
+    """Return the paper's load: 20 s at 1C, 30 s of rest and 10 s of charge at C/2, over and over, at 1 Hz."""
     time_s = np.arange(np.ceil(duration_s), dtype=float)
     c_rate = np.select([time_s % 60 < 20, time_s % 60 < 50], [1.0, 0.0], -0.5)
     return Log({"time_s": time_s, "current_a": capacity_ah * c_rate}, "the paper's profile")

@@ -1,11 +1,9 @@
 """The paper's model: no process noise, white voltage noise, and cubics that are fixed, shifted or wholly free."""
 
-from dataclasses import dataclass
-
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CircuitState, Condition, by_name
+from casmhe.cell.circuit import CircuitState, Condition, state_columns
 from casmhe.cell.curves import to_bernstein
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.first_guess import SETTLED_SOC_STD, CellGuess
@@ -20,19 +18,9 @@ RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 its
 LEAST_SHARE = 0.01  # of its nominal mean, that a curve keeps at every SOC
 UNSEEN_ERROR = 2  # on logs that were not fitted, the lasting voltage error is about this many times the cell's
 LEAST_SLOPE_V = 0.1  # per unit of SOC: keeps the band finite on a plateau
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Standard deviations: of SOC, of a cubic's coefficient as a share of its mean, and of a lag as a C-rate."""
-
-    soc: float
-    cubic: float
-    lag: float
-
-
-FIRST_GUESS = Spread(soc=0.3, cubic=0.2, lag=0.5)
-SETTLED = Spread(soc=SETTLED_SOC_STD, cubic=0.1, lag=0.1)
+# Standard deviations: of SOC, of a cubic's coefficient as a share of its mean, and of a lag as a C-rate.
+FIRST_STD = {"soc": 0.3, "cubic": 0.2, "lag": 0.5}
+SETTLED_STD = {"soc": SETTLED_SOC_STD, "cubic": 0.1, "lag": 0.1}
 
 
 @record
@@ -47,15 +35,15 @@ class CubicDynamics(CellDynamics):
     def __init__(self, cell: Cell, free: Free) -> None:
         super().__init__(cell)
         terms = [f"{curve}_{term}" for curve in CURVES for term in FREE_TERMS[free]]
-        self._free, self.filed_terms = free, self.nominal if free == "all" else zeros(len(terms))
+        self._free, self.nominal_terms = free, self.nominal if free == "all" else zeros(len(terms))
         like = CubicVariables(terms=zeros(len(terms)), state=self.circuit.state(soc=0))
-        self.layout, self.variables = Layout(like), [*terms, *by_name(like.state)]
+        self.layout, self.variables = Layout(like), [*terms, *state_columns(like.state)]
 
     def condition(self, x: PerVariable) -> Condition:
         terms = self.layout.unpack(x).terms
         if self._free == "constants":
             return Condition(cubics=self.nominal + ca.kron(terms, ca.DM.ones(4)))
-        return Condition(cubics=terms) if self._free == "all" else self.circuit.as_filed
+        return Condition(cubics=terms) if self._free == "all" else self.circuit.nominal
 
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
         return self.with_state(x, self.circuit.advance(self.state(x), interval, self.condition(x)))
@@ -67,12 +55,12 @@ class CubicDynamics(CellDynamics):
         return ca.sqrt(self.noise.voltage_v**2 + self.noise.slow_v**2 + self.load_variance(x, u, previous_u))
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
-        """Lasting voltage error does not average out."""
+        """Add the effect of lasting voltage error, which does not average out."""
         lasting = UNSEEN_ERROR * self.noise.slow_v / ca.fmax(self.ocv_slope_v(x), LEAST_SLOPE_V)
         return ca.sqrt(soc_std**2 + lasting**2)
 
     def margins(self, x: PerVariable) -> dict[str, Vector]:
-        """A curve lies above its least Bernstein coefficient at every SOC, so linear constraints keep it positive."""
+        """Keep each curve positive by linear constraints: it lies above its least Bernstein coefficient."""
         if self._free == "states":
             return {}
         coefficients = ca.DM(RAISED.round(14)) @ ca.reshape(self.parameters(x), 4, len(CURVES))
@@ -80,11 +68,11 @@ class CubicDynamics(CellDynamics):
 
 
 def cubic_guess(dynamics: CubicDynamics) -> CellGuess:
-    def std(spread: Spread) -> PerVariable:
-        pair_v = tuple(spread.lag * voltage_v for voltage_v in dynamics.pair_v_at_1c)
-        state = dynamics.circuit.state(soc=spread.soc, pair_v=pair_v, hysteresis=spread.lag)
-        terms = spread.cubic * ca.DM.ones(dynamics.filed_terms.numel())
+    def std(soc: float, cubic: float, lag: float) -> PerVariable:
+        pair_v = tuple(lag * voltage_v for voltage_v in dynamics.pair_v_at_1c)
+        state = dynamics.circuit.state(soc=soc, pair_v=pair_v, hysteresis=lag)
+        terms = cubic * ca.DM.ones(dynamics.nominal_terms.numel())
         return dynamics.layout.pack(CubicVariables(terms=terms, state=state))
 
-    as_filed = dynamics.layout.pack(CubicVariables(terms=dynamics.filed_terms, state=dynamics.circuit.state(soc=0)))
-    return CellGuess(dynamics, as_filed, std(FIRST_GUESS), std(SETTLED))
+    nominal_x = dynamics.layout.pack(CubicVariables(terms=dynamics.nominal_terms, state=dynamics.circuit.state(soc=0)))
+    return CellGuess(dynamics, nominal_x, std(**FIRST_STD), std(**SETTLED_STD))

@@ -32,7 +32,7 @@ class Pair:
 
 @dataclass(frozen=True, kw_only=True)
 class Hysteresis:
-    """The voltage moves towards OCV + `half_width_v` on charge, and OCV - that on discharge, at `rate` per SOC."""
+    """Voltage hysteresis: towards OCV + `half_width_v` on charge and OCV - that on discharge, at `rate` per SOC."""
 
     half_width_v: Curve
     rate: float
@@ -98,7 +98,7 @@ class Cell:
     reference_c: float = 25.0
     efficiency: float = 1.0
     current_flows: Timing = "up_to_row"
-    soc_range: tuple[float, float] = (0.0, 1.0)  # that the data covered
+    soc_range: tuple[float, float] = (0.0, 1.0)
     source: str = ""
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""How far real cells differ from their files, and how the circuit errs: the numbers behind `health`."""
+"""How far real cells differ from their files, and how the circuit errs: the tuning of `health_model`."""
 
 from casmhe.graph.expressions import Scalar
 from casmhe.graph.records import record
@@ -6,7 +6,7 @@ from casmhe.graph.records import record
 
 @record
 class Priors:
-    """One set for every cell. Sizes are standard deviations; a "cycle" is charge worth one capacity, in or out."""
+    """The tuning of all cells. Sizes are standard deviations; a "cycle" is charge worth one capacity, in or out."""
 
     # The first row.
     soc: Scalar = 0.4

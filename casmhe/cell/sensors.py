@@ -14,16 +14,16 @@ from casmhe.screening.sensors import Range, Sensors
 MOST_C_RATE = 100  # beyond any cell's pulse rating
 COLDEST_C, HOTTEST_C = -60, 100  # beyond these lie the codes of a broken probe, such as -127
 LOWEST_OCV_SHARE, HIGHEST_OCV_SHARE = 0.25, 1.5  # of the OCV at empty and at full: no load moves the voltage so far
-BLIND_C_RATE = 2  # per root second: how fast an unread current may wander
-BLIND_FLOOR_S = 1e-12  # keeps the root's slope finite
+UNKNOWN_C_RATE = 2  # per root second: how fast an unread current may wander
+UNKNOWN_FLOOR_S = 1e-12  # keeps the root's slope finite
 
-OVERRUN_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
+SATURATION_SOC = 0.03  # of charge counted beyond empty or full: as much as the capacity is usually off
 END_SOC = 0.005  # an estimate so near a bound is at it
 ABOVE_FULL_V = 0.05  # unless the voltage is this far above the model's, the count has merely reached full early
 KNEE_DROPS, KNEE_V, KNEE_STDS = 2, 0.1, 4  # allowances for the model's error: times its drop, in volts, times the noise
-FAR_PAST_END = 2  # an overrun that says so at once
+FAR_PAST_END = 2  # a saturation that says so at once
 LEAST_ODDS = 0.005  # that charge has flowed, if the voltage is just what a rest would give
-SURE_STDS = 10  # keeps the odds finite
+MOST_STDS = 10  # keeps the odds finite
 UNKNOWN_SOC_STD = 0.4
 SLOPES_V = (0.02, 1.0)  # per unit of SOC: over a large move, a plateau ends, and so does a knee
 SIZE_ROOM = 2  # on the move that the voltage suggests, so that later rows can still correct it
@@ -52,8 +52,8 @@ class CellSensors(Sensors):
     def idle(self, u: PerInput) -> PerInput:
         return ca.vertcat(0, CellInput.of(u).temperature_c)
 
-    def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
-        return self._dynamics.r0_ohm(x, u) * BLIND_C_RATE * self._one_c_a * ca.sqrt(unknown_for_s + BLIND_FLOOR_S)
+    def unknown_input_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
+        return self._dynamics.r0_ohm(x, u) * UNKNOWN_C_RATE * self._one_c_a * ca.sqrt(unknown_for_s + UNKNOWN_FLOOR_S)
 
     def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
         return ca.SX(ca.hypot(self._dynamics.noise.voltage_v, self._dynamics.noise.slow_v / 2))
@@ -62,15 +62,21 @@ class CellSensors(Sensors):
         return self._dynamics.r0_ohm(x, u) * self._one_c_a
 
     def holds_output(self, u: PerInput, previous_u: PerInput, load_is_steady: Flag) -> Flag:
-        """In a rest; and while a charger holds the voltage, which shows in a current that tapers."""
+        """Expect a steady voltage in a rest, and while a charger holds it, which shows in a current that tapers."""
         current_a, previous_a = CellInput.of(u).current_a, CellInput.of(previous_u).current_a
         resting = ca.fmax(ca.fabs(current_a), ca.fabs(previous_a)) < self._one_c_a / RESTING_HOURS
         return any_of(resting, all_of(previous_a < current_a, current_a < 0, not_(load_is_steady)))
 
     def hidden_load_s(self, before: Point, after: Point, y: PerOutput) -> Scalar:
-        return 3600 * hidden_soc_std(self._dynamics, before, after, y)
+        """Take the chance of a hidden move and its size as one standard deviation. Without a voltage, anything goes."""
+        dynamics = self._dynamics
+        rise_v, std_v = y - dynamics.measure(after.x, after.u), _rest_std_v(dynamics, before, after)
+        unexplained_v = rise_v - clip(rise_v, 0, dynamics.knee_depth_v(after.x))  # a rest may climb back up the knee
+        odds = LEAST_ODDS * ca.exp(ca.fmin(ca.fabs(unexplained_v) / std_v, MOST_STDS) ** 2 / 2)
+        size = ca.hypot(std_v, SIZE_ROOM * unexplained_v) / clip(dynamics.ocv_slope_v(after.x), *SLOPES_V)
+        return 3600 * select(y > 0, ca.sqrt(odds / (1 + odds)) * ca.fmin(size, UNKNOWN_SOC_STD), UNKNOWN_SOC_STD)
 
-    def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
+    def saturation(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         dynamics = self._dynamics
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
         outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
@@ -79,33 +85,23 @@ class CellSensors(Sensors):
         not_overcharged, above_knee = error_v < ABOVE_FULL_V, error_v > dynamics.knee_depth_v(advanced)
         contradicted = select(soc > 0.5, not_overcharged, above_knee)
         at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - END_SOC, not_(contradicted))
-        counted = select(at_end, outwards, -ca.fabs(outwards)) / OVERRUN_SOC
-        return select(
-            all_of(soc < PAST_EMPTY_KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y)), FAR_PAST_END, counted
-        )
+        counted = select(at_end, outwards, -ca.fabs(outwards)) / SATURATION_SOC
+        collapsed = all_of(soc < PAST_EMPTY_KNEE_SOC, self._is_below_empty(x, CellInput.of(u), y))
+        return select(collapsed, FAR_PAST_END, counted)
 
     def _is_below_empty(self, x: PerVariable, u: CellInput, y: PerOutput) -> Flag:
-        """A slow discharge runs down the knee, far below a fitted OCV, before the count reaches empty."""
+        """Detect a slow discharge that runs down the knee, far below a fitted OCV, before the count reaches empty."""
         dynamics, circuit = self._dynamics, self._dynamics.circuit
-        pairs = circuit.pairs(0, u.temperature_c, circuit.as_filed)
-        empty_ohm = sum((pair.r_ohm for pair in pairs), circuit.r0_ohm(0, u.temperature_c, circuit.as_filed))
+        pairs = circuit.pairs(0, u.temperature_c, circuit.nominal)
+        empty_ohm = sum((pair.r_ohm for pair in pairs), circuit.r0_ohm(0, u.temperature_c, circuit.nominal))
         drop_v = u.current_a * empty_ohm + sum(ca.fabs(voltage_v) for voltage_v in dynamics.state(x).pair_v)
         lowest_v = dynamics.rising_ocv_v[0] - KNEE_DROPS * drop_v - KNEE_V - KNEE_STDS * dynamics.noise.voltage_v
         return all_of(u.current_a > self._one_c_a / PAST_EMPTY_RESTING_HOURS, y < lowest_v)
 
 
-def hidden_soc_std(dynamics: CellDynamics, before: Point, after: Point, voltage_v: PerOutput) -> Scalar:
-    """The chance of a hidden move and its size, as one standard deviation. Without a voltage, anything goes."""
-    rise_v, std_v = voltage_v - dynamics.measure(after.x, after.u), _rest_std_v(dynamics, before, after)
-    unexplained_v = rise_v - clip(rise_v, 0, dynamics.knee_depth_v(after.x))  # a rest may climb back up the knee
-    odds = LEAST_ODDS * ca.exp(ca.fmin(ca.fabs(unexplained_v) / std_v, SURE_STDS) ** 2 / 2)
-    size = ca.hypot(std_v, SIZE_ROOM * unexplained_v) / clip(dynamics.ocv_slope_v(after.x), *SLOPES_V)
-    return select(voltage_v > 0, ca.sqrt(odds / (1 + odds)) * ca.fmin(size, UNKNOWN_SOC_STD), UNKNOWN_SOC_STD)
-
-
 def _rest_std_v(dynamics: CellDynamics, before: Point, after: Point) -> Scalar:
     drop_share = ca.hypot(DROP_SHARE, dynamics.noise.resistance_share)
-    causes_v = ca.vertcat(
+    terms_v = ca.vertcat(
         dynamics.noise.voltage_v,
         REST_V,
         AGED_V * dynamics.lost_capacity(after.x),
@@ -114,4 +110,4 @@ def _rest_std_v(dynamics: CellDynamics, before: Point, after: Point) -> Scalar:
         KNEE_SHARE * dynamics.knee_depth_v(after.x),
         HYSTERESIS_SHARE * dynamics.circuit.half_width_v(dynamics.state(after.x).soc),
     )
-    return ca.norm_2(causes_v)
+    return ca.norm_2(terms_v)

@@ -1,4 +1,4 @@
-"""Run a cell's model over a load."""
+"""Simulation of a cell's circuit over a load."""
 
 import warnings
 from dataclasses import replace
@@ -6,8 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CellInput, Circuit
-from casmhe.cell.hysteresis import resting_hysteresis
+from casmhe.cell.circuit import CellInput, Circuit, resting_hysteresis
 from casmhe.cell.log import Log, steps_s
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
@@ -22,20 +21,20 @@ _CHUNK = 1000
 def replay(
     cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = None, flowed_a: Array | None = None
 ) -> dict[str, Array]:
-    """The model's SOC, voltage and elements at each row, from rest.
+    """Return the model's SOC, voltage and elements at each row, from rest.
 
     With `soc`, it is held to that path. `flowed_a` is the current over each step, where that is not the logged one.
     """
     constants = Constants()
     circuit = Circuit(cell, constants)
-    layout, condition = Layout(circuit.state(soc=0)), circuit.as_filed
+    layout, condition = Layout(circuit.state(soc=0)), circuit.nominal
     state, row = ca.SX.sym("x", layout.size), ca.SX.sym("row", 6)
-    interval, given, held_soc = Interval(drive=row[:2], duration_s=row[4]), CellInput.of(row[2:4]), row[5]
+    interval, inputs, held_soc = Interval(drive=row[:2], duration_s=row[4]), CellInput.of(row[2:4]), row[5]
     x = circuit.advance(layout.unpack(state), interval, condition)
     if soc is not None:
         x = replace(x, soc=held_soc)
-    out = {"soc": x.soc, "voltage_v": circuit.voltage_v(x, given, condition)}
-    out |= circuit.elements(x.soc, given.temperature_c, condition)
+    out = {"soc": x.soc, "voltage_v": circuit.voltage_v(x, inputs, condition)}
+    out |= circuit.elements(x.soc, inputs.temperature_c, condition)
     results = [layout.pack(x), ca.vcat(list(out.values()))]
     run = ca.Function("row", [state, row], ca.substitute(results, [constants.symbols], [constants.values]))
     run = run.mapaccum(_CHUNK)
@@ -67,9 +66,8 @@ def simulate(cell: Cell, profile: Log, *, soc0: float, noise_v: float, seed: int
     log = Log(columns | {f"true_{name}": model[name] for name in ("soc", "r0_ohm", "r1_ohm", "c1_f")}, "simulation")
     outside = np.flatnonzero(np.abs(model["soc"] - 0.5) > 0.505)
     if outside.size:
-        message = (
-            f"the cell is {'full' if model['soc'][outside[0]] > 1 else 'empty'} at {log['time_s'][outside[0]]:g} s"
-        )
+        end = "full" if model["soc"][outside[0]] > 1 else "empty"
+        message = f"the cell is {end} at {log['time_s'][outside[0]]:g} s"
         warnings.warn(f"{message}, so the simulation ends there", CasmheWarning, stacklevel=3)
         return log[: outside[0]]
     return log

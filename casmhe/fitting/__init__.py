@@ -1,1 +1,1 @@
-"""Fit a cell to logs: find the SOC of each row, and then the circuit. `fit.py` is the place to start reading."""
+"""Fitting a cell to logs: first the SOC of each row, and then the circuit. Start reading at `fit.py`."""

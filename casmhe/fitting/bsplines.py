@@ -1,16 +1,10 @@
 """The B-splines of SOC that the curves are made of."""
 
-from typing import Any
-
 import numpy as np
 from scipy.interpolate import BSpline
 
 from casmhe.cell.curves import Spline
 from casmhe.graph.expressions import Array
-
-OCV_KNOTS = np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1]
-KNOTS = np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1])
-WIDTH_KNOTS = np.r_[0, 0.02, 0.05, np.linspace(0.1, 0.9, 9), 0.95, 0.98, 1]
 
 
 class Basis:
@@ -21,13 +15,11 @@ class Basis:
         self.sites = np.convolve(self._padded[1:-1], np.ones(degree) / degree, "valid")  # where each coefficient acts
 
     def __call__(self, soc: Array) -> Array:
-        return np.asarray(self.sparse(soc).toarray())
-
-    def sparse(self, soc: Array) -> Any:
         inside = np.clip(soc, self.knots[0], self.knots[-1])
-        return BSpline.design_matrix(inside, self._padded, self.degree, extrapolate=True)  # skips a slow range check
+        matrix = BSpline.design_matrix(inside, self._padded, self.degree, extrapolate=True)  # skips a slow range check
+        return np.asarray(matrix.toarray())
 
-    def curve(self, coefficients: Any) -> Any:
+    def curve(self, coefficients: Array) -> BSpline:
         return BSpline(self._padded, coefficients, self.degree)
 
     def spline(self, coefficients: Array) -> Spline:
@@ -36,4 +28,6 @@ class Basis:
         return Spline(*(tuple(float(f"{x:.8g}") for x in column) for column in points))
 
 
-OCV, CURVE, WIDTH = Basis(OCV_KNOTS, 3), Basis(KNOTS, 2), Basis(WIDTH_KNOTS, 2)
+OCV = Basis(np.r_[-0.06, -0.02, 0, 0.02, 0.04, 0.07, np.linspace(0.1, 0.9, 17), 0.93, 0.96, 0.98, 0.99, 1], degree=3)
+CURVE = Basis(np.array([0, 0.05, 0.1, 0.15, 0.22, 0.35, 0.5, 0.7, 0.85, 1]), degree=2)  # of a resistance
+WIDTH = Basis(np.r_[0, 0.02, 0.05, np.linspace(0.1, 0.9, 9), 0.95, 0.98, 1], degree=2)  # of the hysteresis

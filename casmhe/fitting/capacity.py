@@ -10,8 +10,8 @@ import numpy as np
 from casmhe.cell.log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.fitting.cleaning import EARLY_CYCLES, clean, rough_capacity_ah
-from casmhe.fitting.full_and_empty import Mark
-from casmhe.fitting.soc_reference import SOC_SLACK, Placed, place
+from casmhe.fitting.full_and_empty import Event
+from casmhe.fitting.soc_reference import SOC_SLACK, SocReference, find_soc
 from casmhe.screening.clock import is_changed
 
 LEAST_SOC_SPAN = 0.05
@@ -19,66 +19,64 @@ NOTABLE_SOC = 0.005
 
 
 @dataclass(frozen=True)
-class Findings:
+class LogSurvey:
     capacity_ah: float
     capacity_given: bool
-    logs: list[Placed]
+    logs: list[SocReference]
 
     def lines(self) -> list[str]:
-        """One fact to a line, after a label."""
-        facts = [
-            ("capacity", f"{self.capacity_ah:g} Ah, {'as given' if self.capacity_given else 'from full to empty'}")
-        ]
+        """List one fact to a line, after a label."""
+        source = "as given" if self.capacity_given else "from full to empty"
+        facts = [("capacity", f"{self.capacity_ah:g} Ah, {source}")]
         unseen = {"full": "not seen; the SOC is as given or by ah", "empty": "not seen; the SOC counts up from empty"}
         unseen["guess"] = "not seen; the highest point is taken as full"
         full = [("full", text) for log in self.logs for text in _describe(log, log.full)]
         facts += full or [("full", unseen[self.logs[0].scale])]
         facts += [("empty", text) for log in self.logs for text in _describe(log, log.empty)] or [("empty", "not seen")]
-        facts += [(label, f"{log.readings.log.name}: {text}") for log in self.logs for label, text in _course(log)]
+        for log in self.logs:
+            facts += [(label, f"{log.readings.log.name}: {text}") for label, text in _describe_soc(log)]
         return [f"{label:15}{text}" for label, text in facts]
 
 
-def find(logs: Sequence[Log], capacity_ah: float | None, starts: Sequence[float | None]) -> Findings:
+def survey_logs(logs: Sequence[Log], capacity_ah: float | None, starts: Sequence[float | None]) -> LogSurvey:
     given = capacity_ah is not None
     capacity_ah = _capacity_ah(logs, starts) if capacity_ah is None else capacity_ah
     whole = [clean(log, capacity_ah) for log in logs]
-    placed = place([readings.early_part() for readings in whole], starts)
-    _check(placed)
-    for readings, each, soc0 in zip(whole, placed, starts, strict=True):
-        for doubt in _doubts(each, soc0):
-            _warn(f"{readings.log.name}: {doubt}")
+    found = find_soc([readings.early_part() for readings in whole], starts)
+    _check(found)
+    for readings, each, soc0 in zip(whole, found, starts, strict=True):
+        for warning in _warnings(each, soc0):
+            _warn(f"{readings.log.name}: {warning}")
         if len(each.soc) < len(readings):
             early = f"the first {EARLY_CYCLES} ({len(each.soc)} rows, {each.readings.time_s[-1] / 3600:.0f} h)"
             ages = f"a cell ages over {readings.cycles[-1]:.0f} cycles' worth of charge"
             _warn(f"{readings.log.name}: {ages}, so only the early part is fitted: {early}")
-    if placed[0].scale == "guess":
+    if found[0].scale == "guess":
         _warn("no log shows a full cell, so the highest point is taken as full; if it is not, give --soc0")
-    return Findings(float(capacity_ah), given, placed)
+    return LogSurvey(float(capacity_ah), given, found)
 
 
 def _capacity_ah(logs: Sequence[Log], starts: Sequence[float | None]) -> float:
-    """The deepest of the discharges, since cold and a hard load end one early."""
+    """Take the capacity from the deepest discharge, since cold and a hard load end one early."""
     rough_ah = rough_capacity_ah(list(logs))
     # Without the capacity, only a start that is full or empty says anything.
-    placed = place(
-        [clean(log, rough_ah).early_part() for log in logs], [z if z == 1 else None for z in starts], rough=True
-    )
-    ends = [(log.soc[mark.row], log) for log in placed for mark in log.empty]
-    ends += [(log.soc[0], log) for log, z in zip(placed, starts, strict=True) if z == 0]
-    lacking = [name for name, seen in (("a full", placed[0].scale == "full"), ("an empty", ends)) if not seen]
-    lowest, log = min(ends, key=lambda end: end[0], default=(1.0, placed[0]))
+    full_starts = [z if z == 1 else None for z in starts]
+    found = find_soc([clean(log, rough_ah).early_part() for log in logs], full_starts, rough=True)
+    ends = [(log.soc[event.row], log) for log in found for event in log.empty]
+    ends += [(log.soc[0], log) for log, z in zip(found, starts, strict=True) if z == 0]
+    lacking = [name for name, seen in (("a full", found[0].scale == "full"), ("an empty", ends)) if not seen]
+    lowest, log = min(ends, key=lambda end: end[0], default=(1.0, found[0]))
     if lacking or lowest > 1 - LEAST_SOC_SPAN:
         cause = f"no log shows {' or '.join(lacking)} cell" if lacking else "no charge is drawn between full and empty"
         raise InputError(f"{cause}, so the capacity cannot be found; give --capacity (capacity_ah) in Ah")
-    stretch = np.searchsorted(log.jumps, [int(log.soc.argmin()), *(mark.row for mark in log.full)], side="right")
-    if stretch[0] not in stretch[1:] and (log.jumps.size or log.start == "from the voltage"):
-        _warn(
-            "the charge from full to empty is not all logged, so the capacity is rough; give --capacity if you know it"
-        )
+    segment = np.searchsorted(log.jumps, [int(log.soc.argmin()), *(event.row for event in log.full)], side="right")
+    if segment[0] not in segment[1:] and (log.jumps.size or log.start == "from the voltage"):
+        problem = "the charge from full to empty is not all logged, so the capacity is rough"
+        _warn(f"{problem}; give --capacity if you know it")
     return float(f"{rough_ah * (1 - lowest):.4g}")
 
 
-def _check(logs: list[Placed]) -> None:
+def _check(logs: list[SocReference]) -> None:
     for log in logs:
         if log.soc.min() < -SOC_SLACK or log.soc.max() > 1 + SOC_SLACK:
             span = f"SOC would run from {log.soc.min():.2f} to {log.soc.max():.2f}"
@@ -87,16 +85,16 @@ def _check(logs: list[Placed]) -> None:
         raise InputError(f"the logs cover only {span:.1%} of the capacity; add a discharge, or check --capacity")
 
 
-def _doubts(placed: Placed, soc0: float | None) -> Iterator[str]:
-    log = placed.readings
+def _warnings(found: SocReference, soc0: float | None) -> Iterator[str]:
+    log = found.readings
     if lost := np.isnan(log.log["voltage_v"]).sum():
         yield f"{lost} rows lack a believable current or voltage, and are left out of the fit"
     if log.has_counter:
         if soc0 not in (None, 1) and abs(log.drawn_ah[0]) > 0.02 * log.capacity_ah:
-            start = f"SOC is soc0 - ah / capacity, so it starts at {placed.soc[0]:.2f}"
+            start = f"SOC is soc0 - ah / capacity, so it starts at {found.soc[0]:.2f}"
             yield f"ah starts at {log.drawn_ah[0]:.3g}, and {start}; if ah counts from full, leave --soc0 at 1"
         return
-    rests = np.setdiff1d(np.flatnonzero(log.gaps & (log.flowed_a == 0)), placed.jumps)
+    rests = np.setdiff1d(np.flatnonzero(log.gaps & (log.flowed_a == 0)), found.jumps)
     change = np.abs(log.c_rate[rests] - log.c_rate[rests - 1])
     busy = rests[np.asarray(is_changed(change, np.abs(log.c_rate[rests])))]
     if busy.size:
@@ -105,18 +103,15 @@ def _doubts(placed: Placed, soc0: float | None) -> Iterator[str]:
         yield f"{where}, although the current differs across it{others}; the voltage shows no hidden charge"
 
 
-def _describe(log: Placed, marks: list[Mark]) -> Iterator[str]:
-    for why, count in Counter(mark.why for mark in marks).items():
-        row = next(mark.row for mark in marks if mark.why == why)
-        when = (
-            f", {f'{count} times, first ' if count > 1 else ''}at {log.readings.time_s[row] / 3600:.1f} h"
-            if row
-            else ""
-        )
-        yield f"{log.readings.log.name}: {why}{when}"
+def _describe(log: SocReference, events: list[Event]) -> Iterator[str]:
+    for reason, count in Counter(event.reason for event in events).items():
+        row = next(event.row for event in events if event.reason == reason)
+        times = f"{count} times, first " if count > 1 else ""
+        when = f", {times}at {log.readings.time_s[row] / 3600:.1f} h" if row else ""
+        yield f"{log.readings.log.name}: {reason}{when}"
 
 
-def _course(log: Placed) -> Iterator[tuple[str, str]]:
+def _describe_soc(log: SocReference) -> Iterator[tuple[str, str]]:
     yield "start", f"SOC {round(log.soc[0], 3) + 0:.3f}, {log.start}"
     if log.jumps.size:
         points = 100 * (log.soc[log.jumps] - log.soc[log.jumps - 1])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,7 +12,7 @@ from casmhe.cell.log import Log, steps_s
 from casmhe.cell.sensors import MOST_C_RATE, CellSensors
 from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.screening.clock import is_changed, is_gap
 
 LIFE_CYCLES, EARLY_CYCLES = 10, 5  # a log with more than the first is cut to the second, since the cell ages
@@ -27,11 +26,11 @@ USUAL_DROP = 0.02  # of the voltage, at once under 1C: for a log that has too fe
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class CleanLog:
     log: Log  # with every current and temperature filled in, and NaN for a voltage that is not believed
     capacity_ah: float
     dt_s: Array
-    gaps: Any  # marks the rows before which the logger was off
+    gaps: Mask  # marks the rows before which the logger was off
     flowed_a: Array  # the mean current over each step, which in a gap is a guess
     drawn_ah: Array  # the tester's counter, or else the current's integral
     has_counter: bool
@@ -49,12 +48,12 @@ class Readings:
 
     @cached_property
     def drawn(self) -> Array:
-        """Since the first row, as a share of the capacity."""
+        """The charge drawn since the first row, as a share of the capacity."""
         return np.asarray((self.drawn_ah - self.drawn_ah[0]) / self.capacity_ah)
 
     @cached_property
     def counted_h(self) -> Array:
-        """For how long the count has run. It stops in a gap that is taken as a rest, but a tester's may run on."""
+        """The time for which the count has run. It stops in a gap that is taken as a rest, but a tester's may not."""
         running = ~self.gaps | (np.diff(self.drawn, prepend=0) != 0)
         return np.asarray(np.cumsum(self.dt_s * running) / 3600)
 
@@ -71,16 +70,16 @@ class Readings:
 
     @cached_property
     def voltage_v(self) -> Array:
-        return filled(self.log["voltage_v"])
+        return fill_missing(self.log["voltage_v"])
 
     @cached_property
     def steady_v(self) -> Array:
-        """Without spikes of one row."""
+        """The voltage without spikes of one row."""
         return np.asarray(median_filter(self.voltage_v, 3, mode="nearest"))
 
     @cached_property
     def unloaded_v(self) -> Array:
-        """Without the drop that follows the current at once."""
+        """The voltage without the drop that follows the current at once."""
         step_c, step_v = np.diff(self.c_rate), np.diff(self.voltage_v)
         steps = (np.abs(step_c) > 0.2) & ~self.gaps[1:]
         shown = steps.sum() >= 5
@@ -88,18 +87,18 @@ class Readings:
         return np.asarray(self.voltage_v + max(drop_v, 0) * self.c_rate)
 
     def lagged(self, tau_s: float, factor: Array | float = 1.0) -> Array:
-        """What an RC pair holds of the C-rate times `factor`."""
-        return follow(*lag(self.dt_s, tau_s, factor * self.flowed_a / self.capacity_ah))[:, 0]
+        """Return what an RC pair holds of the C-rate times `factor`."""
+        return solve_recurrence(*lag(self.dt_s, tau_s, factor * self.flowed_a / self.capacity_ah))[:, 0]
 
-    def early_part(self) -> "Readings":
+    def early_part(self) -> "CleanLog":
         if self.cycles[-1] <= LIFE_CYCLES:
             return self
         part = slice(max(int(np.searchsorted(self.cycles, EARLY_CYCLES)), 20))
         columns = {name: getattr(self, name)[part] for name in ("log", "dt_s", "gaps", "flowed_a", "drawn_ah")}
         return replace(self, **columns)
 
-    def without_offset(self, c_rate: float) -> "Readings":
-        """A counter that drifts says nothing of the current's sensor, so beside one the current stays as it is."""
+    def without_offset(self, c_rate: float) -> "CleanLog":
+        """Remove an offset from the count; and from the current, unless the drift is that of a tester's counter."""
         offset_a = c_rate * self.capacity_ah
         corrected = replace(self, drawn_ah=self.drawn_ah - offset_a * self.counted_h)
         if self.has_counter:
@@ -108,7 +107,7 @@ class Readings:
         return replace(corrected, log=log, flowed_a=self.flowed_a - offset_a * (~self.gaps | (self.flowed_a != 0)))
 
 
-def clean(log: Log, capacity_ah: float) -> Readings:
+def clean(log: Log, capacity_ah: float) -> CleanLog:
     dt_s, current_a, voltage_v = steps_s(log), log["current_a"], log["voltage_v"]
     known = np.isfinite(current_a) & (voltage_v > 0)
     if known.sum() < 20 or not dt_s.any():
@@ -117,10 +116,10 @@ def clean(log: Log, capacity_ah: float) -> Readings:
         raise InputError(f"{log.name}: the current is over {MOST_C_RATE}C; check --capacity (Ah), and if it is in mA")
     has_current = np.abs(current_a) <= MOST_C_RATE * capacity_ah
     usable = has_current & (np.abs(voltage_v / np.median(voltage_v[known]) - 1) < 0.6)
-    current_a = filled(np.where(has_current, current_a, np.nan))
+    current_a = fill_missing(np.where(has_current, current_a, np.nan))
     columns = {"time_s": log["time_s"], "current_a": current_a, "voltage_v": np.where(usable, voltage_v, np.nan)}
     if "temperature_c" in log and np.any(plausible := np.abs(log["temperature_c"] - 20) < 80):
-        columns["temperature_c"] = filled(np.where(plausible, log["temperature_c"], np.nan))
+        columns["temperature_c"] = fill_missing(np.where(plausible, log["temperature_c"], np.nan))
 
     # With the whole log at hand, the usual step is the longer neighbour.
     beside_s = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
@@ -131,15 +130,15 @@ def clean(log: Log, capacity_ah: float) -> Readings:
     flowed_a = current_a.copy()
     flowed_a[gaps] = capacity_ah * _unlogged_c_rate(current_a / capacity_ah, dt_s, gaps)
     if has_counter := bool("ah" in log and np.isfinite(log["ah"]).any()):
-        drawn_ah = filled(log["ah"])
+        drawn_ah = fill_missing(log["ah"])
     else:
-        mean_a = np.where(gaps, flowed_a, _mean_a(current_a, filled(columns["voltage_v"]), dt_s))
+        mean_a = np.where(gaps, flowed_a, _mean_a(current_a, fill_missing(columns["voltage_v"]), dt_s))
         drawn_ah = np.cumsum(mean_a * dt_s) / 3600
-    return Readings(Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter)
+    return CleanLog(Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter)
 
 
 def _mean_a(current_a: Array, voltage_v: Array, dt_s: Array) -> Array:
-    """A row's current flowed up to that row. But while a charger holds the voltage, it falls smoothly in between."""
+    """Return each step's mean current: the row's own, but for a smooth fall while a charger holds the voltage."""
     before_a = np.r_[current_a[0], current_a[:-1]]
     held = np.abs(np.diff(voltage_v, prepend=0)) < HELD_V * voltage_v
     # Both rows charge, and neither twice as fast as the other.
@@ -147,8 +146,8 @@ def _mean_a(current_a: Array, voltage_v: Array, dt_s: Array) -> Array:
     return np.where(held & smooth, (current_a + before_a) / 2, current_a)
 
 
-def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Any) -> Array:
-    """A gap is a rest, unless it has a load on both sides, and either that is the same or the gap is short."""
+def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Mask) -> Array:
+    """Guess each gap's load: a rest, unless both sides have a load, and that is the same or the gap is short."""
     rows = np.flatnonzero(gaps)
     before, after = c_rate[rows - 1], c_rate[rows]
     loaded = np.minimum(np.abs(before), np.abs(after)) > min(RAW_RESTING_C_RATE, np.percentile(np.abs(c_rate), 99) / 2)
@@ -162,14 +161,14 @@ def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Any) -> Array:
 
 
 def rough_capacity_ah(logs: list[Log]) -> float:
-    """The deepest of the first cycles. It is near enough to tell a load from a rest, and a life from a test."""
+    """Return the depth of the deepest early cycle: enough to tell a load from a rest, and a life from a test."""
     loads_a = np.abs(np.concatenate([log["current_a"] for log in logs]))
     loads_a = loads_a[np.isfinite(loads_a) & (loads_a > 0)]
     depths_ah = [0.0]
     for log in logs if loads_a.size else []:
         readings = clean(log, float(np.percentile(loads_a, 99.5)))
         # The count may drift over a long log, so the voltage says where a cycle ends: at the top, after the bottom.
-        smooth_v = follow(*lag(readings.dt_s, 300, readings.voltage_v - readings.voltage_v[0]))[:, 0]
+        smooth_v = solve_recurrence(*lag(readings.dt_s, 300, readings.voltage_v - readings.voltage_v[0]))[:, 0]
         fall = (smooth_v.max() - smooth_v) / max(np.ptp(smooth_v), 1e-9)
         outer = np.flatnonzero((fall < 0.15) | (fall > 0.5))
         ends = outer[1:][np.diff((fall[outer] < 0.15).astype(int)) > 0]
@@ -179,12 +178,19 @@ def rough_capacity_ah(logs: list[Log]) -> float:
     return max(*depths_ah, 2 * float(np.percentile(loads_a, 99.5)) / MOST_C_RATE)
 
 
-def follow(a: Array, b: Array) -> Array:
-    """x[k] = a[k] x[k - 1] + b[k] for each column of b, as a bidiagonal solve."""
+def solve_recurrence(a: Array, b: Array) -> Array:
+    """Solve x[k] = a[k] x[k - 1] + b[k] for each column of b, as a bidiagonal system."""
     bands = np.vstack([np.ones_like(a), -np.roll(a, -1)])
     return np.asarray(lapack.dtbtrs(bands, b.reshape(len(a), -1), uplo="L", diag="U")[0])
 
 
-def filled(column: Array) -> Array:
+def sample_rows(cumulative_weight: Array, count: int) -> tuple[Indices, Array]:
+    """Draw `count` rows at even steps of weight. Return the distinct ones, and each one's share of the draws."""
+    levels = (np.arange(count) + 0.5) / count * cumulative_weight[-1]
+    rows, copies = np.unique(np.searchsorted(cumulative_weight, levels), return_counts=True)
+    return rows, copies / count
+
+
+def fill_missing(column: Array) -> Array:
     known = np.flatnonzero(np.isfinite(column))
     return np.asarray(np.interp(np.arange(len(column)), known, column[known]), dtype=float)

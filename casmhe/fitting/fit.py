@@ -1,4 +1,4 @@
-"""From logs to a cell."""
+"""The whole fit, from the logs of a cell or a pack to a `Cell`."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,11 +12,10 @@ from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.cell.simulation import replay
 from casmhe.errors import CasmheWarning, InputError, check_count
-from casmhe.fitting import uncertainty
-from casmhe.fitting.capacity import LEAST_SOC_SPAN, Findings, find
-from casmhe.fitting.model_selection import choose
-from casmhe.fitting.regression import Regression, Rows, prepare
-from casmhe.fitting.uncertainty import ocv_std_v
+from casmhe.fitting.capacity import LEAST_SOC_SPAN, LogSurvey, survey_logs
+from casmhe.fitting.model_selection import select_model
+from casmhe.fitting.regression import Regression, RegressionRows, select_rows
+from casmhe.fitting.uncertainty import fit_noise, ocv_std_v
 from casmhe.graph.expressions import Array
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
 
@@ -31,21 +30,19 @@ FAILED_V = 0.7  # from the median cell: further than the first cell to reach its
 @dataclass(frozen=True)
 class Fit:
     cell: Cell
-    logs: list[Rows]
+    logs: list[RegressionRows]
     voltages_v: list[Array]  # of the fitted model, over each whole log
-    findings: Findings
+    findings: LogSurvey
     packs: list[Pack]  # of each log
 
     def lines(self) -> list[str]:
-        """What was made of the logs."""
+        """Describe what was made of the logs."""
         packs = ", ".join(sorted({str(pack) for pack in self.packs if pack != ONE_CELL}))
-        return [
-            *([f"pack           {packs}; all that follows is of its mean cell"] if packs else []),
-            *self.findings.lines(),
-        ]
+        heading = [f"pack           {packs}; all that follows is of its mean cell"] if packs else []
+        return heading + self.findings.lines()
 
     def errors_v(self) -> list[float]:
-        """The RMS error over every row of each log."""
+        """Return the RMS error over every row of each log."""
         pairs = zip(self.logs, self.voltages_v, strict=True)
         return [float(np.sqrt(np.nanmean((rows.log["voltage_v"] - model) ** 2))) for rows, model in pairs]
 
@@ -66,13 +63,14 @@ def fit_cell(
         check_count("pairs", pairs, 3)
     whole = logs
     logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in whole), strict=True)
-    findings = find(logs, capacity_ah, starts)
+    findings = survey_logs(logs, capacity_ah, starts)
     if capacity_ah is None and (apart_v := max(map(unevenness_v, whole, logs))) > EVEN_V:
-        said = f"one cell ends the discharge {apart_v:.2f} V below the mean"
-        message = f"{said}, so the capacity found is the pack's usable one, and too low for its cells; give --capacity"
+        problem = f"one cell ends the discharge {apart_v:.2f} V below the mean"
+        effect = "the capacity found is the pack's usable one, and too low for its cells"
+        message = f"{problem}, so {effect}; give --capacity"
         warnings.warn(message, CasmheWarning, stacklevel=3)
     capacity_ah = findings.capacity_ah
-    prepared = [prepare(placed, max(REGRESSION_ROWS // len(logs), 1000)) for placed in findings.logs]
+    prepared = [select_rows(found, max(REGRESSION_ROWS // len(logs), 1000)) for found in findings.logs]
     low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)
     measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in prepared if "temperature_c" in rows.log]
     if temperature and not measured:
@@ -83,20 +81,20 @@ def fit_cell(
     if guessed and pairs is None:
         pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
 
-    charged = any(_has_a_charge(rows) for rows in prepared)
+    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > LEAST_SOC_SPAN for rows in prepared)
     if hysteresis is None and not charged:
         hysteresis = False  # it could only stand in for errors of the OCV
 
     regression = Regression(prepared, capacity_ah, reference_c)
     thermal = bool(measured) and temperature is not False
-    shape = choose(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
-    shape = {name: float(f"{value:.4g}") for name, value in shape.items()}
-    cell = _assemble(regression.solve(shape)[0], shape, float(capacity_ah))
+    nonlinear = select_model(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
+    nonlinear = {name: float(f"{value:.4g}") for name, value in nonlinear.items()}
+    cell = _assemble(regression.solve(nonlinear)[0], nonlinear, float(capacity_ah))
     covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
     source = "fitted to " + ", ".join(log.name for log in logs)
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in prepared]
-    cell = replace(cell, noise=uncertainty.learn(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, shape))
+    cell = replace(cell, noise=fit_noise(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, nonlinear))
     if cell.noise.slow_v > POOR_V:
         message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
         warnings.warn(message, CasmheWarning, stacklevel=3)
@@ -117,19 +115,14 @@ def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | No
     return [None if soc0 is None else float(z) for z in np.resize(starts, count)]
 
 
-def _has_a_charge(rows: Rows) -> bool:
-    return bool(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > LEAST_SOC_SPAN)
-
-
-def _assemble(curves: dict[str, Spline], shape: dict[str, float], capacity_ah: float) -> Cell:
+def _assemble(curves: dict[str, Spline], values: dict[str, float], capacity_ah: float) -> Cell:
     names = [name for name in ("r1", "r2", "r3") if name in curves]
-    pairs = tuple(Pair(r_ohm=curves[n], tau_s=shape[f"{n}_s"], activation_k=shape.get(f"{n}_k", 0.0)) for n in names)
-    cell = Cell(
-        capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=Noise(voltage_v=1)
-    )
-    if "rate" in shape:
-        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=shape["rate"], law="play"))
-    return replace(cell, r0_activation_k=shape.get("r0_k", 0.0))
+    pairs = tuple(Pair(r_ohm=curves[n], tau_s=values[f"{n}_s"], activation_k=values.get(f"{n}_k", 0.0)) for n in names)
+    placeholder = Noise(voltage_v=1)  # until the residuals are known
+    cell = Cell(capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=placeholder)
+    if "rate" in values:
+        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=values["rate"], law="play"))
+    return replace(cell, r0_activation_k=values.get("r0_k", 0.0))
 
 
 def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
@@ -149,7 +142,7 @@ def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
 
 
 def unevenness_v(log: Log, mean: Log) -> float:
-    """How far the lowest cell lies below the `mean` cell where that is at its lowest."""
+    """Return how far the lowest cell lies below the `mean` cell where that is at its lowest."""
     if len(cell_columns(log)) < 2:
         return 0.0
     row = np.argmin(np.where(mean["voltage_v"] > 0, mean["voltage_v"], np.inf))
@@ -158,7 +151,7 @@ def unevenness_v(log: Log, mean: Log) -> float:
 
 
 def _mean_v(cells_v: Array) -> Array:
-    """A cell that drops out keeps its distance from the others, so that the mean does not jump."""
+    """Average the cells. One that drops out keeps its distance from the others, so that the mean does not jump."""
     median_v = np.nanmedian(cells_v, axis=1)
     total_v, rows = np.zeros(len(cells_v)), np.arange(len(cells_v))
     for cell_v in cells_v.T:

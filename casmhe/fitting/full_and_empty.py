@@ -1,13 +1,12 @@
 """Where a log shows a full or an empty cell. Margins are shares of the voltage, so they suit any chemistry."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from casmhe.cell.thresholds import KNEE_SHARE_OF_RANGE, RAW_RESTING_C_RATE
-from casmhe.fitting.cleaning import TAUS_S, USUAL_DROP, Readings
-from casmhe.graph.expressions import Array
+from casmhe.cell.thresholds import KNEE_SHARE_OF_RANGE, RAW_RESTING_C_RATE, TOP_KNEE_SHARE
+from casmhe.fitting.cleaning import TAUS_S, USUAL_DROP, CleanLog
+from casmhe.graph.expressions import Array, Indices, Mask
 
 SAME_V = 0.004  # a charger holds its voltage within this
 RELAXED_V = 0.008  # by which a full cell may settle below the charger's voltage
@@ -16,7 +15,7 @@ ENDING_C_RATE = 0.15  # a charge that stops at a higher current leaves the cell 
 SAME_C_RATE = 0.025  # charges that stop at currents so near each other end within a point of SOC
 FULL_V = (4.12, 4.5)  # volts. A lithium-ion cell that rests here is full or nearly; others show a knee at full
 LEAST_CHARGE_SOC = 0.05
-TOP_KNEE_V = 0.02  # the least fall over the first twentieth of a discharge
+TOP_KNEE_V = 0.02  # the least fall over the knee at full
 # Shares of the highest voltage.
 LOW_V = 0.8  # every cut-off lies below this
 CUT_OFF_V = 0.025  # a pulse or a slow logger may stop this far from the cut-off
@@ -26,98 +25,96 @@ END_SOC, LOW_SOC, LEAD_SOC = 0.02, 0.3, 0.5
 
 
 @dataclass(frozen=True)
-class Mark:
+class Event:
+    """A row at which the cell is full or empty."""
+
     row: int
-    why: str
+    reason: str
 
 
-def full_marks(logs: list[Readings]) -> list[list[Mark]]:
-    """For each log, its start if that is full, and the end of each full charge."""
-    rested_v = max(_highest(log.steady_v, _since_s(log, log.c_rate < 0) >= SETTLED_S) for log in logs)
-    top_v = max(rested_v, *(_highest(log.steady_v, _is_charging(log)) for log in logs))
+def find_full(logs: list[CleanLog]) -> list[list[Event]]:
+    """Find in each log its start if that is full, and the end of each full charge."""
+    rested_v = max(log.steady_v.max(where=_since_s(log, log.c_rate < 0) >= SETTLED_S, initial=0) for log in logs)
+    top_v = max(rested_v, *(log.steady_v.max(where=_is_charging(log), initial=0) for log in logs))
     ends = [_charge_ends(log, top_v) for log in logs]
-    least = min((-log.c_rate[m.row] for log, marks in zip(logs, ends, strict=True) for m in marks), default=0)
+    least = min((-log.c_rate[m.row] for log, events in zip(logs, ends, strict=True) for m in events), default=0)
     most = least + SAME_C_RATE  # a charge that is cut short of the others is not full
-    ends = [[m for m in marks if -log.c_rate[m.row] < most] for log, marks in zip(logs, ends, strict=True)]
+    ends = [[m for m in events if -log.c_rate[m.row] < most] for log, events in zip(logs, ends, strict=True)]
     if any(ends):
         full_v = top_v * (1 - RELAXED_V)
     else:
         full_v = max(rested_v * (1 - RELAXED_V), FULL_V[0]) if rested_v < FULL_V[1] else np.inf
-    return [_full_start(log, full_v, top_v) + marks for log, marks in zip(logs, ends, strict=True)]
+    return [_full_start(log, full_v, top_v) + events for log, events in zip(logs, ends, strict=True)]
 
 
-def could_be_full(log: Readings, row: int) -> bool:
-    """With room for a resistance that is far above the usual."""
+def could_be_full(log: CleanLog, row: int) -> bool:
+    """Tell whether a row's voltage could be a full cell's, with room for a resistance far above the usual."""
     return bool(FULL_V[0] <= log.voltage_v[row] * (1 + 2.5 * USUAL_DROP * max(log.c_rate[row], 0)) < FULL_V[1])
 
 
-def _full_start(log: Readings, full_v: float, top_v: float) -> list[Mark]:
+def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
     start_v = log.unloaded_v[0]
     if log.c_rate[0] < -RAW_RESTING_C_RATE:
         return []
     if full_v <= start_v < 1.1 * full_v:
         how = "with its load's drop added back" if log.c_rate[0] > RAW_RESTING_C_RATE else "without load"
-        return [Mark(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
+        return [Event(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
     if not FULL_V[0] < top_v < FULL_V[1] and _has_top_knee(log.drawn[first], log.unloaded_v[first]):
-        return [Mark(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
+        return [Event(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
     return []
 
 
-def _charge_ends(log: Readings, top_v: float) -> list[Mark]:
-    """At the top voltage and a low current: after a taper, or after a slow charge to a voltage that means full."""
+def _charge_ends(log: CleanLog, top_v: float) -> list[Event]:
+    """Find charges that end at the top voltage and a low current: by a taper, or slowly at a full cell's voltage."""
     noise_v = np.median(np.abs(np.diff(log.voltage_v)))
     held = np.flatnonzero(_is_charging(log) & (log.steady_v >= top_v * (1 - SAME_V) - min(3 * noise_v, SAME_V * top_v)))
-    marks = []
-    for visit in _visits(log, held):
+    events = []
+    for visit in _split_visits(log, held):
         end, rate = int(visit[-1]), -log.c_rate[visit]
         if rate[-1] > ENDING_C_RATE:
             continue
         if rate.max() > max(2 * rate[-1], RAW_RESTING_C_RATE) and np.ptp(log.time_s[visit]) >= SETTLED_S / 2:
-            marks.append(Mark(end, f"a charge tapers off at {top_v:.2f} V"))
+            events.append(Event(end, f"a charge tapers off at {top_v:.2f} V"))
             continue
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
         backwards = log.drawn[charge][::-1] - log.drawn[end], log.voltage_v[charge][::-1]
         lasted = log.drawn[charge.start] - log.drawn[end] > LEAST_CHARGE_SOC
         if lasted and (FULL_V[0] < top_v < FULL_V[1] or _has_top_knee(*backwards)):
-            marks.append(Mark(end, f"a slow charge ends at {top_v:.2f} V"))
-    return marks
+            events.append(Event(end, f"a slow charge ends at {top_v:.2f} V"))
+    return events
 
 
 def _has_top_knee(depth: Array, voltage_v: Array) -> bool:
-    """Whether the voltage falls further in the first twentieth of a discharge than in the rest of its first half."""
+    """Tell whether the voltage falls further at the top of a discharge than in the rest of its first half."""
     span = min(depth.max(), 1)
     if span < 0.2:
         return False
-    early_v, middle_v = (_on_reaching(depth, voltage_v, share * span, 0.04 * span) for share in (0.05, 0.5))
+    early_v, middle_v = (_median_v_at(depth, voltage_v, share * span, 0.04 * span) for share in (TOP_KNEE_SHARE, 0.5))
     return bool(voltage_v[0] - early_v > max(TOP_KNEE_V * voltage_v[0], 1.5 * abs(early_v - middle_v)))
 
 
-def _on_reaching(depth: Array, voltage_v: Array, level: float, width: float) -> float:
-    """The median voltage while the depth first goes from `level` to `width` beyond it."""
+def _median_v_at(depth: Array, voltage_v: Array, level: float, width: float) -> float:
+    """Return the median voltage while the depth first goes from `level` to `width` beyond it."""
     first, last = np.minimum(np.searchsorted(np.maximum.accumulate(depth), [level, level + width]), len(depth) - 1)
     return float(np.median(voltage_v[first : last + 1]))
 
 
-def _visits(log: Readings, rows: Any) -> list[Any]:
-    """The rows in groups, between which some charge was drawn or the logger was off."""
+def _split_visits(log: CleanLog, rows: Indices) -> list[Indices]:
+    """Split the rows into groups, between which some charge was drawn or the logger was off."""
     drawn = np.cumsum(np.maximum(log.c_rate - RAW_RESTING_C_RATE, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
     return np.split(rows, 1 + np.flatnonzero(np.diff(drawn[rows]) > 0.01)) if rows.size else []
 
 
-def _is_charging(log: Readings) -> Any:
-    """Unlike a pulse of braking, a charge has lasted, with no discharge for a while."""
+def _is_charging(log: CleanLog) -> Mask:
+    """Mark the rows of a charge that has lasted, with no discharge for a while, unlike a pulse of braking."""
     lasted = log.lagged(SETTLED_S / 3) < log.c_rate / 2
     return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RAW_RESTING_C_RATE) >= SETTLED_S)
 
 
-def _since_s(log: Readings, happens: Any) -> Array:
+def _since_s(log: CleanLog, happens: Mask) -> Array:
     return np.asarray(log.time_s - np.maximum.accumulate(np.where(happens, log.time_s, -np.inf)))
-
-
-def _highest(values: Array, where: Any) -> float:
-    return float(values.max(where=where, initial=0))
 
 
 @dataclass(frozen=True)
@@ -127,8 +124,8 @@ class _End:
     shortfall_v: float
 
 
-def empty_marks(logs: list[Readings], socs: list[Array]) -> list[list[Mark]]:
-    """For each log, the discharges that end at the cut-off. `socs` need only be right relative to each other."""
+def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
+    """Find in each log the discharges that end at the cut-off. `socs` need only be right relative to each other."""
     loaded_v = [np.where(log.c_rate > 0, _without_dropouts(log), np.inf) for log in logs]
     lowest_v, highest_v = min(v.min() for v in loaded_v), max(log.steady_v.max() for log in logs)
     limit_v = min(lowest_v + CUT_OFF_V * highest_v, LOW_V * highest_v)
@@ -136,22 +133,22 @@ def empty_marks(logs: list[Readings], socs: list[Array]) -> list[list[Mark]]:
     found = [_ends(log, soc, v, limit_v, span) for log, soc, v in zip(logs, socs, loaded_v, strict=True)]
     ends_v = np.array([end.voltage_v for ends in found for end in ends])
 
-    def why(end: _End) -> str:
+    def reason(end: _End) -> str:
         if end.shortfall_v > KNEE_SHORTFALL_V * highest_v:
             return f"a discharge runs down the knee to {ends_v.min():.2f} V"
         repeated = np.sum(np.abs(ends_v - end.voltage_v) < SAME_V * end.voltage_v / 2) > 1
         return f"discharges stop at the same {ends_v.min():.2f} V" if repeated else ""
 
-    return [[Mark(end.row, why(end)) for end in ends if why(end)] for ends in found]
+    return [[Event(end.row, reason(end)) for end in ends if reason(end)] for ends in found]
 
 
-def _ends(log: Readings, soc: Array, loaded_v: Array, limit_v: float, span: float) -> list[_End]:
-    """Of the discharges that get below `limit_v` as they end."""
+def _ends(log: CleanLog, soc: Array, loaded_v: Array, limit_v: float, span: float) -> list[_End]:
+    """Find the ends of the discharges that get below `limit_v` as they end."""
     is_high = soc > soc.min() + LOW_SOC * np.ptp(soc)
     high, low = np.flatnonzero(is_high), np.flatnonzero((loaded_v <= limit_v) & ~is_high)
     if not low.size:
         return []
-    causes = np.column_stack([soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in TAUS_S)])
+    regressors = np.column_stack([soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in TAUS_S)])
     after, ends = np.searchsorted(high, low), []
     for each in np.unique(after[after > 0]):
         touches, stop = low[after == each], high[each] if each < len(high) else len(soc)
@@ -163,20 +160,20 @@ def _ends(log: Readings, soc: Array, loaded_v: Array, limit_v: float, span: floa
         lead = lead[above[lead] > KNEE_SHARE_OF_RANGE]
         if len(lead) > 2:
             near = touches[soc[touches] < soc[last] + END_SOC * span]
-            shortfall_v = _expected_v(causes[lead], log.voltage_v[lead], causes[near]) - loaded_v[near]
+            shortfall_v = _expected_v(regressors[lead], log.voltage_v[lead], regressors[near]) - loaded_v[near]
             ends.append(_End(last, float(loaded_v[near].min()), float(shortfall_v.max())))
     return ends
 
 
-def _expected_v(causes: Array, voltage_v: Array, later: Array) -> Array:
-    """By a straight line in each cause. One that did not vary gets no effect."""
-    mean = causes.mean(axis=0)
-    gram = np.cov(causes.T, bias=True) + 1e-4 * np.eye(len(mean))
-    effects = np.linalg.solve(gram, (causes - mean).T @ voltage_v / len(causes))
+def _expected_v(regressors: Array, voltage_v: Array, later: Array) -> Array:
+    """Extrapolate the voltage to `later` rows, linearly in each regressor. One that did not vary gets no effect."""
+    mean = regressors.mean(axis=0)
+    gram = np.cov(regressors.T, bias=True) + 1e-4 * np.eye(len(mean))
+    effects = np.linalg.solve(gram, (regressors - mean).T @ voltage_v / len(regressors))
     return np.asarray(voltage_v.mean() + (later - mean) @ effects)
 
 
-def _without_dropouts(log: Readings) -> Array:
-    """The cut-off is often a single row. Unlike a faulty reading, it is followed by less load."""
+def _without_dropouts(log: CleanLog) -> Array:
+    """Return the voltage without spikes, but with a cut-off of a single row, which is followed by less load."""
     eases = np.append(log.c_rate[1:] < 0.9 * log.c_rate[:-1], True)
     return np.where(eases & (log.voltage_v > 0.8 * log.steady_v), np.fmin(log.voltage_v, log.steady_v), log.steady_v)

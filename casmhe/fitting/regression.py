@@ -6,105 +6,102 @@ The curves are B-splines. Positive coefficients make a positive curve, and risin
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from casmhe.cell import circuit
+from casmhe.cell.circuit import EMPTY_SOC, FULL_SOC, arrhenius, lag, play_hysteresis, terminal_v
 from casmhe.cell.curves import Spline
-from casmhe.cell.hysteresis import EMPTY_SOC, FULL_SOC, play_along
 from casmhe.cell.log import Log
-from casmhe.cell.thresholds import REGRESSION_RESTING_C_RATE
+from casmhe.cell.thresholds import KNEE_PERCENTILE, OPENING_RESTING_C_RATE, REGRESSION_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH
-from casmhe.fitting.cleaning import follow
-from casmhe.fitting.soc_reference import Placed
-from casmhe.graph.expressions import Array
+from casmhe.fitting.cleaning import sample_rows, solve_recurrence
+from casmhe.fitting.soc_reference import SocReference
+from casmhe.graph.expressions import Array, Indices, Mask
 
 REST_WEIGHT = 0.2  # a second of rest tells less than one under load
 LONGEST_WEIGHT_S = 10
 CALM_C_RATE = 0.3  # a load below this adds little to the error of the circuit
 MEMORY_S = 300  # for which a load still disturbs the voltage
-OPENING_S, BUSY_C_RATE = 60, 0.1  # a stretch with such a load so early is taken to begin in the middle of it
+OPENING_S = 60  # a segment with a load so early is taken to begin in the middle of it
 LEAST_SLOPE_V = 0.005
 TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
 LEAST_V = 0.001
 SLOWEST_C_RATE = 0.05  # with no faster log than this, the resistances are simply the typical ones
-# Penalties, as volts of error per unit: on a bend of the OCV, on its slope where no data is, on a curve's steps, and
+# Penalties, as volts of error per unit: on the OCV's curvature, on its slope where no data is, on a curve's steps, and
 # on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
-BEND, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
+CURVATURE, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
 WIDTH_STEP = 0.2
-
 
 # The OCV's unknowns are its first value and its slopes, so that "rising" is a bound.
 _FROM_SLOPES = np.tril(np.tile(np.r_[1, np.diff(OCV.sites)], (OCV.size, 1)))
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RegressionRows:
     log: Log  # with every current and temperature filled in
     dt_s: Array
     flowed_a: Array  # the mean current over each step
     soc: Array
-    kept: Any  # indices of the rows that enter the regression
+    kept: Indices  # the rows that enter the regression
     weight: Array  # of those; they sum to 1, so every log counts the same however fast it was sampled
     calm: Array  # of those: how well each shows the OCV, in proportion to one over the circuit's variance there
 
     @cached_property
     def age_s(self) -> Array:
-        """Of each row at the next kept one, up to the last of those."""
+        """The age of each row at the next kept one, up to the last of those."""
         time_s = np.cumsum(self.dt_s[: self.kept[-1] + 1])
         return np.asarray(np.repeat(time_s[self.kept], np.diff(self.kept, prepend=-1)) - time_s)
 
 
-def prepare(placed: Placed, count: int) -> Rows:
-    readings = placed.readings
+def select_rows(reference: SocReference, count: int) -> RegressionRows:
+    readings = reference.readings
     log, dt_s, load = readings.log, readings.dt_s, np.abs(readings.c_rate)
     by_load = np.where(load > REGRESSION_RESTING_C_RATE, 1, REST_WEIGHT)
     seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, LONGEST_WEIGHT_S) * by_load
-    settled = seconds * ~_unsettled(placed)
-    time = np.cumsum(settled if settled.any() else seconds)
-    kept, copies = np.unique(np.searchsorted(time, (np.arange(count) + 0.5) / count * time[-1]), return_counts=True)
+    settled = seconds * ~_unsettled(reference)
+    kept, weight = sample_rows(np.cumsum(settled if settled.any() else seconds), count)
     # The circuit errs with the load that it has borne of late, and the pauses of a fast log never settle fully.
     sustained = readings.lagged(MEMORY_S)[kept]
     calm = 1 / (np.clip(np.percentile(load, 99), CALM_C_RATE, 1) ** 2 + sustained**2)
-    return Rows(log, dt_s, readings.flowed_a, placed.soc, kept, copies / count, calm)
+    return RegressionRows(log, dt_s, readings.flowed_a, reference.soc, kept, weight, calm)
 
 
-def _unsettled(placed: Placed) -> Any:
-    """The first minutes of each stretch that begins under load, when the pairs hold what no row shows."""
-    time_s, load = placed.readings.time_s, np.abs(placed.readings.c_rate)
+def _unsettled(reference: SocReference) -> Mask:
+    """Mark the first minutes of each segment that begins under load, when the pairs hold what no row shows."""
+    time_s, load = reference.readings.time_s, np.abs(reference.readings.c_rate)
     unsettled = np.zeros(len(time_s), dtype=bool)
-    for first, stop in zip(np.r_[0, placed.jumps], np.r_[placed.jumps, len(time_s)], strict=True):
+    for first, stop in zip(np.r_[0, reference.jumps], np.r_[reference.jumps, len(time_s)], strict=True):
         since_s = time_s[first:stop] - time_s[first]
-        if EMPTY_SOC < placed.soc[first] < FULL_SOC and load[first:stop][since_s <= OPENING_S].max() > BUSY_C_RATE:
+        loaded = load[first:stop][since_s <= OPENING_S].max() > OPENING_RESTING_C_RATE
+        if loaded and EMPTY_SOC < reference.soc[first] < FULL_SOC:
             unsettled[first:stop] = since_s < min(2 * MEMORY_S, since_s[-1] / 5)
     return unsettled
 
 
 @dataclass(frozen=True)
 class _System:
-    """Least |matrix unknowns - wanted|, with unknowns >= least. The rows of `design` come first, weighted."""
+    """The problem of least |matrix unknowns - target|, with unknowns >= least. `design`'s rows lead, weighted."""
 
     sizes: dict[str, int]  # how many unknowns each curve has
     design: Array
     matrix: Array
-    wanted: Array
+    target: Array
     least: Array
 
     def solution(self, gram: Array, moment: Array) -> Array:
-        """From the normal equations of some or all of the rows."""
+        """Solve the normal equations of some or all of the rows."""
         upper = cholesky(gram + 1e-13 * np.eye(len(gram)))
         right = solve_triangular(upper, moment - gram @ self.least, trans="T")
         return np.asarray(self.least + nnls(upper, right, maxiter=100 * len(gram))[0])
 
 
 class Regression:
-    """`shape` maps names to the nonlinear values; which names it holds decides the model's structure."""
+    """The fit of the curves, given the `nonlinear` values by name. Which names those have decides the structure."""
 
-    def __init__(self, logs: list[Rows], capacity_ah: float, reference_c: float) -> None:
+    def __init__(self, logs: list[RegressionRows], capacity_ah: float, reference_c: float) -> None:
         self._logs, self._capacity_ah, self._reference_c = logs, capacity_ah, reference_c
         self._bases = [CURVE(rows.soc) for rows in logs]
         self.voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
@@ -117,39 +114,39 @@ class Regression:
         peak_c = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
         self._distance = DISTANCE / np.clip(peak_c, SLOWEST_C_RATE, 1) ** 2
         self._seen = (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
-        middle = soc > np.percentile(soc, 15)
+        middle = soc > np.percentile(soc, KNEE_PERCENTILE)
         self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
         # A finite difference changes one value, and so one block of columns.
         self._block = lru_cache(maxsize=24)(self._columns)
-        self._warmth = lru_cache(maxsize=8)(self._factors)
+        self._thermal_factors = lru_cache(maxsize=8)(self._factors)
 
-    def solve(self, shape: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
-        """The curves, the voltage errors, and the weighted residuals with the penalties."""
-        system = self._system(shape)
-        unknowns = system.solution(system.matrix.T @ system.matrix, system.matrix.T @ system.wanted)
+    def solve(self, nonlinear: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
+        """Return the curves, the voltage errors, and the weighted residuals with the penalties."""
+        system = self._system(nonlinear)
+        unknowns = system.solution(system.matrix.T @ system.matrix, system.matrix.T @ system.target)
         parts = dict(zip(system.sizes, np.split(unknowns, np.cumsum(list(system.sizes.values()))[:-1]), strict=True))
         curves = {"ocv": OCV.spline(_FROM_SLOPES @ parts.pop("ocv"))}
         for name, part in parts.items():
             curves[name] = WIDTH.spline(part) if name == "hysteresis" else CURVE.spline(part / self._capacity_ah)
-        return curves, self.voltage_v - system.design @ unknowns, system.matrix @ unknowns - system.wanted
+        return curves, self.voltage_v - system.design @ unknowns, system.matrix @ unknowns - system.target
 
-    def held_out_errors_v(self, shape: Mapping[str, float], fold: Array) -> Array:
-        """Each row's error under the curves that are fitted without the rows of its fold."""
-        system, errors_v = self._system(shape), np.zeros(len(fold))
-        gram, moment = system.matrix.T @ system.matrix, system.matrix.T @ system.wanted
+    def held_out_errors_v(self, nonlinear: Mapping[str, float], fold: Array) -> Array:
+        """Return each row's error under the curves that are fitted without the rows of its fold."""
+        system, errors_v = self._system(nonlinear), np.zeros(len(fold))
+        gram, moment = system.matrix.T @ system.matrix, system.matrix.T @ system.target
         for each in np.unique(fold):
             out = np.flatnonzero(fold == each)
             rows = system.matrix[out]
-            unknowns = system.solution(gram - rows.T @ rows, moment - rows.T @ system.wanted[out])
+            unknowns = system.solution(gram - rows.T @ rows, moment - rows.T @ system.target[out])
             errors_v[out] = self.voltage_v[out] - system.design[out] @ unknowns
         return errors_v
 
-    def _system(self, shape: Mapping[str, float]) -> _System:
-        pairs = [name for name in ("r1", "r2", "r3") if f"{name}_s" in shape]
-        blocks = {"ocv": self._block("ocv", 0, 0), "r0": self._block("r0", 0, shape.get("r0_k", 0))}
-        blocks |= {name: self._block("pair", shape[f"{name}_s"], shape.get(f"{name}_k", 0)) for name in pairs}
-        if "rate" in shape:
-            blocks["hysteresis"] = self._block("hysteresis", shape["rate"], 0)
+    def _system(self, nonlinear: Mapping[str, float]) -> _System:
+        pairs = [name for name in ("r1", "r2", "r3") if f"{name}_s" in nonlinear]
+        blocks = {"ocv": self._block("ocv", 0, 0), "r0": self._block("r0", 0, nonlinear.get("r0_k", 0))}
+        blocks |= {name: self._block("pair", nonlinear[f"{name}_s"], nonlinear.get(f"{name}_k", 0)) for name in pairs}
+        if "rate" in nonlinear:
+            blocks["hysteresis"] = self._block("hysteresis", nonlinear["rate"], 0)
         stiff = pairs[1:][-1:]
         design, scale = np.hstack(list(blocks.values())), np.sqrt(self.weight * self.calm * self.trust)
         penalties, targets, least = zip(*(self._prior(name, name in stiff) for name in blocks), strict=True)
@@ -157,18 +154,18 @@ class Regression:
             sizes={name: block.shape[1] for name, block in blocks.items()},
             design=design,
             matrix=np.vstack([design * scale[:, None], block_diag(*penalties)]),
-            wanted=np.concatenate([self.voltage_v * scale, *targets]),
+            target=np.concatenate([self.voltage_v * scale, *targets]),
             least=np.concatenate(least),
         )
 
     def _prior(self, name: str, stiff: bool) -> tuple[Array, Array, Array]:
-        """Penalty rows in volts, their targets, and lower bounds. Resistances are in volts at 1C."""
+        """Return penalty rows in volts, their targets, and lower bounds. Resistances are in volts at 1C."""
         if name == "ocv":
             slopes = np.eye(OCV.size)[1:]
             unseen = UNSEEN * slopes[~self._seen]
-            bends = BEND * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
-            targets = np.r_[np.zeros(len(bends)), unseen.sum(axis=1) * self._usual_slope]
-            return np.vstack([bends, unseen]), targets, np.full(OCV.size, LEAST_SLOPE_V)
+            curvature = CURVATURE * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
+            targets = np.r_[np.zeros(len(curvature)), unseen.sum(axis=1) * self._usual_slope]
+            return np.vstack([curvature, unseen]), targets, np.full(OCV.size, LEAST_SLOPE_V)
         if name == "hysteresis":
             eye = np.eye(WIDTH.size)
             rows = np.vstack([WIDTH_STEP * np.diff(eye, axis=0), DISTANCE * eye])
@@ -178,33 +175,33 @@ class Regression:
         targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, self._distance * TYPICAL_V)]
         return rows, targets, np.full(CURVE.size, LEAST_V)
 
-    def _columns(self, kind: str, pace: float, activation_k: float) -> Array:
-        """The voltage that each coefficient of one curve gives. `pace` is a time constant, or the hysteresis rate."""
+    def _columns(self, kind: str, tau_or_rate: float, activation_k: float) -> Array:
+        """Return the voltage that each coefficient of one curve gives. Only a pair or hysteresis has `tau_or_rate`."""
         blocks = []
-        for rows, basis, warmth in zip(self._logs, self._bases, self._warmth(activation_k), strict=True):
+        for rows, basis, thermal in zip(self._logs, self._bases, self._thermal_factors(activation_k), strict=True):
             if kind == "ocv":
-                blocks.append(circuit.terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
+                blocks.append(terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
             elif kind == "r0":
-                load = rows.log["current_a"][rows.kept] / self._capacity_ah * warmth[rows.kept]
-                blocks.append(circuit.terminal_v(ohmic_v=basis[rows.kept] * load[:, None]))
+                load = rows.log["current_a"][rows.kept] / self._capacity_ah * thermal[rows.kept]
+                blocks.append(terminal_v(ohmic_v=basis[rows.kept] * load[:, None]))
             elif kind == "pair":
-                load = rows.flowed_a / self._capacity_ah * warmth
-                blocks.append(circuit.terminal_v(pairs_v=_lagged(rows, basis, load, pace)))
+                load = rows.flowed_a / self._capacity_ah * thermal
+                blocks.append(terminal_v(pairs_v=_lagged(rows, basis, load, tau_or_rate)))
             else:
-                state = play_along(rows.soc, pace)[rows.kept, None]
-                blocks.append(circuit.terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
+                state = play_hysteresis(rows.soc, tau_or_rate)[rows.kept, None]
+                blocks.append(terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
         return np.vstack(blocks)
 
     def _factors(self, activation_k: float) -> list[Array]:
-        """The effect of each log's temperature on a resistance."""
+        """Return the effect of each log's temperature on a resistance."""
         each = (rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c)) for rows in self._logs)
-        return [circuit.arrhenius(activation_k, temperature_c, self._reference_c) for temperature_c in each]
+        return [arrhenius(activation_k, temperature_c, self._reference_c) for temperature_c in each]
 
 
-def _lagged(rows: Rows, basis: Array, load: Array, tau_s: float) -> Array:
-    """A pair's voltage at the kept rows. The rows in between are summed at once, each faded by its age."""
+def _lagged(rows: RegressionRows, basis: Array, load: Array, tau_s: float) -> Array:
+    """Return a pair's voltage at the kept rows. The rows in between are summed at once, each faded by its age."""
     count, edges = rows.kept[-1] + 1, np.r_[0, rows.kept + 1]
-    rise = circuit.lag(rows.dt_s[:count], tau_s, load[:count])[1] * np.exp(-rows.age_s / tau_s)
+    rise = lag(rows.dt_s[:count], tau_s, load[:count])[1] * np.exp(-rows.age_s / tau_s)
     before = np.maximum(np.arange(count) - 1, 0)  # a step takes the resistance at its start
     sums = sparse.csr_array((rise, before, edges), shape=(len(rows.kept), len(basis))) @ basis
-    return follow(np.exp(-np.add.reduceat(rows.dt_s[:count], edges[:-1]) / tau_s), sums)
+    return solve_recurrence(np.exp(-np.add.reduceat(rows.dt_s[:count], edges[:-1]) / tau_s), sums)

@@ -1,127 +1,263 @@
-"""Place stretches of logs on one scale of SOC, together with a rough circuit that explains their voltage.
+"""Logs cut at their gaps into segments, and aligned on one scale of SOC by a rough circuit that explains their voltage.
 
-    soc       = level of the stretch - charge counted since the log's start + offset * hours + gain * charge put in
+    soc       = level of the segment - charge counted since the log's start + offset * hours + gain * charge put in
     voltage_v = ocv(soc) + width(soc) * hysteresis - sum of resistance(soc) * lagged load
 
-If a gap was a rest, the stretches on both sides have the same level. A jump between them costs the same whatever its
+If a gap was a rest, the segments on both sides have the same level. A jump between them costs the same whatever its
 size, so one is kept only where the voltage or a full charge calls for it. Costs are in squared standard deviations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from casmhe.cell.circuit import arrhenius, play_hysteresis
+from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
+from casmhe.cell.sensors import CellSensors
+from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH, Basis
-from casmhe.fitting.segments import Looks
-from casmhe.graph.expressions import Array
+from casmhe.fitting.cleaning import HELD_V, TAUS_S, USUAL_DROP, CleanLog, sample_rows
+from casmhe.fitting.full_and_empty import RELAXED_V
+from casmhe.graph.expressions import Array, Indices, Mask
 
-INVERSE = Basis(np.linspace(0, 1, 13), 1)
-PIN_SOC = 0.005  # how well two full charges agree
-JUMP_COST = 16  # four standard deviations, since the looks on a knee are less independent than they count
+SAMPLES = 1500
+HYSTERESIS_RATE = 25
+SAMPLE_SOC, SAMPLE_S = 0.05, 1200  # the rows within so much charge or time share their error, and count as one
+HARD_C_RATES = (1.5, 1.0, 0.3)  # at once and lagged: the loads that double the variance of a sample
+UNSEEN_C_RATE = 0.1  # likewise, for a load that the lags have missed
+# Standard deviations before any data: of a level, of an offset as a C-rate, and of the count's gain on charge.
+LEVEL, OFFSET, GAIN, FIXED = 10.0, 0.05, 0.02, 1e-7
+MOST_GAPS = 400  # of one log: beyond these, the shortest hide nothing
+RESTED_V = 0.005  # by so much a cell at rest may still settle
+CHARGED_C_RATE = 0.001  # of lagged load, after which the voltage falls back as from a charge
+
+INVERSE = Basis(np.linspace(0, 1, 13), 1)  # for the SOC as a function of the voltage
+ANCHOR_SOC = 0.005  # how well two full charges agree
+JUMP_COST = 16  # four standard deviations, since the samples on a knee are less independent than they count
 # Jumps are free at first and then ever dearer for their size, so that the search does not stick in the first guess.
 JUMP_SOCS = (0.3, 0.3, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.02, 0.015, 0.01)
 MOST_STEPS, LONGEST_STEP_SOC, SETTLED_SOC = 30, 0.1, 5e-4
 SPAN_SOC = 0.003  # how strictly the SOC keeps within its widest span
 KNEE_SHIFT_SOC = 0.01  # a knee moves by so much with the load, so that steepness is less use than it seems
-LEAST_ERROR, LEAST_SLOPE = 0.0005, 0.01  # shares of the voltage: of a look, and of the OCV per unit of SOC
-# The priors of the circuit, as shares of the voltage: a bend of the OCV, a drop at 1C, and a step along one.
-BEND, DROP, DROP_STEP = 0.01, 0.01, 0.004
+LEAST_ERROR, LEAST_SLOPE = 0.0005, 0.01  # shares of the voltage: of a sample, and of the OCV per unit of SOC
+# The priors of the circuit, as shares of the voltage: the OCV's curvature, a drop at 1C, and a step along one.
+CURVATURE, DROP, DROP_STEP = 0.01, 0.01, 0.004
 
 
-@dataclass(frozen=True)
-class Sketch:
-    unknowns: Array  # in the order of `Looks`
-    error: float  # the standard deviation of a calm look, as a share of the voltage
+@dataclass(frozen=True, eq=False)
+class SocModel:
+    """A log, with what is known of its SOC. Its unknowns are the level of each segment, an offset and a gain."""
+
+    readings: CleanLog
+    cuts: Indices  # the rows at which the SOC may jump
+    anchors: dict[int, float] = field(default_factory=dict)  # the SOC at some rows
+    finds_offset: bool = False
+    finds_gain: bool = False
+    start: str = ""  # how the first SOC was found
+    removed_c_rate: float = 0.0  # the offset that `readings` no longer has
+
+    @cached_property
+    def segment(self) -> Indices:
+        """The number of the segment that each row is in."""
+        return np.searchsorted(self.cuts, np.arange(len(self.readings)), side="right")
+
+    @property
+    def size(self) -> int:
+        return len(self.cuts) + 3
+
+    def soc_map(self, rows: Indices) -> sparse.csr_array:
+        """Return the matrix by which the unknowns add to the counted SOC at these rows."""
+        log, each = self.readings, np.arange(len(rows))
+        levels = sparse.csr_array((np.ones(len(rows)), (each, self.segment[rows])), shape=(len(rows), self.size - 2))
+        drifts = sparse.csr_array(np.column_stack([log.counted_h[rows], log.charged[rows]]))
+        return sparse.hstack([levels, drifts], format="csr")
+
+    def soc(self, unknowns: Array) -> Array:
+        log = self.readings
+        offset, gain = unknowns[-2:]
+        return np.asarray(unknowns[self.segment] + offset * log.counted_h + gain * log.charged - log.drawn)
 
 
-def draw(looks: Looks, *, start: Array | None = None, widest_soc: float = np.inf) -> Sketch:
-    """By Gauss-Newton, from `start` or a first guess. The SOC spans `widest_soc` at most, and reaches no higher."""
-    x = _first_guess(looks) if start is None else start
-    trust, slope, error = np.ones(len(looks.worth)), np.zeros(len(looks.worth)), 0.005
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A few thousand rows that stand for several logs, whose unknowns follow each other."""
+
+    soc_map: sparse.csr_array  # takes the unknowns to each sample's SOC, but for `drawn`
+    drawn: Array
+    voltage: Array  # as a share of the usual one
+    loads: Array  # C-rates: at once, and lagged by each time constant
+    hysteresis: Array
+    cold: Array  # the logarithm of the usual effect of temperature, which this cell may have more or less of
+    weight: Array  # in independent readings
+    roughness: Array  # the circuit's error, relative to that at rest
+    prior_std: Array  # of each unknown, before any data
+    jump_map: Array  # takes the unknowns to the jump at each gap that may be a rest
+    anchor_map: Array  # takes them to the `anchor_targets`
+    anchor_targets: Array
+
+
+def sample_logs(models: list[SocModel], *, tied: bool = True) -> Samples:
+    """Sample the logs. Unless `tied`, no cut is likelier to be a rest than not."""
+    parts = [_sample(model, max(SAMPLES // len(models), 400)) for model in models]
+    names = parts[0].keys() - {"soc_map", "anchor_map"}
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
+    columns["voltage"] = columns["voltage"] / np.median(columns["voltage"])
+    jumps = block_diag(*(np.diff(np.eye(m.size)[:-2], axis=0)[_may_be_rests(m.readings, m.cuts)] for m in models))
+    return Samples(
+        soc_map=sparse.csr_array(sparse.block_diag([part["soc_map"] for part in parts])),
+        jump_map=jumps if tied else jumps[:0],
+        anchor_map=block_diag(*(part["anchor_map"] for part in parts)),
+        **columns,
+    )
+
+
+def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
+    log, segment = model.readings, model.segment
+    weight = (np.abs(log.c_rate) / 3600 / SAMPLE_SOC + 1 / SAMPLE_S) * np.where(log.gaps, 0, log.dt_s)
+    weight = np.isfinite(log.log["voltage_v"]) * (np.minimum(weight, 1) + 0.5 / np.bincount(segment)[segment])
+    total = np.cumsum(weight)
+    rows, share = sample_rows(total, count + 4 * len(model.cuts))
+
+    temperature_c = log.log.columns.get("temperature_c", np.full(len(log), 25.0))
+    slower = arrhenius(TYPICAL_PAIR_K, temperature_c, 25)
+    ohmic = log.c_rate[rows] * arrhenius(TYPICAL_OHMIC_K, temperature_c[rows], 25)
+    loads = np.column_stack([ohmic, *(log.lagged(tau_s, slower)[rows] for tau_s in TAUS_S)])
+    # A segment that begins under load has pairs that hold what no row shows.
+    first = np.r_[0, model.cuts][segment[rows]]
+    unseen = log.c_rate[first] * np.exp((log.time_s[first] - log.time_s[rows]) / TAUS_S[-1]) / UNSEEN_C_RATE
+    anchors = np.array(list(model.anchors), dtype=int)
+    drifts = OFFSET if model.finds_offset else FIXED, GAIN if model.finds_gain else FIXED
+    return {
+        "soc_map": model.soc_map(rows),
+        "drawn": log.drawn[rows],
+        "voltage": log.voltage_v[rows],
+        "loads": loads,
+        "hysteresis": play_hysteresis(0.5 - log.drawn, HYSTERESIS_RATE)[rows],
+        "cold": np.log(slower[rows]) / 2,
+        "weight": share * total[-1],
+        "roughness": np.sqrt(1 + unseen**2 + np.sum((loads / HARD_C_RATES) ** 2, axis=1)),
+        "prior_std": np.r_[np.full(model.size - 2, LEVEL), drifts],
+        "anchor_map": model.soc_map(anchors).toarray(),
+        "anchor_targets": np.array(list(model.anchors.values())) + log.drawn[anchors],
+    }
+
+
+def may_hide_charge(log: CleanLog, full_rows: list[int]) -> Indices:
+    """Find the rows after gaps, but for short ones that change nothing, and those that find a full cell still full."""
+    rows, voltage_v, loaded = np.flatnonzero(log.gaps), log.voltage_v, np.abs(log.c_rate) > RAW_RESTING_C_RATE
+    still = (np.abs(voltage_v[rows] / voltage_v[rows - 1] - 1) < HELD_V) & ~loaded[rows] & ~loaded[rows - 1]
+    rows = rows[~still | (log.dt_s[rows] > CellSensors.longest_pause_s)]
+    loads = np.cumsum(loaded)
+    for full in full_rows:
+        idle = (rows > full) & (loads[rows - 1] == loads[full])
+        lowest_v = np.minimum(log.unloaded_v[rows - 1], log.unloaded_v[rows])
+        rows = rows[~(idle & (lowest_v > (1 - RELAXED_V) * voltage_v[full]))]
+    return np.sort(rows[np.argsort(-log.dt_s[rows], kind="stable")[:MOST_GAPS]])
+
+
+def _may_be_rests(log: CleanLog, rows: Indices) -> Mask:
+    """Mark those of the gaps in which the voltage did no more than recover from the last load."""
+    change = log.unloaded_v[rows] / log.unloaded_v[rows - 1] - 1
+    recent = np.column_stack([log.lagged(tau_s)[rows - 1] for tau_s in TAUS_S])
+    margin = RESTED_V + USUAL_DROP * (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
+    charge = np.maximum(-recent.min(axis=1), 0)
+    most_fall = margin + 2 * USUAL_DROP * charge + RELAXED_V * (charge > CHARGED_C_RATE)
+    return np.asarray((change > -most_fall) & ((change < margin) | (recent.max(axis=1) > 0)))
+
+
+def align(samples: Samples, *, start: Array | None = None, widest_soc: float = np.inf) -> tuple[Array, float]:
+    """Solve by Gauss-Newton, from `start` or a first guess. The SOC spans `widest_soc` at most, and goes no higher.
+
+    Return the unknowns, and the standard deviation of a calm sample as a share of the voltage.
+    """
+    x = _first_guess(samples) if start is None else start
+    trust, slope, error = np.ones(len(samples.weight)), np.zeros(len(samples.weight)), 0.005
     last, damping = np.zeros_like(x), np.ones_like(x)
-    penalty, target = _circuit_prior(looks)
-    schedule = JUMP_SOCS if len(looks.ties) else JUMP_SOCS[-2:]
+    penalty, target = _circuit_prior(samples)
+    schedule = JUMP_SOCS if len(samples.jump_map) else JUMP_SOCS[-2:]
     for count in range(MOST_STEPS):
-        soc = looks.moves @ x - looks.drawn
-        place = _share(soc)  # the curves span whatever the looks cover, since the scale may have no zero yet
-        design = _design(looks, place)
+        soc = samples.soc_map @ x - samples.drawn
+        position = _normalise(soc)  # the curves span whatever the samples cover, since the scale may have no zero yet
+        design = _design(samples, position)
         knee = KNEE_SHIFT_SOC * np.maximum(slope - 2 * np.median(slope), 0)
-        roughness = np.hypot(looks.roughness, knee / error)
-        weight = looks.worth * trust / (error * roughness) ** 2
-        weighted = weight[:, None] * design
+        roughness = np.hypot(samples.roughness, knee / error)
+        precision = samples.weight * trust / (error * roughness) ** 2
+        weighted = precision[:, None] * design
         gram = design.T @ weighted + penalty.T @ penalty
-        circuit = np.linalg.solve(gram, weighted.T @ looks.voltage + penalty.T @ target)
-        misses = looks.voltage - design @ circuit
-        calm_misses = misses / roughness
-        error = max(float(np.sqrt(np.average(calm_misses**2, weights=looks.worth * trust))), LEAST_ERROR)
-        trust = 1 / (1 + (calm_misses / (3 * error)) ** 2)
+        circuit = np.linalg.solve(gram, weighted.T @ samples.voltage + penalty.T @ target)
+        errors = samples.voltage - design @ circuit
+        calm_errors = errors / roughness
+        error = max(float(np.sqrt(np.average(calm_errors**2, weights=samples.weight * trust))), LEAST_ERROR)
+        trust = 1 / (1 + (calm_errors / (3 * error)) ** 2)
 
         # A step of the unknowns, given that the circuit will follow it.
-        ocv = OCV.curve(circuit[: OCV.size])
-        below, above = np.clip(place - 0.01, 0, 1), np.clip(place + 0.01, 0, 1)
+        ocv = OCV.curve(np.asarray(circuit[: OCV.size]))
+        below, above = np.clip(position - 0.01, 0, 1), np.clip(position + 0.01, 0, 1)
         slope = np.maximum((ocv(above) - ocv(below)) / (above - below) / max(np.ptp(soc), 1e-6), LEAST_SLOPE)
-        ends = looks.moves[[soc.argmax(), soc.argmin()]]
-        stretching = sparse.csr_array(np.column_stack([place, 1 - place])) @ ends  # the curves move with their ends
-        effect = (looks.moves - stretching).multiply(slope[:, None]).tocsr()
+        ends = samples.soc_map[[soc.argmax(), soc.argmin()]]
+        shift = sparse.csr_array(np.column_stack([position, 1 - position])) @ ends  # the curves move with their ends
+        effect = (samples.soc_map - shift).multiply(slope[:, None]).tocsr()
         shared = effect.T @ weighted
-        seen = (effect.T @ effect.multiply(weight[:, None])).toarray() - shared @ np.linalg.solve(gram, shared.T)
-        believed, pull = _beliefs(looks, x, schedule[min(count, len(schedule) - 1)])
+        seen = (effect.T @ effect.multiply(precision[:, None])).toarray() - shared @ np.linalg.solve(gram, shared.T)
+        prior_gram, prior_moment = _prior_equations(samples, x, schedule[min(count, len(schedule) - 1)])
         top, bottom = ends.toarray() / SPAN_SOC
-        for raises, extent in ((top - bottom, np.ptp(soc)), (top, soc.max() if looks.pins.size else 0)):
+        for raises, extent in ((top - bottom, np.ptp(soc)), (top, soc.max() if samples.anchor_map.size else 0)):
             if extent > widest_soc:
-                believed, pull = believed + np.outer(raises, raises), pull - raises * (extent - widest_soc) / SPAN_SOC
-        step = np.linalg.solve(seen + believed, effect.T @ (weight * misses) + pull)
+                prior_gram += np.outer(raises, raises)
+                prior_moment -= raises * (extent - widest_soc) / SPAN_SOC
+        step = np.linalg.solve(seen + prior_gram, effect.T @ (precision * errors) + prior_moment)
         damping = np.where(step * last < 0, damping / 2, np.minimum(1.5 * damping, 1))
-        last, moved = step, np.abs(looks.moves @ (damping * step)).max()
+        last, moved = step, np.abs(samples.soc_map @ (damping * step)).max()
         x = x + damping * step * LONGEST_STEP_SOC / max(moved, LONGEST_STEP_SOC)
-        if count >= len(schedule) and np.ptp(looks.moves @ (damping * step)) < SETTLED_SOC:
+        if count >= len(schedule) and np.ptp(samples.soc_map @ (damping * step)) < SETTLED_SOC:
             break
-    return Sketch(x, error)
+    return x, error
 
 
-def _beliefs(looks: Looks, x: Array, jump_soc: float) -> tuple[Array, Array]:
-    """The normal equations of a step, from all but the voltage. A jump's cost is Geman and McClure's."""
-    weight = JUMP_COST * jump_soc**2 / ((looks.ties @ x) ** 2 + jump_soc**2) ** 2
-    gram = looks.pins.T @ looks.pins / PIN_SOC**2 + looks.ties.T @ (weight[:, None] * looks.ties)
-    gram += np.diag(looks.spread**-2)
-    return gram, looks.pins.T @ looks.pinned / PIN_SOC**2 - gram @ x
+def _prior_equations(samples: Samples, x: Array, jump_soc: float) -> tuple[Array, Array]:
+    """Return the normal equations of a step, from all but the voltage. A jump's cost is Geman and McClure's."""
+    anchors, jumps = samples.anchor_map, samples.jump_map
+    precision = JUMP_COST * jump_soc**2 / ((jumps @ x) ** 2 + jump_soc**2) ** 2
+    gram = anchors.T @ anchors / ANCHOR_SOC**2 + jumps.T @ (precision[:, None] * jumps) + np.diag(samples.prior_std**-2)
+    return gram, anchors.T @ samples.anchor_targets / ANCHOR_SOC**2 - gram @ x
 
 
-def _first_guess(looks: Looks) -> Array:
-    """With the SOC as a function of the voltage, and not the reverse, the problem is linear and needs no guess."""
-    believed, pull = _beliefs(looks, np.zeros(len(looks.spread)), 1.0)
-    rested = looks.voltage + looks.loads.sum(axis=1) * DROP / 2
-    rank = _share(np.argsort(np.argsort(rested)).astype(float))  # puts knots on a plateau too
-    rest = np.column_stack([INVERSE((rank + _share(rested)) / 2), looks.loads, looks.hysteresis])
-    design = sparse.hstack([looks.moves, sparse.csr_array(rest)], format="csr")
-    weight = looks.worth / (0.03 * looks.roughness) ** 2
-    gram = (design.T @ design.multiply(weight[:, None])).toarray()
-    gram += block_diag(believed, 1e-3 * np.eye(INVERSE.size), 100 * np.eye(rest.shape[1] - INVERSE.size))
-    moment = design.T @ (weight * looks.drawn) + np.pad(pull, (0, rest.shape[1]))
-    return np.asarray(np.linalg.solve(gram, moment)[: len(pull)])
+def _first_guess(samples: Samples) -> Array:
+    """Fit the SOC as a function of the voltage, and not the reverse, which is linear and so needs no guess."""
+    prior_gram, prior_moment = _prior_equations(samples, np.zeros(len(samples.prior_std)), 1.0)
+    rested = samples.voltage + samples.loads.sum(axis=1) * DROP / 2
+    rank = _normalise(np.argsort(np.argsort(rested)).astype(float))  # puts knots on a plateau too
+    rest = np.column_stack([INVERSE((rank + _normalise(rested)) / 2), samples.loads, samples.hysteresis])
+    design = sparse.hstack([samples.soc_map, sparse.csr_array(rest)], format="csr")
+    precision = samples.weight / (0.03 * samples.roughness) ** 2
+    gram = (design.T @ design.multiply(precision[:, None])).toarray()
+    gram += block_diag(prior_gram, 1e-3 * np.eye(INVERSE.size), 100 * np.eye(rest.shape[1] - INVERSE.size))
+    moment = design.T @ (precision * samples.drawn) + np.pad(prior_moment, (0, rest.shape[1]))
+    return np.asarray(np.linalg.solve(gram, moment)[: len(prior_moment)])
 
 
-def _design(looks: Looks, place: Array) -> Array:
-    along = CURVE(place)
-    drops = [-along * load[:, None] for load in looks.loads.T]
-    hysteresis, cold = WIDTH(place) * looks.hysteresis[:, None], looks.loads * looks.cold[:, None]
-    return np.hstack([OCV(place), *drops, hysteresis, cold])
+def _design(samples: Samples, position: Array) -> Array:
+    along = CURVE(position)
+    drops = [-along * load[:, None] for load in samples.loads.T]
+    hysteresis, cold = WIDTH(position) * samples.hysteresis[:, None], samples.loads * samples.cold[:, None]
+    return np.hstack([OCV(position), *drops, hysteresis, cold])
 
 
-def _circuit_prior(looks: Looks) -> tuple[Array, Array]:
-    """Rows and their targets, in standard deviations."""
-    widths, count = np.diff(OCV.sites)[:, None], looks.loads.shape[1]
-    bends = np.diff(np.diff(np.eye(OCV.size), axis=0) / widths, axis=0) * widths[1:] / BEND
+def _circuit_prior(samples: Samples) -> tuple[Array, Array]:
+    """Return the rough circuit's penalty rows and their targets, in standard deviations."""
+    widths, count = np.diff(OCV.sites)[:, None], samples.loads.shape[1]
+    curvature = np.diff(np.diff(np.eye(OCV.size), axis=0) / widths, axis=0) * widths[1:] / CURVATURE
     drop, width = (
         np.vstack([np.diff(eye, axis=0) / DROP_STEP, eye[len(eye) // 2] / DROP])
         for eye in (np.eye(CURVE.size), np.eye(WIDTH.size))
     )
-    penalty = block_diag(bends, *[drop] * count, width, np.eye(count) / DROP)
+    penalty = block_diag(curvature, *[drop] * count, width, np.eye(count) / DROP)
     usual = np.r_[np.zeros(OCV.size), np.full(count * CURVE.size, DROP / 2), np.zeros(WIDTH.size + count)]
     return penalty, penalty @ usual
 
 
-def _share(values: Array) -> Array:
+def _normalise(values: Array) -> Array:
     return np.asarray((values - values.min()) / max(np.ptp(values), 1e-9))

@@ -1,103 +1,104 @@
-"""The SOC of every row, from what the user says, the tester's counter, full charges and the voltage, in that order."""
+"""The SOC of every row, from what the user says, the tester's counter, full charges and the voltage, in that order.
+
+A count of charge drifts, so its offset is found, and what is left is closed between the anchors: rows of known SOC.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from casmhe.fitting import charge_drift
-from casmhe.fitting.cleaning import Readings
-from casmhe.fitting.full_and_empty import Mark, could_be_full, empty_marks, full_marks
-from casmhe.fitting.segments import Track, look_at, may_hide_charge
-from casmhe.fitting.soc_alignment import Sketch, draw
-from casmhe.graph.expressions import Array
+from casmhe.cell.thresholds import RAW_RESTING_C_RATE
+from casmhe.fitting.cleaning import CleanLog
+from casmhe.fitting.full_and_empty import Event, could_be_full, find_empty, find_full
+from casmhe.fitting.soc_alignment import ANCHOR_SOC, GAIN, JUMP_COST, SocModel, align, may_hide_charge, sample_logs
+from casmhe.graph.expressions import Array, Indices
 
 SOC_SLACK = 0.15  # a nominal capacity may be this far off
 COUNTER_SOC = 0.025  # a counter that meets every full charge within this is left as it is
 WIDEST_SOC = 1.03  # across gaps, the voltage may not spread the SOC further
 LEAST_JUMP_SOC = 0.015  # a gap that seems to hide less was a rest
 NEARLY_FULL_SOC = 0.01  # a start that is found so near full is full
-
 Scale = Literal["full", "empty", "guess"]  # what the SOC is counted from. The guess is that the highest point is full
 GIVEN, COUNTER, FULL, CHARGE, VOLTAGE = "as given", "by ah", "found to be full", "counted from full", "from the voltage"
 
+REST_S = 120  # a rest shows in blocks of this length
+QUIET_C_RATE = 0.02  # the most noise on a resting current
+ZERO_C_RATE = 0.001  # readings so near each other are the same
+PROOF = 4  # in squared standard deviations
+CLEARLY = 0.7  # of the error of the voltage: the circuit is rough, so a slighter gain proves nothing
+TAPER_V = 0.0025  # of the highest voltage: a small current so near it may be the end of a charge
+REVISITED_SOC = 0.1
+
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    readings: Readings  # without the offset
+class SocReference:
+    """A log with the SOC of each row, and how that was found."""
+
+    readings: CleanLog  # without the offset
     soc: Array
-    start: str  # how that was found
-    jumps: Any  # the rows before which a gap hid some charge
+    start: str  # how the first SOC was found
+    jumps: Indices  # the rows before which a gap hid some charge
     offset_a: float
     drift_soc: float  # the most that was closed between two known rows, beyond the offset
-    full: list[Mark]
-    empty: list[Mark]
+    full: list[Event]
+    empty: list[Event]
     scale: Scale
 
 
-@dataclass(frozen=True, eq=False)
-class _Known:
-    track: Track
-    start: str
-    offset_c_rate: float
-
-
-def place(logs: list[Readings], starts: Sequence[float | None], *, rough: bool = False) -> list[Placed]:
-    """`starts` are the user's. With a `rough` capacity, the SOC may span any range."""
-    fulls = full_marks(logs)
-    widest_soc = np.inf if rough else max(WIDEST_SOC, *(_longest_stretch_soc(log) for log in logs))
-    placed = _place(logs, starts, fulls, widest_soc)
-    late = [p.start in (CHARGE, VOLTAGE) and abs(p.soc[0] - 1) < NEARLY_FULL_SOC for p in placed]
+def find_soc(logs: list[CleanLog], starts: Sequence[float | None], *, rough: bool = False) -> list[SocReference]:
+    """Find the SOC of each log, given the user's `starts`. With a `rough` capacity, it may span any range."""
+    fulls = find_full(logs)
+    unbroken = [part for log in logs for part in np.split(log.drawn, np.flatnonzero(log.gaps)) if part.size]
+    widest_soc = np.inf if rough else max(WIDEST_SOC, *(float(np.ptp(part)) for part in unbroken))
+    found = _find_soc(logs, starts, fulls, widest_soc)
+    late = [p.start in (CHARGE, VOLTAGE) and abs(p.soc[0] - 1) < NEARLY_FULL_SOC for p in found]
     if not any(late):
-        return placed
+        return found
     # Once more from the top, so that such a log gives the very cell that it does when told.
-    again = _place(logs, [1.0 if is_late else z for z, is_late in zip(starts, late, strict=True)], fulls, widest_soc)
-    scale = placed[0].scale
-    how = [FULL if is_late and scale == "full" else p.start for p, is_late in zip(placed, late, strict=True)]
+    again = _find_soc(logs, [1.0 if is_late else z for z, is_late in zip(starts, late, strict=True)], fulls, widest_soc)
+    scale = found[0].scale
+    how = [FULL if is_late and scale == "full" else p.start for p, is_late in zip(found, late, strict=True)]
     return [replace(p, start=start, scale=scale) for p, start in zip(again, how, strict=True)]
 
 
-def _place(
-    logs: list[Readings], starts: Sequence[float | None], fulls: list[list[Mark]], widest_soc: float
-) -> list[Placed]:
-    known = [_known(*each) for each in zip(logs, starts, fulls, strict=True)]
-    tracks, levels = _join([each.track for each in known], widest_soc)
-    socs = [charge_drift.closed(track, level) for track, level in zip(tracks, levels, strict=True)]
-    readings = [track.readings for track in tracks]
-    empties = empty_marks(readings, socs)
+def _find_soc(
+    logs: list[CleanLog], starts: Sequence[float | None], fulls: list[list[Event]], widest_soc: float
+) -> list[SocReference]:
+    models = [_soc_model(*each) for each in zip(logs, starts, fulls, strict=True)]
+    models, levels = _align_logs(models, widest_soc)
+    socs = [_anchored_soc(model, level) for model, level in zip(models, levels, strict=True)]
+    readings = [model.readings for model in models]
+    empties = find_empty(readings, socs)
     scale: Scale = "full"
-    if not any(track.pins for track in tracks):
-        shift, scale = _zero(readings, socs, empties)
+    if not any(model.anchors for model in models):
+        shift, scale = _shift_scale(readings, socs, empties)
         socs = [soc + shift for soc in socs]
-    placed = []
-    for each, track, soc, full, empty in zip(known, tracks, socs, fulls, empties, strict=True):
-        start = VOLTAGE if each.start == CHARGE and track.stretch[min(track.pins)] > 0 else each.start
-        pins = np.array(sorted(track.pins), dtype=int)
-        misses = np.diff((soc + track.readings.drawn)[pins])[np.diff(track.stretch[pins]) == 0]
-        offset_a, missed = each.offset_c_rate * track.readings.capacity_ah, float(np.abs(misses).max(initial=0))
-        placed.append(Placed(track.readings, soc, start, track.cuts, offset_a, missed, full, empty, scale))
-    return placed
+    found = []
+    for model, soc, full, empty in zip(models, socs, fulls, empties, strict=True):
+        start = VOLTAGE if model.start == CHARGE and model.segment[min(model.anchors)] > 0 else model.start
+        anchors = np.array(sorted(model.anchors), dtype=int)
+        errors = np.diff((soc + model.readings.drawn)[anchors])[np.diff(model.segment[anchors]) == 0]
+        offset_a, missed = model.removed_c_rate * model.readings.capacity_ah, float(np.abs(errors).max(initial=0))
+        found.append(SocReference(model.readings, soc, start, model.cuts, offset_a, missed, full, empty, scale))
+    return found
 
 
-def _longest_stretch_soc(log: Readings) -> float:
-    return max(float(np.ptp(stretch)) for stretch in np.split(log.drawn, np.flatnonzero(log.gaps)) if stretch.size)
-
-
-def _zero(logs: list[Readings], socs: list[Array], empties: list[list[Mark]]) -> tuple[float, Scale]:
-    """The shift of a scale on which nothing is full."""
+def _shift_scale(logs: list[CleanLog], socs: list[Array], empties: list[list[Event]]) -> tuple[float, Scale]:
+    """Return the shift of a scale on which nothing is full, and what that scale then counts from."""
     log, top = max(zip(logs, socs, strict=True), key=lambda each: each[1].max())
     highest = top.max()
-    lowest = min((soc[mark.row] for soc, marks in zip(socs, empties, strict=True) for mark in marks), default=None)
+    lowest = min((soc[event.row] for soc, events in zip(socs, empties, strict=True) for event in events), default=None)
     if lowest is not None and highest - lowest < 1 - SOC_SLACK and not could_be_full(log, int(top.argmax())):
         return -lowest, "empty"
     first = max(soc[0] for soc in socs)
     return 1 - (first if highest - first < NEARLY_FULL_SOC else highest), "guess"
 
 
-def _known(log: Readings, soc0: float | None, full: list[Mark]) -> _Known:
-    """What one log says of itself."""
-    rows = [mark.row for mark in full]
+def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel:
+    """Gather what one log alone says of its SOC."""
+    rows = [event.row for event in full]
     before = log.drawn_ah[0] / log.capacity_ah if log.has_counter else 0.0
     first, start = (None, VOLTAGE) if soc0 is None else (soc0 - before, GIVEN)
     if soc0 is None and log.has_counter and _counts_from_full(log, rows):
@@ -106,26 +107,26 @@ def _known(log: Readings, soc0: float | None, full: list[Mark]) -> _Known:
         first, start = (1.0, FULL) if rows[0] == 0 else (None, CHARGE)
     if first is not None and abs(first - 1) < NEARLY_FULL_SOC and np.all(np.abs(log.drawn[rows[:1]]) < SOC_SLACK):
         rows = sorted({0, *rows})
-    pins = {} if first is None else {0: first}
+    anchors = {} if first is None else {0: first}
 
     disagree = np.ptp(log.drawn[rows]) if rows else 0
     if log.has_counter and len(rows) > 1 and disagree < COUNTER_SOC:
-        return _Known(Track(log, np.zeros(0, dtype=int), pins or {rows[0]: 1.0}), start, 0.0)
+        return SocModel(log, np.zeros(0, dtype=int), anchors or {rows[0]: 1.0}, start=start)
     cuts = may_hide_charge(log, rows)
     if log.has_counter and disagree < 2 * SOC_SLACK:  # it bridges the gaps in which it ran
         cuts = cuts[log.drawn[cuts] == log.drawn[cuts - 1]]
-    gain = len(rows) > 1 or (charge_drift.revisits(log) and not log.has_counter)
-    track = Track(log, cuts, dict.fromkeys(rows, 1.0), finds_gain=gain)
-    offset = charge_drift.offset_c_rate(track)
+    gain = len(rows) > 1 or (_revisits(log) and not log.has_counter)
+    model = SocModel(log, cuts, dict.fromkeys(rows, 1.0), finds_gain=gain, start=start)
+    offset = _offset_c_rate(model)
     log = log.without_offset(offset) if offset else log
     # Where the start is known and the count reaches a full charge, that says what SOC this charger stops at.
-    counted = first is not None and rows and track.stretch[rows[0]] == 0
-    level = pins[0] - log.drawn[rows[0]] if counted else 1.0
-    return _Known(replace(track, readings=log, pins=dict.fromkeys(rows, level) | pins), start, offset)
+    counted = first is not None and rows and model.segment[rows[0]] == 0
+    level = anchors[0] - log.drawn[rows[0]] if counted else 1.0
+    return replace(model, readings=log, anchors=dict.fromkeys(rows, level) | anchors, removed_c_rate=offset)
 
 
-def _counts_from_full(log: Readings, full_rows: list[int]) -> bool:
-    """A counter that starts at 0 may have been reset there, at any SOC. Any other is believed if it can be."""
+def _counts_from_full(log: CleanLog, full_rows: list[int]) -> bool:
+    """Believe that the counter reads 0 at full if it can, unless it starts at 0: it may be reset there, at any SOC."""
     soc = 1 - log.drawn_ah / log.capacity_ah
     if full_rows:
         return bool(abs(soc[full_rows[0]] - 1) < COUNTER_SOC)
@@ -133,18 +134,95 @@ def _counts_from_full(log: Readings, full_rows: list[int]) -> bool:
     return possible and (abs(soc[0] - 1) > COUNTER_SOC or could_be_full(log, 0))
 
 
-def _join(tracks: list[Track], widest_soc: float) -> tuple[list[Track], list[Array]]:
-    """The tracks, cut only at the gaps that hid charge, and their unknowns."""
+def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocModel], list[Array]]:
+    """Align the logs. Return their models, cut only at the gaps that hid charge, and their unknowns."""
 
-    def split(sketch: Sketch) -> list[Array]:
-        return np.split(sketch.unknowns, np.cumsum([track.size for track in tracks])[:-1])
+    def solve(models: list[SocModel], *, tied: bool, start: Array | None) -> list[Array]:
+        unknowns, _ = align(sample_logs(models, tied=tied), start=start, widest_soc=widest_soc)
+        return np.split(unknowns, np.cumsum([model.size for model in models])[:-1])
 
     start = None
-    if any(len(track.cuts) for track in tracks):
-        found = split(draw(look_at(tracks), widest_soc=widest_soc))
+    if any(len(model.cuts) for model in models):
+        found = solve(models, tied=True, start=None)
         jumps = [np.abs(np.diff(unknowns[:-2])) > LEAST_JUMP_SOC for unknowns in found]
-        tracks = [replace(track, cuts=track.cuts[jump]) for track, jump in zip(tracks, jumps, strict=True)]
+        models = [replace(model, cuts=model.cuts[jump]) for model, jump in zip(models, jumps, strict=True)]
         start = np.concatenate([each[np.r_[True, jump, True, True]] for each, jump in zip(found, jumps, strict=True)])
-    if not any(len(t.cuts) or t.finds_gain or not (t.pins or len(tracks) == 1) for t in tracks):
-        return tracks, [np.zeros(track.size) for track in tracks]  # the voltage has nothing to add
-    return tracks, split(draw(look_at(tracks, tied=False), start=start, widest_soc=widest_soc))
+    if not any(len(m.cuts) or m.finds_gain or not (m.anchors or len(models) == 1) for m in models):
+        return models, [np.zeros(model.size) for model in models]  # the voltage has nothing to add
+    return models, solve(models, tied=False, start=start)
+
+
+def _resting_c_rate(log: CleanLog) -> float | None:
+    """Return how fast the count most often runs while the cell seems to rest; None if it never rests."""
+    logged_s = np.where(log.gaps, 0, log.dt_s)
+    block = np.unique(np.cumsum(logged_s) // REST_S, return_inverse=True)[1]
+    length_s = np.bincount(block, logged_s)
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.bincount(block, values * logged_s) / np.maximum(length_s, 1e-9))
+
+    level = mean(log.c_rate)
+    quiet = (mean(log.c_rate**2) - level**2 < QUIET_C_RATE**2) & (length_s > REST_S / 2)
+    small = np.abs(level) < min(RAW_RESTING_C_RATE, np.abs(level).max() / 4)  # a slow test's only load is no rest
+    voltage_v = mean(log.voltage_v)
+    charging = np.maximum.accumulate(level < -RAW_RESTING_C_RATE) | (level < -ZERO_C_RATE)
+    tapering = charging & (voltage_v > (1 - TAPER_V) * voltage_v.max())
+    rates = np.sort(mean(3600 * np.diff(log.drawn, prepend=0) / np.maximum(log.dt_s, 1e-9))[quiet & small & ~tapering])
+    if not rates.size:
+        return None
+    ends = np.searchsorted(rates, rates + 2 * ZERO_C_RATE)
+    first = int(np.argmax(ends - np.arange(len(rates))))
+    return float(np.median(rates[first : ends[first]]))
+
+
+def _offset_c_rate(model: SocModel) -> float:
+    """Find the current's offset from one log alone, since between logs a difference of capacity would pass for one."""
+    log, resting = model.readings, _resting_c_rate(model.readings)
+    if resting is not None and abs(resting) < ZERO_C_RATE:
+        return 0.0
+
+    def error(offset: float) -> float:
+        """Return the voltage's error with this offset, and no gain on charge, which would hide it."""
+        return align(sample_logs([replace(model, readings=log.without_offset(offset), finds_gain=False)]))[1]
+
+    if resting is not None:  # an offset, unless the full charges or the voltage show that the load is real
+        added_misfit = _misfit(model, resting) - _misfit(model, 0.0)
+        is_load = added_misfit > PROOF or (added_misfit > -PROOF and error(0.0) < CLEARLY * error(resting))
+        return 0.0 if is_load else resting
+    offsets = np.arange(-RAW_RESTING_C_RATE, RAW_RESTING_C_RATE, ZERO_C_RATE / 10)
+    best = float(min(offsets, key=lambda offset: _misfit(model, offset)))
+    if _misfit(model, best) < _misfit(model, 0.0) - PROOF:
+        return best
+    if len(model.anchors) > 1 or not _revisits(log):
+        return 0.0  # on one way down any offset fits, since it only stretches the curves
+    unknowns, free_error = align(sample_logs([replace(model, finds_offset=True, finds_gain=False)]))
+    offset = float(unknowns[-2])
+    beyond_gain = (offset * log.counted_h[-1]) ** 2 > PROOF * (GAIN * log.charged[-1]) ** 2
+    return offset if beyond_gain and free_error < CLEARLY * error(0.0) else 0.0
+
+
+def _misfit(model: SocModel, offset: float) -> float:
+    """Return the count's squared misfit between full charges, in variances. A gap may explain a large one."""
+    log, rows = model.readings, sorted(model.anchors)
+    errors = np.diff(log.drawn[rows] - offset * log.counted_h[rows])
+    costs = errors**2 / (2 * ANCHOR_SOC**2 + (GAIN * np.diff(log.charged[rows])) ** 2)
+    return float(np.sum(np.where(np.diff(model.segment[rows]) > 0, np.minimum(costs, JUMP_COST), costs)))
+
+
+def _revisits(log: CleanLog) -> bool:
+    """Tell whether some SOC is passed twice in the same direction, so that the two voltages can be compared."""
+    charged, span = log.charged[-1], np.ptp(log.drawn)
+    return bool(max(charged, charged + log.drawn[-1]) > span + REVISITED_SOC)
+
+
+def _anchored_soc(model: SocModel, unknowns: Array) -> Array:
+    """Return the SOC of each row. A segment with anchors meets them all, and one without keeps its level."""
+    log, soc = model.readings, model.soc(unknowns)
+    # The offset is gone, so what is left is put down to the charges: a capacity is what a discharge gives.
+    clock = log.charged + 1e-3 * log.counted_h + 1e-12 * np.arange(len(log))
+    rows = np.array(sorted(model.anchors), dtype=int)
+    for each in np.unique(model.segment[rows]):
+        inside, anchors = model.segment == each, rows[model.segment[rows] == each]
+        soc[inside] += np.interp(clock[inside], clock[anchors], [model.anchors[row] - soc[row] for row in anchors])
+    soc[rows] = [model.anchors[row] for row in rows]  # free of rounding
+    return soc

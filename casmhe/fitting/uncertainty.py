@@ -8,18 +8,18 @@ from scipy.optimize import nnls
 
 from casmhe.cell.curves import Spline
 from casmhe.cell.parameters import Noise
-from casmhe.fitting.regression import Regression, Rows
+from casmhe.fitting.regression import Regression, RegressionRows
 from casmhe.graph.expressions import Array
 
 LASTING_S = 60  # an error that survives averaging over this long is the model's, not the sensor's
 LEAST_V = 0.001
 UNSEEN_V = 0.002  # a cell differs from day to day in ways that no fit shows
 FOLDS = 8
-STRETCH_SOC = 0.04  # left out in one piece, since a row's neighbours share its error
+BIN_SOC = 0.04  # left out in one piece, since a row's neighbours share its error
 KNOTS = np.array([0, 0.03, 0.07, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1])
 
 
-def learn(logs: list[Rows], models: list[dict[str, Array]]) -> Noise:
+def fit_noise(logs: list[RegressionRows], models: list[dict[str, Array]]) -> Noise:
     fast, slow = [], []
     for rows, model in zip(logs, models, strict=True):
         error, current_a = rows.log["voltage_v"] - model["voltage_v"], rows.log["current_a"]
@@ -28,8 +28,8 @@ def learn(logs: list[Rows], models: list[dict[str, Array]]) -> Noise:
         fast.append(np.column_stack([error - lasting, np.ones_like(error), ohmic_v, step_v])[rows.kept])
         slow.append(np.column_stack([lasting, count])[rows.kept])
     weight, (lasting, count) = np.concatenate([rows.weight for rows in logs]), np.vstack(slow).T
-    voltage_v, load_share, step_share = _levels(np.vstack(fast), weight)
-    (slow_v,) = _levels(np.column_stack([lasting, np.ones_like(lasting)]), weight)
+    voltage_v, load_share, step_share = _fit_levels(np.vstack(fast), weight)
+    (slow_v,) = _fit_levels(np.column_stack([lasting, np.ones_like(lasting)]), weight)
     slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(count), 0))  # some white noise survives averaging too
     levels = {"voltage_v": max(voltage_v, LEAST_V), "load_share": load_share, "step_share": step_share}
     levels["slow_v"] = np.hypot(slow_v, UNSEEN_V)
@@ -44,26 +44,26 @@ def _running_mean(values: Array, time_s: Array) -> tuple[Array, Array]:
     return (total[last] - total[first]) / inside, inside
 
 
-def _levels(table: Array, weight: Array) -> Array:
-    """Levels l such that the first column has the variance sum((l * other columns)^2), by reweighted least squares."""
-    squares, causes = table[:, 0] ** 2, table[:, 1:] ** 2
+def _fit_levels(table: Array, weight: Array) -> Array:
+    """Fit levels l such that the first column has the variance sum((l * other columns)^2), by reweighting."""
+    squares, regressors = table[:, 0] ** 2, table[:, 1:] ** 2
     variance = np.full(len(squares), np.average(squares, weights=weight) + 1e-10)
     for _ in range(8):
         scale = np.sqrt(weight) / variance
-        shares = nnls(causes * scale[:, None], np.minimum(squares, 16 * variance) * scale)[0]
-        variance = causes @ shares + (LEAST_V / 2) ** 2
+        shares = nnls(regressors * scale[:, None], np.minimum(squares, 16 * variance) * scale)[0]
+        variance = regressors @ shares + (LEAST_V / 2) ** 2
     return np.asarray(np.sqrt(shares))
 
 
-def ocv_std_v(regression: Regression, logs: list[Rows], shape: Mapping[str, float]) -> Spline:
-    """The RMS, near each SOC, of the mean errors of the stretches. Calm rows count most, as they do in the fit."""
-    stretches = [np.floor(rows.soc[rows.kept] / STRETCH_SOC) for rows in logs]
+def ocv_std_v(regression: Regression, logs: list[RegressionRows], nonlinear: Mapping[str, float]) -> Spline:
+    """Return the RMS, near each SOC, of the held-out bins' mean errors. Calm rows count most, as in the fit."""
+    bins = [np.floor(rows.soc[rows.kept] / BIN_SOC) for rows in logs]
     # Each log leaves out another range of SOC, so that the others may stand in for it.
-    fold = np.concatenate([(stretch + 3 * i) % FOLDS for i, stretch in enumerate(stretches)])
-    errors_v = regression.held_out_errors_v(shape, fold)
+    fold = np.concatenate([(log_bins + 3 * i) % FOLDS for i, log_bins in enumerate(bins)])
+    errors_v = regression.held_out_errors_v(nonlinear, fold)
 
-    # A stretch ends where the SOC leaves its range, so that a charge and a discharge do not cancel.
-    piece = np.cumsum(np.concatenate([np.diff(stretch, prepend=np.inf) != 0 for stretch in stretches])) - 1
+    # A piece ends where the SOC leaves its range, so that a charge and a discharge do not cancel.
+    piece = np.cumsum(np.concatenate([np.diff(log_bins, prepend=np.inf) != 0 for log_bins in bins])) - 1
     weight = regression.weight * regression.calm * regression.trust
     total = np.bincount(piece, weight).astype(float)
     soc, mean_v = (np.bincount(piece, weight * values) / total for values in (regression.soc, errors_v))
@@ -74,6 +74,6 @@ def ocv_std_v(regression: Regression, logs: list[Rows], shape: Mapping[str, floa
 
 
 def _rms_near(knot: float, soc: Array, errors_v: Array, weight: Array) -> float:
-    distance = np.abs(soc - knot) / STRETCH_SOC
+    distance = np.abs(soc - knot) / BIN_SOC
     nearness = np.exp(-((distance - distance.min()) ** 2) / 2)
     return float(np.sqrt(np.average(errors_v**2, weights=weight * nearness)))

@@ -1,4 +1,4 @@
-"""A pack's layout: the way between its units and one cell's, and whether a log can be of that pack at all."""
+"""A pack's layout: the conversion between its units and one cell's, and checks that a log can be of that pack."""
 
 import re
 import warnings
@@ -13,12 +13,12 @@ from casmhe.cell.sensors import MOST_C_RATE
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.graph.expressions import Array
 
-SPELLING = re.compile(r"(?:(\d{1,6})s)?(?:(\d{1,6})p)?|(\d{1,6})p(\d{1,6})s")
+PATTERN = re.compile(r"(?:(\d{1,6})s)?(?:(\d{1,6})p)?|(\d{1,6})p(\d{1,6})s")
 MOST_IN_SERIES = 1000
 # By a name's last word: the powers of the counts in series and in parallel by which a pack has more than a cell.
 POWERS = {"v": (1, 0), "a": (0, 1), "ah": (0, 1), "ohm": (1, -1), "f": (-1, 1), "w": (1, 1), "wh": (1, 1)}
-ADDS_UP = 0.1  # the wiring and a second instrument leave the cells' sum within this share of the pack's voltage
-JUDGED_ROWS = 2000
+SUM_TOLERANCE = 0.1  # the wiring and a second instrument leave the cells' sum within this share of the pack's voltage
+SAMPLED_ROWS = 2000
 DOUBTFUL_C_RATE = 8  # a usual load above this may be in mA, which only the charge that it moves can tell
 
 
@@ -31,14 +31,14 @@ class Pack:
         return f"{self.series}s{self.parallel}p"
 
     def factor(self, name: str) -> float:
-        """From one cell's value of a column to the pack's."""
+        """Return the factor from one cell's value of a column to the pack's."""
         in_series, in_parallel = POWERS.get(name.rpartition("_")[2], (0, 0))
         return float(self.series**in_series * self.parallel**in_parallel)
 
     def one_cell(self, log: Log) -> Log:
-        """The log of one of its cells, if all are alike."""
-        taps = set(cell_columns(log))
-        columns = {name: column / self.factor(name) for name, column in log.columns.items() if name not in taps}
+        """Return the log of one of the pack's cells, if all are alike."""
+        per_cell = set(cell_columns(log))
+        columns = {name: column / self.factor(name) for name, column in log.columns.items() if name not in per_cell}
         return replace(log, columns=columns)
 
 
@@ -48,7 +48,7 @@ ONE_CELL = Pack()
 def as_pack(text: str | None) -> Pack | None:
     if text is None:
         return None
-    found = SPELLING.fullmatch(text.lower().replace(" ", "")) if isinstance(text, str) else None
+    found = PATTERN.fullmatch(text.lower().replace(" ", "")) if isinstance(text, str) else None
     pack = Pack(int(found[1] or found[4] or 1), int(found[2] or found[3] or 1)) if found and found[0] else None
     if pack is None or not 1 <= pack.series <= MOST_IN_SERIES or pack.parallel < 1:
         remedy = f"give the cells in series (up to {MOST_IN_SERIES}) and in parallel, such as 96s2p or 4s"
@@ -61,32 +61,32 @@ def cell_columns(log: Log) -> list[str]:
 
 
 def cell_voltages(log: Log, rows: slice = slice(None)) -> Array:
-    """A column for each cell."""
+    """Return the voltages, with a column for each cell."""
     return np.column_stack([log[name][rows] for name in cell_columns(log)])
 
 
 def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bool]:
-    """The pack that a log is of, and whether it has the voltage of each of that pack's cells."""
+    """Return the pack that a log is of, and whether the log has the voltage of each of that pack's cells."""
     series = len(cell_columns(log))
     if series < 2 or given == ONE_CELL:
         return given or ONE_CELL, False
-    some = slice(None, None, 1 + len(log) // JUDGED_ROWS)
-    pack_v, cells_v = _typical(log["voltage_v"][some]), cell_voltages(log, some)
-    cell_v = _typical(np.ma.masked_where(~(cells_v > 0), cells_v).mean(axis=1).filled(np.nan))
+    some = slice(None, None, 1 + len(log) // SAMPLED_ROWS)
+    pack_v, cells_v = _median_v(log["voltage_v"][some]), cell_voltages(log, some)
+    cell_v = _median_v(np.ma.masked_where(~(cells_v > 0), cells_v).mean(axis=1).filled(np.nan))
     if given is None:
         return (Pack(series), True) if _is_string(series, pack_v, cell_v, cell) else (ONE_CELL, False)
     if given.series == series:
         return given, True
-    said = f"{log.name} has {series} cell voltages, and the pack is given as {given}"
+    problem = f"{log.name} has {series} cell voltages, and the pack is given as {given}"
     if abs(series * cell_v - pack_v) <= abs(given.series * cell_v - pack_v) or np.isnan(pack_v):
-        raise InputError(f"{said}; give --pack {replace(given, series=series)}")
-    warnings.warn(f"{said}, so only the pack's voltage is used", CasmheWarning, stacklevel=3)
+        raise InputError(f"{problem}; give --pack {replace(given, series=series)}")
+    warnings.warn(f"{problem}, so only the pack's voltage is used", CasmheWarning, stacklevel=3)
     return given, False
 
 
 def _is_string(series: int, pack_v: float, cell_v: float, cell: Cell | None) -> bool:
-    """Either voltage is NaN if it was never read, as in a pipe's first row."""
-    if abs(series * cell_v - pack_v) > ADDS_UP * pack_v:
+    """Tell whether the cells' voltages are a string's. Either is NaN if never read, as in a pipe's first row."""
+    if abs(series * cell_v - pack_v) > SUM_TOLERANCE * pack_v:
         return False
     if cell is None:
         return not np.isnan(cell_v)
@@ -94,36 +94,37 @@ def _is_string(series: int, pack_v: float, cell_v: float, cell: Cell | None) -> 
     return not cell.ocv_v(0.5) > np.sqrt(series) * (pack_v / series if np.isnan(cell_v) else cell_v)
 
 
-def _typical(voltage_v: Array) -> float:
+def _median_v(voltage_v: Array) -> float:
     read = voltage_v[voltage_v > 0]
     return float(np.median(read)) if read.size else np.nan
 
 
 def usual_c_rate(cell: Cell, current_a: Array) -> float:
-    """That which a fifth of the currents that flow exceed."""
+    """Return the C-rate that a fifth of the currents that flow exceed."""
     loads = np.abs(current_a[np.abs(current_a) > 0])
     return float(np.percentile(loads, 80)) / cell.capacity_ah if loads.size else 0.0
 
 
 def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array, pack: Pack = ONE_CELL) -> str | None:
-    """The readings are one cell's share of the pack's. Judged on medians, so that spikes and dropouts do not count."""
+    """Say why one cell's share of a pack's readings cannot be of this cell. Medians ignore spikes and dropouts."""
     low, high = cell.ocv_v(np.array([0.0, 1.0]))
     readings = voltage_v[np.abs(voltage_v) > 0]
     typical_v = float(np.median(readings)) if readings.size else high
     each = "" if pack == ONE_CELL else f" a cell of {pack}"
-    said = f"the voltage is about {typical_v:.4g} V{each}, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
+    problem = f"the voltage is about {typical_v:.4g} V{each}, and the cell's OCV runs from {low:.3g} to {high:.3g} V"
     if 500 * low < typical_v < 1500 * high:
-        return f"{said}: it looks like mV; give --voltage-unit mV"
+        return f"{problem}: it looks like mV; give --voltage-unit mV"
     if typical_v > 1.3 * high or (pack.series > 1 and typical_v < 0.8 * low):
         series = 2 * pack.series * typical_v / (low + high)
-        return f"{said}: it looks like a pack of {series:.0f} in series, or thereabouts; give --pack, such as 96s2p"
+        return f"{problem}: it looks like a pack of {series:.0f} in series, or thereabouts; give --pack, such as 96s2p"
     if typical_v < 0.4 * low:
-        return f"{said}; check --cell, --voltage-column and --voltage-unit"
+        return f"{problem}; check --cell, --voltage-column and --voltage-unit"
     # A slow test in mA has a believable C-rate, but still moves many times the capacity in one go.
     c_rate = usual_c_rate(cell, current_a)
     dt_s, most_a = np.diff(time_s, prepend=time_s[0]).clip(0, 60), c_rate * cell.capacity_ah
     moved = np.ptp(np.cumsum(np.nan_to_num(current_a).clip(-most_a, most_a) * dt_s))
     if c_rate > MOST_C_RATE or (c_rate > DOUBTFUL_C_RATE and moved > 5 * 3600 * cell.capacity_ah):
-        said = f"the current reaches {c_rate * cell.capacity_ah:.4g} A{each}, which is {c_rate:.0f}C for this cell"
-        return f"{said}: it looks like mA, or like cells in parallel; give --current-unit mA or --pack, or check --cell"
+        problem = f"the current reaches {c_rate * cell.capacity_ah:.4g} A{each}, which is {c_rate:.0f}C for this cell"
+        remedy = "give --current-unit mA or --pack, or check --cell"
+        return f"{problem}: it looks like mA, or like cells in parallel; {remedy}"
     return None

@@ -4,6 +4,7 @@ A row goes to `fresh` and `mean_voltage`, then to the estimator of the mean cell
 """
 
 from dataclasses import replace
+from functools import partial
 from math import nan
 
 import casadi as ca
@@ -16,13 +17,13 @@ from casmhe.graph.logic import all_of, any_of, as_number, not_, select
 from casmhe.graph.records import blank, leaves, mapped, record, stored_as
 from casmhe.graph.tracing import Constants, kernel, when
 from casmhe.pack import delta_filter, weak_cell_alarms
-from casmhe.pack.delta_filter import Delta, DeltaEstimate, DeltaPrediction, MeanCell
+from casmhe.pack.delta_filter import DeltaPrediction, MeanCell
 from casmhe.pack.usable_charge import Extremes, extremes_of
 from casmhe.pack.weak_cell_alarms import CellState, PackStatistics, WeightedSums
 
 HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell" is a 12 V block
 AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on their mean no harder than this
-PACK_WEIGHT, STRAY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
+PACK_WEIGHT, FAULTY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
 ROOT_MEAN = 0.822  # of the root of a standard normal's size
 PULSE_S = 10.0  # over which a resistance is judged
 UPDATE_S = 9.0  # cells drift apart slowly, so their filters need no more than a row in this time
@@ -49,13 +50,13 @@ class SkippedRows:
 
 @record
 class StringState:
-    """Before the first row it is all zeros."""
+    """What a string of cells keeps from row to row. Before the first row it is all zeros."""
 
     started: Flag
     mean_v: Scalar  # what the mean cell's estimator was given; the last such, if a row had none
     was_read: Flag
-    cells: CellState = stored_as("members")  # a crowd
-    last_readings: LastReading = stored_as("held")  # a crowd
+    cells: CellState = stored_as("members")  # a batch
+    last_readings: LastReading = stored_as("held")  # a batch
     has_failed: Flag  # a cell has collapsed or surged
     statistics: PackStatistics = stored_as("norm")
     extremes: Extremes
@@ -64,51 +65,42 @@ class StringState:
 
 @record
 class _Shared:
-    """By all cells, once each has its forecast."""
+    """What the updates of all cells share, once each has its prediction."""
 
     time_s: Scalar
     step_s: Scalar
     count: Scalar  # of the cells that were read
-    roots: Scalar  # the sum of the roots of their misses
+    roots: Scalar  # the sum of the roots of their errors
     ohmic_share: Scalar
     statistics: PackStatistics
 
 
-@record
-class _Outcome:
-    member: CellState
-    soc_std: Scalar
-    sums: WeightedSums
-
-
 def blank_string(count: int) -> StringState:
-    member = blank(CellState, {}, estimate=delta_filter.BLANK)
-    return blank(
-        StringState, {}, cells=batch_like(member, count), last_readings=batch_like(blank(LastReading, {}), count)
-    )
+    cells = batch_like(blank(CellState, {}, estimate=delta_filter.BLANK), count)
+    return blank(StringState, {}, cells=cells, last_readings=batch_like(blank(LastReading, {}), count))
 
 
 class StringEstimator:
-    """A row of voltages, `cells_v`, has a column for each cell."""
+    """The estimator of each cell's difference from the mean cell. `cells_v` always has a column for each cell."""
 
     def __init__(self, circuit: Circuit, constants: Constants) -> None:
         self._circuit, self._constants = circuit, constants
 
     def fresh(self, last: StringState, cells_v: Expr, current_a: Scalar) -> tuple[Expr, LastReading]:
-        """With NaN for a stale reading, unless it is that of a failing cell."""
+        """Replace each stale reading by NaN, unless it is that of a failing cell."""
         c_rate = kernel(lambda current_a: current_a / self._circuit.capacity_ah, self._constants)(current_a)
-        last_readings = for_each(kernel(next_reading), (last.last_readings, cells_v), c_rate)
+        last_readings = for_each(kernel(_next_reading), (last.last_readings, cells_v), c_rate)
         return select(all_of(last_readings.is_stale, last.cells.voltage_fault.side == 0), nan, cells_v), last_readings
 
     def mean_voltage(self, last: StringState, cells_v: Expr, share_v: Scalar) -> Expr:
-        """What a cell with no difference would read, or NaN. `share_v` is a cell's share of the pack's voltage.
+        """Return what a cell with no difference would read, or NaN. `share_v` is a cell's share of the pack's voltage.
 
         The plain mean would jump at each dropout, and follow one cell that runs down the knee or collapses.
         """
         expected_v = last.cells.estimate.expected_v
         readings_v = ca.horzcat(cells_v - expected_v, share_v - ca.sum2(expected_v) / cells_v.numel())
         read = _is_read(ca.horzcat(cells_v, share_v))
-        trust = as_number(read) * ca.horzcat(select(last.cells.voltage_fault.side == 0, 1, STRAY_WEIGHT), PACK_WEIGHT)
+        trust = as_number(read) * ca.horzcat(select(last.cells.voltage_fault.side == 0, 1, FAULTY_WEIGHT), PACK_WEIGHT)
         readings_v, mean_v = select(read, readings_v, 0), last.mean_v
         for _ in range(REWEIGHINGS):
             weight = trust / ca.sqrt(AGREES_V**2 + (readings_v - mean_v) ** 2)
@@ -118,34 +110,34 @@ class StringEstimator:
     def after(
         self, last: StringState, point: OperatingPoint, cells_v: Expr, mean_v: Scalar, time_s: Scalar
     ) -> StringState:
-        """The filters skip a quick logger's rows while every cell reads as expected."""
+        """Update the cells' filters, which skip a quick logger's rows while every cell reads as expected."""
         duration_s, soc_change = last.skipped.duration_s + point.step_s, last.skipped.soc_change + point.soc_change
         as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < AGREES_V
-        calm = all_of(last.skipped.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
+        skip = all_of(last.skipped.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
         was_read, skipped = is_finite(mean_v), replace(last.skipped, duration_s=duration_s, soc_change=soc_change)
         string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, skipped=skipped)
-        across_lull = replace(point, step_s=duration_s, soc_change=soc_change)
-        return when(not_(calm), self._updated, string, across_lull, cells_v, mean_v, time_s)
+        across_skipped = replace(point, step_s=duration_s, soc_change=soc_change)
+        return when(not_(skip), self._update, string, across_skipped, cells_v, mean_v, time_s)
 
-    def _updated(
+    def _update(
         self, last: StringState, point: OperatingPoint, cells_v: Expr, mean_v: Scalar, time_s: Scalar
     ) -> StringState:
-        mean, ohmic_share = kernel(self._of_mean_cell, self._constants)(point)
+        mean, ohmic_share = kernel(self._mean_cell, self._constants)(point)
         common = mapped(lambda sum_: sum_ / cells_v.numel(), batch_sum(last.cells.estimate.delta))
-        ahead = for_each(kernel(self._forecast, self._constants), last.cells.estimate, mean, common, last.started)
+        predict = kernel(partial(delta_filter.predict, self._circuit), self._constants)
+        predicted = for_each(predict, last.cells.estimate, mean, common, last.started)
 
-        read, miss_v = _is_read(cells_v), cells_v - mean_v - ahead.estimate.expected_v
-        roots = select(read, ca.sqrt(ca.fabs(miss_v)), 0)
+        read, error_v = _is_read(cells_v), cells_v - mean_v - predicted.estimate.expected_v
+        roots = select(read, ca.sqrt(ca.fabs(error_v)), 0)
         shared = _Shared(
             time_s=time_s,
             step_s=point.step_s,
             count=ca.sum2(read),
             roots=ca.sum2(roots),
             ohmic_share=ohmic_share,
-            statistics=select(last.started, last.statistics, weak_cell_alarms.first_statistics()),
+            statistics=select(last.started, last.statistics, weak_cell_alarms.FIRST_STATISTICS),
         )
-        outcome = for_each(kernel(_corrected), (last.cells, ahead, miss_v, read), shared)
-        cells = outcome.member
+        cells, soc_std, sums = for_each(kernel(_update_cell), (last.cells, predicted, error_v, read), shared)
         sound = all_of(read, cells.voltage_fault.side == 0, cells.voltage_fault.failed_side == 0)
         return replace(
             last,
@@ -153,52 +145,47 @@ class StringEstimator:
             skipped=SkippedRows(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, soc_change=0),
             cells=cells,
             has_failed=ca.sum2(cells.voltage_fault.failed_side != 0) > 0,
-            statistics=kernel(weak_cell_alarms.next_statistics)(shared.statistics, batch_sum(outcome.sums)),
-            extremes=extremes_of(point.state.soc, cells, outcome.soc_std),
+            statistics=kernel(weak_cell_alarms.next_statistics)(shared.statistics, batch_sum(sums)),
+            extremes=extremes_of(point.state.soc, cells, soc_std),
         )
 
-    def _of_mean_cell(self, point: OperatingPoint) -> tuple[MeanCell, Scalar]:
-        """And R0's share in its resistance over a pulse."""
+    def _mean_cell(self, point: OperatingPoint) -> tuple[MeanCell, Scalar]:
+        """Return the mean cell, and R0's share in its resistance over a pulse."""
         where = point.state.soc, point.input.temperature_c, point.condition
         pairs_ohm = sum(lag(PULSE_S, pair.tau_s, pair.r_ohm)[1] for pair in self._circuit.pairs(*where))
         r0_ohm = self._circuit.r0_ohm(*where)
         return delta_filter.mean_cell(self._circuit, point), r0_ohm / (r0_ohm + pairs_ohm)
-
-    def _forecast(self, last: DeltaEstimate, mean: MeanCell, common: Delta, started: Flag) -> DeltaPrediction:
-        return delta_filter.predict(self._circuit, last, mean, common, started)
 
 
 def _is_read(voltage_v: Expr) -> Flag:
     return all_of(voltage_v > 0, voltage_v < HIGHEST_V)
 
 
-def _corrected(cell: tuple[CellState, DeltaPrediction, Scalar, Flag], shared: _Shared) -> _Outcome:
-    last, ahead, miss_v, read = cell
+def _update_cell(
+    cell: tuple[CellState, DeltaPrediction, Scalar, Flag], shared: _Shared
+) -> tuple[CellState, Scalar, WeightedSums]:
+    """Update one cell. Also return its SOC's standard deviation, and its terms for the pack's statistics."""
+    last, predicted, error_v, read = cell
     read = all_of(read, shared.count > 1)  # one cell alone is its own mean
     # Cells are seldom sampled at one instant, so a row's scatter grows with a change of load. Roots resist outliers.
-    others = (shared.roots - ca.sqrt(ca.fabs(miss_v))) / (shared.count - 1)
+    others = (shared.roots - ca.sqrt(ca.fabs(error_v))) / (shared.count - 1)
     scatter_v = select(read, (others / ROOT_MEAN) ** 2, 0)
-    std_v = ca.sqrt(delta_filter.expected_variance(ahead) + scatter_v**2)
-    voltage_fault = weak_cell_alarms.next_voltage_fault(
-        last.voltage_fault, miss_v, std_v, read, shared.time_s, shared.step_s
-    )
+    std_v = ca.sqrt(delta_filter.expected_variance(predicted) + scatter_v**2)
+    fault = weak_cell_alarms.next_voltage_fault(last.voltage_fault, error_v, std_v, read, shared.time_s, shared.step_s)
 
     # A far voltage that lasts, and that some SOC explains, is that of a cell which was replaced or charged alone.
-    is_new = all_of(
-        shared.time_s - voltage_fault.since_s > delta_filter.LASTING_S,
-        ahead.to_empty_v < miss_v,
-        miss_v < ahead.to_full_v,
-    )
-    used = all_of(read, any_of(voltage_fault.side == 0, is_new))
-    estimate = delta_filter.update(ahead, miss_v, used, scatter_v, shared.step_s)
+    lasted = shared.time_s - fault.since_s > delta_filter.LASTING_S
+    explained = all_of(predicted.to_empty_v < error_v, error_v < predicted.to_full_v)
+    used = all_of(read, any_of(fault.side == 0, all_of(lasted, explained)))
+    estimate = delta_filter.update(predicted, error_v, used, scatter_v, shared.step_s)
     estimate = select(is_finite(*leaves(estimate)), estimate, last.estimate)
     metrics, std = weak_cell_alarms.metrics_of(estimate, shared.ohmic_share)
-    named = weak_cell_alarms.next_alarms(last.alarms, metrics, std, voltage_fault, shared.statistics, shared.time_s)
-    member = CellState(estimate=estimate, voltage_fault=voltage_fault, alarms=named)
-    return _Outcome(member=member, soc_std=std.charge, sums=weak_cell_alarms.weighted_sums(metrics, shared.statistics))
+    alarms = weak_cell_alarms.next_alarms(last.alarms, metrics, std, fault, shared.statistics, shared.time_s)
+    after = CellState(estimate=estimate, voltage_fault=fault, alarms=alarms)
+    return after, std.charge, weak_cell_alarms.weighted_sums(metrics, shared.statistics)
 
 
-def next_reading(cell: tuple[LastReading, Scalar], c_rate: Scalar) -> LastReading:
+def _next_reading(cell: tuple[LastReading, Scalar], c_rate: Scalar) -> LastReading:
     last, voltage_v = cell
     repeated = replace(last, is_stale=any_of(last.is_stale, ca.fabs(c_rate - last.c_rate) > NOTICED_C_RATE))
     new = LastReading(voltage_v=voltage_v, c_rate=c_rate, is_stale=False)

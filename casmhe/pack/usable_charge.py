@@ -7,9 +7,9 @@ import casadi as ca
 from casmhe.cell.health_model import WIDEST_SOC_STD
 from casmhe.graph.batching import argmin, member_of
 from casmhe.graph.expressions import Expr, Scalar, clip
-from casmhe.graph.logic import select
+from casmhe.graph.logic import any_of, select
 from casmhe.graph.records import record
-from casmhe.pack.weak_cell_alarms import CellState, has_alarm
+from casmhe.pack.weak_cell_alarms import CellState
 
 LEAST_USABLE = 1e-6  # keeps 0 / 0 out of a pack with one cell empty and another full
 ADDED_COLUMNS = ["soc_mean", "soc_min", "soc_max", "lowest_cell", "highest_cell", "alarms", "alarm_cell"]
@@ -17,7 +17,7 @@ ADDED_COLUMNS = ["soc_mean", "soc_min", "soc_max", "lowest_cell", "highest_cell"
 
 @record
 class Extremes:
-    """As differences from the mean cell, so that they also go with its estimate in hindsight."""
+    """The cells that bound the pack, as differences from the mean cell, so that they suit its hindsight too."""
 
     lowest_soc: Scalar
     highest_soc: Scalar
@@ -32,20 +32,18 @@ class Extremes:
 
 
 def shown_soc(cells: CellState) -> Expr:
-    """The difference in SOC, where a cell that has collapsed counts as empty, and one that has surged as full.
-
-    Their voltages put those in order.
-    """
-    side, miss_v = cells.voltage_fault.failed_side, cells.voltage_fault.miss_v
-    return select(side == 0, cells.estimate.delta.soc, side * (1 + ca.fabs(miss_v)))
+    """Return each cell's difference in SOC. A collapsed cell is empty and a surged one full, in order of voltage."""
+    side, error_v = cells.voltage_fault.failed_side, cells.voltage_fault.error_v
+    return select(side == 0, cells.estimate.delta.soc, side * (1 + ca.fabs(error_v)))
 
 
 def extremes_of(mean_soc: Scalar, cells: CellState, soc_std: Scalar) -> Extremes:
-    """The last two are crowds."""
+    """Find the cells that bound the pack. `cells` and `soc_std` are batches."""
     soc, capacity, alarms = shown_soc(cells), 1 / (1 + cells.estimate.delta.inverse_capacity), cells.alarms
     stored, room = (mean_soc + soc) * capacity - mean_soc, (1 - mean_soc - soc) * capacity - (1 - mean_soc)
     newest_s = reduce(ca.fmax, (select(alarm.side == 0, -ca.inf, alarm.since_s) for alarm in vars(alarms).values()))
-    collapsed, named = alarms.voltage.side < 0, ca.sum2(has_alarm(alarms))
+    alarm_count = ca.sum2(any_of(*(alarm.side != 0 for alarm in vars(alarms).values())))
+    collapsed = alarms.voltage.side < 0
     collapsed_s = select(collapsed, alarms.voltage.since_s, ca.inf)
     first_collapsed = argmin(select(collapsed_s == ca.mmin(collapsed_s), soc, ca.inf))
     return Extremes(
@@ -57,13 +55,13 @@ def extremes_of(mean_soc: Scalar, cells: CellState, soc_std: Scalar) -> Extremes
         room_std=member_of(soc_std, argmin(room)),
         lowest_cell=argmin(soc),
         highest_cell=argmin(-soc),
-        alarms=named,
-        alarm_cell=select(ca.sum2(collapsed) > 0, first_collapsed, select(named > 0, argmin(-newest_s), 0)),
+        alarms=alarm_count,
+        alarm_cell=select(ca.sum2(collapsed) > 0, first_collapsed, select(alarm_count > 0, argmin(-newest_s), 0)),
     )
 
 
 def pack_columns(mean: dict[str, Scalar], extremes: Extremes) -> dict[str, Scalar]:
-    """The mean cell's columns of a result as the string's, still in one cell's units. Also for many rows at once."""
+    """Turn the mean cell's result columns into the string's, still in one cell's units, for one row or many."""
     mean_soc = mean["soc"]
     stored, room = ca.fmax(mean_soc + extremes.stored, 0), ca.fmax(1 - mean_soc + extremes.room, 0)
     usable = ca.fmax(stored + room, LEAST_USABLE)

@@ -1,4 +1,4 @@
-"""What to believe of a row, before any estimator sees it. `screen.py` is the place to start reading.
+"""Screening decides what to believe of a row, before any estimator sees it. Start reading at `screen.py`.
 
-Each watcher keeps a small record from row to row, and sees no later row.
+Each check keeps a small record from row to row, and sees no later row.
 """

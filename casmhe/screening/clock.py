@@ -1,4 +1,4 @@
-"""How much time has passed since the last row, and whether that is a gap, over which the input is unknown.
+"""The time since the last row, and the test for a gap, over which the input is unknown.
 
 No time passes in the past, unless the clock runs on from there.
 """
@@ -18,16 +18,16 @@ STEADY_SHARE = 0.005  # of the usual load: a smaller change is the sensor's nois
 RIPPLE_SHARE = 0.02  # of the present load: a regulated load wanders by this much
 RESTART_ROWS = 3  # in the past and rising: fewer may be stray stamps
 LONGEST_STEP_S = 1e12  # beyond any log, yet its square is a number
-USUAL_STEP_KEPT = 0.9  # per row, so that a few quick rows do not make the next ordinary step look sudden
+USUAL_STEP_DECAY = 0.9  # per row, so that a few quick rows do not make the next ordinary step look sudden
 
 
 def is_changed(change: Any, load: Any) -> Flag:
-    """Whether a load has really changed. Both arguments are magnitudes, as shares of the usual load."""
+    """Tell whether a load has really changed. Both arguments are magnitudes, as shares of the usual load."""
     return change > STEADY_SHARE + RIPPLE_SHARE * load
 
 
 def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float) -> Flag:
-    """A slow logger is no gap: a step is believed if it is usual, or if nothing is likely to have happened in it."""
+    """Tell a gap from a slow logger: a step is believed if it is usual, or if nothing is likely to have happened."""
     sudden = all_of(step_s > SHORTEST_GAP_S, step_s > SUDDEN_RATIO * usual_step_s)
     return any_of(step_s > longest_step_s, all_of(sudden, eventful))
 
@@ -41,13 +41,15 @@ class Clock:
 
 
 @record
-class Tick:
+class TimeStep:
+    started: Flag  # there was an earlier row
     step_s: Scalar
+    usual_step_s: Scalar  # before this one
     restarted: Flag
     faults: Scalar
 
 
-def watch_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, Tick]:
+def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, TimeStep]:
     late = all_of(started, stamp_s < clock.time_s)
     rising_rows = select(stamp_s > clock.last_stamp_s, clock.rows_in_past + 1, clock.rows_in_past)
     rows_in_past = select(late, select(stamp_s >= clock.last_stamp_s, rising_rows, 1), 0)
@@ -57,13 +59,14 @@ def watch_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, Ti
     since_s = select(restarted, clock.last_stamp_s, clock.time_s)
     step_s = select(started, clip(stamp_s - since_s, 0, LONGEST_STEP_S), 0)
     # The usual step follows a slower rate within a few rows, and a faster one gradually.
-    followed_s = ca.fmax(USUAL_STEP_KEPT * clock.usual_step_s, ca.fmin(step_s, SUDDEN_RATIO * clock.usual_step_s))
+    usual_s = clock.usual_step_s
+    next_usual_s = ca.fmax(USUAL_STEP_DECAY * usual_s, ca.fmin(step_s, SUDDEN_RATIO * usual_s))
     after = Clock(
         time_s=select(backwards, clock.time_s, stamp_s),
         last_stamp_s=stamp_s,
         rows_in_past=select(restarted, 0, rows_in_past),
-        usual_step_s=select(clock.usual_step_s > 0, followed_s, step_s),
+        usual_step_s=select(usual_s > 0, next_usual_s, step_s),
     )
     repeated = all_of(started, stamp_s == clock.time_s)
     faults = marks({Fault.REPEATED_TIME: repeated, Fault.TIME_BACKWARDS: backwards, Fault.CLOCK_RESTART: restarted})
-    return after, Tick(step_s=step_s, restarted=restarted, faults=faults)
+    return after, TimeStep(started=started, step_s=step_s, usual_step_s=usual_s, restarted=restarted, faults=faults)

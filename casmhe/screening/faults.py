@@ -1,4 +1,4 @@
-"""The marks that a row can get. docs/faults.md describes each."""
+"""The faults that a row can be marked with. docs/faults.md describes each."""
 
 from collections.abc import Mapping
 from enum import IntFlag
@@ -26,5 +26,5 @@ class Fault(IntFlag):
 
 
 def marks(seen: Mapping[Fault, Flag]) -> Scalar:
-    """The sum of the faults whose flag holds. Each fault is marked in one place only, so such sums can be added."""
+    """Sum the faults whose flag holds. Each fault is marked in one place only, so such sums can be added."""
     return sum(select(flag, fault.value, 0) for fault, flag in seen.items())

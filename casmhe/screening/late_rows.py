@@ -11,9 +11,9 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, linearised
 from casmhe.graph.logic import all_of, any_entry, as_number, not_, select
-from casmhe.graph.records import record
+from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, PastEstimate, PerOutput
-from casmhe.screening.clock import watch_clock
+from casmhe.screening.clock import advance_clock
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.outputs import SPIKE_STDS
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
@@ -22,30 +22,30 @@ from casmhe.screening.sensors import Sensors
 
 @record
 class LateRowState(ScreeningState):
-    punctual: PerOutput  # 1 for each output of the latest row that had any and came on time
+    on_time: PerOutput = stored_as("punctual")  # 1 for each output of the latest row that had any and came on time
 
 
-def is_behind(watch: ScreeningState, row: Row) -> Flag:
-    return all_of(watch.started, row.time_s < watch.clock.time_s)
+def is_behind(state: ScreeningState, row: Row) -> Flag:
+    return all_of(state.started, row.time_s < state.clock.time_s)
 
 
 def screen_with_late_rows(
-    sensors: Sensors, first_guess: FirstGuess, watch: LateRowState, row: Row, last: Belief, past: PastEstimate
+    sensors: Sensors, first_guess: FirstGuess, state: LateRowState, row: Row, last: Belief, past: PastEstimate
 ) -> tuple[LateRowState, Screened, Flag]:
-    """`past` is for the row's time. Also returns whether the row is dropped."""
+    """Screen a row, and also tell whether it is dropped. `past` is the estimate at the row's time."""
     read = sensors.output_range.holds(row.y)
-    clock, tick = watch_clock(watch.clock, row.time_s, watch.started)
-    may_restart = all_of(not_(past.covered), any_entry(all_of(read, watch.punctual > 0)))
-    late = all_of(is_behind(watch, row), not_(all_of(may_restart, tick.restarted)))
+    clock, step = advance_clock(state.clock, row.time_s, state.started)
+    may_restart = all_of(not_(past.covered), any_entry(all_of(read, state.on_time > 0)))
+    late = all_of(is_behind(state, row), not_(all_of(may_restart, step.restarted)))
 
     # To the present, a late row is one at which no time passes and nothing is read.
-    nothing = replace(row, time_s=watch.clock.time_s, u=watch.last_input.u, y=math.nan * row.y)
-    after, screened = screen(sensors, first_guess, watch, select(late, nothing, row), last)
+    nothing = replace(row, time_s=state.clock.time_s, u=state.last_input.u, y=math.nan * row.y)
+    after, screened = screen(sensors, first_guess, state, select(late, nothing, row), last)
     used = all_of(late, past.covered, not_(screened.observation.entry.opens_window))
     dropped = all_of(late, not_(used))
 
     std = sensors.dynamics.output_std(past.then.x, past.then.u, past.then.u)
-    spike = all_of(used, read, _is_far(sensors, watch, row, last, past, std))
+    spike = all_of(used, read, _is_spike(sensors, state, row, last, past, std))
     trusted = all_of(read, not_(spike))
     reading = LateReading(
         came=all_of(used, any_entry(trusted)),
@@ -61,16 +61,16 @@ def screen_with_late_rows(
     }
     observation = replace(screened.observation, late=reading)
     screened = replace(screened, observation=observation, faults=select(late, marks(seen), screened.faults))
-    on_time = LateRowState(**vars(after), punctual=select(any_entry(read), as_number(read), watch.punctual))
-    return select(late, replace(watch, clock=select(may_restart, clock, watch.clock)), on_time), screened, dropped
+    after = LateRowState(**vars(after), on_time=select(any_entry(read), as_number(read), state.on_time))
+    return select(late, replace(state, clock=select(may_restart, clock, state.clock)), after), screened, dropped
 
 
-def _is_far(
-    sensors: Sensors, watch: ScreeningState, row: Row, last: Belief, past: PastEstimate, std: PerOutput
+def _is_spike(
+    sensors: Sensors, state: ScreeningState, row: Row, last: Belief, past: PastEstimate, std: PerOutput
 ) -> Flag:
-    """From the estimate at its time, which may be off by the present doubt and all the drift since."""
+    """Test a late reading against the estimate at its time, allowing for the present variance and the drift since."""
     dynamics, then = sensors.dynamics, past.then
     fit, slope = linearised(lambda x: dynamics.measure(x, then.u), then.x)
-    since = Interval(duration_s=watch.clock.time_s - row.time_s, drive=then.u)
+    since = Interval(duration_s=state.clock.time_s - row.time_s, drive=then.u)
     variance = std**2 + slope**2 @ (last.variance + dynamics.process_variance(then.x, since))
-    return (row.y - fit) ** 2 > SPIKE_STDS**2 * ca.fmax(variance, watch.outputs.mean_square_error)
+    return (row.y - fit) ** 2 > SPIKE_STDS**2 * ca.fmax(variance, state.outputs.mean_square_error)

@@ -15,56 +15,54 @@ LOAD_VARIES_S = 10  # over a longer one, a varying load's mean says little of it
 WIDEST_DEAD_BAND = 0.02  # of the usual load
 HIDDEN_SHARE = 0.75  # of a dead band: the standard deviation of a load that reads 0
 MISSED_SHARE = 0.7  # of the change between two samples of a varying load: how far its mean may be from either
-MISMATCH_GAIN = 0.25  # per telling row
+MISMATCH_GAIN = 0.25  # per relevant row
 EVEN_MISMATCH = 0.25  # at which a mean and a sample are as likely; samples give about 0.1, and means over 0.5
 SAMPLING_S = 300  # a logger that is much slower would be useless with samples, so it likely stores means
-SWING_PER_CHANGE = 5  # a load swings further within a row than its mean does from row to row
-SWING_DISTRUST = 17  # such errors repeat with the load's pattern, so only very many of them count as one reading
+RIPPLE_PER_CHANGE = 5  # a load varies more within a row than its mean does from row to row
+RIPPLE_INFLATION = 17  # such errors repeat with the load's pattern, so only very many of them count as one reading
 
 
 @record
 class LoggerTraits:
-    """Loads are shares of the usual load. Zeros are what is assumed before any row."""
+    """What has been learnt of the logger; zeros before any row. Loads are shares of the usual load."""
 
     finest_load: Scalar  # the least that was read, other than 0; or 0 for none yet
     zero_for_s: Scalar  # how long the load has read exactly 0
     mismatch: Scalar  # of the output's steps with the load's, from 0 to 1, as a running mean less EVEN_MISMATCH
 
 
-def after_reading(traits: LoggerTraits, load: Scalar, step_s: Scalar, was_read: Flag) -> LoggerTraits:
-    """`load` is a magnitude. It is only a guess unless it `was_read`, in a step that is no gap."""
-    return LoggerTraits(
-        finest_load=select(all_of(was_read, load > 0), ca.fmin(load, _dead_band(traits)), traits.finest_load),
-        zero_for_s=select(all_of(was_read, load == 0), traits.zero_for_s + step_s, 0),
-        mismatch=traits.mismatch,
-    )
+def learn_dead_band(traits: LoggerTraits, load: Scalar, step_s: Scalar, was_read: Flag) -> LoggerTraits:
+    """Learn the dead band from a load's magnitude, which is only a guess unless it `was_read` outside a gap."""
+    finest_load = select(all_of(was_read, load > 0), ca.fmin(load, _dead_band(traits)), traits.finest_load)
+    zero_for_s = select(all_of(was_read, load == 0), traits.zero_for_s + step_s, 0)
+    return LoggerTraits(finest_load=finest_load, zero_for_s=zero_for_s, mismatch=traits.mismatch)
 
 
-def after_output(
+def learn_averaging(
     traits: LoggerTraits, error: Scalar, expected_step: Scalar, least_step: Scalar, step_s: Scalar
 ) -> LoggerTraits:
-    """`expected_step` is what the change of load should have done to the output, and `error` how far that was off."""
-    telling = select(step_s > RESOLVED_S, expected_step**2 / (expected_step**2 + least_step**2), 0)
+    """Learn from the `error` of the `expected_step`, which is what the change of load should do to the output."""
+    relevance = select(step_s > RESOLVED_S, expected_step**2 / (expected_step**2 + least_step**2), 0)
     seen = select(expected_step != 0, error**2 / (error**2 + expected_step**2), 0) - EVEN_MISMATCH
-    mismatch = traits.mismatch + MISMATCH_GAIN * telling * (seen - traits.mismatch)
+    mismatch = traits.mismatch + MISMATCH_GAIN * relevance * (seen - traits.mismatch)
     return LoggerTraits(finest_load=traits.finest_load, zero_for_s=traits.zero_for_s, mismatch=mismatch)
 
 
 def uncounted_s2(before: LoggerTraits, after: LoggerTraits, change: Scalar, step_s: Scalar) -> Scalar:
-    """The doubt that an ordinary step adds to the count, as an `Interval` takes it."""
+    """Return the uncertainty that an ordinary step adds to the load's integral, in the units of an `Interval`."""
     hidden = (HIDDEN_SHARE * _dead_band(after)) ** 2 * ca.fmax(after.zero_for_s**2 - before.zero_for_s**2, 0)
     return hidden + (1 - _chance_of_means(before, step_s)) * (MISSED_SHARE * change * _unresolved_s(step_s)) ** 2
 
 
 def unexplained_load(traits: LoggerTraits, load: Scalar, change: Scalar, step_s: Scalar) -> Scalar:
-    """How far the load at the row's own moment is taken to be from the reading, as a standard deviation."""
+    """Return the standard deviation of the load at the row's own moment about its reading."""
     varied = _unresolved_s(step_s) / ca.hypot(_unresolved_s(step_s), LOAD_VARIES_S)
-    swing = ca.fmin(ca.sqrt(load), SWING_PER_CHANGE * change)  # the root is that of the usual load, switched on and off
-    return SWING_DISTRUST * _chance_of_means(traits, step_s) * varied * swing
+    ripple = ca.fmin(ca.sqrt(load), RIPPLE_PER_CHANGE * change)  # the root is for the usual load, switched on and off
+    return RIPPLE_INFLATION * _chance_of_means(traits, step_s) * varied * ripple
 
 
 def _dead_band(traits: LoggerTraits) -> Scalar:
-    """It can be no wider than a load that has been read."""
+    """Return the dead band's width, which is no more than any load that has been read."""
     return select(traits.finest_load > 0, traits.finest_load, WIDEST_DEAD_BAND)
 
 

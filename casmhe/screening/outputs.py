@@ -1,4 +1,4 @@
-"""Hold each output against its prediction, to find spikes, stuck readings and lasting misfit."""
+"""Screening of each output against its prediction, which finds spikes, stuck readings and lasting misfit."""
 
 from typing import Annotated
 
@@ -6,7 +6,7 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, linearised
 from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
-from casmhe.graph.records import Along, record, zeros_like
+from casmhe.graph.records import Along, record, stored_as, zeros_like
 from casmhe.mhe.system import Interval, PerOutput, PerVariable, Point
 from casmhe.screening.faults import Fault, marks
 from casmhe.screening.sensors import Sensors
@@ -30,7 +30,7 @@ class Jump:
 
 
 @record
-class Standstill:
+class Flatline:
     """How long each output has stayed put."""
 
     value: PerOutput
@@ -40,28 +40,28 @@ class Standstill:
 
 
 @record
-class OutputWatch:
+class OutputState:
     mean_square_error: PerOutput  # of recent predictions
     misfit: PerOutput  # the same over more rows, in units of the noise's variance
     jump: Jump
-    standstill: Standstill
+    flatline: Flatline = stored_as("standstill")
 
 
 @record
-class Expectation:
+class Context:
     """What is known at a row before its outputs are read."""
 
     now: Point
     variance: PerVariable
     previous: Point
     step_s: Scalar
-    blind_std: PerOutput  # what an unknown input adds to each output's noise
+    input_std: PerOutput  # what an unknown input adds to each output's noise
     has_history: Flag  # false after a gap, and if the window opens at this row
     may_stay_put: Flag  # so outputs that do are no sign of a stuck sensor
 
 
 @record
-class Finding:
+class ScreenedOutput:
     y: PerOutput  # the reading, or the prediction where there is no usable one
     error: PerOutput  # `y` less the prediction
     trusted: Flag  # for each output
@@ -69,64 +69,57 @@ class Finding:
     faults: Scalar
 
 
-def watch_outputs(
-    sensors: Sensors, watch: OutputWatch, reading: PerOutput, usable: Flag, expected: Expectation
-) -> tuple[OutputWatch, Finding]:
-    dynamics, now, has_history = sensors.dynamics, expected.now, expected.has_history
+def screen_outputs(
+    sensors: Sensors, last: OutputState, reading: PerOutput, usable: Flag, context: Context
+) -> tuple[OutputState, ScreenedOutput]:
+    dynamics, now, has_history = sensors.dynamics, context.now, context.has_history
     fit, slope = linearised(lambda x: dynamics.measure(x, now.u), now.x)
-    _, previous_slope = linearised(lambda x: dynamics.measure(x, expected.previous.u), now.x)
-    wander = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=expected.step_s, drive=now.u))
-    unforeseen = expected.blind_std**2 + wander
-    noise = ca.sqrt(dynamics.output_std(now.x, now.u, expected.previous.u) ** 2 + unforeseen)
+    _, previous_slope = linearised(lambda x: dynamics.measure(x, context.previous.u), now.x)
+    drift = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=context.step_s, drive=now.u))
+    added = context.input_std**2 + drift
+    noise = ca.sqrt(dynamics.output_std(now.x, now.u, context.previous.u) ** 2 + added)
     y = select(usable, reading, fit)
     square = (y - fit) ** 2
 
     # Earlier rows pin the output down, except for what a change of input brings into play.
-    scatter = ca.fmax(watch.mean_square_error, (slope - previous_slope) ** 2 @ expected.variance)
+    scatter = ca.fmax(last.mean_square_error, (slope - previous_slope) ** 2 @ context.variance)
     usual_square = ca.fmax(noise**2, scatter)
     far = all_of(usable, has_history, square > SPIKE_STDS**2 * ca.fmax(usual_square, sensors.least_step**2))
-    longer = Jump(rows=watch.jump.rows + 1, duration_s=watch.jump.duration_s + expected.step_s)
-    jump = select(usable, select(far, longer, zeros_like(longer)), watch.jump)
+    longer = Jump(rows=last.jump.rows + 1, duration_s=last.jump.duration_s + context.step_s)
+    jump = select(usable, select(far, longer, zeros_like(longer)), last.jump)
 
-    standstill = _watch_standstill(sensors, watch.standstill, y, usable, fit, unforeseen, expected)
-    stuck = all_of(usable, standstill.stuck)
+    flatline = _detect_flatline(sensors, last.flatline, y, usable, fit, added, context)
+    stuck = all_of(usable, flatline.stuck)
     spike = all_of(far, not_(stuck))
     trusted = all_of(usable, not_(far), not_(stuck))
 
-    misfit = _running_mean(watch.misfit, ca.fmin(square / noise**2, MOST_MISFIT_STDS**2), MISFIT_GAIN, trusted)
-    after = OutputWatch(
-        mean_square_error=select(
-            has_history, _running_mean(scatter, square, SCATTER_GAIN, trusted), slope**2 @ expected.variance
-        ),
+    misfit = _running_mean(last.misfit, ca.fmin(square / noise**2, MOST_MISFIT_STDS**2), MISFIT_GAIN, trusted)
+    mean_square = _running_mean(scatter, square, SCATTER_GAIN, trusted)
+    after = OutputState(
+        mean_square_error=select(has_history, mean_square, slope**2 @ context.variance),
         misfit=select(has_history, misfit, 0),
         jump=jump,
-        standstill=standstill,
+        flatline=flatline,
     )
     lasting = all_of(spike, jump.rows > SPIKE_ROWS, jump.duration_s > sensors.longest_spike_s)
     seen = {Fault.SPIKE: spike, Fault.STUCK_OUTPUT: stuck, Fault.MISFIT: after.misfit > MISFIT_STDS**2}
     faults = marks({fault: any_entry(flags) for fault, flags in seen.items()})
-    return after, Finding(y=y, error=y - fit, trusted=trusted, lasting_jump=any_entry(lasting), faults=faults)
+    return after, ScreenedOutput(y=y, error=y - fit, trusted=trusted, lasting_jump=any_entry(lasting), faults=faults)
 
 
-def _watch_standstill(
-    sensors: Sensors,
-    last: Standstill,
-    y: PerOutput,
-    usable: Flag,
-    fit: PerOutput,
-    unforeseen: PerOutput,
-    expected: Expectation,
-) -> Standstill:
-    """An output is stuck if it stays put while the model says that it should have moved. `unforeseen` is a variance."""
-    dynamics, resting_std = sensors.dynamics, sensors.resting_std(expected.now.x, expected.now.u)
-    dither, clear_move = STUCK_STDS * resting_std, ca.sqrt(ca.fmax(resting_std, sensors.least_step) ** 2 + unforeseen)
-    same = all_of(usable, expected.has_history, ca.fabs(y - last.value) <= dither)
+def _detect_flatline(
+    sensors: Sensors, last: Flatline, y: PerOutput, usable: Flag, fit: PerOutput, added: PerOutput, context: Context
+) -> Flatline:
+    """Flag an output that stays put while the model says that it should move. `added` is variance beyond the noise."""
+    dynamics, resting_std = sensors.dynamics, sensors.resting_std(context.now.x, context.now.u)
+    dither, clear_move = STUCK_STDS * resting_std, ca.sqrt(ca.fmax(resting_std, sensors.least_step) ** 2 + added)
+    same = all_of(usable, context.has_history, ca.fabs(y - last.value) <= dither)
     repeats = select(usable, select(same, last.repeats + 1, 0), last.repeats)
-    not_seen_to_move = any_of(same, all_of(expected.has_history, not_(usable)))
-    change = fit - dynamics.measure(expected.previous.x, expected.previous.u)
-    expected_change = select(all_of(not_seen_to_move, not_(expected.may_stay_put)), last.expected_change + change, 0)
+    not_seen_to_move = any_of(same, all_of(context.has_history, not_(usable)))
+    change = fit - dynamics.measure(context.previous.x, context.previous.u)
+    expected_change = select(all_of(not_seen_to_move, not_(context.may_stay_put)), last.expected_change + change, 0)
     overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * clear_move)
-    return Standstill(
+    return Flatline(
         value=select(all_of(usable, not_(same)), y, last.value),
         repeats=repeats,
         expected_change=expected_change,

@@ -1,4 +1,4 @@
-"""Turn a raw row into an observation: find the time step and the input, predict, and mask what cannot be trusted."""
+"""The way from a raw row to an observation: find the time step and input, predict, and mask what is not trusted."""
 
 import math
 from dataclasses import replace
@@ -13,6 +13,7 @@ from casmhe.mhe.system import (
     Entry,
     Evidence,
     FirstGuess,
+    Interval,
     Observation,
     PerInput,
     PerOutput,
@@ -20,73 +21,25 @@ from casmhe.mhe.system import (
     Point,
     Reading,
 )
-from casmhe.screening.clock import Clock, watch_clock
+from casmhe.screening.clock import Clock, advance_clock
 from casmhe.screening.faults import Fault, marks
-from casmhe.screening.inputs import LastInput, Load, Swings, judged, spilling, watch_load, watch_swings
-from casmhe.screening.logger_traits import LoggerTraits, after_output, unexplained_load
-from casmhe.screening.outputs import Expectation, OutputWatch, watch_outputs
+from casmhe.screening.inputs import LastInput, Load, StuckInputState, detect_stuck_input, screen_input
+from casmhe.screening.logger_traits import LoggerTraits, learn_averaging, unexplained_load
+from casmhe.screening.outputs import Context, OutputState, screen_outputs
 from casmhe.screening.sensors import Sensors
 
-PAST_END = 1  # the overrun at which the model is past a bound
-MOST_OVERRUN = 1.1  # just above that, so that it is soon back once the load turns
-OVERRUN_FADES_S = 6000  # or a sensor's offset would add up to one in a long rest at a bound
+PAST_END = 1  # the saturation at which the model is past a bound
+MOST_SATURATION = 1.1  # just above that, so that it is soon back once the load turns
+FADES_S = 6000  # the saturation fades, or a sensor's offset would add up to one in a long rest at a bound
+PAST_END_S = 200  # after this much of the usual load past a bound, the uncertainty is as large as all of that
+FAR_MOVED_S = 360  # of unknown load: the model is then too far from where the window has linearised it
+LOST_S = 3 * FAR_MOVED_S  # after so much, the state may be anywhere
 LAGGED_STEP = 1.3  # times what a change of load does at once: by the time of a sample, the quickest lags have followed
 
 
 @record
-class Prediction:
-    mean: PerVariable
-    variance: PerVariable
-    seed: PerVariable
-    overrun: Scalar  # how far the model has been pushed against a bound
-    anew: Flag  # its state owes nothing to earlier rows
-    restarted: Flag  # the same, because it had gone astray
-
-    @property
-    def past_end(self) -> Flag:
-        return self.overrun > PAST_END
-
-
-def predict(
-    sensors: Sensors,
-    first_guess: FirstGuess,
-    last: Belief,
-    advanced: PerVariable,
-    last_overrun: Scalar,
-    load: Load,
-    y: PerOutput,
-    hint: Scalar,
-    started: Flag,
-) -> Prediction:
-    """`advanced` is the last mean, carried across the interval. `y` bears on it only where it starts anew."""
-    dynamics, interval = sensors.dynamics, load.interval
-    pushed = last_overrun + sensors.overrun(last.mean, advanced, load.u, y) - interval.duration_s / OVERRUN_FADES_S
-    overrun = select(started, clip(pushed, 0, MOST_OVERRUN), 0)
-    spoilt = all_of(not first_guess.keeps_parameters, last_overrun > PAST_END, overrun <= PAST_END)
-    broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
-    restarted = all_of(started, any_of(last.lost, broken, spoilt, first_guess.rules_out(last.mean)))
-    anew = any_of(restarted, not_(started), all_of(load.loses_state, first_guess.keeps_parameters))
-
-    guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(hint, load.u, y))
-    mean, widest = select(anew, guess, dynamics.clipped(advanced)), first_guess.std**2
-    grown = last.variance + dynamics.noise_variance(last.mean, interval)
-    variance = ca.fmin(grown, ca.fmax(widest, last.variance))  # time alone leaves no less known than at the start
-    seed = first_guess.seed(mean, ca.sqrt(select(anew, widest, variance)), load.u, y)
-    first_std = first_guess.std_given(mean, seed, load.u)
-    std_anew = select(started, first_guess.std_after(last.mean, ca.sqrt(last.variance), first_std), first_std)
-    return Prediction(
-        mean=mean,
-        variance=select(anew, std_anew**2, variance),
-        seed=seed,
-        overrun=select(all_of(anew, overrun <= PAST_END), 0, overrun),
-        anew=anew,
-        restarted=restarted,
-    )
-
-
-@record
 class Row:
-    """As it comes from the log. A missing reading is NaN."""
+    """A row as it comes from the log. A missing reading is NaN."""
 
     time_s: Scalar
     u: PerInput
@@ -103,9 +56,9 @@ class ScreeningState:
     clock: Clock
     last_input: LastInput
     logger_traits: LoggerTraits = stored_as("habits")
-    swings: Swings
-    overrun: Scalar
-    outputs: OutputWatch
+    stuck_input: StuckInputState = stored_as("swings")
+    saturation: Scalar = stored_as("overrun")
+    outputs: OutputState
 
 
 @record
@@ -116,79 +69,68 @@ class Screened:
 
 
 def screen(
-    sensors: Sensors, first_guess: FirstGuess, watch: ScreeningState, row: Row, last: Belief
+    sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief
 ) -> tuple[ScreeningState, Screened]:
-    """`last` is the estimate at the previous row."""
-    dynamics, started, last_u = sensors.dynamics, watch.started, watch.last_input.u
-    clock, tick = watch_clock(watch.clock, row.time_s, started)
+    """Screen one row, given the `last` estimate, which is that at the previous row."""
+    dynamics, started, last_u = sensors.dynamics, state.started, state.last_input.u
+    clock, step = advance_clock(state.clock, row.time_s, started)
 
-    scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, watch.outputs.mean_square_error))
-    swings = watch_swings(sensors, watch.swings, row.u, row.y, scatter[0], started)
-    last_input, traits, load = watch_load(
-        sensors,
-        watch.last_input,
-        watch.logger_traits,
-        row.u,
-        tick.step_s,
-        watch.clock.usual_step_s,
-        swings.stuck,
-        started,
-    )
+    scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, state.outputs.mean_square_error))
+    stuck_input = detect_stuck_input(sensors, state.stuck_input, row.u, row.y, scatter[0], started)
+    stuck = stuck_input.stuck
+    last_input, traits, load = screen_input(sensors, state.last_input, state.logger_traits, row.u, step, stuck)
 
     read = sensors.output_range.holds(row.y)
     y = select(read, row.y, math.nan)
-    advanced = dynamics.advance(last.mean, load.interval)
-    before, after_rest = Point(x=last.mean, u=load.previous_u), Point(x=dynamics.clipped(advanced), u=load.u)
-    load = judged(load, sensors.hidden_load_s(before, after_rest, y))
-    predicted = predict(sensors, first_guess, last, advanced, watch.overrun, load, y, row.hint, started)
-    opens_window = any_of(predicted.anew, load.breaks_window, watch.must_reopen)
-    usable = all_of(read, not_(load.stale), not_(predicted.past_end))
+    predicted = _predict(sensors, first_guess, state, replace(row, y=y), last, load)
+    opens_window = predicted.opens_window
+    past_end = predicted.saturation > PAST_END
+    usable = all_of(read, not_(load.stale), not_(past_end))
     has_history = not_(any_of(opens_window, load.gap))
 
-    comparable, output_step = all_of(any_entry(usable), has_history), y[0] - watch.swings.last_output
-    traits, averaged_std = _watch_averaging(sensors, traits, load, predicted.mean, y, output_step, comparable)
-    expected = Expectation(
+    comparable, last_y = all_of(any_entry(usable), has_history), state.stuck_input.last_output
+    traits, averaged_std = _detect_averaging(sensors, traits, load, predicted.mean, y, last_y, comparable)
+    load_is_steady = stuck_input.steady_load == state.stuck_input.steady_load
+    context = Context(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
         previous=Point(x=select(opens_window, predicted.mean, last.mean), u=load.previous_u),
-        step_s=tick.step_s,
-        blind_std=sensors.blind_std(predicted.mean, load.u, last_input.unknown_for_s) + averaged_std,
+        step_s=step.step_s,
+        input_std=sensors.unknown_input_std(predicted.mean, load.u, last_input.unknown_for_s) + averaged_std,
         has_history=has_history,
-        may_stay_put=sensors.holds_output(load.u, load.previous_u, swings.steady_load == watch.swings.steady_load),
+        may_stay_put=sensors.holds_output(load.u, load.previous_u, load_is_steady),
     )
-    outputs, finding = watch_outputs(sensors, watch.outputs, row.y, usable, expected)
+    outputs, output = screen_outputs(sensors, state.outputs, row.y, usable, context)
 
-    std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, tick.step_s)
-    weight = select(finding.trusted, 1 / ca.sqrt(std**2 + expected.blind_std**2), 0)
-    interval = select(predicted.past_end, spilling(load), load.interval)
+    std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, step.step_s)
+    weight = select(output.trusted, 1 / ca.sqrt(std**2 + context.input_std**2), 0)
+    # A load that pushes past a bound may go anywhere, so it tells nothing of the parameters.
+    past_end_s2 = predicted.interval.doubt_s2 + PAST_END_S * load.size * step.step_s
+    interval = select(past_end, replace(predicted.interval, doubt_s2=past_end_s2), predicted.interval)
     evidence = Evidence(
         interval=interval,
-        jump_variance=select(all_of(started, predicted.anew), ca.fmax(predicted.variance - last.variance, 0), 0),
+        jump_variance=select(all_of(started, predicted.reset), ca.fmax(predicted.variance - last.variance, 0), 0),
         u=load.u,
         previous_u=load.previous_u,
-        y=finding.y,
-        trusted=as_number(finding.trusted),
-        blind_std=expected.blind_std,
+        y=output.y,
+        trusted=as_number(output.trusted),
+        blind_std=context.input_std,
     )
     # An empty window starts at this row: the prediction has crossed the interval already.
     interval = select(opens_window, replace(interval, duration_s=0, doubt_s2=0), interval)
+    reading = Reading(u=load.u, y=output.y, weight=weight)
     observation = Observation(
-        entry=Entry(
-            interval=interval,
-            reading=Reading(u=load.u, y=finding.y, weight=weight),
-            filled=True,
-            opens_window=opens_window,
-        ),
-        predicted=Belief(mean=predicted.mean, variance=predicted.variance, lost=finding.lasting_jump),
-        surprise=weight * finding.error,
-        worth=dynamics.row_worth(predicted.variance, tick.step_s),
+        entry=Entry(interval=interval, reading=reading, filled=True, opens_window=opens_window),
+        predicted=Belief(mean=predicted.mean, variance=predicted.variance, lost=output.lasting_jump),
+        surprise=weight * output.error,
+        worth=dynamics.row_worth(predicted.variance, step.step_s),
         seed=predicted.seed,
-        previous=expected.previous,
+        previous=context.previous,
     )
     seen = {
-        Fault.STUCK_INPUT: swings.stuck,
+        Fault.STUCK_INPUT: stuck,
         Fault.MISSING_OUTPUT: any_entry(not_(read)),
-        Fault.PAST_END: predicted.past_end,
+        Fault.PAST_END: past_end,
         Fault.RESTARTED: predicted.restarted,
     }
     after = ScreeningState(
@@ -197,31 +139,73 @@ def screen(
         clock=clock,
         last_input=last_input,
         logger_traits=traits,
-        swings=swings,
-        overrun=predicted.overrun,
+        stuck_input=stuck_input,
+        saturation=predicted.saturation,
         outputs=outputs,
     )
-    faults = tick.faults + load.faults + finding.faults + marks(seen)
+    faults = step.faults + load.faults + output.faults + marks(seen)
     return after, Screened(observation=observation, evidence=evidence, faults=faults)
 
 
-def _watch_averaging(
-    sensors: Sensors,
-    traits: LoggerTraits,
-    load: Load,
-    x: PerVariable,
-    y: PerOutput,
-    output_step: Scalar,
-    comparable: Flag,
+@record
+class _Prediction:
+    interval: Interval  # with the uncertainty that the outputs leave about a gap's load
+    mean: PerVariable
+    variance: PerVariable
+    seed: PerVariable
+    saturation: Scalar  # how far the model has been pushed against a bound
+    reset: Flag  # its state owes nothing to earlier rows
+    restarted: Flag  # the same, because it had diverged
+    opens_window: Flag
+
+
+def _predict(
+    sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief, load: Load
+) -> _Prediction:
+    """Carry the last estimate to this row. The outputs only test a gap's load and the bounds, or start it afresh."""
+    dynamics, started, y = sensors.dynamics, state.started, row.y
+    advanced = dynamics.advance(last.mean, load.interval)
+    before, after_rest = Point(x=last.mean, u=load.previous_u), Point(x=dynamics.clipped(advanced), u=load.u)
+    hidden_s = select(load.gap, ca.fmin(sensors.hidden_load_s(before, after_rest, y), load.interval.duration_s), 0)
+    interval = replace(load.interval, doubt_s2=load.interval.doubt_s2 + hidden_s**2)
+
+    pushed = state.saturation + sensors.saturation(last.mean, advanced, load.u, y) - interval.duration_s / FADES_S
+    saturation = select(started, clip(pushed, 0, MOST_SATURATION), 0)
+    corrupted = all_of(not first_guess.keeps_parameters, state.saturation > PAST_END, saturation <= PAST_END)
+    broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
+    restarted = all_of(started, any_of(last.lost, broken, corrupted, first_guess.rules_out(last.mean)))
+    reset = any_of(restarted, not_(started), all_of(hidden_s > LOST_S, first_guess.keeps_parameters))
+
+    guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(row.hint, load.u, y))
+    mean, widest = select(reset, guess, dynamics.clipped(advanced)), first_guess.std**2
+    grown = last.variance + dynamics.noise_variance(last.mean, interval)
+    variance = ca.fmin(grown, ca.fmax(widest, last.variance))  # time alone leaves no less known than at the start
+    seed = first_guess.seed(mean, ca.sqrt(select(reset, widest, variance)), load.u, y)
+    first_std = first_guess.std_given(mean, seed, load.u)
+    reset_std = select(started, first_guess.std_after(last.mean, ca.sqrt(last.variance), first_std), first_std)
+    return _Prediction(
+        interval=interval,
+        mean=mean,
+        variance=select(reset, reset_std**2, variance),
+        seed=seed,
+        saturation=select(all_of(reset, saturation <= PAST_END), 0, saturation),
+        reset=reset,
+        restarted=restarted,
+        opens_window=any_of(reset, load.breaks_window, hidden_s > FAR_MOVED_S, state.must_reopen),
+    )
+
+
+def _detect_averaging(
+    sensors: Sensors, traits: LoggerTraits, load: Load, x: PerVariable, y: PerOutput, last_y: Scalar, comparable: Flag
 ) -> tuple[LoggerTraits, Scalar]:
-    """Also gives the noise that a load which is only a mean adds to the output."""
+    """Learn whether the logger stores means, and return the noise that a mean load adds to the output."""
     if sensors.usual_load is None:
         return traits, 0
     measure, step_s = sensors.dynamics.measure, load.interval.duration_s
     expected_step = (measure(x, load.u) - measure(x, load.previous_u))[0]
     # A sample explains the output as a load that has lasted, or else as one that has only just changed.
-    error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(output_step - LAGGED_STEP * expected_step))
-    traits = select(comparable, after_output(traits, error, expected_step, sensors.least_step, step_s), traits)
+    error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(y[0] - last_y - LAGGED_STEP * expected_step))
+    traits = select(comparable, learn_averaging(traits, error, expected_step, sensors.least_step, step_s), traits)
     present = ca.fabs(load.u[0]) / sensors.usual_load
     unexplained = select(load.gap, 0, unexplained_load(traits, present, load.change, step_s))
     return traits, sensors.output_per_load(x, load.u) * unexplained

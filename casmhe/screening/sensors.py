@@ -11,12 +11,12 @@ from casmhe.graph.records import record
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable, Point
 
 ANY_READING = 1e100  # the largest whose square is still a number, with room to spare
-WORTHLESS = 1e6  # times its usual noise: a reading as noisy as this counts for nothing
+IGNORED_STDS = 1e6  # times its usual noise: a reading as noisy as this counts for nothing
 
 
 @record
 class Range:
-    """A reading outside it counts as missing."""
+    """The possible readings. One outside them counts as missing."""
 
     lowest: Vector
     highest: Vector
@@ -25,12 +25,12 @@ class Range:
         return cast(Truth, between(readings, self.lowest, self.highest))
 
     def excludes(self, readings: Vector) -> Flag:
-        """A reading that is NaN is neither held nor excluded."""
+        """Flag the readings outside the range. NaN is neither held nor excluded."""
         return any_of(readings < self.lowest, readings > self.highest)
 
 
 class Sensors:
-    """As it stands this serves any model, by assuming little. `cell.sensors` refines it for a cell."""
+    """The sensors of any model, of which little is assumed. `cell.sensors` refines this for a cell."""
 
     holds_input: Flag = True  # a row's input acts until the next row; if not, it acted up to its own
     longest_step_s = math.inf  # a longer step is always a gap in the data
@@ -48,32 +48,32 @@ class Sensors:
         self.default_input: PerInput = zeros(len(dynamics.inputs))  # stands in for one that has never been read
 
     def idle(self, u: PerInput) -> PerInput:
-        """The input to assume while it is unknown, given the last known one."""
+        """Return the input to assume while it is unknown, given the last known one."""
         return u
 
-    def blind_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
-        """The standard deviation that each output gains while the input is unknown."""
-        return select(unknown_for_s > 0, WORTHLESS, 0) * self.dynamics.output_std(x, u, u)
+    def unknown_input_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
+        """Return the standard deviation that each output gains while the input is unknown."""
+        return select(unknown_for_s > 0, IGNORED_STDS, 0) * self.dynamics.output_std(x, u, u)
 
     def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
-        """The noise of the outputs, without what a load adds."""
+        """Return the noise of the outputs, without what a load adds."""
         return self.dynamics.output_std(x, self.idle(u), self.idle(u))
 
     def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
-        """How far the usual load moves the first output at once."""
+        """Return how far the usual load moves the first output at once."""
         return 0
 
     def holds_output(self, u: PerInput, previous_u: PerInput, load_is_steady: Flag) -> Flag:
-        """Whether it is natural for the outputs to stay put, whatever the model expects."""
+        """Tell whether it is natural for the outputs to stay put, whatever the model expects."""
         return False
 
     def hidden_load_s(self, before: Point, after: Point, y: PerOutput) -> Scalar:
-        """For how long the usual load acted unseen in a gap, as a standard deviation, judged by the outputs after it.
+        """Estimate from the outputs after a gap how long the usual load acted unseen in it, as a standard deviation.
 
         `after` has crossed the gap with the assumed input. `y` is NaN where it is missing.
         """
         return math.inf
 
-    def overrun(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
-        """How far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
+    def saturation(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
+        """Return how far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
         return 0
