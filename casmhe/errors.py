@@ -1,4 +1,4 @@
-"""What casmhe raises and warns with, and the checks that every layer needs."""
+"""The error and the warning of casmhe, and the checks of arguments that every layer needs."""
 
 from collections.abc import Sequence
 from math import inf, isfinite, isinf, isnan, nan

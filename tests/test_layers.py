@@ -1,4 +1,4 @@
-"""The layers stay in order."""
+"""The layers stay in order, and each module keeps to the public members of others."""
 
 import ast
 from importlib.util import resolve_name
@@ -11,6 +11,7 @@ import casmhe
 PACKAGE = Path(__file__).parents[1] / "casmhe"
 LAYERS = """errors graph solvers mhe screening cell pack fitting limits methods io plots estimation
 exporting fleets cli""".split()  # noqa: SIM905
+DOCUMENTED_BY_PYTHON = {"_exit", "_name"}  # of os, and of a ctypes library
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.name.startswith("__")]
 
 
@@ -66,3 +67,24 @@ def test_only_errors_is_loose():
 
 def test_no_package_hides_a_public_name():
     assert not set(LAYERS) & set(casmhe.__all__)
+
+
+def foreign_private_members(source):
+    """The private names that `source` imports or reads, but does not define."""
+    nodes = list(ast.walk(ast.parse(source)))
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    for node in nodes:
+        if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+            own.add(ast.unparse(node).removeprefix("self."))
+    return {name for name in used - own - DOCUMENTED_BY_PYTHON if name.startswith("_") and not name.endswith("__")}
+
+
+def test_no_module_uses_anothers_private_member():
+    assert not {path.name: names for path in MODULES if (names := foreign_private_members(path.read_text()))}
+
+
+@pytest.mark.parametrize("line", ["from a import _b", "a._b", "self._inherited()", "a._b = 1"])
+def test_each_way_to_a_private_member_is_caught(line):
+    assert foreign_private_members(line)

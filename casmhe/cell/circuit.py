@@ -94,7 +94,7 @@ class CircuitState:
 
 @record
 class Condition:
-    """How a cell differs from its file."""
+    """The ways in which a cell differs from its file."""
 
     cubics: Vector  # the Bernstein coefficients of R0, R1 and C1, four each, as shares of the curve's mean
     r0_factor: Scalar = 1

@@ -68,7 +68,6 @@ class CurrentCondenser(Condenser):
         return LAYOUT.pack(self._with_hysteresis(both, newer))
 
     def _with_hysteresis(self, ripple: Ripple, interval: Interval) -> Ripple:
-        """Carry the ripple's hysteresis on across `interval`."""
         kept = 1 - ripple.hysteresis_forgotten
         ends = (self._hysteresis_after(ripple.hysteresis_gained + side * kept, interval) for side in (-1, 1))
         kept, middle = radius_and_middle(*ends)

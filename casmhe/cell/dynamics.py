@@ -1,8 +1,7 @@
-"""What the two models of a cell share: `paper_model`, and `health_model`, which is for measured cells."""
+"""The dynamics shared by the two models of a cell: `paper_model`, and `health_model` for measured cells."""
 
 from abc import abstractmethod
 from dataclasses import asdict, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,7 +10,7 @@ from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, sta
 from casmhe.cell.parameters import Cell
 from casmhe.cell.thresholds import KNEE_SOC
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.records import Layout, leaves, record
+from casmhe.graph.records import Layout, Tree, leaves, record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 
@@ -22,8 +21,6 @@ FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
 
 @record
 class NoiseLevels:
-    """A cell's `Noise`, as symbols."""
-
     voltage_v: Scalar
     load_share: Scalar
     step_share: Scalar
@@ -43,7 +40,7 @@ class HealthStd:
 class CellDynamics(Dynamics):
     """The dynamics of a cell. A subclass lays out `x`, and says how the cell's condition follows from it."""
 
-    layout: Layout[Any]  # of `x`, as a record that has the circuit's `state`
+    layout: Layout[Tree]  # of `x`, as a record that has the circuit's `state`
     ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
 
     def __init__(self, cell: Cell) -> None:
@@ -105,7 +102,6 @@ class CellDynamics(Dynamics):
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
 
     def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
-        """Return the drop across R0 and the pairs."""
         return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
 
     def knee_depth_v(self, x: PerVariable) -> Scalar:

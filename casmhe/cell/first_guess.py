@@ -1,4 +1,4 @@
-"""What is believed of a cell before any reading, and what of that outlasts a restart."""
+"""The prior of a cell before any reading, and the part of it that outlasts a restart."""
 
 import math
 from dataclasses import replace
@@ -129,7 +129,6 @@ class HealthGuess(CellGuess):
         )
 
     def _plausible(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
-        """Tell whether the resistances, the capacity and the offset are each plausible."""
         health = self._model.layout.unpack(x).health
         factors = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
         resistance = all_of(*(between(factor, *PLAUSIBLE_RESISTANCE) for factor in factors))

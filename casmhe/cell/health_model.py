@@ -79,13 +79,8 @@ class HealthDynamics(CellDynamics):
         relaxation_decay, ocv_decay = self._error_decays(interval)
         resistance = priors.resistance_drift**2 * cycles
         capacity = (priors.capacity_drift**2 + (priors.aged_drift * self.lost_capacity(x)) ** 2) * cycles
-        health = Health(
-            cold_factor=select(self.lacks_temperature(interval.drive), resistance, 0),
-            ohmic=resistance,
-            slow=resistance,
-            capacity=capacity,
-            offset=0,
-        )
+        cold = select(self.lacks_temperature(interval.drive), resistance, 0)
+        health = Health(cold_factor=cold, ohmic=resistance, slow=resistance, capacity=capacity, offset=0)
         variance = HealthVariables(
             health=health,
             state=self.circuit.state(soc=priors.soc_drift**2 * cycles),
@@ -135,7 +130,6 @@ class HealthDynamics(CellDynamics):
         return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
 
     def _correlated_rows(self, step_s: Scalar) -> Scalar:
-        """Return how many successive rows share their error."""
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
 
     def _cycles(self, interval: Interval) -> Scalar:

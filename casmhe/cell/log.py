@@ -10,7 +10,7 @@ from casmhe.graph.expressions import Array, Indices
 from casmhe.screening.clock import RESTART_ROWS
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,15 @@ class Log:
             return self.columns[key]
         return replace(self, columns={name: column[key] for name, column in self.columns.items()})
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> "DataFrame":
         """Return the columns as a pandas DataFrame."""
-        import pandas as pd
+        return data_frame(self.columns)
 
-        return pd.DataFrame(self.columns)
+
+def data_frame(data: object, **labels: object) -> "DataFrame":
+    import pandas as pd  # only now, since it is slow to import
+
+    return pd.DataFrame(data, **labels)
 
 
 def clock_restarts(time_s: Array) -> Indices:

@@ -35,11 +35,8 @@ def next_recent_load(last: RecentLoad, current_a: Scalar, step_s: Scalar, restin
     decay = ca.exp(-step_s / LOAD_MEMORY_S)
     weight = select(last.mean_a > resting_a, decay * last.weight, 0) + 1 - decay
     gain, change_a = (1 - decay) / ca.fmax(weight, LEAST_WEIGHT), current_a - last.mean_a
-    return RecentLoad(
-        mean_a=last.mean_a + gain * change_a,
-        variance_a2=(1 - gain) * (last.variance_a2 + gain * change_a**2),
-        weight=weight,
-    )
+    variance_a2 = (1 - gain) * (last.variance_a2 + gain * change_a**2)
+    return RecentLoad(mean_a=last.mean_a + gain * change_a, variance_a2=variance_a2, weight=weight)
 
 
 @record

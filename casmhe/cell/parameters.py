@@ -17,8 +17,6 @@ TYPICAL_OHMIC_K, TYPICAL_PAIR_K = 1700.0, 3800.0  # activations of lithium-ion c
 
 @dataclass(frozen=True, kw_only=True)
 class Pair:
-    """An RC pair, with either a capacitance or a time constant."""
-
     r_ohm: Curve
     c_f: Curve | None = None
     tau_s: float | None = None
@@ -45,7 +43,7 @@ class Hysteresis:
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
-    """How far readings lie from the model, as standard deviations."""
+    """The standard deviations by which readings differ from the model."""
 
     voltage_v: float  # from row to row, at rest
     load_share: float = 0.0  # from row to row, as a share of the ohmic drop

@@ -1,4 +1,4 @@
-"""How far real cells differ from their files, and how the circuit errs: the tuning of `health_model`."""
+"""The tuning of `health_model`: how far real cells differ from their files, and how the circuit errs."""
 
 from casmhe.graph.expressions import Scalar
 from casmhe.graph.records import record

@@ -1,4 +1,4 @@
-"""What screening needs to know of a cell and its instruments: possible readings, hidden charge, empty and full."""
+"""A cell's sensors, for screening: the possible readings, the charge that a gap hides, and empty and full."""
 
 import casadi as ca
 

@@ -1,4 +1,4 @@
-"""What counts as a rest, and where the knee lies. Use the first of each, unless a reason below applies."""
+"""The thresholds of a rest and of the knee. Use the first of each, unless a reason below applies."""
 
 # A current is a rest if it would take longer than this to empty the cell.
 RESTING_HOURS = 30

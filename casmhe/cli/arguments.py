@@ -40,9 +40,8 @@ def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> 
 
 
 def _limit_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "limits of one cell; the two voltages add power and energy to the result"
-    ).add_argument
+    title = "limits of one cell; the two voltages add power and energy to the result"
+    add = command.add_argument_group(title).add_argument
     add("--min-voltage", type=float, metavar="V")
     add("--max-voltage", type=float, metavar="V")
     add("--max-current", type=float, metavar="A", help="either way (default: none)")

@@ -13,7 +13,7 @@ from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
 from casmhe.graph.compiling import cache_only
 from casmhe.io.logs import read_profile
-from casmhe.io.ocv import read_ocv_table
+from casmhe.io.ocv_tables import read_ocv_table
 from casmhe.io.tables import check_writable, write_columns, write_csv
 from casmhe.mhe.method import Method
 

@@ -26,8 +26,7 @@ from casmhe.estimation.result import Summary
 from casmhe.estimation.saving import REMEDY, load_matching_state
 from casmhe.graph import cache
 from casmhe.graph.expressions import Array
-from casmhe.io.logs import read_log
-from casmhe.io.long_logs import LongLog, open_log
+from casmhe.io.logs import LongLog, open_log, read_log
 from casmhe.io.reading.hints import Hints
 from casmhe.io.tables import check_writable, write_columns, writing
 from casmhe.limits.power_and_energy import LimitRequest
@@ -43,9 +42,8 @@ def estimate(a: Namespace) -> None:
     cell, method = casmhe.load_cell(a.cell), method_of(a)
     limits, hints = _limits(a, cell), Hints(**hints_of(a))
     if a.log == "-":
-        return report(
-            a, estimate_pipe(_new_or_loaded_estimator(a, cell, method, None), hints, limits, a.out, a.state, a.cells)
-        )
+        estimator = _new_or_loaded_estimator(a, cell, method, None)
+        return report(a, estimate_pipe(estimator, hints, limits, a.out, a.state, a.cells))
     with nullcontext() if a.hindsight or a.plot else open_log(a.log, hints) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
@@ -78,7 +76,6 @@ def _check_flags(a: Namespace) -> None:
 
 
 def _run_file(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
-    """Estimate and write the rows of a file, and return the summary."""
     if isinstance(log, LongLog):
         if _can_run_in_parts(estimator, log):
             return _run_in_parts(estimator, log, limits, a.out)

@@ -19,8 +19,8 @@ from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.graph.expressions import Array
+from casmhe.io.pipes import Batch, stream_batches
 from casmhe.io.reading.hints import Hints
-from casmhe.io.streams import Batch, stream_batches
 from casmhe.io.tables import Writer, write_columns, writing
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.pack.weak_cell_alarms import alarm_lines

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Self
 
 from casmhe.errors import InputError
@@ -14,10 +13,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class CommonMethods(ABC):
-    @property
-    @abstractmethod
-    def _engine(self) -> Engine: ...
+class CommonMethods:
+    _engine: Engine
 
     @property
     def iterations(self) -> int:

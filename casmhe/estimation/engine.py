@@ -11,10 +11,9 @@ from casmhe.errors import InputError
 from casmhe.estimation.hindsight import Hindsight, Progress
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.pack_step import StringStep
-from casmhe.estimation.parallel_mhe import ParallelStep, build_step
+from casmhe.estimation.parallel_mhe import ParallelStep, SlowProcess, build_step
 from casmhe.estimation.report_layout import CELL_WORDS, ITERATIONS, RUNS, ReportLayout
 from casmhe.estimation.saving import check_restartable
-from casmhe.estimation.slow_process import SlowProcess
 from casmhe.graph.expressions import Array, Mask
 from casmhe.graph.runner import Runner
 from casmhe.mhe.method import SLOW, Method, is_concurrent

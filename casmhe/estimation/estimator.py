@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from casmhe.cell.log import data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.common_methods import CommonMethods
 from casmhe.estimation.engine import Engine
@@ -42,7 +43,7 @@ class Estimator(CommonMethods):
         self._pack_estimator = PackEstimator(self.cell, self.method, soc0, pack)
 
     @property
-    def _engine(self) -> Engine:
+    def _engine(self) -> Engine:  # type: ignore[override]
         return self._pack_estimator.engine
 
     def step(
@@ -113,9 +114,7 @@ class Estimator(CommonMethods):
     @property
     def cells(self) -> Any:
         """A DataFrame with a row for each cell in series, as of the last row; or None without cell voltages."""
-        import pandas as pd
-
-        return pd.DataFrame(table) if (table := self._pack_estimator.cell_table()) else None
+        return data_frame(table) if (table := self._pack_estimator.cell_table()) else None
 
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""

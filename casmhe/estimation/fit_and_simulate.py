@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-from casmhe.cell import paper_cell, simulation
+from casmhe.cell import paper_model, simulation
 from casmhe.cell.log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
@@ -77,11 +77,8 @@ def simulate(
         raise InputError("soc0 must lie from 0 to 1, and neither the noise nor the seed may be negative")
     if duration_s is not None and not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"the duration is {duration_s} s; give more than 0 and at most {MAX_DURATION_S}")
-    load = (
-        paper_cell.pulses(cell.capacity_ah, duration_s or paper_cell.DURATION_S)
-        if profile is None
-        else read_profile(profile)
-    )
+    pulses_s = duration_s or paper_model.DURATION_S
+    load = paper_model.pulses(cell.capacity_ah, pulses_s) if profile is None else read_profile(profile)
     if duration_s and (late := load["time_s"] - load["time_s"][0] >= duration_s).any():
         load = load[: int(late.argmax())]
     return simulation.simulate(cell, load, soc0=soc0, noise_v=noise_v, seed=seed)

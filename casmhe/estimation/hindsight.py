@@ -19,7 +19,7 @@ from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import Layout, record, shaped_like
 from casmhe.graph.runner import RowMap, Runner
 from casmhe.mhe.full_information import FullInformation, RowData
-from casmhe.mhe.method import Method, Parallel
+from casmhe.mhe.method import Method
 from casmhe.mhe.system import Belief, Dynamics, PerVariable
 from casmhe.screening.faults import Fault
 from casmhe.screening.screen import Row, ScreeningState
@@ -33,8 +33,6 @@ LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
 
 @record
 class RecordedRow:
-    """What a live run saw and believed at one row."""
-
     datum: RowData
     predicted: Belief
     variance: PerVariable  # of the live estimate
@@ -47,8 +45,6 @@ class RecordedRow:
 
 @record
 class _StateHead:
-    """The first fields of a step's state."""
-
     screening: ScreeningState
     belief: Belief
 
@@ -74,9 +70,8 @@ class Recorder:
         self._step, self._datum, dynamics = step, datum, step.dynamics
         head = _StateHead(screening=step.state.like.screening, belief=step.state.like.belief)
         self._head_size = Layout(head).size
-        self._rescreen = RowMap(
-            self._recorded_row, (head, step.row.like, head), dynamics.constants, compiled=dynamics.compilable
-        )
+        arguments = head, step.row.like, head
+        self._rescreen = RowMap(self._recorded_row, arguments, dynamics.constants, compiled=dynamics.compilable)
 
     def run(self, runner: Runner, rows: Array, progress: Progress) -> Recording:
         """Run the rows through a `runner` whose state begins with that of the step."""
@@ -140,9 +135,7 @@ class Hindsight:
     def __init__(self, step: Step | ParallelStep, method: Method) -> None:
         self._step = part = step.slow if isinstance(step, ParallelStep) else step
         self._columns, dynamics = step.columns, part.dynamics
-        self._problem = FullInformation(
-            dynamics, (method.slow, method.fast) if isinstance(method, Parallel) else (method,)
-        )
+        self._problem = FullInformation(dynamics, method)
         self._recorder, self._passes = Recorder(part, self._problem.datum), IlqrPasses(self._problem)
         arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum
         self._report = RowMap(self._columns_at, arguments, dynamics.constants, compiled=dynamics.compilable)
@@ -156,7 +149,7 @@ class Hindsight:
         results = live.results
         _hold_statuses(results)
         live.set(lambda row: row.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
-        given, guess = self._smoother_input(before, live), live.of(lambda row: row.seed[self._problem.places])
+        given, guess = self._smoother_input(before, live), live.of(lambda row: row.seed[self._problem.positions])
         with np.errstate(all="ignore"):
             self._write_columns(results, smoothed(self._passes, given, guess, progress), given.data)
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
@@ -182,11 +175,11 @@ class Hindsight:
         else:
             mean = live.of(lambda row: row.predicted.mean)[0]
             root = np.diag(np.sqrt(live.of(lambda row: row.predicted.variance)[0]))
-        places = self._problem.places
-        std = np.sqrt(live.of(lambda row: row.variance[places]))
+        positions = self._problem.positions
+        std = np.sqrt(live.of(lambda row: row.variance[positions]))
         return SmootherInput(
-            mean=mean[places],
-            root=np.pad(root[places], [(0, 0), (0, len(places) - len(mean))]),
+            mean=mean[positions],
+            root=np.pad(root[positions], [(0, 0), (0, len(positions) - len(mean))]),
             data=live.of(lambda row: row.datum),
             scale=np.fmax(std, np.median(std, axis=0)) + LEAST_SCALE,
         )

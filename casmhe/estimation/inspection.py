@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from casmhe.cell.log import data_frame
 from casmhe.errors import InputError
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vector
@@ -43,8 +44,6 @@ class Nlp:
 
 @record
 class _WindowEntry:
-    """An entry of the window at the latest solution."""
-
     duration_s: Scalar
     is_sample: Flag
     values: Vector
@@ -58,26 +57,19 @@ class Inspector:
         self._others = [name for name in step.columns if name not in step.dynamics.variables and name[-4:] != "_std"]
 
     def window(self, vector: Array, constants: Array) -> Any:
-        import pandas as pd
-
         self._check(vector, "window")
-        dynamics, state, entries = (
-            self._dynamics,
-            self._step.state.unpack(ca.DM(vector)),
-            self._entries(vector, constants),
-        )
+        dynamics, entries = self._dynamics, self._entries(vector, constants)
+        state = self._step.state.unpack(ca.DM(vector))
         durations_s, is_sample = np.array(entries.duration_s)[0], np.array(entries.is_sample)[0] > 0
         is_sample[-1] &= float(state.memory.sampling.rows_since_sample) == 0  # or else its gap is still growing
         ages_s = np.cumsum(durations_s[::-1])[::-1] - durations_s
         names = [*dynamics.variables, *self._others, *(f"{name}_residual" for name in dynamics.outputs)]
-        table = pd.DataFrame(np.array(entries.values.T), columns=names)
+        table = data_frame(np.array(entries.values.T), columns=names)
         table.insert(0, "time_s", np.round(np.array(state.screening.clock.time_s).item() - ages_s, TIME_DIGITS))
         return table[is_sample].reset_index(drop=True)
 
     def covariance(self, vector: Array, constants: Array) -> Any:
         """Return a covariance with the last row's reported variances, and the present window's correlations."""
-        import pandas as pd
-
         self._check(vector, "estimate")
         covariance, std = map(np.array, self._covariance(vector, constants))
         own_std = np.sqrt(np.abs(np.diag(covariance)))
@@ -85,7 +77,7 @@ class Inspector:
             correlation = np.nan_to_num(covariance / np.outer(own_std, own_std), posinf=0, neginf=0)
         np.fill_diagonal(correlation, 1)
         names = self._dynamics.variables
-        return pd.DataFrame(correlation * (std @ std.T), index=names, columns=names)
+        return data_frame(correlation * (std @ std.T), index=names, columns=names)
 
     def nlp(self, vector: Array, constants: Array) -> Nlp:
         self._check(vector, "NLP")
@@ -96,15 +88,15 @@ class Inspector:
         flat = FlatFunction(_value_and_linearisation, posed.z.numel(), posed.problem, ca.MX)
         warm = ca.Function("posed", [symbol, dynamics.constants.argument], [posed.z, flat.parameters(posed.problem)])
         start, data = warm(vector, constants)
-        value, slopes = flat.result
+        value, linear = flat.result
         parts = {
-            "f": slopes.value.cost,
-            "gradient": slopes.gradient,
-            "gauss_newton": ca.tril2symm(slopes.hessian),
-            "g": slopes.value.g,
-            "g_slope": slopes.g_slope,
-            "newest": slopes.value.end[:n],
-            "newest_slope": slopes.end_slope[:n, :],
+            "f": linear.value.cost,
+            "gradient": linear.gradient,
+            "gauss_newton": ca.tril2symm(linear.hessian),
+            "g": linear.value.g,
+            "g_slope": linear.g_jac,
+            "newest": linear.value.end[:n],
+            "newest_slope": linear.end_jac[:n, :],
         }
         return Nlp(
             problem={"x": flat.x, "p": flat.p, "f": value.cost, "g": value.g},
@@ -123,7 +115,6 @@ class Inspector:
 
     @cached_property
     def _entries(self) -> Callable[[Array, Array], _WindowEntry]:
-        """The function that gives the window's entries, with a column for each."""
 
         def all_entries(state: State) -> _WindowEntry:
             window, step_across = state.memory.window, kernel(self._window_entry, self._dynamics.constants)
@@ -156,9 +147,8 @@ class Inspector:
         columns = dynamics.columns(clipped, clipped, reading.u)
         residuals = select(reading.weight > 0, reading.y - dynamics.measure(clipped, reading.u), np.nan)
         values = ca.vertcat(clipped, *(columns[name] for name in self._others), residuals)
-        return x, _WindowEntry(
-            duration_s=entry.interval.duration_s, is_sample=slot.is_sample and entry.filled, values=values
-        )
+        is_sample = slot.is_sample and entry.filled
+        return x, _WindowEntry(duration_s=entry.interval.duration_s, is_sample=is_sample, values=values)
 
     def _reported_std(self, now: Point, variance: PerVariable) -> PerVariable:
         std = ca.sqrt(variance)
@@ -170,6 +160,6 @@ def _newest(state: State) -> Point:
     return Point(x=state.belief.mean, u=state.screening.last_input.u)
 
 
-def _value_and_linearisation(z: Vector, problem: Problem[Any]) -> tuple[Evaluation, Linearisation]:
+def _value_and_linearisation(z: Vector, problem: Problem) -> tuple[Evaluation, Linearisation]:
     """Return the value as a graph of its own, with no slopes in it to differentiate, and the linearisation."""
     return problem.value_at(z), linearisation(z, problem)

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from math import inf, isnan
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,7 +16,7 @@ from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array, Flag, Function, Scalar
-from casmhe.graph.records import Layout, blank, leaves
+from casmhe.graph.records import Layout, Tree, blank, leaves
 from casmhe.graph.runner import STEP_NAME, Runner
 from casmhe.limits.power_and_energy import Allowance, LimitRequest, LimitSearch
 from casmhe.pack.delta_filter import Delta
@@ -55,24 +54,18 @@ COLUMNS = [field.name for field in fields(Limits)]
 
 
 def check_request(cell: Cell, given: object) -> LimitRequest:
-    """Check the keywords of `Estimator.limits`, and fill in their defaults."""
     names = list(vars(REQUEST.like))
     if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
-        raise InputError(
-            "limits must be a dict of min_voltage_v and max_voltage_v, and maybe max_current_a and pulse_s"
-        )
+        optional = "max_current_a and pulse_s"
+        raise InputError(f"limits must be a dict of min_voltage_v and max_voltage_v, and maybe {optional}")
     given = {"max_current_a": None, "pulse_s": PULSE_S, **given}
-    low_v, high_v, most_a, pulse_s = (
-        check_number(name, given[name], required=name != "max_current_a") for name in names
-    )
+    low_v, high_v, most_a, pulse_s = (check_number(k, given[k], required=k != "max_current_a") for k in names)
     if not 0 <= low_v < high_v:
-        raise InputError(
-            f"the voltage's limits are {low_v:g} and {high_v:g} V; give the lower, from 0 up, as the minimum"
-        )
+        remedy = "give the lower, from 0 up, as the minimum"
+        raise InputError(f"the voltage's limits are {low_v:g} and {high_v:g} V; {remedy}")
     if low_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
-        raise InputError(
-            f"the least voltage is {low_v:g} V, far above a full cell's; give the limits of one cell, in V"
-        )
+        remedy = "give the limits of one cell, in V"
+        raise InputError(f"the least voltage is {low_v:g} V, far above a full cell's; {remedy}")
     if high_v > HIGHEST_OCV_SHARE * cell.ocv_v(1.0):
         message = f"the most voltage is {high_v:g} V, which no charge reaches; the limits are those of one cell, in V"
         warnings.warn(message, CasmheWarning, stacklevel=3)
@@ -95,7 +88,7 @@ class LimitStep:
         like = REQUEST.like, main.like.operating_point
         if string:
             self.positions += string.positions(_cell_inputs)
-        self._row: Layout[Any] = Layout(like + _cell_inputs(string.string.like) if string else like)
+        self._row: Layout[Tree] = Layout(like + _cell_inputs(string.string.like) if string else like)
 
     def function(self, name: str = STEP_NAME) -> Function:
         search, unused, row = self._search, ca.MX.sym("unused"), ca.MX.sym("row", self._row.size)

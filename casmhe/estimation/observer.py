@@ -37,12 +37,8 @@ class Observer(CommonMethods):
         self._vectors = {name: parts for name, parts in entries.vectors.items() if parts[0] in self._readings}
         self._input_count = len(entries.inputs)
         self.method = resolve(method)
-        self._model_engine = Engine(model, self.method)
+        self._engine = Engine(model, self.method)
         self._engine.compile()
-
-    @property
-    def _engine(self) -> Engine:
-        return self._model_engine
 
     def step(self, time_s: float, readings: Mapping[str, Any]) -> Estimate:
         """Take one row.
@@ -56,9 +52,8 @@ class Observer(CommonMethods):
         Returns the estimate at this row, with each column of `run` as an attribute, and `to_dict()`.
         """
         given = self._with_vectors_split(readings, self._readings)
-        row = self._row(
-            check_number("time_s", time_s, required=True), [check_number(k, given[k]) for k in self._readings], nan
-        )
+        time_s = check_number("time_s", time_s, required=True)
+        row = self._row(time_s, [check_number(name, given[name]) for name in self._readings], nan)
         return Estimate(row[0], self._engine.take(row), self._engine.report_layout)
 
     def run(self, table: Any, *, hindsight: bool = False, progress: bool = False) -> Any:

@@ -21,10 +21,10 @@ from casmhe.graph.compiling import cache_only
 from casmhe.graph.expressions import Array
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
+from casmhe.io.pipes import JUDGED_ROWS
 from casmhe.io.states import SavedState, save_state
-from casmhe.io.streams import JUDGED_ROWS
 from casmhe.limits.power_and_energy import LimitRequest
-from casmhe.mhe.method import Method, Mhe, Parallel
+from casmhe.mhe.method import Method, Mhe, parts_of
 from casmhe.pack.layout import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of, mismatch
 
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
@@ -46,7 +46,6 @@ class PackEstimator:
             self.engine.compile()
 
     def restore(self, path: PathLike, saved: SavedState) -> None:
-        """Carry on from a state that was saved with this cell, method and pack."""
         self.settle_layout(self.pack, saved.string is not None)
         engine = self.engine
         engine.state[:] = saving.state_from(path, saved, engine.step, engine.method)
@@ -105,9 +104,8 @@ class PackEstimator:
             self._check_first_rows((*self.first_rows, row))
         if pack.series == pack.parallel == 1:
             return Estimate(time_s, engine.take(row), engine.report_layout)
-        engine.take(
-            np.concatenate([row, np.full(pack.series, nan) if cells is None else cells]) if engine.string else row
-        )
+        cells = np.full(pack.series, nan) if cells is None else cells
+        engine.take(np.concatenate([row, cells]) if engine.string else row)
         return Estimate(time_s, (engine.runner.result * self._unit_factors).tolist(), engine.report_layout)
 
     def run(self, log: Log, *, hindsight: bool = False, limits: object = None, progress: bool = False) -> Result:
@@ -128,9 +126,8 @@ class PackEstimator:
         cells = None
         if string and len(log):
             cells = CellHistory(string.table(self.engine.runner.state), np.flatnonzero(drawn), recorders["socs"].values)
-        return result_of_pack(
-            Result(columns, log, self.cell, self.engine.method.name, hindsight=hindsight), pack, cells
-        )
+        result = Result(columns, log, self.cell, self.engine.method.name, hindsight=hindsight)
+        return result_of_pack(result, pack, cells)
 
     def packed_rows(self, log: Log) -> Array:
         """Pack a log for the engine, once the layout is settled. In a string, missing cell voltages are dropouts."""
@@ -178,7 +175,6 @@ class PackEstimator:
 
     @cached_property
     def _unit_factors(self) -> Array:
-        """The factors from a result of the engine to the pack's units."""
         factors, names = np.ones(self.engine.runner.result.size), self.engine.report_layout.index
         factors[: len(names)] = [self.pack.factor(name) for name in names]
         return factors
@@ -209,7 +205,6 @@ class PackEstimator:
         return cells
 
     def _check_first_rows(self, rows: tuple[tuple[float, ...], ...]) -> None:
-        """Warn if the first rows cannot be this cell's."""
         self.first_rows = rows
         if len(rows) in (ROWS_TO_JUDGE, JUDGED_ROWS):
             time_s, current_a, _, voltage_v, _ = np.array(rows).T
@@ -243,6 +238,6 @@ def compiling_if_worthwhile(
 ) -> AbstractContextManager[None]:
     """Keep the compiler from starting for a log of so many `rows`, if the interpreter would be done with it sooner."""
     heavy = hindsight or limits or cell_columns(like)
-    parts = (method.slow, method.fast) if isinstance(method, Parallel) else (method,)
+    parts = parts_of(method).values()
     names_rti = any(isinstance(part, Mhe) and part.solver == "rti" and part.solver_is_named for part in parts)
     return cache_only(rows < (SHORT_HEAVY_ROWS if heavy else SHORT_ROWS) and not names_rti)

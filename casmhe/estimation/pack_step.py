@@ -54,13 +54,8 @@ class StringStep:
         fresh_v, last_readings = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
         mean_v = self._series.mean_voltage(last, fresh_v, row.y)
         after, report = inlined(self.mean.function, state, constants, row_layout.pack(replace(row, y=mean_v)))
-        string = self._series.after(
-            replace(last, last_readings=last_readings),
-            operating_point_in(self.mean, after),
-            fresh_v,
-            mean_v,
-            row.time_s,
-        )
+        point = operating_point_in(self.mean, after)
+        string = self._series.after(replace(last, last_readings=last_readings), point, fresh_v, mean_v, row.time_s)
         columns, rest = ca.vertsplit(report, [0, len(self.mean.columns), report.numel()])
         report = ca.vertcat(kernel(self._columns)(columns, string.extremes), rest)
 
@@ -69,7 +64,6 @@ class StringStep:
         return ca.Function(STEP_NAME, [ca.vertcat(*pair) for pair in parts], outputs)
 
     def positions(self, field: Callable[[StringState], object]) -> list[int]:
-        """Return where a field of the `StringState` lies in the whole state."""
         return [self.mean.state_size + place for place in self.string.positions(field)]
 
     def unpack(self, state: Array) -> tuple[OperatingPoint, StringState]:
@@ -110,9 +104,8 @@ class StringStep:
         return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
 
     def _columns(self, mean_results: Vector, extremes: Extremes) -> Vector:
-        columns = usable_charge.pack_columns(
-            dict(zip(self.mean.columns, ca.vertsplit(mean_results), strict=True)), extremes
-        )
+        mean = dict(zip(self.mean.columns, ca.vertsplit(mean_results), strict=True))
+        columns = usable_charge.pack_columns(mean, extremes)
         return stacked(*(columns[name] for name in self.columns))
 
 

@@ -45,9 +45,7 @@ class ReportLayout:
     def table(self, time_s: Array, rows: Array) -> Columns:
         # A long log has few different statuses, so each is worded once.
         counts = len(Outcome), len(self._constraints) + 1, 2 ** len(Fault)  # a bit for each fault
-        codes = np.ravel_multi_index(
-            tuple(rows[:, place].astype(int) for place in (OUTCOME, VIOLATED_ROW, FAULTS)), counts
-        )
+        codes = np.ravel_multi_index(tuple(rows[:, [OUTCOME, VIOLATED_ROW, FAULTS]].astype(int).T), counts)
         _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
         status = np.array([self.status(rows[i]) for i in examples], dtype=object)[kinds]
         solve_ms = np.where(rows[:, OUTCOME] == Outcome.PREDICTED, 0.0, rows[:, MILLISECONDS])
@@ -85,6 +83,5 @@ class Estimate:
         return {"time_s": self.time_s, **values, "solve_ms": self.solve_ms, "status": self.status}
 
     def __repr__(self) -> str:
-        return (
-            f"Estimate({', '.join(f'{k}={v!r}' if k == 'status' else f'{k}={v:g}' for k, v in self.to_dict().items())})"
-        )
+        fields = (f"{k}={v!r}" if k == "status" else f"{k}={v:g}" for k, v in self.to_dict().items())
+        return f"Estimate({', '.join(fields)})"

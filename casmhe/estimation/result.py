@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.log import Log, data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import Columns
 from casmhe.graph.expressions import Array, Indices
@@ -71,8 +71,6 @@ class SolveTimes:
 
 
 class Summary:
-    """A summary of the estimates over a log, which takes them a part at a time."""
-
     def __init__(self, method_name: str, capacity_ah: float, pack: Pack, *, hindsight: bool = False) -> None:
         self._method_name, self._pack, self._hindsight = method_name, pack, hindsight
         self._stated_ah = capacity_ah * pack.parallel
@@ -84,7 +82,6 @@ class Summary:
         self._alarm_cells: set[int] = set()
 
     def add(self, columns: Columns, log: Log) -> None:
-        """Take in the estimates over the next rows."""
         if not self._last:
             self._start_s = log["time_s"][0]
             self._truth = "true_soc" if "true_soc" in log else "ah (taken as 0 at full)"
@@ -200,9 +197,7 @@ class Result:
     @property
     def cells(self) -> Any:
         """A DataFrame with a row for each cell in series, at the log's end; or None if it had no cell voltages."""
-        import pandas as pd
-
-        return pd.DataFrame(self._cells.table) if self._cells else None
+        return data_frame(self._cells.table) if self._cells else None
 
     @property
     def _stated_ah(self) -> float:
@@ -229,9 +224,7 @@ class Result:
 
     def to_frame(self) -> Any:
         """Return the columns as a pandas DataFrame."""
-        import pandas as pd
-
-        return pd.DataFrame(self.columns)
+        return data_frame(self.columns)
 
     def to_csv(self, path: PathLike) -> None:
         """Write the columns as CSV.

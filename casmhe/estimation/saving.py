@@ -48,7 +48,7 @@ def saved_string(step: StringStep | None, state: Array) -> dict[str, Any] | None
 
 def string_from(path: PathLike, saved: SavedState, step: StringStep) -> Array:
     try:
-        return np.array(step.string.pack(from_plain(step.string.like, saved.string, {}))).ravel()
+        return step.string.pack_numbers(from_plain(step.string.like, saved.string, {}))
     except (ValueError, TypeError):
         raise damaged(path) from None
 

@@ -56,7 +56,7 @@ def restore_whole(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> 
             else _operating_point(step, belief, screening.last_input.u),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
-        return _packed(step, state) if _estimates_agree(estimate, snapshot.estimate) else None
+        return step.state.pack_numbers(state) if _estimates_agree(estimate, snapshot.estimate) else None
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         return None
 
@@ -81,9 +81,8 @@ def restart_from_estimate(step: Step, snapshot: Snapshot, capacity_ah: float | N
         last_input=replace(like.screening.last_input, u=u),
     )
     belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
-    return _packed(
-        step, replace(like, screening=screening, belief=belief, operating_point=_operating_point(step, belief, u))
-    )
+    point = _operating_point(step, belief, u)
+    return step.state.pack_numbers(replace(like, screening=screening, belief=belief, operating_point=point))
 
 
 def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | None:
@@ -95,15 +94,10 @@ def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | 
     return layout.unpack(ca.DM(step.dynamics.constants.evaluate(layout.pack(operating_point))))
 
 
-def _packed(step: Step, state: State) -> Array:
-    return np.array(step.state.pack(state)).ravel()
-
-
 def _estimates_agree(found: dict[str, Uncertain], stated: dict[str, Uncertain]) -> bool:
     """Compare two estimates. They differ if a variable has kept its name, but has come to mean something else."""
-    return set(found) == set(stated) and all(
-        math.isclose(found[name].value, stated[name].value, rel_tol=AGREEMENT) for name in found
-    )
+    close = (math.isclose(found[name].value, stated[name].value, rel_tol=AGREEMENT) for name in found)
+    return set(found) == set(stated) and all(close)
 
 
 def _plain_memory(step: Step, memory: MheState | Prior) -> dict[str, Any]:
@@ -133,7 +127,6 @@ def _memory_from_plain(step: Step, plain: dict[str, Any], inputs: dict[str, floa
 
 
 def _columns(lifting: Lifting) -> dict[str, int]:
-    """Map each column of the window's table to its position in an entry."""
     dynamics, at = lifting.dynamics, lifting.layout.positions
     groups = [
         (["duration_s", "doubt_s2"], at(lambda entry: (entry.interval.duration_s, entry.interval.doubt_s2))),

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import casadi as ca
 
@@ -16,19 +15,20 @@ from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors
 from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import not_, select
-from casmhe.graph.records import Layout, blank, record, stored_as
+from casmhe.graph.records import Layout, Tree, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, Free, Observation, PastEstimate, Point, System, Updater
+from casmhe.mhe.system import Belief, Free, Observation, PastEstimate, Point, System, Update, Updater
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
 from casmhe.screening.late_rows import LateRowState, is_behind, screen_with_late_rows
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
+from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, SolveStatus
 
 
@@ -38,7 +38,7 @@ class State:
 
     screening: ScreeningState = stored_as("watch")
     belief: Belief
-    memory: Any  # the updater's own record
+    memory: Tree  # the updater's own record
     operating_point: OperatingPoint | None = stored_as("standing")  # of a cell
 
 
@@ -46,13 +46,6 @@ class State:
 class Report:
     columns: Vector
     faults: Scalar  # a sum of `Fault`s
-    status: SolveStatus
-
-
-@record
-class _Update:
-    memory: Any
-    belief: Belief
     status: SolveStatus
 
 
@@ -64,7 +57,7 @@ class Step:
         self._screen = partial(screen, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
-        self.updater: Updater[Any]
+        self.updater: Updater[Tree]
         self.terms: Terms | None = None
         if isinstance(method, Ekf):
             self.updater = KalmanFilter(self.system)
@@ -87,13 +80,13 @@ class Step:
         self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, status=NO_SOLVE))
 
     def take(self, state: State, row: Row) -> tuple[State, Report]:
-        constants, update = self.dynamics.constants, _Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
+        constants, update = self.dynamics.constants, Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
         if self.dynamics.time_input is None:
             screening, screened = kernel(self._screen, constants)(state.screening, row, state.belief)
             update = self._updated(update, screened.observation)
         else:
             past = _uncovered(state.screening, state.belief)
-            past = when(is_behind(state.screening, row), self.updater.recalled, past, state.memory, row.time_s)
+            past = when(is_behind(state.screening, row), self.updater.estimate_at, past, state.memory, row.time_s)
             screen_late = kernel(self._screen_late, constants)
             screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
@@ -102,25 +95,24 @@ class Step:
 
     @cached_property
     def function(self) -> Function:
-        """The CasADi function that does `take` on flat vectors."""
         state, row = ca.MX.sym("state", self.state.size), ca.MX.sym("row", self.row.size)
         after, report = self.take(self.state.unpack(state), self.row.unpack(row))
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
-    def screened(self, screening: Any, row: Row, last: Belief) -> Screened:
+    def screened(self, screening: Tree, row: Row, last: Belief) -> Screened:
         """Screen a row of SX as `take` does, but with no window that a late one could go into."""
         if self.dynamics.time_input is None:
             return self._screen(screening, row, last)[1]
         return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
 
     def hidden_iterations(self, runs: int) -> int:
-        """Count the iterations of the latest solve that its status does not have."""
-        return self.updater.hidden_iterations(runs)
+        """Count the iterations of CasADi's solvers in the latest solve, which its status does not have."""
+        solver = self.updater.solver if isinstance(self.updater, MovingHorizon) else None
+        return solver.iterations(runs) if isinstance(solver, NlpSolver) else 0
 
-    def _updated(self, before: _Update, observation: Observation) -> _Update:
-        memory, belief, status = self.updater.update(before.memory, observation)
-        return _Update(memory=memory, belief=belief, status=status)
+    def _updated(self, before: Update, observation: Observation) -> Update:
+        return self.updater.update(before.memory, observation)
 
     def _report(
         self, belief: Belief, status: SolveStatus, screened: Screened, point: OperatingPoint | None

@@ -62,5 +62,5 @@ def variability(log: Any, *, horizon: int = 30) -> Variability:
         delta_y_v={every: delta_y(voltage_v, [every] * horizon) for every in possible},
         mean_v={every: horizon * changes[every] for every in possible},
         aliased=[every for every in possible if is_aliased(changes, every)],
-        recommended=int(recommend(changes, possible)),
+        recommended=int(np.asarray(recommend(changes, possible)).item()),
     )

@@ -170,7 +170,6 @@ def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: s
 
 
 def _positions(step: Step | ParallelStep, field: Callable[[State], object]) -> str:
-    """List, as C, where a field lies in the state of each part of the step."""
     positions, first = [], 0
     for part in step.parts.values():
         positions += [first + position for position in part.state.positions(field)]

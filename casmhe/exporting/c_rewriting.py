@@ -53,7 +53,6 @@ def compact_scratch(source: str, *functions: Function) -> tuple[str, int]:
 
 
 def _vector_sizes(functions: list[Function]) -> dict[int, int]:
-    """Return the size of each work vector, by its number."""
     sizes: dict[int, int] = defaultdict(int)
     for function in (each for each in functions if each.is_a("MXFunction")):
         for k in (k for k in range(function.n_instructions()) if function.instruction_id(k) != ca.OP_OUTPUT):

@@ -1,4 +1,4 @@
-"""What the fit finds out about its logs before it fits them: the capacity and the SOC, with the reasons in words."""
+"""The capacity and the SOC that the fit finds in its logs before it fits them, with the reasons in words."""
 
 import warnings
 from collections import Counter
@@ -25,7 +25,6 @@ class LogSurvey:
     logs: list[SocReference]
 
     def lines(self) -> list[str]:
-        """List one fact to a line, after a label."""
         source = "as given" if self.capacity_given else "from full to empty"
         facts = [("capacity", f"{self.capacity_ah:g} Ah, {source}")]
         unseen = {"full": "not seen; the SOC is as given or by ah", "empty": "not seen; the SOC counts up from empty"}

@@ -59,7 +59,7 @@ class CleanLog:
 
     @cached_property
     def charged(self) -> Array:
-        """What has been put in by a charger, as a share of the capacity. Pulses of braking are left out."""
+        """The charge put in by a charger, as a share of the capacity. Pulses of braking are left out."""
         charging = self.lagged(CHARGER_S) < 0
         return np.cumsum(np.maximum(-np.diff(self.drawn, prepend=0), 0) * charging)
 

@@ -36,7 +36,6 @@ class Fit:
     packs: list[Pack]  # of each log
 
     def lines(self) -> list[str]:
-        """Describe what was made of the logs."""
         packs = ", ".join(sorted({str(pack) for pack in self.packs if pack != ONE_CELL}))
         heading = [f"pack           {packs}; all that follows is of its mean cell"] if packs else []
         return heading + self.findings.lines()

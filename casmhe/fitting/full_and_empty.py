@@ -1,4 +1,4 @@
-"""Where a log shows a full or an empty cell. Margins are shares of the voltage, so they suit any chemistry."""
+"""Find where a log shows a full or an empty cell. Margins are shares of the voltage, so they suit any chemistry."""
 
 from dataclasses import dataclass
 

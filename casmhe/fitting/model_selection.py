@@ -35,7 +35,6 @@ OHMIC_K, PAIR_K = Range(200, TYPICAL_OHMIC_K, 6000, penalty_v=0.005), Range(500,
 
 
 def _ranges(pairs: int, hysteresis: bool, temperature: bool) -> dict[str, Range]:
-    """Return the range of each nonlinear value that a cell with these parts has."""
     ranges = {f"r{i}_s": tau for i, tau in enumerate(PAIR_TAUS_S[pairs], 1)}
     if temperature:
         ranges |= {"r0_k": OHMIC_K} | {f"r{i + 1}_k": PAIR_K for i in range(pairs)}

@@ -92,7 +92,6 @@ class _System:
     least: Array
 
     def solution(self, gram: Array, moment: Array) -> Array:
-        """Solve the normal equations of some or all of the rows."""
         upper = cholesky(gram + 1e-13 * np.eye(len(gram)))
         right = solve_triangular(upper, moment - gram @ self.least, trans="T")
         return np.asarray(self.least + nnls(upper, right, maxiter=100 * len(gram))[0])
@@ -193,7 +192,6 @@ class Regression:
         return np.vstack(blocks)
 
     def _factors(self, activation_k: float) -> list[Array]:
-        """Return the effect of each log's temperature on a resistance."""
         each = (rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c)) for rows in self._logs)
         return [arrhenius(activation_k, temperature_c, self._reference_c) for temperature_c in each]
 

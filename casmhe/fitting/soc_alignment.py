@@ -61,7 +61,6 @@ class SocModel:
 
     @cached_property
     def segment(self) -> Indices:
-        """The number of the segment that each row is in."""
         return np.searchsorted(self.cuts, np.arange(len(self.readings)), side="right")
 
     @property

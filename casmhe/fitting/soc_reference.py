@@ -34,8 +34,6 @@ REVISITED_SOC = 0.1
 
 @dataclass(frozen=True, eq=False)
 class SocReference:
-    """A log with the SOC of each row, and how that was found."""
-
     readings: CleanLog  # without the offset
     soc: Array
     start: str  # how the first SOC was found

@@ -1,4 +1,4 @@
-"""How far to trust a fit: the noise levels from its residuals, and the OCV's error by cross-validation."""
+"""The uncertainty of a fit: the noise levels from its residuals, and the OCV's error by cross-validation."""
 
 from collections.abc import Mapping
 

@@ -24,7 +24,6 @@ class WorkerLost(Exception):
 
 
 def usable_cores() -> int:
-    """Count the cores within this process's affinity and its container's quota."""
     from loky import cpu_count
 
     return int(cpu_count())
@@ -53,9 +52,8 @@ def local(workers: int) -> Iterator[Pool]:
     parent_pipe, _ = _parent_pipe()
 
     def start() -> Any:
-        return ProcessPoolExecutor(
-            max_workers=1, initializer=_end_with_parent, initargs=(parent_pipe,), env={"OPENBLAS_NUM_THREADS": "1"}
-        )
+        one_thread = {"OPENBLAS_NUM_THREADS": "1"}
+        return ProcessPoolExecutor(max_workers=1, initializer=_end_with_parent, initargs=(parent_pipe,), env=one_thread)
 
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
     executors = [start() for _ in range(workers)]

@@ -20,8 +20,8 @@ from casmhe.fleets.folder import Folder
 from casmhe.fleets.worker import Settings, work
 from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike
+from casmhe.io.reading.file_formats import check_size
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.sources import check_size
 from casmhe.methods import resolve
 from casmhe.methods.settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
@@ -68,10 +68,8 @@ def fleet(
     import pandas as pd
     from tqdm import tqdm
 
-    given = {
-        Path(log).parent.resolve() / Path(log).name: str(log)
-        for log in ([logs] if isinstance(logs, str | os.PathLike) else logs)
-    }
+    logs = [logs] if isinstance(logs, str | os.PathLike) else logs
+    given = {Path(log).parent.resolve() / Path(log).name: str(log) for log in logs}
     if not given or (workers is not None and scheduler):
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
     wanted = pools.usable_cores() if workers is None else check_count("workers", workers, 1024)
@@ -119,15 +117,8 @@ def _settings(
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     Hints(**read_options)
     pack = None if pack is None else str(as_pack(pack))
-    everything = [
-        __version__,
-        cell_to_dict(cell),
-        _method_fingerprint(cell, method),
-        soc0,
-        hindsight,
-        pack,
-        read_options,
-    ]
+    fingerprint = _method_fingerprint(cell, method)
+    everything = [__version__, cell_to_dict(cell), fingerprint, soc0, hindsight, pack, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
     return Settings(cell, method, soc0, hindsight, pack, read_options, __version__, key)
 

@@ -19,7 +19,7 @@ from casmhe.estimation.result import Result, describe_faults
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.remarks import Remarks
-from casmhe.io.tables import write_table
+from casmhe.io.tables import CsvWriter
 from casmhe.mhe.method import Method
 from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.pack.weak_cell_alarms import alarm_lines
@@ -50,8 +50,8 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
     pack, has_cells = layout_of(log, as_pack(settings.pack), settings.cell)
     result = _estimate(settings, log, pack, has_cells)
     text = io.StringIO()
-    write_table(text, result.columns)
-    said = [f"{name}: {doubt}" for doubt in remarks.doubts]
+    CsvWriter(text).write(result.columns)
+    said = [f"{name}: {warning}" for warning in remarks.warnings]
     said += [note for note in log.notes if note.startswith("sign") and "clean log" not in note]
     return text.getvalue().encode(), _summary(result, pack) | {"message": "; ".join(said)}
 
@@ -76,9 +76,8 @@ def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Resu
 def _summary(result: Result, pack: Pack) -> dict[str, Any]:
     cell, late = result.cell, slice(len(result) // 2, None)
     temperature_c = result.log.columns.get("temperature_c", np.full(len(result), cell.reference_c))
-    temperature_factor = arrhenius(
-        cell.r0_activation_k, np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150), cell.reference_c
-    )
+    temperature_c = np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150)
+    temperature_factor = arrhenius(cell.r0_activation_k, temperature_c, cell.reference_c)
     nominal_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * temperature_factor * pack.factor("r0_ohm")
     alarms = {} if (cells := result.cells) is None else alarm_lines(cells)
     return {

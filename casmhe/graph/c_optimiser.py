@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 KERNEL = re.compile(r"(?m)^(static int casadi_f\d+\(.*\{\n)((?:  casadi_real a\d.*\n)+)((?:  .*\n)*?)(  return 0;\n\})")
 ASSIGNMENT = re.compile(r"  (a\d+)=([^;{}]*);")
@@ -21,7 +22,7 @@ static casadi_real casadi_count_reached(const casadi_real* thresholds, int n, ca
 
 @dataclass(eq=False)
 class Value:
-    """`form` is C, with `{}` for each operand. One without operands is a number or an input."""
+    """A C expression, whose `form` has `{}` for each operand. One without operands is a number or an input."""
 
     form: str
     operands: tuple["Value", ...] = ()
@@ -30,63 +31,67 @@ class Value:
 @dataclass(frozen=True)
 class Store:
     result: int
-    place: int
+    position: int
     value: Value
 
 
-@dataclass
-class Listing:
-    """Each value comes after its operands."""
-
-    lines: list[Value | Store] = field(default_factory=list)
-
-    @property
-    def values(self) -> list[Value]:
-        return [line for line in self.lines if isinstance(line, Value)]
+Statement: TypeAlias = Value | Store  # in a list of these, each value comes after its operands
 
 
-def with_kernels_changed(source: str, change: Callable[[Listing], None]) -> str:
-    """A kernel that calls another function is left as it is."""
-
-    def rewritten(kernel: re.Match[str]) -> str:
-        head, _, body, tail = kernel.groups()
-        if not (listing := _read(body)):
-            return kernel[0]
-        change(listing)
-        return head + _written(listing) + tail
-
-    return KERNEL.sub(rewritten, source)
+def optimised(source: str) -> str:
+    source = KERNEL.sub(_rewrite_kernel, source)
+    if "casadi_count_reached" in source:
+        source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
+    # The smallest helpers cost far less than a call to them.
+    source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
+    source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
+    return re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
 
 
-def _read(body: str) -> Listing | None:
-    listing, held = Listing(), dict[str, Value]()
+def with_library_copies(source: str) -> str:
+    """Copy by memmove. Every branch copies the window, which a computer's C library does faster; a controller's not."""
+    return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
+
+
+def _rewrite_kernel(kernel: re.Match[str]) -> str:
+    head, _, body, tail = kernel.groups()
+    if not (statements := _parse(body)):
+        return kernel[0]
+    _shorten_sums([value for value in statements if isinstance(value, Value) and value.form == SUM])
+    return head + _emit(statements) + tail
+
+
+def _parse(body: str) -> list[Statement] | None:
+    """Parse a kernel's body. Return None for one that calls another function, which is left as it is."""
+    statements: list[Statement] = []
+    variables: dict[str, Value] = {}
     for line in body.splitlines():
         if (assignment := ASSIGNMENT.fullmatch(line)) and not re.search(r"\bw\b", line):
             name, expression = assignment.groups()
-            operands = tuple(held[operand] for operand in VARIABLE.findall(expression))
-            held[name] = Value(VARIABLE.sub("{}", expression), operands)
-            listing.lines.append(held[name])
+            operands = tuple(variables[operand] for operand in VARIABLE.findall(expression))
+            variables[name] = Value(VARIABLE.sub("{}", expression), operands)
+            statements.append(variables[name])
         elif result := RESULT.fullmatch(line):
-            listing.lines.append(Store(int(result[1]), int(result[2]), held[result[3]]))
+            statements.append(Store(int(result[1]), int(result[2]), variables[result[3]]))
         else:
             return None
-    return listing
+    return statements
 
 
-def _written(listing: Listing) -> str:
-    stores = [line for line in listing.lines if isinstance(line, Store)]
+def _emit(statements: list[Statement]) -> str:
+    stores = [line for line in statements if isinstance(line, Store)]
     needed = {store.value for store in stores}
-    for value in reversed(listing.values):
-        if value in needed:
+    for value in reversed(statements):
+        if isinstance(value, Value) and value in needed:
             needed.update(value.operands)
 
     # A caller passes null for a result that it does not want. One test for that is cheaper than one at each store.
-    text = [f"casadi_real unwanted[{1 + max(store.place for store in stores)}];"]
+    text = [f"casadi_real unwanted[{1 + max(store.position for store in stores)}];"]
     text += [f"casadi_real *r{i} = res[{i}] ? res[{i}] : unwanted;" for i in sorted({store.result for store in stores})]
     names: dict[Value, str] = {}
-    for line in listing.lines:
+    for line in statements:
         if isinstance(line, Store):
-            text.append(f"r{line.result}[{line.place}] = {names[line.value]};")
+            text.append(f"r{line.result}[{line.position}] = {names[line.value]};")
         elif line in needed and not line.operands:
             names[line] = f"({line.form})"
         elif line in needed:
@@ -97,84 +102,57 @@ def _written(listing: Listing) -> str:
 
 @dataclass(frozen=True)
 class _Entries:
-    """Evenly spaced entries of one input, each of which is held against `key`."""
-
     key: Value
     array: str
-    places: range
+    positions: range
 
-    def extended(self, other: "_Entries | None") -> "_Entries | None":
-        """By the single entry of `other`, if that comes next."""
+    def extend(self, other: "_Entries | None") -> "_Entries | None":
+        """Return these entries and the single one of `other`, or None unless that comes next."""
         if not other or (other.key, other.array) != (self.key, self.array):
             return None
-        first, place = self.places[0], other.places[0]
-        if place <= first or (len(self.places) > 1 and place != self.places[-1] + self.places.step):
+        first, position = self.positions[0], other.positions[0]
+        if position <= first or (len(self.positions) > 1 and position != self.positions[-1] + self.positions.step):
             return None
-        return replace(self, places=range(first, place + 1, (place - first) // len(self.places)))
+        return replace(self, positions=range(first, position + 1, (position - first) // len(self.positions)))
 
 
-def optimised(source: str) -> str:
-    """Of C that CasADi has generated."""
-    source = with_kernels_changed(source, _shorten)
-    if "casadi_count_reached" in source:
-        source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
-    # The smallest helpers cost far less than a call to them.
-    source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
-    source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")
-    return re.sub(r"(?m)^(?=\w+ casadi_(sq|fabs|fmax|fmin|sign|copy)\()", "static ", source)
-
-
-def with_library_copies(source: str) -> str:
-    """Every branch copies the window. A computer's C library does that much faster than a loop; a controller's not."""
-    return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
-
-
-def _shorten(listing: Listing) -> None:
-    sums = [value for value in listing.values if value.form == SUM]
-    counts = _counts(sums)
-    for value, table in _lookups(sums).items():
-        if table.key in counts and len(counts[table.key].places) < len(table.places):  # so the index is in range
-            value.form = f"{table.array}[{table.places[0]}+{table.places.step}*(int){{}}]"
+def _shorten_sums(sums: list[Value]) -> None:
+    counts = _find_runs(sums, _count_term)
+    for value, table in _find_runs(sums, _lookup_term).items():
+        if table.key in counts and len(counts[table.key].positions) < len(table.positions):  # so the index is in range
+            value.form = f"{table.array}[{table.positions[0]}+{table.positions.step}*(int){{}}]"
             value.operands = (table.key,)
     for value, count in counts.items():
-        if count.places.step == 1:
-            value.form = f"casadi_count_reached({count.array}+{count.places[0]},{len(count.places)},{{}})"
+        if count.positions.step == 1:
+            value.form = f"casadi_count_reached({count.array}+{count.positions[0]},{len(count.positions)},{{}})"
             value.operands = (count.key,)
     for value in sums:
-        _join_sides(value)
+        _join_select(value)
 
 
-def _counts(sums: list[Value]) -> dict[Value, _Entries]:
-    """Those that `lookups.count_reached` has made, in whole or in part."""
-
-    def term(value: Value) -> _Entries | None:
-        return _entry(*value.operands) if value.form == AT_MOST else None
-
+def _find_runs(sums: list[Value], match_term: Callable[[Value, int], _Entries | None]) -> dict[Value, _Entries]:
+    """Find the sums, whole or partial, whose terms `match_term` recognises by their form and their number."""
     found: dict[Value, _Entries] = {}
     for value in sums:
         earlier, last = value.operands
-        if (entries := found.get(earlier) or term(earlier)) and (longer := entries.extended(term(last))):
+        entries = found.get(earlier) or match_term(earlier, 0)
+        if entries and (longer := entries.extend(match_term(last, len(entries.positions)))):
             found[value] = longer
     return found
 
 
-def _lookups(sums: list[Value]) -> dict[Value, _Entries]:
-    """Those that `lookups.column_of` has made, in whole or in part."""
+def _count_term(value: Value, number: int) -> _Entries | None:
+    """Recognise a term of `logic.count_reached`."""
+    return _entry(*value.operands) if value.form == AT_MOST else None
 
-    def term(value: Value, number: int) -> _Entries | None:
-        if value.form != IF or value.operands[0].form != EQUAL:
-            return None
-        condition, entry = value.operands
-        indices = [side for side in condition.operands if side.form != f"{number}."]
-        return _entry(entry, indices[0]) if len(indices) == 1 else None
 
-    found: dict[Value, _Entries] = {}
-    for value in sums:
-        earlier, last = value.operands
-        entries = found.get(earlier) or term(earlier, 0)
-        if entries and (longer := entries.extended(term(last, len(entries.places)))):
-            found[value] = longer
-    return found
+def _lookup_term(value: Value, number: int) -> _Entries | None:
+    """Recognise the term of `logic.column_of` for the column of that number."""
+    if value.form != IF or value.operands[0].form != EQUAL:
+        return None
+    condition, entry = value.operands
+    indices = [side for side in condition.operands if side.form != f"{number}."]
+    return _entry(entry, indices[0]) if len(indices) == 1 else None
 
 
 def _entry(value: Value, key: Value) -> _Entries | None:
@@ -182,8 +160,8 @@ def _entry(value: Value, key: Value) -> _Entries | None:
     return _Entries(key, found[1], range(int(found[2]), int(found[2]) + 1)) if found else None
 
 
-def _join_sides(value: Value) -> None:
-    """CasADi writes a `select` as the sum of its two sides, one of which is 0. Adding that also turns -0 into 0."""
+def _join_select(value: Value) -> None:
+    """Rejoin a `select`, which CasADi writes as the sum of two sides, one of them 0. Adding 0 turns -0 into 0."""
     if value.form != SUM or any(side.form != IF for side in value.operands):
         return
     for one, other in (value.operands, value.operands[::-1]):

@@ -27,6 +27,12 @@ def folder() -> Path:
     return Path(os.environ.get("CASMHE_CACHE") or platformdirs.user_cache_dir("casmhe"))
 
 
+def has_libraries() -> bool:
+    with suppress(OSError):
+        return any(folder().glob("*.so"))
+    return False
+
+
 def key_of(*parts: str) -> str:
     """Hash these parts with the platform, since a shared home folder also serves other machines."""
     return hashlib.sha256("\n".join([platform.system(), platform.machine(), *parts]).encode()).hexdigest()[:32]
@@ -55,7 +61,6 @@ def store_library(data: bytes, path: Path) -> None:
 
 
 def find_in_index(description: str, entry: str) -> ctypes.CDLL | None:
-    """Load the library that this very source of casmhe last indexed under that description."""
     if use_index.get():
         with suppress(OSError, ValueError):
             return load_library(folder() / _index_file(description).read_text(), entry)

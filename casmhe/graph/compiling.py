@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,13 +45,17 @@ def generate(*functions: Function, **options: object) -> str:
     return re.sub(r"arg\[\d+\] ?\? (arg\[\d+\](?:\[\d+\]|\+\d+)?) : (?:0|casadi_zeros)\b", r"\1", generator.dump())
 
 
-def load(source: str, entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
-    """Load the library of `source`, building it if need be. Return None if none loads and exports `entry`."""
-    path = cache.folder() / f"{cache.key_of(*FLAGS, inspect.getsource(c_optimiser), source)}.so"
-    if (library := cache.load_library(path, entry)) or cache_only.get():
-        return library
-    if not (commands := compilers()):
-        cache.warn_once(f"no C compiler found: {FALLBACK}; {_remedy()}")
+def load(generate_source: Callable[[], str], entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
+    """Load the library of some C, building it if need be. Return None if none loads and exports `entry`."""
+    commands = [] if cache_only.get() else compilers()
+    if commands or cache.has_libraries():  # or else the C, which is slow to generate, would be of no use
+        source = generate_source()
+        path = cache.folder() / f"{cache.key_of(*FLAGS, inspect.getsource(c_optimiser), source)}.so"
+        if library := cache.load_library(path, entry):
+            return library
+    if not commands:
+        if not cache_only.get():
+            cache.warn_once(f"no C compiler found: {FALLBACK}; {_remedy()}")
         return None
     if not quiet:
         message = "compiling the estimator; this takes some seconds, once for each model structure and method"

@@ -2,12 +2,12 @@
 #include <string.h>
 
 typedef struct {
-  double *state, *next, *constants, *rows, *results, *trail, *w;
+  double *state, *next, *constants, *rows, *results, *history, *w;
   casadi_int *iw;
   const double **arg;
   double **res;
-  const long long *trail_places;
-  long long count, state_size, row_size, result_size, trail_size;
+  const long long *history_positions;
+  long long count, state_size, row_size, result_size, history_size;
 } job;
 
 #ifdef _WIN32
@@ -44,6 +44,6 @@ EXPORTED void casmhe_run(const job *j) {
     casmhe_row(j->arg, j->res, j->iw, j->w, 0);
     memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
     result[j->result_size - 1] = now_ms() - began;
-    for (k = 0; k < j->trail_size; ++k) j->trail[i * j->trail_size + k] = j->state[j->trail_places[k]];
+    for (k = 0; k < j->history_size; ++k) j->history[i * j->history_size + k] = j->state[j->history_positions[k]];
   }
 }

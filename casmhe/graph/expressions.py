@@ -1,12 +1,12 @@
 """The types of traced code, and a few operations on them.
 
 Traced code runs once, on CasADi symbols, to build a graph that is then evaluated at every row. So it cannot use `if` or
-`and` on a value: see `logic` and `branches`.
+`and` on a value: see `logic` and `tracing`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import casadi as ca
@@ -19,7 +19,7 @@ class Truth:
 
     if TYPE_CHECKING:
 
-        def __getitem__(self, index: Any) -> Truth: ...
+        def __getitem__(self, index: object) -> Truth: ...
 
 
 class Expr:
@@ -35,13 +35,41 @@ class Expr:
         __lt__ = __le__ = __gt__ = __ge__ = _comparison
         __eq__ = __ne__ = _comparison  # type: ignore[assignment]
         T: Expr
+        shape: tuple[int, int]
 
         def __neg__(self) -> Expr: ...
-        def __getitem__(self, index: Any) -> Expr: ...
+        def __getitem__(self, index: object) -> Expr: ...
         def numel(self) -> int: ...
         def size1(self) -> int: ...
         def size2(self) -> int: ...
+        def nnz(self) -> int: ...
         def sparsity(self) -> Sparsity: ...
+        def full(self) -> Array: ...
+        def elements(self) -> list[float]: ...
+
+
+class Sparsity:
+    """A casadi.Sparsity, as mypy sees it: a shape, and which entries can be other than zero."""
+
+    if TYPE_CHECKING:
+        shape: tuple[int, int]
+
+        def nnz(self) -> int: ...
+        def hash(self) -> int: ...
+        def row(self) -> list[int]: ...
+        def is_subset(self, other: Sparsity) -> bool: ...
+
+
+class Function:
+    """A casadi.Function, as mypy sees it. Its many methods that describe it are left unchecked."""
+
+    if TYPE_CHECKING:
+
+        def __call__(self, *arguments: object, **named: object) -> Any: ...  # one result, a tuple or a dict
+        def __getattr__(self, name: str) -> Callable[..., Any]: ...
+        def call(self, arguments: Sequence[object], *inlining: bool) -> list[Expr]: ...
+        def nnz_in(self, index: int) -> int: ...
+        def nnz_out(self, index: int) -> int: ...
 
 
 Scalar: TypeAlias = Expr | float
@@ -49,8 +77,6 @@ Vector: TypeAlias = Expr  # a column
 Matrix: TypeAlias = Expr
 LowerTriangle: TypeAlias = Expr  # of a triangular or a symmetric matrix
 Flag: TypeAlias = Truth | bool
-Sparsity: TypeAlias = Any  # a casadi.Sparsity: a shape, and which entries can be other than zero
-Function: TypeAlias = Any  # a casadi.Function
 Array: TypeAlias = NDArray[np.float64]  # plain numbers
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
@@ -64,7 +90,6 @@ def zeros(rows: int, columns: int = 1) -> Matrix:
 
 
 def stacked(*parts: Scalar) -> Vector:
-    """One SX column, also of no parts."""
     return ca.vertcat(ca.SX(0, 1), *parts)
 
 
@@ -77,7 +102,7 @@ def is_finite(*values: Scalar) -> Flag:
 
 
 def linearised(function: Callable[[Vector], Vector], x: Scalar) -> tuple[Vector, Matrix]:
-    """The value and the Jacobian of `function` at the SX expression `x`."""
+    """Return the value and the Jacobian of `function` at the SX expression `x`."""
     point = ca.densify(ca.SX(x))
     symbol = ca.SX.sym("at", point.numel())
     value = ca.densify(function(symbol))

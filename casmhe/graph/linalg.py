@@ -1,28 +1,27 @@
-"""Small dense factorisations and a compensated sum as scalar code, without pivoting or branches."""
+"""Numerical building blocks as scalar code, with no pivoting or branches: factorisations and a compensated sum."""
 
 from collections import Counter
-from typing import Any
 
 import casadi as ca
 
-from casmhe.graph.expressions import LARGEST, LowerTriangle, Matrix, Scalar
+from casmhe.graph.expressions import LARGEST, LowerTriangle, Matrix, Scalar, Vector
 from casmhe.graph.settings import Tolerance
 
 TINY = 1e-150  # turns a rotation of two zeros into none, and its square is still a number
 # Of the largest entry: far above the round-off that a singular matrix leaves in its last columns.
-LEAST_PIVOT = Tolerance(1e-12, 1e-5)
+MIN_PIVOT = Tolerance(1e-12, 1e-5)
 SIGNS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,)}  # of each operand
 
 
 def inverse_root(matrix: LowerTriangle) -> LowerTriangle:
-    """The lower triangular W with W' W = inverse(matrix), from the lower triangle of a positive definite matrix."""
+    """Return the lower triangular W with W' W = inverse(matrix), from a positive definite matrix's lower triangle."""
     n = matrix.size1()
     pivots, upper, _ = ca.ldl(ca.densify(ca.tril2symm(ca.tril(matrix))), False)
     return ca.diag(1 / ca.sqrt(pivots)) @ solve_lower(upper.T + ca.SX.eye(n), ca.SX.eye(n))
 
 
 def convex_root(matrix: Matrix) -> Matrix:
-    """An L with L L' = matrix, if that is positive semidefinite; and otherwise with a little added to its diagonal.
+    """Return an L with L L' = matrix, to whose diagonal a little is added unless it is positive semidefinite.
 
     This is Gill and Murray's Cholesky factor, but it takes a negative pivot as zero. Empty columns are left out.
     """
@@ -31,14 +30,19 @@ def convex_root(matrix: Matrix) -> Matrix:
     largest = ca.mmax(ca.fabs(rest)) + TINY
     for j in range(len(used)):
         below = rest[1:, 0]
-        pivot = ca.fmax(rest[0, 0], ca.mmax(ca.vertcat(0, below**2)) / largest) + LEAST_PIVOT() * largest
+        pivot = ca.fmax(rest[0, 0], ca.mmax(ca.vertcat(0, below**2)) / largest) + MIN_PIVOT() * largest
         columns.append(ca.vertcat(ca.SX(j, 1), pivot, below) / ca.sqrt(pivot))
         rest = rest[1:, 1:] - below @ below.T / pivot
     return ca.SX.eye(matrix.size1())[:, used] @ ca.hcat(columns)
 
 
+def scaled_convex_root(hessian: Matrix, scale: Vector) -> Matrix:
+    """Return a B for which B' B is the convex part of `hessian`, judged with each variable in units of its `scale`."""
+    return convex_root(ca.diag(scale) @ hessian @ ca.diag(scale)).T @ ca.diag(1 / scale)
+
+
 def solve_lower(lower: LowerTriangle, right: Matrix) -> Matrix:
-    """Forward substitution."""
+    """Solve lower x = right by forward substitution."""
     rows: list[Matrix] = []
     for i in range(lower.size1()):
         known = lower[i, :i] @ ca.vcat(rows) if i else 0 * right[i, :]
@@ -59,7 +63,7 @@ def givens_rotation(kept: Matrix, cleared: Matrix, index: int) -> tuple[Matrix, 
 
 
 def triangular_root(wide: Matrix) -> LowerTriangle:
-    """The lower triangular L with L L' = wide wide', by Givens rotations that skip structural zeros."""
+    """Return the lower triangular L with L L' = wide wide', by Givens rotations that skip structural zeros."""
     n = wide.size1()
     columns = ca.horzsplit(ca.sparsify(wide))
     for i in range(n):
@@ -70,14 +74,14 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
 
 
 def compensated_sum(new: Scalar, old: Scalar, carry: Scalar) -> tuple[Scalar, Scalar]:
-    """`new` with the `carry` that earlier steps lost to round-off, and what this step loses. They are SX.
+    """Return `new` plus the `carry` that earlier steps lost to round-off, and what this step loses. All are SX.
 
     Unless `new` is `old` plus other terms, it is no running sum, and is returned as it is.
     """
     counts: Counter[int] = Counter()
-    terms: dict[int, Any] = {}
+    terms: dict[int, ca.SX] = {}
 
-    def gather(part: Any, sign: int) -> None:
+    def gather(part: ca.SX, sign: int) -> None:
         if part.op() in SIGNS:
             for i, its_sign in enumerate(SIGNS[part.op()]):
                 gather(part.dep(i), sign * its_sign)

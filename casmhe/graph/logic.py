@@ -1,13 +1,14 @@
 """And, or, not, select and table lookup, for traced code. The first four act on NumPy arrays as well."""
 
 from functools import reduce
-from typing import Any, TypeVar, overload
+from typing import TypeVar, cast, overload
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casmhe.graph.expressions import CASADI_TYPES, Expr, Flag, Matrix, Scalar, Vector
-from casmhe.graph.records import mapped
+from casmhe.graph.records import Tree, mapped
 
 T = TypeVar("T")
 
@@ -17,31 +18,30 @@ def _is_traced(*values: object) -> bool:
 
 
 def all_of(*flags: Flag) -> Flag:
-    both: Any = ca.logic_and if _is_traced(*flags) else np.logical_and
+    both: Tree = ca.logic_and if _is_traced(*flags) else np.logical_and
     return reduce(both, flags) if flags else True
 
 
 def any_of(*flags: Flag) -> Flag:
-    either: Any = ca.logic_or if _is_traced(*flags) else np.logical_or
+    either: Tree = ca.logic_or if _is_traced(*flags) else np.logical_or
     return reduce(either, flags) if flags else False
 
 
 def not_(flag: Flag) -> Flag:
-    opposite: Any = ca.logic_not if _is_traced(flag) else np.logical_not
-    return opposite(flag)
+    return ca.logic_not(flag) if _is_traced(flag) else np.logical_not(cast(bool, flag))
 
 
 @overload
 def select(condition: Flag, chosen: Scalar, otherwise: Scalar) -> Expr: ...
 @overload
 def select(condition: Flag, chosen: T, otherwise: T) -> T: ...
-def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
-    """`chosen if condition else otherwise`, of values or whole records.
+def select(condition: Flag, chosen: object, otherwise: object) -> object:
+    """Return `chosen if condition else otherwise`, of values or whole records.
 
-    Both sides are computed, but a NaN on the other side does no harm. To skip work, use `branches.when`.
+    Both sides are computed, but a NaN on the other side does no harm. To skip work, use `tracing.when`.
     """
 
-    def pick(a: Any, b: Any) -> Any:
+    def pick(a: ArrayLike, b: ArrayLike) -> object:
         if _is_traced(condition, a, b):
             return ca.if_else(condition, a, b)
         return np.where(np.asarray(condition), a, b)[()]  # the index turns an array of no dimension into a number
@@ -50,14 +50,13 @@ def select(condition: Flag, chosen: Any, otherwise: Any) -> Any:
 
 
 def between(x: Scalar, lowest: Scalar, highest: Scalar) -> Flag:
-    """False for NaN, like every comparison."""
+    """Test lowest <= x <= highest, which like every comparison is false for NaN."""
     return all_of(x >= lowest, x <= highest)
 
 
 def as_number(flags: Flag) -> Vector:
-    """1 where a flag holds and 0 elsewhere, for counting or weighing."""
-    number: Any = flags
-    return number
+    """Return 1 where a flag holds and 0 elsewhere, for counting or weighing."""
+    return cast(Vector, flags)
 
 
 def any_entry(flags: Flag) -> Flag:
@@ -65,16 +64,15 @@ def any_entry(flags: Flag) -> Flag:
 
 
 def first_entry(flags: Flag) -> Flag:
-    """Only the first entry that holds."""
+    """Clear all but the first entry that holds."""
     return all_of(flags, ca.cumsum(flags) == 1)
 
 
 def count_reached(thresholds: Vector, x: Scalar) -> Scalar:
-    """How many of the `thresholds` are at or below `x`."""
     return ca.sum1(x >= thresholds)
 
 
 def column_of(table: Matrix, index: Scalar) -> Vector:
-    """The index counts from 0."""
+    """Look up a table's column by its index, which counts from 0."""
     chosen = ca.repmat(index == ca.DM(range(table.size2())).T, table.size1(), 1)
     return ca.sum2(ca.if_else(chosen, table, 0))

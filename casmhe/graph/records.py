@@ -7,18 +7,19 @@ form as plain data.
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from itertools import accumulate
+from itertools import accumulate, count
 from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform, get_args, get_type_hints
 
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import CASADI_TYPES, Flag, Scalar, Sparsity, Vector, zeros
+from casmhe.graph.expressions import CASADI_TYPES, Array, Flag, Matrix, Scalar, Sparsity, Vector, stacked, zeros
 
 T = TypeVar("T")
 _RECORDS: set[type] = set()
 _SCALAR = ca.Sparsity.dense(1, 1)
 _LEAF_TYPES = (*CASADI_TYPES, int, float, np.generic, np.ndarray)
+Tree: TypeAlias = Any  # of any shape, as generic code takes it
 Axes: TypeAlias = Mapping[str, Sequence[str]]  # the names along each axis, such as {"outputs": ["voltage_v"]}
 
 
@@ -27,7 +28,7 @@ def stored_as(key: str, **default: Any) -> Any:
     return field(metadata={"key": key}, **default)
 
 
-def stored_keys(kind: Any) -> dict[str, str]:
+def stored_keys(kind: Tree) -> dict[str, str]:
     """Map each field of a record to its key in stored files. A released key never changes."""
     return {each.name: each.metadata.get("key", each.name) for each in fields(kind)}
 
@@ -39,32 +40,27 @@ def record(cls: type[T]) -> type[T]:
     return dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
 
-def is_record(kind: object) -> bool:
-    return isinstance(kind, type) and kind in _RECORDS
-
-
-def leaves(tree: object) -> list[Any]:
-    """In the order of the declarations."""
-    found: list[Any] = []
-    _walk(tree, found, [])
+def leaves(tree: object) -> list[Tree]:
+    found: list[Tree] = []
+    _collect(tree, found, [])
     return found
 
 
-def flattened(tree: object) -> tuple[list[Any], Hashable]:
-    """The leaves, and a key that is equal for trees of the same structure and sparsities."""
-    found: list[Any] = []
+def flatten(tree: object) -> tuple[list[Scalar], Hashable]:
+    """Return a tree's leaves, and a key that is equal for trees of the same structure and sparsities."""
+    found: list[Scalar] = []
     structure: list[object] = []
-    _walk(tree, found, structure)
+    _collect(tree, found, structure)
     return found, (*structure, *(sparsity_of(leaf).hash() for leaf in found))
 
 
-def _walk(tree: Any, found: list[Any], structure: list[object]) -> None:
+def _collect(tree: Tree, found: list[Tree], structure: list[object]) -> None:
     kind = type(tree)
     if kind in _RECORDS or kind is tuple:
         branches = tree if kind is tuple else vars(tree).values()
         structure.append((kind, len(branches)))
         for branch in branches:
-            _walk(branch, found, structure)
+            _collect(branch, found, structure)
     elif isinstance(tree, _LEAF_TYPES):
         structure.append("leaf")
         found.append(tree)
@@ -72,11 +68,10 @@ def _walk(tree: Any, found: list[Any], structure: list[object]) -> None:
         structure.append(tree)
 
 
-def rebuilt(like: T, new_leaves: Iterable[Any]) -> T:
-    """A tree with the structure of `like`, and other leaves."""
+def rebuilt(like: T, new_leaves: Iterable[object]) -> T:
     supply = iter(new_leaves)
 
-    def build(tree: Any) -> Any:
+    def build(tree: Tree) -> Tree:
         kind = type(tree)
         if kind in _RECORDS:
             return kind(**{name: build(value) for name, value in vars(tree).items()})
@@ -87,7 +82,7 @@ def rebuilt(like: T, new_leaves: Iterable[Any]) -> T:
     return build(like)
 
 
-def mapped(function: Callable[..., Any], tree: T, *others: T) -> T:
+def mapped(function: Callable[..., object], tree: T, *others: T) -> T:
     """Apply `function` to each leaf of `tree`, with the matching leaves of `others` as further arguments."""
     columns = [leaves(each) for each in (tree, *others)]
     if len({len(column) for column in columns}) > 1:
@@ -95,11 +90,11 @@ def mapped(function: Callable[..., Any], tree: T, *others: T) -> T:
     return rebuilt(tree, [function(*row) for row in zip(*columns, strict=True)])
 
 
-def as_matrix(leaf: Any) -> Any:
+def as_matrix(leaf: object) -> Matrix:
     return leaf if isinstance(leaf, CASADI_TYPES) else ca.DM(np.asarray(leaf, dtype=float))
 
 
-def sparsity_of(leaf: Any) -> Sparsity:
+def sparsity_of(leaf: object) -> Sparsity:
     return _SCALAR if isinstance(leaf, (int, float)) else as_matrix(leaf).sparsity()
 
 
@@ -108,21 +103,22 @@ def zeros_like(tree: T) -> T:
 
 
 def shaped_like(like: T, tree: T) -> T:
-    """`tree` with the sparsities of `like`, which must have a place for each of its entries.
+    """Return `tree` with the sparsities of `like`, which must have a place for each of its entries.
 
     A value that is carried from call to call keeps its sparsity this way, so that one traced function serves them all.
     """
-    names = iter(leaf_names(like, type(like).__name__))
+    numbers = count()
 
-    def fit(model: Any, leaf: Any) -> Any:
-        name, wanted, found = next(names), sparsity_of(model), sparsity_of(leaf)
+    def fit(example: object, leaf: object) -> object:
+        number, wanted, found = next(numbers), sparsity_of(example), sparsity_of(leaf)
         if wanted == found:
             return leaf
+        if wanted.shape == found.shape and found.is_subset(wanted):
+            return ca.project(as_matrix(leaf), wanted)
+        name = leaf_names(like, type(like).__name__)[number]
         if wanted.shape != found.shape:
             raise TypeError(f"{name} must keep its shape {wanted.shape}, but now has {found.shape}")
-        if not found.is_subset(wanted):
-            raise TypeError(f"{name} has entries where its first value had none; give that a wider sparsity")
-        return ca.project(as_matrix(leaf), wanted)
+        raise TypeError(f"{name} has entries where its first value had none; give that a wider sparsity")
 
     return mapped(fit, like, tree)
 
@@ -140,20 +136,20 @@ def leaf_names(tree: object, name: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Along:
-    """Marks a field that has a row for each name on an axis, as in `Annotated[Vector, Along("outputs")]`."""
+    """The mark of a field that has a row for each name on an axis, as in `Annotated[Vector, Along("outputs")]`."""
 
     axis: str
 
 
 class Layout(Generic[T]):
-    """Packs trees that are shaped `like` an example into one flat vector, and unpacks them again."""
+    """The mapping between trees that are shaped `like` an example and one flat vector."""
 
     def __init__(self, like: T) -> None:
         self.like, self._patterns = like, [sparsity_of(leaf) for leaf in leaves(like)]
         self._offsets = [0, *accumulate(pattern.nnz() for pattern in self._patterns)]
         self.size: int = self._offsets[-1]
         # Most leaves need no cast, and each call into CasADi adds to the time that an estimator takes to build.
-        self._is_flat = [pattern.is_dense() and pattern.is_column() for pattern in self._patterns]
+        self._is_flat = [pattern.shape == (pattern.nnz(), 1) for pattern in self._patterns]
 
     def pack(self, tree: T) -> Vector:
         parts = [as_matrix(leaf) for leaf in leaves(shaped_like(self.like, tree))]
@@ -164,64 +160,67 @@ class Layout(Generic[T]):
         ]
         return ca.vertcat(zeros(0), *columns)
 
+    def pack_numbers(self, tree: T) -> Array:
+        return np.array(self.pack(tree)).ravel()
+
     def unpack(self, vector: Vector) -> T:
         parts = ca.vertsplit(ca.densify(vector), self._offsets)
         each = zip(parts, self._patterns, self._is_flat, strict=True)
         return rebuilt(self.like, (part if flat else ca.sparsity_cast(part, like) for part, like, flat in each))
 
-    def positions(self, field: Callable[[T], Any]) -> list[int]:
-        """Where a field, or a tuple of them, lies in the vector: `positions(lambda report: report.faults)`."""
-        places = field(self.unpack(ca.DM(range(self.size))))
-        return [int(place) for leaf in leaves(places) for place in leaf.nonzeros()]
+    def positions(self, field: Callable[[T], object]) -> list[int]:
+        """Find where a field, or a tuple of them, lies in the vector: `positions(lambda report: report.faults)`."""
+        numbered = field(self.unpack(ca.DM(range(self.size))))
+        return [int(position) for leaf in leaves(numbered) for position in leaf.nonzeros()]
 
 
-class Varying(Generic[T]):
-    """Packs one tree of SX expressions, less its entries that are plain numbers.
+class SymbolicEntries(Generic[T]):
+    """One tree of SX expressions, packed without its entries that are plain numbers.
 
-    Those stay in the code that unpacks it, where a factor of 1 then costs nothing.
+    The numbers stay in the code that unpacks it, where a factor of 1 then costs nothing.
     """
 
     def __init__(self, tree: T) -> None:
         self._layout = Layout(tree)
         self._entries = ca.vertsplit(ca.SX(self._layout.pack(tree))) if self._layout.size else []
         varying = [entry for entry in self._entries if not entry.is_constant()]
-        self.packed, self.size = ca.vertcat(ca.SX(0, 1), *varying), len(varying)
+        self.packed, self.size = stacked(*varying), len(varying)
 
     def unpack(self, vector: Vector) -> T:
         supply = (vector[i] for i in range(self.size))
         entries = [entry if entry.is_constant() else next(supply) for entry in self._entries]
-        return self._layout.unpack(ca.vertcat(ca.SX(0, 1), *entries))
+        return self._layout.unpack(stacked(*entries))
 
 
-def _declared(kind: Any) -> dict[str, Any]:
+def _type_hints(kind: type) -> dict[str, object]:
     hints = get_type_hints(kind, include_extras=True)
     return {each.name: hints[each.name] for each in fields(kind)}
 
 
-def _row_names(hint: Any, axes: Axes) -> Sequence[str] | None:
+def _row_names(hint: object, axes: Axes) -> Sequence[str] | None:
     return next((axes[mark.axis] for mark in get_args(hint) if isinstance(mark, Along)), None)
 
 
-def blank(kind: type[T], axes: Axes, **given: Any) -> T:
-    """A record of zeros. Fields whose declaration does not tell their shape must be `given`."""
+def blank(kind: type[T], axes: Axes, **given: object) -> T:
+    """Return a record of zeros. Fields whose declaration does not tell their shape must be `given`."""
 
-    def zero(name: str, hint: Any) -> Any:
+    def zero(name: str, hint: object) -> object:
         if hint in (Scalar, Flag):
             return 0
-        if is_record(hint):
+        if isinstance(hint, type) and hint in _RECORDS:
             return blank(hint, axes)
         if (names := _row_names(hint, axes)) is None:
             raise TypeError(f"the shape of {kind.__name__}.{name} is not declared; give its blank value")
         return zeros(len(names))
 
-    return kind(**given, **{name: zero(name, hint) for name, hint in _declared(kind).items() if name not in given})
+    return kind(**given, **{name: zero(name, hint) for name, hint in _type_hints(kind).items() if name not in given})
 
 
-def to_plain(record: Any, axes: Axes) -> dict[str, Any]:
-    """A record of numbers as dicts and lists, by the names of its fields and of their rows."""
+def to_plain(record: object, axes: Axes) -> dict[str, Any]:
+    """Convert a record of numbers to dicts and lists, by the names of its fields and of their rows."""
 
-    def plain(value: Any, hint: Any) -> Any:
-        if is_record(type(value)):
+    def plain(value: object, hint: object) -> object:
+        if type(value) in _RECORDS:
             return to_plain(value, axes)
         if isinstance(value, tuple):
             return [plain(item, Scalar) for item in value]
@@ -235,19 +234,19 @@ def to_plain(record: Any, axes: Axes) -> dict[str, Any]:
         return rows if names is None else dict(zip(names, rows, strict=True))
 
     keys = stored_keys(record)
-    return {keys[name]: plain(getattr(record, name), hint) for name, hint in _declared(type(record)).items()}
+    return {keys[name]: plain(getattr(record, name), hint) for name, hint in _type_hints(type(record)).items()}
 
 
-def from_plain(like: T, content: Any, axes: Axes) -> T:
-    """The inverse of `to_plain`. Raises ValueError unless `content` has just the names and shapes of `like`."""
+def from_plain(like: T, content: object, axes: Axes) -> T:
+    """Invert `to_plain`. Raise ValueError unless `content` has just the names and shapes of `like`."""
 
-    def in_order(named: Any, names: Sequence[str]) -> list[Any]:
+    def in_order(named: object, names: Sequence[str]) -> list[object]:
         if not isinstance(named, Mapping) or set(named) != set(names):
             raise ValueError(f"{type(like).__name__} needs {', '.join(names)}")
         return [named[name] for name in names]
 
-    def value(example: Any, hint: Any, plain: Any) -> Any:
-        if is_record(type(example)):
+    def value(example: object, hint: object, plain: Any) -> object:
+        if type(example) in _RECORDS:
             return from_plain(example, plain, axes)
         if isinstance(example, tuple):
             return tuple(value(item, Scalar, part) for item, part in zip(example, plain, strict=True))
@@ -257,5 +256,5 @@ def from_plain(like: T, content: Any, axes: Axes) -> T:
         rows = plain if names is None else in_order(plain, names)
         return ca.project(ca.DM(np.array(rows, dtype=float).reshape(pattern.shape)), pattern)
 
-    parts = zip(_declared(type(like)).items(), in_order(content, list(stored_keys(like).values())), strict=True)
+    parts = zip(_type_hints(type(like)).items(), in_order(content, list(stored_keys(like).values())), strict=True)
     return type(like)(**{name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})

@@ -1,4 +1,4 @@
-"""Settings that hold within a `with` block, and among them the precision that a graph is traced for."""
+"""Settings that hold within a `with` block: among them a graph's precision, with the tolerances that depend on it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from casmhe.cell.curves import Polynomial, Spline
-from casmhe.cell.paper_cell import PAPER, PAPER_GUESS
+from casmhe.cell.paper_model import PAPER, PAPER_GUESS
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
@@ -31,10 +31,14 @@ def load_cell(cell: PathLike) -> Cell:
         with resources.as_file(shipped[cell]) as path:
             return load_cell(path)
     if not Path(cell).exists():
-        raise InputError(
-            f"there is no cell {cell}; give a file from casmhe fit, or {', '.join([*PAPER_CELLS, *sorted(shipped)])}"
-        )
-    return cell_from_dict(read_json(cell, "cell", FORMAT_VERSION)[0], str(cell))
+        names = ", ".join([*PAPER_CELLS, *sorted(shipped)])
+        raise InputError(f"there is no cell {cell}; give a file from casmhe fit, or {names}")
+    content, _ = read_json(cell, "cell", FORMAT_VERSION)
+    try:
+        loaded: Cell = from_json(Cell, content, "cell")
+    except (InputError, OverflowError) as error:
+        raise InputError(f"{cell}: {error}; mend the file, or fit the cell again") from None
+    return loaded
 
 
 def built_in_name(cell: Cell) -> str | None:
@@ -66,41 +70,34 @@ def cell_to_dict(cell: Cell) -> dict[str, Any]:
     return asdict(cell, dict_factory=lambda items: {key: value for key, value in items if value is not None})
 
 
-def cell_from_dict(content: Any, origin: str) -> Cell:
-    try:
-        cell: Cell = _read(Cell, content, "cell")
-    except (InputError, OverflowError) as error:
-        raise InputError(f"{origin}: {error}; mend the file, or fit the cell again") from None
-    return cell
-
-
-def _read(kind: Any, value: Any, where: str) -> Any:
+def from_json(kind: Any, value: Any, where: str) -> Any:
     """Build `kind` from JSON, led by the type annotations of the cell's classes."""
-    arguments = get_args(kind)
+    origin, arguments = get_origin(kind), get_args(kind)
     if isinstance(kind, types.UnionType):
         if value is None and types.NoneType in arguments:
             return None
         if Polynomial in arguments:
-            return _read(
-                Spline if isinstance(value, dict) and "coefficients" not in value else Polynomial, value, where
-            )
-        return _read(arguments[0], value, where)
+            is_spline = isinstance(value, dict) and "coefficients" not in value
+            return from_json(Spline if is_spline else Polynomial, value, where)
+        return from_json(arguments[0], value, where)
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
         known = {field.name: field for field in fields(kind)}
         if unknown := [key for key in value if key not in known]:
             raise InputError(f"{where} has the unknown key {unknown[0]!r:.40}")
         if missing := [name for name, field in known.items() if name not in value and field.default is MISSING]:
             raise InputError(f"{where} lacks {missing[0]}")
-        return kind(**{key: _read(known[key].type, item, f"{where}.{key}") for key, item in value.items()})
-    if (
-        get_origin(kind) is tuple
-        and isinstance(value, list | tuple)
-        and (... in arguments or len(value) == len(arguments))
-    ):
-        return tuple(_read(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
+        return kind(**{key: from_json(known[key].type, item, f"{where}.{key}") for key, item in value.items()})
+    if origin is tuple and isinstance(value, list | tuple) and (... in arguments or len(value) == len(arguments)):
+        return tuple(from_json(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
+    if origin is list and isinstance(value, list):
+        return [from_json(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value)]
+    if origin is dict and isinstance(value, dict):
+        return {key: from_json(arguments[1], item, f"{where}.{key}") for key, item in value.items()}
     if kind is float and isinstance(value, int | float | str) and not isinstance(value, bool):
         with contextlib.suppress(ValueError):
             return float(value)
-    if (kind is str or get_origin(kind) is Literal) and isinstance(value, str):
+    if kind is Any or (kind is bool and isinstance(value, bool)):
+        return value
+    if (kind is str or origin is Literal) and isinstance(value, str):
         return value
     raise InputError(f"{where} cannot be {value!r:.40}")

@@ -20,7 +20,7 @@ MAX_JSON_BYTES = 32 << 20
 
 @contextmanager
 def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
-    """A file that takes the place of `path` only once it is complete and on disk. "-" is the standard output."""
+    """Open a file that takes the place of `path` only once it is complete and on disk. "-" is stdout."""
     if path == "-":
         yield sys.stdout.buffer if binary else sys.stdout
         sys.stdout.flush()
@@ -54,6 +54,14 @@ def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
         raise InputError(f"cannot write {path}: {error.strerror or error}; check the path and the free space") from None
 
 
+@contextmanager
+def read_errors(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
+
+
 def start_storing(file: IO[Any]) -> None:
     """Have what is written so far go to the disk in the background, so that `replacing` does not wait for it all."""
     if hasattr(os, "posix_fadvise"):
@@ -70,15 +78,12 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
 
 
 def read_json(path: PathLike, kind: str, newest: int, *, any_case: bool = True) -> tuple[dict[str, Any], int]:
-    """The content of a file of this `kind`, and apart from it its `format_version`, which is at most `newest`.
+    """Read a file of this `kind`. Return its content, and apart from that its version, which is at most `newest`.
 
     With `any_case`, its keys come in lower case.
     """
-    try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_JSON_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    with read_errors(path), Path(path).open("rb") as file:
+        data = file.read(MAX_JSON_BYTES + 1)
     if len(data) > MAX_JSON_BYTES:
         raise InputError(f"{path} is over {MAX_JSON_BYTES >> 20} MiB, so it is no {kind} file; check the path")
     try:
@@ -98,7 +103,7 @@ def read_json(path: PathLike, kind: str, newest: int, *, any_case: bool = True) 
 
 
 def digest(content: Any) -> str:
-    """Of JSON content. It is the same however the file orders its keys or writes its numbers."""
+    """Hash JSON content, the same however the file orders its keys or writes its numbers."""
     plain = json.loads(json.dumps(content), parse_int=float, parse_float=lambda text: float(text) + 0.0)  # -0.0 is 0.0
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 

@@ -1,19 +1,26 @@
-"""Read a log: the one reader behind every command."""
+"""Read a log, whole or a part at a time: the one reader behind every command."""
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Literal
 
+import numpy as np
+
 from casmhe.cell.log import Log
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.io.files import PathLike
-from casmhe.io.reading import catalogue, sources, table
-from casmhe.io.reading.assembling import assemble
+from casmhe.io.files import PathLike, read_errors
+from casmhe.io.reading import cell_voltages, file_formats, makers, table, table_choice
+from casmhe.io.reading.conversion import Conversion, best_scan, settle_conversion, table_to_log
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.scanning import NewestFirst, Scan, scan_in_parts
+from casmhe.io.reading.table import Table
+
+SHORT_VALUES = 300_000  # a table with no more is read whole
 
 
 def read_log(
@@ -45,31 +52,30 @@ def read_log(
         raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
     remarks = Remarks()
     if isinstance(source, str | os.PathLike):
-        with opening(source), Path(source).open("rb") as file:
+        with read_errors(source), Path(source).open("rb") as file:
             log = read_file(file, Path(source).name, hints, remarks)
     else:
         log = _read_columns(source, hints, remarks)
-    warn_of(log.name, remarks.doubts)
+    remarks.emit(log.name)
     return log
 
 
 def read_file(raw: IO[bytes], name: str, hints: Hints, remarks: Remarks) -> Log:
-    with naming(name), sources.opened(raw, remarks) as (kind, file):
-        tables = catalogue.of_file(kind, file, hints, remarks)
-        return assemble(catalogue.choose(tables, hints, remarks), hints, name, remarks)
+    with naming(name), file_formats.opened(raw, remarks) as (kind, file):
+        tables = table_choice.of_file(kind, file, hints, remarks)
+        return table_to_log(table_choice.choose(tables, hints, remarks), hints, name, remarks)
 
 
 def read_profile(source: Any, **hints: Any) -> Log:
-    """A load for a simulation: any log, or just the columns time_s and current_a."""
+    """Read a load for a simulation: any log, or just the columns time_s and current_a."""
     try:
         return source if isinstance(source, Log) else read_log(source, **hints)
     except InputError as error:
         try:
             with warnings.catch_warnings(action="ignore", category=CasmheWarning):
                 stand_in = {"time": "time_s", "current": "current_a", "voltage": "current_a"}
-                return read_log(
-                    source, columns=stand_in, current_sign=hints.get("current_sign") or "discharge-positive"
-                )
+                sign: Any = hints.get("current_sign") or "discharge-positive"
+                return read_log(source, columns=stand_in, current_sign=sign)
         except InputError:
             raise error from None
 
@@ -84,8 +90,8 @@ def _read_columns(source: Any, hints: Hints, remarks: Remarks) -> Log:
     if hasattr(source, "reset_index") and (source.index.name or source.index.dtype.kind in "mM"):
         source = source.rename_axis(source.index.name or "timestamp").reset_index(allow_duplicates=True)
     with naming("log"):
-        tables = catalogue.of_columns([table.from_columns("the table", source)], hints)
-        return assemble(catalogue.choose(tables, hints, remarks), hints, "log", remarks)
+        tables = table_choice.of_columns([table.from_columns("the table", source)], hints)
+        return table_to_log(table_choice.choose(tables, hints, remarks), hints, "log", remarks)
 
 
 @contextmanager
@@ -96,14 +102,82 @@ def naming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
+class LongLog:
+    """A file that has been judged as a whole, and whose rows are yet to be read.
+
+    A clean log leaves little to judge, so samples of it will do, and what its other rows are warned of comes last.
+    Any other file takes a pass of its own.
+    """
+
+    def __init__(self, table: Table, hints: Hints, name: str, remarks: Remarks) -> None:
+        self.name, self.rows = name, table.rows  # with any that have no time, and will be left out
+        self._table, self._hints, self._remarks = table, hints, remarks
+        sampled = _judge_by_samples(table, hints, name, remarks)
+        self._is_sampled = bool(sampled)
+        if sampled:
+            self._scan, self._conversion = sampled
+        else:
+            self._scan = best_scan(table, hints, scan_in_parts)
+            self._conversion = settle_conversion(self._scan, name, remarks)
+        # The sign may remember the row before, and only a row's true place is worth a warning.
+        sign = self._conversion.sign
+        quiet = replace(self._conversion, sign=sign if isinstance(sign, int) else replace(sign, remarks=Remarks()))
+        self.excerpt: Log = quiet.log(self._scan.block)  # rows from all over it, and its notes
+
+    def parts(self) -> Iterator[Log]:
+        """Yield the rows a part at a time. This can be done only once."""
+        scan = Scan(self._scan.parser.fresh_copy(Remarks()), self._scan.stamps, self._scan.date_format)
+        with read_errors(self.name), naming(self.name):
+            yield from map(self._conversion.log, scan.parts())
+            if self._is_sampled:
+                settle_conversion(scan, self.name, self._remarks)
+        self._remarks.emit(self.name)
+
+    def whole(self) -> Log:
+        with read_errors(self.name), naming(self.name):
+            file_formats.check_size(8 * self.rows * len(self.excerpt.columns))
+            log = table_to_log(self._table, self._hints, self.name, self._remarks)
+        self._remarks.emit(self.name)
+        return replace(log, notes=self.excerpt.notes)
+
+
 @contextmanager
-def opening(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
+def open_log(path: str, hints: Hints) -> Iterator[Log | LongLog | None]:
+    """Yield a short log whole, or a `LongLog`; or None for a device or a long reversed log, which need `read_log`."""
+    if not Path(path).is_file():
+        yield None
+        return
+    name, remarks = Path(path).name, Remarks()
+    log: Log | LongLog | None = None
+    with ExitStack() as stack:
+        with read_errors(path), naming(name), suppress(NewestFirst):
+            raw = stack.enter_context(Path(path).open("rb"))
+            kind, file = stack.enter_context(file_formats.opened(raw, remarks, in_parts=True))
+            table = table_choice.choose(table_choice.of_file(kind, file, hints, remarks, in_parts=True), hints, remarks)
+            is_short = table.rows * len(table.header) <= SHORT_VALUES
+            log = table_to_log(table, hints, name, remarks) if is_short else LongLog(table, hints, name, remarks)
+        if log is not None:
+            remarks.emit(name)
+        yield log
 
 
-def warn_of(name: str, doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", CasmheWarning, stacklevel=3)
+def _judge_by_samples(table: Table, hints: Hints, name: str, remarks: Remarks) -> tuple[Scan, Conversion] | None:
+    """Settle the conversion from samples, if other rows cannot change it. A whole pass reports any error."""
+    if not table.samples or makers.recognise(table.preamble, table.header) is not makers.CLEAN:
+        return None
+    with suppress(InputError):
+        scan = best_scan(table, hints, lambda parser, stamps: Scan(parser, stamps).run(only_samples=True))
+        if _is_settled(scan):
+            return scan, settle_conversion(scan, name, Remarks(list(remarks.notes)))
+    return None
+
+
+def _is_settled(scan: Scan) -> bool:
+    """Tell whether the time is a plain rising number, a current flows, and no column may yet come to life."""
+    block, readers = scan.block, scan.parser.readers
+    if scan.stamps.kind != "number" or scan.stamps.is_dated or np.median(np.diff(block["time"], prepend=np.inf)) <= 0:
+        return False
+    columns = [block[name] for name in (*scan.parser.columns, *scan.parser.probes)]
+    columns += [cell_voltages.readings(reader.in_volts(block[name])) for name, reader in readers.items()]
+    has_readings = all(np.isfinite(column).any(axis=0).all() for column in columns)
+    return has_readings and bool(np.any(np.abs(block["current"]) > 0))

@@ -16,7 +16,7 @@ class Uncertain:
 
 @dataclass(frozen=True)
 class Quantity:
-    """unit * variable; or, if the variable is a logarithm, unit * exp(variable)."""
+    """A physical quantity: unit * variable; or, if the variable is a logarithm, unit * exp(variable)."""
 
     name: str
     unit: float = 1.0
@@ -35,7 +35,7 @@ class Quantity:
 
 
 def quantity_of(variable: str, filed_capacity_ah: float | None) -> Quantity:
-    """A quantity keeps its name and meaning for good. A variable that comes to mean something else needs a new one.
+    """Name a variable's quantity. Each keeps its meaning for good, so a variable that changes needs a new one.
 
     Without a capacity the model is no cell, and each variable is its own quantity.
     """
@@ -55,7 +55,6 @@ def quantity_of(variable: str, filed_capacity_ah: float | None) -> Quantity:
 def in_physical_terms(
     mean: dict[str, float], variance: dict[str, float], filed_capacity_ah: float | None
 ) -> dict[str, Uncertain]:
-    """From variables to quantities, both by name."""
     estimate = {}
     for variable, value in mean.items():
         quantity = quantity_of(variable, filed_capacity_ah)

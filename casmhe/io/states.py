@@ -9,8 +9,8 @@ from typing import Any
 
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
-from casmhe.io import states_v1, states_v2
-from casmhe.io.cells import cell_from_dict, cell_to_dict
+from casmhe.io import state_migrations
+from casmhe.io.cells import cell_to_dict, from_json
 from casmhe.io.files import PathLike, digest, read_json, write_json
 from casmhe.io.state_quantities import Uncertain
 from casmhe.pack.layout import ONE_CELL, as_pack
@@ -38,16 +38,14 @@ class SavedTerms:
 
 @dataclass(frozen=True, kw_only=True)
 class SavedRun:
-    estimators: dict[str, Snapshot]  # by half; empty before the first row
+    estimators: dict[str, Snapshot]  # by part of the method; empty before the first row
     settings: dict[str, Any]
     chosen: list[str]  # the settings that were not the method's defaults
-    terms: dict[str, SavedTerms]  # by half, for those that have any
+    terms: dict[str, SavedTerms]  # by part, for those that have any
 
 
 @dataclass(frozen=True, kw_only=True)
 class SavedState(SavedRun):
-    """Of an `Estimator`."""
-
     soc0: float | None  # matters only before the first row
     origin_s: float | None  # the date of time 0, if the log had dates
     built_in: str | None  # the cell's name, if it was a built-in one
@@ -78,8 +76,10 @@ def load_observer(path: PathLike) -> SavedObserver:
     try:
         _require(content.pop("checksum") == digest(content))
         if version == 1:
-            content = states_v2.from_version_2(content)
-        return SavedObserver(**vars(_run(content)), model=dict(content["model"]))
+            content = state_migrations.from_version_2(content)
+        observer: SavedObserver = from_json(SavedObserver, content, "observer")
+        _check_run(observer)
+        return observer
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 
@@ -88,86 +88,53 @@ def load_state(path: PathLike) -> SavedState:
     content, version = read_json(path, "state", FORMAT_VERSION)
     try:
         if version == 1:
-            content = states_v1.from_version_1(content)
+            content = state_migrations.from_version_1(content)
         else:
             _require(content.pop("checksum") == digest(content))
         if version < 3:
-            content = states_v2.from_version_2(content)
+            content = state_migrations.from_version_2(content)
         if version < 4:  # there were no packs
             content |= {"pack": str(ONE_CELL) if content["estimators"] else None, "string": None}
         if version < 5 and content["string"] is not None:  # the cells' filters took every row
             content["string"]["lull"] = {"allowed": False, "duration_s": 0, "travel": 0}
-        return _parse(content)
+        state: SavedState = from_json(SavedState, content, "state")
+        _check_state(state)
+        return state
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 
 
 def damaged(path: PathLike, version: int = FORMAT_VERSION) -> InputError:
-    remedy = "restore it from a copy, or give a new state file"
-    return InputError(
-        f"{path} is damaged: a part of this state (format_version {version}) is missing or changed; {remedy}"
-    )
+    problem = f"a part of this state (format_version {version}) is missing or changed"
+    return InputError(f"{path} is damaged: {problem}; restore it from a copy, or give a new state file")
 
 
-def _parse(content: dict[str, Any]) -> SavedState:
-    soc0, origin_s = (None if content[key] is None else _number(content[key]) for key in ("soc0", "origin_s"))
-    _require(soc0 is None or 0 <= soc0 <= 1)
-    run = _run(content)
-    for snapshot in run.estimators.values():
+def _check_state(state: SavedState) -> None:
+    _check_run(state)
+    _require(state.soc0 is None or 0 <= state.soc0 <= 1)
+    _require(state.origin_s is None or math.isfinite(state.origin_s))
+    for snapshot in state.estimators.values():
         soc = snapshot.estimate["soc"]
         _require(0 <= soc.value <= 1 and soc.std > 0 and {"current_a", "temperature_c"} <= set(snapshot.inputs))
-    cell = cell_from_dict(content["cell"], "its cell")
-    pack = as_pack(content["pack"])
-    if content["string"] is not None:
+    pack = as_pack(state.pack)
+    if state.string is not None:
         _require(pack is not None and pack.series > 1)
-        _check_numbers(content["string"])
-    kept = {name: content[name] for name in ("built_in", "pack", "string")}
-    return SavedState(**vars(run), soc0=soc0, origin_s=origin_s, cell=cell, **kept)
+        _check_finite(state.string)
 
 
-def _run(content: dict[str, Any]) -> SavedRun:
-    _require(isinstance(content["settings"]["method"], str))
-    return SavedRun(
-        estimators={half: _snapshot(snapshot) for half, snapshot in content["estimators"].items()},
-        settings=content["settings"],
-        chosen=_texts(content["chosen"]),
-        terms={
-            half: SavedTerms(quantities=_texts(terms["quantities"]), fingerprints=_texts(terms["fingerprints"]))
-            for half, terms in content["terms"].items()
-        },
-    )
+def _check_run(run: SavedRun) -> None:
+    _require(isinstance(run.settings["method"], str))
+    for snapshot in run.estimators.values():
+        _require(all(quantity.std >= 0 for quantity in snapshot.estimate.values()))
+        _check_finite([snapshot.time_s, snapshot.inputs, snapshot.memory, *map(vars, snapshot.estimate.values())])
 
 
-def _snapshot(content: dict[str, Any]) -> Snapshot:
-    estimate = {name: Uncertain(_number(x["value"]), _number(x["std"])) for name, x in content["estimate"].items()}
-    _require(all(quantity.std >= 0 for quantity in estimate.values()))
-    _require(isinstance(content["lost"], bool) and isinstance(content["memory"], dict))
-    _check_numbers(content["memory"])
-    return Snapshot(
-        time_s=_number(content["time_s"]),
-        inputs={name: _number(value) for name, value in content["inputs"].items()},
-        estimate=estimate,
-        lost=content["lost"],
-        memory=content["memory"],
-    )
-
-
-def _check_numbers(nest: Any) -> None:
-    if isinstance(nest, dict | list):
-        for item in nest.values() if isinstance(nest, dict) else nest:
-            _check_numbers(item)
+def _check_finite(content: Any) -> None:
+    if isinstance(content, dict | list):
+        for item in content.values() if isinstance(content, dict) else content:
+            _check_finite(item)
     else:
-        _require(math.isfinite(nest))
-
-
-def _number(value: Any) -> float:
-    _require(math.isfinite(number := float(value)))
-    return number
-
-
-def _texts(values: Any) -> list[str]:
-    _require(isinstance(values, list) and all(isinstance(value, str) for value in values))
-    return list(values)
+        _require(math.isfinite(content))
 
 
 def _require(condition: bool) -> None:

@@ -1,1 +1,1 @@
-"""How hard a cell or a pack may be pushed, and how much energy it has left."""
+"""State of power and of energy: how hard a cell or a pack may be pushed, and how much it has left."""

@@ -1,4 +1,4 @@
-"""How hard a cell or a string may be pushed, and how much energy is left, by running the circuit ahead.
+"""The limits of current and power, and the energy left, of a cell or a string, by running the circuit ahead.
 
 Each limit is the amount, of current or of charge, at which a margin falls to 0. Bisection finds it.
 """
@@ -36,8 +36,6 @@ Load = TypeVar("Load")  # a pulse or a discharge
 
 @record
 class LimitRequest:
-    """The limits that one cell must keep within, and the length of a pulse."""
-
     min_voltage_v: Scalar
     max_voltage_v: Scalar
     max_current_a: Scalar
@@ -57,8 +55,6 @@ class Allowance:
 
 @record
 class _Forecast:
-    """A cell at the end of a steady current."""
-
     soc: Scalar
     voltage_v: Scalar  # by the circuit alone
     pulse_v: tuple[Scalar, ...]  # with the errors that it shows now: at each of the EARLY_SHARES, and at the end
@@ -84,8 +80,6 @@ class _Pulse:
 
 @record
 class _Discharge:
-    """A discharge at the recent load."""
-
     mean_a: Scalar
     peak_a: Scalar
     heating_a: Scalar  # the steady current that loses as much for each ampere-hour
@@ -149,7 +143,6 @@ class LimitSearch:
         return Allowance(discharge_a=out_a, discharge_w=out_w, charge_a=in_a, charge_w=in_w, energy_wh=energy_wh)
 
     def _ranges(self, point: OperatingPoint, request: LimitRequest) -> tuple[Scalar, _Discharge]:
-        """Return the most current to consider, and the discharge at the recent load."""
         one_c_a, load = self._circuit.capacity_ah, point.load
         beyond_as = BEYOND_CAPACITY * 3600 * one_c_a * point.condition.capacity_factor / self._circuit.efficiency
         most_a = ca.mmin(ca.vertcat(request.max_current_a, MOST_C_RATE * one_c_a, beyond_as / request.pulse_s))

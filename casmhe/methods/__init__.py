@@ -14,7 +14,6 @@ DEFAULT = "robust"
 
 
 def resolve(method: Method | str | None) -> Method:
-    """Return a method as it is, the method of that name, or the default for None."""
     if isinstance(method, Method):
         return method
     if method is not None and not isinstance(method, str):

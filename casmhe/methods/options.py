@@ -30,7 +30,6 @@ MEANINGS = {
 
 
 def documents_options(defaults: Options | None = None) -> Callable[[Method], Method]:
-    """Append the options to a method's docstring, with its own `defaults` where it has any."""
     values = {field.name: field.default for field in fields(Mhe)} | {"ipopt_options": {}} | dict(defaults or {})
     lines = [f"{name}: {meaning} Default {values[name]!r}." for name, meaning in MEANINGS.items()]
     text = "\n".join(textwrap.fill(line, 112, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines)

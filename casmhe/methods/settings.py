@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from casmhe.methods import METHODS
-from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
+from casmhe.mhe.method import MAIN, Method, parts_of
 
 # The terms are functions, which `Terms.fingerprints` stands in for.
 UNLISTED = ("name", "solver_is_named", "constraints", "costs")
 
 
 def settings_of(method: Method) -> dict[str, Any]:
-    """Return every setting that shapes the estimate, as JSON values."""
-    halves = {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
     settings: dict[str, Any] = {"method": method.name}
-    for half, part in halves.items():
+    for half, part in parts_of(method).items():
         listed = (field.name for field in fields(part) if field.name not in UNLISTED)
         settings |= {setting_name(half, name): _as_json(getattr(part, name)) for name in listed}
     return settings

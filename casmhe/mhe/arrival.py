@@ -28,7 +28,7 @@ FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row
 
 @record
 class Prior:
-    """What is known of the window's first state from the samples that have left it."""
+    """The prior on the window's first state, from the samples that have left it."""
 
     mean: PerVariable
     root: Annotated[LowerTriangle, Along("variables")]  # of the covariance
@@ -40,8 +40,6 @@ P = TypeVar("P", bound=Prior)
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """What the method tells its arrival cost."""
-
     horizon: int = 1
     share: float = 1.0  # the part of the window that is new at each solve
     weight: float = 1.0  # the option arrival_weight
@@ -49,7 +47,7 @@ class Tuning:
 
 
 class ArrivalCost(ABC, Generic[P]):
-    """Keeps a `Prior`, or a record derived from it. Its methods are called from a graph.
+    """The keeper of a `Prior`, or of a record derived from it. Its methods are called from a graph.
 
     So arithmetic on the prior can be written as it is, but code that uses the model's constants goes in a `kernel`.
     """
@@ -63,27 +61,26 @@ class ArrivalCost(ABC, Generic[P]):
 
     @abstractmethod
     def opened(self, belief: Belief, seed: PerVariable) -> P:
-        """The prior of an empty window. Its root's sparsity holds for good; see `as_triangle`."""
+        """Return the prior of an empty window. Its root's sparsity holds for good; see `as_triangle`."""
 
     @abstractmethod
     def absorb(self, prior: P, node: Vector) -> P:
-        """The prior one sample later, as `node` leaves the window."""
+        """Return the prior one sample later, as `node` leaves the window."""
 
     def blank(self) -> P:
-        """Zeros, in the shapes of its prior."""
         nothing = blank(Belief, self.dynamics.axes)
         return zeros_like(self.opened(nothing, nothing.mean))
 
     def noted(self, prior: P, interval: Interval) -> P:
-        """Called at every row."""
+        """Update the prior at every row."""
         return prior
 
     def posed(self, prior: P) -> P:
-        """Called before every solve."""
+        """Update the prior before every solve."""
         return prior
 
     def information(self, prior: P, hessian: LowerTriangle) -> LowerTriangle:
-        """The Hessian from which the error bar comes, in a window without process noise."""
+        """Return the Hessian from which the error bar comes, in a window without process noise."""
         return hessian
 
 
@@ -94,7 +91,7 @@ class FixedPrior(Prior):
 
 
 class Fixed(ArrivalCost[FixedPrior]):
-    """The paper's: a fixed weight on the previous estimate.
+    """The paper's arrival cost: a fixed weight on the previous estimate.
 
     A sample is used by 1 / `share` solves, so the weight is that many times the one of a settled estimate.
     """
@@ -105,10 +102,9 @@ class Fixed(ArrivalCost[FixedPrior]):
         super().__init__(lifting, first_guess, tuning)
         n = lifting.variable_count - self.dynamics.fading_states
         if tuning.horizon < 2 * n + 1:
-            message = (
-                f"a horizon of {tuning.horizon} is below 2n + 1 = {2 * n + 1}, which the paper asks for {n} unknowns"
-            )
-            warnings.warn(f"{message}; lengthen it, or free fewer variables", CasmheWarning, stacklevel=2)
+            cause = f"a horizon of {tuning.horizon} is below 2n + 1 = {2 * n + 1}"
+            cause += f", which the paper asks for {n} unknowns"
+            warnings.warn(f"{cause}; lengthen it, or free fewer variables", CasmheWarning, stacklevel=2)
 
     def opened(self, belief: Belief, seed: PerVariable) -> FixedPrior:
         root = ca.diag(ca.sqrt(belief.variance))
@@ -124,7 +120,7 @@ class Fixed(ArrivalCost[FixedPrior]):
         return kernel(self._centred, self.dynamics.constants)(prior)
 
     def information(self, prior: FixedPrior, hessian: LowerTriangle) -> LowerTriangle:
-        """With the prior counted once, not 1 / `share` times."""
+        """Count the prior once, not 1 / `share` times."""
         return hessian - ca.DM.eye(self.lifting.variable_count) * select(prior.has_absorbed, 1 - self.tuning.share, 0)
 
     def _centred(self, prior: FixedPrior) -> FixedPrior:
@@ -140,7 +136,7 @@ class Fixed(ArrivalCost[FixedPrior]):
 
 
 class Kalman(ArrivalCost[Prior]):
-    """Folds each sample into the prior once, as it leaves, by a square-root Kalman update (Kuehl et al. 2011).
+    """An arrival cost that folds in each sample once, as it leaves, by a square-root update (Kuehl et al. 2011).
 
     The model is linearised about `warm_start`, which the whole window has informed. Unlike `kalman_update`, it keeps a
     root: the problem is posed on one, and over millions of rows a covariance would not stay positive definite.
@@ -174,7 +170,7 @@ class Kalman(ArrivalCost[Prior]):
         return shaped_like(augmented, after)
 
     def _predicted(self, prior: Prior, slot: Slot) -> Prior:
-        """covariance' = slope covariance slope' + noise"""
+        """Take the time update, covariance' = slope covariance slope' + noise."""
         lifting = self.lifting
         point, slope = linearised(lambda augmented: lifting.advance(augmented, slot), prior.warm_start)
         noise = lifting.process_variance(prior.warm_start, slot) + lifting.augment((FLOOR * self.first_guess.std) ** 2)
@@ -185,7 +181,7 @@ class Kalman(ArrivalCost[Prior]):
         )
 
     def _corrected(self, prior: Prior, sample: Slot) -> Prior:
-        """The measurement update in array form, which also drops the augmentation.
+        """Take the measurement update in array form, which also drops the augmentation.
 
         [ I  -slope root ]   is rotated into   [ innovation_root      0    ]
         [ 0      root    ]                     [      gain        new root ]
@@ -194,10 +190,8 @@ class Kalman(ArrivalCost[Prior]):
         error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), prior.warm_start)
         weight = ca.diag(ca.sqrt(huber_loss(self.tuning.huber).weight(error)))
         k, n = error.numel(), lifting.variable_count
-        top, bottom = (
-            ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root),
-            ca.horzcat(ca.SX(lifting.size, k), prior.root),
-        )
+        top = ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root)
+        bottom = ca.horzcat(ca.SX(lifting.size, k), prior.root)
         array = triangular_root(ca.vertcat(top, bottom))
         innovation_root, gain, root = array[:k, :k], array[k:, :k], array[k : k + n, k : k + n]
         innovation = weight @ (error + slope @ (prior.mean - prior.warm_start))
@@ -205,7 +199,7 @@ class Kalman(ArrivalCost[Prior]):
         return Prior(mean=lifting.x_of(mean), root=root, warm_start=lifting.x_of(prior.warm_start))
 
     def _within_bounds(self, prior: Prior) -> Prior:
-        """The likeliest mean within each bound, so that a state which sits on one does not wind up beyond it."""
+        """Take the likeliest mean within each bound, so that a state which sits on one does not wind up beyond it."""
         mean, root = prior.mean, prior.root
         for name, ends in self.dynamics.bounds.items():
             i = self.dynamics.variables.index(name)
@@ -214,7 +208,7 @@ class Kalman(ArrivalCost[Prior]):
 
 
 def as_triangle(matrix: LowerTriangle) -> LowerTriangle:
-    """With a place for every entry of the lower triangle, as a root needs if it is to hold correlations later."""
+    """Give a root a place for every entry of the lower triangle, as it needs if it is to hold correlations later."""
     return ca.project(matrix, ca.Sparsity.lower(matrix.size1()))
 
 
@@ -222,26 +216,28 @@ ARRIVAL_COSTS: dict[str, type[ArrivalCost[Any]]] = {"fixed": Fixed, "kalman": Ka
 
 
 @record
-class CarryingPrior(Prior):
+class CompensatedPrior(Prior):
     carry: Vector  # what round-off has kept out of the mean so far
 
 
-class CarryingKalman(Kalman):
-    def opened(self, belief: Belief, seed: PerVariable) -> CarryingPrior:
-        return CarryingPrior(**vars(super().opened(belief, seed)), carry=zeros(self.lifting.size))
+class CompensatedKalman(Kalman):
+    """`Kalman` with a compensated sum for its mean, whose steps from row to row single precision would lose."""
+
+    def opened(self, belief: Belief, seed: PerVariable) -> CompensatedPrior:
+        return CompensatedPrior(**vars(super().opened(belief, seed)), carry=zeros(self.lifting.size))
 
     def _augmented(self, prior: Prior) -> Prior:
         plain = super()._augmented(prior)
-        return CarryingPrior(**vars(plain), carry=prior.carry) if isinstance(prior, CarryingPrior) else plain
+        return CompensatedPrior(**vars(plain), carry=prior.carry) if isinstance(prior, CompensatedPrior) else plain
 
-    def _folded(self, augmented: Prior, slot: Slot) -> CarryingPrior:
-        assert isinstance(augmented, CarryingPrior)
+    def _folded(self, augmented: Prior, slot: Slot) -> CompensatedPrior:
+        assert isinstance(augmented, CompensatedPrior)
         plain = super()._folded(Prior(mean=augmented.mean, root=augmented.root, warm_start=augmented.warm_start), slot)
         sums = map(compensated_sum, *map(ca.vertsplit, (plain.mean, augmented.mean, augmented.carry)))
         mean, carry = map(ca.vcat, zip(*sums, strict=True))
-        return CarryingPrior(mean=mean, root=plain.root, warm_start=plain.warm_start, carry=carry)
+        return CompensatedPrior(mean=mean, root=plain.root, warm_start=plain.warm_start, carry=carry)
 
 
 def arrival_cost(name: str) -> type[ArrivalCost[Any]]:
-    """For the precision that is being traced."""
-    return CarryingKalman if ARRIVAL_COSTS[name] is Kalman and traced_for.get() == "single" else ARRIVAL_COSTS[name]
+    """Return the named arrival cost, in the form for the precision that is being traced."""
+    return CompensatedKalman if ARRIVAL_COSTS[name] is Kalman and traced_for.get() == "single" else ARRIVAL_COSTS[name]

@@ -9,13 +9,11 @@ from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.arrival import Prior, Tuning, arrival_cost
 from casmhe.mhe.lifting import Lifting
-from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System
+from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System, Update
 from casmhe.solvers.solutions import Outcome, SolveStatus
 
 
 class KalmanFilter:
-    """An `Updater` whose whole memory is a `Prior`."""
-
     compilable = True
 
     def __init__(self, system: System) -> None:
@@ -24,24 +22,21 @@ class KalmanFilter:
         self.constraint_names: list[str] = []
         self.blank = self._kalman.blank()
 
-    def update(self, memory: Prior, observation: Observation) -> tuple[Prior, Belief, SolveStatus]:
+    def update(self, memory: Prior, observation: Observation) -> Update:
         prior = when(observation.entry.opens_window, self._opened, memory, observation)
         posterior = self._kalman.absorb(prior, self._lifting.node_of(observation.entry))
         return kernel(self._settled, self._dynamics.constants)(posterior, observation.predicted)
 
-    def recalled(self, unknown: PastEstimate, memory: Prior, time_s: Scalar) -> PastEstimate:
+    def estimate_at(self, unknown: PastEstimate, memory: Prior, time_s: Scalar) -> PastEstimate:
         return unknown
 
     def covariance(self, memory: Prior, now: Point) -> Matrix:
         return memory.root @ memory.root.T
 
-    def hidden_iterations(self, runs: int) -> int:
-        return 0
-
     def _opened(self, _: Prior, observation: Observation) -> Prior:
         return self._kalman.opened(observation.predicted, observation.seed)
 
-    def _settled(self, posterior: Prior, predicted: Belief) -> tuple[Prior, Belief, SolveStatus]:
+    def _settled(self, posterior: Prior, predicted: Belief) -> Update:
         finite = all_of(is_finite(posterior.mean), is_finite(posterior.root))
         # A filter has no constraints, so variables that the margins depend on stay put if their update breaks one.
         margins = ca.vertcat(0, *self._dynamics.margins(posterior.mean).values())
@@ -55,4 +50,4 @@ class KalmanFilter:
         )
         outcome = select(finite, select(physical, Outcome.OK, Outcome.REJECTED), Outcome.FAILED)
         prior = replace(posterior, mean=belief.mean, warm_start=belief.mean)
-        return prior, belief, SolveStatus(outcome=outcome, iterations=1)
+        return Update(memory=prior, belief=belief, status=SolveStatus(outcome=outcome, iterations=1))

@@ -1,7 +1,6 @@
 """The NLP of `problem`, with a window that is the whole log. Every row is a sample, and every term holds at each."""
 
 import math
-from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
@@ -10,7 +9,7 @@ from casmhe.graph.expressions import Flag, Vector, stacked, zeros
 from casmhe.graph.logic import select
 from casmhe.graph.records import blank, record
 from casmhe.graph.tracing import symbols_like
-from casmhe.mhe.method import Ekf, Mhe
+from casmhe.mhe.method import Ekf, Method, Mhe, parts_of
 from casmhe.mhe.system import Dynamics, Evidence, Interval, PerVariable, Point
 from casmhe.mhe.user_constraints import Kind, Terms
 from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Penalty, huber_loss
@@ -29,16 +28,13 @@ class RowData:
 class FullInformation:
     """A `LongProblem`. Its state is `x`, and then what the user's terms read of the previous row's."""
 
-    def __init__(self, dynamics: Dynamics, halves: Sequence[Mhe | Ekf]) -> None:
-        """`halves` is the method, or the two of `parallel`, of which the first is the one that `dynamics` is from."""
-        method, mhes = halves[0], [half for half in halves if isinstance(half, Mhe)]
-        constraints = list(dict.fromkeys(term for half in mhes for term in half.constraints))
-        costs = list(dict.fromkeys(term for half in mhes for term in half.costs))
-        self._dynamics, self._terms, self._count = (
-            dynamics,
-            Terms(dynamics, constraints, costs),
-            len(dynamics.variables),
-        )
+    def __init__(self, dynamics: Dynamics, whole: Method) -> None:
+        parts = list(parts_of(whole).values())  # `dynamics` is that of the first
+        method, mhes = parts[0], [part for part in parts if isinstance(part, Mhe)]
+        constraints = list(dict.fromkeys(term for part in mhes for term in part.constraints))
+        costs = list(dict.fromkeys(term for part in mhes for term in part.costs))
+        self._dynamics, self._count = dynamics, len(dynamics.variables)
+        self._terms = Terms(dynamics, constraints, costs)
         self._loss = huber_loss(method.huber if isinstance(method, Mhe) else None)
         self._keeps_margins = isinstance(method, Ekf) or method.positivity != "none"
         self.constants, self.compilable = dynamics.constants, dynamics.compilable
@@ -50,24 +46,24 @@ class FullInformation:
         kinds: tuple[Kind, ...] = ("hard", "soft", "cost")
         read = stacked(*(self._rows(kind, now, before) for kind in kinds))
         self._remembered = [i for i in range(self._count) if ca.depends_on(read, before.x[i])]
-        self.places = [*range(self._count), *self._remembered]  # of each entry of the state in `x`
-        ends = [dynamics.bounds.get(dynamics.variables[i], (-math.inf, math.inf)) for i in self.places]
+        self.positions = [*range(self._count), *self._remembered]  # of each entry of the state in `x`
+        ends = [dynamics.bounds.get(dynamics.variables[i], (-math.inf, math.inf)) for i in self.positions]
         self.lowest, self.highest = np.array(ends, dtype=float).T
 
     def advance(self, x: Vector, datum: RowData) -> Vector:
         advanced = self._dynamics.advance(self._x(x), datum.evidence.interval)
         return stacked(select(datum.crossable, advanced, self._x(x)), *(x[i] for i in self._remembered))
 
-    def spread(self, path: Vector, datum: RowData) -> Vector:
+    def noise_std(self, path: Vector, datum: RowData) -> Vector:
         variance = self._dynamics.noise_variance(self._x(path), datum.evidence.interval) + datum.evidence.jump_variance
         return stacked(ca.sqrt(variance), zeros(len(self._remembered)))
 
-    def charges(self, x: Vector, path: Vector, datum: RowData) -> dict[Penalty, Vector]:
+    def terms(self, x: Vector, path: Vector, datum: RowData) -> dict[Penalty, Vector]:
         dynamics, seen, points = self._dynamics, datum.evidence, self._points(x, datum)
         std = dynamics.weighing_std(self._x(path), seen.u, seen.previous_u, seen.interval.duration_s)
         errors = (seen.y - dynamics.measure(self._x(x), seen.u)) / ca.sqrt(std**2 + seen.blind_std**2)
-        charges = {SQUARE: self._rows("cost", *points), SOFT_LIMIT: self._rows("soft", *points)}
-        return charges | {self._loss: stacked(charges.get(self._loss, zeros(0)), select(seen.trusted > 0, errors, 0))}
+        terms = {SQUARE: self._rows("cost", *points), SOFT_LIMIT: self._rows("soft", *points)}
+        return terms | {self._loss: stacked(terms.get(self._loss, zeros(0)), select(seen.trusted > 0, errors, 0))}
 
     def limits(self, x: Vector, datum: RowData) -> Vector:
         margins = self._dynamics.margins(self._x(x)) if self._keeps_margins else {}

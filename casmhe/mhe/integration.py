@@ -13,7 +13,7 @@ import casadi as ca
 
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, is_finite, linearised, zeros
 from casmhe.graph.logic import all_of, any_entry, not_, select
-from casmhe.graph.opaque_calls import with_own_slope
+from casmhe.graph.opaque_calls import with_own_jacobian
 from casmhe.graph.records import Layout, record
 from casmhe.graph.tracing import kernel, loop
 
@@ -51,11 +51,11 @@ class _RootSearch:
 
 
 class Roots:
-    """Finds the `z` at which `residual(z, known)` is zero, always from the same `guess`."""
+    """A root finder for the `z` at which `residual(z, known)` is zero, always from the same `guess`."""
 
     def __init__(self, residual: Callable[[Vector, Vector], Vector], guess: list[float], knowns: int) -> None:
         self._residual, self._guess = residual, ca.DM(guess)
-        self._searched = with_own_slope(self._search, (knowns, 0))
+        self._searched = with_own_jacobian(self._search, (knowns, 0))
 
     def __call__(self, known: Vector) -> Vector:
         z = self._searched(True, known, zeros(0))
@@ -91,7 +91,7 @@ class Roots:
 def rodas_step(
     equations: Callable[[Vector, Scalar], Vector], start: Vector, algebraic: int, h: Scalar
 ) -> tuple[Vector, Vector]:
-    """The variables after the step, and their error. The first so many are `algebraic`.
+    """Take a Rosenbrock step. Return the variables after it, and their error. The first so many are `algebraic`.
 
     `equations` take the variables and the time since the start. They give the residuals of the algebraic ones, and then
     the rates of the others.
@@ -115,7 +115,7 @@ def rodas_step(
 
 
 def _inverse(matrix: Matrix) -> Matrix:
-    """By elimination without pivoting, which suits a matrix that nears the identity as a failed step is shortened."""
+    """Invert without pivoting, which suits a matrix that nears the identity as a failed step is shortened."""
     n = matrix.size1()
     rows = ca.vertsplit(ca.horzcat(matrix, ca.SX.eye(n)))
     for i in range(n):
@@ -126,7 +126,7 @@ def _inverse(matrix: Matrix) -> Matrix:
 
 @dataclass(frozen=True)
 class Ode:
-    """Each function reads the algebraic states `z`, and all that is `known`: parameters, states, inputs and time."""
+    """A DAE. Each function reads the algebraic states `z`, and what is `known`: parameters, states, inputs and time."""
 
     rate: Callable[[Vector, Vector, Scalar], Vector]  # this also takes the row's duration
     residual: Callable[[Vector, Vector], Vector]
@@ -161,10 +161,9 @@ class Integrator:
         self._ode, self._parameters, self._states, self._substeps = ode, parameters, states, substeps
         span = Span(parameters=zeros(0), inputs=zeros(inputs), start_s=0, duration_s=0, std=zeros(parameters + states))
         self._given = Layout(span)  # without the parameters, against which a slope is wanted
-        self._implicit = with_own_slope(self._implicit_steps, (parameters + states, self._given.size))
+        self._implicit = with_own_jacobian(self._implicit_steps, (parameters + states, self._given.size))
 
     def __call__(self, states: Vector, span: Span) -> Vector:
-        """The states at the end of the span."""
         explicit, gentle = self._explicit(states, span)
         variables = ca.vertcat(span.parameters, states)
         needed = all_of(not_(gentle), is_finite(variables))

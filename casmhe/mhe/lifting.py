@@ -19,8 +19,6 @@ SHORTEST_S = 1e-300  # keeps 0 / 0 out of the mean over no time
 
 @record
 class Slot:
-    """One entry of a node."""
-
     packed: Vector
     readings_in_gap: PerOutput | None  # for a sample, how many its gap has, if their mean is used; None for other rows
 
@@ -30,7 +28,7 @@ class Slot:
 
 
 class Lifting:
-    """Carries the `augmented` state: `x`, and with `means` also the sum of the weighted errors in the present gap."""
+    """The lifted model. Its `augmented` state is `x`, and with `means` the sum of the present gap's weighted errors."""
 
     def __init__(
         self, dynamics: Dynamics, condenser: Condenser | None = None, *, means: bool = False, noise: bool = False
@@ -53,7 +51,7 @@ class Lifting:
         return self.layout.size if self.condenser else rows * self.layout.size
 
     def padding(self, node: Vector, size: int) -> Vector:
-        """Entries that change nothing. They keep the inputs of `node`, at which the model is sure to be defined."""
+        """Return entries that change nothing. They keep the inputs of `node`, at which the model is surely defined."""
         return ca.repmat(self._blanked(node[-self.layout.size :]), size // self.layout.size)
 
     def merged(self, older: Vector, newer: Vector) -> Vector:
@@ -66,16 +64,14 @@ class Lifting:
         return self.layout.unpack(node[-self.layout.size :])
 
     def slots(self, node: Vector) -> list[Slot]:
-        """The node's entries in order. The last is its sample."""
+        """List the node's entries in order. The last is its sample."""
         *rows, sample = ca.vertsplit(node, self.layout.size)
         readings = self._count(node) if self._means else self._no_readings
-        return [
-            *(Slot(packed=row, readings_in_gap=None) for row in rows),
-            Slot(packed=sample, readings_in_gap=readings),
-        ]
+        gap = [Slot(packed=row, readings_in_gap=None) for row in rows]
+        return [*gap, Slot(packed=sample, readings_in_gap=readings)]
 
     def across(self, x: PerVariable, node: Vector) -> PerVariable:
-        """`x` at the node's sample, from `x` at the sample before, as last estimated and within its bounds."""
+        """Carry `x` from the sample before to the node's own, with the noise as last estimated, within its bounds."""
         move = kernel(self._moved, self.dynamics.constants)
         for slot in self.slots(node):
             x = move(x, slot.packed)
@@ -87,7 +83,7 @@ class Lifting:
         return self.layout.unpack(slot.packed)
 
     def augment(self, x: Matrix) -> Matrix:
-        """`x`, or its slope, at the start of a gap."""
+        """Extend `x`, or its Jacobian, to the augmented state at the start of a gap."""
         return ca.vertcat(x, ca.DM(self.size - self.variable_count, x.size2()))
 
     def x_of(self, augmented: Vector) -> PerVariable:
@@ -106,15 +102,15 @@ class Lifting:
         return self.augment(self.dynamics.noise_variance(self.x_of(augmented), interval))
 
     def disturbance(self, noise: Vector) -> Vector:
-        """What the process noise of the `noisy` variables adds to the augmented state."""
+        """Return what the process noise of the `noisy` variables adds to the augmented state."""
         return ca.DM.eye(self.size)[:, self.noisy] @ noise if self.noisy else ca.DM(self.size, 1)
 
     def disturbed(self, x: PerVariable, entry: Entry) -> PerVariable:
-        """`x` after an entry, with the noise that is stored in it."""
+        """Return `x` after an entry, with the noise that is stored in it."""
         return self.dynamics.advance(x, entry.interval) + self.x_of(self.disturbance(entry.noise))
 
     def errors(self, augmented: Vector, sample: Slot) -> Vector:
-        """Y - H: measured less predicted outputs, each with unit noise, independent of one another."""
+        """Return Y - H: measured less predicted outputs, each with unit noise, independent of one another."""
         error = self._error(self.x_of(augmented), self.entry(sample).reading)
         if not self._means:
             return error
@@ -124,7 +120,6 @@ class Lifting:
         return reading.weight * (reading.y - self.dynamics.measure(x, reading.u))
 
     def _node_of(self, entry: Entry) -> Vector:
-        """The node of a single row."""
         ripple = self.condenser.of_row(entry.interval) if self.condenser else None
         interval = replace(entry.interval, ripple=ripple)
         return self.layout.pack(replace(entry, interval=interval, noise=self.layout.like.noise))
@@ -148,12 +143,8 @@ class Lifting:
         older, newer = earlier.interval, sample.interval
         duration_s = older.duration_s + newer.duration_s
         drive = newer.drive + (older.drive - newer.drive) * older.duration_s / ca.fmax(duration_s, SHORTEST_S)
-        both = Interval(
-            duration_s=duration_s,
-            drive=drive,
-            doubt_s2=older.doubt_s2 + newer.doubt_s2,
-            ripple=self.condenser.joined(older, newer, drive),
-        )
+        ripple, doubt_s2 = self.condenser.joined(older, newer, drive), older.doubt_s2 + newer.doubt_s2
+        both = Interval(duration_s=duration_s, drive=drive, doubt_s2=doubt_s2, ripple=ripple)
         return self.layout.pack(replace(sample, interval=both, noise=earlier.noise + sample.noise))
 
 

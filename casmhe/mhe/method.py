@@ -48,7 +48,7 @@ class Mhe:
     name: str
     schedule: Schedule[Any]
     filters: Sequence[str | Coefficients] = ()
-    skip_solves: bool = False  # see `Thrifty`
+    skip_solves: bool = False  # see `EventTriggered`
     free: Free = "all"
     solver: Solver = "ipopt"
     solver_is_named: bool = field(default=True, compare=False)  # and not just the method's default
@@ -70,12 +70,9 @@ class Mhe:
         check_choice("arrival", self.arrival, list(ARRIVAL_COSTS))
         if self.iterations is not None:
             check_count("iterations", self.iterations, MAX_ITERATIONS)
-        for name, value in (
-            ("arrival_weight", self.arrival_weight),
-            ("huber", 1 if self.huber is None else self.huber),
-        ):
-            if not 0 < value < math.inf:
-                raise InputError(f"{name} is {value}; give a positive number")
+        for name in ("arrival_weight",) if self.huber is None else ("arrival_weight", "huber"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise InputError(f"{name} is {getattr(self, name)}; give a positive number")
         if self.solver == "rti" and self.hessian == "exact":
             raise InputError("rti takes Gauss-Newton steps only; an exact Hessian needs another solver, such as ipopt")
         if self.solver != "ipopt" and self.ipopt_options:
@@ -123,7 +120,14 @@ class Parallel:
 
 
 Method = Mhe | Ekf | Parallel
-SLOW, MAIN = "slow", "main"  # the halves' names; the main one reports, and is the only one of any other method
+SLOW, MAIN = (
+    "slow",
+    "main",
+)  # the names of a method's parts; the main one reports, and is the only one of any other method
+
+
+def parts_of(method: Method) -> dict[str, Mhe | Ekf]:
+    return {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
 
 
 def is_concurrent(method: Method) -> bool:

@@ -9,21 +9,21 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, is_finite, zeros
 from casmhe.graph.linalg import TINY, inverse_root, solve_lower
 from casmhe.graph.logic import all_of, any_of, not_, select
-from casmhe.graph.records import as_matrix, leaves, record, stored_as, zeros_like
+from casmhe.graph.records import Tree, leaves, record, stored_as, zeros_like
 from casmhe.graph.tracing import block, kernel, when
 from casmhe.mhe.arrival import ARRIVAL_COSTS, Prior, Tuning, arrival_cost
 from casmhe.mhe.lifting import Lifting
 from casmhe.mhe.method import Mhe
-from casmhe.mhe.out_of_sequence import Arriving, inserted, recalled
+from casmhe.mhe.out_of_sequence import Insertion, estimate_at, inserted
 from casmhe.mhe.problem import Data, Shooting
 from casmhe.mhe.schedule import Candidate, Decision, EventTriggered, Schedule, Sliding
-from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System
+from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System, Update
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.window import Window, warm_noise, with_noise
 from casmhe.solvers.gauss_newton import Rti, newton_step
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.problem import Problem
-from casmhe.solvers.solutions import NO_SOLVE, Curvature, Outcome, Solution, Solver, SolveStatus, Uncertainty
+from casmhe.solvers.solutions import NO_SOLVE, Outcome, Solution, Solver, SolveStatus, StartHessian, Uncertainty
 
 # A solution is past believing if it costs more than one departure of FAR_STDS, and one of POOR_STDS in every reading.
 FAR_STDS, POOR_STDS = 100, 10
@@ -33,13 +33,11 @@ MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to
 @record
 class SamplingState:
     rows_since_sample: Scalar
-    schedule: Any  # the schedule's own record
+    schedule: Tree  # the schedule's own record
 
 
 @record
 class MheState:
-    """What an MHE keeps from row to row."""
-
     prior: Prior
     window: Window
     sampling: SamplingState = stored_as("pace")
@@ -47,37 +45,25 @@ class MheState:
 
 
 @record
-class Posed:
-    """The problem over the present window."""
-
-    problem: Problem[Data]
+class PosedProblem:
+    problem: Problem
     z: Vector  # the warm start: of the window's start, and then of any noise
     prior: Prior
 
 
-@record
-class _Result:
-    horizon: MheState
-    belief: Belief
-    status: SolveStatus
-
-
 class MovingHorizon:
-    """The `Updater` of every MHE."""
-
     def __init__(self, system: System, method: Mhe, terms: Terms) -> None:
         self._dynamics = dynamics = system.dynamics
         self._schedule, self._lifting = _schedule(method), _lifting(system, method)
-        tuning = Tuning(
-            horizon=method.horizon, share=method.schedule.share, weight=method.arrival_weight, huber=method.huber
-        )
+        share = method.schedule.share
+        tuning = Tuning(horizon=method.horizon, share=share, weight=method.arrival_weight, huber=method.huber)
         self._arrival = arrival_cost(method.arrival)(self._lifting, system.first_guess, tuning)
         self._shooting = Shooting(self._lifting, system.first_guess, terms, method)
         self.solver = _solver(method)
         self.constraint_names, self.compilable = self._shooting.constraint_names, self.solver.compilable
 
         schedule_memory = method.schedule.blank(dynamics.axes)
-        if not all(as_matrix(leaf).is_zero() for leaf in leaves(schedule_memory)):
+        if not all(ca.DM(leaf).is_zero() for leaf in leaves(schedule_memory)):
             raise InputError("a schedule's memory starts as zeros; set any other value in tick, where row.opens_window")
         keeps_multipliers = self.solver.keeps_multipliers and not self._lifting.noisy
         self.blank = MheState(
@@ -89,38 +75,34 @@ class MovingHorizon:
         entries = sum(slot.is_sample or self._lifting.reads_gaps for slot in self.blank.window.slots())
         self._most_cost = (FAR_STDS**2 + entries * len(dynamics.outputs) * POOR_STDS**2) / 2
 
-    def update(self, memory: MheState, observation: Observation) -> tuple[MheState, Belief, SolveStatus]:
+    def update(self, memory: MheState, observation: Observation) -> Update:
         node = self._lifting.node_of(observation.entry)
         horizon = when(observation.entry.opens_window, self._opened, memory, observation, node)
         sampling, decision = kernel(self._tick)(horizon.sampling, observation)
-        arriving = Arriving(window=horizon.window, node=node)
+        insertion = Insertion(window=horizon.window, node=node)
         if observation.late:
-            arriving = when(observation.late.came, inserted, arriving, observation.late)
-        window, leaving = arriving.window.push(arriving.node, decision.keep)
+            insertion = when(observation.late.came, inserted, insertion, observation.late)
+        window, leaving = insertion.window.push(insertion.node, decision.keep)
         prior = self._arrival.noted(horizon.prior, observation.entry.interval)
         prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
 
         horizon = replace(horizon, prior=prior, window=window, sampling=sampling)
-        result = _Result(horizon=horizon, belief=observation.predicted, status=NO_SOLVE)
-        result = when(decision.solve, self._solved, result, observation.previous)
-        return result.horizon, result.belief, result.status
+        result = Update(memory=horizon, belief=observation.predicted, status=NO_SOLVE)
+        return when(decision.solve, self._solved, result, observation.previous)
 
-    def pose(self, horizon: MheState, previous: Point) -> Posed:
+    def pose(self, horizon: MheState, previous: Point) -> PosedProblem:
         prior = self._arrival.posed(horizon.prior)
-        spreads, noise = block(warm_noise)(horizon.window, prior.warm_start)
-        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, spreads=spreads)
+        noise_stds, noise = block(warm_noise)(horizon.window, prior.warm_start)
+        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, noise_stds=noise_stds)
         z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
-        return Posed(problem=self._shooting.problem(data), z=z, prior=prior)
+        return PosedProblem(problem=self._shooting.problem(data), z=z, prior=prior)
 
-    def recalled(self, unknown: PastEstimate, memory: MheState, time_s: Scalar) -> PastEstimate:
-        return recalled(unknown, memory.window, memory.prior.warm_start, time_s)
+    def estimate_at(self, unknown: PastEstimate, memory: MheState, time_s: Scalar) -> PastEstimate:
+        return estimate_at(unknown, memory.window, memory.prior.warm_start, time_s)
 
     def covariance(self, memory: MheState, now: Point) -> Matrix:
         posed = self.pose(memory, now)
         return kernel(self._covariance)(posed.prior, newton_step(posed.z, posed.problem).uncertainty)
-
-    def hidden_iterations(self, runs: int) -> int:
-        return self.solver.hidden_iterations(runs)
 
     def _opened(self, horizon: MheState, observation: Observation, node: Vector) -> MheState:
         prior = self._arrival.opened(observation.predicted, observation.seed)
@@ -140,16 +122,16 @@ class MovingHorizon:
         keep = any_of(decision.keep, entry.opens_window, waited >= self._schedule.spacings[0].rows)
         return SamplingState(rows_since_sample=select(keep, 0, waited), schedule=memory), replace(decision, keep=keep)
 
-    def _solved(self, unsolved: _Result, previous: Point) -> _Result:
-        posed, n = self.pose(unsolved.horizon, previous), self._lifting.variable_count
-        solution = self.solver.solve(posed.problem, posed.z, unsolved.horizon.multipliers)
+    def _solved(self, unsolved: Update, previous: Point) -> Update:
+        posed, n = self.pose(unsolved.memory, previous), self._lifting.variable_count
+        solution = self.solver.solve(posed.problem, posed.z, unsolved.memory.multipliers)
         start, noise = ca.vertsplit(solution.z, [0, n, posed.z.numel()])
         settle = kernel(self._settled, self._dynamics.constants)
         prior, belief, status, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
-        noise = posed.problem.data.spreads * select(good, noise, posed.z[n:, 0])
-        window = block(with_noise)(unsolved.horizon.window, noise)
-        horizon = replace(unsolved.horizon, prior=prior, window=window, multipliers=solution.multipliers)
-        return _Result(horizon=horizon, belief=belief, status=status)
+        noise = posed.problem.data.noise_stds * select(good, noise, posed.z[n:, 0])
+        window = block(with_noise)(unsolved.memory.window, noise)
+        horizon = replace(unsolved.memory, prior=prior, window=window, multipliers=solution.multipliers)
+        return Update(memory=horizon, belief=belief, status=status)
 
     def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, SolveStatus, Flag]:
         """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction."""
@@ -170,12 +152,11 @@ class MovingHorizon:
         return prior, belief, status, good
 
     def _covariance(self, prior: Prior, uncertainty: Uncertainty) -> Matrix:
-        """Of the newest estimate."""
         n = self._lifting.variable_count
-        if not isinstance(uncertainty, Curvature):
+        if not isinstance(uncertainty, StartHessian):
             return ca.tril2symm(uncertainty[:n, :n])
-        spread = inverse_root(self._arrival.information(prior, uncertainty.hessian)) @ uncertainty.end_slope[:n, :].T
-        return spread.T @ spread
+        noise_std = inverse_root(self._arrival.information(prior, uncertainty.hessian)) @ uncertainty.end_jac[:n, :].T
+        return noise_std.T @ noise_std
 
 
 def _distance_of_warm_start(prior: Prior) -> Vector:
@@ -183,7 +164,7 @@ def _distance_of_warm_start(prior: Prior) -> Vector:
 
 
 def _schedule(method: Mhe) -> Schedule[Any]:
-    """A prediction heeds no constraint or cost, and a fixed arrival cost learns from a row only in a solve."""
+    """Skip solves only where that is safe: a prediction heeds no term, and a fixed prior learns only in a solve."""
     every_row = Sliding((1,) * method.horizon)
     may_skip = method.schedule == every_row and method.arrival == "kalman" and not (method.constraints or method.costs)
     return EventTriggered(every_row.gaps) if method.skip_solves and may_skip else method.schedule

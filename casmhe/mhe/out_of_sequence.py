@@ -14,14 +14,12 @@ from casmhe.mhe.window import Window
 
 
 @record
-class Arriving:
-    """A window, and the node that is about to be pushed into it."""
-
+class Insertion:
     window: Window
     node: Vector
 
 
-def recalled(unknown: PastEstimate, window: Window, start: PerVariable, time_s: Scalar) -> PastEstimate:
+def estimate_at(unknown: PastEstimate, window: Window, start: PerVariable, time_s: Scalar) -> PastEstimate:
     """Follow the latest solution from the window's `start` up to that time."""
     follow = kernel(_followed, window.lifting.dynamics.constants)
     past = replace(unknown, then=replace(unknown.then, x=start))
@@ -30,15 +28,15 @@ def recalled(unknown: PastEstimate, window: Window, start: PerVariable, time_s: 
     return past
 
 
-def inserted(arriving: Arriving, late: LateReading) -> Arriving:
-    """The entry that holds its time is cut in two there. The later ones move up, and the newest is pushed anew."""
-    window, shift = arriving.window, kernel(_shifted)
-    carried, entries = arriving.node, []
-    carrying: Flag = False
+def inserted(insertion: Insertion, late: LateReading) -> Insertion:
+    """Cut the entry that holds a late reading's time in two. Later ones move up, and the newest is pushed anew."""
+    window, shift = insertion.window, kernel(_shifted)
+    displaced, entries = insertion.node, []
+    shifting: Flag = False
     for slot in window.slots():
-        entry, carried, carrying = shift(window.lifting, slot.packed, carried, carrying, late)
+        entry, displaced, shifting = shift(window.lifting, slot.packed, displaced, shifting, late)
         entries.append(entry)
-    return Arriving(window=window.with_entries(ca.vcat(entries)), node=carried)
+    return Insertion(window=window.with_entries(ca.vcat(entries)), node=displaced)
 
 
 def _followed(lifting: Lifting, past: PastEstimate, packed: Vector, time_s: Scalar) -> PastEstimate:
@@ -50,19 +48,17 @@ def _followed(lifting: Lifting, past: PastEstimate, packed: Vector, time_s: Scal
 
 
 def _shifted(
-    lifting: Lifting, packed: Vector, carried: Vector, carrying: Flag, late: LateReading
+    lifting: Lifting, packed: Vector, displaced: Vector, shifting: Flag, late: LateReading
 ) -> tuple[Vector, Vector, Flag]:
-    """What takes an entry's place, and what is carried on. Padding stays where it is."""
+    """Return what takes an entry's place, and what is displaced. Padding stays where it is."""
     entry = lifting.layout.unpack(packed)
-    swaps, cuts = all_of(carrying, entry.filled), _holds(lifting, entry, late.time_s)
+    swaps, cuts = all_of(shifting, entry.filled), _holds(lifting, entry, late.time_s)
     first, second = _cut(lifting, entry, late.time_s)
     first = replace(first, reading=Reading(u=first.reading.u, y=late.y, weight=late.weight))
     before, after = lifting.layout.pack(first), lifting.layout.pack(second)
-    return (
-        select(swaps, carried, select(cuts, before, packed)),
-        select(swaps, packed, select(cuts, after, carried)),
-        any_of(carrying, cuts),
-    )
+    stays = select(swaps, displaced, select(cuts, before, packed))
+    moves_on = select(swaps, packed, select(cuts, after, displaced))
+    return stays, moves_on, any_of(shifting, cuts)
 
 
 def _holds(lifting: Lifting, entry: Entry, time_s: Scalar) -> Flag:
@@ -71,7 +67,7 @@ def _holds(lifting: Lifting, entry: Entry, time_s: Scalar) -> Flag:
 
 
 def _cut(lifting: Lifting, entry: Entry, time_s: Scalar) -> tuple[Entry, Entry]:
-    """The parts before and after that time. A move that cannot be divided comes after it."""
+    """Cut an entry into the parts before and after that time. A move that cannot be divided comes after it."""
     clock, interval = lifting.dynamics.time_input, entry.interval
     u = ca.SX(interval.drive)
     u[clock] = time_s

@@ -25,7 +25,7 @@ class FilterBank:
         self.size = outputs * sum(len(b) - 1 for b, _ in self._filters)
 
     def apply(self, memory: Vector, errors: Vector) -> tuple[Vector, Vector]:
-        """The new memory, and the filtered errors (transposed direct form II). `errors` begins with the outputs'."""
+        """Return the new memory and the filtered errors (transposed direct form II). The outputs' errors lead."""
         error = errors[: self._outputs]
         cells = ca.vertsplit(memory, self._outputs) if self.size else []
         after, filtered = [], []

@@ -6,7 +6,7 @@
                       + |residual|^2 / 2                     of the filtered errors, and of the user's costs
 
     where               x     = mean + root z                          at the window's start
-                        x     = advance(x, interval) + spread w        from each entry to the next
+                        x     = advance(x, interval) + noise_std w     from each entry to the next
                         error = weight (y - measure(x, u))             at each reading
 
     subject to          the bounds on x; margins(x) >= 0 at the end; the user's constraints
@@ -31,7 +31,7 @@ from casmhe.mhe.system import FirstGuess, PerVariable, Point
 from casmhe.mhe.user_constraints import Kind, Terms
 from casmhe.mhe.window import Window
 from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Penalty, hard_limit, huber_loss
-from casmhe.solvers.problem import Charge, Law, Problem, Stage, parts
+from casmhe.solvers.problem import Problem, Stage, StageModel, StageTerm, parts
 
 BARRIER = 1e6  # the paper's M: far above any cost of misfit
 SATISFIED = -1  # the value of a constraint at a sample that is only padding
@@ -40,27 +40,23 @@ MODELS, USERS_AT_END, USERS_IN_WINDOW = map(hard_limit, range(3))
 
 @record
 class Data:
-    """All that the problem depends on, beside its unknowns."""
-
     mean: PerVariable
     root: LowerTriangle
     window: Window
     previous: Point  # the estimate at the previous row, which the user's terms may read
-    spreads: Vector  # the standard deviations of the process noise, entry after entry
+    noise_stds: Vector  # the standard deviations of the process noise, entry after entry
 
 
 @record
-class _Entry:
-    """One stage's share of the `Data`."""
-
+class _StageData:
     slot: Slot
-    spread: Vector
+    noise_std: Vector
     previous: Point
 
 
 @dataclass(frozen=True)
 class _Bound:
-    """sign (x[index] - end) <= 0"""
+    """A bound, as sign (x[index] - end) <= 0."""
 
     name: str
     index: int
@@ -69,7 +65,7 @@ class _Bound:
 
 
 class Shooting:
-    """States the problem as a chain of stages. Their state is the augmented `x`, and then the filters' memory."""
+    """The problem as a chain of stages. Their state is the augmented `x`, and then the filters' memory."""
 
     def __init__(self, lifting: Lifting, first_guess: FirstGuess, terms: Terms, method: Mhe) -> None:
         self._lifting, self._first_guess, self._terms, self._method = lifting, first_guess, terms, method
@@ -83,22 +79,19 @@ class Shooting:
         ]
         bounded_throughout = bool(lifting.noisy) or not dynamics.ends_bound_the_path
 
-        mismatch = Charge(huber_loss(method.huber), self._errors)
-        at_sample = [mismatch, Charge(SQUARE, self._filtered), *self._users_charges(in_window=True)]
-        at_end = [
-            Charge(MODELS, self._unphysical),
-            Charge(SQUARE, self._barrier),
-            *self._users_charges(in_window=False),
-        ]
-        (at_sample if bounded_throughout else at_end).insert(0, Charge(MODELS, self._beyond_bounds_at_sample))
+        mismatch = StageTerm(huber_loss(method.huber), self._errors)
+        at_sample = [mismatch, StageTerm(SQUARE, self._filtered), *self._users_terms(in_window=True)]
+        at_end = [StageTerm(MODELS, self._unphysical), StageTerm(SQUARE, self._barrier)]
+        at_end += self._users_terms(in_window=False)
+        (at_sample if bounded_throughout else at_end).insert(0, StageTerm(MODELS, self._beyond_bounds_at_sample))
 
-        law, noise = partial(Law, constants=dynamics.constants), len(lifting.noisy)
-        at_start = [Charge(MODELS, self._beyond_bounds)]
-        self._start = law(self._started, at_start, lifting.variable_count, wide=first_guess.may_be_wide)
-        self._row = law(self._advanced, [mismatch] if lifting.reads_gaps else [], noise)
-        self._sample = law(self._advanced, at_sample, noise)
-        self._next_gap = law(self._renewed, [])
-        self._end = law(lambda state, _, __: state, at_end)
+        model, noise = partial(StageModel, constants=dynamics.constants), len(lifting.noisy)
+        at_start = [StageTerm(MODELS, self._beyond_bounds)]
+        self._start = model(self._started, at_start, lifting.variable_count, wide=first_guess.may_be_wide)
+        self._row = model(self._advanced, [mismatch] if lifting.reads_gaps else [], noise)
+        self._sample = model(self._advanced, at_sample, noise)
+        self._next_gap = model(self._renewed, [])
+        self._end = model(lambda state, _, __: state, at_end)
         self._extra_states = lifting.size - lifting.variable_count + self._filters.size
 
         margins = self._margins(ca.SX.sym("x", lifting.variable_count))
@@ -107,22 +100,22 @@ class Shooting:
         self._models_rows = len(models)  # they come first in `g`, and then the user's
         self.constraint_names = models + terms.names(in_window=False) + terms.names(in_window=True) * method.horizon
 
-    def problem(self, data: Data) -> Problem[Data]:
+    def problem(self, data: Data) -> Problem:
         std = kernel(lambda: self._first_guess.std, self._dynamics.constants)()
         return Problem(data=data, stages_of=self._stages, scale=ca.vertcat(std, ca.DM.ones(self._extra_states)))
 
     def is_users(self, row: Scalar) -> Flag:
-        """Whether this row of `g`, counted from 1, is from a constraint of the user's and not of the model's."""
+        """Tell whether this row of `g`, counted from 1, is from a constraint of the user's and not of the model's."""
         return row > self._models_rows
 
     def _stages(self, data: Data) -> list[Stage]:
-        slots, stages = data.window.slots(), [Stage(law=self._start, data=(data.mean, data.root))]
-        for slot, spread in zip(slots, parts(data.spreads, [len(self._lifting.noisy)] * len(slots)), strict=True):
-            entry = _Entry(slot=slot, spread=spread, previous=data.previous)
-            stages.append(Stage(law=self._sample if slot.is_sample else self._row, data=entry))
+        slots, stages = data.window.slots(), [Stage(model=self._start, data=(data.mean, data.root))]
+        for slot, noise_std in zip(slots, parts(data.noise_stds, [len(self._lifting.noisy)] * len(slots)), strict=True):
+            entry = _StageData(slot=slot, noise_std=noise_std, previous=data.previous)
+            stages.append(Stage(model=self._sample if slot.is_sample else self._row, data=entry))
             if slot.is_sample and self._extra_states:
-                stages.append(Stage(law=self._next_gap, data=entry))
-        return [*stages, Stage(law=self._end, data=entry)]
+                stages.append(Stage(model=self._next_gap, data=entry))
+        return [*stages, Stage(model=self._end, data=entry)]
 
     # The moves.
 
@@ -130,27 +123,27 @@ class Shooting:
         mean, root = prior
         return ca.vertcat(mean + root @ z, zeros(self._extra_states))
 
-    def _advanced(self, state: Vector, w: Vector, entry: _Entry) -> Vector:
+    def _advanced(self, state: Vector, w: Vector, entry: _StageData) -> Vector:
         lifting = self._lifting
-        augmented = lifting.advance(state[: lifting.size], entry.slot) + lifting.disturbance(entry.spread * w)
+        augmented = lifting.advance(state[: lifting.size], entry.slot) + lifting.disturbance(entry.noise_std * w)
         return ca.vertcat(augmented, state[lifting.size :, 0])
 
-    def _renewed(self, state: Vector, _: Vector, entry: _Entry) -> Vector:
-        """After a sample, the sum of a gap's errors starts again, and the filters take the sample in."""
+    def _renewed(self, state: Vector, _: Vector, entry: _StageData) -> Vector:
+        """Start the sum of a gap's errors again after a sample, which the filters take in."""
         memory, _ = self._filters.apply(state[self._lifting.size :, 0], self._errors(state, entry))
         return ca.vertcat(self._lifting.augment(self._lifting.x_of(state)), memory)
 
     # The rows.
 
-    def _errors(self, state: Vector, entry: _Entry) -> Vector:
+    def _errors(self, state: Vector, entry: _StageData) -> Vector:
         return self._lifting.errors(state[: self._lifting.size], entry.slot)
 
-    def _filtered(self, state: Vector, entry: _Entry) -> Vector:
+    def _filtered(self, state: Vector, entry: _StageData) -> Vector:
         _, filtered = self._filters.apply(state[self._lifting.size :, 0], self._errors(state, entry))
         return filtered
 
-    def _users_charges(self, *, in_window: bool) -> list[Charge]:
-        def rows(kind: Kind, state: Vector, entry: _Entry) -> Vector:
+    def _users_terms(self, *, in_window: bool) -> list[StageTerm]:
+        def rows(kind: Kind, state: Vector, entry: _StageData) -> Vector:
             sample = self._lifting.entry(entry.slot)
             now = Point(x=self._lifting.x_of(state), u=sample.reading.u)
             values = self._terms.evaluate(now, entry.previous, kind, in_window=in_window)
@@ -158,21 +151,21 @@ class Shooting:
 
         hard = USERS_IN_WINDOW if in_window else USERS_AT_END
         penalties: dict[Kind, Penalty] = {"cost": SQUARE, "soft": SOFT_LIMIT, "hard": hard}
-        return [Charge(penalty, partial(rows, kind)) for kind, penalty in penalties.items()]
+        return [StageTerm(penalty, partial(rows, kind)) for kind, penalty in penalties.items()]
 
     def _beyond_bounds(self, state: Vector, _: object) -> Vector:
         return stacked(*(bound.sign * (state[bound.index] - bound.end) for bound in self._bounds))
 
-    def _beyond_bounds_at_sample(self, state: Vector, entry: _Entry) -> Vector:
+    def _beyond_bounds_at_sample(self, state: Vector, entry: _StageData) -> Vector:
         return select(self._lifting.entry(entry.slot).filled, self._beyond_bounds(state, entry), SATISFIED)
 
     def _margins(self, x: PerVariable) -> dict[str, Vector]:
         return self._dynamics.margins(x) if self._method.positivity == "constraint" else {}
 
-    def _unphysical(self, state: Vector, _: _Entry) -> Vector:
+    def _unphysical(self, state: Vector, _: _StageData) -> Vector:
         return stacked(*(-rows for rows in self._margins(self._lifting.x_of(state)).values()))
 
-    def _barrier(self, state: Vector, _: _Entry) -> Vector:
-        """Residuals, each of which costs BARRIER."""
+    def _barrier(self, state: Vector, _: _StageData) -> Vector:
+        """Return a residual that costs BARRIER for each margin that is broken."""
         margins = self._dynamics.margins(self._lifting.x_of(state)) if self._method.positivity == "barrier" else {}
         return stacked(*(select(any_entry(rows < 0), math.sqrt(2 * BARRIER), 0) for rows in margins.values()))

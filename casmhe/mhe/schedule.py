@@ -1,9 +1,9 @@
-"""Which rows the window keeps as samples, when it is solved, and which spacing the signal's variability suggests."""
+"""Schedules: which rows are samples, when the window is solved, and which spacing the signal's variability suggests."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Annotated, Any, Protocol, TypeVar
+from typing import Annotated, Protocol, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -21,8 +21,8 @@ Memory = TypeVar("Memory")
 TELLING_STDS = 2  # a surprise that is worth a solve by itself
 
 
-def delta_y(outputs: Any, gaps: Sequence[int]) -> Array:
-    """Equation (5): for each row, the sum of |change of output| over a buffer that ends there and has these gaps.
+def delta_y(outputs: Array, gaps: Sequence[int]) -> Array:
+    """Evaluate (5): for each row, the sum of |change of output| over a buffer that ends there and has these gaps.
 
     The gaps are in rows, newest first. The sum is NaN until the buffer is full.
     `outputs` has one entry, or one row of several outputs, per row.
@@ -36,15 +36,15 @@ def delta_y(outputs: Any, gaps: Sequence[int]) -> Array:
 
 
 def is_aliased(changes: Mapping[int, Scalar], every: int) -> Flag:
-    """Whether the output repeats after two gaps, so that the buffer sees a periodic load at two phases at most.
+    """Tell whether the output repeats after two gaps, so that the buffer sees a periodic load at two phases only.
 
     `changes` is the mean |change of output| at each lag; that at lag 1 stands for the noise.
     """
     return all_of(every > 1, changes[2 * every] - changes[1] < ALIASED * (changes[every] - changes[1]))
 
 
-def recommend(changes: Mapping[int, Scalar], candidates: Sequence[int] = CANDIDATES) -> Any:
-    """The smallest spacing that is not aliased and comes near the largest variability."""
+def recommend(changes: Mapping[int, Scalar], candidates: Sequence[int] = CANDIDATES) -> Scalar:
+    """Return the smallest spacing that is not aliased and comes near the largest variability."""
     scores = {n: select(is_aliased(changes, n), 0, changes[n]) for n in candidates}
     best = ca.mmax(ca.vcat(list(scores.values())))
     return ca.mmin(ca.vcat([select(score >= NEAR_BEST * best, n, max(LAGS)) for n, score in scores.items()]))
@@ -87,10 +87,10 @@ class Schedule(Protocol[Memory]):
         """The part of the window's span that is new at each solve."""
 
     def blank(self, axes: Axes) -> Memory:
-        """The memory as zeros, in the shapes that it needs. `axes` has the names of the model's outputs and so on."""
+        """Return the memory as zeros, in the shapes that it needs. `axes` names the model's outputs and so on."""
 
     def tick(self, memory: Memory, row: Candidate) -> tuple[Memory, Decision]:
-        """Called at every row, inside a kernel."""
+        """Decide on a row. This is called at every row, inside a kernel."""
 
 
 @record
@@ -100,7 +100,7 @@ class Countdown:
 
 @dataclass(frozen=True)
 class Sliding:
-    """Gaps in rows, newest first. A sample thins out as it ages, so each gap is a multiple of the one before."""
+    """A schedule of gaps in rows, newest first. Samples thin out with age, so each gap is a multiple of the last."""
 
     gaps: tuple[int, ...]
     solve_every: int = 1  # in samples
@@ -129,7 +129,7 @@ class Sliding:
 
 @dataclass(frozen=True)
 class EventTriggered(Sliding):
-    """Keeps every row, but solves only once the rows since the last solve are together worth one.
+    """A schedule that keeps every row, but solves only once the rows since the last solve are together worth one.
 
     A row that surprises is worth more. No row leaves the window without having been in a solve.
     """
@@ -142,13 +142,13 @@ class EventTriggered(Sliding):
 
 
 @record
-class Turn:
+class CycleState:
     gap_index: Scalar
 
 
 @dataclass(frozen=True)
 class Cycling:
-    """Takes the gaps in turn, over and over, and solves at each sample, as the paper's authors do."""
+    """A schedule that takes the gaps in turn, over and over, and solves at each sample, as the paper's authors do."""
 
     gaps: tuple[int, ...]
 
@@ -160,19 +160,19 @@ class Cycling:
     def share(self) -> float:
         return 1 / len(self.gaps)
 
-    def blank(self, axes: Axes) -> Turn:
-        return blank(Turn, axes)
+    def blank(self, axes: Axes) -> CycleState:
+        return blank(CycleState, axes)
 
-    def tick(self, memory: Turn, row: Candidate) -> tuple[Turn, Decision]:
+    def tick(self, memory: CycleState, row: Candidate) -> tuple[CycleState, Decision]:
         index = memory.gap_index
         gap_is_over = any_of(*(all_of(index == i, row.rows_waited >= gap) for i, gap in enumerate(self.gaps)))
         index = select(row.opens_window, 0, select(gap_is_over, ca.fmod(index + 1, len(self.gaps)), index))
         keep = any_of(row.opens_window, gap_is_over)
-        return Turn(gap_index=index), Decision(keep=keep, solve=keep)
+        return CycleState(gap_index=index), Decision(keep=keep, solve=keep)
 
 
 @record
-class Interest:
+class AdaptiveState:
     last_sample: PerOutput
     changes: Vector  # of the output from each sample to the next, newest first, in standard deviations
     squared_surprise: Scalar  # summed since the last sample
@@ -181,7 +181,7 @@ class Interest:
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Keeps a row once `every` rows have passed, the model misfits and the output varies (Oliva and Carnevale).
+    """A schedule that samples `every` rows while the model misfits and the output varies (Oliva and Carnevale).
 
     `misfit` bounds the RMS prediction error since the last sample, and `variability` the mean change between samples,
     both in standard deviations of the noise. After `longest_wait` rows without a sample, the window refills evenly.
@@ -201,22 +201,20 @@ class Adaptive:
     def share(self) -> float:
         return 1 / self.horizon
 
-    def blank(self, axes: Axes) -> Interest:
-        return blank(Interest, axes, changes=zeros(self.horizon))
+    def blank(self, axes: Axes) -> AdaptiveState:
+        return blank(AdaptiveState, axes, changes=zeros(self.horizon))
 
-    def tick(self, memory: Interest, row: Candidate) -> tuple[Interest, Decision]:
+    def tick(self, memory: AdaptiveState, row: Candidate) -> tuple[AdaptiveState, Decision]:
         reading, refill = row.reading, memory.samples_to_refill
         change = select(row.opens_window, 0, ca.norm_2(reading.weight * (reading.y - memory.last_sample)))
         changes = ca.vertcat(change, memory.changes)[: self.horizon]
         squares = memory.squared_surprise + ca.sumsqr(row.surprise) / row.surprise.numel()
-        misfits, varies = (
-            squares >= self.misfit**2 * row.rows_waited,
-            ca.sum1(changes) >= self.variability * self.horizon,
-        )
+        misfits = squares >= self.misfit**2 * row.rows_waited
+        varies = ca.sum1(changes) >= self.variability * self.horizon
         overdue = any_of(row.opens_window, row.rows_waited >= self.longest_wait)
         wanted = any_of(refill > 0, all_of(misfits, varies))
         keep = any_of(overdue, all_of(row.rows_waited >= self.every, wanted))
-        after = Interest(
+        after = AdaptiveState(
             last_sample=select(all_of(keep, reading.weight > 0), reading.y, memory.last_sample),
             changes=select(keep, changes, memory.changes),
             squared_surprise=select(keep, 0, squares),
@@ -226,7 +224,7 @@ class Adaptive:
 
 
 @record
-class History:
+class AutomaticState:
     past_outputs: Annotated[Matrix, Along("outputs")]  # a column for each row, newest first
     mean_changes: Vector  # of the output, over each of LAGS
     rows_seen: Scalar
@@ -234,7 +232,7 @@ class History:
 
 @dataclass(frozen=True)
 class Automatic:
-    """Spaces samples by the N_Ts that the variability of the rows so far recommends."""
+    """A schedule that spaces samples by the N_Ts that the variability of the rows so far recommends."""
 
     horizon: int
     recall: int = 3000  # rows over which the variability is averaged
@@ -247,10 +245,11 @@ class Automatic:
     def share(self) -> float:
         return 1 / self.horizon
 
-    def blank(self, axes: Axes) -> History:
-        return History(past_outputs=zeros(len(axes["outputs"]), max(LAGS)), mean_changes=zeros(len(LAGS)), rows_seen=0)
+    def blank(self, axes: Axes) -> AutomaticState:
+        past_outputs = zeros(len(axes["outputs"]), max(LAGS))
+        return AutomaticState(past_outputs=past_outputs, mean_changes=zeros(len(LAGS)), rows_seen=0)
 
-    def tick(self, memory: History, row: Candidate) -> tuple[History, Decision]:
+    def tick(self, memory: AutomaticState, row: Candidate) -> tuple[AutomaticState, Decision]:
         past = memory.past_outputs
         y = select(row.reading.weight > 0, row.reading.y, past[:, 0])
         latest = ca.vcat([ca.norm_2(y - past[:, lag - 1]) for lag in LAGS])
@@ -259,5 +258,5 @@ class Automatic:
         every = recommend(dict(zip(LAGS, ca.vertsplit(means), strict=True)))
         keep = any_of(row.opens_window, row.rows_waited >= every)
         seen = ca.fmin(memory.rows_seen + 1, self.recall)
-        after = History(past_outputs=ca.horzcat(y, past[:, :-1]), mean_changes=means, rows_seen=seen)
+        after = AutomaticState(past_outputs=ca.horzcat(y, past[:, :-1]), mean_changes=means, rows_seen=seen)
         return after, Decision(keep=keep, solve=keep)

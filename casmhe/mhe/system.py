@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypeVar
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, zeros
-from casmhe.graph.records import Along, Axes, record
+from casmhe.graph.records import Along, Axes, Tree, record
 from casmhe.graph.tracing import Constants
 from casmhe.solvers.solutions import SolveStatus
 
@@ -66,7 +66,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
-        """An interval of no duration must leave `x` as it is."""
+        """Move `x` across an interval. One of no duration must leave it as it is."""
 
     @abstractmethod
     def process_variance(self, x: PerVariable, interval: Interval) -> PerVariable: ...
@@ -78,39 +78,39 @@ class Dynamics(ABC):
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput: ...
 
     def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
-        """Of a solve, at a row with this predicted variance. It is less than 1 where rows may share one."""
+        """Return the share of a solve that a row is worth. It is less than 1 where rows may share one."""
         return 1
 
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
-        """What a reading is weighed by: more than `output_std` if the errors of successive rows are alike."""
+        """Return the std that weighs a reading: more than `output_std` if the errors of successive rows are alike."""
         return self.output_std(x, u, previous_u)
 
     def margins(self, x: PerVariable) -> dict[str, Vector]:
-        """Vectors of order 1 that are not negative wherever the model is physical, by what they keep positive."""
+        """Return vectors of order 1, by what they keep positive, that are not negative where the model is physical."""
         return {}
 
     @abstractmethod
     def parameters(self, x: PerVariable) -> Vector:
-        """Every parameter, free or not, as the slow half of `parallel` hands them to the fast one."""
+        """Return every parameter, free or not, as the slow half of `parallel` hands them to the fast one."""
 
     @abstractmethod
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        """What a user's constraints and costs can read."""
+        """Return the quantities that a user's constraints and costs can read."""
 
     @abstractmethod
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        """What a result reports."""
+        """Return the columns that a result reports."""
 
     @property
     def axes(self) -> Axes:
         return {"variables": self.variables, "inputs": self.inputs, "outputs": self.outputs}
 
     def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
-        """What an unknown input adds over an interval."""
+        """Return the variance that an unknown input adds over an interval."""
         return zeros(len(self.variables))
 
     def noise_variance(self, x: PerVariable, interval: Interval) -> PerVariable:
-        """All that an interval adds. A variable that never has any should get a plain 0."""
+        """Return all the variance that an interval adds. A variable that never has any should get a plain 0."""
         return self.process_variance(x, interval) + self.blind_variance(interval.doubt_s2, interval.duration_s)
 
     def clipped(self, x: PerVariable) -> PerVariable:
@@ -128,35 +128,35 @@ class FirstGuess(ABC):
 
     @abstractmethod
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
-        """`hint` is one number from the caller, such as a cell's SOC, or NaN."""
+        """Return the prior's mean. `hint` is one number from the caller, such as a cell's SOC, or NaN."""
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
-        """Where to start again from an estimate that is `lost`."""
+        """Return the mean from which to start again, after an estimate is `lost`."""
         return lost
 
     def seed(self, x: PerVariable, std: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
-        """Where to start the search in an empty window whose prior is `x` and `std`. It never changes the prior."""
+        """Return the warm start of an empty window whose prior is `x` and `std`. It never changes the prior."""
         return x
 
     def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
-        """Where to start the search at a row whose estimate `x` may be caught in a local optimum."""
+        """Return a warm start for a row whose estimate `x` may be caught in a local optimum."""
         return x
 
     def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
-        """`std`, given what the first row tells."""
+        """Return `std`, given what the first row tells."""
         return self.std
 
     def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
-        """The spread about `mean_after`. `first_std` is what a first row would get."""
+        """Return the standard deviation about `mean_after`. `first_std` is what a first row would get."""
         return first_std
 
     def rules_out(self, x: PerVariable) -> Flag:
-        """Whether an estimate is past believing."""
+        """Tell whether an estimate is past believing."""
         return False
 
 
 class Condenser(ABC):
-    """Sums up the inputs of any number of rows in a `ripple` of fixed size, from which `advance` crosses them all."""
+    """A summary of the inputs of any number of rows, as a `ripple` of fixed size, by which `advance` crosses them."""
 
     names: list[str]  # of the ripple's entries
 
@@ -165,7 +165,7 @@ class Condenser(ABC):
 
     @abstractmethod
     def joined(self, older: Interval, newer: Interval, mean_drive: PerInput) -> Vector:
-        """The ripple of two intervals in turn. `mean_drive` spans both."""
+        """Return the ripple of two intervals in turn. `mean_drive` spans both."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,6 @@ class Named(dict[str, Any]):
 
     @classmethod
     def of(cls, entries: Mapping[str, Scalar], vectors: Mapping[str, Sequence[str]]) -> Self:
-        """With each of the `vectors` whose entries are there."""
         whole = {name: parts for name, parts in vectors.items() if parts[0] in entries}
         return cls({**entries, **{name: ca.vcat([entries[part] for part in parts]) for name, parts in whole.items()}})
 
@@ -211,7 +210,7 @@ class Reading:
 
 @record
 class Entry:
-    """What the window stores of a row: the interval that led to it, and its reading."""
+    """A row as the window stores it: the interval that led to it, and its reading."""
 
     interval: Interval
     reading: Reading
@@ -264,20 +263,24 @@ class Evidence:
     blind_std: PerOutput  # what an unknown input adds to the reading's noise
 
 
+@record
+class Update:
+    memory: Tree  # the updater's own record
+    belief: Belief
+    status: SolveStatus
+
+
 class Updater(Protocol[Memory]):
-    """Improves a prediction by a row's reading. `Memory` is the record that it keeps from row to row."""
+    """An estimator that improves a prediction by a row's reading. It keeps a `Memory` record from row to row."""
 
     blank: Memory
     constraint_names: list[str]
     compilable: bool
 
-    def update(self, memory: Memory, observation: Observation) -> tuple[Memory, Belief, SolveStatus]: ...
+    def update(self, memory: Memory, observation: Observation) -> Update: ...
 
-    def recalled(self, unknown: PastEstimate, memory: Memory, time_s: Scalar) -> PastEstimate:
-        """`unknown` is the answer for a time that it does not cover."""
+    def estimate_at(self, unknown: PastEstimate, memory: Memory, time_s: Scalar) -> PastEstimate:
+        """Return the estimate at an earlier time, or `unknown` if the memory does not cover that."""
 
     def covariance(self, memory: Memory, now: Point) -> Matrix:
-        """Of the newest estimate, which is `now`."""
-
-    def hidden_iterations(self, runs: int) -> int:
-        """Those of the latest solve that its verdict does not count."""
+        """Return the covariance of the newest estimate, which is `now`."""

@@ -13,7 +13,7 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Function, Scalar, Vector, stacked
 from casmhe.mhe.system import Dynamics, Named, Point
 
-Rule: TypeAlias = Callable[[Any], Any]
+Rule: TypeAlias = Callable[[Any], object]
 Kind: TypeAlias = Literal["hard", "soft", "cost"]
 SWEEP_POINTS = 21  # across a bounded state's range, 5 % apart
 PROBE_SCALES = (1, -1e3, 1e3)  # far to both sides too, since a soft constraint is flat wherever it holds
@@ -28,7 +28,7 @@ class Term:
 
 
 def constraint(rule: Rule, *, at: str = "newest", soft: float | None = None, name: str | None = None) -> Term:
-    """An inequality on the estimate, for a method's `constraints`.
+    """Make an inequality on the estimate, for a method's `constraints`.
 
     Args:
         rule: A function such as `lambda m: m.r1_ohm * m.c1_f <= 200`, which may also return a list. `m` has the model's
@@ -46,7 +46,7 @@ def constraint(rule: Rule, *, at: str = "newest", soft: float | None = None, nam
 
 
 def cost(rule: Rule, *, at: str = "newest") -> Term:
-    """A residual, half of whose square is added to the cost, for a method's `costs`.
+    """Make a residual, half of whose square is added to the cost, for a method's `costs`.
 
     Args:
         rule: A function such as `lambda m: (m.r0_ohm - 0.015) / 0.001`, scaled so that 1 is one standard deviation. `m`
@@ -95,7 +95,7 @@ class Terms:
         return len(self._terms)
 
     def fingerprints(self, quantities: Sequence[str]) -> list[str]:
-        """Each term by its values at fixed points, which unlike its printed form no version of CasADi changes.
+        """Identify each term by its values at fixed points, which unlike its printed form no CasADi release changes.
 
         A quantity's values there follow from its place in `quantities`. So given the list of an earlier model, the same
         term has the same fingerprint on a model that has since gained or lost other quantities.
@@ -114,11 +114,10 @@ class Terms:
         return [fingerprint(term) for term in self._terms]
 
     def evaluate(self, now: Point, previous: Point, kind: Kind, *, in_window: bool) -> Vector:
-        """The rows of this kind that apply at each sample, or those that apply once."""
+        """Return the rows of this kind that apply at each sample, or those that apply once."""
         return stacked(*(self._value(term, now, previous) for term in self._select(in_window, kind)))
 
     def names(self, *, in_window: bool) -> list[str]:
-        """One for each row of the hard constraints."""
         terms = self._select(in_window, "hard")
         return [t.name for t in terms for _ in range(t.function.nnz_out(0) * len(self._sweep(t)))]
 
@@ -173,8 +172,8 @@ def _as_term(given: Term | Rule) -> Term:
     return given if isinstance(given, Term) else Term(given)
 
 
-def _sides(comparison: Any, label: str) -> list[tuple[Scalar, Scalar]]:
-    """Pairs (a, b) that mean a <= b. An absolute value becomes two smooth constraints."""
+def _sides(comparison: ca.SX, label: str) -> list[tuple[Scalar, Scalar]]:
+    """Return pairs (a, b) that mean a <= b. An absolute value becomes two smooth constraints."""
     if comparison.op() == ca.OP_AND:
         return _sides(comparison.dep(0), label) + _sides(comparison.dep(1), label)
     if comparison.op() not in (ca.OP_LE, ca.OP_LT):
@@ -183,11 +182,11 @@ def _sides(comparison: Any, label: str) -> list[tuple[Scalar, Scalar]]:
     return [(a.dep(0), b), (-a.dep(0), b)] if a.op() == ca.OP_FABS else [(a, b)]
 
 
-def _is_open(a: Any, b: Any) -> bool:
-    """Whether a <= b whatever the estimate, since one side is infinite."""
+def _is_open(a: ca.SX, b: ca.SX) -> bool:
+    """Tell whether a <= b whatever the estimate, since one side is infinite."""
     return any(side.is_constant() and float(side) == end for side, end in ((a, -math.inf), (b, math.inf)))
 
 
-def _scale(*sides: Any) -> float:
-    """The size of a constraint's constant side, which brings it to about 1."""
+def _scale(*sides: ca.SX) -> float:
+    """Return the size of a constraint's constant side, which brings it to about 1."""
     return next((abs(float(side)) for side in sides if side.is_constant() and float(side)), 1.0)

@@ -27,7 +27,7 @@ def model_system(model: Model, free: Free) -> System:
 
 
 class ModelDynamics(Dynamics):
-    """The time is its last input."""
+    """The dynamics of a user's model, with the time as their last input."""
 
     keeps_every_reading = True
 
@@ -38,9 +38,8 @@ class ModelDynamics(Dynamics):
         self._free_parameters = len(self.free) - len(entries.states)
         self.variables, self.inputs, self.outputs = list(self.free), [*entries.inputs, TIME], list(entries.outputs)
         self.vectors, self.time_input = entries.vectors, len(entries.inputs)
-        self.bounds = {
-            name: (v.lower, v.upper) for name, v in self.free.items() if v.lower > -math.inf or v.upper < math.inf
-        }
+        ends = {name: (variable.lower, variable.upper) for name, variable in self.free.items()}
+        self.bounds = {name: both for name, both in ends.items() if np.isfinite(both).any()}
         self.constants = constants = Constants()
         self.nominal = constants.add([variable.guess for variable in entries.parameters.values()])
         self._std = constants.add([variable.std for variable in everything.values()])
@@ -97,7 +96,7 @@ class ModelDynamics(Dynamics):
         return columns | _split([f"{name}_std" for name in self.variables], std)
 
     def fingerprint(self) -> dict[str, list[float | None]]:
-        """The model as numbers, by which a saved state is matched to it. Its functions give theirs at one point."""
+        """Describe the model as numbers, to match a saved state to it. Its functions give theirs at one point."""
         entries = self.entries
         variables = entries.parameters | entries.states
         parts: dict[str, Any] = {name: astuple(variable) for name, variable in variables.items()}
@@ -113,12 +112,12 @@ class ModelDynamics(Dynamics):
         return {name: [float(x) if math.isfinite(x) else None for x in numbers] for name, numbers in parts.items()}
 
     def _arguments(self, x: PerVariable, u: PerInput) -> tuple[Vector, Vector]:
-        """What the user's functions take: the algebraic states, and all that they follow from."""
+        """Return what the user's functions take: the algebraic states, and all that they follow from."""
         known = ca.vertcat(self.parameters(x), x[self._free_parameters :], u)
         return self._roots(known), known
 
     def _traced(self, equations: Equations | None, wanted: Mapping[str, object], *more: str) -> Function:
-        """A function of the algebraic states, the rest of the model's quantities, and any `more`."""
+        """Trace a function of the algebraic states, the rest of the model's quantities, and any `more`."""
         assert equations
         groups = [list(self.entries.algebraic), self._known, *([name] for name in more)]
         symbols = [stacked(*map(ca.SX.sym, names)) for names in groups]

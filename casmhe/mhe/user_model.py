@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from casmhe.errors import InputError, check_count
+from casmhe.graph.expressions import Array
 from casmhe.mhe.system import Named
 
 Equations: TypeAlias = Callable[[Any], Mapping[str, Any]]
@@ -115,9 +116,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Single:
-    """One entry of a `Variable`."""
-
+class ScalarVariable:
     guess: float
     std: float
     drift: float
@@ -136,9 +135,9 @@ class FlatModel:
         lengths = {name: check_count(f"the length of {name}", n, MOST_ENTRIES) for name, n in lengths.items()}
         self.inputs = list(self._numbers({name: [0] * n if n > 1 else 0 for name, n in lengths.items()}))
 
-    def _variables(self, given: Mapping[str, Variable]) -> dict[str, Single]:
+    def _variables(self, given: Mapping[str, Variable]) -> dict[str, ScalarVariable]:
         pairs = (pair for name, variable in given.items() for pair in self._named(name, astuple(variable)))
-        return {name: Single(*numbers) for name, numbers in pairs}
+        return {name: ScalarVariable(*numbers) for name, numbers in pairs}
 
     def _numbers(self, given: Mapping[str, Numbers]) -> dict[str, float]:
         return {entry: number for name, value in given.items() for entry, (number,) in self._named(name, [value])}
@@ -151,8 +150,8 @@ class FlatModel:
         return list(zip(self.vectors[name], table.T.tolist(), strict=True))
 
 
-def _table(fields: Sequence[Numbers], owner: str) -> Any:
-    """A row for each field, with a column for each entry if any is a list."""
+def _table(fields: Sequence[Numbers], owner: str) -> Array:
+    """Return a row for each field, with a column for each entry if any is a list."""
     try:
         table = np.array(np.broadcast_arrays(*(np.array(each, dtype=float) for each in fields)))
     except (TypeError, ValueError):

@@ -24,7 +24,7 @@ class Section:
     room: Scalar  # how many more nodes `newest` takes; at 0, the next one makes the section shift
 
     def nodes(self) -> list[Vector]:
-        """Oldest first."""
+        """List the nodes, oldest first."""
         older = ca.vertsplit(self.older, self.newest.numel()) if self.older.numel() else []
         return [*older, self.newest]
 
@@ -39,8 +39,6 @@ class Leaving:
 
 @record
 class _Queue:
-    """The sections from some depth on, and what has left them."""
-
     sections: tuple[Section, ...]
     leaving: Leaving
 
@@ -59,7 +57,7 @@ class Window:
         return cls(lifting=lifting, sections=tuple(map(section, spacings)))
 
     def cleared(self, node: Vector) -> Self:
-        """Nothing but padding, which takes its inputs from `node`."""
+        """Return a window of nothing but padding, which takes its inputs from `node`."""
 
         def clear(section: Section) -> Section:
             older, newest = (self.lifting.padding(node, part.numel()) for part in (section.older, section.newest))
@@ -75,15 +73,15 @@ class Window:
         return replace(self, sections=queue.sections), queue.leaving
 
     def nodes(self) -> list[Vector]:
-        """Oldest first."""
+        """List the nodes, oldest first."""
         return [node for section in reversed(self.sections) for node in section.nodes()]
 
     def slots(self) -> list[Slot]:
-        """Every entry in the window, oldest first."""
+        """List every entry in the window, oldest first."""
         return [slot for node in self.nodes() for slot in self.lifting.slots(node)]
 
     def holding(self, nodes: list[Vector], rooms: Sequence[Scalar]) -> Self:
-        """The same window with other `nodes`, oldest first, and each section's `room`."""
+        """Return the same window with other `nodes`, oldest first, and each section's `room`."""
         sections = []
         for section, room in zip(self.sections, rooms, strict=True):
             *older, newest = nodes[-section.spacing.samples :]
@@ -92,7 +90,7 @@ class Window:
         return replace(self, sections=tuple(sections))
 
     def with_entries(self, entries: Vector) -> Self:
-        """The same window with other entries, which are packed one after another, oldest first."""
+        """Return the same window with other entries, which are packed one after another, oldest first."""
         nodes = ca.vertsplit(entries, [0, *accumulate(node.numel() for node in self.nodes())])
         return self.holding(nodes, [section.room for section in self.sections])
 
@@ -122,7 +120,7 @@ class Window:
 
 
 def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
-    """Entry after entry: the noise's standard deviations, and its warm start in units of them."""
+    """Return the noise's standard deviations, and its warm start in units of them, entry after entry."""
     lifting = window.lifting
     if not lifting.noisy:
         return zeros(0), zeros(0)
@@ -131,16 +129,16 @@ def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
     follows_path = _depends_on_state(lifting, window.slots()[0])
     for slot in window.slots():
         if follows_path:
-            x, spread, w = cross(lifting, x, slot)
+            x, noise_std, w = cross(lifting, x, slot)
         else:
-            spread, w = noise_at(lifting, start, slot)
-        found.append((spread, w))
-    spreads, noise = map(ca.vcat, zip(*found, strict=True))
-    return spreads, noise
+            noise_std, w = noise_at(lifting, start, slot)
+        found.append((noise_std, w))
+    noise_stds, noise = map(ca.vcat, zip(*found, strict=True))
+    return noise_stds, noise
 
 
 def with_noise(window: Window, noise: Vector) -> Window:
-    """`noise` is entry after entry, in the variables' own units."""
+    """Store `noise`, which is entry after entry and in the variables' own units."""
     if not noise.numel():
         return window
     layout = window.lifting.layout
@@ -150,22 +148,22 @@ def with_noise(window: Window, noise: Vector) -> Window:
 
 
 def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
-    """Where noise can keep `x` within its bounds, it starts out doing so: the model may not be defined beyond them."""
+    """Cross a slot. Noise starts out keeping `x` within its bounds, since the model may be undefined beyond them."""
     dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
-    spread = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
+    noise_std = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
     undisturbed = dynamics.advance(x, entry.interval)
     disturbed = undisturbed + lifting.x_of(lifting.disturbance(entry.noise))
     wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
-    w = ca.densify(select(spread > 0, wanted / spread, 0))
-    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(spread * w))), spread, w
+    w = ca.densify(select(noise_std > 0, wanted / noise_std, 0))
+    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(noise_std * w))), noise_std, w
 
 
 def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
-    _, spread, w = _crossed(lifting, x, slot)
-    return spread, w
+    _, noise_std, w = _crossed(lifting, x, slot)
+    return noise_std, w
 
 
 def _depends_on_state(lifting: Lifting, like: Slot) -> bool:
-    """If the noise does not, a pass of the model over the window is saved."""
+    """Tell whether the noise depends on the state. If not, a pass of the model over the window is saved."""
     x = ca.SX.sym("x", lifting.variable_count)
     return bool(ca.depends_on(ca.vcat(_noise_at(lifting, x, symbols_like(ca.SX, like))), x))

@@ -1,4 +1,4 @@
-"""How one cell of a string differs from the mean cell: the "delta" of Plett's bar-delta filter.
+"""The "delta" of Plett's bar-delta filter: how one cell of a string differs from the mean cell.
 
 All cells carry one current and share most of the circuit's error, so the difference of their voltages is far cleaner
 than either. A small extended Kalman filter for each cell explains it:
@@ -65,8 +65,6 @@ class DeltaEstimate:
 
 @record
 class DeltaPrediction:
-    """A cell's estimate before a row's reading, with what the update needs."""
-
     estimate: DeltaEstimate
     slopes: Delta  # of `expected_v`
     curve_variance: Scalar  # from the OCV's curvature within the SOC's band, and from a knee that was not fitted
@@ -87,8 +85,6 @@ def std_of(estimate: DeltaEstimate) -> Delta:
 
 @record
 class MeanCell:
-    """What all cells share at a row, worked out once."""
-
     point: OperatingPoint
     ocv_v: Scalar
     voltage_v: Scalar  # of the circuit
@@ -165,7 +161,6 @@ def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta
 
 
 def expected_variance(before: DeltaPrediction) -> Scalar:
-    """Return the variance of the predicted `expected_v`."""
     return ca.bilin(covariance_of(before.estimate), LAYOUT.pack(before.slopes)) + before.curve_variance
 
 

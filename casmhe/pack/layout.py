@@ -61,7 +61,6 @@ def cell_columns(log: Log) -> list[str]:
 
 
 def cell_voltages(log: Log, rows: slice = slice(None)) -> Array:
-    """Return the voltages, with a column for each cell."""
     return np.column_stack([log[name][rows] for name in cell_columns(log)])
 
 

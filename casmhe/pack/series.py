@@ -32,8 +32,6 @@ NOTICED_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 
 @record
 class LastReading:
-    """A cell's latest reading."""
-
     voltage_v: Scalar
     c_rate: Scalar  # when it first read so
     is_stale: Flag  # it has not followed a change of load
@@ -50,7 +48,7 @@ class SkippedRows:
 
 @record
 class StringState:
-    """What a string of cells keeps from row to row. Before the first row it is all zeros."""
+    """The state of a string of cells, which is kept from row to row. Before the first row it is all zeros."""
 
     started: Flag
     mean_v: Scalar  # what the mean cell's estimator was given; the last such, if a row had none
@@ -65,8 +63,6 @@ class StringState:
 
 @record
 class _Shared:
-    """What the updates of all cells share, once each has its prediction."""
-
     time_s: Scalar
     step_s: Scalar
     count: Scalar  # of the cells that were read

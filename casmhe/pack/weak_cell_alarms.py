@@ -14,7 +14,7 @@ from casmhe.pack.delta_filter import Delta, DeltaEstimate
 
 @record
 class Metrics:
-    """What a cell is judged by. More is worse, but for `charge`, which may stand out either way."""
+    """The numbers that a cell is judged by. More is worse, but for `charge`, which may stand out either way."""
 
     charge: Scalar  # SOC
     capacity: Scalar  # the share by which its SOC moves faster
@@ -73,8 +73,6 @@ FIRST_STATISTICS = PackStatistics(centre=mapped(lambda _: 0, TYPICAL), spread=TY
 
 @record
 class WeightedSums:
-    """One cell's terms in the sums for the next `PackStatistics`."""
-
     weight: Metrics
     offset: Metrics
     square: Metrics
@@ -95,8 +93,6 @@ class VoltageFault:
 
 @record
 class CellState:
-    """All that is kept of one cell of a string."""
-
     estimate: DeltaEstimate = stored_as("estimated")
     voltage_fault: VoltageFault = stored_as("straying")
     alarms: Alarms

@@ -34,15 +34,14 @@ def plot_fit(fit: Fit, path: PathLike) -> Figure:
         ax.set(xlabel="SOC (%); grey: no data", ylabel=label, xlim=(0, 100))
         ax.axvspan(0, 100 * cell.soc_range[0], color="0.9")
         ax.axvspan(100 * cell.soc_range[1], 100, color="0.9")
-    for (voltage, error), rows, model_v, placed in zip(
-        axes[1:], fit.logs, fit.voltages_v, fit.findings.logs, strict=True
-    ):
+    by_log = fit.logs, fit.voltages_v, fit.findings.logs
+    for (voltage, error), rows, model_v, found in zip(axes[1:], *by_log, strict=True):
         hours = (rows.log["time_s"] - rows.log["time_s"][0]) / 3600
         voltage.plot(hours, rows.log["voltage_v"], label="measured", **MEASURED | {"linewidth": 1.5})
         voltage.plot(hours, model_v, label="model", **ESTIMATE | {"linewidth": 0.4})
-        for label, marks, style in (("full", placed.full, FULL), ("empty", placed.empty, EMPTY)):
+        for label, marks, style in (("full", found.full, FULL), ("empty", found.empty, EMPTY)):
             if marked := [mark.row for mark in marks]:
-                voltage.plot(hours[marked], placed.readings.voltage_v[marked], label=label, linestyle="", **style)
+                voltage.plot(hours[marked], found.readings.voltage_v[marked], label=label, linestyle="", **style)
         voltage.set(xlabel="Time (h)", ylabel="Voltage (V)")
         error.plot(hours, 1e3 * (rows.log["voltage_v"] - model_v), **ESTIMATE | {"linewidth": 0.4})
         error.set(xlabel="Time (h)", ylabel="Error (mV)")

@@ -47,12 +47,8 @@ def screen_with_late_rows(
     std = sensors.dynamics.output_std(past.then.x, past.then.u, past.then.u)
     spike = all_of(used, read, _is_spike(sensors, state, row, last, past, std))
     trusted = all_of(read, not_(spike))
-    reading = LateReading(
-        came=all_of(used, any_entry(trusted)),
-        time_s=row.time_s,
-        y=select(trusted, row.y, 0),
-        weight=select(trusted, 1 / std, 0),
-    )
+    y, weight = select(trusted, row.y, 0), select(trusted, 1 / std, 0)
+    reading = LateReading(came=all_of(used, any_entry(trusted)), time_s=row.time_s, y=y, weight=weight)
     seen = {
         Fault.TIME_BACKWARDS: dropped,
         Fault.TOO_LATE: dropped,

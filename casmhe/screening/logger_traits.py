@@ -1,4 +1,4 @@
-"""What a log shows of its logger: how small a load it can read, and whether a slow row holds a mean or a sample.
+"""A logger's traits, learnt from its log: its dead band, and whether a slow row holds a mean or a sample.
 
 A mean counts the load exactly, but does not explain the output at the row's own moment. A sample does the opposite.
 They are told apart by whether the output follows the steps of the load.
@@ -24,7 +24,7 @@ RIPPLE_INFLATION = 17  # such errors repeat with the load's pattern, so only ver
 
 @record
 class LoggerTraits:
-    """What has been learnt of the logger; zeros before any row. Loads are shares of the usual load."""
+    """The traits learnt of the logger; zeros before any row. Loads are shares of the usual load."""
 
     finest_load: Scalar  # the least that was read, other than 0; or 0 for none yet
     zero_for_s: Scalar  # how long the load has read exactly 0

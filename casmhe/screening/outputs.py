@@ -23,7 +23,7 @@ STUCK_STDS = 0.3  # of the noise at rest: a stuck reading may still dither by th
 
 @record
 class Jump:
-    """How long each output has been far from its prediction."""
+    """The time for which each output has been far from its prediction."""
 
     rows: PerOutput
     duration_s: PerOutput
@@ -31,7 +31,7 @@ class Jump:
 
 @record
 class Flatline:
-    """How long each output has stayed put."""
+    """The time for which each output has stayed put."""
 
     value: PerOutput
     repeats: PerOutput
@@ -49,7 +49,7 @@ class OutputState:
 
 @record
 class Context:
-    """What is known at a row before its outputs are read."""
+    """All that is known at a row before its outputs are read."""
 
     now: Point
     variance: PerVariable

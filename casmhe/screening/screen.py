@@ -49,8 +49,6 @@ class Row:
 
 @record
 class ScreeningState:
-    """What screening keeps from row to row."""
-
     started: Flag
     must_reopen: Flag  # the estimate was loaded without its window
     clock: Clock
@@ -71,7 +69,6 @@ class Screened:
 def screen(
     sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief
 ) -> tuple[ScreeningState, Screened]:
-    """Screen one row, given the `last` estimate, which is that at the previous row."""
     dynamics, started, last_u = sensors.dynamics, state.started, state.last_input.u
     clock, step = advance_clock(state.clock, row.time_s, started)
 

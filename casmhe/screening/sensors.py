@@ -1,4 +1,4 @@
-"""What screening needs to know of a model, beyond its dynamics."""
+"""A model's sensors: all that screening needs to know of it beyond its dynamics."""
 
 import math
 from typing import cast

@@ -5,18 +5,17 @@ method of Lawson and Hanson (1974). Each trial is one call of the smoother. Wher
 """
 
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, zeros
 from casmhe.graph.logic import all_of, any_entry, any_of, first_entry, not_, select
-from casmhe.graph.records import record
+from casmhe.graph.records import Tree, record
 from casmhe.graph.tracing import block, loop
 from casmhe.solvers.kalman_smoother import Smoothed, Smoother
 from casmhe.solvers.linearised_stages import Chain
 from casmhe.solvers.penalties import Penalty
-from casmhe.solvers.solutions import FEASIBLE, SATISFIED, Obstacle, QpSolution
+from casmhe.solvers.solutions import FEASIBLE, SATISFIED, QpFailure, QpSolution
 
 TRIALS_PER_ROW = 3  # allowed before it gives up: each may be freed, fixed and freed again
 LEAST_TRIALS = 100
@@ -24,8 +23,8 @@ CLOSING = 0.9  # of its miss: a free hard row that keeps more than this from one
 
 
 @record
-class _Choice:
-    """What to try."""
+class _WorkingSet:
+    """The rows whose multipliers a trial is to find, and the values of the others."""
 
     free: Flag
     multipliers: Vector  # always within their ranges
@@ -37,7 +36,7 @@ class _Choice:
 
 @record
 class _Search:
-    choice: _Choice
+    choice: _WorkingSet
     trial: Smoothed  # its covariance is that of the last trial in which no limit was free
     contradicting_row: Scalar
     trials: Scalar
@@ -45,8 +44,8 @@ class _Search:
 
 
 def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, LowerTriangle]:
-    """From the point `z`, where the rows have these values. Also returns the covariance of the last state."""
-    rules, smooth = _Rules(chain.penalties), Smoother()
+    """Solve the QP from the point `z`, where the rows have these values. Also return the last state's covariance."""
+    rules, smooth = _ActiveSetRules(chain.penalties), Smoother()
     limit = max(LEAST_TRIALS, TRIALS_PER_ROW * rows.numel())
 
     def tried_first(rows: Vector, chain: Chain) -> _Search:
@@ -65,30 +64,30 @@ def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, 
     search = loop(tried_again, search, chain, proceed=lambda s: all_of(s.unfinished, s.trials < limit), limit=limit)
     solution = QpSolution(
         step=search.trial.z - z,
-        pressure=ca.dot(rules.is_limit, ca.fabs(search.trial.multipliers)),
+        multiplier_sum=ca.dot(rules.is_limit, ca.fabs(search.trial.multipliers)),
         multipliers=search.trial.multipliers[rules.in_g, 0],
-        obstacle=Obstacle(contradicting_row=search.contradicting_row, gave_up=search.unfinished),
+        failure=QpFailure(contradicting_row=search.contradicting_row, gave_up=search.unfinished),
     )
     return solution, search.trial.covariance
 
 
-class _Rules:
-    """What to try next, and when to stop. Each of the prices' fields is a vector here."""
+class _ActiveSetRules:
+    """The rules for what to try next, and when to stop. Each of the penalties' fields is a vector here."""
 
     def __init__(self, penalties: list[Penalty]) -> None:
-        def column(field: str) -> Any:
+        def column(field: str) -> Tree:
             return ca.DM([float(getattr(penalty, field)) for penalty in penalties])
 
         self._lowest, self._highest, self._hard, self.is_limit = map(column, ("lowest", "highest", "hard", "is_limit"))
-        self._is_bend = column("is_bend")
+        self._is_curvature = column("is_curvature")
         self.in_g = [i for _, i in sorted((penalty.rank, i) for i, penalty in enumerate(penalties) if penalty.hard)]
         numbers = {i: number for number, i in enumerate(self.in_g, 1)}
         self._numbers = ca.DM([numbers.get(i, 0) for i in range(len(penalties))])
 
-    def first_choice(self, rows: Vector) -> _Choice:
-        """The outliers of the warm start, and no limit."""
+    def first_choice(self, rows: Vector) -> _WorkingSet:
+        """Start with the outliers of the warm start fixed, and no limit free."""
         multipliers = clip(rows, self._lowest, select(self.is_limit, 0, self._highest))
-        return _Choice(
+        return _WorkingSet(
             free=all_of(multipliers == rows, not_(self.is_limit)),
             multipliers=multipliers,
             entering=zeros(rows.numel()),  # type: ignore[arg-type]
@@ -98,23 +97,23 @@ class _Rules:
         )
 
     def disagree(self, trial: Smoothed) -> Flag:
-        """A quick test, for a trial with no free limit: at the optimum, each multiplier is its row's price."""
+        """Test a trial with no free limit quickly: at the optimum, each multiplier is its row's marginal cost."""
         return ca.sumsqr(clip(trial.rows, self._lowest, self._highest) - trial.multipliers) > SATISFIED() ** 2
 
-    def judged(self, choice: _Choice, trial: Smoothed, trials: Scalar) -> _Search:
+    def judged(self, choice: _WorkingSet, trial: Smoothed, trials: Scalar) -> _Search:
         misses, in_range = self._misses(choice, trial), not_(any_entry(self._beyond(trial)))
         stalled = all_of(in_range, self._stalled(choice, misses))
         contradicting_row = select(stalled, ca.mmax(select(misses > FEASIBLE(), self._numbers, 0)), 0)
-        wanting = any_of(self._repeats(choice, misses), any_entry(self._urges(choice, trial) > SATISFIED()))
+        wanting = any_of(self._repeats(choice, misses), any_entry(self._dual_violations(choice, trial) > SATISFIED()))
         unfinished = all_of(any_of(not_(in_range), wanting), contradicting_row == 0, not_(choice.is_last))
         return _Search(
             choice=choice, trial=trial, contradicting_row=contradicting_row, trials=trials, unfinished=unfinished
         )
 
-    def revised(self, choice: _Choice, trial: Smoothed) -> _Choice:
+    def revised(self, choice: _WorkingSet, trial: Smoothed) -> _WorkingSet:
         return select(any_entry(self._beyond(trial)), self._stopped(choice, trial), self._widened(choice, trial))
 
-    def _stopped(self, choice: _Choice, trial: Smoothed) -> _Choice:
+    def _stopped(self, choice: _WorkingSet, trial: Smoothed) -> _WorkingSet:
         """Move the multipliers towards the trial's until one reaches the end of its range, and fix it there."""
         beyond, in_range = self._beyond(trial), clip(trial.multipliers, self._lowest, self._highest)
         change = trial.multipliers - choice.multipliers
@@ -132,15 +131,15 @@ class _Rules:
             is_last=all_of(any_entry(choice.entering), not_(any_entry(entering)), fraction <= 0),
         )
 
-    def _widened(self, choice: _Choice, trial: Smoothed) -> _Choice:
+    def _widened(self, choice: _WorkingSet, trial: Smoothed) -> _WorkingSet:
         """Take the trial. Repeat it while its free hard rows are off; then free the rows that ask for it.
 
         Misfits come first, which gives the covariance. Hard rows may contradict each other, so they come one by one.
         """
-        misses, urges = self._misses(choice, trial), self._urges(choice, trial)
-        repeats, asking = self._repeats(choice, misses), urges > SATISFIED()
-        misfits, hard_urges = all_of(asking, not_(self.is_limit)), select(self._hard, urges, 0)
-        worst = all_of(asking, self._hard, first_entry(hard_urges == ca.mmax(hard_urges)))
+        misses, violations = self._misses(choice, trial), self._dual_violations(choice, trial)
+        repeats, asking = self._repeats(choice, misses), violations > SATISFIED()
+        misfits, hard_violations = all_of(asking, not_(self.is_limit)), select(self._hard, violations, 0)
+        worst = all_of(asking, self._hard, first_entry(hard_violations == ca.mmax(hard_violations)))
         limits = any_of(all_of(asking, not_(self._hard)), worst, all_of(choice.likely, any_entry(worst)))
         entering = all_of(not_(repeats), select(any_entry(misfits), misfits, limits))
         return replace(
@@ -155,17 +154,17 @@ class _Rules:
     def _beyond(self, trial: Smoothed) -> Flag:
         return any_of(trial.multipliers < self._lowest, trial.multipliers > self._highest)
 
-    def _urges(self, choice: _Choice, trial: Smoothed) -> Vector:
-        """How strongly each fixed multiplier is drawn into its range."""
+    def _dual_violations(self, choice: _WorkingSet, trial: Smoothed) -> Vector:
+        """Return how strongly each fixed multiplier is drawn into its range."""
         excess = trial.rows - trial.multipliers  # a fixed limit's multiplier is 0
-        inwards = select(self._is_bend, ca.fabs(excess), select(trial.multipliers > 0, -excess, excess))
+        inwards = select(self._is_curvature, ca.fabs(excess), select(trial.multipliers > 0, -excess, excess))
         return select(choice.free, 0, inwards)
 
-    def _misses(self, choice: _Choice, trial: Smoothed) -> Vector:
+    def _misses(self, choice: _WorkingSet, trial: Smoothed) -> Vector:
         return select(all_of(choice.free, self._hard), ca.fabs(trial.rows), 0)
 
-    def _stalled(self, choice: _Choice, misses: Vector) -> Flag:
+    def _stalled(self, choice: _WorkingSet, misses: Vector) -> Flag:
         return all_of(choice.miss > 0, ca.mmax(misses) > CLOSING * choice.miss)
 
-    def _repeats(self, choice: _Choice, misses: Vector) -> Flag:
+    def _repeats(self, choice: _WorkingSet, misses: Vector) -> Flag:
         return all_of(ca.mmax(misses) > SATISFIED(), not_(self._stalled(choice, misses)))

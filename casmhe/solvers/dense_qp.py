@@ -5,7 +5,6 @@ starts from the unconstrained minimum, so it costs one product when no constrain
 """
 
 from dataclasses import replace
-from typing import Self
 
 import casadi as ca
 
@@ -15,8 +14,7 @@ from casmhe.graph.logic import all_of, any_entry, any_of, as_number, first_entry
 from casmhe.graph.records import record
 from casmhe.graph.settings import Tolerance
 from casmhe.graph.tracing import kernel, loop
-from casmhe.solvers.single_shooting import Linearisation
-from casmhe.solvers.solutions import NO_OBSTACLE, ROUND_OFF, SATISFIED, Obstacle, QpSolution, violation
+from casmhe.solvers.solutions import QP_SOLVED, ROUND_OFF, SATISFIED, QpFailure, QpSolution, violation
 
 # Of a row's squared length: with less outside the active rows' span, it depends on them.
 DEPENDENT = Tolerance(1e-20, 1e-10)
@@ -28,17 +26,12 @@ CHANGES_PER_ROW = 6  # allowed before it gives up; thousands of ill-conditioned 
 
 @record
 class Qp:
-    """Minimise step' hessian step / 2 + gradient' step, subject to g + g_slope step <= 0."""
+    """Minimise step' hessian step / 2 + gradient' step, subject to g + g_jac step <= 0."""
 
     hessian: LowerTriangle
     gradient: Vector
     g: Vector
-    g_slope: Matrix
-
-    @classmethod
-    def of(cls, slopes: Linearisation) -> Self:
-        hessian = slopes.hessian + slopes.bend
-        return cls(hessian=hessian, gradient=slopes.gradient, g=slopes.value.g, g_slope=slopes.g_slope)
+    g_jac: Matrix
 
 
 @record
@@ -54,19 +47,19 @@ class _ActiveSet:
 
 @record
 class _Span:
-    """Of the active rows' normals, in whitened coordinates, where the Hessian is the identity.
+    """The span of the active rows' normals, in whitened coordinates, where the Hessian is the identity.
 
     Only rotations change it as a row leaves, so round-off does not compound. An empty slot's columns are zero.
     """
 
     basis: Matrix  # orthonormal
-    recipe: Matrix  # basis = normals recipe
+    combination: Matrix  # basis = normals combination
 
 
 @record
 class _Search:
     step: Vector
-    slack: Vector  # g + g_slope step
+    slack: Vector  # g + g_jac step
     active: _ActiveSet
     span: _Span
     changes: Scalar
@@ -85,14 +78,13 @@ def solve_qp(qp: Qp) -> QpSolution:
     whiten, step, slack = kernel(_unconstrained)(qp)
     n, rows = step.numel(), qp.g.numel()
     if not rows:
-        return QpSolution(step=step, pressure=0, multipliers=zeros(0), obstacle=NO_OBSTACLE)
+        return QpSolution(step=step, multiplier_sum=0, multipliers=zeros(0), failure=QP_SOLVED)
+    empty = _ActiveSet(rows=zeros(n), multipliers=zeros(n), entering_row=0, entering_multiplier=0, contradicting_row=0)
     start = _Search(
         step=step,
         slack=slack,
-        active=_ActiveSet(
-            rows=zeros(n), multipliers=zeros(n), entering_row=0, entering_multiplier=0, contradicting_row=0
-        ),
-        span=_Span(basis=zeros(n, n), recipe=zeros(n, n)),
+        active=empty,
+        span=_Span(basis=zeros(n, n), combination=zeros(n, n)),
         changes=0,
         unfinished=all_of(is_finite(slack), violation(slack) > SATISFIED()),
     )
@@ -102,11 +94,10 @@ def solve_qp(qp: Qp) -> QpSolution:
         return all_of(search.unfinished, search.changes < limit)
 
     end = loop(_change_set, start, qp, whiten, proceed=proceed, limit=limit)
-    obstacle = Obstacle(contradicting_row=end.active.contradicting_row, gave_up=end.unfinished)
+    failure = QpFailure(contradicting_row=end.active.contradicting_row, gave_up=end.unfinished)
     multipliers = kernel(lambda active: _by_row(active, rows))(end.active)
-    return QpSolution(
-        step=end.step, pressure=ca.sum1(end.active.multipliers), multipliers=multipliers, obstacle=obstacle
-    )
+    multiplier_sum = ca.sum1(end.active.multipliers)
+    return QpSolution(step=end.step, multiplier_sum=multiplier_sum, multipliers=multipliers, failure=failure)
 
 
 def _by_row(active: _ActiveSet, rows: int) -> Vector:
@@ -116,23 +107,23 @@ def _by_row(active: _ActiveSet, rows: int) -> Vector:
 def _unconstrained(qp: Qp) -> tuple[LowerTriangle, Vector, Vector]:
     whiten = inverse_root(qp.hessian)
     step = -whiten.T @ (whiten @ qp.gradient)
-    return whiten, step, qp.g + qp.g_slope @ step
+    return whiten, step, qp.g + qp.g_jac @ step
 
 
 def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle) -> _Search:
     """Add the most violated row to the active set, or drop a row that stands in its way."""
     active, row = kernel(_pick_row)(search.active, search.slack)
-    normal = whiten @ (row.T @ qp.g_slope).T
+    normal = whiten @ (row.T @ qp.g_jac).T
     inside, outside = _split(search.span.basis, normal)
-    shares = search.span.recipe @ inside  # of each active row in the entering one
+    shares = search.span.combination @ inside  # of each active row in the entering one
     move = kernel(_ratio_test)(active, normal, shares, outside, ca.dot(row, search.slack))
     span = _changed(search.span, move, shares, outside)
 
     # Long steps leave round-off in the active rows, so each step ends by putting them back on their limits.
     step = search.step - move.length * (outside.T @ whiten).T
-    drift = select(move.active.rows > 0, (qp.g + qp.g_slope @ step)[ca.fmax(move.active.rows - 1, 0)], 0)
-    step -= ((span.basis @ (drift.T @ span.recipe).T).T @ whiten).T
-    slack = qp.g + qp.g_slope @ step - ROUND_OFF() * ca.fabs(qp.g)
+    drift = select(move.active.rows > 0, (qp.g + qp.g_jac @ step)[ca.fmax(move.active.rows - 1, 0)], 0)
+    step -= ((span.basis @ (drift.T @ span.combination).T).T @ whiten).T
+    slack = qp.g + qp.g_jac @ step - ROUND_OFF() * ca.fabs(qp.g)
     still_violated = any_of(move.active.entering_row > 0, violation(slack) > SATISFIED())
     return _Search(
         step=step,
@@ -145,7 +136,7 @@ def _change_set(search: _Search, qp: Qp, whiten: LowerTriangle) -> _Search:
 
 
 def _split(basis: Matrix, normal: Vector) -> tuple[Vector, Vector]:
-    """normal = basis inside + outside. The second pass removes the round-off of the first."""
+    """Split normal = basis inside + outside. The second pass removes the round-off of the first."""
     inside = (normal.T @ basis).T
     outside = normal - basis @ inside
     left = (outside.T @ basis).T
@@ -153,10 +144,11 @@ def _split(basis: Matrix, normal: Vector) -> tuple[Vector, Vector]:
 
 
 def _changed(span: _Span, move: _Move, shares: Vector, outside: Vector) -> _Span:
-    """A row that joins brings its `outside` as a new column. For one that leaves, a reflection gathers what it alone
-    adds to the span into its own column, which is then cleared.
+    """Update the span. A row that joins brings its `outside` as a new column.
+
+    For one that leaves, a reflection gathers what it alone adds to the span into its own column, which is then cleared.
     """
-    leaving = (move.slot.T @ span.recipe).T
+    leaving = (move.slot.T @ span.combination).T
     mirror = leaving + select(ca.dot(leaving, move.slot) < 0, -1, 1) * ca.norm_2(leaving) * move.slot
     turn = mirror * 2 / (ca.sumsqr(mirror) + TINY)  # an empty slot gives none
     length = ca.norm_2(outside) + TINY
@@ -165,9 +157,9 @@ def _changed(span: _Span, move: _Move, shares: Vector, outside: Vector) -> _Span
         matrix = ca.rank1(matrix, -1, matrix @ mirror, turn)
         return ca.rank1(matrix, 1, select(move.adds, column / length, 0) - matrix @ move.slot, move.slot)
 
-    recipe = renewed(span.recipe, move.slot - shares)
-    leftover = select(move.adds, 0, (move.slot.T @ recipe).T)
-    return _Span(basis=renewed(span.basis, outside), recipe=ca.rank1(recipe, -1, move.slot, leftover))
+    combination = renewed(span.combination, move.slot - shares)
+    leftover = select(move.adds, 0, (move.slot.T @ combination).T)
+    return _Span(basis=renewed(span.basis, outside), combination=ca.rank1(combination, -1, move.slot, leftover))
 
 
 def _pick_row(active: _ActiveSet, slack: Vector) -> tuple[_ActiveSet, Vector]:

@@ -1,7 +1,6 @@
 """Constrained Gauss-Newton steps with a line search: the real-time iteration `rti`, all of which can be compiled."""
 
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 
@@ -15,18 +14,18 @@ from casmhe.solvers.constraint_curvature import has_curved_limits
 from casmhe.solvers.dense_qp import Qp, solve_qp
 from casmhe.solvers.linearised_stages import linearise
 from casmhe.solvers.problem import Evaluation, Problem
-from casmhe.solvers.single_shooting import Linearisation, slopes_at
+from casmhe.solvers.single_shooting import Linearisation, linearise_at
 from casmhe.solvers.solutions import (
     COST_NOISE,
     FEASIBLE,
-    NO_OBSTACLE,
+    QP_SOLVED,
     ROUND_OFF,
-    Curvature,
     Iterate,
     Merit,
-    Obstacle,
+    QpFailure,
     QpSolution,
     Solution,
+    StartHessian,
     Uncertainty,
     merit_of,
     solution_from,
@@ -46,37 +45,38 @@ class NewtonStep:
     uncertainty: Uncertainty
 
 
-def newton_step(z: Vector, problem: Problem[Any], multipliers: Vector | None = None, pull: Scalar = 1) -> NewtonStep:
-    """With the `multipliers` of the step before, it allows for the limits' curvature.
+def newton_step(z: Vector, problem: Problem, multipliers: Vector | None = None, cost_weight: Scalar = 1) -> NewtonStep:
+    """Solve one step's QP. With the `multipliers` of the step before, it allows for the limits' curvature.
 
-    `pull` is a factor on the cost's slope. At 0, this is the shortest step that meets the hard limits.
+    `cost_weight` is a factor on the cost's gradient. At 0, this is the shortest step that meets the hard limits.
     """
     if not problem.has_noise:
-        slopes = block(slopes_at)(z, problem, multipliers)
-        qp = solve_qp(replace(Qp.of(slopes), gradient=pull * slopes.gradient))
-        return NewtonStep(value=slopes.value, qp=qp, uncertainty=curvature_of(slopes))
-    value, chain, rows = block(linearise)(z, problem, multipliers, pull)
-    qp, covariance = solve_staged_qp(chain, pull * z, rows)
+        linear = block(linearise_at)(z, problem, multipliers)
+        hessian, gradient = linear.hessian + linear.curvature, cost_weight * linear.gradient
+        qp = solve_qp(Qp(hessian=hessian, gradient=gradient, g=linear.value.g, g_jac=linear.g_jac))
+        return NewtonStep(value=linear.value, qp=qp, uncertainty=start_hessian(linear))
+    value, chain, rows = block(linearise)(z, problem, multipliers, cost_weight)
+    qp, covariance = solve_staged_qp(chain, cost_weight * z, rows)
     return NewtonStep(value=value, qp=qp, uncertainty=covariance)
 
 
-def blank_uncertainty(z: Vector, problem: Problem[Any]) -> Uncertainty:
+def blank_uncertainty(z: Vector, problem: Problem) -> Uncertainty:
     if problem.has_noise:
         return ca.DM.zeros(ca.Sparsity.lower(problem.scale.numel()))
-    return zeros_like(curvature_of(slopes_at(z, problem)))
+    return zeros_like(start_hessian(linearise_at(z, problem)))
 
 
-def curvature_of(slopes: Linearisation) -> Curvature:
-    return Curvature(hessian=slopes.hessian, end_slope=slopes.end_slope)
+def start_hessian(linear: Linearisation) -> StartHessian:
+    return StartHessian(hessian=linear.hessian, end_jac=linear.end_jac)
 
 
 @record
 class _Line:
-    """Where to search, for a lower pull * cost + penalty * violation."""
+    """A line to search along, for a lower cost_weight * cost + violation_weight * violation."""
 
     start: Vector
     step: Vector
-    pull: Scalar
+    cost_weight: Scalar
     violation_weight: Scalar
     to_beat: Scalar
 
@@ -89,23 +89,23 @@ class _LineSearch:
     unfinished: Flag
 
 
-def along_step(here: Iterate, qp: QpSolution, problem: Problem[Any], pull: Scalar = 1) -> tuple[Iterate, Scalar]:
-    """The next iterate, and the fraction of the step that led to it."""
-    violation_weight = (
-        1 + 2 * qp.pressure
-    )  # above the multipliers' sum, so that a short enough step is sure to be better
-    to_beat = pull * here.merit.cost + violation_weight * here.merit.violation
-    line = _Line(start=here.z, step=qp.step, pull=pull, violation_weight=violation_weight, to_beat=to_beat)
-    search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.obstacle.contradicting_row == 0)
+def along_step(here: Iterate, qp: QpSolution, problem: Problem, cost_weight: Scalar = 1) -> tuple[Iterate, Scalar]:
+    """Search along a step. Return the next iterate, and the fraction of the step that led to it."""
+    violation_weight = 1 + 2 * qp.multiplier_sum  # above that sum, a short enough step is sure to be better
+    to_beat = cost_weight * here.merit.cost + violation_weight * here.merit.violation
+    line = _Line(
+        start=here.z, step=qp.step, cost_weight=cost_weight, violation_weight=violation_weight, to_beat=to_beat
+    )
+    search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.failure.contradicting_row == 0)
     search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
     moved = search.taken > 0
     return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), search.taken
 
 
-def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _LineSearch:
+def _try_fraction(search: _LineSearch, line: _Line, problem: Problem) -> _LineSearch:
     trial = merit_of(problem.value_at(line.start + search.fraction * line.step))
     allowed = line.to_beat * (1 + ROUND_OFF()) + COST_NOISE()
-    better = line.pull * trial.cost + line.violation_weight * trial.violation <= allowed
+    better = line.cost_weight * trial.cost + line.violation_weight * trial.violation <= allowed
     return _LineSearch(
         best=select(better, trial, search.best),
         taken=select(better, search.fraction, 0),
@@ -118,7 +118,7 @@ def _try_fraction(search: _LineSearch, line: _Line, problem: Problem[Any]) -> _L
 class Progress:
     first: Merit  # of the warm start
     last: Iterate
-    obstacle: Obstacle
+    failure: QpFailure
     uncertainty: Uncertainty
     multipliers: Vector | None  # of the last step, if a limit is curved
     iterations: Scalar
@@ -131,19 +131,18 @@ class Rti:
     def __init__(self, *, iterations: int | None) -> None:
         self._wanted = iterations or UNLIMITED
 
-    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+    def solve(self, problem: Problem, z: Vector, multipliers: Vector) -> Solution:
         end = self.descend(problem, z)
-        solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.obstacle, end.uncertainty)
+        solution = solution_from(Iterate(z=z, merit=end.first), end.last, end.failure, end.uncertainty)
         return replace(solution, status=replace(solution.status, iterations=end.iterations))
 
-    def descend(self, problem: Problem[Any], z: Vector) -> Progress:
-        """Take steps from `z` until it converges or the limit is reached."""
+    def descend(self, problem: Problem, z: Vector) -> Progress:
         value = problem.value_at(z)
         nowhere = zeros_like(merit_of(value))
         start = Progress(
             first=nowhere,
             last=Iterate(z=z, merit=nowhere),
-            obstacle=NO_OBSTACLE,
+            failure=QP_SOLVED,
             uncertainty=blank_uncertainty(z, problem),
             multipliers=zeros(value.g.numel()) if has_curved_limits(problem) else None,
             iterations=0,
@@ -151,26 +150,23 @@ class Rti:
         )
         return loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
 
-    def hidden_iterations(self, runs: int) -> int:
-        return 0
-
-    def _iterate(self, progress: Progress, problem: Problem[Any]) -> Progress:
+    def _iterate(self, progress: Progress, problem: Problem) -> Progress:
         z = progress.last.z
         curved = progress.multipliers is not None
-        pull = select(progress.iterations < self._wanted + REPAIRS - RESTORING, 1, 0)
-        newton = newton_step(z, problem, progress.multipliers, pull)
+        cost_weight = select(progress.iterations < self._wanted + REPAIRS - RESTORING, 1, 0)
+        newton = newton_step(z, problem, progress.multipliers, cost_weight)
         qp, here = newton.qp, merit_of(newton.value)
-        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, pull)
+        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, cost_weight)
 
         iterations = progress.iterations + 1
         unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED() ** 2)
         unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE())
-        # Only the first step's multipliers tell how much a curved limit bends the problem.
-        misled = all_of(curved, progress.iterations == 0, qp.pressure > 0, taken < 1)
+        # Only the first step's multipliers tell how much a curved limit adds to the Hessian.
+        misled = all_of(curved, progress.iterations == 0, qp.multiplier_sum > 0, taken < 1)
         return Progress(
             first=select(progress.iterations == 0, here, progress.first),
             last=last,
-            obstacle=qp.obstacle,
+            failure=qp.failure,
             uncertainty=newton.uncertainty,
             multipliers=qp.multipliers if curved else None,
             iterations=iterations,

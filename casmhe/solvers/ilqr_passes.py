@@ -11,15 +11,15 @@ three are the Rauch-Tung-Striebel smoother, in the form of Dyer and McReynolds (
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
 
 from casmhe.graph.expressions import Array, LowerTriangle, Matrix, Scalar, Vector, clip, linearised, stacked, zeros
-from casmhe.graph.linalg import convex_root
+from casmhe.graph.linalg import scaled_convex_root
 from casmhe.graph.logic import any_entry, select
-from casmhe.graph.records import record
+from casmhe.graph.records import Tree, record
 from casmhe.graph.runner import Scan
 from casmhe.graph.tracing import Constants, kernel, when
 from casmhe.solvers.information_filter import (
@@ -37,106 +37,100 @@ INSIDE = 1e-6  # of a variable's scale: on a bound itself the model's slope may 
 
 
 class LongProblem(Protocol):
-    """x = advance(x before, datum) + spread w, at a cost of |w|^2 / 2 and the charges. Every method takes SX.
+    """A problem of x = advance(x before, datum) + noise_std w, at a cost of |w|^2 / 2 and the terms, all on SX.
 
-    Spreads and weights are held along the `path` during a step, which would otherwise seek out states where errors
+    Noise levels and weights are held along the `path` during a step, which would otherwise seek out states where errors
     come cheap.
     """
 
     lowest: Array
     highest: Array
-    datum: Any  # a blank record of what is given at a row
+    datum: Tree  # a blank record of what is given at a row
     constants: Constants
     compilable: bool
 
-    def advance(self, x: Vector, datum: Any) -> Vector: ...
+    def advance(self, x: Vector, datum: Tree) -> Vector: ...
 
-    def spread(self, path: Vector, datum: Any) -> Vector:
-        """The standard deviation of the noise on the way from there; a plain 0 for a variable that has none."""
+    def noise_std(self, path: Vector, datum: Tree) -> Vector:
+        """Return the standard deviation of the noise on the way from there; a plain 0 for a variable with none."""
 
-    def charges(self, x: Vector, path: Vector, datum: Any) -> dict[Penalty, Vector]: ...
+    def terms(self, x: Vector, path: Vector, datum: Tree) -> dict[Penalty, Vector]: ...
 
-    def limits(self, x: Vector, datum: Any) -> Vector:
-        """Rows that must not be above 0."""
+    def limits(self, x: Vector, datum: Tree) -> Vector:
+        """Return rows that must not be above 0."""
 
 
 @record
-class Waypoint:
+class PathPoint:
     x: Vector
     noise: Vector  # that led to it, in the variables' own units
 
 
 @record
-class Leg:
-    """One row of a path."""
-
-    datum: Any
+class PathRow:
+    datum: Tree
     scale: Vector  # about how far each variable is in doubt; above 0
     before: Vector
     refused: Vector  # where the last trial that cost too much came to
-    end: Waypoint
+    end: PathPoint
 
 
-class Near:
-    """The problem at one leg, as values with their slopes.
+class LocalModel:
+    """The problem at one row of a path, as values with their Jacobians.
 
     The model may have no value beyond its bounds, so it goes on there as a straight line.
     """
 
-    def __init__(self, problem: LongProblem, leg: Leg) -> None:
-        self._problem, self._leg = problem, leg
+    def __init__(self, problem: LongProblem, row: PathRow) -> None:
+        self._problem, self._row = problem, row
         self._bounded = np.flatnonzero(np.isfinite(problem.lowest) | np.isfinite(problem.highest)).tolist()
 
     def advance(self, before: Vector) -> tuple[Vector, Matrix]:
-        return self._linear(lambda x: self._problem.advance(x, self._leg.datum), before)
+        return self._linear(lambda x: self._problem.advance(x, self._row.datum), before)
 
-    def spread(self) -> Vector:
-        return ca.sparsify(self._problem.spread(self._clipped(self._leg.before), self._leg.datum))
+    def noise_std(self) -> Vector:
+        return ca.sparsify(self._problem.noise_std(self._clipped(self._row.before), self._row.datum))
 
-    def charges(self, x: Vector) -> dict[Penalty, tuple[Vector, Matrix]]:
-        path, datum = self._clipped(self._leg.end.x), self._leg.datum
+    def terms(self, x: Vector) -> dict[Penalty, tuple[Vector, Matrix]]:
+        path, datum = self._clipped(self._row.end.x), self._row.datum
 
         def rows(penalty: Penalty, at: Vector) -> Vector:
-            return self._problem.charges(at, path, datum)[penalty]
+            return self._problem.terms(at, path, datum)[penalty]
 
-        return {
-            penalty: self._linear(partial(rows, penalty), x) for penalty in self._problem.charges(path, path, datum)
-        }
+        return {penalty: self._linear(partial(rows, penalty), x) for penalty in self._problem.terms(path, path, datum)}
 
     def limits(self, x: Vector) -> tuple[Vector, Matrix]:
-        """The problem's own, and then one row for the nearer end of each variable that has bounds."""
-        value, slope = self._linear(self._own_limits, x)
-        ends, ends_slope = linearised(self._past_bounds, x)
-        return stacked(value, ends), ca.vertcat(slope, ends_slope)
+        """Return the problem's own limits, and then one row for the nearer end of each variable that has bounds."""
+        value, jac = self._linear(self._own_limits, x)
+        ends, ends_jac = linearised(self._past_bounds, x)
+        return stacked(value, ends), ca.vertcat(jac, ends_jac)
 
-    def bends(self, multipliers: Vector) -> Matrix:
-        """Rows with the curvature of the `limits`, for the reason that `bends` gives."""
+    def curvature_rows(self, multipliers: Vector) -> Matrix:
+        """Return rows with the curvature of the `limits`, for the reason that `constraint_curvature` gives."""
 
-        def push(x: Vector) -> Vector:
-            value, slope = linearised(self._own_limits, x)
-            return slope.T @ multipliers[: value.numel(), 0]
+        def gradient(x: Vector) -> Vector:
+            value, jac = linearised(self._own_limits, x)
+            return jac.T @ multipliers[: value.numel(), 0]
 
-        curvature, scale = ca.sparsify(self._linear(push, self._leg.end.x)[1]), self._leg.scale
-        if not curvature.nnz():
-            return zeros(0, scale.numel())
-        return ca.densify(convex_root(ca.diag(scale) @ curvature @ ca.diag(scale)).T @ ca.diag(1 / scale))
+        hessian, scale = ca.sparsify(self._linear(gradient, self._row.end.x)[1]), self._row.scale
+        return ca.densify(scaled_convex_root(hessian, scale)) if hessian.nnz() else zeros(0, scale.numel())
 
-    def cost(self, end: Waypoint, limit_weights: Vector) -> Scalar:
-        spread = self.spread()
-        noise = ca.sumsqr(select(spread > 0, end.noise / spread, 0)) / 2
-        charged = sum(penalty.cost(value) for penalty, (value, _) in self.charges(end.x).items())
+    def cost(self, end: PathPoint, limit_weights: Vector) -> Scalar:
+        noise_std = self.noise_std()
+        noise = ca.sumsqr(select(noise_std > 0, end.noise / noise_std, 0)) / 2
+        charged = sum(penalty.cost(value) for penalty, (value, _) in self.terms(end.x).items())
         return noise + charged + SOFT_LIMIT.cost(limit_weights * self.limits(end.x)[0])
 
     def overshoot(self, x: Vector) -> Scalar:
-        """The furthest past a bound, in units of the scale."""
-        return ca.mmax(stacked(0, self._past_bounds(x) / self._leg.scale[self._bounded, 0]))
+        """Return the furthest that `x` is past a bound, in units of the scale."""
+        return ca.mmax(stacked(0, self._past_bounds(x) / self._row.scale[self._bounded, 0]))
 
     def breach(self, x: Vector) -> Scalar:
-        """The furthest past a limit, in its own unit, once `x` is clipped to its bounds."""
+        """Return the furthest that `x` is past a limit, in the limit's own unit, once it is clipped to its bounds."""
         return ca.mmax(stacked(0, self._own_limits(self._clipped(x))))
 
     def _own_limits(self, x: Vector) -> Vector:
-        return self._problem.limits(x, self._leg.datum)
+        return self._problem.limits(x, self._row.datum)
 
     def _past_bounds(self, x: Vector) -> Vector:
         lowest, highest = self._problem.lowest, self._problem.highest
@@ -145,51 +139,45 @@ class Near:
     def _clipped(self, x: Vector, inside: float = 0) -> Vector:
         clipped, lowest, highest = ca.SX(x), self._problem.lowest, self._problem.highest
         for i in self._bounded:
-            room = inside * ca.fmin(self._leg.scale[i], highest[i] - lowest[i])
+            room = inside * ca.fmin(self._row.scale[i], highest[i] - lowest[i])
             clipped[i] = clip(x[i], lowest[i] + room, highest[i] - room)
         return clipped
 
     def _linear(self, function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:
         inside = self._clipped(x, INSIDE)
-        value, slope = linearised(function, inside)
-        return value + slope @ ca.sparsify(x - inside), slope
+        value, jac = linearised(function, inside)
+        return value + jac @ ca.sparsify(x - inside), jac
 
 
 @record
-class Behind:
-    """The state of `back`."""
-
+class BackwardState:
     known: Information
     stiffness: Scalar  # a limit that is broken by one standard deviation costs like a misfit of this many
 
 
 @record
 class Policy:
-    """How to reach a row from a state near the path."""
+    """The feedback that reaches a row from a state near the path."""
 
     cost: Scalar  # of the path's own row
-    leg: Leg
+    row: PathRow
     limit_weights: Vector
     transition: Matrix
     feedback: tuple[Feedback, ...]  # for each variable, in the order in which their noise comes
 
 
 @record
-class Ahead:
-    """The state of `forth`."""
-
+class ForwardState:
     x: Vector
     share: Scalar  # of the full step
 
 
 @record
 class Trial:
-    """A row of a new path."""
-
     cost: Scalar
     overshoot: Scalar
     breach: Scalar
-    end: Waypoint
+    end: PathPoint
 
 
 @record
@@ -197,81 +185,82 @@ class _Limits:
     weights: Vector
     active: Vector  # the same, but 0 for those that the step leaves out
     value: Vector
-    slope: Matrix
+    jac: Matrix
 
 
 class IlqrPasses:
     def __init__(self, problem: LongProblem) -> None:
         self._problem, self.size = problem, (n := len(problem.lowest))
 
-        def scan(body: Callable[..., Any], state: Any, row: Any) -> Scan:
+        def scan(body: Callable[..., Tree], state: Tree, row: Tree) -> Scan[Tree, Tree]:
             return Scan(body, state, row, problem.constants, compiled=problem.compilable)
 
         x, nothing = zeros(n), no_information(n)
-        leg = Leg(datum=problem.datum, scale=x, before=x, refused=x, end=Waypoint(x=x, noise=x))
-        self.back = scan(self._back, Behind(known=nothing, stiffness=0), leg)
-        self.forth = scan(kernel(self._forth, problem.constants), Ahead(x=x, share=0), self.back.result.like)
-        self.spread = scan(kernel(_spread), nothing.root, self.back.result.like)
+        row = PathRow(datum=problem.datum, scale=x, before=x, refused=x, end=PathPoint(x=x, noise=x))
+        self.backward = scan(self._backward, BackwardState(known=nothing, stiffness=0), row)
+        policy = self.backward.result.like
+        self.forward = scan(kernel(self._forward, problem.constants), ForwardState(x=x, share=0), policy)
+        self.covariance = scan(kernel(_covariance), nothing.root, policy)
 
-    def _back(self, state: Behind, leg: Leg) -> tuple[Behind, Policy]:
+    def _backward(self, state: BackwardState, row: PathRow) -> tuple[BackwardState, Policy]:
         constants = self._problem.constants
-        known, limits, cost = kernel(self._charged, constants)(state, leg)
-        known = when(any_entry(limits.active > 0), self._limited, known, limits, leg)
-        known, transition, feedback = kernel(self._crossed, constants)(known, leg)
-        plan = Policy(cost=cost, leg=leg, limit_weights=limits.weights, transition=transition, feedback=feedback)
-        return replace(state, known=known), plan
+        known, limits, cost = kernel(self._add_rows, constants)(state, row)
+        known = when(any_entry(limits.active > 0), self._limited, known, limits, row)
+        known, transition, feedback = kernel(self._crossed, constants)(known, row)
+        policy = Policy(cost=cost, row=row, limit_weights=limits.weights, transition=transition, feedback=feedback)
+        return replace(state, known=known), policy
 
-    def _charged(self, state: Behind, leg: Leg) -> tuple[Information, _Limits, Scalar]:
-        near, known, x = Near(self._problem, leg), state.known, leg.end.x
-        for penalty, (value, slope) in near.charges(x).items():
+    def _add_rows(self, state: BackwardState, row: PathRow) -> tuple[Information, _Limits, Scalar]:
+        near, known, x = LocalModel(self._problem, row), state.known, row.end.x
+        for penalty, (value, jac) in near.terms(x).items():
             weight = ca.sqrt(penalty.weight(value))
             for i in range(weight.numel()):
-                known = with_row(known, weight[i] * value[i], weight[i] * slope[i, :])
-        value, slope = near.limits(x)
-        std = ca.sqrt(slope**2 @ leg.scale**2)
+                known = with_row(known, weight[i] * value[i], weight[i] * jac[i, :])
+        value, jac = near.limits(x)
+        std = ca.sqrt(jac**2 @ row.scale**2)
         weights = ca.densify(select(std > 0, state.stiffness / std, 0))
         # A limit that has just blocked a step counts too: shorter steps would only creep up to it.
-        active = select(ca.fmax(value, value + slope @ (leg.refused - x)) > 0, weights, 0)
-        limits = _Limits(weights=weights, active=active, value=ca.densify(value), slope=ca.densify(slope))
-        return known, limits, near.cost(leg.end, weights)
+        active = select(ca.fmax(value, value + jac @ (row.refused - x)) > 0, weights, 0)
+        limits = _Limits(weights=weights, active=active, value=ca.densify(value), jac=ca.densify(jac))
+        return known, limits, near.cost(row.end, weights)
 
-    def _limited(self, known: Information, limits: _Limits, leg: Leg) -> Information:
-        """A call for each row keeps the code short where there are many."""
-        take, (value, slope) = kernel(with_row), kernel(self._limit_rows, self._problem.constants)(limits, leg)
+    def _limited(self, known: Information, limits: _Limits, row: PathRow) -> Information:
+        """Take in the active limits. A call for each row keeps the code short where there are many."""
+        take, (value, jac) = kernel(with_row), kernel(self._limit_rows, self._problem.constants)(limits, row)
         for i in range(value.numel()):
-            known = take(known, value[i], slope[i, :])
+            known = take(known, value[i], jac[i, :])
         return known
 
-    def _limit_rows(self, limits: _Limits, leg: Leg) -> tuple[Vector, Matrix]:
-        bends = Near(self._problem, leg).bends(limits.active**2 * ca.fmax(limits.value, 0))
-        value = stacked(limits.active * limits.value, zeros(bends.size1()))
-        return value, ca.vertcat(ca.diag(limits.active) @ limits.slope, bends)
+    def _limit_rows(self, limits: _Limits, row: PathRow) -> tuple[Vector, Matrix]:
+        curvatures = LocalModel(self._problem, row).curvature_rows(limits.active**2 * ca.fmax(limits.value, 0))
+        value = stacked(limits.active * limits.value, zeros(curvatures.size1()))
+        return value, ca.vertcat(ca.diag(limits.active) @ limits.jac, curvatures)
 
-    def _crossed(self, known: Information, leg: Leg) -> tuple[Information, Matrix, tuple[Feedback, ...]]:
-        near, feedbacks = Near(self._problem, leg), []
-        spread, (predicted, transition) = near.spread(), near.advance(leg.before)
+    def _crossed(self, known: Information, row: PathRow) -> tuple[Information, Matrix, tuple[Feedback, ...]]:
+        near, feedbacks = LocalModel(self._problem, row), []
+        noise_std, (predicted, transition) = near.noise_std(), near.advance(row.before)
         for index in reversed(range(self.size)):
-            known, feedback = before_noise(known, index, spread[index])
+            known, feedback = before_noise(known, index, noise_std[index])
             feedbacks.append(feedback)
-        return before_move(known, transition, predicted - leg.end.x), transition, tuple(reversed(feedbacks))
+        return before_move(known, transition, predicted - row.end.x), transition, tuple(reversed(feedbacks))
 
-    def _forth(self, state: Ahead, plan: Policy) -> tuple[Ahead, Trial]:
-        near, old = Near(self._problem, plan.leg), plan.leg.end
+    def _forward(self, state: ForwardState, policy: Policy) -> tuple[ForwardState, Trial]:
+        near, old = LocalModel(self._problem, policy.row), policy.row.end
         x, noise = ca.densify(near.advance(state.x)[0]), ca.SX.zeros(self.size)
         old_deviation = -ca.SX(old.noise)  # from its end, as the old path took in one noise after another
-        for index, feedback in enumerate(plan.feedback):
+        for index, feedback in enumerate(policy.feedback):
             full_step = feedback.offset - ca.dot(feedback.gain, old_deviation) - old.noise[index]
             wanted = feedback.offset - ca.dot(feedback.gain, x - old.x) - (1 - state.share) * full_step
             noise[index] = select(feedback.std > 0, wanted, 0)
             x[index] += noise[index]
             old_deviation[index] = 0
-        end = Waypoint(x=x, noise=noise)
-        cost = near.cost(end, plan.limit_weights)
+        end = PathPoint(x=x, noise=noise)
+        cost = near.cost(end, policy.limit_weights)
         return replace(state, x=x), Trial(cost=cost, overshoot=near.overshoot(x), breach=near.breach(x), end=end)
 
 
-def _spread(before: LowerTriangle, plan: Policy) -> tuple[LowerTriangle, Vector]:
-    covariance = ca.densify(ca.tril2symm(ca.tril(plan.transition @ ca.tril2symm(before) @ plan.transition.T)))
-    for index, feedback in enumerate(plan.feedback):
+def _covariance(before: LowerTriangle, policy: Policy) -> tuple[LowerTriangle, Vector]:
+    covariance = ca.densify(ca.tril2symm(ca.tril(policy.transition @ ca.tril2symm(before) @ policy.transition.T)))
+    for index, feedback in enumerate(policy.feedback):
         covariance = after_noise(covariance, index, feedback)
     return ca.tril(covariance), ca.fabs(ca.diag(covariance))  # round-off may take a variance just below 0

@@ -35,27 +35,27 @@ def no_information(size: int) -> Information:
     return Information(root=ca.DM.zeros(ca.Sparsity.lower(size)), target=zeros(size))
 
 
-def with_row(known: Information, value: Scalar, slope: Matrix) -> Information:
-    """With the further cost (value + slope deviation)^2 / 2."""
-    rows, new = _rows(known), ca.sparsify(ca.horzcat(slope, -value))
+def with_row(known: Information, value: Scalar, jac: Matrix) -> Information:
+    """Add the cost (value + jac deviation)^2 / 2."""
+    rows, new = _rows(known), ca.sparsify(ca.horzcat(jac, -value))
     for i in reversed(range(len(rows))):
         rows[i], new = givens_rotation(rows[i], new, i)
     return _information(rows)
 
 
-def before_noise(known: Information, index: int, spread: Scalar) -> tuple[Information, Feedback]:
-    """Before `spread` times a standard normal noise is added to one variable."""
+def before_noise(known: Information, index: int, noise_std: Scalar) -> tuple[Information, Feedback]:
+    """Step back to before `noise_std` times a standard normal noise is added to one variable."""
     size, rows = known.target.numel(), _rows(known)
     noise_row = ca.horzcat(ca.SX(1, size + 1), 1)  # the last column is the noise's
     for i in range(index, size):
-        noise_row, row = givens_rotation(noise_row, ca.horzcat(rows[i], spread * rows[i][index]), size + 1)
+        noise_row, row = givens_rotation(noise_row, ca.horzcat(rows[i], noise_std * rows[i][index]), size + 1)
         rows[i] = row[:, : size + 1]
-    std = spread / noise_row[size + 1]
+    std = noise_std / noise_row[size + 1]
     return _information(rows), Feedback(offset=std * noise_row[size], gain=std * noise_row[:, :size].T, std=std)
 
 
 def before_move(known: Information, transition: Matrix, defect: Vector) -> Information:
-    """Before the deviation becomes transition deviation + defect."""
+    """Step back to before the deviation becomes transition deviation + defect."""
     moved = ca.horzcat(known.root @ ca.sparsify(transition), known.target - known.root @ defect)
     rows = ca.vertsplit(ca.sparsify(moved))
     for column in reversed(range(len(rows))):
@@ -65,7 +65,7 @@ def before_move(known: Information, transition: Matrix, defect: Vector) -> Infor
 
 
 def after_noise(before: Matrix, index: int, feedback: Feedback) -> Matrix:
-    """The covariance of the state once that noise is added, given every row."""
+    """Return the covariance of the state once that noise is added, given every row."""
     covariance = ca.SX(before)
     response = ca.SX.eye(covariance.size1())[:, index] - feedback.gain
     with_others = covariance @ response

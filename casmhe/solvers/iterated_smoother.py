@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casmhe.graph.expressions import Array
+from casmhe.graph.records import Tree
 from casmhe.graph.runner import Scan
-from casmhe.solvers.ilqr_passes import Ahead, Behind, IlqrPasses
+from casmhe.solvers.ilqr_passes import BackwardState, ForwardState, IlqrPasses
 from casmhe.solvers.information_filter import no_information
 
-KEPT_NUMBERS = 30_000_000  # of plans; later ones are made anew for each pass, so that a long log needs little memory
+KEPT_NUMBERS = 30_000_000  # of policies; later ones are made anew for each pass, so that a long log needs little memory
 SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, to try in turn
 SHORT = 1 / 16  # so short a step gains little even far from the optimum
 ROUND_OFF = 1e-12  # of the cost
@@ -30,17 +31,17 @@ LOST = 25  # times the misfit of the guess or of plain noise: a local optimum th
 
 @dataclass(frozen=True)
 class SmootherInput:
-    """What is given of a chain. The state before its first row is mean + root z, at a cost of |z|^2 / 2."""
+    """The prior and the rows of a log. The state before the first row is mean + root z, at a cost of |z|^2 / 2."""
 
     mean: Array
     root: Array
     data: Array  # a packed datum for each row
-    scale: Array  # as a `Leg` has it, for each row
+    scale: Array  # as a `PathRow` has it, for each row
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """But for `z` and `cost`, with a row for each of the chain's, as a `Trial` has it."""
+    """A path through the log. All but `z` and `cost` have a row for each of the log's, as a `Trial` has it."""
 
     z: Array
     x: Array
@@ -52,48 +53,50 @@ class Trajectory:
 
 class Policies:
     def __init__(
-        self, passes: IlqrPasses, course: SmootherInput, path: Trajectory, refused: Trajectory, stiffness: float
+        self, passes: IlqrPasses, given: SmootherInput, path: Trajectory, refused: Trajectory, stiffness: float
     ) -> None:
-        back, n = passes.back, passes.size
-        self._passes, self._course, self._z = passes, course, path.z
-        first = course.mean + course.root @ path.z
-        self._legs = course.data, course.scale, np.vstack([first, path.x[:-1]]), refused.x, path.x, path.noise
-        self._chunks: list[tuple[slice, Array, Array | None]] = []  # its rows, the state after them, and their plans
+        backward, n = passes.backward, passes.size
+        self._passes, self._given, self._z = passes, given, path.z
+        first = given.mean + given.root @ path.z
+        self._rows = given.data, given.scale, np.vstack([first, path.x[:-1]]), refused.x, path.x, path.noise
+        self._chunks: list[tuple[slice, Array, Array | None]] = []  # its rows, the state after them, and their policies
         self.cost = float(path.z @ path.z / 2)  # of the path, by the weights along it
-        state = back.packed(Behind(known=no_information(n), stiffness=stiffness))
-        for rows in reversed(back.chunks(len(path.x))):
-            after, (state, plans) = state, self._planned(rows, state)
-            self.cost += plans[:, 0].sum()
-            self._chunks.append((rows, after, plans if rows.start * plans.shape[1] < KEPT_NUMBERS else None))
+        state = backward.state.pack_numbers(BackwardState(known=no_information(n), stiffness=stiffness))
+        for rows in reversed(backward.chunks(len(path.x))):
+            after, (state, policies) = state, self._backward(rows, state)
+            self.cost += policies[:, 0].sum()
+            self._chunks.append((rows, after, policies if rows.start * policies.shape[1] < KEPT_NUMBERS else None))
 
-        known = back.state.unpack(ca.DM(state)).known
+        known = backward.state.unpack(ca.DM(state)).known
         root = np.array(known.root)
-        target = np.array(known.target).ravel() + root @ (first - course.mean)
-        turn, triangle = np.linalg.qr(np.vstack([root @ course.root, np.eye(n)]))
+        target = np.array(known.target).ravel() + root @ (first - given.mean)
+        turn, triangle = np.linalg.qr(np.vstack([root @ given.root, np.eye(n)]))
         inverse = np.linalg.inv(triangle)
-        self._best_z, self._first_root = inverse @ turn[:n].T @ target, course.root @ inverse
+        self._best_z, self._first_root = inverse @ turn[:n].T @ target, given.root @ inverse
 
     def trial(self, share: float) -> Trajectory:
-        """After this share of the full step."""
-        forth, z = self._passes.forth, self._z + share * (self._best_z - self._z)
-        first = Ahead(x=ca.DM(self._course.mean + self._course.root @ z), share=share)
-        trials = self._along(forth, forth.packed(first))
+        """Return the path after this share of the full step."""
+        forward, z = self._passes.forward, self._z + share * (self._best_z - self._z)
+        first = ForwardState(x=ca.DM(self._given.mean + self._given.root @ z), share=share)
+        trials = self._along(forward, forward.state.pack_numbers(first))
         (costs, overshoot, breach), (x, noise) = trials[:, :3].T, np.hsplit(trials[:, 3:], 2)
         return Trajectory(z=z, x=x, noise=noise, cost=z @ z / 2 + costs.sum(), overshoot=overshoot, breach=breach)
 
     def variance(self) -> Array:
-        spread = self._passes.spread
-        return self._along(spread, spread.packed(ca.tril(ca.DM(self._first_root @ self._first_root.T))))
+        covariance = self._passes.covariance
+        return self._along(
+            covariance, covariance.state.pack_numbers(ca.tril(ca.DM(self._first_root @ self._first_root.T)))
+        )
 
-    def _along(self, scan: Scan, state: Array) -> Array:
-        found = np.empty((len(self._course.data), scan.result.size))
-        for rows, after, plans in reversed(self._chunks):
-            state, found[rows] = scan.run(state, self._planned(rows, after)[1] if plans is None else plans)
+    def _along(self, scan: Scan[Tree, Tree], state: Array) -> Array:
+        found = np.empty((len(self._given.data), scan.result.size))
+        for rows, after, policies in reversed(self._chunks):
+            state, found[rows] = scan.run(state, self._backward(rows, after)[1] if policies is None else policies)
         return found
 
-    def _planned(self, rows: slice, after: Array) -> tuple[Array, Array]:
-        state, plans = self._passes.back.run(after, np.hstack([part[rows][::-1] for part in self._legs]))
-        return state, np.ascontiguousarray(plans[::-1])
+    def _backward(self, rows: slice, after: Array) -> tuple[Array, Array]:
+        state, policies = self._passes.backward.run(after, np.hstack([part[rows][::-1] for part in self._rows]))
+        return state, np.ascontiguousarray(policies[::-1])
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ FINE, COARSE = _Tolerance(gain=2e-5, overshoot=0.002), _Tolerance(gain=3e-3, ove
 
 @dataclass(frozen=True)
 class Smoothed:
-    """The arrays have a row for each of the chain's. The first two are NaN if no step could be taken."""
+    """The solution, with a row for each of the log's. `x` and `variance` are NaN if no step could be taken."""
 
     x: Array
     variance: Array  # which no limit narrows
@@ -116,17 +119,17 @@ class Smoothed:
     settled: bool
 
 
-def smoothed(passes: IlqrPasses, course: SmootherInput, guess: Array, progress: Callable[[int], object]) -> Smoothed:
-    """The `guess` need not obey the model. It has no cost, so the first step is always taken."""
+def smoothed(passes: IlqrPasses, given: SmootherInput, guess: Array, progress: Callable[[int], object]) -> Smoothed:
+    """Smooth a log. The `guess` need not obey the model: it has no cost, so the first step is always taken."""
     none = np.zeros(len(guess))
     path = Trajectory(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
     refused, stiffness, settled, guess_misfit = None, 1.0, False, 0.0
     for count in range(1, MOST_STEPS + 1):
         tolerance, was_blocked = FINE if count <= USUAL_STEPS else COARSE, refused is not None
-        plans = Policies(passes, course, path, refused or path, stiffness)
-        guess_misfit = plans.cost if count == 1 else guess_misfit
-        path, refused, share, gain = _stepped(plans, path)
-        del plans  # before the next are made, since they are large
+        policies = Policies(passes, given, path, refused or path, stiffness)
+        guess_misfit = policies.cost if count == 1 else guess_misfit
+        path, refused, share, gain = _stepped(policies, path)
+        del policies  # before the next are made, since they are large
         progress(len(guess))
         if not np.isfinite(path.cost):
             return Smoothed(x=np.nan * guess, variance=np.nan * guess, usable=none > 0, settled=False)
@@ -136,16 +139,16 @@ def smoothed(passes: IlqrPasses, course: SmootherInput, guess: Array, progress: 
             break
         if not holds and (settled or (share == 1 and gain < STIFFENING_GAIN * path.cost)):
             stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
-    plans = Policies(passes, course, replace(path, noise=0 * guess), path, stiffness=0)
-    is_lost = plans.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
-    return Smoothed(x=path.x, variance=plans.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
+    policies = Policies(passes, given, replace(path, noise=0 * guess), path, stiffness=0)
+    is_lost = policies.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
+    return Smoothed(x=path.x, variance=policies.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
 
 
-def _stepped(plans: Policies, path: Trajectory) -> tuple[Trajectory, Trajectory | None, float, float]:
-    """The new path, the last trial that cost too much, the share of the step that was taken, and the gain in cost."""
-    cost, refused = plans.cost if np.isfinite(path.cost) else np.inf, None
+def _stepped(policies: Policies, path: Trajectory) -> tuple[Trajectory, Trajectory | None, float, float]:
+    """Return the new path, the last trial that cost too much, the share of the step taken, and the gain in cost."""
+    cost, refused = policies.cost if np.isfinite(path.cost) else np.inf, None
     for share in SHARES:
-        trial = plans.trial(share)
+        trial = policies.trial(share)
         if trial.cost < cost * (1 + ROUND_OFF) + ROUND_OFF:
             return trial, refused, share, cost - trial.cost
         refused = trial

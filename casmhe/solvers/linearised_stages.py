@@ -1,120 +1,115 @@
-"""A problem with noise, linearised: a packed vector of numbers for each stage, and the kind that can read it."""
+"""Linearise a problem with noise, into a packed vector of numbers for each stage and the layout that reads it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import casadi as ca
 
 from casmhe.graph.expressions import Matrix, Scalar, Vector, stacked
-from casmhe.graph.records import Varying, record
-from casmhe.solvers.constraint_curvature import Bending, bendings, bent
+from casmhe.graph.records import SymbolicEntries, Tree, record
+from casmhe.solvers.constraint_curvature import CurvatureInputs, curvature_inputs, with_curvature
 from casmhe.solvers.penalties import Penalty
-from casmhe.solvers.problem import NO_STATE, Evaluation, Law, Problem, Rows, constraints, cost_of, parts
+from casmhe.solvers.problem import NO_STATE, Evaluation, Problem, Rows, StageModel, constraints, cost_of, parts
 
 
 @record
 class LinearRows:
-    """value + slope state"""
+    """Rows of the form value + jac state."""
 
     value: Vector
-    slope: Matrix
+    jac: Matrix
 
 
 @record
 class LinearStage:
-    """state = transition before + spread unknowns. The states count from where they are if all of `z` is zero."""
+    """One step of state = transition before + noise_gain unknowns. States count from where `z` = 0 puts them."""
 
     transition: Matrix
-    spread: Matrix
-    misfits: LinearRows  # those whose price is the same on both sides
+    noise_gain: Matrix
+    misfits: LinearRows  # those whose penalty is the same on both sides
     limits: LinearRows
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
-    numbers: Varying[LinearStage]
+class StageLayout:
+    numbers: SymbolicEntries[LinearStage]
     misfit_penalties: list[Penalty]
     limit_penalties: list[Penalty]
     size: int  # of the state
     unknowns: int
-    wide: bool  # see `Law`
-
-
-@dataclass(frozen=True)
-class _Kinds:
-    """Wrapped, so that a record takes them as one part of its structure."""
-
-    each: tuple[Kind, ...]
+    wide: bool  # see `StageModel`
 
 
 @record
 class Chain:
-    """Its rows are every stage's misfits, and then every stage's limits."""
+    """The linearised stages. The chain's rows are every stage's misfits, and then every stage's limits."""
 
-    wrapped: _Kinds
+    layouts: tuple[StageLayout, ...]
     packed: Vector
 
     @property
-    def kinds(self) -> tuple[Kind, ...]:
-        return self.wrapped.each
-
-    @property
     def penalties(self) -> list[Penalty]:
-        misfits = [penalty for kind in self.kinds for penalty in kind.misfit_penalties]
-        return misfits + [penalty for kind in self.kinds for penalty in kind.limit_penalties]
+        misfits = [penalty for layout in self.layouts for penalty in layout.misfit_penalties]
+        return misfits + [penalty for layout in self.layouts for penalty in layout.limit_penalties]
 
-    def stages(self) -> list[tuple[Kind, Vector]]:
-        return list(zip(self.kinds, parts(self.packed, (kind.numbers.size for kind in self.kinds)), strict=True))
+    def stages(self) -> list[tuple[StageLayout, Vector]]:
+        sizes = (layout.numbers.size for layout in self.layouts)
+        return list(zip(self.layouts, parts(self.packed, sizes), strict=True))
 
-    def by_stage(self, rows: Any) -> list[tuple[Any, Any]]:
-        """A value for each row, split into each stage's misfits and limits."""
-        sizes = [len(kind.misfit_penalties) for kind in self.kinds] + [len(kind.limit_penalties) for kind in self.kinds]
-        pieces, count = parts(rows, sizes), len(self.kinds)
+    def by_stage(self, rows: Tree) -> list[tuple[Tree, Tree]]:
+        """Split a value for each row into each stage's misfits and limits."""
+        sizes = [len(layout.misfit_penalties) for layout in self.layouts]
+        sizes += [len(layout.limit_penalties) for layout in self.layouts]
+        pieces, count = parts(rows, sizes), len(self.layouts)
         return list(zip(pieces[:count], pieces[count:], strict=True))
 
 
 @record
-class _Walk:
+class _Rollout:
     state: Vector
-    undone: Vector  # how it changes, to first order, if all of `z` so far is set to zero
+    to_origin: Vector  # how it changes, to first order, if all of `z` so far is set to zero
     cost: Scalar
 
 
 def linearise(
-    z: Vector, problem: Problem[Any], multipliers: Vector | None, pull: Scalar
+    z: Vector, problem: Problem, multipliers: Vector | None, cost_weight: Scalar
 ) -> tuple[Evaluation, Chain, Vector]:
-    """See `newton_step`. The chain's unknowns stand at pull z; this also returns its rows' values there."""
-    walk, kinds, packs = _Walk(state=NO_STATE, undone=NO_STATE, cost=ca.sumsqr(z) / 2), [], []
+    """Linearise for `newton_step`. The chain's unknowns stand at cost_weight z; also return its rows there."""
+    rollout, layouts, packs = _Rollout(state=NO_STATE, to_origin=NO_STATE, cost=ca.sumsqr(z) / 2), [], []
     rows: list[Rows] = []
-    for (stage, unknowns), bending in zip(problem.split(z), bendings(problem, multipliers), strict=True):
-        walk, kind, packed, more = stage.law.run(_expanded, walk, unknowns, stage.data, bending, pull)
-        kinds.append(kind)
+    for (stage, unknowns), inputs in zip(problem.split(z), curvature_inputs(problem, multipliers), strict=True):
+        rollout, layout, packed, more = stage.model.run(_expanded, rollout, unknowns, stage.data, inputs, cost_weight)
+        layouts.append(layout)
         packs.append(packed)
         rows += more
     values = ca.vcat([each.value for each in sorted(rows, key=lambda each: each.penalty.is_limit)])
-    chain = Chain(wrapped=_Kinds(tuple(kinds)), packed=ca.vcat(packs))
-    return Evaluation(cost=walk.cost, g=constraints(rows), end=walk.state), chain, values
+    chain = Chain(layouts=tuple(layouts), packed=ca.vcat(packs))
+    return Evaluation(cost=rollout.cost, g=constraints(rows), end=rollout.state), chain, values
 
 
 def _expanded(
-    law: Law, walk: _Walk, unknowns: Vector, data: Any, bending: Bending | None, pull: Scalar
-) -> tuple[_Walk, Kind, Vector, tuple[Rows, ...]]:
-    expansion = bent(law, law.expanded(walk.state, unknowns, data), data, bending)
-    undone = ca.densify(expansion.transition @ walk.undone - expansion.spread @ (pull * unknowns))
-    pulled = [rows if rows.penalty.hard else replace(rows, value=pull * rows.value) for rows in expansion.rows]
+    model: StageModel,
+    rollout: _Rollout,
+    unknowns: Vector,
+    data: Tree,
+    inputs: CurvatureInputs | None,
+    cost_weight: Scalar,
+) -> tuple[_Rollout, StageLayout, Vector, tuple[Rows, ...]]:
+    expansion = with_curvature(model, model.expanded(rollout.state, unknowns, data), data, inputs)
+    to_origin = ca.densify(expansion.transition @ rollout.to_origin - expansion.noise_gain @ (cost_weight * unknowns))
+    weighted = [rows if rows.penalty.hard else replace(rows, value=cost_weight * rows.value) for rows in expansion.rows]
     size = expansion.state.numel()
 
     def gathered(*, limits: bool) -> tuple[LinearRows, list[Penalty]]:
-        chosen = [rows for rows in pulled if rows.penalty.is_limit == limits]
-        slope = ca.vertcat(ca.SX(0, size), *(rows.slope for rows in chosen))
-        value = stacked(*(rows.value for rows in chosen)) + slope @ undone
-        return LinearRows(value=value, slope=slope), [
-            rows.penalty for rows in chosen for _ in range(rows.value.numel())
-        ]
+        chosen = [rows for rows in weighted if rows.penalty.is_limit == limits]
+        jac = ca.vertcat(ca.SX(0, size), *(rows.jac for rows in chosen))
+        value = stacked(*(rows.value for rows in chosen)) + jac @ to_origin
+        penalties = [rows.penalty for rows in chosen for _ in range(rows.value.numel())]
+        return LinearRows(value=value, jac=jac), penalties
 
     (misfits, misfit_penalties), (limits, limit_penalties) = gathered(limits=False), gathered(limits=True)
-    stage = LinearStage(transition=expansion.transition, spread=expansion.spread, misfits=misfits, limits=limits)
-    kind = Kind(Varying(stage), misfit_penalties, limit_penalties, size, law.unknowns, law.wide)
-    values = tuple(Rows(penalty=rows.penalty, value=rows.value) for rows in pulled)
-    after = _Walk(state=expansion.state, undone=undone, cost=walk.cost + cost_of(expansion.rows))
-    return after, kind, kind.numbers.packed, values
+    transition, noise_gain = expansion.transition, expansion.noise_gain
+    stage = LinearStage(transition=transition, noise_gain=noise_gain, misfits=misfits, limits=limits)
+    layout = StageLayout(SymbolicEntries(stage), misfit_penalties, limit_penalties, size, model.unknowns, model.wide)
+    values = tuple(Rows(penalty=rows.penalty, value=rows.value) for rows in weighted)
+    after = _Rollout(state=expansion.state, to_origin=to_origin, cost=rollout.cost + cost_of(expansion.rows))
+    return after, layout, layout.numbers.packed, values

@@ -68,7 +68,7 @@ def _fatrop(limit: int, tolerance: float) -> dict[str, Any]:
 
 @cache
 def _fatrop_extra_iterations() -> int:
-    """Some releases take one more than they are told."""
+    """Count the iterations beyond the limit: some releases take one more than they are told."""
     x = ca.SX.sym("x")
     trial = ca.nlpsol("trial", "fatrop", {"x": x, "f": x**4}, SHARED | {"fatrop": {"max_iter": 1, "print_level": 0}})
     trial(x0=10)
@@ -82,8 +82,8 @@ PLUGINS = {  # by the option `solver`
 }
 
 
-class Builder:
-    """Makes the named solver for a program, with any limit. They share its derivatives."""
+class SolverFactory:
+    """A maker of the named solver for a program, with any limit. The solvers share the program's derivatives."""
 
     def __init__(self, name: str, program: Program, *, exact_hessian: bool, ipopt_options: Mapping[str, Any]) -> None:
         if not ca.has_nlpsol(name):
@@ -97,30 +97,30 @@ class Builder:
         self._functions = self._functions_for(program, exact_hessian)
 
     def solver(self, limit: int, tolerance: float, *, insist: bool = False) -> Function:
-        """With `insist`, not even the user's options change the limit."""
+        """Make a solver. With `insist`, not even the user's options change the limit."""
         options = self._plugin.options(limit, tolerance)
         if self._ipopt_options:
             options["ipopt"] |= self._ipopt_options | ({"max_iter": limit} if insist else {})
             _try_out(options["ipopt"])
         return ca.nlpsol(self._name, self._name, self._nlp, SHARED | options | {"cache": self._functions})
 
-    def call(self, solver: Function, x0: Vector, p: Vector, **more: Any) -> tuple[Vector, Vector]:
-        """The answer of one of this builder's solvers, and its multipliers."""
+    def call(self, solver: Function, x0: Vector, p: Vector, **more: object) -> tuple[Vector, Vector]:
+        """Return the answer of one of this factory's solvers, and its multipliers."""
         scale = self._scale(x0, p) if self._plugin.needs_scaling else 1
         answer = solver(x0=x0 / scale, p=ca.vertcat(p, scale) if self._plugin.needs_scaling else p, **more)
         return answer["x"] * scale, answer["lam_g"]
 
     def _functions_for(self, program: Program, exact_hessian: bool) -> dict[str, Function]:
-        """Ours, in place of those that CasADi would derive. A solver for a toy shows which it wants."""
+        """Build our derivatives, in place of CasADi's own. A solver for a toy problem shows which it wants."""
         x, g = program.x, program.g
         inputs = {"x": x, "p": program.p, "lam_f": ca.SX.sym("lam_f"), "lam_g": program.multipliers}
-        gradient, g_slope = ca.densify(ca.gradient(program.cost, x)), ca.jacobian(g, x)
-        lagrangian_gradient = inputs["lam_f"] * gradient + g_slope.T @ inputs["lam_g"]
+        gradient, g_jac = ca.densify(ca.gradient(program.cost, x)), ca.jacobian(g, x)
+        lagrangian_gradient = inputs["lam_f"] * gradient + g_jac.T @ inputs["lam_g"]
         if exact_hessian:
             hessian = ca.tril(ca.hessian(inputs["lam_f"] * program.cost + ca.dot(inputs["lam_g"], g), x)[0])
         else:
-            hessian = inputs["lam_f"] * program.gauss_newton + program.bend
-        outputs = {"f": program.cost, "g": g, "grad_f_x": gradient, "jac_g_x": g_slope}
+            hessian = inputs["lam_f"] * program.gauss_newton + program.curvature
+        outputs = {"f": program.cost, "g": g, "grad_f_x": gradient, "jac_g_x": g_jac}
         outputs |= {"grad_gamma_x": lagrangian_gradient, "triu_hess_gamma_x_x": hessian.T}
         outputs |= {"hess_gamma_x_x": ca.tril2symm(hessian), "grad_gamma_p": ca.SX(program.p.numel(), 1)}
         if not self._plugin.takes_nan:
@@ -137,7 +137,6 @@ class Builder:
 
 
 def iterations_of(solver: Function) -> int:
-    """Of its latest run."""
     try:
         statistics = solver.stats(1)  # inside a graph, it runs on its second memory
     except RuntimeError:
@@ -146,12 +145,13 @@ def iterations_of(solver: Function) -> int:
 
 
 def _scaled(program: Program) -> Program:
-    """With x = scale y, and that scale at the end of `p`."""
+    """Substitute x = scale y, with that scale at the end of `p`."""
     y, scale = (ca.SX.sym(name, program.x.numel()) for name in ("y", "scale"))
-    unscaled = [program.cost, program.g, program.gauss_newton, program.bend]
+    unscaled = [program.cost, program.g, program.gauss_newton, program.curvature]
     cost, g, *hessians = ca.substitute(unscaled, [program.x], [scale * y])
-    hessian, bend = (ca.diag(scale) @ each @ ca.diag(scale) for each in hessians)
-    return replace(program, x=y, p=ca.vertcat(program.p, scale), cost=cost, g=g, gauss_newton=hessian, bend=bend)
+    hessian, curvature = (ca.diag(scale) @ each @ ca.diag(scale) for each in hessians)
+    p = ca.vertcat(program.p, scale)
+    return replace(program, x=y, p=p, cost=cost, g=g, gauss_newton=hessian, curvature=curvature)
 
 
 def _defined(values: Matrix, otherwise: float) -> Matrix:
@@ -160,7 +160,7 @@ def _defined(values: Matrix, otherwise: float) -> Matrix:
 
 
 def _try_out(options: dict[str, Any]) -> None:
-    """Some of IPOPT's options, such as a linear solver that is not installed, fail only in a solve."""
+    """Solve a toy problem: some of IPOPT's options, such as a missing linear solver, fail only in a solve."""
     x = ca.SX.sym("x")
     try:
         trial = ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, {"print_time": False, "ipopt": options})

@@ -1,4 +1,4 @@
-"""What a row of a problem costs. Squares, Huber's loss, and soft and hard limits are all of one family:
+"""The penalties on a problem's rows. Squares, Huber's loss, and soft and hard limits all have one form:
 
     cost(row) = the largest  multiplier row - multiplier^2 / 2,   for a multiplier from `lowest` to `highest`
 
@@ -20,15 +20,15 @@ class Penalty:
     lowest: float = -UNBOUNDED
     highest: float = UNBOUNDED
     hard: bool = False
-    is_bend: bool = False  # see `bends`; it holds a step back, but tells nothing of the state
+    is_curvature: bool = False  # see `constraint_curvature`; it holds a step back, but tells nothing of the state
     rank: int = 0  # hard rows are numbered by it; of several that contradict each other, the last is blamed
 
     @property
     def is_limit(self) -> bool:
-        return self.lowest == 0 or self.is_bend
+        return self.lowest == 0 or self.is_curvature
 
     def multiplier(self, rows: Vector) -> Vector:
-        """The slope of the cost."""
+        """Return the cost's derivative."""
         return rows if self == SQUARE else clip(rows, self.lowest, self.highest)
 
     def cost(self, rows: Vector) -> Scalar:
@@ -36,18 +36,18 @@ class Penalty:
         return ca.dot(multiplier, rows - multiplier / 2)
 
     def weight(self, rows: Vector) -> Vector:
-        """Of each row in reweighted least squares: multiplier / row."""
+        """Return each row's weight in reweighted least squares: multiplier / row."""
         if self == SQUARE:
             return ca.DM.ones(rows.numel())
         return as_number(rows > 0) if self.is_limit else self.highest / ca.fmax(ca.fabs(rows), self.highest)
 
-    def curvature(self, rows: Vector) -> Vector:
-        """The cost's second derivative. Its steps may overshoot, but end where those of `weight` only draw near."""
+    def second_derivative(self, rows: Vector) -> Vector:
+        """Differentiate the cost twice. Steps by this may overshoot, but end where those of `weight` only draw near."""
         return as_number(self.multiplier(rows) == rows)
 
 
 SQUARE = Penalty()
-BEND = Penalty(is_bend=True)
+CURVATURE = Penalty(is_curvature=True)
 SOFT_LIMIT = Penalty(lowest=0)
 
 
@@ -56,5 +56,5 @@ def hard_limit(rank: int) -> Penalty:
 
 
 def huber_loss(threshold: float | None) -> Penalty:
-    """A square that goes on as a straight line past the threshold, if there is one."""
+    """Return a square that goes on as a straight line past the threshold, if there is one."""
     return SQUARE if threshold is None else Penalty(lowest=-threshold, highest=threshold)

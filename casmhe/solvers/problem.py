@@ -1,8 +1,8 @@
 """The problem that every solver takes: constrained least squares along a chain of stages.
 
-    minimise over z   |z|^2 / 2 + the price of every row
+    minimise over z   |z|^2 / 2 + the penalty of every row
     where             state = move(state, the stage's own part of z, data)      at each stage in turn
-    subject to        g <= 0, which are the rows that have a hard price; each is scaled to about 1
+    subject to        g <= 0, which are the rows that have a hard penalty; each is scaled to about 1
 
 The first stage has no state before it, and its part of `z` is the *start*. The other parts, if any, are the *noise*.
 """
@@ -10,142 +10,135 @@ The first stage has no state before it, and its part of `z` is the *start*. The 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, Generic, TypeVar
+from typing import TypeVar
 
 import casadi as ca
 
 from casmhe.graph.expressions import Matrix, Scalar, Vector, linearised, zeros
-from casmhe.graph.records import record
+from casmhe.graph.records import Tree, record
 from casmhe.graph.tracing import Constants, kernel, symbols_like
 from casmhe.solvers.penalties import Penalty
 
-Data = TypeVar("Data")
 T = TypeVar("T")
 NO_STATE = zeros(0)
 
 
 @dataclass(frozen=True)
-class Charge:
-    """Some of a stage's rows, as a function of its state and its data."""
+class StageTerm:
+    """A term of a stage's cost or constraints: its rows, as a function of the stage's state and its data."""
 
     penalty: Penalty
-    rows: Callable[[Vector, Any], Vector]
+    rows: Callable[[Vector, Tree], Vector]
 
 
 @record
 class Rows:
     penalty: Penalty
     value: Vector
-    slope: Matrix | None = None  # against the stage's state
+    jac: Matrix | None = None  # against the stage's state
 
 
 @record
 class Expansion:
-    """A stage to first order."""
-
     state: Vector
-    transition: Matrix  # its slope against the state before
-    spread: Matrix  # and against the stage's unknowns
+    transition: Matrix  # its Jacobian against the state before
+    noise_gain: Matrix  # and against the stage's unknowns
     rows: tuple[Rows, ...]
 
 
-class Law:
-    """A kind of stage. However many stages follow it, it is compiled once for each use.
+class StageModel:
+    """The equations of one kind of stage. However many stages have them, they are compiled once for each use.
 
     `wide` warns that the first stage's unknowns may reach much further than the rows let them, by many digits.
     """
 
     def __init__(
         self,
-        move: Callable[[Vector, Vector, Any], Vector],
-        charges: Sequence[Charge],
+        move: Callable[[Vector, Vector, Tree], Vector],
+        terms: Sequence[StageTerm],
         unknowns: int = 0,
         constants: Constants | None = None,
         *,
         wide: bool = False,
     ) -> None:
         self.move, self.unknowns, self.wide = move, unknowns, wide
-        self._charges, self._constants = charges, constants
-        self._kernels: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._terms, self._constants = terms, constants
+        self._kernels: dict[Callable[..., Tree], Callable[..., Tree]] = {}
 
-    def run(self, body: Callable[..., T], *arguments: Any) -> T:
-        """`body(self, *arguments)`, as a kernel."""
+    def run(self, body: Callable[..., T], *arguments: Tree) -> T:
+        """Call `body(self, *arguments)` as a kernel."""
         if body not in self._kernels:
 
-            def bound(*given: Any) -> T:
+            def bound(*given: Tree) -> T:
                 return body(self, *given)
 
             bound.__name__ = body.__name__
             self._kernels[body] = kernel(bound, self._constants)
         return self._kernels[body](*arguments)
 
-    def rows(self, state: Vector, data: Any) -> tuple[Rows, ...]:
-        found = (Rows(penalty=charge.penalty, value=ca.densify(charge.rows(state, data))) for charge in self._charges)
+    def rows(self, state: Vector, data: Tree) -> tuple[Rows, ...]:
+        found = (Rows(penalty=term.penalty, value=ca.densify(term.rows(state, data))) for term in self._terms)
         return tuple(rows for rows in found if rows.value.numel())
 
-    def advanced(self, before: Vector, unknowns: Vector, data: Any) -> tuple[Vector, tuple[Rows, ...]]:
+    def advanced(self, before: Vector, unknowns: Vector, data: Tree) -> tuple[Vector, tuple[Rows, ...]]:
         state = ca.densify(self.move(before, unknowns, data))
         return state, self.rows(state, data)
 
-    def expanded(self, before: Vector, unknowns: Vector, data: Any) -> Expansion:
+    def expanded(self, before: Vector, unknowns: Vector, data: Tree) -> Expansion:
         size = before.numel()
-        state, slope = linearised(
-            lambda both: self.move(both[:size, 0], both[size:, 0], data), ca.vertcat(before, unknowns)
-        )
+        both = ca.vertcat(before, unknowns)
+        state, jac = linearised(lambda both: self.move(both[:size, 0], both[size:, 0], data), both)
         rows = []
-        for charge in self._charges:
-            value, row_slope = linearised(lambda state, of=charge.rows: of(state, data), state)  # type: ignore[misc]
+        for term in self._terms:
+            value, row_jac = linearised(lambda state, of=term.rows: of(state, data), state)  # type: ignore[misc]
             if value.numel():
-                rows.append(Rows(penalty=charge.penalty, value=value, slope=row_slope))
-        return Expansion(state=state, transition=slope[:, :size], spread=slope[:, size:], rows=tuple(rows))
+                rows.append(Rows(penalty=term.penalty, value=value, jac=row_jac))
+        return Expansion(state=state, transition=jac[:, :size], noise_gain=jac[:, size:], rows=tuple(rows))
 
 
 @record
 class Stage:
-    law: Law
-    data: Any
+    model: StageModel
+    data: Tree
 
 
 @record
 class Evaluation:
-    """The problem at one `z`."""
-
     cost: Scalar
     g: Vector
     end: Vector  # the last stage's state
 
 
 @record
-class Problem(Generic[Data]):
-    data: Data
-    stages_of: Callable[[Data], list[Stage]]
+class Problem:
+    data: Tree
+    stages_of: Callable[[Tree], list[Stage]]
     scale: Vector  # the usual size of a change in each entry of the state
 
     def split(self, z: Vector) -> Iterator[tuple[Stage, Vector]]:
-        """Each stage with its part of `z`."""
         stages = self.stages_of(self.data)
-        return zip(stages, parts(z, (stage.law.unknowns for stage in stages)), strict=True)
+        return zip(stages, parts(z, (stage.model.unknowns for stage in stages)), strict=True)
 
-    def laws(self) -> dict[Law, Any]:
-        """Each kind of stage in order, with SX symbols for its data."""
-        examples = {stage.law: stage.data for stage in self.stages_of(self.data)}
-        return {law: symbols_like(ca.SX, data) for law, data in examples.items()}
+    def stage_models(self) -> dict[StageModel, Tree]:
+        """Map each kind of stage, in order, to SX symbols for its data."""
+        examples = {stage.model: stage.data for stage in self.stages_of(self.data)}
+        return {model: symbols_like(ca.SX, data) for model, data in examples.items()}
 
     def sizes(self) -> tuple[int, int]:
-        """Of the start, and of the noise."""
-        start, *noise = (stage.law.unknowns for stage in self.stages_of(self.data))
+        """Return the sizes of the start and of the noise."""
+        start, *noise = (stage.model.unknowns for stage in self.stages_of(self.data))
         return start, sum(noise)
 
     @property
     def has_noise(self) -> bool:
         return self.sizes()[1] > 0
 
-    def shot(self, z: Vector) -> tuple[list[Vector], list[Rows]]:
-        """Every stage's state, and all the rows."""
+    def simulate(self, z: Vector) -> tuple[list[Vector], list[Rows]]:
+        """Return every stage's state, and all the rows."""
         state, states = NO_STATE, []
         rows: list[Rows] = []
         for stage, unknowns in self.split(z):
-            state, more = stage.law.run(Law.advanced, state, unknowns, stage.data)
+            state, more = stage.model.run(StageModel.advanced, state, unknowns, stage.data)
             states.append(state)
             rows += more
         return states, rows
@@ -154,15 +147,15 @@ class Problem(Generic[Data]):
         state, cost = NO_STATE, ca.sumsqr(z) / 2
         limits: list[Rows] = []
         for stage, unknowns in self.split(z):
-            state, cost, more = stage.law.run(_priced, state, unknowns, stage.data, cost)
+            state, cost, more = stage.model.run(_add_cost, state, unknowns, stage.data, cost)
             limits += more
         return Evaluation(cost=cost, g=constraints(limits), end=state)
 
 
-def _priced(
-    law: Law, before: Vector, unknowns: Vector, data: Any, cost: Scalar
+def _add_cost(
+    model: StageModel, before: Vector, unknowns: Vector, data: Tree, cost: Scalar
 ) -> tuple[Vector, Scalar, tuple[Rows, ...]]:
-    state, rows = law.advanced(before, unknowns, data)
+    state, rows = model.advanced(before, unknowns, data)
     return state, cost + cost_of(rows), tuple(each for each in rows if each.penalty.hard)
 
 
@@ -171,7 +164,7 @@ def cost_of(rows: Iterable[Rows]) -> Scalar:
 
 
 def ranked(rows: Iterable[Rows]) -> list[Rows]:
-    """The hard rows, in the order of `g`."""
+    """Return the hard rows, in the order of `g`."""
     return sorted((each for each in rows if each.penalty.hard), key=lambda each: each.penalty.rank)
 
 

@@ -1,7 +1,7 @@
-"""What a solver gives, and when that is adopted: only if it is finite, feasible and no worse than the warm start."""
+"""A solver's result. It is adopted only if it is finite, feasible and no worse than the warm start."""
 
 from enum import IntEnum
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import casadi as ca
 
@@ -21,26 +21,24 @@ HOPELESS = 1e100  # the violation of constraints that are not finite
 
 
 @record
-class Obstacle:
-    """What kept a QP from its solution."""
-
+class QpFailure:
     contradicting_row: Scalar  # if some rows of `g` contradict each other, the number (from 1) of the last; or else 0
     gave_up: Flag  # it reached its limit of iterations
 
 
-NO_OBSTACLE = Obstacle(contradicting_row=0, gave_up=False)
+QP_SOLVED = QpFailure(contradicting_row=0, gave_up=False)
 
 
 @record
 class QpSolution:
     step: Vector
-    pressure: Scalar  # the sum of the limits' multipliers
+    multiplier_sum: Scalar  # the sum of the limits' multipliers
     multipliers: Vector  # of the rows of `g`
-    obstacle: Obstacle
+    failure: QpFailure
 
 
 class Outcome(IntEnum):
-    """All that follow OK are trouble. The exported C has these numbers."""
+    """The outcome of a solve. All that follow OK are trouble. The exported C has these numbers."""
 
     PREDICTED = 0
     OK = 1
@@ -53,8 +51,6 @@ class Outcome(IntEnum):
 
 @record
 class SolveStatus:
-    """How a solve went."""
-
     outcome: Scalar  # an Outcome
     violated_row: Scalar = 0  # if it is infeasible, the number (from 1) of the row of `g` to blame
     iterations: Scalar = 0  # as far as the graph knows them
@@ -66,14 +62,14 @@ NO_SOLVE = SolveStatus(outcome=Outcome.PREDICTED)
 
 
 @record
-class Curvature:
-    """The covariance of the last state is end_slope inverse(hessian) end_slope'."""
+class StartHessian:
+    """The factors of the last state's covariance, which is end_jac inverse(hessian) end_jac'."""
 
     hessian: LowerTriangle
-    end_slope: Matrix
+    end_jac: Matrix
 
 
-Uncertainty: TypeAlias = Curvature | LowerTriangle  # with noise, that covariance itself
+Uncertainty: TypeAlias = StartHessian | LowerTriangle  # with noise, that covariance itself
 
 
 @record
@@ -91,16 +87,13 @@ class Solver(Protocol):
     compilable: bool  # its graph generates C that needs no other library
     keeps_multipliers: bool  # from one solve to the next, of a problem without noise
 
-    def solve(self, problem: Problem[Any], z: Vector, multipliers: Vector) -> Solution:
+    def solve(self, problem: Problem, z: Vector, multipliers: Vector) -> Solution:
         """Improve on the warm start `z`."""
-
-    def hidden_iterations(self, runs: int) -> int:
-        """Those of the latest solve that its verdict does not count."""
 
 
 @record
 class Merit:
-    """What is known of an iterate. Its `z` is kept apart, since that may be long."""
+    """The merit of an iterate. Its `z` is kept apart, since that may be long."""
 
     end: Vector
     cost: Scalar
@@ -121,17 +114,12 @@ def violation(g: Vector) -> Scalar:
 def merit_of(value: Evaluation) -> Merit:
     broken = not_(value.g <= FEASIBLE())  # NaN too, which a maximum would pass over
     broken_rows = select(broken, ca.DM(range(1, value.g.numel() + 1)), 0)
-    return Merit(
-        end=value.end,
-        cost=value.cost,
-        violation=select(is_finite(value.g), violation(value.g), HOPELESS),
-        broken_row=ca.mmax(ca.vertcat(0, broken_rows)),
-    )
+    worst = select(is_finite(value.g), violation(value.g), HOPELESS)
+    return Merit(end=value.end, cost=value.cost, violation=worst, broken_row=ca.mmax(ca.vertcat(0, broken_rows)))
 
 
-def solution_from(first: Iterate, last: Iterate, obstacle: Obstacle, uncertainty: Uncertainty) -> Solution:
-    """With no multipliers, and no count of iterations."""
-    takes_last, usable, status = kernel(adopt)(first.merit, last.merit, obstacle)
+def solution_from(first: Iterate, last: Iterate, failure: QpFailure, uncertainty: Uncertainty) -> Solution:
+    takes_last, usable, status = kernel(adopt)(first.merit, last.merit, failure)
     chosen = select(takes_last, last, first)
     return Solution(
         z=chosen.z,
@@ -144,16 +132,16 @@ def solution_from(first: Iterate, last: Iterate, obstacle: Obstacle, uncertainty
     )
 
 
-def adopt(first: Merit, last: Merit, obstacle: Obstacle) -> tuple[Flag, Flag, SolveStatus]:
-    """Whether to take the solver's last iterate instead of the warm start, and whether that choice is usable."""
+def adopt(first: Merit, last: Merit, failure: QpFailure) -> tuple[Flag, Flag, SolveStatus]:
+    """Decide whether the solver's last iterate replaces the warm start, and whether that choice is usable."""
     first_usable, last_usable = _is_usable(first), _is_usable(last)
     rise = select(first_usable, last.cost - first.cost, -1)
     # A curved constraint may be out of reach though each of its linearisations can be met.
     unreached_row = select(is_finite(*leaves(last)), last.broken_row, 0)
-    violated_row = select(obstacle.contradicting_row > 0, obstacle.contradicting_row, unreached_row)
+    violated_row = select(failure.contradicting_row > 0, failure.contradicting_row, unreached_row)
     trouble = select(first_usable, Outcome.REJECTED, select(violated_row > 0, Outcome.INFEASIBLE, Outcome.FAILED))
     outcome = select(all_of(last_usable, rise <= HARMLESS_RISE), Outcome.OK, trouble)
-    outcome = select(obstacle.gave_up, Outcome.GAVE_UP, outcome)
+    outcome = select(failure.gave_up, Outcome.GAVE_UP, outcome)
     status = SolveStatus(outcome=outcome, violated_row=select(outcome == Outcome.INFEASIBLE, violated_row, 0))
     noise = ROUND_OFF() * last.cost + COST_NOISE()
     return all_of(last_usable, rise <= noise), any_of(first_usable, last_usable), status

@@ -13,8 +13,8 @@ import pytest
 
 import casmhe
 from casmhe.cli import main
+from casmhe.io.pipes import stream_batches
 from casmhe.io.reading.hints import Hints
-from casmhe.io.streams import stream_batches
 from tests.helpers import RICH
 from tests.io.test_long_logs import CELLS, FILES, HEADER, PACK_V, PLAIN, A, T, V, changed, only
 from tests.io.written import table

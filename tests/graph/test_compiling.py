@@ -22,7 +22,7 @@ def cache(compiler, monkeypatch, tmp_path):
 
 
 def in_new_process():
-    code = f"from casmhe.graph import compiling; print(compiling.load({SOURCE!r}, 'answer').answer())"
+    code = f"from casmhe.graph import compiling; print(compiling.load(lambda: {SOURCE!r}, 'answer').answer())"
     return subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -74,7 +74,7 @@ def test_a_cache_that_cannot_be_written_is_survived(cache):
 
 def test_a_failing_compiler_falls_back_on_the_interpreter(cache, monkeypatch, caplog):
     monkeypatch.setenv("CC", "false")
-    assert compiling.load(SOURCE, "answer") is None
+    assert compiling.load(lambda: SOURCE, "answer") is None
     assert "could not build" in caplog.text
 
 
@@ -86,7 +86,7 @@ def step_source():
 
 def test_the_driver_is_exported_where_symbols_are_hidden_by_default(cache, monkeypatch):
     monkeypatch.setenv("CC", os.environ["CC"] + " -fvisibility=hidden -DGCC_HASCLASSVISIBILITY")
-    assert compiling.load(step_source(), "casmhe_run")
+    assert compiling.load(step_source, "casmhe_run")
 
 
 @pytest.mark.slow
@@ -104,7 +104,7 @@ def test_a_library_that_does_not_load_gives_the_interpreter_and_is_not_kept(cach
     with monkeypatch.context() as patch:
         patch.setenv("CC", f"{os.environ['CC']} {flags}")
         warn_once.cache_clear()
-        assert compiling.load(SOURCE, "answer") is None
+        assert compiling.load(lambda: SOURCE, "answer") is None
     assert "interpreter" in caplog.text
     assert not list(cache.iterdir())
     assert in_new_process().communicate()[0] == "42\n"
@@ -126,4 +126,4 @@ def test_zig_compiles_where_there_is_no_other_compiler(tmp_path, monkeypatch):
     monkeypatch.delenv("CC")
     for name in ("PATH", "CASMHE_CACHE", "ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
-    assert compiling.load(SOURCE, "answer").answer() == 42
+    assert compiling.load(lambda: SOURCE, "answer").answer() == 42

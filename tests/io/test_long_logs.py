@@ -13,8 +13,8 @@ import pytest
 
 import casmhe
 from casmhe.cli import main
-from casmhe.io import long_logs, tables
-from casmhe.io.reading import catalogue, containers, excerpts, passages, scanning, sources, splitting, stamps
+from casmhe.io import logs, tables
+from casmhe.io.reading import file_formats, scanning, splitting, table_choice, text_lines, timestamps
 from casmhe.io.reading.hints import Hints
 from tests.helpers import RICH, drive
 from tests.io.written import table
@@ -101,13 +101,13 @@ def folder(tmp_path, monkeypatch):
 
 
 def use_small_parts(patch):
-    patch.setattr(long_logs, "SHORT_VALUES", 0)
-    patch.setattr(passages, "READ_BYTES", 1500)
-    patch.setattr(catalogue, "READ_BYTES", 1500)
-    patch.setattr(catalogue, "GLIMPSES", 4)
+    patch.setattr(logs, "SHORT_VALUES", 0)
+    patch.setattr(text_lines, "READ_BYTES", 1500)
+    patch.setattr(table_choice, "READ_BYTES", 1500)
+    patch.setattr(table_choice, "SAMPLES", 4)
     patch.setattr(scanning, "BLOCK_ROWS", 70)
-    patch.setattr(containers, "PARQUET_VALUES", 1)
-    patch.setattr(excerpts, "RANDOM_VALUES", 1000)
+    patch.setattr(file_formats, "PARQUET_VALUES", 1)
+    patch.setattr(scanning, "RANDOM_VALUES", 1000)
 
 
 def outcome(read, path):
@@ -121,7 +121,7 @@ def outcome(read, path):
 
 
 def in_parts(path):
-    with long_logs.open_log(path, Hints()) as log:
+    with logs.open_log(path, Hints()) as log:
         if log is None:
             return casmhe.read_log(path)
         parts = list(log.parts())
@@ -132,7 +132,7 @@ def in_parts(path):
 def assert_read_alike(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(splitting, "LEAST_IN_GRID", np.inf)
-        patch.setattr(stamps.Stamps, "_by_minutes", lambda *_: None)
+        patch.setattr(timestamps.Stamps, "_by_minutes", lambda *_: None)
         line_by_line = outcome(casmhe.read_log, path)
     assert outcome(casmhe.read_log, path) == line_by_line
     use_small_parts(monkeypatch)
@@ -164,13 +164,13 @@ def test_parts_of_parquet_make_the_whole(monkeypatch):
 def test_the_newest_row_first_is_left_to_a_whole_read(monkeypatch):
     use_small_parts(monkeypatch)
     Path("log").write_text(table(HEADER, T[::-1], A[::-1], V[::-1]))
-    with long_logs.open_log("log", Hints()) as log:
+    with logs.open_log("log", Hints()) as log:
         assert log is None
 
 
 def test_a_file_too_large_to_hold_is_read_in_parts(monkeypatch):
     use_small_parts(monkeypatch)
-    monkeypatch.setattr(sources.check_size, "__defaults__", (1000, "bytes"))
+    monkeypatch.setattr(file_formats.check_size, "__defaults__", (1000, "bytes"))
     Path("log").write_bytes(FILES["gzip"])
     assert len(in_parts("log")) == ROWS
 
@@ -233,7 +233,7 @@ def test_a_few_charges_among_magnitudes_are_found_in_parts_too(monkeypatch):
 def test_a_file_that_shrinks_while_it_is_read_is_an_error(monkeypatch):
     use_small_parts(monkeypatch)
     Path("log").write_text(CLEAN)
-    with long_logs.open_log("log", Hints()) as log:
+    with logs.open_log("log", Hints()) as log:
         Path("log").write_text(CLEAN[: CLEAN.index("\n1000")])
         with pytest.raises(casmhe.InputError, match="cut short"):
             list(log.parts())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import casmhe
+from casmhe.cell.health_model import HealthDynamics
 from casmhe.io import cells
 from casmhe.io.state_quantities import Uncertain
 from casmhe.io.states import load_state, save_state
@@ -143,9 +144,8 @@ def test_a_default_may_change_but_a_choice_may_not(saved, log, monkeypatch):
 
 
 def test_a_constraint_is_still_told_apart_after_the_model_has_gained_a_quantity(monkeypatch):
-    dynamics = type(casmhe.Estimator(CELL, "ekf")._step.dynamics)
-    quantities = dynamics.quantities
-    monkeypatch.setattr(dynamics, "quantities", lambda self, x, u: {"new": x[0]} | quantities(self, x, u))
+    quantities = HealthDynamics.quantities
+    monkeypatch.setattr(HealthDynamics, "quantities", lambda self, x, u: {"new": x[0]} | quantities(self, x, u))
     path, method = FIXTURES / "state-v1-constrained.json", METHODS["constrained"]
     casmhe.Estimator.load(path, CELL, method)
     with pytest.raises(casmhe.InputError, match="terms"):

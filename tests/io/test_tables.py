@@ -12,8 +12,8 @@ import pytest
 
 import casmhe
 from casmhe.cli import main
-from casmhe.io import parquet
-from casmhe.io.tables import CsvWriter, write_table, writing
+from casmhe.io import tables
+from casmhe.io.tables import CsvWriter, writing
 
 RANDOM = np.random.default_rng(0)
 NUMBERS = np.concatenate(
@@ -27,7 +27,7 @@ NUMBERS = np.concatenate(
 
 
 def written(columns):
-    write_table(file := io.StringIO(), columns)
+    CsvWriter(file := io.StringIO()).write(columns)
     return file.getvalue()
 
 
@@ -52,7 +52,7 @@ def test_a_row_alone_has_the_same_text():
 
 def test_parquet_keeps_every_digit_of_rows_and_parts(tmp_path, monkeypatch):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr(parquet, "GROUP_VALUES", 4000)
+    monkeypatch.setattr(tables, "GROUP_VALUES", 4000)
     frame = pd.DataFrame({"x": NUMBERS, "cell": np.arange(len(NUMBERS)), "note": np.where(NUMBERS > 0, "=é", "")})
     with writing(tmp_path / "t.Parquet") as writer:
         for row in frame[:10].to_dict("records"):

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 import casmhe
-from casmhe.io.streams import stream_batches
+from casmhe.io.pipes import stream_batches
 from tests.helpers import RICH, drive
 
 SIMULATED = casmhe.simulate(RICH, profile=drive(60), soc0=0.8)

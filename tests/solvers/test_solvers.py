@@ -15,8 +15,8 @@ from casmhe.solvers.gauss_newton import Rti
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.nlpsol_plugins import PLUGINS
 from casmhe.solvers.penalties import SQUARE, hard_limit
-from casmhe.solvers.problem import Charge, Law, Problem, Stage
-from casmhe.solvers.solutions import NO_OBSTACLE, Merit, Outcome, adopt
+from casmhe.solvers.problem import Problem, Stage, StageModel, StageTerm
+from casmhe.solvers.solutions import QP_SOLVED, Merit, Outcome, adopt
 
 SOLVERS = ["rti", *PLUGINS]
 WEIGHT = 1e4  # on the residuals, beside which |z|^2 / 2 counts for nothing
@@ -24,10 +24,10 @@ WEIGHT = 1e4  # on the residuals, beside which |z|^2 / 2 counts for nothing
 
 def solver(name, residual, constraint, iterations):
     """A function from a start and multipliers to the solver's answer."""
-    charges = [Charge(SQUARE, lambda z, _: residual(z)), Charge(hard_limit(0), lambda z, _: constraint(z))]
-    law = Law(lambda _, z, shift: WEIGHT * z + shift, charges, unknowns=2)
+    charges = [StageTerm(SQUARE, lambda z, _: residual(z)), StageTerm(hard_limit(0), lambda z, _: constraint(z))]
+    model = StageModel(lambda _, z, shift: WEIGHT * z + shift, charges, unknowns=2)
     z, shift = ca.MX.sym("z", 2), ca.MX.sym("shift")
-    problem = Problem(data=shift, stages_of=lambda shift: [Stage(law=law, data=shift)], scale=ca.DM.ones(2))
+    problem = Problem(data=shift, stages_of=lambda shift: [Stage(model=model, data=shift)], scale=ca.DM.ones(2))
     duals = ca.MX.sym("duals", constraint(z).numel())
     options = {"exact_hessian": False, "options": {}}
     chosen = Rti(iterations=iterations) if name == "rti" else NlpSolver(name, iterations=iterations, **options)
@@ -92,14 +92,14 @@ def test_a_worse_infeasible_or_non_finite_iterate_is_not_adopted(last):
     def merit(cost, violation, end):
         return Merit(end=end, cost=cost, violation=violation, broken_row=0)
 
-    takes_last, usable, status = kernel(adopt)(merit(1, 0, 3), merit(*last), NO_OBSTACLE)
+    takes_last, usable, status = kernel(adopt)(merit(1, 0, 3), merit(*last), QP_SOLVED)
     assert (float(takes_last), float(usable), float(status.outcome)) == (0, 1, Outcome.REJECTED)
 
 
 def qp_function(n, m):
-    qp = Qp(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m), g_slope=ca.MX.sym("a", m, n))
+    qp = Qp(hessian=ca.MX.sym("h", n, n), gradient=ca.MX.sym("c", n), g=ca.MX.sym("g", m), g_jac=ca.MX.sym("a", m, n))
     answer = solve_qp(qp)
-    return ca.Function("qp", leaves(qp), [answer.step, *leaves(answer.obstacle)])
+    return ca.Function("qp", leaves(qp), [answer.step, *leaves(answer.failure)])
 
 
 def ill_conditioned(rng, n, m, condition):

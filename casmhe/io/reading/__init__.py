@@ -1,1 +1,1 @@
-"""From any cycler's file to columns in our units."""
+"""Read any cycler's file as columns in our units. Start reading at `io/logs.py`, which calls each step."""

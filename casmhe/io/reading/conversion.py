@@ -1,20 +1,36 @@
-"""From parsed rows to those of a clean log, once the whole file has settled how."""
+"""Convert a table to a log: check each choice of column, unit and sign against the data, state it, and apply it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from casmhe.cell.log import Log
+from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import cell_voltages, families, names
-from casmhe.io.reading.counting import Series
+from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, makers, sign, values
+from casmhe.io.reading.aliases import Column
+from casmhe.io.reading.cell_voltages import SeriesCells, VoltageReader
+from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.remarks import Remarks, listed
+from casmhe.io.reading.scanning import NO_ROWS, Scan, scan_whole
 from casmhe.io.reading.sign import Directions
+from casmhe.io.reading.table import Table
+from casmhe.io.reading.time_column import TimeSurvey
+from casmhe.io.reading.timestamps import Stamps
+
+ZERO_C_IN_K = 273.15
+CELLS_RANGE_C = (-80, 200)  # a median outside it is a logger's code for an open input
+SURVEYED_ROWS = 5000  # from these, the column of time and its unit are chosen
+Scanning: TypeAlias = Callable[[Parser, Stamps], Scan]
 
 
 @dataclass(frozen=True)
 class Probe:
     name: str  # in a block
-    column: names.Column
+    column: aliases.Column
     zero: float  # what it reads at 0 C
 
 
@@ -28,10 +44,10 @@ class Conversion:
     is_summed: bool  # the voltage is that of the cells together
     probe: Probe | None
     counter_start_ah: float | None  # None if the counter is left out
-    series: Series | None
+    series: SeriesCells | None
 
     def log(self, block: dict[str, Array]) -> Log:
-        """Of the rows that follow those converted so far. They have one column of time."""
+        """Convert the rows that follow those converted so far. They have one column of time."""
         time_s = block["time"] if self.origin_s is None else np.round(block["time"] - self.origin_s, 6)
         factor = self.sign.of(block) if isinstance(self.sign, Directions) else self.sign
         found = {"time": time_s, "current": block["current"] * factor + 0.0}
@@ -42,11 +58,203 @@ class Conversion:
             found["ah"] = factor * (block["ah"] - self.counter_start_ah) + 0.0
         cells = {}
         if series := self.series:
-            cells_v = cell_voltages.readings(series.meter.in_volts(block[series.meter.name]))[:, series.slots]
+            cells_v = cell_voltages.readings(series.reader.in_volts(block[series.reader.name]))[:, series.slots]
             if self.is_summed:
                 found["voltage"] = cell_voltages.total(cells_v)
             if len(series.slots) > 1:
-                cells = {families.clean_name(number): column.copy() for number, column in enumerate(cells_v.T, 1)}
-        clean = {clean: found[quantity] for quantity, clean in names.CLEAN.items() if quantity in found}
-        truth = {label: column for label, column in block.items() if names.is_truth(label)}
+                cells = {cell_columns.clean_name(number): column.copy() for number, column in enumerate(cells_v.T, 1)}
+        clean = {clean: found[quantity] for quantity, clean in aliases.CLEAN.items() if quantity in found}
+        truth = {label: column for label, column in block.items() if aliases.is_truth(label)}
         return Log(clean | cells | truth, self.name, self.notes, self.origin_s)
+
+
+def is_reading(temperature_c: Array, unit: str | None) -> Array:
+    """Flag real temperatures. A logger with no probe writes nothing, or exactly 0."""
+    return np.asarray(np.isfinite(temperature_c) & (temperature_c != labels.converted(0.0, "temperature", unit)))
+
+
+def is_clean(column: Column, maker: makers.Format) -> bool:
+    """Tell whether a column is a clean log's temperature, which is taken as it stands."""
+    return maker is makers.CLEAN and column.label == aliases.CLEAN["temperature"]
+
+
+def as_temperature(name: str, column: Column, readings: Array, maker: makers.Format, remarks: Remarks) -> Probe | None:
+    """Return the column with its unit and its reading at 0 C; or None, with a note, if no probe was connected."""
+    middle, zero = values.median(readings), 0.0
+    if not column.unit and 200 < middle < 400:
+        column, zero = replace(column, unit="k"), ZERO_C_IN_K
+        readings, middle = readings - zero, middle - zero
+    if np.isnan(middle):
+        reads = "nothing"
+    elif not is_clean(column, maker) and not is_reading(readings, column.unit).any():
+        reads = "0 throughout"
+    elif not is_clean(column, maker) and not CELLS_RANGE_C[0] < middle < CELLS_RANGE_C[1]:
+        reads = f"about {middle:.0f} C"
+    else:
+        if not column.unit and middle > 62:
+            remarks.warn(f"the temperature is about {middle:.0f}, taken as C; if it is F, give --temperature-unit F")
+        return Probe(name, column, zero)
+    remarks.notes.append(f"no probe: the temperature {column.label!r} reads {reads}")
+    return None
+
+
+def check_amperes(block: dict[str, Array], remarks: Remarks) -> None:
+    most = np.fmax.reduce(np.abs(block["current"]))
+    if most >= 500 and values.median(block["voltage"]) < 20:  # the largest cells take some hundred amperes
+        remarks.warn(f"the current has no unit and reaches {most:.0f}, taken as A; if it is mA, give --current-unit mA")
+
+
+def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
+    taken = {column.index for column in used}
+    spare = [label for index, label in enumerate(table.header) if index not in taken] + list(table.other_columns)
+    for quantity in ("temperature", "current"):
+        if alike := [repr(label) for label in spare if aliases.resembles(label, quantity)]:
+            remarks.notes.append(f"not used, but like a {quantity}: {listed(alike)}; choose with --{quantity}-column")
+
+
+def table_to_log(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
+    scan = best_scan(table, hints, scan_whole)
+    return settle_conversion(scan, name, remarks).log(scan.block)
+
+
+def best_scan(table: Table, hints: Hints, scanning: Scanning) -> Scan:
+    """Scan the table; and again with another choice of the voltage, if what looked like cells proves to be none."""
+    scan = _scan_with_best_clock(table, hints, scanning, with_cells=True)
+    if scan.parser.counts_on_cells and not take_series(scan.parser, dict(scan.block)):
+        refused = list(scan.parser.readers.values())
+        scan = _scan_with_best_clock(table, hints, scanning, with_cells=False)
+        scan.refused = refused
+    return scan
+
+
+def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
+    parser, stamps, block = scan.parser, scan.stamps, dict(scan.block)
+    hints, series = parser.hints, take_series(parser, block)
+    if scan.date_order:
+        remarks.notes.append(f"dates: {scan.date_order}")
+    for warning in parser.remarks.warnings:
+        remarks.warn(warning)
+    _check_numbers(parser, block, series)
+    scan.clock_check.warn(remarks)
+    remarks.notes.append(f"time_s: {stamps.describe()}")
+    used: dict[str, Column] = {quantity: parser.as_read(column) for quantity, column in parser.columns.items()}
+    probe, dead_probes = _live_probe(parser, block, remarks)
+    if probe:
+        used["temperature"] = probe.column
+    summed = series if np.isnan(block["voltage"]).all() else None
+    is_in_millivolts = not summed and _is_in_millivolts(parser, block)
+    if summed:
+        used.pop("voltage", None)
+        # Without the cells that never read, so that there is a voltage to tell the current's sign.
+        block["voltage"] = cell_voltages.total(summed.cells_v[:, np.isfinite(summed.cells_v).any(axis=0)])
+    elif is_in_millivolts:
+        remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
+        block["voltage"], used["voltage"] = block["voltage"] / 1000, replace(used["voltage"], unit="mv")
+    if not used["current"].unit:
+        check_amperes(block, remarks)
+    if "state" in hints.columns and not block["state"].any():
+        remarks.warn(f"column {hints.columns['state']!r} has no known word for charge or discharge; write C and D")
+    factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
+    counter_start_ah = _counter_start_ah(scan) if isinstance(factor, int) else None
+    if summed:
+        _note_sum(summed, remarks)
+
+    left_out = {*parser.probes, *(["ah"] if counter_start_ah is None else [])}
+    for quantity in (quantity for quantity in block if quantity in parser.flaws and quantity not in left_out):
+        remarks.warn(parser.flaws[quantity])
+    for q in (q for q in aliases.CLEAN if q in used and q not in left_out):
+        remarks.notes.append(f"{aliases.CLEAN[q]}: column {used[q].label!r}, {labels.describe_unit(q, used[q].unit)}")
+    _note_cells(series, [*parser.readers.values(), *scan.refused], remarks)
+    list_unused(parser.table, [stamps.column, *used.values(), *dead_probes], remarks)
+    return Conversion(
+        name=name,
+        notes=(f"format: {parser.maker.name}", *remarks.notes, f"sign: {reason}"),
+        origin_s=float(block["time"][0]) if stamps.is_dated else None,
+        sign=factor,
+        is_in_millivolts=is_in_millivolts,
+        is_summed=bool(summed),
+        probe=probe,
+        counter_start_ah=counter_start_ah,
+        series=series,
+    )
+
+
+def take_series(parser: Parser, block: dict[str, Array], *, is_first_row: bool = False) -> SeriesCells | None:
+    """Take the groups of numbered columns out of the block, and return the one that is the pack's cells."""
+    if not parser.readers:
+        return None
+    voltage = parser.columns.get("voltage")
+    pack_v = block["voltage"] / (1000 if voltage and _is_in_millivolts(parser, block) else 1)
+    label = voltage.label if voltage else None
+    context = cell_voltages.Context(pack_v, label, parser.columns["current"].label, is_first_row)
+    return cell_voltages.best_series({reader: block.pop(name) for name, reader in parser.readers.items()}, context)
+
+
+def _scan_with_best_clock(table: Table, hints: Hints, scanning: Scanning, *, with_cells: bool) -> Scan:
+    """Scan with each likely column of time in turn, since one may keep good time at first and restart later."""
+    survey = TimeSurvey(Parser(table, hints, Remarks(), with_cells=with_cells))
+    if not (first_rows := table.first_rows(survey.wanted(), SURVEYED_ROWS)):
+        raise InputError(NO_ROWS)
+    first: Scan | None = None
+    for stamps in survey.clocks(*first_rows):
+        try:
+            scan = scanning(Parser(table, hints, Remarks(), with_cells=with_cells), stamps)
+        except InputError:
+            if not first:
+                raise
+            continue
+        if not scan.clock_check.is_broken:
+            return scan
+        first = first or scan
+    assert first
+    return first
+
+
+def _check_numbers(parser: Parser, block: dict[str, Array], series: SeriesCells | None) -> None:
+    for quantity in ("current",) if series else ("current", "voltage"):
+        if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
+            raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
+
+
+def _is_in_millivolts(parser: Parser, block: dict[str, Array]) -> bool:
+    if "voltage" in parser.hints.units or parser.maker is makers.CLEAN:
+        return False
+    # A grid's battery may have 1,500 V, so it takes more to overrule a label than to fill in for one.
+    if unit := parser.as_read(parser.columns["voltage"]).unit:
+        return labels.UNITS["voltage"][unit] == 1 and values.median(block["voltage"]) > 2000
+    return values.median(block["voltage"]) > 1000
+
+
+def _note_sum(series: SeriesCells, remarks: Remarks) -> None:
+    remarks.notes.append("voltage_v: the sum of the cells, since the log has no voltage of the pack")
+    if np.isnan(cell_voltages.total(series.cells_v)).all():
+        remarks.warn("no row has every cell's voltage, so their sum is missing throughout; give --voltage-column")
+
+
+def _note_cells(series: SeriesCells | None, readers: Iterable[VoltageReader], remarks: Remarks) -> None:
+    taken = None
+    if series and len(series.slots) > 1:
+        remarks.notes += series.notes()
+        taken = series.reader
+    if others := [str(reader.group) for reader in readers if reader is not taken]:
+        remarks.notes.append(f"not taken for the cells' voltages: {listed(others)}")
+
+
+def _live_probe(parser: Parser, block: dict[str, Array], remarks: Remarks) -> tuple[Probe | None, list[Column]]:
+    """Return the best thermometer that works, and the columns of the dead ones before it."""
+    dead: list[Column] = []
+    for name, column in parser.probes.items():
+        if probe := as_temperature(name, parser.as_read(column), block[name], parser.maker, remarks):
+            if name in parser.flaws:
+                remarks.warn(parser.flaws[name])
+            return probe, dead
+        dead.append(column)
+    return None, dead
+
+
+def _counter_start_ah(scan: Scan) -> float | None:
+    """Return what is taken off a tester's counter, or None if that is not kept."""
+    counter, maker = scan.block.get("ah"), scan.parser.maker
+    if counter is None or not (np.isfinite(counter).any() if maker is makers.CLEAN else scan.counter.is_net):
+        return None
+    return float(counter[0]) if maker in makers.MAKERS else 0  # a tester counts across its files

@@ -1,26 +1,26 @@
-"""Whether a line could be a header, and whether a row agrees with it."""
+"""Test whether a line could be a header, and whether a row agrees with it."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, product, zip_longest
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from casmhe.errors import InputError
-from casmhe.io.reading import makers, names, text, values
+from casmhe.io.reading import aliases, makers, text_lines, values
 
-Line: TypeAlias = str | Sequence[Any]  # of a text, or a sheet's row
+Line: TypeAlias = str | Sequence[object]  # of a text, or a sheet's row
 _STATISTIC = re.compile(r"\W*(totals?|sum|count|(max|min)(imum)?|mean|average|avg|median|std)\W*", re.IGNORECASE)
 
 
 class NoHeader(InputError):
-    """`likelihood` is the greater, the nearer the line came to being a header."""
+    """The error for a line that is no header. `likelihood` is the greater, the nearer it came to being one."""
 
     def __init__(self, header: Sequence[str], named: Mapping[str, str]) -> None:
-        found = names.find_columns(header, named)
-        matched = sum(quantity in found for quantity in (*named, *names.NEEDED))
+        found = aliases.find_columns(header, named)
+        matched = sum(quantity in found for quantity in (*named, *aliases.NEEDED))
         shown = ", ".join(label[:30] for label in header[:15] if label)
-        lacking = next((q for q in (*named, *names.NEEDED) if q not in found), None)
+        lacking = next((q for q in (*named, *aliases.NEEDED) if q not in found), None)
         if not shown:
             super().__init__("it is empty; give a log with a header and rows")
         elif not lacking:
@@ -42,7 +42,7 @@ class Header:
     indent: int = 0  # of the records, where the totals of cycles and steps stand further left between them
 
     def agrees(self, line: Line) -> bool:
-        """Whether the line has a time and readings where the labels say."""
+        """Tell whether the line has a time and readings where the labels say."""
         row = cells(line, self.separator)
         if len(row) <= max(self.times[0], *self.readings) or _STATISTIC.fullmatch(str(row[0])):
             return False
@@ -59,7 +59,7 @@ class Header:
         return all(index < len(row) and is_wordy(row[index]) for index in self.times)
 
     def goes_on(self, before: Line, line: Line) -> bool:
-        """Whether the line is a row whose time could follow that of the row before."""
+        """Tell whether the line is a row whose time could follow that of the row before."""
         if not self.agrees(line) or not self.agrees(before):
             return False
         old, new = (cells(either, self.separator)[self.times[0]] for either in (before, line))
@@ -68,34 +68,34 @@ class Header:
         return values.is_number(old) == values.is_number(new)
 
 
-def cells(line: Line, separator: str) -> Sequence[Any]:
-    return text.split(line, separator) if isinstance(line, str) else line
+def cells(line: Line, separator: str) -> Sequence[object]:
+    return text_lines.split(line, separator) if isinstance(line, str) else line
 
 
-def width(row: Sequence[Any]) -> int:
-    """Up to the last cell that holds anything."""
+def width(row: Sequence[object]) -> int:
+    """Count the cells up to the last that holds anything."""
     return next((i + 1 for i in reversed(range(len(row))) if str(row[i]).strip()), 0)
 
 
-def is_wordy(cell: Any) -> bool:
+def is_wordy(cell: object) -> bool:
     return isinstance(cell, str) and bool(re.match(r"\W*[^\W\d]", cell)) and not values.is_missing(cell)
 
 
-def as_labels(row: Iterable[Any]) -> list[str]:
+def as_labels(row: Iterable[object]) -> list[str]:
     return [" ".join(str(cell).replace("\ufeff", "").split()) for cell in islice(row, 1000)]
 
 
 def splittings(line: Line) -> Iterator[tuple[str, list[str]]]:
-    """Each separator that might divide the line, with the labels that it gives, unless those are nearly all numbers."""
+    """Yield each separator that might divide the line, with its labels, unless those are nearly all numbers."""
     short = line[:20_000]
-    for separator in text.separators(short) if isinstance(short, str) else [""]:
+    for separator in text_lines.separators(short) if isinstance(short, str) else [""]:
         row = cells(short, separator)
         if sum(map(is_wordy, row)) >= min(2, width(row)):
             yield separator, as_labels(row)
 
 
 def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, str]) -> Header | None:
-    """The header that a line makes: alone, or else with its labels begun in the lines just above it."""
+    """Return the header that a line makes: alone, or else with its labels begun in the lines just above it."""
     for depth, (separator, own) in product(range(len(above) + 1), splittings(line)):
         if depth and any(map(values.is_number, own)):
             continue
@@ -103,7 +103,7 @@ def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, 
         stacks = zip_longest(*upper[len(upper) - depth :], own, fillvalue="")
         labels = [" ".join(filter(None, stack)) for stack in stacks]
         if columns := _times_and_readings(labels, named):
-            beside = [row for row in upper if _is_beside(row, own)]
+            beside = [row for row in upper if len(row) == len(own) and not any(map(values.is_number, row))]
             is_nested = any(0 < _indent(row) < _indent(own) and sum(map(is_wordy, row)) > 2 for row in upper)
             is_nested |= _indent(own) > 1 and makers.recognise("", labels) is makers.NEWARE
             return Header(number, labels, separator, *columns, beside, _indent(own) if is_nested else 0)
@@ -111,17 +111,13 @@ def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, 
 
 
 def _times_and_readings(labels: list[str], named: Mapping[str, str]) -> tuple[list[int], list[int]] | None:
-    if named or names.candidates(labels, "current"):  # or else spare the search, since most lines are no header
-        found = names.find_columns(labels, named)
-        if names.has_all(found, named):
+    if named or aliases.candidates(labels, "current"):  # or else spare the search, since most lines are no header
+        found = aliases.find_columns(labels, named)
+        if aliases.has_all(found, named):
             return [column.index for column in found["time"]], [found[q][0].index for q in ("current", "voltage")]
-    history = names.history_in(labels, named)
+    history = aliases.history_in(labels, named)
     return ([history.time], [history.value]) if history else None
 
 
 def _indent(row: Sequence[str]) -> int:
     return next((index for index, label in enumerate(row) if label), 0)
-
-
-def _is_beside(upper: Sequence[str], own: Sequence[str]) -> bool:
-    return len(upper) == len(own) and not any(map(values.is_number, upper))

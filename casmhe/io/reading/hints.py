@@ -1,10 +1,10 @@
-"""What the user says of a file."""
+"""The columns, units, sign and sheet that a user gives for a file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from casmhe.errors import check_choice
-from casmhe.io.reading import labels, names, sign
+from casmhe.io.reading import aliases, labels, sign
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Hints:
 
     def __post_init__(self) -> None:
         for quantity in (*self.columns, *self.units):
-            check_choice("a key of columns or units", quantity, names.QUANTITIES)
+            check_choice("a key of columns or units", quantity, aliases.QUANTITIES)
         object.__setattr__(self, "units", {q: labels.check_unit(q, unit) for q, unit in self.units.items()})
         if self.current_sign is not None:
             check_choice("current_sign", self.current_sign, list(sign.SIGNS))

@@ -2,9 +2,12 @@
 
 import re
 import unicodedata
-from typing import Any
+from typing import TypeVar
 
 from casmhe.errors import InputError
+from casmhe.graph.expressions import Array
+
+Numbers = TypeVar("Numbers", float, Array)
 
 
 def _spellings(*groups: tuple[float, str]) -> dict[str, float]:
@@ -98,39 +101,36 @@ def in_english(text: object) -> str:
 
 
 def squeeze(text: object) -> str:
-    """Lower-case letters, digits and Chinese characters only."""
+    """Keep only letters in lower case, digits and Chinese characters."""
     return re.sub(r"[^a-z0-9\u4e00-\u9fff]", "", in_english(text).lower())
 
 
 def words(label: str) -> str:
-    """In lower case, with single spaces: `BattTemp_1` gives `batt temp 1`."""
+    """Spell a label in lower case, with single spaces: `BattTemp_1` gives `batt temp 1`."""
     return " ".join(re.findall(r"[a-z]+|\d+", _CAMEL_HUMP.sub(" ", in_english(label)).lower()))
 
 
 def unit_among_words(label: str, quantity: str) -> str | None:
-    """As in `current_mA_avg`. A lone K is a kind of thermocouple."""
+    """Find a unit inside a label, as in `current_mA_avg`. A lone K is a kind of thermocouple."""
     tokens = re.findall(r"[a-z]+", in_english(label).lower())
-    return next(
-        (token for token in reversed(tokens) if token in UNITS[quantity] and token not in ("k", *_HUNDREDTHS)), None
-    )
+    units = [token for token in tokens if token in UNITS[quantity] and token not in ("k", *_HUNDREDTHS)]
+    return units[-1] if units else None
 
 
 def bracketed(label: str) -> list[str]:
-    """What may be a unit. Brackets at the start hold a device's name."""
+    """List the texts in brackets, which may be a unit. Brackets at the start hold a device's name."""
     return [squeeze(match[1]) for match in _BRACKETS.finditer(in_english(label)) if match.start()]
 
 
 def readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
-    """The ways to split a label into a name and a unit. The last is the whole label."""
+    """List the ways to split a label into a name and a unit. The last is the whole label."""
     label = in_english(label)
     splits = [(label[: m.start()] + label[m.end() :], m[1]) for m in _BRACKETS.finditer(label)]
-    splits += [
-        (re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]) for m in re.finditer(r"[/_,.#\s-]+", label)
-    ]
+    for m in re.finditer(r"[/_,.#\s-]+", label):
+        splits.append((re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]))
     splits += [(label[: m.start()], label[m.end() :]) for m in _CAMEL_HUMP.finditer(label)]
-    with_unit = [
-        (squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in UNITS[quantity].keys() - _HUNDREDTHS
-    ]
+    units = UNITS[quantity].keys() - _HUNDREDTHS
+    with_unit = [(squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in units]
     name = squeeze(label)
     return [*with_unit, (name, name if name in UNITS[quantity] and len(name) > 1 else None)]
 
@@ -142,8 +142,8 @@ def check_unit(quantity: str, unit: str) -> str:
     return squeeze(unit)
 
 
-def converted(value: Any, quantity: str, unit: str | None) -> Any:
-    """In our unit. ValueError if the unit is not one of this quantity."""
+def converted(value: Numbers, quantity: str, unit: str | None) -> Numbers:
+    """Convert to our unit. Raise ValueError if `unit` is not one of this quantity."""
     if not unit:
         return value
     if (size := UNITS.get(quantity, {}).get(unit)) is None:
@@ -152,10 +152,9 @@ def converted(value: Any, quantity: str, unit: str | None) -> Any:
 
 
 def describe_unit(quantity: str, unit: str | None) -> str:
-    """By the shortest of its spellings. With no unit, ours holds."""
-    capitals = {
-        name.lower(): name for name in ("A", "mA", "uA", "cA", "kA", "cV", "V", "mV", "C", "F", "K", "Ah", "mAh")
-    }
+    """Name a unit by the shortest of its spellings. With no unit, ours holds."""
+    spellings = ("A", "mA", "uA", "cA", "kA", "cV", "V", "mV", "C", "F", "K", "Ah", "mAh")
+    capitals = {name.lower(): name for name in spellings}
     sizes = UNITS[quantity]
     short = next(word for word, size in sizes.items() if not unit or size == sizes[unit])
     return f"{'in' if unit else 'with no unit, taken as'} {capitals.get(short, short)}"

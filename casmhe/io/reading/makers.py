@@ -1,10 +1,10 @@
-"""Who wrote a file. The sign of the current follows from that, so it takes a brand or labels that no other uses."""
+"""Recognise which cycler wrote a file. The current's sign follows, so it takes a brand or labels that no other uses."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from casmhe.io.reading import labels, names
+from casmhe.io.reading import aliases, labels
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ _BDF_LABELS = {"test time / s", "voltage / v", "current / a"}
 
 
 def recognise(preamble: str, header: Sequence[str]) -> Format:
-    clean, lowered = {names.CLEAN[quantity] for quantity in names.NEEDED}, {label.lower() for label in header}
+    clean, lowered = {aliases.CLEAN[quantity] for quantity in aliases.NEEDED}, {label.lower() for label in header}
     if set(header) >= clean:
         return CLEAN
     if lowered >= _BDF_LABELS:

@@ -1,91 +1,88 @@
 """Turn a table's cells into numbers in our units, a block at a time."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from math import nan
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
-from casmhe.io.reading import families, grids, labels, makers, names, sign, values
-from casmhe.io.reading.cell_voltages import Voltmeter
+from casmhe.graph.expressions import Array, Mask
+from casmhe.io.reading import aliases, cell_columns, labels, makers, sign, splitting, values
+from casmhe.io.reading.aliases import Column
+from casmhe.io.reading.cell_voltages import VoltageReader
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.names import Column
-from casmhe.io.reading.probes import MOST_PROBES
 from casmhe.io.reading.remarks import Remarks
-from casmhe.io.reading.stamps import Stamps
-from casmhe.io.reading.table import Table
+from casmhe.io.reading.table import Block, Table
+from casmhe.io.reading.timestamps import Stamps
+from casmhe.io.reading.values import Cells
 
-Cells: TypeAlias = Mapping[int, Sequence[Any]]  # by the column's index
+MEASURED = ["current", "voltage", "ah"]
 MOST_STATES = 3
+MOST_PROBES = 8  # that are read in search of a live one
 
 
 class Parser:
-    """Gives columns by quantity: with `line`, `state` as +1 for discharge and -1 for charge, and `true_*` as they are.
+    """A parser into columns by quantity, with `line`, `true_*`, and `state` as +1 for discharge and -1 for charge.
 
     `time` has several columns, as in `Stamps`. Each of `probes` is under its own name, since any may prove dead.
-    So is each of `meters`, with its numbers as written, since any may prove to be no cells. If they are all that there
+    So is each of `readers`, with its numbers as written, since any may prove to be no cells. If they are all that there
     is of a voltage, `columns` has none, and `voltage` is NaN.
     """
 
     def __init__(self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True) -> None:
         self.maker = makers.recognise(table.preamble, table.header)
-        self._table, self._hints, self._remarks, self._with_cells = table, hints, remarks, with_cells
-        found = names.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
+        self.table, self.hints, self.remarks, self._with_cells = table, hints, remarks, with_cells
+        found = aliases.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
         self._plain_voltage = found["voltage"][0]
         given = self._plain_voltage.index if self._plain_voltage.rank < 0 else None  # and so it is none of the cells
         header = ["" if index == given else label for index, label in enumerate(table.header)]
-        cell_families = families.find(header, table.other_header_rows) if with_cells else []
-        meters = [Voltmeter(f"cells {rank}", family) for rank, family in enumerate(cell_families)]
-        self.meters = {meter.name: meter for meter in meters}
-        self._channels = [channel for family in cell_families for channel in family.channels]
-        voltages = names.of_pack(table.header, found["voltage"]) if cell_families else found["voltage"]
-        # Whether the choice of the voltage stands only if a family proves to be cells.
-        self.counts_on_cells = voltages[:1] != found["voltage"][:1] or bool(names.rivals(found["voltage"], "voltage"))
+        cell_groups = cell_columns.find(header, table.other_header_rows) if with_cells else []
+        readers = [VoltageReader(f"cells {rank}", group) for rank, group in enumerate(cell_groups)]
+        self.readers = {reader.name: reader for reader in readers}
+        self._channels = [channel for group in cell_groups for channel in group.channels]
+        voltages = aliases.of_pack(table.header, found["voltage"]) if cell_groups else found["voltage"]
+        # Whether the choice of the voltage stands only if a group proves to be cells.
+        self.counts_on_cells = voltages[:1] != found["voltage"][:1] or bool(aliases.rivals(found["voltage"], "voltage"))
         if not voltages:
             del found["voltage"]
-            if {"time_s", "current_a", families.clean_name(1)} <= set(table.header):
+            if {"time_s", "current_a", cell_columns.clean_name(1)} <= set(table.header):
                 self.maker = makers.CLEAN
-        elif voltages[0].rank == names.OF_CELLS:
-            raise _no_voltage(table)
+        elif voltages[0].rank == aliases.OF_CELLS:
+            group = cell_columns.find(table.header)[0]
+            said = f"there is no column for the voltage, and {group} do not read like cells"
+            raise InputError(f"{said}; name it with --voltage-column")
         else:
             found["voltage"] = voltages
         for quantity in ("current", "voltage"):
-            if rivals := names.rivals(found.get(quantity, []), quantity):
-                raise names.undecided(quantity, rivals)
+            if rivals := aliases.rivals(found.get(quantity, []), quantity):
+                raise aliases.undecided(quantity, rivals)
         self.times = found["time"]
-        self.columns: dict[str, Column] = {
-            q: self._with_unit(q, found[q][0]) for q in ("current", "voltage", "ah") if q in found
-        }
+        self.columns = {q: self._with_unit(q, found[q][0]) for q in MEASURED if q in found}
         probes = [self._with_unit("temperature", column) for column in found.get("temperature", [])[:MOST_PROBES]]
         self.probes = {f"temperature {rank}": column for rank, column in enumerate(probes)}
         self._states = found.get("state", [])[:MOST_STATES]
-        self._truth = {label: Column(i, label, None) for i, label in enumerate(table.header) if names.is_truth(label)}
+        self._truth = {label: Column(i, label, None) for i, label in enumerate(table.header) if aliases.is_truth(label)}
         self._mark: str | None = None
         self._last_time: Array | None = None
         self._said: set[str] = set()
         self._typed_units: dict[int, str] = {}  # as in "3.7 V"
         self.flaws: dict[str, str] = {}  # the first cell of each column that is no number
 
-    def anew(self, remarks: Remarks) -> "Parser":
-        """One that has seen no rows."""
-        return Parser(self._table, self._hints, remarks, with_cells=self._with_cells)
+    def fresh_copy(self, remarks: Remarks) -> "Parser":
+        return Parser(self.table, self.hints, remarks, with_cells=self._with_cells)
 
     def wanted(self, stamps: Stamps | None = None) -> list[int]:
-        """The indices of the columns to read."""
         columns = [*self.columns.values(), *self.probes.values(), *self._states, *self._truth.values()]
         times = [stamps.column.index, stamps.day_index] if stamps else []
         voltages = {self._plain_voltage.index, *(channel.index for channel in self._channels)}
         return sorted({column.index for column in columns} | voltages | {i for i in times if i is not None})
 
     def parse(self, lines: Sequence[int], cells: Cells, stamps: Stamps) -> dict[str, Array]:
-        """The rows that have a time."""
         time, is_text = stamps.read(lines, cells, self.decimal_mark(cells))
-        timed: Any = np.isfinite(time).any(axis=1)
+        timed = np.any(np.isfinite(time), axis=1)
         block = {"state": self._directions(cells)} if self._states else {}
         for name, column in (self.columns | self.probes | self._truth).items():
             quantity = name.split()[0]
@@ -93,9 +90,11 @@ class Parser:
             for i in (is_flawed & timed).nonzero()[0][:1].tolist():
                 said = f"line {lines[i]}: the {quantity} {cells[column.index][i]!r:.30} is no number"
                 self.flaws.setdefault(name, f"{said}; it and any like it count as missing")
-        block |= {name: meter.as_written(cells, self._mark) for name, meter in self.meters.items()}
+        block |= {name: reader.as_written(cells, self._mark) for name, reader in self.readers.items()}
         block.setdefault("voltage", np.full(len(timed), nan))
-        block["time"], block["line"] = time, _as_array(lines)
+        block["time"] = time
+        # NumPy would take a range a number at a time.
+        block["line"] = np.asarray(np.arange(lines.start, lines.stop) if isinstance(lines, range) else lines)
         if not timed.all():
             self._repeat_stamps(block, timed, is_text)
             block = {name: column[timed] for name, column in block.items()}
@@ -103,8 +102,8 @@ class Parser:
             self._last_time = block["time"][-1].copy()
         return block
 
-    def _repeat_stamps(self, block: dict[str, Array], timed: Any, is_text: Any) -> None:
-        """A row with readings and a blank time takes that of the row before, and is marked in `timed`."""
+    def _repeat_stamps(self, block: dict[str, Array], timed: Mask, is_text: Mask) -> None:
+        """Give a row with readings and a blank time the stamp of the row before, and mark it in `timed`."""
         time, lines = block["time"], block["line"]
         previous = np.maximum.accumulate(np.where(timed, np.arange(len(timed)), -1))
         for i in np.flatnonzero(~timed & (np.isfinite(block["current"]) | np.isfinite(block["voltage"]))).tolist():
@@ -115,48 +114,46 @@ class Parser:
                 self._warn("untimed", f"line {lines[i]} has no time; it and any like it repeat the stamp before")
                 time[i], timed[i] = stamp, True
 
-    def parse_if_routine(
-        self, lines: Sequence[int], cells: Cells, stamps: Stamps
-    ) -> tuple[dict[str, Array], "Parser"] | None:
-        """What `parse` would give of these rows one by one, and the parser after them; None if one shows anything new.
+    def parse_if_routine(self, unparsed: Block, stamps: Stamps) -> tuple[dict[str, Array], "Parser"] | None:
+        """Parse rows as if one by one, and return them with the parser after them; or None if one shows anything new.
 
         This parser stays as it is.
         """
-        if not self._mark and self._may_show_mark(cells):
+        if not self._mark and self._may_show_mark(unparsed[1]):
             return None
         trial, its_stamps = copy(self), replace(stamps)
-        trial._remarks, trial._said = Remarks(), set(self._said)
+        trial.remarks, trial._said = Remarks(), set(self._said)
         trial.flaws, trial._typed_units = dict(self.flaws), dict(self._typed_units)
         try:
-            block = trial.parse(lines, cells, its_stamps)
+            block = trial.parse(*unparsed, its_stamps)
         except InputError:
             return None
         learned = trial._said, trial.flaws, trial._typed_units, its_stamps
         if learned != (self._said, self.flaws, self._typed_units, stamps):
             return None
-        trial._remarks = self._remarks
+        trial.remarks = self.remarks
         return block, trial
 
     def _may_show_mark(self, cells: Cells) -> bool:
-        if isinstance(cells, grids.Grid) and not cells.has_marks:
+        if isinstance(cells, splitting.Grid) and not cells.has_marks:
             return False
         measured = [cells[self.columns[q].index] for q in ("voltage", "current") if q in self.columns]
         has_mark = any(re.search("[.,]", "".join(column)) for column in measured)
         return has_mark or bool(values.decimal_mark(cells.get(self.times[0].index, ())))
 
     def as_read(self, column: Column) -> Column:
-        """With the unit typed in its cells, if its label has none."""
+        """Give a column the unit that is typed in its cells, if its label has none."""
         return replace(column, unit=self._unit_of(column))
 
     def _unit_of(self, column: Column) -> str | None:
         return column.unit or self._typed_units.get(column.index)
 
     def _with_unit(self, quantity: str, column: Column) -> Column:
-        unit = self._hints.units.get(quantity) or dict(self.maker.units).get(quantity) or column.unit
+        unit = self.hints.units.get(quantity) or dict(self.maker.units).get(quantity) or column.unit
         return replace(column, unit=unit and labels.check_unit(quantity, unit))
 
     def _directions(self, cells: Cells) -> Array:
-        """From the first column of states that tells one; a column called Status may only say "Running"."""
+        """Read each row's direction from the first state column that tells one; a Status may only say "Running"."""
         directions = np.zeros(len(cells[self._states[0].index]))
         for column in self._states:
             told = [sign.direction(str(cell)) for cell in cells[column.index]]
@@ -166,12 +163,11 @@ class Parser:
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self._said:
             self._said.add(kind)
-            self._remarks.warn(message)
+            self.remarks.warn(message)
 
     def decimal_mark(self, cells: Cells) -> str | None:
-        """As the first rows that have one show it."""
         measured = {q: self.columns[q] for q in ("voltage", "current") if q in self.columns}
-        if self._mark or (isinstance(cells, grids.Grid) and not cells.has_marks):
+        if self._mark or (isinstance(cells, splitting.Grid) and not cells.has_marks):
             return self._mark
         telling = [*(c for c in self.times[:1] if c.index in cells), *reversed(measured.values())]
         self._mark = values.decimal_mark(cell for column in telling for cell in cells[column.index][:1000])
@@ -182,9 +178,9 @@ class Parser:
                 self._mark = values.OTHER_MARK[marked[0]] if in_thousandths else marked[0]
         return self._mark
 
-    def numbers(self, quantity: str, column: Column, cells: Cells) -> tuple[Array, Any]:
-        """The column in our unit, and which of its cells are no numbers."""
-        if (numbers := grids.plain(cells, column.index, self._mark)) is not None:
+    def numbers(self, quantity: str, column: Column, cells: Cells) -> tuple[Array, Mask]:
+        """Return a column in our unit, and which of its cells are no numbers."""
+        if (numbers := splitting.plain(cells, column.index, self._mark)) is not None:
             return np.asarray(labels.converted(numbers, quantity, self._unit_of(column))), np.zeros(len(numbers), bool)
         texts = cells[column.index]
         numbers, is_flawed = np.full(len(texts), nan), np.zeros(len(texts), dtype=bool)
@@ -199,13 +195,3 @@ class Parser:
                 if unit:
                     self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed
-
-
-def _as_array(lines: Sequence[int]) -> Any:
-    """NumPy would take a range a number at a time."""
-    return np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
-
-
-def _no_voltage(table: Table) -> InputError:
-    said = f"there is no column for the voltage, and {families.find(table.header)[0]} do not read like cells"
-    return InputError(f"{said}; name it with --voltage-column")

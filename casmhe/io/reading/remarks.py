@@ -1,4 +1,4 @@
-"""What the reader has to say of a file."""
+"""The reader's notes and warnings on a file."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,17 +11,24 @@ MOST_LISTED = 20
 
 @dataclass
 class Remarks:
-    """Gathered here and not through `warnings`, whose filters all threads share."""
+    """Notes and warnings are gathered here, and not through `warnings`, whose filters all threads share."""
 
     notes: list[str] = field(default_factory=list)  # how the file was understood
-    doubts: list[str] = field(default_factory=list)  # what may be wrong, each once
-    at_once: bool = False  # whether each doubt is also a warning as it arises
+    warnings: list[str] = field(default_factory=list)  # what may be wrong, each once
+    at_once: bool = False  # whether each warning is also issued as it arises
+    _emitted: int = 0
 
     def warn(self, message: str) -> None:
-        if message not in self.doubts:
-            self.doubts.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
             if self.at_once:
                 warnings.warn(message, CasmheWarning, stacklevel=2)
+
+    def emit(self, name: str) -> None:
+        """Issue the warnings that are new since the last call, under the log's name."""
+        for warning in self.warnings[self._emitted :]:
+            warnings.warn(f"{name}: {warning}", CasmheWarning, stacklevel=3)
+        self._emitted = len(self.warnings)
 
 
 def listed(items: Sequence[str]) -> str:

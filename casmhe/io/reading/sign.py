@@ -1,14 +1,13 @@
-"""Which way the current counts. Getting it wrong is silent, so the choice is always stated."""
+"""Settle the sign convention of the current. Getting it wrong is silent, so the choice is always stated."""
 
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
+from casmhe.graph.expressions import Array, Mask
 from casmhe.io.reading import labels, makers
 from casmhe.io.reading.makers import Format
 from casmhe.io.reading.remarks import Remarks
@@ -22,8 +21,6 @@ _CHARGING = re.compile(r"^c($|[-_ ])|ch[ag]|^lad|regen|^ratec$|^c[cpv]c$|^carg",
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the voltage says of the sign."""
-
     sign: int = 0  # 0 if nothing
     clear: bool = False  # enough to overrule a format
     mixed: bool = False  # clear steps of current disagree among themselves
@@ -32,7 +29,7 @@ class Evidence:
 
 @dataclass
 class Directions:
-    """Those of a current that is a magnitude, from the state column."""
+    """The directions of a current that is logged as a magnitude, which the state column tells."""
 
     least_a: float  # that counts as a flow
     untold: int  # what the voltage says of the rows whose state, such as CV, tells no direction; 0 if nothing
@@ -40,11 +37,8 @@ class Directions:
     _last_state: float = 0
     _has_warned: bool = False
 
-    def anew(self, remarks: Remarks) -> "Directions":
-        return Directions(self.least_a, self.untold, remarks)
-
     def of(self, block: dict[str, Array]) -> Array:
-        """The factors for the rows that follow those seen so far."""
+        """Return the factors for the rows that follow those seen so far."""
         written = block["state"]
         # A step's last row may have a mark of its own.
         state = np.where(written, written, np.concatenate([[self._last_state], written[:-1]]))
@@ -59,30 +53,29 @@ class Directions:
 
 @lru_cache(maxsize=1000)
 def direction(state: str) -> int:
-    """+1 for a word that means discharge, -1 for charge, or else 0."""
+    """Return +1 for a word that means discharge, -1 for charge, or else 0."""
     plain = labels.in_english(state).encode("ascii", "ignore").decode()
     return 1 if _DISCHARGING.search(plain) else -1 if _CHARGING.search(plain) else 0
 
 
 def declared(given: str | None, maker: Format) -> tuple[int, str]:
-    """+1 if discharge is positive, -1 if charge is, 0 if nothing says; and who says so."""
+    """Return +1 if discharge is positive, -1 if charge is, 0 if nothing says; and who says so."""
     if given:
         return SIGNS[given], "as given"
-    reasons = {
-        makers.CLEAN: "as in every clean log",
-        makers.CLEAN_IN_CAPITALS: "guessed from labels like a clean log's",
-    }
-    return maker.sign, reasons.get(maker, f"as {maker.name} writes it")
+    if maker is makers.CLEAN_IN_CAPITALS:
+        return maker.sign, "guessed from labels like a clean log's"
+    return maker.sign, "as in every clean log" if maker is makers.CLEAN else f"as {maker.name} writes it"
 
 
 def settle(
     block: dict[str, Array], given: str | None, maker: Format, remarks: Remarks, *, may_overrule: bool = True
 ) -> tuple[int | Directions, str]:
-    """The factor that makes discharge positive, and a sentence on why."""
+    """Return the factor that makes discharge positive, and a sentence on why."""
     current_a, state = block["current"], block.get("state")
     magnitudes = not np.any(current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0))
     if state is not None and magnitudes and maker is not makers.CLEAN and np.any((state > 0) & (current_a > 0)):
-        return _from_states(block, remarks), "the current is a magnitude, and its direction is from the state column"
+        directions = Directions(0.02 * float(np.nanmax(current_a)), _from_voltage(block, state == 0).sign, remarks)
+        return directions, "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not makers.CLEAN
@@ -111,12 +104,7 @@ def settle(
     raise InputError(f"the sign of the current cannot be told from the data; give {FLAG}")
 
 
-def _from_states(block: dict[str, Array], remarks: Remarks) -> Directions:
-    seen = _from_voltage(block, among=block["state"] == 0)
-    return Directions(0.02 * float(np.nanmax(block["current"])), seen.sign, remarks)
-
-
-def _from_voltage(block: dict[str, Array], among: Any = True) -> Evidence:
+def _from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidence:
     current_a, voltage_v = block["current"], block["voltage"]
     known = among & np.isfinite(current_a) & np.isfinite(voltage_v) & (np.abs(voltage_v) > 0.01)  # 0 V is a loose lead
     time_s, current_a, voltage_v = block["time"][known], current_a[known], voltage_v[known]
@@ -126,8 +114,8 @@ def _from_voltage(block: dict[str, Array], among: Any = True) -> Evidence:
     return _from_steps(current_a, voltage_v, follows) or _from_trend(time_s, current_a, voltage_v)
 
 
-def _from_steps(current_a: Array, voltage_v: Array, follows: Any) -> Evidence | None:
-    """Discharge pulls the voltage down at once."""
+def _from_steps(current_a: Array, voltage_v: Array, follows: Mask | slice) -> Evidence | None:
+    """Judge by the steps of current: a discharge pulls the voltage down at once."""
     di, dv = np.diff(current_a)[follows], np.diff(voltage_v)[follows]
     steps = np.abs(di) > 0.1 * np.percentile(np.abs(current_a[current_a != 0]), 90)
     if not steps.any():
@@ -148,7 +136,7 @@ def _from_steps(current_a: Array, voltage_v: Array, follows: Any) -> Evidence | 
 
 
 def _from_trend(time_s: Array, current_a: Array, voltage_v: Array) -> Evidence:
-    """Discharge lowers the voltage over time. So does relaxation after a charge, but not by as much."""
+    """Judge by the trend: a discharge lowers the voltage. So does relaxation after a charge, but not by as much."""
     charge = np.cumsum(current_a * np.diff(time_s, prepend=time_s[0]).clip(0))
     if np.ptp(voltage_v) <= 0.02 or not np.ptp(charge) > 0:
         return Evidence()

@@ -1,31 +1,121 @@
-"""Split the lines under a header into cells, and watch for one that has too many or is cut off."""
+"""Split the lines under a header into cells, in bulk where they are regular. Detect overlong and cut-off lines."""
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import families, grids, text
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import cell_columns, text_lines, values
 from casmhe.io.reading.headers import Header
-from casmhe.io.reading.passages import Passage
 from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.table import Block, Row, as_block
+from casmhe.io.reading.text_lines import TextChunk
+from casmhe.io.reading.values import Cells
 
+_NUMBER_OR_BLANK = re.compile(r" *[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)? *|nan|", re.IGNORECASE)
 RECENT_ROWS = 20  # against which the last line is held
 LEAST_IN_GRID = 8  # fewer lines are split sooner one by one
 _STARTS_AS_ROW = re.compile(r"\s*[-+\d]")
 
 
+class Grid(Mapping[int, Sequence[str]]):
+    """The cells of the wanted columns, by index. The text is split only if a cell is asked for."""
+
+    def __init__(self, content: str, separator: str, width: int, wanted: Sequence[int]) -> None:
+        self._content, self._separator, self._width, self._wanted = content, separator, width, wanted
+        self._numbers: dict[str | None, dict[int, Array]] = {}
+
+    def __getitem__(self, index: int) -> list[str]:
+        return self._cells[index : -1 : self._width]
+
+    def __contains__(self, index: object) -> bool:
+        return index in self._wanted
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._wanted)
+
+    def __len__(self) -> int:
+        return len(self._wanted)
+
+    @cached_property
+    def has_marks(self) -> bool:
+        return any(mark in self._content for mark in ".," if mark != self._separator)
+
+    def numbers(self, index: int, mark: str | None) -> Array | None:
+        """Return a column with NaN for a blank, or None if its cells need a closer look."""
+        if mark not in self._numbers:
+            is_clear = mark != self._separator if mark else not self.has_marks
+            self._numbers[mark] = self._read(mark) if is_clear else {}
+        return self._numbers[mark].get(index)
+
+    @cached_property
+    def _cells(self) -> list[str]:
+        return self._content.replace("\n", self._separator).split(self._separator)
+
+    def _read(self, mark: str | None) -> dict[int, Array]:
+        """Read the columns that begin with a number or a blank, if they hold nothing else."""
+        content, separator = self._content, self._separator
+        if mark == ",":  # a point then groups thousands, and must not pass
+            content = content.replace(".", "'").replace(",", ".")
+        first = content[: content.index("\n")].split(separator)
+        columns = [index for index in self._wanted if _NUMBER_OR_BLANK.fullmatch(first[index])]
+        if not columns:
+            return {}
+        numbers = _loaded(content, separator, columns)
+        if numbers is None:
+            numbers = _loaded(_without_blanks(content, separator), separator, columns)
+        if numbers is None:
+            return {}
+        numbers[np.isinf(numbers)] = np.nan
+        return dict(zip(columns, numbers.T, strict=True))
+
+
+def width_of(content: str, separator: str) -> int | None:
+    others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+    skeleton = content.encode().translate(None, others)
+    first = skeleton[: skeleton.index(b"\n") + 1]
+    return len(first) if skeleton == first * (len(skeleton) // len(first)) else None
+
+
+def in_bulk(cells: Cells, index: int, mark: str | None) -> Array | None:
+    """Return a grid's column as numbers, and None for any other cells."""
+    return cells.numbers(index, mark) if isinstance(cells, Grid) else None
+
+
+def plain(cells: Cells, index: int, mark: str | None) -> Array | None:
+    numbers = in_bulk(cells, index, mark)
+    return values.plain(cells[index], mark) if numbers is None else numbers
+
+
+def _loaded(content: str, separator: str, columns: list[int]) -> Array | None:
+    try:
+        return np.loadtxt(content.split("\n"), delimiter=separator, usecols=columns, comments=None, ndmin=2)
+    except ValueError:
+        return None
+
+
+def _without_blanks(content: str, separator: str) -> str:
+    content = "\n" + content
+    between = (separator, separator)  # twice, since neighbouring blanks share a separator
+    for before, after in (between, between, (separator, "\n"), ("\n", separator)):
+        content = content.replace(before + after, f"{before}nan{after}")
+    return content[1:]
+
+
 def text_blocks(
-    passages: Iterable[Passage], header: Header, remarks: Remarks, wanted: list[int], size: int
+    text_chunks: Iterable[TextChunk], header: Header, remarks: Remarks, wanted: list[int], size: int
 ) -> Iterator[Block]:
-    """No block waits for the next passage. One that is a `Grid` is a whole passage, whatever the `size`."""
+    """Yield blocks, none of which waits for the next chunk. A `Grid` is a whole chunk, whatever the `size`."""
     splitter = _Splitter(header, wanted, remarks)
-    for passage in passages:
-        if grid := splitter.grid(passage):
-            yield passage.numbers, grid
+    for chunk in text_chunks:
+        if grid := splitter.grid(chunk):
+            yield chunk.numbers, grid
         else:
-            yield from (as_block(rows, wanted) for rows in splitter.rows(passage, size) if rows)
+            yield from (as_block(rows, wanted) for rows in splitter.rows(chunk, size) if rows)
 
 
 class _Splitter:
@@ -34,25 +124,25 @@ class _Splitter:
         self._recent: deque[list[str]] = deque(maxlen=RECENT_ROWS)
         self._may_shift = header.separator.startswith(" ")
 
-    def grid(self, passage: Passage) -> grids.Grid | None:
-        """If no line of the passage needs a look of its own."""
-        content, separator, most = passage.content, self._header.separator, len(self._header.labels)
-        if not isinstance(content, str) or len(passage) < LEAST_IN_GRID or self._header.indent or " " in separator:
+    def grid(self, chunk: TextChunk) -> Grid | None:
+        """Return a chunk as a grid, if no line of it needs a look of its own."""
+        content, separator, most = chunk.content, self._header.separator, len(self._header.labels)
+        if not isinstance(content, str) or len(chunk) < LEAST_IN_GRID or self._header.indent or " " in separator:
             return None
-        width = grids.width_of(content, separator)
+        width = width_of(content, separator)
         if width is None or width <= max(self._wanted):
             return None
-        if width > most and content.count(separator * (width - most) + "\n") < len(passage):
+        if width > most and content.count(separator * (width - most) + "\n") < len(chunk):
             return None
         self._recent.extend(line.split(separator) for line in content.rsplit("\n", RECENT_ROWS + 1)[:-1][-RECENT_ROWS:])
-        return grids.Grid(content, separator, width, self._wanted)
+        return Grid(content, separator, width, self._wanted)
 
-    def rows(self, passage: Passage, size: int) -> Iterator[list[Row]]:
-        """The rows before a line are handed on before anything is said of it, so that a pipe answers them."""
+    def rows(self, chunk: TextChunk, size: int) -> Iterator[list[Row]]:
+        """Yield rows. Those before a line are handed on before anything is said of it, so that a pipe answers them."""
         rows: list[Row] = []
         most, indent = len(self._header.labels), self._header.indent
-        for number, line in passage:
-            cells = text.split(line, self._header.separator)
+        for number, line in chunk:
+            cells = text_lines.split(line, self._header.separator)
             is_long = len(cells) > most and any(cell.strip() for cell in cells[most:]) and _STARTS_AS_ROW.match(line)
             is_short = self._may_shift and self._lacks_a_cell(cells) and _STARTS_AS_ROW.match(line)
             if is_long or is_short or len(rows) == size:
@@ -76,11 +166,10 @@ class _Splitter:
         return bool(self._recent) and 1 < len(cells) < len(self._recent[-1])
 
     def _is_cut_off(self, number: int, line: str, cells: list[str]) -> bool:
-        """Of a last line that has no end."""
         whole, last_wanted = [row for row in self._recent if len(row) > 1], max(self._wanted)
         if not whole or not line.strip("\0\x1a \t"):
             return False
-        is_dropout = not cells[-1] and families.channel(self._header.labels[last_wanted])
+        is_dropout = not cells[-1] and cell_columns.channel(self._header.labels[last_wanted])
         ends_in_wanted = len(cells) == last_wanted + 1 and not is_dropout
         if len(cells) < min(map(len, whole)) or (ends_in_wanted and not cells[-1]):
             self._remarks.warn(f"line {number}, the last, is cut off and left out")

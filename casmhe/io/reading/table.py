@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 from operator import length_hint
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading.headers import Header, as_labels
+from casmhe.io.reading.headers import as_labels
+from casmhe.io.reading.values import Cells
 
 BLOCK_ROWS = 1000  # larger blocks are slower, since the garbage collector walks their rows again and again
-Row: TypeAlias = tuple[int, Sequence[Any]]  # its line number and its cells
-Block: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[Any]]]  # line numbers, and the cells of some columns
+Row: TypeAlias = tuple[int, Sequence[object]]  # its line number and its cells
+Block: TypeAlias = tuple[Sequence[int], Cells]  # line numbers, and the cells of some columns
+
+Blocks: TypeAlias = Callable[[list[int], int], Iterator[Block]]
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,12 @@ class Table:
     name: str
     rows: int
     header: list[str]
-    blocks: Callable[[list[int], int], Iterator[Block]]  # of the given columns, in so many rows unless more are cheap
+    blocks: Blocks  # of the given columns, in so many rows unless more are cheap
     preamble: str = ""
     other_header_rows: Sequence[Sequence[str]] = ()
-    misfits: Sequence[str] = ()  # the labels of columns beside it that have another length
+    other_columns: Sequence[str] = ()  # the labels of columns beside it that have another length
     named: Mapping[str, str] = field(default_factory=dict)  # labels that its layout has chosen, by quantity
-    glimpses: Callable[[list[int]], Iterator[Block]] | None = None  # short blocks from all over it, if those are cheap
+    samples: Callable[[list[int]], Iterator[Block]] | None = None  # short blocks from all over it, if those are cheap
 
     def first_rows(self, wanted: list[int], count: int) -> Block | None:
         blocks: list[Block] = []
@@ -50,27 +53,15 @@ def sliced(block: Block, rows: slice) -> Block:
     return lines[rows], {index: column[rows] for index, column in cells.items()}
 
 
-def from_rows(name: str, count: int, header: Header, preamble: str, rows: Callable[[], Iterator[Row]]) -> Table:
-    """`rows` starts anew at each call."""
-
-    def blocks(wanted: list[int], size: int) -> Iterator[Block]:
-        records = (row for row in rows() if not any(row[1][: header.indent]))
-        while block := list(islice(records, size)):
-            yield as_block(block, wanted)
-
-    return Table(name, count, header.labels, blocks, preamble, header.other_rows)
-
-
 def as_block(rows: Sequence[Row], wanted: list[int]) -> Block:
-    """Picked row by row, which is faster than column by column where a pack makes the rows long."""
+    """Pick the cells row by row, which is faster than column by column where a pack makes the rows long."""
     width = max(wanted) + 1
     whole = (cells if len(cells) >= width else [*cells, *[""] * (width - len(cells))] for _, cells in rows)
     picked = [cells[index] for cells in whole for index in wanted]
     return [number for number, _ in rows], {index: picked[place :: len(wanted)] for place, index in enumerate(wanted)}
 
 
-def from_columns(name: str, columns: Any, misfits: Sequence[str] = ()) -> Table:
-    """Of a DataFrame or a dict of columns."""
+def from_columns(name: str, columns: Any, other_columns: Sequence[str] = ()) -> Table:
     keys = list(columns)
 
     def blocks(wanted: list[int], size: int) -> Iterator[Block]:
@@ -85,4 +76,5 @@ def from_columns(name: str, columns: Any, misfits: Sequence[str] = ()) -> Table:
             stop = min(start + size, shape[0])
             yield range(start + 1, stop + 1), {index: array[start:stop] for index, array in arrays.items()}
 
-    return Table(name, length_hint(columns[keys[0]]) if keys else 0, as_labels(keys), blocks, misfits=misfits)
+    rows = length_hint(columns[keys[0]]) if keys else 0
+    return Table(name, rows, as_labels(keys), blocks, other_columns=other_columns)

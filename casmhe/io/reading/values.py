@@ -1,12 +1,12 @@
-"""Numbers, durations and dates as people and spreadsheets write them."""
+"""Parse numbers, durations and dates as people and spreadsheets write them."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
 from functools import lru_cache
 from math import isfinite, nan
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,12 +26,10 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _NAMED_DATES = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d")
-DATE_ORDERS = {
-    "day": ("%d %m %Y", "%d %m %y"),
-    "month": ("%m %d %Y", "%m %d %y"),
-    "year": ("%y %m %d",),
-}  # what is first
+# By what comes first.
+DATE_ORDERS = {"day": ("%d %m %Y", "%d %m %y"), "month": ("%m %d %Y", "%m %d %y"), "year": ("%y %m %d",)}
 _EPOCH = date(1970, 1, 1)
+Cells: TypeAlias = Mapping[int, Sequence[Any]]  # by the column's index; a user's file may hold anything in them
 
 
 def _tidy(text: str) -> str:
@@ -42,7 +40,6 @@ def _tidy(text: str) -> str:
 
 
 def decimal_mark(cells: Iterable[object]) -> str | None:
-    """The mark that the first unambiguous number shows."""
     for cell in cells:
         match = _NUMBER.fullmatch(_tidy(cell)) if isinstance(cell, str) else None
         if match and not _GROUPED.fullmatch(match[1]) and (mark := _own_mark(match[1])):
@@ -56,7 +53,7 @@ def _own_mark(digits: str) -> str | None:
 
 
 def number(cell: object, mark: str) -> tuple[float, str]:
-    """A cell's value and the unit typed after it. NaN if it is missing; ValueError if it is no number."""
+    """Return a cell's value, NaN if missing, and the unit typed after it. Raise ValueError if it is no number."""
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         return (float(cell) if isfinite(cell) else nan), ""
     text = _tidy(str(cell))
@@ -80,8 +77,8 @@ def is_missing(cell: object) -> bool:
     return bool(MISSING.fullmatch(_tidy(str(cell))))
 
 
-def plain(cells: Sequence[Any], mark: str | None) -> Array | None:
-    """The cells as they are, if every one is an ordinary number."""
+def plain(cells: Sequence[object], mark: str | None) -> Array | None:
+    """Return the cells as they are, if every one is an ordinary number."""
     if mark == "," and isinstance(cells[0], str):
         if any("." in str(cell) for cell in cells):
             return None
@@ -94,13 +91,13 @@ def plain(cells: Sequence[Any], mark: str | None) -> Array | None:
 
 
 def median(readings: Array) -> float:
-    """Of those that are there. NaN, and no warning, if none is."""
+    """Return the median of the finite readings; NaN, and no warning, if there are none."""
     known = readings[np.isfinite(readings)]
     return float(np.median(known)) if known.size else nan
 
 
 def _clock_s(match: re.Match[str], first_s: float) -> float:
-    """`first_s` is the worth of the first of two fields: an hour or a minute."""
+    """Return a clock's seconds. `first_s` is the worth of the first of two fields: an hour or a minute."""
     fields = [float(field) for field in match["clock"].replace(",", ".").split(":")]
     if len(fields) == 4:  # days first, unless the last field is milliseconds
         millis = re.search(r":\d{3}$", match["clock"])
@@ -112,7 +109,7 @@ def _clock_s(match: re.Match[str], first_s: float) -> float:
 
 
 def duration_s(text: str, first_s: float | None) -> float | None:
-    """Seconds in h:m:s, with or without days. NaN for a:b, if nothing tells whether a is hours or minutes."""
+    """Parse h:m:s, with or without days. Return NaN for a:b, if nothing tells whether a is hours or minutes."""
     if not (match := _DURATION.fullmatch(text)):
         return None
     first_s = 60 if re.search("[.,]", match["clock"]) else first_s or nan
@@ -120,7 +117,7 @@ def duration_s(text: str, first_s: float | None) -> float | None:
 
 
 def stamp_s(text: str) -> tuple[float, ...] | None:
-    """Seconds since 1970, read in each of DATE_ORDERS. NaN where that gives no date."""
+    """Return the seconds since 1970, read in each of DATE_ORDERS; NaN where that gives no date."""
     match = _STAMP.fullmatch(text)
     days = _days(match["date"] if match else text)  # a spreadsheet leaves out a clock of 0:00
     if days is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import casmhe
-from casmhe.io.reading import assembling
+from casmhe.io.reading import conversion
 from tests.io.written import A, T, V, assert_right, notes, stamps, table
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
@@ -80,7 +80,7 @@ def test_a_time_of_day_without_colons_gets_a_warning(read):
 
 
 def test_a_time_that_restarts_after_the_surveyed_rows_gives_way_to_the_dates(read, monkeypatch):
-    monkeypatch.setattr(assembling, "SURVEYED_ROWS", 20)
+    monkeypatch.setattr(conversion, "SURVEYED_ROWS", 20)
     assert_right(read(table("Time (s),Date Time,Current,Voltage", T % 40, DATES, A, V)))
 
 

@@ -1,6 +1,6 @@
-"""Migrate a state of format version 1, which held the estimator's raw vectors, to version 2.
+"""Migrate state files of format versions 1 and 2, and observer files of version 1.
 
-Everything here describes release 0.1.0, and so stays as it is when the estimator changes.
+Everything here describes an earlier release, and so stays as it is when the estimator changes.
 """
 
 from dataclasses import asdict
@@ -24,22 +24,25 @@ BUILT_IN_DIGESTS = {
     "1070f23d4b256fda": "panasonic-18650pf",
     "750379720b18bfb2": "lg-hg2",
 }
+KEPT = ["chill", "ohmic", "slow", "capacity", "offset", "soc", "v1_v", "v2_v", "v3_v", "hysteresis", "model_error_v"]
+OCV_ERROR_STD_V = 0.005
+NO_LOGGER_TRAITS = {"finest_load": 0.0, "zero_for_s": 0.0, "mismatch": 0.0}
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Raises a LookupError, TypeError or ValueError if the content is damaged."""
+    """Migrate raw state vectors to version 2. Raise LookupError, TypeError or ValueError if they are damaged."""
     given = content["settings"]
     settings = {name: value for name, value in given.items() if not name.endswith(("variables", "terms"))}
     estimators, terms = {}, {}
-    for half, prefix in ({"slow": "slow.", "main": ""} if "slow.variables" in given else {"main": ""}).items():
+    for part, prefix in ({"slow": "slow.", "main": ""} if "slow.variables" in given else {"main": ""}).items():
         own, vectors = _with_prefix(given, prefix), _with_prefix(content["state"], prefix)
         variables = own["variables"]
         if "schedule" not in own:
             settings["free"] = _free(variables)  # an EKF's was told by its variables alone
         if own.get("terms"):
-            terms[half] = {"quantities": _quantities(variables), "fingerprints": own["terms"]}
+            terms[part] = {"quantities": _quantities(variables), "fingerprints": own["terms"]}
         if any(number != 0 for vector in vectors.values() for number in vector) or not vectors["now"]:
-            estimators[half] = _snapshot(_Vectors(vectors, variables), own, content["cell"]["capacity_ah"])
+            estimators[part] = _snapshot(_Vectors(vectors, variables), own, content["cell"]["capacity_ah"])
     return {
         "soc0": content["soc0"],
         "origin_s": content["origin_s"],
@@ -62,7 +65,7 @@ def _free(variables: list[str]) -> str:
 
 
 def _quantities(variables: list[str]) -> list[str]:
-    """What the user's terms could read, in the order that their fingerprints rest on."""
+    """List what the user's terms could read, in the order that their fingerprints rest on."""
     pair_v = [name for name in ("v1_v", "v2_v", "v3_v") if name in variables]
     names = ["soc", "voltage_v", "r0_ohm"]
     names += [element for i in range(1, len(pair_v) + 1) for element in (f"r{i}_ohm", f"c{i}_f")]
@@ -92,20 +95,18 @@ def _defaults(method: str) -> dict[str, Any]:
     return {"method": method, **defaults.get(method, {})}  # a method that the user renamed has none
 
 
-class _Vectors:
+class _Vectors(dict[str, Any]):
     """One estimator's vectors. A null stood for NaN, which only a lost estimate's prior can hold, and never uses."""
 
     def __init__(self, vectors: dict[str, Any], variables: list[str]) -> None:
-        self.variables, self._vectors = variables, dict(vectors)
+        super().__init__(vectors)
+        self.variables = variables
         if self.flag("lost"):
             for name in {"mean", "root", "start"} & set(vectors):
-                self._vectors[name] = [number or 0.0 for number in vectors[name]]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._vectors
+                self[name] = [number or 0.0 for number in vectors[name]]
 
     def numbers(self, name: str) -> list[float]:
-        return [float(number) for number in self._vectors[name]]
+        return [float(number) for number in self[name]]
 
     def number(self, name: str) -> float:
         (number,) = self.numbers(name)
@@ -228,10 +229,53 @@ def _window(old: _Vectors, settings: dict[str, Any]) -> dict[str, Any]:
     # Where every row is a sample, a node is one plain entry, and there is nothing to condense.
     condensed = settings["lifting"] == "condensed" and "mean" not in settings["filters"] and len(nodes[-1]) > FILLED + 1
     names = [*ENTRY, "filled", *RIPPLE] if condensed else [*ENTRY, "filled"]
-    entries = [
-        (age, *entry) for age, node in reversed(list(enumerate(nodes))) for entry in node.reshape(-1, len(names))
-    ]
+    oldest_first = reversed(list(enumerate(nodes)))
+    entries = [(age, *entry) for age, node in oldest_first for entry in node.reshape(-1, len(names))]
     table = np.array([entry for entry in entries if entry[1 + FILLED]]).reshape(-1, 1 + len(names))
     rows = dict(zip(["samples_ago", *names], table.T.tolist(), strict=True))
     rows["opens_window"] = [filled - 1 for filled in rows.pop("filled")]
     return {"room": rooms, "rows": rows}
+
+
+def from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a state to version 3, or an observer of version 1 to version 2. Raise as `from_version_1` does.
+
+    Screening has gained the logger's traits. The model of health has lost `wobble`, which was a passing error of R0,
+    and has gained `ocv_error_v`.
+    """
+    estimators = {}
+    for part, snapshot in content["estimators"].items():
+        memory = snapshot["memory"] | {"screening": snapshot["memory"]["screening"] | {"habits": NO_LOGGER_TRAITS}}
+        estimators[part] = snapshot | {"memory": memory}
+        if "cell" in content and "wobble" in memory["belief"]["mean"]:
+            estimators[part] = _with_new_health(estimators[part])
+    return content | {"estimators": estimators}
+
+
+def _with_new_health(snapshot: dict[str, Any]) -> dict[str, Any]:
+    estimate = snapshot["estimate"] | {"ocv_error_v": {"value": 0.0, "std": OCV_ERROR_STD_V}}
+    del estimate["r0_wobble_factor"]
+    memory = dict(snapshot["memory"])
+    belief, prior = memory["belief"], memory["prior"]
+    variance = _swapped(belief["variance"], OCV_ERROR_STD_V**2)
+    memory["belief"] = belief | {"mean": _swapped(belief["mean"], 0.0), "variance": variance}
+    points = {name: _swapped(prior[name], 0.0) for name in ("mean", "warm_start")}
+    memory["prior"] = prior | points | {"root": _root(prior["root"])}
+    if window := memory.get("window"):
+        # The noise is only a warm start, which the next solve finds again.
+        rows = {name: column for name, column in window["rows"].items() if not name.startswith("noise_in_")}
+        memory["window"] = window | {"rows": rows}
+    return snapshot | {"estimate": estimate, "memory": memory}
+
+
+def _swapped(old: dict[str, Any], ocv_error_v: Any) -> dict[str, Any]:
+    """Put `ocv_error_v` in place of `wobble`, in the variables' order, whatever that of the file's keys."""
+    return {name: old[name] for name in KEPT if name in old} | {"ocv_error_v": ocv_error_v}
+
+
+def _root(old: dict[str, list[float]]) -> dict[str, list[float]]:
+    """Return a lower triangle with the same covariance between the variables that remain."""
+    own_column = OCV_ERROR_STD_V * np.eye(len(old) + 1)[-1]
+    rows = _swapped({name: np.append(row, 0) for name, row in old.items()}, own_column)
+    lower = np.linalg.qr(np.array(list(rows.values())).T).R.T
+    return dict(zip(rows, (lower * np.copysign(1, np.diag(lower))).tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""Which numbered columns may hold the voltages of a pack's cells, by their labels. Add a new spelling here."""
+"""Find the numbered columns whose labels suggest the voltages of a pack's cells. Add a new spelling here."""
 
 import re
 from collections import Counter
@@ -32,7 +32,7 @@ _OF_SOME_CELLS = re.compile(r"\b(avg|average|mean|median|highest|lowest|spread)\
 
 
 class Clarity(IntEnum):
-    """How much a label tells. The less it does, the more the data must."""
+    """A rank for how much a label tells. The less it does, the more the data must."""
 
     CLEAN = 0  # cell1_v
     VOLTAGE_OF_CELL = 1  # Cell 1 (mV)
@@ -43,7 +43,7 @@ class Clarity(IntEnum):
 @dataclass(frozen=True)
 class Channel:
     label: str
-    stem: tuple[str, ...]  # the words that its family shares
+    stem: tuple[str, ...]  # the words that its group shares
     clarity: Clarity
     module: int
     number: int
@@ -52,9 +52,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Family:
-    """Channels that are labelled alike."""
-
+class ColumnGroup:
     slots: tuple[Channel | None, ...]  # in the cells' order, with None for a hole in the numbering
     module_ends: tuple[int, ...]  # the count of slots up to the end of each module
 
@@ -74,34 +72,32 @@ def clean_name(number: int) -> str:
     return f"cell{number}_v"
 
 
-def find(header: Sequence[str], other_rows: Sequence[Sequence[str]] = ()) -> list[Family]:
-    """The families of a header, the clearest first."""
+def find(header: Sequence[str], other_rows: Sequence[Sequence[str]] = ()) -> list[ColumnGroup]:
     groups: dict[object, list[Channel]] = {}
     seen = Counter[object]()
     for index, label in enumerate(header):
         if (found := channel(label)) and (found := _with_unit_of(other_rows, replace(found, index=index))):
             place = (found.stem, found.module, found.number)
-            seen[place] += 1  # a number that comes again belongs to another family
+            seen[place] += 1  # a number that comes again belongs to another group
             groups.setdefault((found.stem, seen[place]), []).append(found)
     arranged = (_arranged(channels) for channels in groups.values() if len(channels) > 1)
-    return sorted(filter(None, arranged), key=lambda family: family.clarity)
+    return sorted(filter(None, arranged), key=lambda group: group.clarity)
 
 
-def of_parts(header: Sequence[str], found: Sequence[Family]) -> set[int]:
-    """The columns that are not of the whole pack, if it has these cells: cells, their statistics, and modules."""
+def of_parts(header: Sequence[str], found: Sequence[ColumnGroup]) -> set[int]:
+    """Find the columns that are not the whole pack's, if it has these cells: cells, their statistics, modules."""
     if not found:
         return set()
     words = [labels.words(label) for label in header]
     statistics = {i for i, text in enumerate(words) if "cell" in text and _OF_SOME_CELLS.search(text)}
     modules = {i: re.sub(r"\d+", "", text) for i, text in enumerate(words) if re.search(r"\bmod(ule?)? .*\d", text)}
     alike = Counter(modules.values())  # a lone module is the pack
-    cells = {channel.index for family in found for channel in family.channels}
+    cells = {channel.index for group in found for channel in group.channels}
     return cells | statistics | {index for index, stem in modules.items() if alike[stem] > 1}
 
 
 @lru_cache(maxsize=20_000)
 def channel(label: str) -> Channel | None:
-    """What the label says, if it may be that of one cell's voltage."""
     if len(label) > 150 or not re.search(r"\d", label) or re.search(r"\d{10}", label):
         return None
     words = _words(label)
@@ -131,7 +127,7 @@ def channel(label: str) -> Channel | None:
 
 
 def _words(label: str) -> list[str]:
-    """Known words that are written as one, as in VCELL, are taken apart."""
+    """Split a label into words. Known words that are written as one, as in VCELL, are taken apart."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", labels.in_english(label).replace("mV", " mv ")).lower()
     words: list[str] = []
     for word in re.findall(r"[a-z]+|[0-9]+|[^\W0-9a-z_]+|[%°]", text):
@@ -145,7 +141,7 @@ def _kind(word: str) -> str:
 
 
 def _clarity(label: str, before: Sequence[str], name: str, *, has_module: bool) -> Clarity | None:
-    """The vaguer the name, the less may stand before it."""
+    """Rank a label, or return None for no cell's. The vaguer the name, the less may stand before it."""
     if re.fullmatch(r"cell\d+_v", label):
         return Clarity.CLEAN
     if "C" in name and "V" in name:
@@ -158,19 +154,18 @@ def _clarity(label: str, before: Sequence[str], name: str, *, has_module: bool) 
 
 
 def _with_unit_of(rows: Sequence[Sequence[str]], found: Channel) -> Channel | None:
-    """With the unit that another row of the header gives. None if that is the unit of something else."""
+    """Add the unit that another row of the header gives. Return None if that is the unit of something else."""
     for text in (row[found.index] for row in rows if found.index < len(row)):
         unit = labels.squeeze(text)
         if unit in labels.UNITS["voltage"]:
             return replace(found, unit={1: "v", 1e-3: "mv"}.get(labels.UNITS["voltage"][unit]))
-        if re.search("[%Ω°]|ohm", labels.in_english(text), re.IGNORECASE) or any(
-            unit in labels.UNITS[quantity] for quantity in ("temperature", "current", "ah")
-        ):
+        is_foreign = any(unit in labels.UNITS[quantity] for quantity in ("temperature", "current", "ah"))
+        if is_foreign or re.search("[%Ω°]|ohm", labels.in_english(text), re.IGNORECASE):
             return None
     return found
 
 
-def _arranged(channels: Sequence[Channel]) -> Family | None:
+def _arranged(channels: Sequence[Channel]) -> ColumnGroup | None:
     places = {(channel.module, channel.number): channel for channel in channels}
     if len({channel.number for channel in channels}) == len(channels):  # the numbers run on from module to module
         in_hundreds = min(channel.number for channel in channels) > 100  # 203 is the third of module 2
@@ -186,4 +181,4 @@ def _arranged(channels: Sequence[Channel]) -> Family | None:
         slots += [places.get((module, n)) for n in range(first, lasts.get(module, max(lasts.values())) + 1)]
         ends.append(len(slots))
     is_sparse = channels[0].clarity is Clarity.VAGUE and 2 * len(channels) <= len(slots)  # V3 and V5 are supplies
-    return None if is_sparse or len(slots) > MOST_IN_SERIES else Family(tuple(slots), tuple(ends))
+    return None if is_sparse or len(slots) > MOST_IN_SERIES else ColumnGroup(tuple(slots), tuple(ends))

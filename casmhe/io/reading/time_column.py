@@ -1,22 +1,28 @@
-"""Which column is the time, and in what unit, as the data bear out."""
+"""Choose the column of time and its unit, from the first rows of every column that may be it or may confirm it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from casmhe.cell.log import clock_restarts
+from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import labels, values
+from casmhe.io.reading import aliases, labels, makers, values
+from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.makers import Format
-from casmhe.io.reading.stamps import Stamps, clock_changes, is_newest_first, one_clock
+from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.timestamps import Stamps, clock_changes, is_newest_first, join_times
+from casmhe.io.reading.values import Cells
 
 FLAG = "--time-unit"
 UNITS = {unit: labels.UNITS["time"][unit] for unit in ("ns", "us", "ms", "s", "min", "h", "d")}
 USUAL_STEPS_S = (0.05, 90)  # outside these, seconds are no likelier than another unit
 SINCE_1970_S = (9.5e8, 4.1e9)  # the years 2000 to 2100
 DAYS_0 = (25_569, 719_529, 2_440_587.5)  # the number of 1 January 1970: in a spreadsheet, in MATLAB, as a Julian day
+MOST_CLOCKS = 5
+ROWS_TO_ADVANCE = 10  # fewer may well share a stamp
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,6 @@ class Sample:
 
     @cached_property
     def steps(self) -> Array:
-        """From each stamp to the next, the oldest first."""
         return np.diff(self.in_order)
 
     @cached_property
@@ -44,8 +49,6 @@ class Sample:
 
 @dataclass(frozen=True)
 class Counter:
-    """A count of charge, with the current beside it."""
-
     charge_ah: Array
     current_a: Array
     has_units: bool  # if not, a factor of 1,000 may lie in either
@@ -54,23 +57,20 @@ class Counter:
 def sampled(stamps: Stamps, readings: Array) -> Sample:
     times, known = np.full(len(readings), np.nan), np.isfinite(readings).any(axis=1)
     if known.any():
-        times[known] = one_clock(readings[known], stamps.kind)[0]
+        times[known] = join_times(readings[known], stamps.kind)[0]
     return Sample(stamps, times, bool(np.any(readings[known, 0] != readings[known, 1])))
 
 
-def is_broken(stamps: Stamps, time_s: Array) -> bool:
-    return bool(clock_restarts(time_s).size or clock_changes(stamps, time_s))
-
-
 def ranked(samples: Sequence[Sample]) -> list[Sample]:
-    """Those that can be the time, the best first; among equals, in the order of their labels."""
+    """Sort those that can be the time, the best first; among equals, in the order of their labels."""
     ticking = [sample for sample in samples if np.any(sample.steps > 0)]
     # A column that only its name puts second must run as a clock does, since "t" may be a temperature.
     ticking = [s for s in ticking if s is samples[0] or np.mean(s.steps < 0) < 0.1 or not s.is_bare]
     most = max((np.sum(sample.steps > 0) for sample in ticking), default=0)
 
     def flaws(sample: Sample) -> tuple[bool, bool]:
-        return is_broken(sample.stamps, sample.in_order), bool(np.sum(sample.steps > 0) < 0.6 * most)
+        is_broken = clock_restarts(sample.in_order).size or clock_changes(sample.stamps, sample.in_order)
+        return bool(is_broken), bool(np.sum(sample.steps > 0) < 0.6 * most)
 
     def is_fine_enough(sample: Sample) -> bool:
         return bool(np.sum(sample.steps > 0) >= 0.15 * most or (not sample.is_bare and _step(sample) <= 1))
@@ -78,15 +78,14 @@ def ranked(samples: Sequence[Sample]) -> list[Sample]:
     return sorted(filter(is_fine_enough, ticking), key=flaws)
 
 
-def unranked(samples: Sequence[Sample]) -> list[Sample]:
-    """The time of rows too few to advance, as a pipe's first: by its label, unless a number says the date plainly."""
-    if samples[0].is_ambiguous:
-        return [next((sample for sample in samples if sample.is_bare and _by_epoch(sample)), samples[0])]
-    return [samples[0]]
+def fallback(samples: Sequence[Sample]) -> Sample:
+    """Choose the time of too few rows to advance, as a pipe's first: by label, unless a number dates it plainly."""
+    plain_dates = (sample for sample in samples if sample.is_bare and _by_epoch(sample))
+    return next(plain_dates, samples[0]) if samples[0].is_ambiguous else samples[0]
 
 
 def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Counter], maker: Format) -> None:
-    """Give bare numbers their unit, or else a doubt; and hold a stated unit against the dates."""
+    """Give bare numbers their unit, or else a warning; and hold a stated unit against the dates."""
     stamps = sample.stamps
     if stamps.kind != "number" or not np.isfinite(sample.values).any():
         return
@@ -111,7 +110,7 @@ def _is_whole(value: float) -> bool:
 
 
 def _day_0(sample: Sample) -> float | None:
-    """The seconds of a test pass through the same numbers as days do, but in larger steps."""
+    """Recognise day numbers. The seconds of a test pass through the same numbers, but in larger steps."""
     step, middle = _step(sample), values.median(sample.values)
     in_days = step < 5e-4 or (step < 0.045 and _is_whole(1440 * step) and not _is_whole(200 * step))
     if not in_days and "dat" not in labels.squeeze(sample.stamps.column.label):
@@ -120,7 +119,7 @@ def _day_0(sample: Sample) -> float | None:
 
 
 def _by_epoch(sample: Sample) -> tuple[str, str] | None:
-    """Microseconds since boot pass through the same numbers as seconds since 1970, but in larger steps."""
+    """Recognise times since 1970. Microseconds since boot pass through the same numbers, but in larger steps."""
     middle, step = values.median(sample.values), _step(sample)
     for unit in ("s", "ms", "us", "ns"):
         if SINCE_1970_S[0] < middle * UNITS[unit] < SINCE_1970_S[1] and not step * UNITS[unit] > 7200:
@@ -153,7 +152,7 @@ def _by_counters(sample: Sample, counters: Sequence[Counter]) -> tuple[str, str]
 
 
 def _unit_between(numbers: Array, seconds: Array, least_ticks: int = 2) -> str | None:
-    """The unit in which the numbers keep pace with the seconds, from each tick of those to the next."""
+    """Find the unit in which the numbers keep pace with the seconds, from each tick of those to the next."""
     known = np.isfinite(numbers) & np.isfinite(seconds)
     numbers, seconds = numbers[known], seconds[known]
     ticks = np.flatnonzero(np.diff(seconds)) + 1
@@ -170,30 +169,31 @@ def _check_stated_unit(sample: Sample, others: Sequence[Sample]) -> None:
     dated = [other for other in others if other.stamps.is_dated]
     if (evidence := _by_clocks(Sample(stamps, sample.values / size), dated)) and UNITS[evidence[0]] != size:
         said = f"column {stamps.column.label!r} is read in {stamps.unit}, but counts {evidence[0]} {evidence[1]}"
-        stamps.doubt = f"{said}; check it, and give {FLAG}"
+        stamps.warning = f"{said}; check it, and give {FLAG}"
 
 
 def _guess(sample: Sample, others: Sequence[Sample]) -> None:
-    """With no evidence, set the likeliest unit, and a doubt unless the steps are usual for seconds."""
+    """Set the likeliest unit without evidence, and a warning unless the steps are usual for seconds."""
     stamps, step = sample.stamps, _step(sample)
     stamps.basis = f"unconfirmed; if that is wrong, give {FLAG}"
     paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
     # 0.1667 is 10 s in minutes.
     is_round_in_minutes = step < 1 and _is_whole(60 * step) and not _is_whole(20 * step)
     if _is_packed_clock(sample):
-        stamps.doubt = f"column {stamps.column.label!r} looks like hhmmss, but is read as s; write it as h:m:s"
+        stamps.warning = f"column {stamps.column.label!r} looks like hhmmss, but is read as s; write it as h:m:s"
     elif unit := next((unit for unit in ("min", "h") if unit in paces), None):
         stamps.unit, stamps.basis = unit, f"if column {paces[unit]!r} is in s"
-        stamps.doubt = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}; if that is wrong, give {FLAG}"
+        said = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}"
+        stamps.warning = f"{said}; if that is wrong, give {FLAG}"
     elif step < 0.99 * USUAL_STEPS_S[0] or step > USUAL_STEPS_S[1] or is_round_in_minutes:
         if small_unit := _unit_since_boot(step):
             stamps.unit, stamps.basis = small_unit, "by its size"
         said = f"column {stamps.column.label!r} has no unit, and moves by {step:.4g} a row"
-        stamps.doubt = f"{said}; taking it as {stamps.unit or 's'}; if that is wrong, give {FLAG}"
+        stamps.warning = f"{said}; taking it as {stamps.unit or 's'}; if that is wrong, give {FLAG}"
 
 
 def _unit_since_boot(step: float) -> str | None:
-    """For a step too long to be seconds: the largest unit in which it is under 95 s."""
+    """Return, for a step too long to be seconds, the largest unit in which it is under 95 s."""
     is_slow_logger = step <= 7200 and _is_whole(step / 600)  # whole tens of minutes, up to two hours
     if step <= 950 or is_slow_logger:
         return None
@@ -201,6 +201,62 @@ def _unit_since_boot(step: float) -> str | None:
 
 
 def _is_packed_clock(sample: Sample) -> bool:
-    """93059 is followed by 93100."""
+    """Recognise hhmmss, in which 93059 is followed by 93100."""
     numbers = sample.in_order
     return bool(np.all(numbers % 100 < 60) and np.ptp(numbers) > 200 and _step(sample) < 40)
+
+
+class TimeSurvey:
+    def __init__(self, parser: Parser) -> None:
+        self._parser, self._given_unit = parser, parser.hints.units.get("time")
+        table = parser.table
+        is_clean = parser.maker is makers.CLEAN
+        self._candidates = parser.times[: 1 if is_clean else MOST_CLOCKS]
+        unnamed = {} if is_clean else aliases.find_columns(table.header, {}, table.other_header_rows)
+        chosen = {column.index for column in self._candidates}
+        self._references = [c for c in unnamed.get("time", [])[:MOST_CLOCKS] if c.index not in chosen]
+        self._counters = unnamed.get("counter", [])[:MOST_CLOCKS]
+        self._days = [index for index, label in enumerate(table.header) if aliases.DATE_LABEL.fits(label)][:1]
+
+    def wanted(self) -> list[int]:
+        columns = [*self._candidates, *self._references, *self._counters]
+        return sorted({*self._parser.wanted(), *self._days, *(column.index for column in columns)})
+
+    def clocks(self, lines: Sequence[int], cells: Cells) -> list[Stamps]:
+        """List the readings of time that these rows bear out, the best first."""
+        samples = [self._sample(self._candidates[0], lines, cells, self._given_unit)]
+        for column in (*self._candidates[1:], *self._references):
+            try:
+                samples.append(self._sample(column, lines, cells, None))
+            except InputError:
+                continue
+        own = [sample for sample in samples if sample.stamps.column in self._candidates]
+        best = ranked(own)
+        if not best and np.isfinite(own[0].values).sum() >= ROWS_TO_ADVANCE:
+            raise InputError(f"column {own[0].stamps.column.label!r} never advances; name the time with --time-column")
+        best = best or [fallback(own)]
+        # Copies, since a sample's values stay in the unit that it had when it was read.
+        as_read = [replace(sample, stamps=replace(sample.stamps)) for sample in samples]
+        counters = [self._counter(column, cells) for column in self._counters]
+        for sample in best:
+            if not self._given_unit:
+                others = [other for other in as_read if other.stamps.column != sample.stamps.column]
+                settle_unit(sample, others, counters, self._parser.maker)
+            elif sample.is_bare:
+                sample.stamps.unit = self._given_unit
+        return [sample.stamps for sample in best]
+
+    def _sample(self, column: Column, lines: Sequence[int], cells: Cells, given_unit: str | None) -> Sample:
+        unit = given_unit or (column.unit if column.unit in labels.UNITS["time"] else None)
+        has_day = self._days and self._days[0] != column.index and aliases.TIME_OF_DAY_LABEL.fits(column.label)
+        stamps = Stamps(column, unit, self._days[0] if has_day else None)
+        readings, _ = stamps.read(lines, cells, self._parser.decimal_mark(cells))
+        if stamps.kind == "number" and column.unit and not unit:
+            labels.check_unit("time", column.unit)
+        return sampled(stamps, readings)
+
+    def _counter(self, column: Column, cells: Cells) -> Counter:
+        current = self._parser.columns["current"]
+        charge_ah, _ = self._parser.numbers("counter", column, cells)
+        current_a, _ = self._parser.numbers("current", current, cells)
+        return Counter(charge_ah, current_a, has_units=bool(column.unit and current.unit))

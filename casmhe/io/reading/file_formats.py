@@ -1,22 +1,87 @@
-"""Unpack workbooks, Parquet files and MATLAB files, within limits."""
+"""Open a file by its content, whatever its name, and within limits: text, gzip, workbook, Parquet or MATLAB."""
 
+import gzip
+import io
 import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casmhe.errors import InputError
-from casmhe.io.parquet import check_installed
 from casmhe.io.reading.headers import as_labels
-from casmhe.io.reading.sources import MAX_BYTES_IN_PARTS, MAX_ROWS, MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.table import Block, Table
+from casmhe.io.tables import check_installed
 
+MAX_BYTES = 1 << 30  # of a file, and of what it unpacks to
+MAX_BYTES_IN_PARTS = 64 << 30  # the same, of one that is never held whole
+MAX_ROWS = 20_000_000
+MAX_SHEET_CELLS = 50_000_000
+_KINDS = {b"PK\x03\x04": "workbook", b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "parquet", b"MATLAB 5": "matlab"}
 PARQUET_VALUES = 40_000  # in a block
+
+
+def check_size(size: int, most: int = MAX_BYTES, unit: str = "bytes") -> None:
+    if size > most:
+        raise InputError(f"it holds over {most:,} {unit}, which is the limit; split it, and join the runs with --state")
+
+
+@contextmanager
+def opened(raw: IO[bytes], remarks: Remarks, *, in_parts: bool = False) -> Iterator[tuple[str, IO[bytes]]]:
+    """Yield the kind of content (text, workbook, parquet or matlab) and its bytes, unpacked if gzipped."""
+    file = raw if raw.seekable() else io.BytesIO(raw.read(MAX_BYTES + 1))
+    check = partial(check_size, most=MAX_BYTES_IN_PARTS) if in_parts and raw.seekable() else check_size
+    check(size := file.seek(0, io.SEEK_END))
+    file.seek(0)
+    if file.read(2) == b"\x1f\x8b" and size > 18:
+        file.seek(0)
+        file = _gunzip(file, remarks, check)
+    with file:
+        file.seek(0)
+        head = file.read(128)
+        file.seek(0)
+        yield _kind(head), file
+
+
+def _kind(head: bytes) -> str:
+    if head.startswith((b"MATLAB 7", b"\x89HDF")):
+        raise InputError("it is an HDF5 file; save it from MATLAB with -v7, or as CSV")
+    if _is_matlab_4(head):
+        return "matlab"
+    return next((kind for magic, kind in _KINDS.items() if head.startswith(magic)), "text")
+
+
+def _is_matlab_4(head: bytes) -> bool:
+    """Recognise a format with no magic number by its first variable: type, shape, whether complex, and name."""
+    for order in "<>" if len(head) > 20 else "":
+        kind, _, _, is_complex, letters = struct.unpack(order + "5I", head[:20])
+        if kind < 5000 and is_complex < 2 and letters > 1 and head.find(0, 20) == 19 + letters:
+            return True
+    return False
+
+
+def _gunzip(file: IO[bytes], remarks: Remarks, check: Callable[[int], None]) -> IO[bytes]:
+    """Unpack into a temporary file, so that memory stays small and a cut-off archive gives what it has."""
+    import tempfile
+
+    unpacked = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115 - the caller closes it
+    try:
+        with gzip.open(file) as archive:
+            while block := archive.read1(1 << 20):
+                check(unpacked.tell() + len(block))
+                unpacked.write(block)
+    except EOFError:
+        remarks.warn("the gzip file is cut off; reading as much as there is")
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"its gzip data is damaged ({error}); copy or export it again") from None
+    return unpacked
 
 
 def sheets(file: IO[bytes]) -> dict[str, list[list[Any]]]:
@@ -33,7 +98,7 @@ def sheets(file: IO[bytes]) -> dict[str, list[list[Any]]]:
 
 
 def _check_archive(archive: zipfile.ZipFile) -> None:
-    """A sheet is read as a full grid, so one far cell could take all memory."""
+    """Check the size of each sheet. It is read as a full grid, so one far cell could take all memory."""
     check_size(sum(entry.file_size for entry in archive.infolist()))
     for name in (name for name in archive.namelist() if "worksheets/" in name and name.endswith(".xml")):
         xml = archive.read(name)
@@ -42,8 +107,7 @@ def _check_archive(archive: zipfile.ZipFile) -> None:
         check_size(sum((c - 64) * 26**i for i, c in enumerate(reversed(letters))) * last_row, MAX_SHEET_CELLS, "cells")
 
 
-def parquet(file: IO[bytes]) -> Mapping[str, Any]:
-    """All its columns."""
+def parquet_columns(file: IO[bytes]) -> dict[str, NDArray[Any]]:
     with _reading_parquet():
         table = _parquet_file(file)
         check_size(table.metadata.num_rows, MAX_ROWS, "rows")
@@ -54,7 +118,6 @@ def parquet(file: IO[bytes]) -> Mapping[str, Any]:
 
 
 def parquet_table(file: IO[bytes]) -> Table:
-    """One that reads its rows as they are asked for."""
     with _reading_parquet():
         table = _parquet_file(file)
         keys = list(dict.fromkeys(table.schema_arrow.names))
@@ -78,7 +141,7 @@ def _parquet_file(file: IO[bytes]) -> Any:
 
 
 def _as_numpy(column: Any) -> Any:
-    """The usual types go round `to_numpy`, which imports pandas, and that takes much memory."""
+    """Convert a column. The usual types go round `to_numpy`, which imports pandas, and that takes much memory."""
     import pyarrow as pa
 
     kind = column.type
@@ -107,8 +170,8 @@ def _reading_parquet() -> Iterator[None]:
         raise InputError(f"it is no readable Parquet file ({error}); export it again") from None
 
 
-def matlab(file: IO[bytes]) -> dict[str, dict[str, Any]]:
-    """The vectors among the file's own variables, and those of each struct in it, by its path."""
+def matlab(file: IO[bytes]) -> dict[str, dict[str, NDArray[Any]]]:
+    """Return the vectors among the file's own variables, and those of each struct in it, by its path."""
     from scipy.io import loadmat
 
     try:
@@ -123,31 +186,24 @@ def matlab(file: IO[bytes]) -> dict[str, dict[str, Any]]:
         raise InputError(f"it is no readable MATLAB file ({error}); save it again with -v7") from None
     found, nested = {}, [("", content)]
     for path, value in nested:
-        nested += _parts(path, value)
-        if isinstance(value, dict):
+        if isinstance(value, dict):  # a struct
+            nested += [(f"{path}.{name}".lstrip("."), part) for name, part in value.items()]
             vectors = {name: v for name, v in value.items() if isinstance(v, np.ndarray) and v.ndim == 1}
             found[path or "variables"] = vectors
+        elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
+            parts = enumerate(value, 1)  # only those are kept that may hold a struct
+            nested += [(f"{path}({n})", part) for n, part in parts if isinstance(part, dict | list | np.ndarray)]
     return found
 
 
-def _parts(path: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The fields of a struct or the elements of an array, under their MATLAB names, if they may hold a struct."""
-    parts: Any = ()
-    if isinstance(value, dict):
-        parts = ((f"{path}.{name}".lstrip("."), part) for name, part in value.items())
-    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
-        parts = ((f"{path}({number})", part) for number, part in enumerate(value, 1))
-    return ((name, part) for name, part in parts if isinstance(part, dict | list | np.ndarray))
-
-
 def _unpacked_matlab_bytes(file: IO[bytes]) -> int:
-    """A compressed variable states its size in its first eight bytes."""
+    """Sum the sizes of the variables. A compressed one states its size in its first eight bytes."""
     order, total = "<" if file.read(128)[126:] == b"IM" else ">", 0
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(order + "II", tag)
         start = file.tell()
-        total += (
-            struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))[1] if kind == 15 else size
-        )
+        is_compressed = kind == 15
+        tag = zlib.decompressobj().decompress(file.read(4096), 8) if is_compressed else tag
+        total += struct.unpack(order + "II", tag)[1]
         file.seek(start + size)
     return total

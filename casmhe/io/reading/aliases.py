@@ -1,4 +1,4 @@
-"""Which columns may hold which quantity, by their labels. To support a new spelling, add it here."""
+"""The labels under which logs have time, current, voltage and temperature. To support a new spelling, add it here."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from casmhe.errors import InputError
-from casmhe.io.reading import families, labels
+from casmhe.io.reading import cell_columns, labels
 from casmhe.io.reading.remarks import listed
 
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
@@ -16,14 +16,15 @@ QUANTITIES = [*CLEAN, "state"]  # those that a user may name; a "counter" of any
 
 
 @dataclass(frozen=True)
-class Wording:
-    """A label that is no known name, but holds a word of `any_of` and none of `none_of`."""
+class Keywords:
+    """A rule for labels that are no known name: one fits if it holds a word of `any_of`, and none of `none_of`."""
 
     any_of: str
     none_of: str = "(?!)"
     also: str = r"\w+"
 
-    def fits(self, words: str) -> bool:
+    def fits(self, label: str) -> bool:
+        words = labels.words(label)
         has = (bool(re.search(rf"\b({pattern})\b", words)) for pattern in (self.any_of, self.also, self.none_of))
         return tuple(has) == (True, True, False)
 
@@ -49,9 +50,12 @@ WORDS = {
     "voltage": "voltage|volts?|spannung",
     "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
 }
+BATTERY_LABEL = Keywords(f"{_BATTERY}|cell", "phone")
+DATE_LABEL = Keywords("date|datum", f"{_SETTING}|time")
+TIME_OF_DAY_LABEL = Keywords("time|zeit|uhrzeit", "test|total|cumulative|run|progr?|program|elapsed|relative|step")
 
 # The best first. A pattern is for a whole name, in lower case and without its unit, spaces and punctuation.
-NAMES: dict[str, list[str | Wording]] = {
+NAMES: dict[str, list[str | Keywords]] = {
     "time": [
         r"(test|total|cumulative|run|prog|progr|program|elapsed)(time|zeit|duration)|elapsed|programmdauer",
         r"time|timeelapsed|zeit|uhrzeit|temps|tiempo|tempo|duration",
@@ -59,31 +63,31 @@ NAMES: dict[str, list[str | Wording]] = {
         r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
         r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
         r"relativetime",
-        Wording("time|timestamp|datetime|date|elapsed|epoch|uptime", f"{_SETTING}|step|cycle|remaining|left|to|zone"),
+        Keywords("time|timestamp|datetime|date|elapsed|epoch|uptime", f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
     ],
     "current": [
         r"(battery|batt)current",
         r"(cell|bat|measured|pack|total)?current(measured)?|strom|courant|corriente",
         r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)|ma|im|(battery|batt)currentmeasured",
-        Wording(WORDS["current"], rf"{_ELSEWHERE}|(dis)?charg\w+", also=f"{_BATTERY}|cell"),
-        Wording(WORDS["current"], _ELSEWHERE),
+        Keywords(WORDS["current"], rf"{_ELSEWHERE}|(dis)?charg\w+", also=f"{_BATTERY}|cell"),
+        Keywords(WORDS["current"], _ELSEWHERE),
     ],
     "voltage": [
         r"(battery|batt)voltage",
         r"(cell|battery|batt?|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
         r"ewe|potential|m?volts?|vol|[uv](cell|batt?)?|(pack|total)voltage|cell0*1voltage|(pack|batt?|battery)volts?",
         r"mv|vf|busvoltage",
-        Wording(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
-        Wording(WORDS["voltage"], _ELSEWHERE),
+        Keywords(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
+        Keywords(WORDS["voltage"], _ELSEWHERE),
     ],
     "temperature": [
         r"(surface|cell|battery|batt)temp(erature)?(t?\d+)?|t(cell|surf|batt?)",
-        Wording(f"{WORDS['temperature']}|t", f"{_SETTING}|{_OTHER_PART}|{_ROOM}", also=f"{_BATTERY}|cell|surface"),
+        Keywords(f"{WORDS['temperature']}|t", f"{_SETTING}|{_OTHER_PART}|{_ROOM}", also=f"{_BATTERY}|cell|surface"),
         r"(aux|log)?temp(erature?)?(measured)?([a-z]?\d+)?|(aux)?t\d*",
-        Wording(WORDS["temperature"], f"{_SETTING}|{_OTHER_PART}|{_ROOM}|ev|tenv|tamb"),
+        Keywords(WORDS["temperature"], f"{_SETTING}|{_OTHER_PART}|{_ROOM}|ev|tenv|tamb"),
         r"(ambient|chamber|ev)temp(erature)?|t(env|amb)",
-        Wording(WORDS["temperature"], _SETTING, also=_ROOM),
+        Keywords(WORDS["temperature"], _SETTING, also=_ROOM),
     ],
     "ah": [r"ah|netcapacity"],
     "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
@@ -107,7 +111,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class History:
+class HistoryColumns:
     time: int
     sensor: int
     value: int
@@ -130,12 +134,11 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
     if label.lower() == CLEAN.get(quantity):
         return -1, readings[0][1]
     readings = [(_completed(name, quantity) if unit else name, unit) for name, unit in readings]
-    foreign_unit = any(
-        re.search("[a-z]", text) and text not in labels.UNITS[quantity] for text in labels.bracketed(label)
-    )
+    not_units = (text for text in labels.bracketed(label) if text not in labels.UNITS[quantity])
+    foreign_unit = any(re.search("[a-z]", text) for text in not_units)
     for rank, name in enumerate(NAMES[quantity]):
-        if isinstance(name, Wording):
-            if not foreign_unit and name.fits(labels.words(label)):
+        if isinstance(name, Keywords):
+            if not foreign_unit and name.fits(label):
                 return rank, readings[0][1] or labels.unit_among_words(label, quantity)
         elif units := [unit for text, unit in readings if text and re.fullmatch(name, text)]:
             return rank, units[0]
@@ -143,14 +146,14 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
 
 
 def _completed(name: str, quantity: str) -> str:
-    """Only their unit tells what `Test (min)` and `Aux1 [C]` hold. `Test` alone may be the test's number."""
+    """Complete a name by its unit, as in `Test (min)` and `Aux1 [C]`. `Test` alone may be the test's number."""
     if quantity == "time" and name == "test":
         return "testtime"
     return "auxtemp" if quantity == "temperature" and re.fullmatch(r"aux\d*", name) else name
 
 
 def candidates(header: Sequence[str], quantity: str) -> list[Column]:
-    """The columns that may hold a quantity, the likeliest first."""
+    """List the columns that may hold a quantity, the likeliest first."""
     fits = ((index, label, _rank_and_unit(label, quantity)) for index, label in enumerate(header))
     found = [Column(index, label, fit[1], fit[0]) for index, label, fit in fits if fit]
     return sorted(found, key=lambda column: (column.rank, column.label == "T"))
@@ -159,7 +162,7 @@ def candidates(header: Sequence[str], quantity: str) -> list[Column]:
 def find_columns(
     header: Sequence[str], named: Mapping[str, str], other_rows: Sequence[Sequence[str]] = ()
 ) -> Candidates:
-    """The candidates of each quantity that has any. `named` holds the labels that the user gave."""
+    """Find the candidates of each quantity that has any. `named` holds the labels that the user gave."""
     found: Candidates = {}
     for quantity, label in named.items():
         same = [i for i, text in enumerate(header) if text == label.strip()]
@@ -170,16 +173,15 @@ def find_columns(
         taken = {columns[0].index for other, columns in found.items() if other != "ah"}
         if options := [column for column in candidates(header, quantity) if column.index not in taken]:
             found[quantity] = options
-    if "voltage" not in (*found, *named) and "current" in found and (cells := families.find(header)):
+    if "voltage" not in (*found, *named) and "current" in found and (cells := cell_columns.find(header)):
         found["voltage"] = [Column(c.index, c.label, c.unit, OF_CELLS) for c in cells[0].channels]
     for row in other_rows:
         found = _with_units_of(row, found)
     return found
 
 
-def history_in(header: Sequence[str], named: Mapping[str, str]) -> History | None:
-    """The columns of a table that has one reading a line."""
-
+def history_in(header: Sequence[str], named: Mapping[str, str]) -> HistoryColumns | None:
+    """Find the columns of a table that has one reading a line."""
     squeezed = [labels.squeeze(label) for label in header]
 
     def first(pattern: str) -> int | None:
@@ -189,7 +191,7 @@ def history_in(header: Sequence[str], named: Mapping[str, str]) -> History | Non
     if sensor is None or value is None:
         return None
     times = find_columns(header, {q: label for q, label in named.items() if q == "time"}).get("time")
-    return History(times[0].index, sensor, value, unit, device) if times else None
+    return HistoryColumns(times[0].index, sensor, value, unit, device) if times else None
 
 
 def has_all(found: Candidates, named: Mapping[str, str]) -> bool:
@@ -197,18 +199,18 @@ def has_all(found: Candidates, named: Mapping[str, str]) -> bool:
 
 
 def is_plain(column: Column, quantity: str) -> bool:
-    """Whether its whole label is a known name, or the user's choice."""
+    """Tell whether a column's whole label is a known name, or the user's choice."""
     return column.rank < 0 or any(isinstance(name, str) for name in NAMES[quantity][column.rank :][:1])
 
 
 def of_pack(header: Sequence[str], voltages: Sequence[Column]) -> list[Column]:
-    """Those candidates for the voltage that may be the whole pack's, if the header's families are its cells."""
-    parts = families.of_parts(header, families.find(header))
+    """Keep the candidates for the voltage that may be the whole pack's, if the header's groups are its cells."""
+    parts = cell_columns.of_parts(header, cell_columns.find(header))
     return [column for column in voltages if column.rank < 0 or column.index not in parts]
 
 
 def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
-    """The labels of the best candidates, if there are several and only their wording speaks for them."""
+    """List the labels of the best candidates, if there are several and only keywords speak for them."""
     best = [column.label for column in columns if column.rank == columns[0].rank]
     return best if len(best) > 1 and not is_plain(columns[0], quantity) else []
 
@@ -217,40 +219,22 @@ def undecided(quantity: str, rivals: Sequence[str]) -> InputError:
     return InputError(f"the {quantity} may be any of {listed(rivals)}; name it with --{quantity}-column")
 
 
-def is_of_battery(label: str) -> bool:
-    return Wording(f"{_BATTERY}|cell", "phone").fits(labels.words(label))
-
-
-def is_day(label: str) -> bool:
-    return Wording("date|datum", f"{_SETTING}|time").fits(labels.words(label))
-
-
-def is_time_of_day(label: str) -> bool:
-    return Wording("time|zeit|uhrzeit", "test|total|cumulative|run|progr?|program|elapsed|relative|step").fits(
-        labels.words(label)
-    )
-
-
 def resembles(label: str, quantity: str) -> bool:
-    """Whether a reader would expect to hear why this column was not used."""
+    """Tell whether a user would expect to hear why this column was not used."""
     has_unit = any(text in labels.UNITS[quantity] for text in labels.bracketed(label))
-    has_word = Wording(WORDS[quantity], "hours?|hrs?|tot").fits(labels.words(label))
+    has_word = Keywords(WORDS[quantity], "hours?|hrs?|tot").fits(label)
     # Maccor's Aux #1 has its unit in the next column.
     is_aux = quantity == "temperature" and re.fullmatch(r"aux\d+", labels.squeeze(label))
     return not is_truth(label) and bool(has_unit or has_word or is_aux or _rank_and_unit(label, quantity))
 
 
 def is_units_row(found: Candidates, row: Sequence[str]) -> bool:
-    return any(
-        labels.squeeze(row[column.index]) in labels.UNITS[quantity]
-        for quantity in NEEDED
-        for column in found.get(quantity, [])[:1]
-        if column.index < len(row)
-    )
+    best = [(quantity, column.index) for quantity in NEEDED for column in found.get(quantity, [])[:1]]
+    return any(labels.squeeze(row[index]) in labels.UNITS[quantity] for quantity, index in best if index < len(row))
 
 
 def _with_units_of(row: Sequence[str], found: Candidates) -> Candidates:
-    """With the units that another row of the header gives: alone, or in labels of its own."""
+    """Add the units that another row of the header gives: alone, or in labels of its own."""
     of_units = is_units_row(found, row)
 
     def completed(column: Column, quantity: str) -> Column:

@@ -2,17 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import nan
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array
-from casmhe.io.reading import grids, labels, values
-from casmhe.io.reading.names import Column
+from casmhe.graph.expressions import Array, Mask
+from casmhe.io.reading import labels, splitting, values
+from casmhe.io.reading.aliases import Column
+from casmhe.io.reading.values import Cells
 
 DAY_S = 86_400
 MIDNIGHT_SLACK_S = 3600  # a time of day that jumps by a day less this has crossed midnight
@@ -35,12 +37,11 @@ class Stamps:
     day_0: float | None = None  # where the numbers count days: that of 1970
     has_zone: bool = False
     basis: str = ""  # why this unit, if the label states none
-    doubt: str | None = None
+    warning: str | None = None
 
-    def read(self, lines: Sequence[int], cells: Mapping[int, Sequence[Any]], mark: str | None) -> tuple[Array, Any]:
-        """The times, and which rows hold other text in their place."""
+    def read(self, lines: Sequence[int], cells: Cells, mark: str | None) -> tuple[Array, Mask]:
         is_text = np.zeros(len(lines), dtype=bool)
-        if self.kind == "number" and (numbers := grids.in_bulk(cells, self.column.index, mark)) is not None:
+        if self.kind == "number" and (numbers := splitting.in_bulk(cells, self.column.index, mark)) is not None:
             return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
         column = cells[self.column.index]
         days = [""] * len(lines) if self.day_index is None else cells[self.day_index]
@@ -81,18 +82,18 @@ class Stamps:
     def is_dated(self) -> bool:
         return self.kind == "date" or self.day_0 is not None
 
-    def _scaled(self, numbers: Any) -> Any:
+    def _scaled(self, numbers: labels.Numbers) -> labels.Numbers:
         if self.day_0 is not None:
-            return np.round((numbers - self.day_0) * DAY_S, 3)
+            return cast(labels.Numbers, np.round((numbers - self.day_0) * DAY_S, 3))
         return labels.converted(numbers, "time", self.unit)
 
-    def _by_minutes(self, column: Sequence[Any], days: Sequence[Any], mark: str | None) -> Array | None:
-        """Stamps that end in seconds, with each minute worked out once. None if any needs a closer look."""
+    def _by_minutes(self, column: Sequence[object], days: Sequence[object], mark: str | None) -> Array | None:
+        """Read stamps that end in seconds, working out each minute once. Return None if any needs a closer look."""
         matches = [match for cell in column if isinstance(cell, str) and (match := _WITH_SECONDS.fullmatch(cell))]
         if len(matches) < max(len(column), 2):
             return None
         heads, seconds, tails = zip(*(match.groups() for match in matches), strict=True)
-        minutes: dict[tuple[Any, str, str], int] = {}
+        minutes: dict[tuple[object, str, str], int] = {}
         places = [minutes.setdefault(minute, len(minutes)) for minute in zip(days, heads, tails, strict=True)]
         starts, midnights = np.empty((len(minutes), _ORDERS)), np.zeros((len(minutes), _ORDERS))
         for i, (day, head, tail) in enumerate(minutes):
@@ -108,7 +109,7 @@ class Stamps:
         clocks = (starts - midnights)[places] + np.array(seconds, dtype=float)[:, None] * 3600 / 3600
         return np.asarray(midnights[places] + clocks)
 
-    def _cell(self, cell: Any, day: str, mark: str) -> tuple[str, float | tuple[float, ...]]:
+    def _cell(self, cell: object, day: str, mark: str) -> tuple[str, float | tuple[float, ...]]:
         text = _packed_date(cell) or str(cell).strip().strip('="')
         if ":" not in text and not _DATE_ALONE.search(text):
             value, typed_unit = values.number(cell, mark)
@@ -130,8 +131,8 @@ class Stamps:
             raise InputError(f"{text!r} may be h:mm or m:ss; give --time-unit h or --time-unit min")
         return "clock", duration_s
 
-    def _keep_one_kind(self, times: Array, kinds: Any) -> Any:
-        """A date among durations, or the reverse, is no stamp of this column. Returns the rows that are struck out."""
+    def _keep_one_kind(self, times: Array, kinds: NDArray[np.object_]) -> Mask:
+        """Strike out each date among durations, or the reverse, and return those rows."""
         if self.kind == "clock" or (not self.kind and "clock" in kinds):
             overflown = (kinds == "date") & (times[:, 0] < _YEAR_1906 * DAY_S)
             days = times[overflown] / DAY_S
@@ -140,26 +141,24 @@ class Stamps:
         known = np.isfinite(times).any(axis=1)
         if not self.kind and known.any():
             self.kind = Counter(kinds[known]).most_common(1)[0][0]
-        odd = known & ((kinds == "date") != self.is_dated) & ((kinds != "number") | (self.day_0 is None))
+        odd: Mask = known & ((kinds == "date") != self.is_dated) & ((kinds != "number") | (self.day_0 is None))
         times[odd] = nan
         return odd
 
 
-def _packed_date(cell: Any) -> str | None:
-    """20250317090000, written out."""
+def _packed_date(cell: object) -> str | None:
+    """Write out a date such as 20250317090000."""
     match = _PACKED_DATE.fullmatch(str(cell).strip())
     return "{}-{}-{} {}:{}:{}".format(*match.groups()) if match else None
 
 
 @dataclass(frozen=True)
-class Dial:
-    """How the columns of `Stamps.read` make one time."""
-
+class DateFormat:
     order: int  # of a date's parts, and so which column
     is_time_of_day: bool  # it goes on past midnight
 
     def read(self, readings: Array, last_s: float | None = None) -> Array:
-        """`last_s` is what it gave for the row before."""
+        """Return the times. `last_s` is the one that this gave for the row before."""
         time_s = readings[:, self.order].copy()
         if self.is_time_of_day:
             days, before_s = (0, time_s[0]) if last_s is None else divmod(last_s, DAY_S)
@@ -169,8 +168,8 @@ class Dial:
         return time_s
 
 
-class DialSurvey:
-    """Finds the reading of the dates that jumps least, from a part of the rows at a time."""
+class DateFormatSearch:
+    """A search for the reading of the dates that jumps least, from a part of the rows at a time."""
 
     def __init__(self, kind: str | None) -> None:
         self._kind, self._jumps = kind, np.zeros(_ORDERS)
@@ -184,20 +183,20 @@ class DialSurvey:
             self._jumps += np.nan_to_num(np.abs(steps).sum(axis=0) + 0 * readings[0], nan=np.inf)
             self._last = readings[-1:].copy()
 
-    def best(self) -> Dial:
+    def best(self) -> DateFormat:
         if np.isinf(self._jumps).all():
             raise InputError("its dates have neither the day nor the month first throughout; write them as YYYY-MM-DD")
-        return Dial(int(self._jumps.argmin()), self._kind == "clock" and bool(self._latest_s < DAY_S))
+        return DateFormat(int(self._jumps.argmin()), self._kind == "clock" and bool(self._latest_s < DAY_S))
 
     def order(self) -> str | None:
-        """In words, if it matters."""
+        """Describe the order of day and month, if it matters."""
         jumps = self._jumps
         return None if jumps[0] == jumps[1] == jumps.min() else f"{list(values.DATE_ORDERS)[jumps.argmin()]} first"
 
 
-def one_clock(readings: Array, kind: str | None) -> tuple[Array, str | None]:
-    """The times of all rows, and the order of their dates."""
-    survey = DialSurvey(kind)
+def join_times(readings: Array, kind: str | None) -> tuple[Array, str | None]:
+    """Return the times of all rows, and the order of their dates."""
+    survey = DateFormatSearch(kind)
     survey.take(readings)
     return survey.best().read(readings), survey.order()
 
@@ -212,7 +211,7 @@ def runs_backwards(steps_back: int, steps: int) -> bool:
 
 
 def clock_changes(stamps: Stamps, time_s: Array) -> list[int]:
-    """The rows before which local time skips or repeats an hour, in a night of spring or autumn."""
+    """Find the rows before which local time skips or repeats an hour, in a night of spring or autumn."""
     if not stamps.is_dated or stamps.has_zone or len(time_s) < 3:
         return []
     steps = np.diff(time_s)

@@ -4,14 +4,17 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import headers, names, values
+from casmhe.io.reading import aliases, headers, values
 from casmhe.io.reading.headers import Header, Line, NoHeader
-from casmhe.io.reading.passages import Passage
+from casmhe.io.reading.table import Blocks, Table
+from casmhe.io.reading.text_lines import TextChunk, from_lines
 
+_Line = TypeVar("_Line", bound=Line)
 MAX_PREAMBLE = 2000
 MOST_LINES_BETWEEN = 5  # a header and its first row: units, or the totals of a cycle and a step
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"'=+-]*\d""")
@@ -29,7 +32,7 @@ class Section:
 
 
 @dataclass
-class Aside:
+class OtherTable:
     """A table below the first that is no log, such as the totals of each cycle."""
 
     number: int
@@ -37,16 +40,16 @@ class Aside:
     rows: int = 0
 
 
-class Search:
-    """Takes one line at a time, so that a pipe can stop at its first row."""
+class TableSearch:
+    """A search for tables that takes one line at a time, so that a pipe can stop at its first row."""
 
     def __init__(self, named: Mapping[str, str]) -> None:
         self.sections: list[Section] = []
-        self.asides: list[Aside] = []
+        self.other_tables: list[OtherTable] = []
         self.unread: list[int] = []  # the numbers of the lines since the last row
         self._named, self._preamble = named, list[str]()
         self._section: Section | None = None
-        self._aside: Aside | None = None
+        self._other: OtherTable | None = None
         self._proposed: list[tuple[Header, int]] = []  # each with the count of unread lines when it came
         self._above: deque[Line] = deque(maxlen=2)
         self._after_blank = False
@@ -58,10 +61,13 @@ class Search:
     def preamble(self) -> str:
         return "\n".join(self._preamble)
 
-    def through(self, passages: Iterable[Iterable[tuple[int, Line]]], *, only_first: bool = False) -> "Search":
-        """Raises NoHeader if the lines hold no log."""
+    def table(self, name: str, section: Section, blocks: Blocks) -> Table:
+        return Table(name, section.rows, section.header.labels, blocks, self.preamble, section.header.other_rows)
+
+    def through(self, text_chunks: Iterable[Iterable[tuple[int, Line]]], *, only_first: bool = False) -> "TableSearch":
+        """Search these lines. Raise NoHeader if they hold no log."""
         number = 0
-        for number, line in self._doubtful(passages):
+        for number, line in self._lines_to_check(text_chunks):
             self._take(number, line)
             if (only_first and self.sections) or (not self.sections and len(self._preamble) >= MAX_PREAMBLE):
                 break
@@ -75,26 +81,26 @@ class Search:
             raise InputError("it is a binary file that casmhe cannot read; export it as text or Excel")
         raise self._likeliest
 
-    def _doubtful(self, passages: Iterable[Iterable[tuple[int, Line]]]) -> Iterator[tuple[int, Line]]:
-        """The lines, but for those within a passage that is all rows, which are only counted."""
-        for passage in passages:
-            section = None if self._proposed or self._aside else self._section
-            if section and isinstance(passage, Passage) and (last := _last_if_all_rows(passage)):
-                section.rows += len(passage) - 1
-                yield passage.numbers[-1], last
+    def _lines_to_check(self, text_chunks: Iterable[Iterable[tuple[int, Line]]]) -> Iterator[tuple[int, Line]]:
+        """Yield the lines, but for those within a chunk that is all rows, which are only counted."""
+        for chunk in text_chunks:
+            section = None if self._proposed or self._other else self._section
+            if section and isinstance(chunk, TextChunk) and (last := _last_if_all_rows(chunk)):
+                section.rows += len(chunk) - 1
+                yield chunk.numbers[-1], last
             else:
-                yield from passage
+                yield from chunk
 
     def _take(self, number: int, line: Line) -> None:
         section = self._section
-        if section and not self._proposed and not self._aside and _starts_with_number(line):
+        if section and not self._proposed and not self._other and _starts_with_number(line):
             self._add_row(section, number, line)  # nearly every line, so nothing is split
         elif not _text(line).strip(" \t\r\n,;\0\x1a"):
             self._after_blank = True
             self._above.clear()
         elif header := next((h for h, _ in reversed(self._proposed) if _confirms(line, h)), None):
             self._add_row(self._begin(header), number, line)
-        elif self._is_row_of_aside(line):
+        elif self._is_row_of_other(line):
             self._proposed.clear()
         elif section and section.header.agrees(line):
             self._add_row(section, number, line)
@@ -112,36 +118,36 @@ class Search:
     def _repeats(self, header: Header, earlier: Header) -> bool:
         if header.labels != earlier.labels:
             return False
-        columns = [names.find_columns(h.labels, self._named, h.other_rows) for h in (header, earlier)]
+        columns = [aliases.find_columns(h.labels, self._named, h.other_rows) for h in (header, earlier)]
         return not header.other_rows or columns[0] == columns[1]
 
     def _add_row(self, section: Section, number: int, line: Line) -> None:
-        if self._aside and self._aside.rows:
+        if self._other and self._other.rows:
             section.spans.append([number, number])
         self._last_row = line
         section.spans[-1][1] = number
         section.rows += 1
-        if self.unread or self._proposed or self._aside:
+        if self.unread or self._proposed or self._other:
             section.strays += len(self.unread)
-            self.unread, self._proposed, self._aside = [], [], None
+            self.unread, self._proposed, self._other = [], [], None
             self._above.clear()
         self._after_blank = False
 
-    def _is_row_of_aside(self, line: Line) -> bool:
-        if not self._aside or not self._section:
+    def _is_row_of_other(self, line: Line) -> bool:
+        if not self._other or not self._section:
             return False
         row = headers.cells(line, self._section.header.separator)
-        if headers.width(row) != self._aside.width or not any(map(values.is_number, row)):
+        if headers.width(row) != self._other.width or not any(map(values.is_number, row)):
             return False
         if self._section.header.goes_on(self._last_row, line):  # its labels were only a remark
             return False
-        if not self._aside.rows:
-            self.asides.append(self._aside)
-        self._aside.rows += 1
+        if not self._other.rows:
+            self.other_tables.append(self._other)
+        self._other.rows += 1
         return True
 
     def _take_words(self, number: int, line: Line) -> None:
-        """A line that is no row: a header, a part of one, a remark or a footer."""
+        """Take a line that is no row: a header, a part of one, a remark or a footer."""
         self.unread.append(number)
         self._proposed = [(h, at) for h, at in self._proposed if len(self.unread) - at <= MOST_LINES_BETWEEN]
         if len(self._preamble) < MAX_PREAMBLE:
@@ -149,7 +155,7 @@ class Search:
         if not self._continues_header(line):
             if header := headers.propose(number, line, self._above, self._named):
                 self._proposed.append((header, len(self.unread)))
-                self._unconfirmed, self._aside = header, None
+                self._unconfirmed, self._other = header, None
             elif not self._section:
                 self._weigh(line)
             elif not self._proposed:
@@ -158,15 +164,15 @@ class Search:
         self._after_blank = False
 
     def _continues_header(self, line: Line) -> bool:
-        """Whether the line lies under a header, with its units or with words that are no header themselves."""
+        """Tell whether the line lies under a header, with its units or with words that are no header themselves."""
         if not self._proposed:
             return False
         header = self._proposed[-1][0]
         row = headers.as_labels(headers.cells(line, header.separator))
-        found = names.find_columns(header.labels, self._named)
-        if not names.has_all(found, self._named) or header.has_readings(line):
+        found = aliases.find_columns(header.labels, self._named)
+        if not aliases.has_all(found, self._named) or header.has_readings(line):
             return False
-        gives_units = names.is_units_row(found, row)
+        gives_units = aliases.is_units_row(found, row)
         if gives_units or (len(row) == len(header.labels) and not headers.propose(0, line, [], self._named)):
             header.other_rows.append(row)
             return True
@@ -183,14 +189,14 @@ class Search:
         row = headers.cells(line, section.header.separator)
         row = row[: headers.width(row)]
         if _are_labels(row) and (self._after_blank or len(row) != headers.width(section.header.labels)):
-            self._aside = Aside(number, len(row))
-        elif not self._aside and section.header.has_readings(line) and section.header.has_words_for_time(line):
+            self._other = OtherTable(number, len(row))
+        elif not self._other and section.header.has_readings(line) and section.header.has_words_for_time(line):
             section.spans[-1][1] = number  # so that the parser says that its readings are left out
             self.unread.pop()
 
 
-def _last_if_all_rows(passage: Passage) -> str | None:
-    content = passage.content
+def _last_if_all_rows(chunk: TextChunk) -> str | None:
+    content = chunk.content
     if not isinstance(content, str):
         return None
     codes = np.frombuffer(f"\n{content}".encode(), np.uint8)
@@ -218,30 +224,30 @@ def _text(line: Line) -> str:
     return line if isinstance(line, str) else " ".join(map(str, line))
 
 
-def lines_of(section: Section, lines: Iterable[tuple[int, Line]]) -> Iterator[tuple[int, Line]]:
-    spans = iter(section.spans)
-    first, last = next(spans)
+def lines_of(spans: list[list[int]], lines: Iterable[tuple[int, _Line]]) -> Iterator[tuple[int, _Line]]:
+    later = iter(spans)
+    first, last = next(later)
     for number, line in lines:
         while number > last:
-            if not (span := next(spans, None)):
+            if not (span := next(later, None)):
                 return
             first, last = span
         if number >= first:
             yield number, line
 
 
-def passages_of(section: Section, passages: Iterable[Passage]) -> Iterator[Passage]:
-    """As `lines_of`. None is empty."""
+def chunks_of(section: Section, text_chunks: Iterable[TextChunk]) -> Iterator[TextChunk]:
+    """Cut the chunks down to a section's lines. None comes out empty."""
     spans = deque(section.spans)
-    for passage in passages:
-        end, inside = passage.numbers[-1], []
+    for chunk in text_chunks:
+        end, inside = chunk.numbers[-1], []
         while spans and spans[0][1] <= end:
             inside.append(spans.popleft())
         if spans and spans[0][0] <= end:
             inside.append(spans[0])
-        if len(inside) == 1 and (part := passage.between(*inside[0])):
+        if len(inside) == 1 and (part := chunk.between(*inside[0])):
             yield part
-        elif len(inside) > 1 and (lines := list(lines_of(Section(section.header, inside), passage))):
-            yield Passage([number for number, _ in lines], [str(line) for _, line in lines])
+        elif len(inside) > 1 and (lines := list(lines_of(inside, chunk))):
+            yield from_lines(lines)
         if not spans:
             return

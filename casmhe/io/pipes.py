@@ -1,0 +1,220 @@
+"""Read a log from a pipe, as its rows arrive."""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import tee
+from typing import IO
+
+import numpy as np
+
+from casmhe.cell.log import Log
+from casmhe.errors import InputError
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import aliases, cell_columns, cell_voltages, conversion, makers, sign, time_column
+from casmhe.io.reading.cell_columns import Clarity
+from casmhe.io.reading.cell_voltages import USUAL_V, SeriesCells
+from casmhe.io.reading.conversion import take_series
+from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.scanning import ClockCheck
+from casmhe.io.reading.splitting import text_blocks
+from casmhe.io.reading.table import BLOCK_ROWS, Block, joined, sliced
+from casmhe.io.reading.table_detection import Section, TableSearch, chunks_of
+from casmhe.io.reading.text_lines import text_chunks
+from casmhe.io.reading.time_column import TimeSurvey
+from casmhe.io.reading.timestamps import Stamps
+
+JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the current are held against the data
+
+
+@dataclass(frozen=True)
+class Batch:
+    time_s: Array
+    current_a: Array
+    voltage_v: Array
+    temperature_c: Array
+    cells_v: Array | None  # a column for each cell
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        cells_v = None if self.cells_v is None else self.cells_v[rows]
+        return Batch(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows], cells_v)
+
+    def as_log(self, name: str = "the pipe") -> Log:
+        columns = {key: getattr(self, key) for key in ("time_s", "current_a", "voltage_v", "temperature_c")}
+        cells = [] if self.cells_v is None else list(self.cells_v.T)
+        return Log(columns | {cell_columns.clean_name(number): column for number, column in enumerate(cells, 1)}, name)
+
+    def rows(self) -> Iterator[tuple[float, float, float, float, Array | None]]:
+        numbers = (self.time_s, self.current_a, self.voltage_v, self.temperature_c)
+        cells = [None] * len(self) if self.cells_v is None else self.cells_v
+        return zip(*(column.tolist() for column in numbers), cells, strict=True)
+
+
+def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]) -> Iterator[Batch]:
+    """Yield the rows, each as soon as its line has arrived. They are the same however they are batched.
+
+    Nothing is inferred from later rows, so the first one settles how many cells there are.
+    """
+    remarks = Remarks(at_once=True)
+    ahead, arriving = tee(text_chunks(pipe))
+    search = TableSearch(hints.columns).through(ahead, only_first=True)
+    header = search.sections[0].header
+    if not aliases.has_all(aliases.find_columns(header.labels, hints.columns), hints.columns):
+        raise InputError("one reading a line cannot be read from a pipe; give it as a file")
+    section = Section(header, [[header.number + 1, sys.maxsize]])
+    table = search.table("pipe", section, partial(text_blocks, chunks_of(section, arriving), header, remarks))
+    reader = _Reader(Parser(table, hints, remarks), from_date)
+    for block in table.blocks(reader.wanted, BLOCK_ROWS):
+        yield from reader.batches(block)
+    reader.finish()
+
+
+class _Reader:
+    """A reader of a pipe. A row that shows anything new, such as a flaw or a probe's first reading, is read alone."""
+
+    def __init__(self, parser: Parser, from_date: Callable[[float], float]) -> None:
+        self._parser, self._remarks, self._from_date = parser, parser.remarks, from_date
+        self._survey = TimeSurvey(parser)
+        self.wanted = self._survey.wanted()
+        self._factor, _ = sign.declared(parser.hints.current_sign, parser.maker)
+        if not self._factor:
+            raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
+        self._stamps: Stamps | None = None
+        self._series: SeriesCells | None = None
+        self._early: list[tuple[Block, dict[str, Array]]] = []
+        self._live = {name for name, column in parser.probes.items() if conversion.is_clean(column, parser.maker)}
+        self._warned_slots: set[int] = set()  # the slots that looked unused, and have been warned of
+
+    def batches(self, block: Block) -> Iterator[Batch]:
+        count = len(block[0])
+        if count == 1:
+            yield from self._alone(block)
+        elif len(self._early) == JUDGED_ROWS and (rows := self._routine(block)) is not None:
+            if len(rows["line"]):
+                yield self._batch(rows)
+        else:
+            yield from self.batches(sliced(block, slice(count // 2)))
+            yield from self.batches(sliced(block, slice(count // 2, None)))
+
+    def finish(self) -> None:
+        if 0 < len(self._early) < JUDGED_ROWS:
+            self._judge()
+
+    def _alone(self, cells: Block) -> Iterator[Batch]:
+        if not self._stamps or not self._stamps.kind:
+            self._stamps = self._survey.clocks(*cells)[0]
+        row = self._parser.parse(*cells, self._stamps)
+        if not len(row["line"]):
+            return
+        if not self._early:
+            self._series = _first_series(self._parser, row)
+            if not self._series and self._parser.counts_on_cells:
+                self._parser = Parser(self._parser.table, self._parser.hints, self._remarks, with_cells=False)
+                self._survey = TimeSurvey(self._parser)
+                row = self._parser.parse(*cells, self._stamps)
+        if self._series and (slot := self._new_live_slot(self._take_cells(self._series, row))) is not None:
+            self._warned_slots.add(slot)
+            said = f"column {self._series.unused[slot]!r} has readings, but is left out"
+            self._remarks.warn(f"{said}, since it looked unused in the first row")
+        if row["time"][0, 0] != row["time"][0, 1]:
+            raise InputError(f"line {row['line'][0]}: in a pipe, write dates as YYYY-MM-DD")
+        self._live |= self._new_live_probes(row)
+        for name in (*self._parser.columns, min(self._live, default="")):
+            if name in self._parser.flaws:
+                self._remarks.warn(self._parser.flaws[name])
+        if len(self._early) < JUDGED_ROWS:
+            self._early.append((cells, row))
+            if len(self._early) == JUDGED_ROWS:
+                self._judge()
+        yield self._batch(row)
+
+    def _routine(self, cells: Block) -> dict[str, Array] | None:
+        """Parse the rows, if none shows anything new. Otherwise return None, and leave the reader as it was."""
+        assert self._stamps
+        if not (parsed := self._parser.parse_if_routine(cells, self._stamps)):
+            return None
+        (rows, parser), series = parsed, self._series
+        if np.any(rows["time"][:, 0] != rows["time"][:, 1]) or self._new_live_probes(rows):
+            return None
+        if series:
+            reader, written = series.reader, rows[series.reader.name]
+            if not reader.keeps_unit(written):
+                return None
+            if self._new_live_slot(cell_voltages.readings(reader.in_volts(written))) is not None:
+                return None
+            self._take_cells(series, rows)
+        self._parser = parser
+        return rows
+
+    def _take_cells(self, series: SeriesCells, rows: dict[str, Array]) -> Array:
+        """Add `cells` to the rows, and their sum as the voltage if no column has that. Return every slot's volts."""
+        slots_v = cell_voltages.readings(series.reader.scaled(rows.pop(series.reader.name)))
+        cells_v = np.ascontiguousarray(slots_v[:, series.slots])  # so that a row is summed as it is alone
+        if "voltage" not in self._parser.columns:
+            rows["voltage"] = cell_voltages.total(cells_v)
+        if len(series.slots) > 1:
+            rows["cells"] = cells_v
+        return slots_v
+
+    def _new_live_slot(self, slots_v: Array) -> int | None:
+        """Find a slot that is yet to be warned of: in each row, that is the first unused one with a reading."""
+        if not self._series or not (unused := list(self._series.unused)):
+            return None
+        is_read = np.isfinite(slots_v[:, unused])
+        firsts = {unused[place] for place in is_read[is_read.any(axis=1)].argmax(axis=1).tolist()}
+        return min(firsts - self._warned_slots, default=None)
+
+    def _new_live_probes(self, rows: dict[str, Array]) -> set[str]:
+        dead = {name: column for name, column in self._parser.probes.items() if name not in self._live}
+        return {name for name, column in dead.items() if conversion.is_reading(rows[name], column.unit).any()}
+
+    def _batch(self, rows: dict[str, Array]) -> Batch:
+        assert self._stamps
+        time_s, current_a = rows["time"][:, 0], self._factor * rows["current"]
+        if self._stamps.is_dated:
+            time_s = np.array([self._from_date(date_s) for date_s in time_s.tolist()])
+        if self._parser.maker is not makers.CLEAN and "state" in rows:
+            current_a = np.where(rows["state"] > 0, np.abs(current_a), current_a)
+        temperature_c = rows[min(self._live)] if self._live else np.full(len(time_s), np.nan)
+        return Batch(time_s, current_a, rows["voltage"], temperature_c, rows.get("cells"))
+
+    def _judge(self) -> None:
+        """Warn where a file of these rows would have been read otherwise. The rows answered cannot be taken back."""
+        assert self._stamps
+        stamps, parser, remarks = self._stamps, self._parser, self._remarks
+        blocks, rows = zip(*self._early, strict=True)
+        block = {name: np.concatenate([row[name] for row in rows]) for name in rows[-1]}
+        block["time"] = block["time"][:, 0]
+        try:
+            best = self._survey.clocks(*joined(blocks))[0]
+        except InputError as error:  # a clock that stands still may yet start
+            remarks.warn(str(error))
+            return
+        if (best.column, best.unit_s, best.day_0) != (stamps.column, stamps.unit_s, stamps.day_0):
+            said = f"the time is read from {stamps.describe()}, but the rows speak for {best.describe()}"
+            remarks.warn(f"{said}; give --time-column and {time_column.FLAG}")
+        else:
+            clock_check = ClockCheck(best)
+            clock_check.take(block["time"], block["line"])
+            clock_check.warn(remarks)
+        factor, _ = sign.settle(block, parser.hints.current_sign, parser.maker, remarks, may_overrule=False)
+        if isinstance(factor, sign.Directions):
+            factor.of(block)  # for its warning
+
+
+def _first_series(parser: Parser, row: dict[str, Array]) -> SeriesCells | None:
+    """Find the pack's cells in the first row. From here on, the parser reads no other group of columns."""
+    series = take_series(parser, dict(row), is_first_row=True)
+    may_be_pack = not series and not row["voltage"][0] <= USUAL_V[1]
+    for name, reader in parser.readers.items():
+        if may_be_pack and reader.group.clarity < Clarity.VAGUE and not (row[name] > 0).any():
+            said = f"the first row has no reading in {reader.group}"
+            parser.remarks.warn(f"{said}, so the cells are not counted, and not read")
+    parser.readers = {name: reader for name, reader in parser.readers.items() if series and reader is series.reader}
+    return series
