@@ -146,8 +146,9 @@ class FunctionInputs:
         return [*(as_matrix(given[i]) for i in self._used), *self._constants]
 
 
-def _symbol_hashes(expression: Expr) -> set[int]:
-    return set(map(hash, ca.symvar(expression)))
+def _symbol_hashes(symbols: Expr) -> set[int]:
+    is_one = isinstance(symbols, ca.MX) or symbols.shape == (1, 1) == (symbols.nnz(), 1)  # `symvar` is slow
+    return set(map(hash, [symbols] if is_one else ca.symvar(symbols)))
 
 
 def _strike(needed: dict[int, Expr], hashes: set[int]) -> bool:

@@ -16,7 +16,7 @@ The margins keep the model physical. With positivity="barrier" they add the pape
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import casadi as ca
 
@@ -92,6 +92,7 @@ class Shooting:
         self._sample = model(self._advanced, at_sample, noise)
         self._next_gap = model(self._renewed, [])
         self._end = model(lambda state, _, __: state, at_end)
+        self._stages_of = lru_cache(maxsize=4)(self._stages)  # a solver walks the same stages many times
         self._extra_states = lifting.size - lifting.variable_count + self._filters.size
 
         margins = self._margins(ca.SX.sym("x", lifting.variable_count))
@@ -102,7 +103,7 @@ class Shooting:
 
     def problem(self, data: Data) -> Problem:
         std = kernel(lambda: self._first_guess.std, self._dynamics.constants)()
-        return Problem(data=data, stages_of=self._stages, scale=ca.vertcat(std, ca.DM.ones(self._extra_states)))
+        return Problem(data=data, stages_of=self._stages_of, scale=ca.vertcat(std, ca.DM.ones(self._extra_states)))
 
     def is_users(self, row: Scalar) -> Flag:
         """Tell whether this row of `g`, counted from 1, is from a constraint of the user's and not of the model's."""

@@ -64,6 +64,7 @@ class StageModel:
         self.move, self.unknowns, self.wide = move, unknowns, wide
         self._terms, self._constants = terms, constants
         self._kernels: dict[Callable[..., Tree], Callable[..., Tree]] = {}
+        self._on_symbols: tuple[Vector, Expansion] | None = None
 
     def run(self, body: Callable[..., T], *arguments: Tree) -> T:
         """Call `body(self, *arguments)` as a kernel."""
@@ -94,6 +95,13 @@ class StageModel:
             if value.numel():
                 rows.append(Rows(penalty=term.penalty, value=value, jac=row_jac))
         return Expansion(state=state, transition=jac[:, :size], noise_gain=jac[:, size:], rows=tuple(rows))
+
+    def on_symbols(self, size: int, data: Tree) -> tuple[Vector, Expansion]:
+        """Return symbols for the state before and the unknowns, and the expansion on them, which is slow to trace."""
+        if not self._on_symbols:
+            before, unknowns = ca.SX.sym("before", size), ca.SX.sym("unknowns", self.unknowns)
+            self._on_symbols = ca.vertcat(before, unknowns), self.expanded(before, unknowns, data)
+        return self._on_symbols
 
 
 @record

@@ -119,9 +119,7 @@ def _jac_pattern(problem: Problem) -> Sparsity:
 
 
 def _on_symbols(problem: Problem) -> Iterator[tuple[Vector, Expansion]]:
-    """Expand each kind of stage on symbols, which stand for the state before it and for its unknowns."""
     size = 0
     for model, data in problem.stage_models().items():
-        before, unknowns = ca.SX.sym("before", size), ca.SX.sym("unknowns", model.unknowns)
-        yield ca.vertcat(before, unknowns), model.expanded(before, unknowns, data)
+        yield model.on_symbols(size, data)
         size = problem.scale.numel()
