@@ -1,6 +1,8 @@
 # Each target makes its own environment, so Python and make are all that is needed.
 PYTHON ?= python3
 RUN = .venv/bin/python -m
+# Neighbouring tests share estimators, so each worker takes a run of them. More BLAS threads would only fight for cores.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-all notebooks docs lint bench
 
@@ -8,10 +10,10 @@ demo: .venv/core
 	$(RUN) casmhe demo --out out
 
 test: .venv/dev
-	$(RUN) pytest -n 2 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: test docs notebooks
-	$(RUN) pytest -n 2 -m slow
+	$(PYTEST) -m slow
 
 notebooks: .venv/dev
 	PATH="$(CURDIR)/.venv/bin:$$PATH" $(RUN) pytest -n 2 --nbmake notebooks

@@ -1,4 +1,4 @@
-import inspect
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -7,12 +7,11 @@ import pytest
 
 import casmhe
 from casmhe.estimation import pack_estimator
-from casmhe.graph import compiling
 from tests.sharing import share_traced_code
 
 SHARED = Path(os.environ.get("CASMHE_SHARED", Path(__file__).parents[2] / "shared"))
 COMPILER = os.environ.get("CC") or shutil.which("cc")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # the shared estimators are millions of objects, which each collection walks
 os.environ["MPLBACKEND"] = "agg"
 
 
@@ -27,31 +26,44 @@ def interpreted(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def shared_code(request):
-    """A test that takes `monkeypatch` may change what is traced, so it builds its own estimators."""
     with pytest.MonkeyPatch.context() as patch:
-        if "monkeypatch" not in inspect.signature(request.function).parameters:
+        if not request.node.get_closest_marker("unshared"):
             share_traced_code(patch)
         yield
 
 
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """A folder that all of this run's workers see."""
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
 @pytest.fixture
-def compiler(monkeypatch, tmp_path_factory):
+def compiler(monkeypatch, shared_folder):
     if not COMPILER:
         pytest.skip("no C compiler")
-    base = tmp_path_factory.getbasetemp()
-    shared_by_workers = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     monkeypatch.setenv("CC", COMPILER)
     monkeypatch.setattr(pack_estimator, "SHORT_ROWS", 0)
     monkeypatch.setattr(pack_estimator, "SHORT_HEAVY_ROWS", 0)
-    monkeypatch.setenv("CASMHE_CACHE", str(shared_by_workers / "compiled"))
+    monkeypatch.setenv("CASMHE_CACHE", str(shared_folder / "compiled"))
+
+
+@pytest.fixture(scope="session")
+def unoptimising_compiler(tmp_path_factory):
+    script = tmp_path_factory.mktemp("compiler") / "cc"
+    script.write_text(f'#!/bin/sh\nexec {COMPILER} "$@" -O0\n')
+    script.chmod(0o755)
+    return str(script)
 
 
 @pytest.fixture
-def long_run(request, monkeypatch):
-    """Thousands of rows finish soonest on code that is compiled but not optimised."""
+def long_run(request, monkeypatch, shared_folder, unoptimising_compiler):
+    """Thousands of rows finish soonest on code that is compiled but not optimised, in other processes too."""
     if COMPILER:
         request.getfixturevalue("compiler")
-        monkeypatch.setattr(compiling, "FLAGS", [*compiling.FLAGS, "-O0"])
+        monkeypatch.setenv("CC", unoptimising_compiler)
+        monkeypatch.setenv("CASMHE_CACHE", str(shared_folder / "unoptimised"))
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,17 @@
 """Cells, loads and checks that several test files use."""
 
 import numpy as np
+import pytest
 
 import casmhe
 from casmhe.cell.curves import Polynomial
 from casmhe.cell.parameters import Hysteresis, Noise, Pair
+
+
+def sweep(cases, quick):
+    """The cases of a test. Only those in `quick` run in `make test`; the others are its soak."""
+    assert all(case in cases for case in quick)
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
 
 
 def flat(value):

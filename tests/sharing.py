@@ -5,8 +5,12 @@ import warnings
 
 import cloudpickle
 
-from casmhe.estimation import engine, pack_estimator
+from casmhe.estimation import engine, pack_estimator, step
+from casmhe.estimation.pack_step import StringStep
+from casmhe.estimation.parallel_mhe import ParallelStep
+from casmhe.estimation.step import Step
 from casmhe.graph import compiling, runner
+from casmhe.graph.settings import traced_for
 
 _built = {}
 
@@ -18,8 +22,13 @@ def _by_value(*arguments):
 
 def _by_step(*arguments):
     """A step stands for the cell and the method. These hold runners, which depend on the compiler too."""
-    steps = (each for each in arguments if hasattr(each, "function"))
+    steps = (each for each in arguments if isinstance(each, Step | ParallelStep | StringStep))
     return *map(id, steps), *filter(lambda each: isinstance(each, int), arguments), *_compiler()
+
+
+def _by_model(body, constants):
+    """The kernels of a step, for screening and for the report, depend on the cell or the model alone."""
+    return getattr(body, "func", None) or body.__func__, id(constants)
 
 
 def _compiler():
@@ -27,6 +36,8 @@ def _compiler():
 
 
 SHARED = [
+    (step, "build_system", _by_value),
+    (step, "kernel", _by_model),
     (engine, "build_step", _by_value),
     (engine, "StringStep", _by_step),
     (engine, "Inspector", _by_step),
@@ -38,7 +49,7 @@ SHARED = [
 
 def _once(build, key_of):
     def shared(*arguments):
-        key = build, key_of(*arguments)
+        key = build, traced_for.get(), key_of(*arguments)
         if key not in _built:
             with warnings.catch_warnings(record=True, action="always") as said:
                 # With the arguments, so that no other object takes their ids.

@@ -11,7 +11,7 @@ from casmhe.cell.curves import Spline
 from casmhe.cell.paper_model import CubicDynamics
 from casmhe.cell.parameters import Hysteresis
 from casmhe.graph.tracing import Constants
-from tests.helpers import RICH, SIMPLE, drive, flat, profile
+from tests.helpers import RICH, SIMPLE, drive, flat, profile, sweep
 
 PLAYING = replace(RICH, hysteresis=replace(RICH.hysteresis, law="play", rate=100))
 TIME_S = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.01, 5, 200)])
@@ -79,8 +79,10 @@ def test_spline_equals_scipys_inside_and_is_straight_outside():
     np.testing.assert_allclose(function(soc[None], constants.values).full().ravel(), expected)
 
 
-@pytest.mark.parametrize("cell", [RICH, PLAYING, casmhe.load_cell("paper")], ids=["rich", "play", "paper"])
-@pytest.mark.parametrize("uneven", [False, True])
+@pytest.mark.parametrize(
+    "cell", sweep([RICH, PLAYING, casmhe.load_cell("paper")], quick=[PLAYING]), ids=["rich", "play", "paper"]
+)
+@pytest.mark.parametrize("uneven", sweep([False, True], quick=[True]))
 def test_condensed_gaps_end_in_the_state_that_every_row_leads_to(cell, uneven):
     log = casmhe.simulate(cell, profile=drive(900, uneven=uneven), noise_v=0, soc0=0.95)
     predicted = []

@@ -13,7 +13,7 @@ from tests.conftest import SHARED
 from tests.helpers import RICH, changed, drive, flat, profile
 from tests.stored import FIXTURES
 
-pytestmark = pytest.mark.usefixtures("compiler")
+pytestmark = pytest.mark.usefixtures("compiler", "long_run")
 FULL_V = 4.21  # RICH's OCV at full, on its charge curve
 AGED = replace(RICH, capacity_ah=2.25, r0_ohm=RICH.r0_ohm.scaled(1.4))
 PLATEAU = replace(
@@ -97,7 +97,6 @@ def test_a_cell_at_three_quarters_of_its_capacity_is_found_within_two_cycles(lif
 
 @pytest.mark.parametrize("method", ["robust", "ekf"])
 @pytest.mark.parametrize("event", ["restarted", "gap"])
-@pytest.mark.usefixtures("long_run")
 def test_health_outlasts_a_restart_and_a_gap(life, event, method):
     estimator = casmhe.Estimator(RICH, method)
     before = estimator.run(changed(life, current_a=life["current_a"] + 0.04))
@@ -123,7 +122,6 @@ def test_the_voltage_after_a_gap_tells_a_rest_from_a_charge(hidden_s):
 
 
 @pytest.mark.parametrize("method", ["robust", "ekf"])
-@pytest.mark.usefixtures("long_run")
 def test_a_gap_that_hides_a_whole_charge_ends_full_though_the_ocv_is_flat_there(method):
     cell = replace(RICH, ocv_v=Spline((0, 0.9, 1), (3.2, 4.12, 4.2), (1.6, 1.1, 0.005)))
     time_s = 10.0 * np.arange(20)
@@ -151,7 +149,6 @@ def test_mean_currents_with_coarse_last_voltages_are_trusted_for_the_count():
     assert result.r0_factor[-1] == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_a_plateau_does_not_pull_the_soc_away_from_a_known_full():
     log = cycled(PLATEAU, 1, [(0, 600), (1.5, 1800), (0, 7200), (1.5, 1800), (0, 7200)])
     current_a = np.where(log["current_a"] == 0, 1e-4, log["current_a"])  # a good sensor has no dead band
@@ -159,7 +156,6 @@ def test_a_plateau_does_not_pull_the_soc_away_from_a_known_full():
     assert error(casmhe.estimate(changed(log, current_a=current_a, voltage_v=raised_v), PLATEAU)).max() < 0.01
 
 
-@pytest.mark.usefixtures("long_run")
 def test_an_error_of_the_ocv_does_not_average_out_in_a_rest():
     cell = replace(RICH, hysteresis=None, ocv_std_v=Polynomial((0.004, 0.04)))
     log = casmhe.simulate(cell, profile=profile(np.arange(0, 40_000, 100), 1e-5), soc0=0.7)
@@ -167,7 +163,6 @@ def test_an_error_of_the_ocv_does_not_average_out_in_a_rest():
     assert casmhe.estimate(log, cell).soc_std[-1] == pytest.approx(0.032 / slope_v, rel=0.05)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_a_current_within_the_dead_band_is_not_mistaken_for_an_offset():
     """In this simulated log, a discharge of 0.02 A reads as 0."""
     result = casmhe.estimate(FIXTURES / "lfp_deadband.csv", FIXTURES / "lfp.json", soc0=0.7)
@@ -205,7 +200,7 @@ def test_the_figure_of_a_long_log_has_days_gaps_faults_and_every_error(life, tmp
     assert (capacity.get_xlabel(), len(capacity.collections)) == ("Time (days)", 2)
 
 
-@pytest.mark.usefixtures("long_run")
+@pytest.mark.slow
 def test_a_measured_cell_at_the_end_of_its_life_is_followed():
     folder = SHARED / "service"
     if not folder.is_dir():

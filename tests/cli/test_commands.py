@@ -109,7 +109,7 @@ def test_help_imports_nothing_heavy():
     assert not any(name in done.stderr for name in ("casadi", "numpy", "matplotlib"))
 
 
-def test_a_pipe_is_answered_row_by_row_and_a_second_process_carries_on(folder, compiler):
+def test_a_pipe_is_answered_row_by_row_and_a_second_process_carries_on(folder, compiler, long_run):
     header, *rows = (folder / "log.csv").read_text().splitlines(keepends=True)
     (folder / "rest.csv").write_text("".join([header, *rows[25:]]))
     arguments = shlex.split("--cell cell.json --soc0 0.6 --state state.json --out")

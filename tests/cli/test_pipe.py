@@ -15,16 +15,17 @@ import casmhe
 from casmhe.cli import main
 from casmhe.io.pipes import stream_batches
 from casmhe.io.reading.hints import Hints
-from tests.helpers import RICH
+from tests.helpers import RICH, sweep
 from tests.io.test_long_logs import CELLS, FILES, HEADER, PACK_V, PLAIN, A, T, V, changed, only
 from tests.io.written import table
 
-PIPED = {name: text for name, text in FILES.items() if isinstance(text, str)} | {
+LATE_SURPRISES = {
     "a late decimal mark": table(PLAIN, T.astype(int), 1, only(slice(500, None), 3.712, 3)),
     "a unit typed late": table("Time (s),Current,Voltage", T, changed(A, 400, "5 mA"), V),
     "a cell fewer": table(HEADER, T, A, changed(V, 450, "")).replace(",", " "),
     "an idle channel that wakes": table(f"{PLAIN},V1,V2,V3,V4,V5", T, A, PACK_V, *CELLS.T, only(400, 3.7, 0)),
 }
+PIPED = {name: text for name, text in FILES.items() if isinstance(text, str)} | LATE_SURPRISES
 
 
 class Trickle(io.RawIOBase):
@@ -52,7 +53,7 @@ def events(text, count):
     return found, largest
 
 
-@pytest.mark.parametrize("name", PIPED)
+@pytest.mark.parametrize("name", sweep(PIPED, quick=["clean", "a pack", "a probe that wakes", *LATE_SURPRISES]))
 def test_rows_are_read_together_as_they_are_alone(name):
     assert events(PIPED[name], 333)[0] == events(PIPED[name], 1)[0]
 

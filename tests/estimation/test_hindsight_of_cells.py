@@ -91,6 +91,7 @@ def test_it_is_said_in_the_summary_and_the_figure_and_the_estimator_still_pickle
     assert pickle.loads(pickle.dumps(estimator)).step(30, 1, 3.9).soc == estimator.step(30, 1, 3.9).soc
 
 
+@pytest.mark.slow
 def test_the_command_and_a_fleet_give_the_same_and_a_rerun_tells_it_from_live(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_csv("log.csv", casmhe.simulate("paper", duration_s=60).columns)

@@ -83,7 +83,7 @@ def test_there_is_nothing_to_see_before_a_row_and_no_window_in_an_ekf():
 
 
 @pytest.mark.parametrize("twin_of", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", ["rti", pytest.param("ipopt", marks=pytest.mark.unshared)])
 def test_a_copy_carries_on_alike_and_on_its_own(paper_log, twin_of, solver):
     method = casmhe.standard(every=2, free="constants", solver=solver, constraints=CEILING)
     estimator = casmhe.Estimator("paper-guess", method, soc0=0.8)
@@ -98,6 +98,7 @@ def part(rows, span):
     return {name: column[span] for name, column in rows.items()}
 
 
+@pytest.mark.slow
 def test_an_observer_goes_to_another_process():
     observer = Observer(HEATER, HEATER_METHOD)
     observer.run(part(HEATER_ROWS, slice(20)))

@@ -9,11 +9,11 @@ import pytest
 import casmhe
 from casmhe.cli import main
 from casmhe.io.tables import write_csv
-from tests.helpers import RICH, changed, drive
+from tests.helpers import RICH, changed, drive, sweep
 from tests.stored import HEATER, HEATER_METHOD, HEATER_ROWS
 
 
-@pytest.mark.parametrize("make", [casmhe.robust, casmhe.multirate])
+@pytest.mark.parametrize("make", sweep([casmhe.robust, casmhe.multirate], quick=[casmhe.robust]))
 def test_the_c_matches_python_over_a_log_with_a_constraint_active_for_part_of_it(compiler, long_run, tmp_path, make):
     log = casmhe.simulate(RICH, profile=drive(2500, uneven=True, temperature_c=15.0), soc0=0.95)
     log["voltage_v"][100], log["current_a"][200], log["time_s"][300] = np.nan, np.nan, 0

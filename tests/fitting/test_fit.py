@@ -101,6 +101,7 @@ def test_bad_input_gets_advice(options, words):
         casmhe.fit([pulses(SIMPLE)], **options)
 
 
+@pytest.mark.slow
 def test_a_measured_cell_predicts_another_drive_log(data):
     folder = data / "panasonic_18650pf"
     cell = casmhe.fit([folder / "hppc_25C.csv", folder / "cycle1_25C.csv"], capacity_ah=2.9)

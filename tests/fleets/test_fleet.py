@@ -18,7 +18,7 @@ from casmhe.fleets import pools
 from casmhe.io.tables import write_csv
 from tests.helpers import RICH, assert_same_rows, drive
 
-pytestmark = pytest.mark.usefixtures("compiler")
+pytestmark = pytest.mark.usefixtures("compiler", "long_run")
 
 
 @pytest.fixture
@@ -47,6 +47,7 @@ def test_each_log_gets_its_own_result_and_the_weak_cell_stands_out(logs):
     assert "capacity" in summary.weak[3] and "resistance" in summary.weak[3]
 
 
+@pytest.mark.slow
 def test_a_rerun_skips_only_what_is_unchanged(logs):
     def skipped(**options):
         return list(casmhe.fleet(logs, RICH, out="out", workers=1, **options).skipped)
@@ -82,6 +83,7 @@ def dies_once_in_a_worker(marker):
     return casmhe.robust(constraints=[rule])
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_one_log_which_a_rerun_makes_up(logs, tmp_path):
     method = dies_once_in_a_worker(tmp_path / "died")
     table = casmhe.fleet(logs, RICH, method, out="out", workers=1)
@@ -120,6 +122,7 @@ def scheduler(tmp_path, compiler):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(logs, scheduler, tmp_path):
     table = casmhe.fleet(logs, RICH, dies_once_in_a_worker(tmp_path / "died"), out="out", scheduler=scheduler)
     assert (tmp_path / "died").exists()
@@ -128,6 +131,7 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(logs, schedu
     assert_results_are_those_of_single_runs(table, casmhe.robust(skip_solves=False))
 
 
+@pytest.mark.slow
 def test_a_failed_rerun_leaves_no_result_that_looks_current(logs):
     def run():
         casmhe.fleet(logs[:1], RICH, out="out", workers=1)
@@ -177,6 +181,7 @@ def threaded():
         yield cluster
 
 
+@pytest.mark.slow
 def test_a_threaded_worker_estimates_two_logs_at_once(logs, threaded, monkeypatch):
     run, both = PackEstimator.run, threading.Barrier(2, timeout=30)
     with monkeypatch.context() as patch:

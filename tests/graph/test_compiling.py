@@ -27,7 +27,7 @@ def in_new_process():
 
 
 def test_the_interpreter_gives_the_compiled_results_and_says_so_once(
-    compiler, monkeypatch, tmp_path, caplog, paper_log
+    compiler, long_run, monkeypatch, tmp_path, caplog, paper_log
 ):
     def run():
         return casmhe.estimate(paper_log[:600], "paper-guess", casmhe.multirate(solver="rti"), soc0=0.8).columns
@@ -43,7 +43,7 @@ def test_the_interpreter_gives_the_compiled_results_and_says_so_once(
     assert "[compiler]" in caplog.text
 
 
-def test_cells_of_one_structure_share_their_compiled_code(compiler, caplog):
+def test_cells_of_one_structure_share_their_compiled_code(compiler, long_run, caplog):
     casmhe.Estimator("paper", casmhe.multirate(solver="rti"))
     caplog.clear()
     casmhe.Estimator("paper-guess", casmhe.multirate(solver="rti"))

@@ -25,7 +25,7 @@ from casmhe.graph.logic import column_of, count_reached
 from casmhe.graph.runner import STEP_NAME, Runner
 from casmhe.graph.tracing import Constants
 from casmhe.io.tables import write_csv
-from tests.helpers import RICH, assert_same_rows, changed, drive, profile
+from tests.helpers import RICH, assert_same_rows, changed, drive, profile, sweep
 
 CELL = "panasonic-18650pf"
 
@@ -69,6 +69,7 @@ def test_a_short_log_gets_the_compiled_results_to_the_last_digit(compiler, monke
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.unshared
 def test_the_command_finds_its_code_again_without_tracing_but_not_for_another_cell(long_run, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CASMHE_CACHE", "cache")
@@ -93,7 +94,7 @@ def test_the_command_finds_its_code_again_without_tracing_but_not_for_another_ce
 
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="it reads Linux's list of processes")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", sweep([signal.SIGINT, signal.SIGTERM, signal.SIGKILL], quick=[signal.SIGINT]))
 def test_a_signal_during_a_compile_leaves_no_process(tmp_path, number):
     (tmp_path / "cc").write_text(f"#!/bin/sh\ncd {tmp_path}\nsleep 60 &\necho $! >new\nmv new pid\nwait\n")
     (tmp_path / "cc").chmod(0o755)

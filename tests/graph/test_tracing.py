@@ -115,6 +115,7 @@ def test_the_usual_slips_get_advice():
         when(x > 0, lambda root: root + 1, ca.MX.eye(2))
 
 
+@pytest.mark.slow
 def test_mypy_catches_a_misspelt_field_and_arithmetic_on_a_flag(tmp_path):
     lines = [
         "from dataclasses import replace",

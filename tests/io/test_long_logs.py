@@ -145,6 +145,7 @@ def test_parts_make_the_whole(name, monkeypatch):
     assert_read_alike("log", monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["time_runs_backwards.bdf.csv", "biologic.txt", "neware.csv.gz", "digatron.csv", "novonix.csv", "basytec.txt"],

@@ -143,6 +143,7 @@ def test_a_default_may_change_but_a_choice_may_not(saved, log, monkeypatch):
         casmhe.Estimator.load(path, estimator.cell, casmhe.robust(huber=4))
 
 
+@pytest.mark.unshared
 def test_a_constraint_is_still_told_apart_after_the_model_has_gained_a_quantity(monkeypatch):
     quantities = HealthDynamics.quantities
     monkeypatch.setattr(HealthDynamics, "quantities", lambda self, x, u: {"new": x[0]} | quantities(self, x, u))

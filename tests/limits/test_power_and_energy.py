@@ -143,6 +143,7 @@ def test_measured_pulses_at_a_temperature_that_was_not_fitted(long_run):
     assert len(errors) > 15 and np.median(errors) < 0.05 and np.percentile(errors, 90) < 0.12
 
 
+@pytest.mark.slow
 def test_the_energy_on_a_measured_drive_to_the_cut_off(long_run, data):
     log = casmhe.read_log(data / "panasonic_18650pf/hwfet_25C.csv")
     assert np.abs(power.energy_errors(casmhe.load_cell("panasonic-18650pf"), log, 2.5)).max() < 0.03

@@ -8,7 +8,7 @@ import pytest
 import casmhe
 from casmhe.cell.parameters import Noise
 from casmhe.methods import METHODS
-from tests.helpers import RICH, assert_physical, assert_same_rows, changed, drive
+from tests.helpers import RICH, assert_physical, assert_same_rows, changed, drive, sweep
 
 
 def make(name, **options):
@@ -16,7 +16,7 @@ def make(name, **options):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", sweep(["rti", "ipopt"], quick=["rti"]))
 def test_stepping_equals_a_whole_run_and_no_row_sees_a_later_one(name, solver):
     log = casmhe.simulate(RICH, profile=drive(130, uneven=True), soc0=0.9)
     estimator = casmhe.Estimator(RICH, make(name, solver=solver), soc0=0.6)
@@ -35,7 +35,7 @@ def test_the_truth_and_the_charge_counter_are_never_used(paper_log):
     assert_same_rows(*(casmhe.estimate(x, "paper", method).columns for x in (log, lying.to_frame())))
 
 
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", sweep(["rti", "ipopt"], quick=["rti"]))
 def test_noise_free_data_gives_back_soc_and_parameters(solver):
     log = casmhe.simulate("paper", noise_v=0, duration_s=400, soc0=0.95)
     cell = replace(casmhe.load_cell("paper-guess"), noise=Noise(voltage_v=1e-5))
@@ -112,6 +112,7 @@ def test_the_fast_half_of_parallel_takes_the_slow_halfs_parameters(paper_log):
     assert list(np.flatnonzero(np.abs(np.diff(shift)) > 1e-9) + 1) == list(range(20, 200, 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["standard", "multirate", "parallel"])
 @pytest.mark.usefixtures("long_run")
 def test_the_papers_test_is_met(method):

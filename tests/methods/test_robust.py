@@ -7,7 +7,7 @@ import casmhe
 from casmhe.cell.curves import Spline
 from tests.helpers import RICH, assert_physical, changed, drive, profile
 
-pytestmark = pytest.mark.usefixtures("compiler")
+pytestmark = pytest.mark.usefixtures("compiler", "long_run")
 
 
 @pytest.fixture(scope="module")
@@ -23,12 +23,12 @@ def test_it_is_the_default_and_its_band_holds_the_truth(log):
     assert np.mean(np.abs(result.soc - log["true_soc"]) < 2 * result.soc_std) > 0.9
 
 
-def test_ipopt_solves_the_same_problem(log):
+def test_ipopt_solves_the_same_problem(log, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")  # so few rows are done sooner without
     rti, ipopt = (casmhe.estimate(log[:60], RICH, casmhe.robust(solver=s, iterations=None)) for s in ("rti", "ipopt"))
     np.testing.assert_allclose(rti.soc, ipopt.soc, atol=1e-5)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_a_faded_capacity_and_a_grown_resistance_are_found():
     pairs = tuple(replace(pair, r_ohm=pair.r_ohm.scaled(1.3)) for pair in RICH.pairs)
     aged = replace(RICH, capacity_ah=2.7, r0_ohm=RICH.r0_ohm.scaled(1.3), pairs=pairs)
@@ -38,7 +38,6 @@ def test_a_faded_capacity_and_a_grown_resistance_are_found():
     assert result.r0_ohm[-1] == pytest.approx(log["true_r0_ohm"][-1], rel=0.05)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_a_sensor_offset_is_found_in_a_long_rest():
     log = casmhe.simulate(RICH, profile=profile(np.arange(0, 86_400, 20), 0), soc0=0.6)
     result = casmhe.estimate(changed(log, current_a=log["current_a"] + 0.05), RICH)
@@ -68,7 +67,6 @@ def test_a_spike_moves_nothing(log):
     assert result.faults == {"spike": 1}
 
 
-@pytest.mark.usefixtures("long_run")
 def test_the_band_is_wide_on_a_flat_ocv_and_narrow_on_a_steep_one():
     cell = replace(RICH, ocv_v=Spline((0, 0.2, 0.8, 1), (2.8, 3.28, 3.3, 3.6), (4, 0.03, 0.03, 3)))
     flat, steep = (casmhe.simulate(cell, profile=drive(100, mean_a=0.5), soc0=z) for z in (0.5, 0.97))
@@ -84,7 +82,6 @@ def test_a_faster_logger_gets_no_narrower_band():
     assert bands[1] == pytest.approx(bands[0], rel=0.15)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_a_datasheet_cell_works(log):
     soc = np.linspace(1, 0, 11)
     cell = casmhe.from_datasheet(soc, RICH.ocv_v(soc), capacity_ah=3, resistance_ohm=0.02)
@@ -95,15 +92,14 @@ def test_a_datasheet_cell_works(log):
         casmhe.from_datasheet(100 * soc, RICH.ocv_v(soc), capacity_ah=3, resistance_ohm=0.02)
 
 
-@pytest.mark.usefixtures("long_run")
 def test_the_papers_test_is_met(paper_log):
     result = casmhe.estimate(paper_log, "paper-guess", soc0=0.8)
     assert result.soc_rmse(from_s=1000) < 0.01
     assert np.sqrt(np.mean((result.r0_ohm / paper_log["true_r0_ohm"] - 1)[1000:] ** 2)) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "folder"), [("panasonic-18650pf", "panasonic_18650pf"), ("lg-hg2", "lg_hg2")])
-@pytest.mark.usefixtures("long_run")
 def test_the_built_in_cells_track_a_measured_log_that_they_were_not_fitted_to(data, cell, folder):
     log = casmhe.read_log(data / folder / "us06_25C.csv")
     result = casmhe.estimate(log, cell, soc0=0)
@@ -111,8 +107,8 @@ def test_the_built_in_cells_track_a_measured_log_that_they_were_not_fitted_to(da
     assert np.abs(result.soc - result.true_soc)[60:300].max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["standard", "multirate", "parallel"])
-@pytest.mark.usefixtures("long_run")
 def test_the_papers_methods_track_a_measured_log(data, method):
     log = casmhe.read_log(data / "panasonic_18650pf/us06_25C.csv")
     result = casmhe.estimate(log, "panasonic-18650pf", getattr(casmhe, method)(solver="rti"), soc0=0.7)

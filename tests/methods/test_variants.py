@@ -160,6 +160,7 @@ def r0_shift(now):
     return now.r0_ohm - float(casmhe.load_cell("paper-guess").r0_ohm(now.soc))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["rti", "ipopt"])
 def test_the_fast_half_outlives_a_stopped_or_killed_worker(paper_log, solver):
     method = casmhe.parallel(concurrent=True, free="constants", solver=solver)

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import casmhe
-from tests.helpers import assert_physical, changed
+from tests.helpers import assert_physical, changed, sweep
 
 SOC_GRID = np.linspace(0, 1, 21)
-pytestmark = pytest.mark.parametrize("solver", ["rti", "ipopt"])
+on_both_solvers = pytest.mark.parametrize("solver", ["rti", "ipopt"])
+on_rti_first = pytest.mark.parametrize("solver", sweep(["rti", "ipopt"], quick=["rti"]))
 
 
 def run(log, solver, *constraints, **options):
@@ -24,6 +25,7 @@ def binds(free, held, limit):
     assert limit * (1 - 1e-3) < np.max(held) <= limit * (1 + 1e-6)
 
 
+@on_both_solvers
 @pytest.mark.parametrize(
     ("quantity", "limit"),
     [(lambda m: m.r0_ohm, 0.012), (lambda m: m.r1_ohm * m.c1_f, 25), (lambda m: m.soc**0.5 / m.c1_f, 9e-4)],
@@ -35,11 +37,13 @@ def test_a_constraint_at_the_newest_sample_binds(paper_log, solver, quantity, li
     assert set(held.status) <= {"ok", "rejected"}
 
 
+@on_rti_first
 def test_a_range_is_a_list(paper_log, solver):
     held = run(paper_log, solver, lambda m: [m.r1_ohm * m.c1_f >= 50, m.r1_ohm * m.c1_f <= 52])[0]
     assert (held.r1_ohm * held.c1_f).between(50 - 1e-4, 52 + 1e-4).all()
 
 
+@on_rti_first
 def test_a_limit_on_change_binds(paper_log, solver):
     def steps(*constraints):
         method = casmhe.standard(solver=solver, constraints=constraints)
@@ -48,6 +52,7 @@ def test_a_limit_on_change_binds(paper_log, solver):
     binds(steps(), steps(lambda m: ca.fabs(m.soc - m.previous.soc) <= 0.002), 0.002)
 
 
+@on_rti_first
 def test_a_constraint_across_the_window_binds_at_an_old_sample(paper_log, solver):
     def oldest_soc(at):
         held = run(paper_log, solver, casmhe.constraint(lambda m: m.soc <= 0.95, at=at))[0]
@@ -58,6 +63,7 @@ def test_a_constraint_across_the_window_binds_at_an_old_sample(paper_log, solver
     assert oldest_soc("window") <= 0.95 + 1e-6
 
 
+@on_rti_first
 def test_a_constraint_across_soc_binds_far_from_the_present_soc(paper_log, solver):
     def r0_curve(at):
         nlp = run(paper_log, solver, casmhe.constraint(lambda m: m.r0_ohm <= 0.017, at=at))[1].nlp()
@@ -68,6 +74,7 @@ def test_a_constraint_across_soc_binds_far_from_the_present_soc(paper_log, solve
     binds(r0_curve("newest"), r0_curve("soc"), 0.017 * 1.00001)
 
 
+@on_rti_first
 def test_a_soft_constraint_gives_way_in_proportion(paper_log, solver):
     def r0(soft):
         return run(paper_log, solver, casmhe.constraint(lambda m: m.r0_ohm <= 0.008, soft=soft))[0].r0_ohm.iloc[-1]
@@ -75,11 +82,13 @@ def test_a_soft_constraint_gives_way_in_proportion(paper_log, solver):
     assert 0.008 < r0(1e-4) < 0.0081 < r0(3e-3) < r0(1.0)
 
 
+@on_both_solvers
 def test_a_cost_pulls(paper_log, solver):
     pulled = run(paper_log, solver, costs=[lambda m: (m.r0_ohm - 0.02) / 1e-5])[0]
     assert pulled.r0_ohm.iloc[-1] == pytest.approx(0.02, rel=1e-3)
 
 
+@on_both_solvers
 def test_an_infeasible_set_is_named_and_the_run_goes_on(paper_log, solver):
     held = run(paper_log, solver, lambda m: m.c1_f >= 10, casmhe.constraint(lambda m: m.soc >= 1.5, name="overfull"))[0]
     assert set(held.status) == {"infeasible: overfull"}
@@ -87,6 +96,7 @@ def test_an_infeasible_set_is_named_and_the_run_goes_on(paper_log, solver):
     assert unnamed.status.iloc[-1].startswith("infeasible: constraint 1") and "r0_ohm" in unnamed.status.iloc[-1]
 
 
+@on_both_solvers
 @pytest.mark.parametrize(
     "rule", [lambda m: (m.soc - 0.5) ** 2 <= -0.01, lambda m: ca.log(m.soc - 2) >= 0], ids=["curved", "NaN"]
 )
@@ -95,6 +105,7 @@ def test_a_curved_or_undefined_constraint_that_cannot_be_met_is_named(paper_log,
     assert set(casmhe.estimate(paper_log[:4], "paper", method, soc0=0.8).status) == {"infeasible: mine"}
 
 
+@on_rti_first
 def test_a_constraint_on_parameters_goes_to_the_slow_half(paper_log, solver):
     method = casmhe.parallel(solver=solver, constraints=[lambda m: m.r0_ohm <= 0.01])
     result = casmhe.estimate(paper_log[:201], "paper-guess", method, soc0=0.8)
@@ -102,6 +113,7 @@ def test_a_constraint_on_parameters_goes_to_the_slow_half(paper_log, solver):
     assert result.r0_ohm[-1] == pytest.approx(0.01, rel=0.05)
 
 
+@on_rti_first
 @pytest.mark.parametrize(("positivity", "stays"), [("constraint", True), ("barrier", True), ("none", False)])
 def test_resistance_stays_positive_when_the_data_pulls_it_negative(paper_log, solver, positivity, stays):
     log = changed(paper_log, voltage_v=paper_log["voltage_v"] + 0.05 * paper_log["current_a"])[:400]
@@ -109,6 +121,7 @@ def test_resistance_stays_positive_when_the_data_pulls_it_negative(paper_log, so
     assert (casmhe.estimate(log, "paper", method, soc0=1).r0_ohm.min() > 0) == stays
 
 
+@on_both_solvers
 @pytest.mark.parametrize(
     ("rule", "words"),
     [

@@ -185,6 +185,7 @@ def test_a_pipe_carries_on_from_a_files_state_and_tells_the_alarm(folder, six, c
     assert "from a pack of 6s1p" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_fleet_takes_packs_with_and_without_their_cells(folder):
     def fleet(pack):
         return casmhe.fleet(["six.csv", "bare.csv"], RICH, "ekf", out="out", pack=pack, workers=1)

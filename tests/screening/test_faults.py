@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import casmhe
 from tests.helpers import RICH, assert_physical, assert_same_rows, changed, drive, profile
 
-pytestmark = pytest.mark.usefixtures("compiler")
+pytestmark = pytest.mark.usefixtures("compiler", "long_run")
 METHODS = pytest.mark.parametrize("method", [casmhe.robust(), casmhe.multirate(solver="rti")], ids=lambda m: m.name)
 
 
@@ -161,7 +161,6 @@ def test_no_sequence_of_rows_gives_an_unphysical_estimate(method):
     check()
 
 
-@pytest.mark.usefixtures("long_run")
 def test_missing_and_spiked_voltages_cost_little_on_a_measured_log(data):
     log, rng = casmhe.read_log(data / "panasonic_18650pf/us06_25C.csv"), np.random.default_rng(0)
     spiked, missing = rng.random(len(log)) < 0.01, rng.random(len(log)) < 0.05

@@ -8,6 +8,7 @@ import casmhe
 from casmhe import Variable
 from casmhe.graph.linalg import convex_root
 from casmhe.solvers import banded_qp
+from tests.helpers import sweep
 from tests.textbook import Linear
 
 ROWS = 14
@@ -51,11 +52,11 @@ def window_error(linear, huber=None, **options):
 
 @pytest.mark.parametrize("solver", ["rti", "ipopt"])
 @pytest.mark.parametrize("huber", [None, 1.0])
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_window_equals_a_dense_qp(kind, huber, solver):
-    for seed in 2 * KINDS.index(kind) + np.arange(2):
-        linear, constraints = limited(seed, kind, huber)
-        assert window_error(linear, huber, solver=solver, constraints=constraints, iterations=None) < 1e-6
+@pytest.mark.parametrize("kind", sweep(KINDS, quick=["bounds", "window", "soft sweep"]))
+@pytest.mark.parametrize("draw", sweep([0, 1], quick=[0]))
+def test_the_window_equals_a_dense_qp(draw, kind, huber, solver):
+    linear, constraints = limited(2 * KINDS.index(kind) + draw, kind, huber)
+    assert window_error(linear, huber, solver=solver, constraints=constraints, iterations=None) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -114,6 +115,7 @@ def test_an_estimate_that_is_forced_far_from_all_that_is_known_is_never_ok(optio
     assert "ok" not in set(table.status)
 
 
+@pytest.mark.unshared
 def test_a_qp_that_gives_up_shows_in_the_status(monkeypatch):
     monkeypatch.setattr(banded_qp, "LEAST_TRIALS", 1)
     monkeypatch.setattr(banded_qp, "TRIALS_PER_ROW", 0)

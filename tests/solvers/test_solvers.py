@@ -24,8 +24,8 @@ WEIGHT = 1e4  # on the residuals, beside which |z|^2 / 2 counts for nothing
 
 def solver(name, residual, constraint, iterations):
     """A function from a start and multipliers to the solver's answer."""
-    charges = [StageTerm(SQUARE, lambda z, _: residual(z)), StageTerm(hard_limit(0), lambda z, _: constraint(z))]
-    model = StageModel(lambda _, z, shift: WEIGHT * z + shift, charges, unknowns=2)
+    terms = [StageTerm(SQUARE, lambda z, _: residual(z)), StageTerm(hard_limit(0), lambda z, _: constraint(z))]
+    model = StageModel(lambda _, z, shift: WEIGHT * z + shift, terms, unknowns=2)
     z, shift = ca.MX.sym("z", 2), ca.MX.sym("shift")
     problem = Problem(data=shift, stages_of=lambda shift: [Stage(model=model, data=shift)], scale=ca.DM.ones(2))
     duals = ca.MX.sym("duals", constraint(z).numel())
