@@ -16,7 +16,7 @@ import numpy as np
 import casmhe
 from benchmarks.report import Report, Row, rms
 from casmhe.cell import priors
-from casmhe.cell.log import steps_s
+from casmhe.cell.measured_log import steps_s
 
 SETTLE_S = 300
 METHODS = {

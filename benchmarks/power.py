@@ -17,7 +17,7 @@ import casmhe
 from benchmarks.field import long_log
 from benchmarks.report import Report, Row, rms
 from benchmarks.service import READINGS, SETTLE_S
-from casmhe.cell.log import steps_s
+from casmhe.cell.measured_log import steps_s
 
 RESTING_C_RATE, STEADY_SHARE, PULSE_RANGE_S = 0.02, 0.03, (5, 35)
 NEVER_V = {"min_voltage_v": 0.0, "max_voltage_v": 6.0}

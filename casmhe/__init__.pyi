@@ -1,5 +1,5 @@
 from .cell.datasheet import from_datasheet as from_datasheet
-from .cell.log import Log as Log
+from .cell.measured_log import Log as Log
 from .cell.parameters import Cell as Cell
 from .errors import CasmheWarning as CasmheWarning
 from .errors import InputError as InputError

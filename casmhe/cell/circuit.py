@@ -22,7 +22,7 @@ from typing import Self
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.condensing import radius_and_middle, response_a, ripple_of
+from casmhe.cell.condensed_lifting import radius_and_middle, response_a, ripple_of
 from casmhe.cell.curves import Curve, Polynomial, Values, bernstein_cubic, to_bernstein
 from casmhe.cell.parameters import Cell, HysteresisLaw
 from casmhe.graph.expressions import Array, Scalar, Vector, clip

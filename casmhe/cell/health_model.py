@@ -6,7 +6,7 @@ import casadi as ca
 
 from casmhe.cell import priors
 from casmhe.cell.circuit import CellInput, CircuitState, Condition, state_columns
-from casmhe.cell.condensing import ripple_of
+from casmhe.cell.condensed_lifting import ripple_of
 from casmhe.cell.dynamics import CellDynamics, HealthStd
 from casmhe.cell.parameters import Cell
 from casmhe.cell.thresholds import REBOUND_RESTING_C_RATE

@@ -12,7 +12,7 @@ from casmhe.cell.circuit import CircuitState, Condition, state_columns
 from casmhe.cell.curves import Polynomial, to_bernstein
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.first_guess import SETTLED_SOC_STD, CellGuess
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell, Noise, Pair
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.records import Layout, record

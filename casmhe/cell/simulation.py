@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from casmhe.cell.circuit import CellInput, Circuit, resting_hysteresis
-from casmhe.cell.log import Log, steps_s
+from casmhe.cell.measured_log import Log, steps_s
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.graph.expressions import Array

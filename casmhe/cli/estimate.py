@@ -13,14 +13,14 @@ import numpy as np
 from tqdm import tqdm
 
 import casmhe
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
 from casmhe.cli.flags import check_outputs, hints_of, method_of, report, say_notes
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.errors import InputError
-from casmhe.estimation.limit_step import check_request
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
+from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
 from casmhe.estimation.saving import REMEDY, load_matching_state

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.errors import InputError

@@ -14,8 +14,8 @@ from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.cli import say
 from casmhe.errors import InputError
-from casmhe.estimation.limit_step import check_request
 from casmhe.estimation.pack_estimator import PackEstimator
+from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
 from casmhe.graph.expressions import Array

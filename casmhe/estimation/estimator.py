@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from casmhe.cell.log import data_frame
+from casmhe.cell.measured_log import data_frame
 from casmhe.cell.parameters import Cell
-from casmhe.estimation.common_methods import CommonMethods
 from casmhe.estimation.engine import Engine
-from casmhe.estimation.limit_step import PULSE_S, Limits, check_request
+from casmhe.estimation.estimator_base import EstimatorBase
 from casmhe.estimation.pack_estimator import PackEstimator, compiling_if_worthwhile, pack_for
+from casmhe.estimation.power_limit_step import PULSE_S, Limits, check_request
 from casmhe.estimation.report_layout import Estimate
 from casmhe.estimation.result import Result
 from casmhe.estimation.saving import load_matching_state
@@ -20,7 +20,7 @@ from casmhe.methods import resolve
 from casmhe.mhe.method import Method
 
 
-class Estimator(CommonMethods):
+class Estimator(EstimatorBase):
     """A running estimate of a cell or a pack, which takes rows one by one or a log at a time.
 
     Args:

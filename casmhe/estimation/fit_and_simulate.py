@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from casmhe.cell import paper_model, simulation
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io.cells import as_cell

@@ -21,7 +21,7 @@ from casmhe.graph.runner import RowMap, Runner
 from casmhe.mhe.full_information import FullInformation, RowData
 from casmhe.mhe.method import Method
 from casmhe.mhe.system import Belief, Dynamics, PerVariable
-from casmhe.screening.faults import Fault
+from casmhe.screening.fault_codes import Fault
 from casmhe.screening.screen import Row, ScreeningState
 from casmhe.solvers.ilqr_passes import IlqrPasses
 from casmhe.solvers.iterated_smoother import Smoothed, SmootherInput, smoothed

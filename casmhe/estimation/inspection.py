@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.log import data_frame
+from casmhe.cell.measured_log import data_frame
 from casmhe.errors import InputError
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vector

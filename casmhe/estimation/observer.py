@@ -8,8 +8,8 @@ import numpy as np
 
 from casmhe.errors import InputError, check_number
 from casmhe.estimation import saving
-from casmhe.estimation.common_methods import CommonMethods
 from casmhe.estimation.engine import Engine
+from casmhe.estimation.estimator_base import EstimatorBase
 from casmhe.estimation.report_layout import Estimate
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedObserver, load_observer, save_observer
@@ -21,7 +21,7 @@ from casmhe.mhe.user_model import FlatModel, Model
 T = TypeVar("T")
 
 
-class Observer(CommonMethods):
+class Observer(EstimatorBase):
     """A running estimate of your own model: what `Estimator` is for a cell.
 
     Args:

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation import saving
 from casmhe.estimation.engine import Engine, StateRecorder
-from casmhe.estimation.limit_step import COLUMNS, Limits, LimitStep, check_request
+from casmhe.estimation.power_limit_step import COLUMNS, Limits, LimitStep, check_request
 from casmhe.estimation.report_layout import Columns, Estimate
 from casmhe.estimation.result import CellHistory, Result, in_order, result_of_pack
 from casmhe.graph.compiling import cache_only

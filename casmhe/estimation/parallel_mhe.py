@@ -25,7 +25,7 @@ from casmhe.graph.runner import STEP_NAME, Runner
 from casmhe.graph.tracing import inlined, kernel
 from casmhe.mhe.method import MAIN, SLOW, Method, Parallel
 from casmhe.mhe.user_model import Model
-from casmhe.screening.faults import Fault, marks
+from casmhe.screening.fault_codes import Fault, marks
 from casmhe.solvers.solutions import NO_SOLVE, RUN_BITS, Outcome, SolveStatus
 
 MAX_BACKLOG_BYTES = 64 << 20  # a worker this far behind has hung

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from casmhe.estimation.step import Report
 from casmhe.graph.expressions import Array, zeros
 from casmhe.graph.records import Layout
-from casmhe.screening.faults import Fault
+from casmhe.screening.fault_codes import Fault
 from casmhe.solvers.solutions import NO_SOLVE, Outcome
 
 # Places from the end, which are the same whatever the columns.

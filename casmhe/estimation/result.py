@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casmhe.cell.log import Log, data_frame
+from casmhe.cell.measured_log import Log, data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import Columns
 from casmhe.graph.expressions import Array, Indices

@@ -18,7 +18,7 @@ from casmhe.graph.records import from_plain, to_plain
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged, load_state
-from casmhe.methods.settings import chosen_settings, differing, setting_name, settings_of
+from casmhe.methods.saved_settings import chosen_settings, differing, setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
 
 REMEDY = "give the same as then, or a new state file"

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import casadi as ca
 
-from casmhe.cell.condensing import CurrentCondenser
+from casmhe.cell.condensed_lifting import CurrentCondenser
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.first_guess import HealthGuess
 from casmhe.cell.health_model import HealthDynamics

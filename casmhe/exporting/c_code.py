@@ -11,8 +11,8 @@ from string import Template
 from casmhe import __version__
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_choice
-from casmhe.estimation.limit_step import COLUMNS, LimitStep
 from casmhe.estimation.parallel_mhe import ParallelStep, build_step
+from casmhe.estimation.power_limit_step import COLUMNS, LimitStep
 from casmhe.estimation.step import State, Step
 from casmhe.exporting.c_interface import OWN_PREFIX, Interface, cell_interface, fields, layout_checksum, model_interface
 from casmhe.exporting.c_rewriting import compact_scratch, to_single_precision

@@ -15,7 +15,7 @@ from casmhe.io.states import FORMAT_VERSION
 from casmhe.mhe.moving_horizon import MheState
 from casmhe.mhe.user_model import FlatModel, Model
 from casmhe.pack.layout import ONE_CELL, Pack
-from casmhe.screening.faults import Fault
+from casmhe.screening.fault_codes import Fault
 
 OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
 # No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.fitting.cleaning import EARLY_CYCLES, clean, rough_capacity_ah
 from casmhe.fitting.full_and_empty import Event

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.ndimage import median_filter
 
 from casmhe.cell.circuit import lag
-from casmhe.cell.log import Log, steps_s
+from casmhe.cell.measured_log import Log, steps_s
 from casmhe.cell.sensors import MOST_C_RATE, CellSensors
 from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.errors import InputError

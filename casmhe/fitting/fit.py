@@ -8,7 +8,7 @@ import numpy as np
 
 from casmhe.cell import datasheet
 from casmhe.cell.curves import Spline
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.cell.simulation import replay
 from casmhe.errors import CasmheWarning, InputError, check_count

@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 
 from casmhe.cell.circuit import EMPTY_SOC, FULL_SOC, arrhenius, lag, play_hysteresis, terminal_v
 from casmhe.cell.curves import Spline
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.thresholds import KNEE_PERCENTILE, OPENING_RESTING_C_RATE, REGRESSION_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH
 from casmhe.fitting.cleaning import sample_rows, solve_recurrence

@@ -23,7 +23,7 @@ from casmhe.io.files import PathLike
 from casmhe.io.reading.file_formats import check_size
 from casmhe.io.reading.hints import Hints
 from casmhe.methods import resolve
-from casmhe.methods.settings import setting_name, settings_of
+from casmhe.methods.saved_settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
 from casmhe.pack.layout import as_pack
 

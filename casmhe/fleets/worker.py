@@ -11,14 +11,14 @@ import numpy as np
 
 from casmhe import __version__
 from casmhe.cell.circuit import arrhenius
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import Result, describe_faults
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.tables import CsvWriter
 from casmhe.mhe.method import Method
 from casmhe.pack.layout import Pack, as_pack, layout_of

@@ -10,13 +10,13 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import PathLike, read_errors
-from casmhe.io.reading import cell_voltages, file_formats, makers, table, table_choice
+from casmhe.io.reading import cell_voltages, file_formats, table, table_choice, vendors
 from casmhe.io.reading.conversion import Conversion, best_scan, settle_conversion, table_to_log
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.scanning import NewestFirst, Scan, scan_in_parts
 from casmhe.io.reading.table import Table
 
@@ -163,7 +163,7 @@ def open_log(path: str, hints: Hints) -> Iterator[Log | LongLog | None]:
 
 def _judge_by_samples(table: Table, hints: Hints, name: str, remarks: Remarks) -> tuple[Scan, Conversion] | None:
     """Settle the conversion from samples, if other rows cannot change it. A whole pass reports any error."""
-    if not table.samples or makers.recognise(table.preamble, table.header) is not makers.CLEAN:
+    if not table.samples or vendors.recognise(table.preamble, table.header) is not vendors.CLEAN:
         return None
     with suppress(InputError):
         scan = best_scan(table, hints, lambda parser, stamps: Scan(parser, stamps).run(only_samples=True))

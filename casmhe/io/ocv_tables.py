@@ -8,7 +8,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_errors
 from casmhe.io.reading import file_formats, values
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.text_lines import SEPARATORS, split, text_chunks
 
 

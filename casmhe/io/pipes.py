@@ -9,16 +9,16 @@ from typing import IO
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, cell_columns, cell_voltages, conversion, makers, sign, time_column
+from casmhe.io.reading import aliases, cell_columns, cell_voltages, conversion, sign, time_column, vendors
 from casmhe.io.reading.cell_columns import Clarity
 from casmhe.io.reading.cell_voltages import USUAL_V, SeriesCells
 from casmhe.io.reading.conversion import take_series
 from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
-from casmhe.io.reading.remarks import Remarks
 from casmhe.io.reading.scanning import ClockCheck
 from casmhe.io.reading.splitting import text_blocks
 from casmhe.io.reading.table import BLOCK_ROWS, Block, joined, sliced
@@ -179,7 +179,7 @@ class _Reader:
         time_s, current_a = rows["time"][:, 0], self._factor * rows["current"]
         if self._stamps.is_dated:
             time_s = np.array([self._from_date(date_s) for date_s in time_s.tolist()])
-        if self._parser.maker is not makers.CLEAN and "state" in rows:
+        if self._parser.maker is not vendors.CLEAN and "state" in rows:
             current_a = np.where(rows["state"] > 0, np.abs(current_a), current_a)
         temperature_c = rows[min(self._live)] if self._live else np.full(len(time_s), np.nan)
         return Batch(time_s, current_a, rows["voltage"], temperature_c, rows.get("cells"))

@@ -10,7 +10,7 @@ import numpy as np
 
 from casmhe.io.files import digest
 from casmhe.io.state_quantities import in_physical_terms
-from casmhe.methods.settings import differing
+from casmhe.methods.saved_settings import differing
 
 INPUTS = ["current_a", "temperature_c"]
 ENTRY = ["mean_current_a", "mean_temperature_c", *INPUTS, "voltage_v", "voltage_v_weight", "duration_s", "doubt_s2"]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 from casmhe.errors import CasmheWarning, InputError, check_count
-from casmhe.methods.options import documents_options
+from casmhe.methods.option_help import documents_options
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel
 from casmhe.mhe.schedule import Automatic, Cycling, Schedule, Sliding
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, Unpack
 
 from casmhe.errors import InputError, check_count
-from casmhe.methods.options import documents_options
+from casmhe.methods.option_help import documents_options
 from casmhe.methods.paper import evenly
 from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options
 from casmhe.mhe.output_filters import Coefficients

@@ -25,7 +25,7 @@ MAX_ITERATIONS = 10_000
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every MHE takes; `methods.options` describes them."""
+    """The keywords that every MHE takes; `methods.option_help` describes them."""
 
     free: Free
     solver: Solver

@@ -7,7 +7,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import MOST_C_RATE
 from casmhe.errors import CasmheWarning, InputError

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.graph.expressions import Array, Mask
 from casmhe.io.files import PathLike
 from casmhe.plots.figures import ESTIMATE, MEASURED, TRUTH, Timeline, finish, new_figure, plain_log_ticks

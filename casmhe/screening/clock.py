@@ -10,7 +10,7 @@ import casadi as ca
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
-from casmhe.screening.faults import Fault, marks
+from casmhe.screening.fault_codes import Fault, marks
 
 SHORTEST_GAP_S = 30  # over a shorter step, the last input is still a fair guess
 SUDDEN_RATIO = 10  # to the usual step: jitter and a few dropped rows stay below it

@@ -14,8 +14,8 @@ from casmhe.graph.logic import all_of, any_entry, as_number, not_, select
 from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, PastEstimate, PerOutput
 from casmhe.screening.clock import advance_clock
-from casmhe.screening.faults import Fault, marks
-from casmhe.screening.outputs import SPIKE_STDS
+from casmhe.screening.fault_codes import Fault, marks
+from casmhe.screening.output_faults import SPIKE_STDS
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
 

@@ -22,10 +22,10 @@ from casmhe.mhe.system import (
     Reading,
 )
 from casmhe.screening.clock import Clock, advance_clock
-from casmhe.screening.faults import Fault, marks
-from casmhe.screening.inputs import LastInput, Load, StuckInputState, detect_stuck_input, screen_input
+from casmhe.screening.fault_codes import Fault, marks
+from casmhe.screening.input_faults import LastInput, Load, StuckInputState, detect_stuck_input, screen_input
 from casmhe.screening.logger_traits import LoggerTraits, learn_averaging, unexplained_load
-from casmhe.screening.outputs import Context, OutputState, screen_outputs
+from casmhe.screening.output_faults import Context, OutputState, screen_outputs
 from casmhe.screening.sensors import Sensors
 
 PAST_END = 1  # the saturation at which the model is past a bound

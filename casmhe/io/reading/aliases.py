@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from casmhe.errors import InputError
 from casmhe.io.reading import cell_columns, labels
-from casmhe.io.reading.remarks import listed
+from casmhe.io.reading.notes_and_warnings import listed
 
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")

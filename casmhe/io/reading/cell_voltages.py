@@ -12,7 +12,7 @@ import numpy as np
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.io.reading import aliases, cell_columns, labels, splitting, values
 from casmhe.io.reading.cell_columns import Channel, Clarity, ColumnGroup
-from casmhe.io.reading.remarks import listed
+from casmhe.io.reading.notes_and_warnings import listed
 from casmhe.io.reading.values import Cells
 
 HIGHEST_V = 6.0  # no cell reads more, so it is a logger's code

@@ -6,15 +6,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from casmhe.cell.log import Log
+from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, makers, sign, values
+from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, sign, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import SeriesCells, VoltageReader
 from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.parser import Parser
-from casmhe.io.reading.remarks import Remarks, listed
 from casmhe.io.reading.scanning import NO_ROWS, Scan, scan_whole
 from casmhe.io.reading.sign import Directions
 from casmhe.io.reading.table import Table
@@ -73,12 +73,12 @@ def is_reading(temperature_c: Array, unit: str | None) -> Array:
     return np.asarray(np.isfinite(temperature_c) & (temperature_c != labels.converted(0.0, "temperature", unit)))
 
 
-def is_clean(column: Column, maker: makers.Format) -> bool:
+def is_clean(column: Column, maker: vendors.Format) -> bool:
     """Tell whether a column is a clean log's temperature, which is taken as it stands."""
-    return maker is makers.CLEAN and column.label == aliases.CLEAN["temperature"]
+    return maker is vendors.CLEAN and column.label == aliases.CLEAN["temperature"]
 
 
-def as_temperature(name: str, column: Column, readings: Array, maker: makers.Format, remarks: Remarks) -> Probe | None:
+def as_temperature(name: str, column: Column, readings: Array, maker: vendors.Format, remarks: Remarks) -> Probe | None:
     """Return the column with its unit and its reading at 0 C; or None, with a note, if no probe was connected."""
     middle, zero = values.median(readings), 0.0
     if not column.unit and 200 < middle < 400:
@@ -217,7 +217,7 @@ def _check_numbers(parser: Parser, block: dict[str, Array], series: SeriesCells 
 
 
 def _is_in_millivolts(parser: Parser, block: dict[str, Array]) -> bool:
-    if "voltage" in parser.hints.units or parser.maker is makers.CLEAN:
+    if "voltage" in parser.hints.units or parser.maker is vendors.CLEAN:
         return False
     # A grid's battery may have 1,500 V, so it takes more to overrule a label than to fill in for one.
     if unit := parser.as_read(parser.columns["voltage"]).unit:
@@ -255,6 +255,6 @@ def _live_probe(parser: Parser, block: dict[str, Array], remarks: Remarks) -> tu
 def _counter_start_ah(scan: Scan) -> float | None:
     """Return what is taken off a tester's counter, or None if that is not kept."""
     counter, maker = scan.block.get("ah"), scan.parser.maker
-    if counter is None or not (np.isfinite(counter).any() if maker is makers.CLEAN else scan.counter.is_net):
+    if counter is None or not (np.isfinite(counter).any() if maker is vendors.CLEAN else scan.counter.is_net):
         return None
-    return float(counter[0]) if maker in makers.MAKERS else 0  # a tester counts across its files
+    return float(counter[0]) if maker in vendors.MAKERS else 0  # a tester counts across its files

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from casmhe.errors import InputError
 from casmhe.io.reading.headers import as_labels
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.table import Block, Table
 from casmhe.io.tables import check_installed
 

@@ -7,7 +7,7 @@ from itertools import islice, product, zip_longest
 from typing import TypeAlias
 
 from casmhe.errors import InputError
-from casmhe.io.reading import aliases, makers, text_lines, values
+from casmhe.io.reading import aliases, text_lines, values, vendors
 
 Line: TypeAlias = str | Sequence[object]  # of a text, or a sheet's row
 _STATISTIC = re.compile(r"\W*(totals?|sum|count|(max|min)(imum)?|mean|average|avg|median|std)\W*", re.IGNORECASE)
@@ -105,7 +105,7 @@ def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, 
         if columns := _times_and_readings(labels, named):
             beside = [row for row in upper if len(row) == len(own) and not any(map(values.is_number, row))]
             is_nested = any(0 < _indent(row) < _indent(own) and sum(map(is_wordy, row)) > 2 for row in upper)
-            is_nested |= _indent(own) > 1 and makers.recognise("", labels) is makers.NEWARE
+            is_nested |= _indent(own) > 1 and vendors.recognise("", labels) is vendors.NEWARE
             return Header(number, labels, separator, *columns, beside, _indent(own) if is_nested else 0)
     return None
 

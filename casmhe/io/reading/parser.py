@@ -10,11 +10,11 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import aliases, cell_columns, labels, makers, sign, splitting, values
+from casmhe.io.reading import aliases, cell_columns, labels, sign, splitting, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import VoltageReader
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.table import Block, Table
 from casmhe.io.reading.timestamps import Stamps
 from casmhe.io.reading.values import Cells
@@ -33,7 +33,7 @@ class Parser:
     """
 
     def __init__(self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True) -> None:
-        self.maker = makers.recognise(table.preamble, table.header)
+        self.maker = vendors.recognise(table.preamble, table.header)
         self.table, self.hints, self.remarks, self._with_cells = table, hints, remarks, with_cells
         found = aliases.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
         self._plain_voltage = found["voltage"][0]
@@ -49,7 +49,7 @@ class Parser:
         if not voltages:
             del found["voltage"]
             if {"time_s", "current_a", cell_columns.clean_name(1)} <= set(table.header):
-                self.maker = makers.CLEAN
+                self.maker = vendors.CLEAN
         elif voltages[0].rank == aliases.OF_CELLS:
             group = cell_columns.find(table.header)[0]
             said = f"there is no column for the voltage, and {group} do not read like cells"

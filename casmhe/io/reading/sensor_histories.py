@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices
-from casmhe.io.reading import aliases, cell_columns, makers, table, time_column, values
+from casmhe.io.reading import aliases, cell_columns, table, time_column, values, vendors
 from casmhe.io.reading.aliases import HistoryColumns
 from casmhe.io.reading.file_formats import MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.table import Table
 from casmhe.io.reading.timestamps import Stamps
 from casmhe.io.reading.values import Cells
@@ -137,7 +137,7 @@ def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:
         return 1
     trial = replace(stamps, unit=hints.units.get("time") or stamps.column.unit)
     if not trial.unit:
-        time_column.settle_unit(time_column.Sample(trial, np.unique(time)), [], [], makers.UNKNOWN)
+        time_column.settle_unit(time_column.Sample(trial, np.unique(time)), [], [], vendors.UNKNOWN)
     return trial.unit_s
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import labels, makers
-from casmhe.io.reading.makers import Format
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading import labels, vendors
+from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.vendors import Format
 
 SIGNS = {"discharge-positive": 1, "charge-positive": -1}
 FLAG = "--current-sign discharge-positive or charge-positive"
@@ -62,9 +62,9 @@ def declared(given: str | None, maker: Format) -> tuple[int, str]:
     """Return +1 if discharge is positive, -1 if charge is, 0 if nothing says; and who says so."""
     if given:
         return SIGNS[given], "as given"
-    if maker is makers.CLEAN_IN_CAPITALS:
+    if maker is vendors.CLEAN_IN_CAPITALS:
         return maker.sign, "guessed from labels like a clean log's"
-    return maker.sign, "as in every clean log" if maker is makers.CLEAN else f"as {maker.name} writes it"
+    return maker.sign, "as in every clean log" if maker is vendors.CLEAN else f"as {maker.name} writes it"
 
 
 def settle(
@@ -73,13 +73,13 @@ def settle(
     """Return the factor that makes discharge positive, and a sentence on why."""
     current_a, state = block["current"], block.get("state")
     magnitudes = not np.any(current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0))
-    if state is not None and magnitudes and maker is not makers.CLEAN and np.any((state > 0) & (current_a > 0)):
+    if state is not None and magnitudes and maker is not vendors.CLEAN and np.any((state > 0) & (current_a > 0)):
         directions = Directions(0.02 * float(np.nanmax(current_a)), _from_voltage(block, state == 0).sign, remarks)
         return directions, "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
-    may_overrule &= not given and maker is not makers.CLEAN
-    is_guess = may_overrule and maker is makers.CLEAN_IN_CAPITALS
+    may_overrule &= not given and maker is not vendors.CLEAN
+    is_guess = may_overrule and maker is vendors.CLEAN_IN_CAPITALS
     if seen.dissent and not sign:
         remarks.warn("the current is never negative, but may both charge and discharge; if so, give --state-column")
     if seen.mixed:

@@ -11,7 +11,7 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import cell_columns, text_lines, values
 from casmhe.io.reading.headers import Header
-from casmhe.io.reading.remarks import Remarks
+from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.table import Block, Row, as_block
 from casmhe.io.reading.text_lines import TextChunk
 from casmhe.io.reading.values import Cells

@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import aliases, file_formats, labels, makers, sensor_histories, table, values
+from casmhe.io.reading import aliases, file_formats, labels, sensor_histories, table, values, vendors
 from casmhe.io.reading.file_formats import check_size
 from casmhe.io.reading.headers import NoHeader, as_labels
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.remarks import Remarks, listed
+from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.splitting import text_blocks
 from casmhe.io.reading.table import BLOCK_ROWS, Block, Table
 from casmhe.io.reading.table_detection import Section, TableSearch, chunks_of, lines_of
@@ -32,7 +32,7 @@ SAMPLES, SAMPLE_LINES = 64, 100
 
 def by_battery(table: Table, is_alone: bool) -> list[Table]:
     """Split a table by the values of a column that names the battery, if it has one."""
-    if makers.recognise("", table.header) is makers.CLEAN:
+    if vendors.recognise("", table.header) is vendors.CLEAN:
         return [table]
     for index, label in enumerate(table.header):
         is_channel = _WHICH_CHANNEL.fullmatch(labels.squeeze(label)) and not aliases.history_in(table.header, {})

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from casmhe.cell.log import clock_restarts
+from casmhe.cell.measured_log import clock_restarts
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, labels, makers, values
+from casmhe.io.reading import aliases, labels, values, vendors
 from casmhe.io.reading.aliases import Column
-from casmhe.io.reading.makers import Format
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.timestamps import Stamps, clock_changes, is_newest_first, join_times
 from casmhe.io.reading.values import Cells
+from casmhe.io.reading.vendors import Format
 
 FLAG = "--time-unit"
 UNITS = {unit: labels.UNITS["time"][unit] for unit in ("ns", "us", "ms", "s", "min", "h", "d")}
@@ -210,7 +210,7 @@ class TimeSurvey:
     def __init__(self, parser: Parser) -> None:
         self._parser, self._given_unit = parser, parser.hints.units.get("time")
         table = parser.table
-        is_clean = parser.maker is makers.CLEAN
+        is_clean = parser.maker is vendors.CLEAN
         self._candidates = parser.times[: 1 if is_clean else MOST_CLOCKS]
         unnamed = {} if is_clean else aliases.find_columns(table.header, {}, table.other_header_rows)
         chosen = {column.index for column in self._candidates}

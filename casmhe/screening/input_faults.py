@@ -7,7 +7,7 @@ from casmhe.graph.logic import all_of, any_entry, any_of, as_number, not_, selec
 from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput
 from casmhe.screening.clock import LONGEST_STEP_S, SHORTEST_GAP_S, STEADY_SHARE, TimeStep, is_changed, is_gap
-from casmhe.screening.faults import Fault, marks
+from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.logger_traits import LoggerTraits, learn_dead_band, uncounted_s2
 from casmhe.screening.sensors import Sensors
 

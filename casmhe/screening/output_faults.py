@@ -8,7 +8,7 @@ from casmhe.graph.expressions import Flag, Scalar, linearised
 from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
 from casmhe.graph.records import Along, record, stored_as, zeros_like
 from casmhe.mhe.system import Interval, PerOutput, PerVariable, Point
-from casmhe.screening.faults import Fault, marks
+from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.sensors import Sensors
 
 SPIKE_STDS = 6  # Gaussian noise goes so far once in 500 million rows

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class CommonMethods:
+class EstimatorBase:
     _engine: Engine
 
     @property
