@@ -2,7 +2,7 @@
 
 # A current is a rest if it would take longer than this to empty the cell.
 RESTING_HOURS = 30
-# The test for past empty needs a discharge, and a OCV test at C/30 or slower still runs down the knee.
+# The test for past empty needs a discharge, and an OCV test at C/30 or slower still runs down the knee.
 PAST_EMPTY_RESTING_HOURS = 100
 # A fit judges raw readings, before it has found the sensor's offset, which may be this large.
 RAW_RESTING_C_RATE = 0.05
