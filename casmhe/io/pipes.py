@@ -88,7 +88,7 @@ class _Reader:
         self._stamps: Stamps | None = None
         self._series: SeriesCells | None = None
         self._early: list[tuple[Block, dict[str, Array]]] = []
-        self._live = {name for name, column in parser.probes.items() if conversion.is_clean(column, parser.maker)}
+        self._live = {name for name, column in parser.probes.items() if conversion.is_clean_probe(column, parser.maker)}
         self._warned_slots: set[int] = set()  # the slots that looked unused, and have been warned of
 
     def batches(self, block: Block) -> Iterator[Batch]:
@@ -172,7 +172,7 @@ class _Reader:
 
     def _new_live_probes(self, rows: dict[str, Array]) -> set[str]:
         dead = {name: column for name, column in self._parser.probes.items() if name not in self._live}
-        return {name for name, column in dead.items() if conversion.is_reading(rows[name], column.unit).any()}
+        return {name for name, column in dead.items() if conversion.has_temperature(rows[name], column.unit).any()}
 
     def _batch(self, rows: dict[str, Array]) -> Batch:
         assert self._stamps

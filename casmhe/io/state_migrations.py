@@ -24,6 +24,7 @@ BUILT_IN_DIGESTS = {
     "1070f23d4b256fda": "panasonic-18650pf",
     "750379720b18bfb2": "lg-hg2",
 }
+# From version 2 to 3.
 KEPT = ["chill", "ohmic", "slow", "capacity", "offset", "soc", "v1_v", "v2_v", "v3_v", "hysteresis", "model_error_v"]
 OCV_ERROR_STD_V = 0.005
 NO_LOGGER_TRAITS = {"finest_load": 0.0, "zero_for_s": 0.0, "mismatch": 0.0}

@@ -73,7 +73,7 @@ def _rounded(numbers: Array, digits: int) -> Array:
     return rounded
 
 
-def check_installed() -> None:
+def check_pyarrow() -> None:
     if not find_spec("pyarrow"):
         raise InputError("Parquet needs pyarrow; install it, or casmhe's extra [parquet]")
 
@@ -189,7 +189,7 @@ def is_parquet(path: PathLike) -> bool:
 
 def check_writable(path: PathLike) -> None:
     if is_parquet(path):
-        check_installed()
+        check_pyarrow()
 
 
 @contextmanager

@@ -30,7 +30,7 @@ Scanning: TypeAlias = Callable[[Parser, Stamps], Scan]
 @dataclass(frozen=True)
 class Probe:
     name: str  # in a block
-    column: aliases.Column
+    column: Column
     zero: float  # what it reads at 0 C
 
 
@@ -68,12 +68,12 @@ class Conversion:
         return Log(clean | cells | truth, self.name, self.notes, self.origin_s)
 
 
-def is_reading(temperature_c: Array, unit: str | None) -> Array:
+def has_temperature(temperature_c: Array, unit: str | None) -> Array:
     """Flag real temperatures. A logger with no probe writes nothing, or exactly 0."""
     return np.asarray(np.isfinite(temperature_c) & (temperature_c != labels.converted(0.0, "temperature", unit)))
 
 
-def is_clean(column: Column, maker: vendors.Format) -> bool:
+def is_clean_probe(column: Column, maker: vendors.Format) -> bool:
     """Tell whether a column is a clean log's temperature, which is taken as it stands."""
     return maker is vendors.CLEAN and column.label == aliases.CLEAN["temperature"]
 
@@ -86,9 +86,9 @@ def as_temperature(name: str, column: Column, readings: Array, maker: vendors.Fo
         readings, middle = readings - zero, middle - zero
     if np.isnan(middle):
         reads = "nothing"
-    elif not is_clean(column, maker) and not is_reading(readings, column.unit).any():
+    elif not is_clean_probe(column, maker) and not has_temperature(readings, column.unit).any():
         reads = "0 throughout"
-    elif not is_clean(column, maker) and not CELLS_RANGE_C[0] < middle < CELLS_RANGE_C[1]:
+    elif not is_clean_probe(column, maker) and not CELLS_RANGE_C[0] < middle < CELLS_RANGE_C[1]:
         reads = f"about {middle:.0f} C"
     else:
         if not column.unit and middle > 62:

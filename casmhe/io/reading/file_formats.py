@@ -18,7 +18,7 @@ from casmhe.errors import InputError
 from casmhe.io.reading.headers import as_labels
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.table import Block, Table
-from casmhe.io.tables import check_installed
+from casmhe.io.tables import check_pyarrow
 
 MAX_BYTES = 1 << 30  # of a file, and of what it unpacks to
 MAX_BYTES_IN_PARTS = 64 << 30  # the same, of one that is never held whole
@@ -161,7 +161,7 @@ def _as_numpy(column: Any) -> Any:
 
 @contextmanager
 def _reading_parquet() -> Iterator[None]:
-    check_installed()
+    check_pyarrow()
     import pyarrow as pa
 
     try:
