@@ -72,6 +72,7 @@ def life():
     return cycled(AGED, 1, [(0, 600), *CYCLE * 3])
 
 
+@pytest.mark.slow
 def test_a_charge_at_constant_voltage_ends_full_and_raises_no_fault():
     log = cycled(RICH, 0.3, [(-3, 20_000), (0, 3600)], step_s=5)
     assert np.sum(log["voltage_v"] == FULL_V) > 200
@@ -121,6 +122,7 @@ def test_the_voltage_after_a_gap_tells_a_rest_from_a_charge(hidden_s):
         assert result.soc_std[first] < 1.1 * result.soc_std[first - 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["robust", "ekf"])
 def test_a_gap_that_hides_a_whole_charge_ends_full_though_the_ocv_is_flat_there(method):
     cell = replace(RICH, ocv_v=Spline((0, 0.9, 1), (3.2, 4.12, 4.2), (1.6, 1.1, 0.005)))
@@ -149,6 +151,7 @@ def test_mean_currents_with_coarse_last_voltages_are_trusted_for_the_count():
     assert result.r0_factor[-1] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_plateau_does_not_pull_the_soc_away_from_a_known_full():
     log = cycled(PLATEAU, 1, [(0, 600), (1.5, 1800), (0, 7200), (1.5, 1800), (0, 7200)])
     current_a = np.where(log["current_a"] == 0, 1e-4, log["current_a"])  # a good sensor has no dead band
@@ -163,6 +166,7 @@ def test_an_error_of_the_ocv_does_not_average_out_in_a_rest():
     assert casmhe.estimate(log, cell).soc_std[-1] == pytest.approx(0.032 / slope_v, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_current_within_the_dead_band_is_not_mistaken_for_an_offset():
     """In this simulated log, a discharge of 0.02 A reads as 0."""
     result = casmhe.estimate(FIXTURES / "lfp_deadband.csv", FIXTURES / "lfp.json", soc0=0.7)

@@ -82,6 +82,7 @@ def test_a_faster_logger_gets_no_narrower_band():
     assert bands[1] == pytest.approx(bands[0], rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_datasheet_cell_works(log):
     soc = np.linspace(1, 0, 11)
     cell = casmhe.from_datasheet(soc, RICH.ocv_v(soc), capacity_ah=3, resistance_ohm=0.02)
