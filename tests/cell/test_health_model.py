@@ -81,6 +81,7 @@ def test_a_charge_at_constant_voltage_ends_full_and_raises_no_fault():
     assert error(result)[-1] < 0.005
 
 
+@pytest.mark.slow
 def test_a_voltage_that_sticks_in_a_charge_at_constant_current_is_still_caught():
     log = cycled(RICH, 0.3, [(-3, 1500)], step_s=5)
     result = casmhe.estimate(changed(log, voltage_v=np.minimum(log["voltage_v"], log["voltage_v"][50])), RICH)
@@ -159,6 +160,7 @@ def test_a_plateau_does_not_pull_the_soc_away_from_a_known_full():
     assert error(casmhe.estimate(changed(log, current_a=current_a, voltage_v=raised_v), PLATEAU)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_an_error_of_the_ocv_does_not_average_out_in_a_rest():
     cell = replace(RICH, hysteresis=None, ocv_std_v=Polynomial((0.004, 0.04)))
     log = casmhe.simulate(cell, profile=profile(np.arange(0, 40_000, 100), 1e-5), soc0=0.7)

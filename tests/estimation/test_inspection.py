@@ -12,7 +12,7 @@ import pytest
 
 import casmhe
 from casmhe import Observer, Variable
-from tests.helpers import RICH, assert_same_rows, drive
+from tests.helpers import RICH, assert_same_rows, drive, sweep
 from tests.stored import FIXTURES, HEATER, HEATER_METHOD, HEATER_ROWS
 
 CEILING = [lambda m: m.r1_ohm * m.c1_f <= 25]
@@ -34,7 +34,7 @@ def test_compare_gives_what_each_method_gives_alone(paper_log):
         casmhe.compare(log, "paper", ["ekf"])
 
 
-@pytest.mark.parametrize("solver", ["sqpmethod", "fatrop"])
+@pytest.mark.parametrize("solver", sweep(["sqpmethod", "fatrop"], quick=["sqpmethod"]))
 def test_another_solver_keeps_the_limit_and_finds_ipopts_optimum(paper_log, solver, capfd):
     def run(solver, **options):
         estimator = casmhe.Estimator("paper-guess", casmhe.standard(every=10, solver=solver, **options), soc0=0.8)
@@ -82,7 +82,11 @@ def test_there_is_nothing_to_see_before_a_row_and_no_window_in_an_ekf():
         casmhe.Estimator(RICH, "ekf").window()
 
 
-@pytest.mark.parametrize("twin_of", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def pickled(estimator):
+    return pickle.loads(pickle.dumps(estimator))
+
+
+@pytest.mark.parametrize("twin_of", sweep([copy.copy, copy.deepcopy, pickled], quick=[copy.copy, pickled]))
 @pytest.mark.parametrize("solver", ["rti", pytest.param("ipopt", marks=pytest.mark.unshared)])
 def test_a_copy_carries_on_alike_and_on_its_own(paper_log, twin_of, solver):
     method = casmhe.standard(every=2, free="constants", solver=solver, constraints=CEILING)
@@ -108,7 +112,9 @@ def test_an_observer_goes_to_another_process():
 
 
 @pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-@pytest.mark.parametrize("method", [HEATER_METHOD, "ekf", casmhe.parallel(horizon=7, every=4, solver="rti")])
+@pytest.mark.parametrize(
+    "method", sweep([HEATER_METHOD, "ekf", casmhe.parallel(horizon=7, every=4, solver="rti")], quick=[HEATER_METHOD])
+)
 def test_an_observer_that_is_saved_and_loaded_gives_the_rows_of_one_run(tmp_path, method):
     observer, parts = Observer(HEATER, method), []
     whole = copy.copy(observer).run(HEATER_ROWS)

@@ -55,9 +55,10 @@ def test_converged_rti_and_ipopt_agree(paper_log, constraints):
     assert (np.isclose(rti.r1_ohm * rti.c1_f, 70, rtol=1e-6).sum() > 10) == bool(constraints)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"lifting": "exact"}, {"arrival": "kalman", "huber": 1.0}, {"free": "constants"}], ids=str
-)
+PROBLEMS = [{}, {"arrival": "kalman", "huber": 1.0}, {"lifting": "exact"}, {"free": "constants"}]
+
+
+@pytest.mark.parametrize("options", sweep(PROBLEMS, quick=PROBLEMS[:2]), ids=str)
 def test_derivatives_equal_finite_differences(options):
     log = casmhe.simulate(RICH, profile=drive(80, uneven=True), soc0=0.9, noise_v=0.004)
     estimator = casmhe.Estimator(RICH, casmhe.multirate(every=4, solver="rti", **options), soc0=0.8)

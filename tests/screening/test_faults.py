@@ -161,6 +161,7 @@ def test_no_sequence_of_rows_gives_an_unphysical_estimate(method):
     check()
 
 
+@pytest.mark.slow
 def test_missing_and_spiked_voltages_cost_little_on_a_measured_log(data):
     log, rng = casmhe.read_log(data / "panasonic_18650pf/us06_25C.csv"), np.random.default_rng(0)
     spiked, missing = rng.random(len(log)) < 0.01, rng.random(len(log)) < 0.05

@@ -51,7 +51,7 @@ def window_error(linear, huber=None, **options):
 
 
 @pytest.mark.parametrize("solver", ["rti", "ipopt"])
-@pytest.mark.parametrize("huber", [None, 1.0])
+@pytest.mark.parametrize("huber", sweep([None, 1.0], quick=[1.0]))
 @pytest.mark.parametrize("kind", sweep(KINDS, quick=["bounds", "window", "soft sweep"]))
 @pytest.mark.parametrize("draw", sweep([0, 1], quick=[0]))
 def test_the_window_equals_a_dense_qp(draw, kind, huber, solver):
