@@ -1,4 +1,11 @@
-"""The model of a real cell: its resistance, capacity and current sensor differ from its file, and its circuit errs."""
+"""The model of a real cell: its resistance, capacity and current sensor differ from its file, and its circuit errs.
+
+The circuit's error has three parts, by how long they last:
+
+    of the OCV      depends on the SOC, so it fades only as charge flows and no rest averages it out
+    of relaxation   is what the pairs miss; it also fades with time, so a long rest is good evidence
+    repeating       is the remainder, and much the same in neighbouring rows
+"""
 
 from dataclasses import replace
 

@@ -25,6 +25,8 @@ PULSE_NOISE_V, PULSE_NOISE_SHARE = 0.003, 0.03  # of a pulse that lasts SLOW_S
 
 @record
 class RecentLoad:
+    """The load at which the remaining energy is worked out."""
+
     mean_a: Scalar
     variance_a2: Scalar
     weight: Scalar  # of the rows so far; 1 once they fill the memory
@@ -57,6 +59,11 @@ class BandPass:
 
 @record
 class PulseResistance:
+    """The estimator moves its resistances slowly, to keep the SOC steady, but a pulse needs them as they are now.
+
+    So swings of the voltage's error are regressed on those of the circuit's drop: error = offset - excess * drop.
+    """
+
     excess: Scalar  # as a share of the circuit's drop
     known: Scalar  # the share of its first variance that readings have removed
     error: BandPass

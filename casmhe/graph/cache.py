@@ -20,6 +20,8 @@ import platformdirs
 from casmhe.graph.settings import Setting
 
 DIGEST_BYTES = 32
+# The index finds compiled code by a description of its step, with no tracing. A description cannot tell of code that
+# a caller has added or patched, so only the command line opts in.
 use_index = Setting(False)
 
 

@@ -26,7 +26,7 @@ FAN_OUT = 10  # branches at each level of a loop; more make the code longer, and
 
 
 class Constants:
-    """A model's `values`, and the SX `symbols` that stand for them in its equations."""
+    """A model's `values`, and the SX `symbols` that stand for them, so that like models share one compiled function."""
 
     def __init__(self) -> None:
         self.symbols: Vector = ca.SX(0, 1)

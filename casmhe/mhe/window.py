@@ -120,7 +120,10 @@ class Window:
 
 
 def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
-    """Return the noise's standard deviations, and its warm start in units of them, entry after entry."""
+    """Return the noise's standard deviations, and its warm start in units of them, entry after entry.
+
+    They are fixed along the warm start: a solve that could change them would seek out states where noise comes cheap.
+    """
     lifting = window.lifting
     if not lifting.noisy:
         return zeros(0), zeros(0)

@@ -32,6 +32,8 @@ NOTICED_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 
 @record
 class LastReading:
+    """A logger repeats a cell's voltage between polls, and so does a frozen tap. That would hide its resistance."""
+
     voltage_v: Scalar
     c_rate: Scalar  # when it first read so
     is_stale: Flag  # it has not followed a change of load
