@@ -8,10 +8,9 @@ search starts from the shipped values, which have seen every cell, so it still f
 import json
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ import pandas as pd
 import casmhe
 from benchmarks import measured, service
 from benchmarks.report import Report
-from casmhe.cell import priors
+from casmhe import tuning
 
 CHOSEN = [
     *(
@@ -63,12 +62,11 @@ def cases(data: Path, long_logs: Path) -> list[Case]:
 
 
 def scored(factors: np.ndarray, chosen: list[Case], method: str) -> pd.DataFrame:
-    values = {name: getattr(priors.PRIORS, name) * factor for name, factor in zip(CHOSEN, factors, strict=True)}
-    with patch.object(priors, "PRIORS", replace(priors.PRIORS, **values)):
-        return pd.DataFrame(
-            {"cell": case.name, "group": case.run.group} | service.figures(case.run, case.cell, method)
-            for case in chosen
-        )
+    values = {name: tuning.TABLE[name].value * factor for name, factor in zip(CHOSEN, factors, strict=True)}
+    tuned = getattr(casmhe, method)(priors=values)
+    return pd.DataFrame(
+        {"cell": case.name, "group": case.run.group} | service.figures(case.run, case.cell, tuned) for case in chosen
+    )
 
 
 def losses(folders: tuple[Path, Path], factors: np.ndarray) -> pd.Series:

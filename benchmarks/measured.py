@@ -9,13 +9,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from unittest.mock import patch
 
 import numpy as np
 
 import casmhe
 from benchmarks.report import Report, Row, rms
-from casmhe.cell import priors
 from casmhe.cell.measured_log import steps_s
 
 SETTLE_S = 300
@@ -28,17 +26,16 @@ METHODS = {
     "parallel": casmhe.parallel(solver="rti"),
     "coulomb counting": None,
 }
-TINY = 1e-6
 WITHOUT = {
     "nothing": {},
     "Kalman arrival cost": {"method": casmhe.robust(arrival="fixed")},
     "Huber loss": {"method": casmhe.robust(huber=None)},
-    "lasting model error": {"priors": {"lasting": 0}},
-    "discount of correlated errors": {"priors": {"correlation_s": 0}},
-    "unmeasured cold": {"priors": {"cold_factor": TINY}},
-    "resistance factors": {"priors": {"ohmic": TINY, "slow": TINY, "resistance_drift": 0}},
-    "capacity": {"priors": {"capacity": TINY, "capacity_drift": 0}},
-    "sensor offset": {"priors": {"offset": TINY, "resting_offset": 0}},
+    "lasting model error": {"priors": ["lasting"]},
+    "discount of correlated errors": {"priors": ["correlation_s"]},
+    "unmeasured cold": {"priors": ["cold_factor"]},
+    "resistance factors": {"priors": ["ohmic", "slow", "resistance_drift"]},
+    "capacity": {"priors": ["capacity", "capacity_drift"]},
+    "sensor offset": {"priors": ["offset", "resting_offset"]},
     "second and third pair": {"fit": {"pairs": 1}},
     "hysteresis": {"fit": {"hysteresis": False}},
     "temperature": {"fit": {"temperature": False}},
@@ -114,8 +111,8 @@ def run(report: Report) -> None:
 
     rows = []
     for name, change in list(WITHOUT.items())[: 1 if report.quick else None]:
-        with patch.object(priors, "PRIORS", replace(priors.PRIORS, **change.get("priors", {}))):
-            groups = bench.score(bench.cases, change.get("method", METHODS["robust"]), change.get("fit"))
+        method = change.get("method", casmhe.robust(priors=dict.fromkeys(change.get("priors", []), 0)))
+        groups = bench.score(bench.cases, method, change.get("fit"))
         rows.append({"robust without": name} | {g: f"{e:.2f} ({share:.0%})" for g, (e, share, _) in groups.items()})
     report.table("What each ingredient buys", rows)
 

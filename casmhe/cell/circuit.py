@@ -31,6 +31,7 @@ from casmhe.graph.records import record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.lifting import SHORTEST_S
 from casmhe.mhe.system import Interval, PerInput
+from casmhe.tuning import DEFAULTS, Priors
 
 KELVIN = 273.15
 EDGE = 1e-6  # the SOC and the hysteresis often rest at their bounds, so they are clipped just outside, off the kink
@@ -120,7 +121,8 @@ class Circuit:
     whole curve, its equation (2); for a fitted cell the cubic starts at 1 and is the estimated correction.
     """
 
-    def __init__(self, cell: Cell, constants: Constants) -> None:
+    def __init__(self, cell: Cell, constants: Constants, priors: Priors = DEFAULTS) -> None:
+        self.priors = priors
         first, add = cell.pairs[0], constants.add
         r0, r0_cubic = _split_cubic(cell.r0_ohm)
         r1, r1_cubic = _split_cubic(first.r_ohm) if first.c_f else (first.r_ohm, np.ones(4))

@@ -8,11 +8,11 @@ import numpy as np
 
 from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, state_columns
 from casmhe.cell.parameters import Cell
-from casmhe.cell.thresholds import KNEE_SOC
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.records import Layout, Tree, leaves, record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
+from casmhe.tuning import Priors
 
 MIDDLE_SOC = 0.5  # at which a curve is read while the SOC is unknown
 OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
@@ -43,9 +43,10 @@ class CellDynamics(Dynamics):
     layout: Layout[Tree]  # of `x`, as a record that has the circuit's `state`
     ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, priors: Priors) -> None:
+        self.priors = priors
         self.constants = Constants()
-        self.circuit = circuit = Circuit(cell, self.constants)
+        self.circuit = circuit = Circuit(cell, self.constants, priors)
         self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
         self.nominal = circuit.nominal.cubics
         self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
@@ -105,7 +106,7 @@ class CellDynamics(Dynamics):
         return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
 
     def knee_depth_v(self, x: PerVariable) -> Scalar:
-        top_v = self.rising_ocv_v[round(KNEE_SOC * (OCV_POINTS - 1))]
+        top_v = self.rising_ocv_v[round(self.priors.knee_soc * (OCV_POINTS - 1))]
         return ca.fmax(top_v - self.circuit.ocv_v(clip(self.state(x).soc, 0, 1)), 0)
 
     def lost_capacity(self, x: PerVariable) -> Scalar:

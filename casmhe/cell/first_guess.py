@@ -8,21 +8,12 @@ import casadi as ca
 from casmhe.cell.circuit import CellInput, resting_hysteresis
 from casmhe.cell.dynamics import MIDDLE_SOC, CellDynamics
 from casmhe.cell.health_model import Health, HealthDynamics, HealthVariables
-from casmhe.cell.thresholds import RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, between, not_, select
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable
 
-SETTLED_SOC_STD = 0.01
-CLEAR_MISFIT_STDS = 2  # of the noise
-WIDE_SOC_STD = 0.1  # with a wider prior, one voltage is a better start for the search than the prior's mean
 LEAST_STD = 1e-6  # of a variable that a cell's noise levels would otherwise fix; a root must be invertible
 MEASURED_COLD_STD = 1e-3  # the same, for the cold factor of a cell that has a thermometer
-SETTLED_SHARE = 0.25  # of the first standard deviation, that a settled estimate keeps
-# Beyond these, an estimate is more likely lost than right.
-PLAUSIBLE_RESISTANCE = (-2.0, 2.3)  # logarithms: from a seventh to ten times the file's
-PLAUSIBLE_CAPACITY = (-1.2, 0.4)  # logarithms: from 30 to 150 %
-PLAUSIBLE_OFFSET = (-0.1, 0.1)  # C-rates
 
 
 class CellGuess(FirstGuess):
@@ -31,6 +22,7 @@ class CellGuess(FirstGuess):
     may_be_wide = False
 
     def __init__(self, dynamics: CellDynamics, x0: PerVariable, std: PerVariable, settled_std: PerVariable) -> None:
+        self.priors = dynamics.priors
         self._dynamics, self._x0, self.std, self.settled_std = dynamics, x0, std, settled_std
 
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
@@ -46,14 +38,14 @@ class CellGuess(FirstGuess):
     def seed(self, x: PerVariable, std: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
         dynamics = self._dynamics
-        state, is_wide = dynamics.state(x), all_of(dynamics.state(std).soc > WIDE_SOC_STD, y > 0)
+        state, is_wide = dynamics.state(x), all_of(dynamics.state(std).soc > self.priors.wide_soc, y > 0)
         return dynamics.with_state(x, replace(state, soc=select(is_wide, dynamics.soc_from_voltage(u, y), state.soc)))
 
     def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         """Put a clear misfit down to the SOC, since on a plateau no step leads to the knee that a voltage shows."""
         dynamics = self._dynamics
         state, misfit_v = dynamics.state(x), y - dynamics.measure(x, u)
-        clear = misfit_v**2 > (CLEAR_MISFIT_STDS * dynamics.output_std(x, u, u)) ** 2
+        clear = misfit_v**2 > (self.priors.clear_misfit_stds * dynamics.output_std(x, u, u)) ** 2
         shown = dynamics.inverse_ocv(dynamics.circuit.ocv_v(state.soc) + misfit_v)
         return dynamics.with_state(x, replace(state, soc=select(clear, shown, state.soc)))
 
@@ -74,15 +66,15 @@ class HealthGuess(CellGuess):
         state = dynamics.circuit.state(soc=priors.soc, pair_v=pair_v, hysteresis=priors.hysteresis)
         error_v = noise.slow_v + LEAST_STD
         std = layout.pack(HealthVariables(health=health, state=state, model_error_v=error_v, ocv_error_v=error_v))
-        settled = SETTLED_SHARE * std
-        settled = dynamics.with_state(settled, replace(dynamics.state(settled), soc=SETTLED_SOC_STD))
+        settled = priors.settled_share * std
+        settled = dynamics.with_state(settled, replace(dynamics.state(settled), soc=priors.settled_soc))
         super().__init__(dynamics, ca.DM.zeros(layout.size), std, settled)
 
     def std_given(self, x: PerVariable, seed: PerVariable, u: PerInput) -> PerVariable:
         model = self._model
         priors, std = model.priors, model.layout.unpack(self.std)
         c_rate = ca.fabs(CellInput.of(u).current_a) / model.circuit.capacity_ah
-        resting = c_rate < 1 / RESTING_HOURS
+        resting = c_rate < 1 / priors.resting_hours
         conflict = ca.fabs(model.measure(x, u) - model.measure(seed, u)) / priors.conflict_v
         pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
         health = replace(
@@ -129,7 +121,11 @@ class HealthGuess(CellGuess):
         )
 
     def _plausible(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
+        priors = self.priors
         health = self._model.layout.unpack(x).health
         factors = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
-        resistance = all_of(*(between(factor, *PLAUSIBLE_RESISTANCE) for factor in factors))
-        return resistance, between(health.capacity, *PLAUSIBLE_CAPACITY), between(health.offset, *PLAUSIBLE_OFFSET)
+        resistance = all_of(
+            *(between(factor, ca.log(priors.least_resistance), ca.log(priors.most_resistance)) for factor in factors)
+        )
+        capacity = between(health.capacity, ca.log(priors.least_capacity), ca.log(priors.most_capacity))
+        return resistance, capacity, ca.fabs(health.offset) <= priors.most_offset

@@ -11,19 +11,16 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.cell import priors
 from casmhe.cell.circuit import CellInput, CircuitState, Condition, state_columns
 from casmhe.cell.condensed_lifting import ripple_of
 from casmhe.cell.dynamics import CellDynamics, HealthStd
 from casmhe.cell.parameters import Cell
-from casmhe.cell.thresholds import REBOUND_RESTING_C_RATE
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import select
 from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
+from casmhe.tuning import Priors
 
-REPEATED_ROW_S = 1  # a row at which no time has passed counts as one of a usual logger
-STRAIGHT_SOC = 0.03  # about the width of the finest features of an OCV
 WIDEST_SOC_STD = 0.5  # that a number from 0 to 1 can have
 
 
@@ -49,9 +46,9 @@ class HealthVariables:
 class HealthDynamics(CellDynamics):
     layout: Layout[HealthVariables]
 
-    def __init__(self, cell: Cell) -> None:
-        super().__init__(cell)
-        self.priors, self._thermal = self.constants.add_record(priors.PRIORS), any(cell.activations_k)
+    def __init__(self, cell: Cell, priors: Priors) -> None:
+        super().__init__(cell, priors)
+        self.priors, self._thermal = priors.with_symbols("health", self.constants.add), any(cell.activations_k)
         self._fitted_soc = self.constants.add(cell.soc_range)
         self._ocv_std_v = cell.ocv_std_v.symbolic(self.constants) if cell.ocv_std_v else None
         like = blank(HealthVariables, {}, state=self.circuit.state(soc=0))
@@ -105,7 +102,7 @@ class HealthDynamics(CellDynamics):
 
     def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
         """Share a solve among correlated rows, unless the SOC is so unsure that the OCV curves within its band."""
-        return 1 / self._correlated_rows(step_s) + self.state(variance).soc / STRAIGHT_SOC**2
+        return 1 / self._correlated_rows(step_s) + self.state(variance).soc / self.priors.straight_soc**2
 
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
         repeating = self._correlated_rows(step_s) * self.repeating_variance(x, u, previous_u)
@@ -137,7 +134,7 @@ class HealthDynamics(CellDynamics):
         return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
 
     def _correlated_rows(self, step_s: Scalar) -> Scalar:
-        return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, REPEATED_ROW_S))
+        return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, self.priors.repeated_row_s))
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a
@@ -187,4 +184,4 @@ class HealthDynamics(CellDynamics):
     def _rebound_v(self, x: PerVariable, u: PerInput) -> Scalar:
         """Return how far the voltage may climb back up the knee unloaded. Empty is where it collapses under load."""
         discharge = ca.fmax(CellInput.of(u).current_a, 0) / self.circuit.capacity_ah
-        return self.knee_depth_v(x) / (1 + (discharge / REBOUND_RESTING_C_RATE) ** 2)
+        return self.knee_depth_v(x) / (1 + (discharge / self.priors.rebound_c_rate) ** 2)

@@ -6,21 +6,16 @@ import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition, lag
 from casmhe.cell.dynamics import CellDynamics, HealthStd
-from casmhe.cell.thresholds import RESTING_HOURS
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, zeros
 from casmhe.graph.linalg import TINY
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import blank, leaves, record, stored_as
 from casmhe.mhe.system import Belief, Evidence, PerInput
 from casmhe.solvers.kalman_update import kalman_update
+from casmhe.tuning import Priors
 
 POINT_S = 36  # at 1C, to move the SOC by a point
-LOAD_MEMORY_S = 1200.0  # longer than a drive cycle, so that the energy does not follow each hill
 LEAST_WEIGHT = 1e-12  # keeps 0 / 0 out of a row at which no time has passed
-QUICK_S, SLOW_S = 2.0, 10.0  # the band of times that counts as a pulse
-EXCESS_STD, EXCESS_RANGE = 0.3, (-0.5, 1.0)
-FADES_SOC, FADES_S = 0.3, 30_000.0  # the excess depends on SOC and temperature, so it fades with charge and time
-PULSE_NOISE_V, PULSE_NOISE_SHARE = 0.003, 0.03  # of a pulse that lasts SLOW_S
 
 
 @record
@@ -32,9 +27,11 @@ class RecentLoad:
     weight: Scalar  # of the rows so far; 1 once they fill the memory
 
 
-def next_recent_load(last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scalar) -> RecentLoad:
+def next_recent_load(
+    last: RecentLoad, current_a: Scalar, step_s: Scalar, resting_a: Scalar, priors: Priors
+) -> RecentLoad:
     """Update the load's mean and variance; afresh after a rest or charge, which says nothing of the next discharge."""
-    decay = ca.exp(-step_s / LOAD_MEMORY_S)
+    decay = ca.exp(-step_s / priors.load_memory_s)
     weight = select(last.mean_a > resting_a, decay * last.weight, 0) + 1 - decay
     gain, change_a = (1 - decay) / ca.fmax(weight, LEAST_WEIGHT), current_a - last.mean_a
     variance_a2 = (1 - gain) * (last.variance_a2 + gain * change_a**2)
@@ -46,10 +43,10 @@ class BandPass:
     quick_v: Scalar
     slow_v: Scalar
 
-    def after(self, voltage_v: Scalar, step_s: Scalar) -> "BandPass":
-        decay, rise_v = lag(step_s, QUICK_S, voltage_v)
+    def after(self, voltage_v: Scalar, step_s: Scalar, priors: Priors) -> "BandPass":
+        decay, rise_v = lag(step_s, priors.pulse_quick_s, voltage_v)
         quick_v = decay * self.quick_v + rise_v
-        decay, rise_v = lag(step_s, SLOW_S, quick_v)
+        decay, rise_v = lag(step_s, priors.pulse_slow_s, quick_v)
         return BandPass(quick_v=quick_v, slow_v=decay * self.slow_v + rise_v)
 
     @property
@@ -75,19 +72,29 @@ class PulseResistance:
 
 
 def next_pulse_resistance(
-    last: PulseResistance, error_v: Scalar, drop_v: Scalar, trusted: Flag, step_s: Scalar, soc_change: Scalar
+    last: PulseResistance,
+    error_v: Scalar,
+    drop_v: Scalar,
+    trusted: Flag,
+    step_s: Scalar,
+    soc_change: Scalar,
+    priors: Priors,
 ) -> PulseResistance:
     """Update the excess resistance by a Kalman filter. `error_v` is the reading less the model's voltage."""
-    decay = ca.exp(-ca.fabs(soc_change) / FADES_SOC - step_s / FADES_S)
-    excess, variance = decay * last.excess, EXCESS_STD**2 * (1 - decay**2 * last.known)
-    error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s)
-    drop = last.drop.after(drop_v, step_s)
+    decay = ca.exp(-ca.fabs(soc_change) / priors.excess_fades_soc - step_s / priors.excess_fades_s)
+    excess, variance = decay * last.excess, priors.excess_std**2 * (1 - decay**2 * last.known)
+    error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s, priors)
+    drop = last.drop.after(drop_v, step_s, priors)
 
-    noise = (PULSE_NOISE_V**2 + (PULSE_NOISE_SHARE * drop.size_v) ** 2) / clip(step_s / SLOW_S, TINY, 1)
+    noise = (priors.pulse_noise_v**2 + (priors.pulse_noise_share * drop.size_v) ** 2) / clip(
+        step_s / priors.pulse_slow_s, TINY, 1
+    )
     update = kalman_update(variance, ca.SX(drop.size_v), noise, weight=as_number(trusted))
     excess = excess - update.gain * (error.size_v + excess * drop.size_v)
-    known = 1 - update.covariance / EXCESS_STD**2
-    return PulseResistance(excess=clip(excess, *EXCESS_RANGE), known=known, error=error, drop=drop)
+    known = 1 - update.covariance / priors.excess_std**2
+    return PulseResistance(
+        excess=clip(excess, -priors.excess_below, priors.excess_above), known=known, error=error, drop=drop
+    )
 
 
 @record
@@ -127,6 +134,7 @@ def operating_point_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> O
 def next_operating_point(
     dynamics: CellDynamics, last: OperatingPoint, belief: Belief, evidence: Evidence
 ) -> OperatingPoint:
+    priors = dynamics.priors
     circuit, interval, x, u = dynamics.circuit, evidence.interval, belief.mean, evidence.u
     now, step_s = operating_point_at(dynamics, belief, u), interval.duration_s
     counted = circuit.advance(now.state, interval, now.condition).soc - now.state.soc
@@ -135,7 +143,9 @@ def next_operating_point(
 
     flowed_a = now.condition.true_a(CellInput.of(interval.drive).current_a)
     error_v, drop_v = evidence.y - dynamics.measure(x, u), dynamics.overpotential_v(x, u)
-    load = next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / RESTING_HOURS)
-    pulse = next_pulse_resistance(last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change)
+    load = next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / priors.resting_hours, priors)
+    pulse = next_pulse_resistance(
+        last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change, priors
+    )
     after = replace(now, step_s=step_s, soc_change=soc_change, load=load, pulse_resistance=pulse)
     return select(is_finite(*leaves(after)), after, last)

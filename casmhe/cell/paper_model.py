@@ -11,12 +11,13 @@ import numpy as np
 from casmhe.cell.circuit import CircuitState, Condition, state_columns
 from casmhe.cell.curves import Polynomial, to_bernstein
 from casmhe.cell.dynamics import CellDynamics
-from casmhe.cell.first_guess import SETTLED_SOC_STD, CellGuess
+from casmhe.cell.first_guess import CellGuess
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell, Noise, Pair
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.records import Layout, record
 from casmhe.mhe.system import Free, Interval, PerInput, PerOutput, PerVariable
+from casmhe.tuning import DEFAULTS, Priors
 
 _R0 = Polynomial((0.01457, 0.02023, -0.05967, 0.03832))
 _R1 = Polynomial((0.07488, -0.23738, 0.21842, -0.01437))
@@ -36,12 +37,6 @@ DURATION_S = 10_000
 CURVES = {"r0": "r0_ohm", "r1": "r1_ohm", "c1": "c1_f"}
 FREE_TERMS = {"states": [], "constants": ["shift"], "all": ["0", "1", "2", "3"]}  # of each curve
 RAISED = to_bernstein(3, 12) @ np.linalg.inv(to_bernstein(3, 3))  # degree 3 itself would exclude the paper's R1
-LEAST_SHARE = 0.01  # of its nominal mean, that a curve keeps at every SOC
-UNSEEN_ERROR = 2  # on logs that were not fitted, the lasting voltage error is about this many times the cell's
-LEAST_SLOPE_V = 0.1  # per unit of SOC: keeps the band finite on a plateau
-# Standard deviations: of SOC, of a cubic's coefficient as a share of its mean, and of a lag as a C-rate.
-FIRST_STD = {"soc": 0.3, "cubic": 0.2, "lag": 0.5}
-SETTLED_STD = {"soc": SETTLED_SOC_STD, "cubic": 0.1, "lag": 0.1}
 
 
 def pulses(capacity_ah: float, duration_s: float) -> Log:
@@ -60,8 +55,8 @@ class CubicVariables:
 class CubicDynamics(CellDynamics):
     layout: Layout[CubicVariables]
 
-    def __init__(self, cell: Cell, free: Free) -> None:
-        super().__init__(cell)
+    def __init__(self, cell: Cell, free: Free, priors: Priors = DEFAULTS) -> None:
+        super().__init__(cell, priors)
         terms = [f"{curve}_{term}" for curve in CURVES for term in FREE_TERMS[free]]
         self._free, self.nominal_terms = free, self.nominal if free == "all" else zeros(len(terms))
         like = CubicVariables(terms=zeros(len(terms)), state=self.circuit.state(soc=0))
@@ -84,7 +79,7 @@ class CubicDynamics(CellDynamics):
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         """Add the effect of lasting voltage error, which does not average out."""
-        lasting = UNSEEN_ERROR * self.noise.slow_v / ca.fmax(self.ocv_slope_v(x), LEAST_SLOPE_V)
+        lasting = self.priors.unseen_error * self.noise.slow_v / ca.fmax(self.ocv_slope_v(x), self.priors.band_slope_v)
         return ca.sqrt(soc_std**2 + lasting**2)
 
     def margins(self, x: PerVariable) -> dict[str, Vector]:
@@ -92,10 +87,12 @@ class CubicDynamics(CellDynamics):
         if self._free == "states":
             return {}
         coefficients = ca.DM(RAISED.round(14)) @ ca.reshape(self.parameters(x), 4, len(CURVES))
-        return dict(zip(CURVES.values(), ca.horzsplit(coefficients - LEAST_SHARE), strict=True))
+        return dict(zip(CURVES.values(), ca.horzsplit(coefficients - self.priors.least_curve_share), strict=True))
 
 
 def cubic_guess(dynamics: CubicDynamics) -> CellGuess:
+    priors = dynamics.priors
+
     def std(soc: float, cubic: float, lag: float) -> PerVariable:
         pair_v = tuple(lag * voltage_v for voltage_v in dynamics.pair_v_at_1c)
         state = dynamics.circuit.state(soc=soc, pair_v=pair_v, hysteresis=lag)
@@ -103,4 +100,5 @@ def cubic_guess(dynamics: CubicDynamics) -> CellGuess:
         return dynamics.layout.pack(CubicVariables(terms=terms, state=state))
 
     nominal_x = dynamics.layout.pack(CubicVariables(terms=dynamics.nominal_terms, state=dynamics.circuit.state(soc=0)))
-    return CellGuess(dynamics, nominal_x, std(**FIRST_STD), std(**SETTLED_STD))
+    first = std(priors.first_soc, priors.first_cubic, priors.first_lag)
+    return CellGuess(dynamics, nominal_x, first, std(priors.settled_soc, priors.settled_cubic, priors.settled_lag))

@@ -28,6 +28,14 @@ def every(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def prior(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r:.40} is not NAME=VALUE, such as capacity=0.2") from None
+
+
 def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> None:
     add = command.add_argument_group("method").add_argument
     add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered or ekf")
@@ -142,6 +150,9 @@ def parser() -> argparse.ArgumentParser:
         takes_packs.add_argument(
             "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
         )
+    for tuned in (fit, estimate, fleet, export):
+        purpose = "change a number of the tuning; may be repeated. A wrong name gets the list"
+        tuned.add_argument("--prior", type=prior, action="append", default=[], metavar="NAME=VALUE", help=purpose)
     for reads_logs in (simulate, fit, estimate, variability, convert, fleet):
         _reader_flags(reads_logs)
     return top

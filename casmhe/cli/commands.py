@@ -34,7 +34,9 @@ def fit(a: Namespace) -> None:
 
     check_outputs(a.logs, [a.out], plot=a.plot)
     parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "pack")}
-    fitted = fit_cell([read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, **parts)
+    fitted = fit_cell(
+        [read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, priors=dict(a.prior), **parts
+    )
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
     if a.plot:

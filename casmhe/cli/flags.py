@@ -38,7 +38,7 @@ def method_of(a: Namespace) -> Method:
     name = resolve(a.method).name
     if name == "ekf" and options:
         raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")
-    return METHODS[name](**options)
+    return METHODS[name](**options, priors=dict(a.prior))
 
 
 def report(a: Namespace, text: str) -> None:

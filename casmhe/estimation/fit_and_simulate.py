@@ -1,7 +1,7 @@
 """The public `fit`, which makes a cell from logs, and `simulate`, which makes a log from a cell."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casmhe.cell import paper_model, simulation
@@ -24,6 +24,7 @@ def fit(
     hysteresis: bool | None = None,
     temperature: bool | None = None,
     pack: str | None = None,
+    priors: Mapping[str, float] | None = None,
 ) -> Cell:
     """Fit a `Cell` to any mix of pulse, slow, drive and field logs. They may start anywhere, and have gaps.
 
@@ -40,12 +41,13 @@ def fit(
         pack: The cells in series and in parallel that the logs are of, such as '96s2p'. The result and `capacity_ah`
             are of one of them, the mean cell. Default None, for one cell, or for a string of as many as a log has cell
             voltages.
+        priors: Changes to the fit's tuning, such as {'early_cycles': 3}; docs/tuning.md has the names. Default None.
     """
     from casmhe.fitting.fit import fit_cell
 
     logs = [as_log(log) for log in (logs if isinstance(logs, list | tuple) else [logs])]
     parts = {"hysteresis": hysteresis, "temperature": temperature}
-    fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, pack=pack, **parts)
+    fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, pack=pack, priors=priors, **parts)
     for line in fitted.lines():
         logging.getLogger("casmhe").info("%s", line)
     return fitted.cell

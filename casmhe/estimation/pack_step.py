@@ -40,7 +40,7 @@ class StringStep:
     def __init__(self, mean: Step | ParallelStep, cell: Cell, count: int) -> None:
         self.mean, self.count, self._cell = mean, count, cell
         self._constants = Constants()
-        self._series = StringEstimator(Circuit(cell, self._constants), self._constants)
+        self._series = StringEstimator(Circuit(cell, self._constants, mean.main.dynamics.priors), self._constants)
         self.string = Layout(blank_string(count))
         self.columns = mean.columns + usable_charge.ADDED_COLUMNS
         self.constants = np.append(mean.constants, self._constants.values)

@@ -82,7 +82,7 @@ class LimitStep:
     """
 
     def __init__(self, cell: Cell, step: Step | ParallelStep, string: StringStep | None) -> None:
-        main, self._search = step.main.state, LimitSearch(cell)
+        main, self._search = step.main.state, LimitSearch(cell, step.main.dynamics.priors)
         self.positions = [step.state_size - main.size + i for i in main.positions(lambda state: state.operating_point)]
         self.constants = self._search.constants.values
         like = REQUEST.like, main.like.operating_point

@@ -30,6 +30,7 @@ from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, SolveStatus
+from casmhe.tuning import DEFAULTS, Priors, check_priors, names_in
 
 
 @record
@@ -53,7 +54,9 @@ class Step:
     """One estimator's step. If it is `held`, it is the fast half of `parallel`, whose parameters the slow half sets."""
 
     def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
-        self.system, sensors = build_system(source, method.free)
+        if isinstance(source, Model):
+            check_priors(method.priors, names_in("screening"))
+        self.system, sensors = build_system(source, method.free, Priors(method.priors))
         self._screen = partial(screen, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
@@ -131,12 +134,12 @@ def _uncovered(screening: ScreeningState, last: Belief) -> PastEstimate:
     return PastEstimate(covered=False, then=Point(x=last.mean, u=screening.last_input.u))
 
 
-def build_system(source: Cell | Model, free: Free) -> tuple[System, Sensors]:
+def build_system(source: Cell | Model, free: Free, priors: Priors = DEFAULTS) -> tuple[System, Sensors]:
     """Put a cell or a model into the roles that an estimator needs, with the chosen variables free."""
     if isinstance(source, Model):
-        system = model_system(source, free)
+        system = model_system(source, free, priors)
         return system, Sensors(system.dynamics)
-    dynamics = HealthDynamics(source) if free == "health" else CubicDynamics(source, free)
+    dynamics = HealthDynamics(source, priors) if free == "health" else CubicDynamics(source, free, priors)
     first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
     condenser = CurrentCondenser(dynamics.circuit.hysteresis_after)
     return System(dynamics, first_guess, condenser), CellSensors(source, dynamics)

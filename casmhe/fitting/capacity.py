@@ -9,12 +9,12 @@ import numpy as np
 
 from casmhe.cell.measured_log import Log
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.fitting.cleaning import EARLY_CYCLES, clean, rough_capacity_ah
+from casmhe.fitting.cleaning import clean, rough_capacity_ah
 from casmhe.fitting.full_and_empty import Event
-from casmhe.fitting.soc_reference import SOC_SLACK, SocReference, find_soc
+from casmhe.fitting.soc_reference import SocReference, find_soc
 from casmhe.screening.clock import is_changed
+from casmhe.tuning import Priors
 
-LEAST_SOC_SPAN = 0.05
 NOTABLE_SOC = 0.005
 
 
@@ -37,17 +37,19 @@ class LogSurvey:
         return [f"{label:15}{text}" for label, text in facts]
 
 
-def survey_logs(logs: Sequence[Log], capacity_ah: float | None, starts: Sequence[float | None]) -> LogSurvey:
+def survey_logs(
+    logs: Sequence[Log], capacity_ah: float | None, starts: Sequence[float | None], priors: Priors
+) -> LogSurvey:
     given = capacity_ah is not None
-    capacity_ah = _capacity_ah(logs, starts) if capacity_ah is None else capacity_ah
-    whole = [clean(log, capacity_ah) for log in logs]
+    capacity_ah = _capacity_ah(logs, starts, priors) if capacity_ah is None else capacity_ah
+    whole = [clean(log, capacity_ah, priors) for log in logs]
     found = find_soc([readings.early_part() for readings in whole], starts)
     _check(found)
     for readings, each, soc0 in zip(whole, found, starts, strict=True):
         for warning in _warnings(each, soc0):
             _warn(f"{readings.log.name}: {warning}")
         if len(each.soc) < len(readings):
-            early = f"the first {EARLY_CYCLES} ({len(each.soc)} rows, {each.readings.time_s[-1] / 3600:.0f} h)"
+            early = f"the first {priors.early_cycles:g} ({len(each.soc)} rows, {each.readings.time_s[-1] / 3600:.0f} h)"
             ages = f"a cell ages over {readings.cycles[-1]:.0f} cycles' worth of charge"
             _warn(f"{readings.log.name}: {ages}, so only the early part is fitted: {early}")
     if found[0].scale == "guess":
@@ -55,17 +57,17 @@ def survey_logs(logs: Sequence[Log], capacity_ah: float | None, starts: Sequence
     return LogSurvey(float(capacity_ah), given, found)
 
 
-def _capacity_ah(logs: Sequence[Log], starts: Sequence[float | None]) -> float:
+def _capacity_ah(logs: Sequence[Log], starts: Sequence[float | None], priors: Priors) -> float:
     """Take the capacity from the deepest discharge, since cold and a hard load end one early."""
-    rough_ah = rough_capacity_ah(list(logs))
+    rough_ah = rough_capacity_ah(list(logs), priors)
     # Without the capacity, only a start that is full or empty says anything.
     full_starts = [z if z == 1 else None for z in starts]
-    found = find_soc([clean(log, rough_ah).early_part() for log in logs], full_starts, rough=True)
+    found = find_soc([clean(log, rough_ah, priors).early_part() for log in logs], full_starts, rough=True)
     ends = [(log.soc[event.row], log) for log in found for event in log.empty]
     ends += [(log.soc[0], log) for log, z in zip(found, starts, strict=True) if z == 0]
     lacking = [name for name, seen in (("a full", found[0].scale == "full"), ("an empty", ends)) if not seen]
     lowest, log = min(ends, key=lambda end: end[0], default=(1.0, found[0]))
-    if lacking or lowest > 1 - LEAST_SOC_SPAN:
+    if lacking or lowest > 1 - priors.least_soc_span:
         cause = f"no log shows {' or '.join(lacking)} cell" if lacking else "no charge is drawn between full and empty"
         raise InputError(f"{cause}, so the capacity cannot be found; give --capacity (capacity_ah) in Ah")
     segment = np.searchsorted(log.jumps, [int(log.soc.argmin()), *(event.row for event in log.full)], side="right")
@@ -76,11 +78,12 @@ def _capacity_ah(logs: Sequence[Log], starts: Sequence[float | None]) -> float:
 
 
 def _check(logs: list[SocReference]) -> None:
+    priors = logs[0].readings.priors
     for log in logs:
-        if log.soc.min() < -SOC_SLACK or log.soc.max() > 1 + SOC_SLACK:
+        if log.soc.min() < -priors.soc_slack or log.soc.max() > 1 + priors.soc_slack:
             span = f"SOC would run from {log.soc.min():.2f} to {log.soc.max():.2f}"
             raise InputError(f"{log.readings.log.name}: {span}; check --capacity, --soc0 and the sign of the current")
-    if (span := np.ptp(np.concatenate([log.soc for log in logs]))) < LEAST_SOC_SPAN:
+    if (span := np.ptp(np.concatenate([log.soc for log in logs]))) < priors.least_soc_span:
         raise InputError(f"the logs cover only {span:.1%} of the capacity; add a discharge, or check --capacity")
 
 
@@ -95,7 +98,7 @@ def _warnings(found: SocReference, soc0: float | None) -> Iterator[str]:
         return
     rests = np.setdiff1d(np.flatnonzero(log.gaps & (log.flowed_a == 0)), found.jumps)
     change = np.abs(log.c_rate[rests] - log.c_rate[rests - 1])
-    busy = rests[np.asarray(is_changed(change, np.abs(log.c_rate[rests])))]
+    busy = rests[np.asarray(is_changed(change, np.abs(log.c_rate[rests]), found.readings.priors))]
     if busy.size:
         where = f"a gap of {log.dt_s[busy[0]]:g} s before data row {busy[0] + 1} is taken as a rest"
         others = f", as are {busy.size - 1} more such" if busy.size > 1 else ""

@@ -1,5 +1,6 @@
 """A log's readings made fit to count with: no holes, its gaps marked, and the charge that it has drawn."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,20 +10,11 @@ from scipy.ndimage import median_filter
 
 from casmhe.cell.circuit import lag
 from casmhe.cell.measured_log import Log, steps_s
-from casmhe.cell.sensors import MOST_C_RATE, CellSensors
-from casmhe.cell.thresholds import RAW_RESTING_C_RATE
+from casmhe.cell.sensors import MOST_C_RATE
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.screening.clock import is_changed, is_gap
-
-LIFE_CYCLES, EARLY_CYCLES = 10, 5  # a log with more than the first is cut to the second, since the cell ages
-CHARGER_S = 600  # over which a charge outweighs the discharge, and braking does not
-HELD_V = 0.001  # a voltage that moves by a smaller share of itself stands still
-TAPER_STEP_S = 5  # over a shorter step, a taper hardly falls
-TAUS_S = (20, 300)  # lags that between them stand for any circuit
-BESIDE_S = 300  # the load over so long on either side of a short gap stands for that in it
-LONG_STEPS, STAKE_SOC = 3, 0.03  # a step so many times the usual is a gap if so much charge hangs on its current
-USUAL_DROP = 0.02  # of the voltage, at once under 1C: for a log that has too few steps of current to show it
+from casmhe.tuning import Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +26,7 @@ class CleanLog:
     flowed_a: Array  # the mean current over each step, which in a gap is a guess
     drawn_ah: Array  # the tester's counter, or else the current's integral
     has_counter: bool
+    priors: Priors
 
     def __len__(self) -> int:
         return len(self.dt_s)
@@ -60,7 +53,7 @@ class CleanLog:
     @cached_property
     def charged(self) -> Array:
         """The charge put in by a charger, as a share of the capacity. Pulses of braking are left out."""
-        charging = self.lagged(CHARGER_S) < 0
+        charging = self.lagged(self.priors.charger_s) < 0
         return np.cumsum(np.maximum(-np.diff(self.drawn, prepend=0), 0) * charging)
 
     @cached_property
@@ -83,7 +76,11 @@ class CleanLog:
         step_c, step_v = np.diff(self.c_rate), np.diff(self.voltage_v)
         steps = (np.abs(step_c) > 0.2) & ~self.gaps[1:]
         shown = steps.sum() >= 5
-        drop_v = np.median(-step_v[steps] / step_c[steps]) if shown else USUAL_DROP * np.median(self.voltage_v)
+        drop_v = (
+            np.median(-step_v[steps] / step_c[steps])
+            if shown
+            else self.priors.usual_drop_share * np.median(self.voltage_v)
+        )
         return np.asarray(self.voltage_v + max(drop_v, 0) * self.c_rate)
 
     def lagged(self, tau_s: float, factor: Array | float = 1.0) -> Array:
@@ -91,9 +88,9 @@ class CleanLog:
         return solve_recurrence(*lag(self.dt_s, tau_s, factor * self.flowed_a / self.capacity_ah))[:, 0]
 
     def early_part(self) -> "CleanLog":
-        if self.cycles[-1] <= LIFE_CYCLES:
+        if self.cycles[-1] <= self.priors.life_cycles:
             return self
-        part = slice(max(int(np.searchsorted(self.cycles, EARLY_CYCLES)), 20))
+        part = slice(max(int(np.searchsorted(self.cycles, self.priors.early_cycles)), 20))
         columns = {name: getattr(self, name)[part] for name in ("log", "dt_s", "gaps", "flowed_a", "drawn_ah")}
         return replace(self, **columns)
 
@@ -107,7 +104,7 @@ class CleanLog:
         return replace(corrected, log=log, flowed_a=self.flowed_a - offset_a * (~self.gaps | (self.flowed_a != 0)))
 
 
-def clean(log: Log, capacity_ah: float) -> CleanLog:
+def clean(log: Log, capacity_ah: float, priors: Priors) -> CleanLog:
     dt_s, current_a, voltage_v = steps_s(log), log["current_a"], log["voltage_v"]
     known = np.isfinite(current_a) & (voltage_v > 0)
     if known.sum() < 20 or not dt_s.any():
@@ -123,56 +120,64 @@ def clean(log: Log, capacity_ah: float) -> CleanLog:
 
     # With the whole log at hand, the usual step is the longer neighbour.
     beside_s = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
-    gaps = np.asarray(is_gap(dt_s, beside_s, True, CellSensors.longest_step_s), dtype=bool)
+    gaps = np.asarray(is_gap(dt_s, beside_s, True, priors.longest_step_s, priors), dtype=bool)
     # A slow logger may miss a whole pause in fewer steps than make a gap.
     at_stake = np.abs(np.diff(current_a, prepend=current_a[0])) * dt_s / 3600 / capacity_ah
-    gaps |= (dt_s > LONG_STEPS * beside_s) & (at_stake > STAKE_SOC)
+    gaps |= (dt_s > priors.long_steps * beside_s) & (at_stake > priors.long_step_soc)
     flowed_a = current_a.copy()
-    flowed_a[gaps] = capacity_ah * _unlogged_c_rate(current_a / capacity_ah, dt_s, gaps)
+    flowed_a[gaps] = capacity_ah * _unlogged_c_rate(current_a / capacity_ah, dt_s, gaps, priors)
     if has_counter := bool("ah" in log and np.isfinite(log["ah"]).any()):
         drawn_ah = fill_missing(log["ah"])
     else:
-        mean_a = np.where(gaps, flowed_a, _mean_a(current_a, fill_missing(columns["voltage_v"]), dt_s))
+        mean_a = np.where(gaps, flowed_a, _mean_a(current_a, fill_missing(columns["voltage_v"]), dt_s, priors))
         drawn_ah = np.cumsum(mean_a * dt_s) / 3600
-    return CleanLog(Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter)
+    return CleanLog(Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter, priors)
 
 
-def _mean_a(current_a: Array, voltage_v: Array, dt_s: Array) -> Array:
+def _mean_a(current_a: Array, voltage_v: Array, dt_s: Array, priors: Priors) -> Array:
     """Return each step's mean current: the row's own, but for a smooth fall while a charger holds the voltage."""
     before_a = np.r_[current_a[0], current_a[:-1]]
-    held = np.abs(np.diff(voltage_v, prepend=0)) < HELD_V * voltage_v
+    held = np.abs(np.diff(voltage_v, prepend=0)) < priors.held_share * voltage_v
     # Both rows charge, and neither twice as fast as the other.
-    smooth = (2 * before_a < current_a) & (2 * current_a < before_a) & (dt_s > TAPER_STEP_S)
+    smooth = (2 * before_a < current_a) & (2 * current_a < before_a) & (dt_s > priors.taper_step_s)
     return np.where(held & smooth, (current_a + before_a) / 2, current_a)
 
 
-def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Mask) -> Array:
+def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Mask, priors: Priors) -> Array:
     """Guess each gap's load: a rest, unless both sides have a load, and that is the same or the gap is short."""
     rows = np.flatnonzero(gaps)
     before, after = c_rate[rows - 1], c_rate[rows]
-    loaded = np.minimum(np.abs(before), np.abs(after)) > min(RAW_RESTING_C_RATE, np.percentile(np.abs(c_rate), 99) / 2)
-    steady = ~np.asarray(is_changed(np.abs(after - before), np.abs(after))) & (np.abs(after) * dt_s[rows] < 3600)
+    loaded = np.minimum(np.abs(before), np.abs(after)) > min(
+        priors.raw_resting_c_rate, np.percentile(np.abs(c_rate), 99) / 2
+    )
+    steady = ~np.asarray(is_changed(np.abs(after - before), np.abs(after), priors)) & (
+        np.abs(after) * dt_s[rows] < 3600
+    )
 
     logged_s = np.where(gaps, 0, dt_s)
     clock_s, charge = np.cumsum(logged_s), np.cumsum(c_rate * logged_s)
-    means = np.diff([np.interp(clock_s[rows] + side * BESIDE_S, clock_s, charge) for side in (-1, 0, 1)], axis=0)
-    agree = (means.prod(axis=0) > 0) & (dt_s[rows] < CellSensors.longest_pause_s)
-    return np.asarray(np.select([loaded & steady, loaded & agree], [after, means.mean(axis=0) / BESIDE_S]))
+    means = np.diff(
+        [np.interp(clock_s[rows] + side * priors.beside_gap_s, clock_s, charge) for side in (-1, 0, 1)], axis=0
+    )
+    agree = (means.prod(axis=0) > 0) & (dt_s[rows] < priors.longest_pause_s)
+    return np.asarray(np.select([loaded & steady, loaded & agree], [after, means.mean(axis=0) / priors.beside_gap_s]))
 
 
-def rough_capacity_ah(logs: list[Log]) -> float:
+def rough_capacity_ah(logs: list[Log], priors: Priors) -> float:
     """Return the depth of the deepest early cycle: enough to tell a load from a rest, and a life from a test."""
     loads_a = np.abs(np.concatenate([log["current_a"] for log in logs]))
     loads_a = loads_a[np.isfinite(loads_a) & (loads_a > 0)]
     depths_ah = [0.0]
     for log in logs if loads_a.size else []:
-        readings = clean(log, float(np.percentile(loads_a, 99.5)))
+        readings = clean(log, float(np.percentile(loads_a, 99.5)), priors)
         # The count may drift over a long log, so the voltage says where a cycle ends: at the top, after the bottom.
         smooth_v = solve_recurrence(*lag(readings.dt_s, 300, readings.voltage_v - readings.voltage_v[0]))[:, 0]
         fall = (smooth_v.max() - smooth_v) / max(np.ptp(smooth_v), 1e-9)
         outer = np.flatnonzero((fall < 0.15) | (fall > 0.5))
         ends = outer[1:][np.diff((fall[outer] < 0.15).astype(int)) > 0]
-        depths_ah += [float(np.ptp(cycle)) for cycle in np.split(readings.drawn_ah, ends)[:EARLY_CYCLES]]
+        depths_ah += [
+            float(np.ptp(cycle)) for cycle in np.split(readings.drawn_ah, ends)[: math.ceil(priors.early_cycles)]
+        ]
     if not max(depths_ah) > 0:
         raise InputError("no charge flows in the logs; add a discharge")
     return max(*depths_ah, 2 * float(np.percentile(loads_a, 99.5)) / MOST_C_RATE)

@@ -1,8 +1,9 @@
 """The whole fit, from the logs of a cell or a pack to a `Cell`."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,19 +13,15 @@ from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell, Hysteresis, Noise, Pair, check_positive
 from casmhe.cell.simulation import replay
 from casmhe.errors import CasmheWarning, InputError, check_count
-from casmhe.fitting.capacity import LEAST_SOC_SPAN, LogSurvey, survey_logs
+from casmhe.fitting.capacity import LogSurvey, survey_logs
 from casmhe.fitting.model_selection import select_model
 from casmhe.fitting.regression import Regression, RegressionRows, select_rows
 from casmhe.fitting.uncertainty import fit_noise, ocv_std_v
 from casmhe.graph.expressions import Array
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
+from casmhe.tuning import Priors, check_priors, names_in
 
 REGRESSION_ROWS = 12_000
-GUESSED_SHARE = 0.8  # lithium-ion cells differ so much in their resistance at 1C
-UNSEEN_CHARGE_SHARE = 0.5  # resistances that are fitted to discharges miss a long charge by so much
-EVEN_V = 0.1  # at the knee, a point or two of SOC
-POOR_V = 0.025  # of lasting error; sound logs leave under 0.01
-FAILED_V = 0.7  # from the median cell: further than the first cell to reach its cut-off, so it is a fault
 
 
 @dataclass(frozen=True)
@@ -55,15 +52,20 @@ def fit_cell(
     hysteresis: bool | None,
     temperature: bool | None,
     pack: str | None = None,
+    priors: Mapping[str, float] | None = None,
 ) -> Fit:
+    tuning = Priors(check_priors(priors, names_in("fit")))
     check_positive(capacity_ah=capacity_ah)
     starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
     whole = logs
-    logs, packs = zip(*(mean_cell(log, as_pack(pack)) for log in whole), strict=True)
-    findings = survey_logs(logs, capacity_ah, starts)
-    if capacity_ah is None and (apart_v := max(map(unevenness_v, whole, logs))) > EVEN_V:
+    logs, packs = zip(*(mean_cell(log, as_pack(pack), tuning) for log in whole), strict=True)
+    findings = survey_logs(logs, capacity_ah, starts, tuning)
+    if (
+        capacity_ah is None
+        and (apart_v := max(map(partial(unevenness_v, priors=tuning), whole, logs))) > tuning.uneven_pack_v
+    ):
         problem = f"one cell ends the discharge {apart_v:.2f} V below the mean"
         effect = "the capacity found is the pack's usable one, and too low for its cells"
         message = f"{problem}, so {effect}; give --capacity"
@@ -80,11 +82,11 @@ def fit_cell(
     if guessed and pairs is None:
         pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
 
-    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > LEAST_SOC_SPAN for rows in prepared)
+    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > tuning.least_soc_span for rows in prepared)
     if hysteresis is None and not charged:
         hysteresis = False  # it could only stand in for errors of the OCV
 
-    regression = Regression(prepared, capacity_ah, reference_c)
+    regression = Regression(prepared, capacity_ah, reference_c, tuning)
     thermal = bool(measured) and temperature is not False
     nonlinear = select_model(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
     nonlinear = {name: float(f"{value:.4g}") for name, value in nonlinear.items()}
@@ -93,17 +95,19 @@ def fit_cell(
     source = "fitted to " + ", ".join(log.name for log in logs)
     cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
     models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in prepared]
-    cell = replace(cell, noise=fit_noise(prepared, models), ocv_std_v=ocv_std_v(regression, prepared, nonlinear))
-    if cell.noise.slow_v > POOR_V:
+    cell = replace(
+        cell, noise=fit_noise(prepared, models, tuning), ocv_std_v=ocv_std_v(regression, prepared, nonlinear)
+    )
+    if cell.noise.slow_v > tuning.poor_fit_v:
         message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
         warnings.warn(message, CasmheWarning, stacklevel=3)
     if guessed:
-        typical = replace(datasheet.NOISE, voltage_v=cell.noise.voltage_v, resistance_share=GUESSED_SHARE)
+        typical = replace(datasheet.NOISE, voltage_v=cell.noise.voltage_v, resistance_share=tuning.guessed_resistance)
         cell = replace(cell, noise=typical)
         message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
         warnings.warn(message, CasmheWarning, stacklevel=3)
     if not charged:
-        cell = replace(cell, noise=replace(cell.noise, charging_share=UNSEEN_CHARGE_SHARE))
+        cell = replace(cell, noise=replace(cell.noise, charging_share=tuning.unseen_charge))
     return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs))
 
 
@@ -124,7 +128,7 @@ def _assemble(curves: dict[str, Spline], values: dict[str, float], capacity_ah: 
     return replace(cell, r0_activation_k=values.get("r0_k", 0.0))
 
 
-def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
+def mean_cell(log: Log, given: Pack | None, priors: Priors) -> tuple[Log, Pack]:
     pack, has_cells = layout_of(log, given, None)
     one = pack.one_cell(log)
     if not has_cells:
@@ -132,7 +136,7 @@ def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
     share_v, cells_v = one["voltage_v"], cell_voltages(log)
     voltage_v, cells_v = share_v.copy(), np.where(cells_v > 0, cells_v, np.nan)
     read = ~np.isnan(cells_v).all(axis=1)
-    voltage_v[read] = _mean_v(cells_v[read])
+    voltage_v[read] = _mean_v(cells_v[read], priors)
     # Between polls of the cells, only the pack's voltage moves.
     is_fresh = np.r_[True, np.diff(np.nan_to_num(cells_v), axis=0).any(axis=1)]
     polled = np.maximum.accumulate(np.where(is_fresh, np.arange(len(log)), 0))
@@ -140,20 +144,20 @@ def mean_cell(log: Log, given: Pack | None) -> tuple[Log, Pack]:
     return replace(one, columns=one.columns | {"voltage_v": voltage_v}), pack
 
 
-def unevenness_v(log: Log, mean: Log) -> float:
+def unevenness_v(log: Log, mean: Log, priors: Priors) -> float:
     """Return how far the lowest cell lies below the `mean` cell where that is at its lowest."""
     if len(cell_columns(log)) < 2:
         return 0.0
     row = np.argmin(np.where(mean["voltage_v"] > 0, mean["voltage_v"], np.inf))
     below_v = mean["voltage_v"][row] - cell_voltages(log, slice(row, row + 1))
-    return float(np.max(below_v, where=below_v < FAILED_V, initial=0))
+    return float(np.max(below_v, where=below_v < priors.failed_cell_v, initial=0))
 
 
-def _mean_v(cells_v: Array) -> Array:
+def _mean_v(cells_v: Array, priors: Priors) -> Array:
     """Average the cells. One that drops out keeps its distance from the others, so that the mean does not jump."""
     median_v = np.nanmedian(cells_v, axis=1)
     total_v, rows = np.zeros(len(cells_v)), np.arange(len(cells_v))
     for cell_v in cells_v.T:
-        sound = np.abs(cell_v - median_v) < FAILED_V
+        sound = np.abs(cell_v - median_v) < priors.failed_cell_v
         total_v += np.where(sound, cell_v - median_v, 0)[np.maximum.accumulate(np.where(sound, rows, 0))]
     return np.asarray(median_v + total_v / cells_v.shape[1])

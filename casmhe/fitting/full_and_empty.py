@@ -4,24 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casmhe.cell.thresholds import KNEE_SHARE_OF_RANGE, RAW_RESTING_C_RATE, TOP_KNEE_SHARE
-from casmhe.fitting.cleaning import TAUS_S, USUAL_DROP, CleanLog
+from casmhe.fitting.cleaning import CleanLog
 from casmhe.graph.expressions import Array, Indices, Mask
-
-SAME_V = 0.004  # a charger holds its voltage within this
-RELAXED_V = 0.008  # by which a full cell may settle below the charger's voltage
-SETTLED_S = 300  # a charge that is shorter is a pulse, and so is a rest
-ENDING_C_RATE = 0.15  # a charge that stops at a higher current leaves the cell short of full
-SAME_C_RATE = 0.025  # charges that stop at currents so near each other end within a point of SOC
-FULL_V = (4.12, 4.5)  # volts. A lithium-ion cell that rests here is full or nearly; others show a knee at full
-LEAST_CHARGE_SOC = 0.05
-TOP_KNEE_V = 0.02  # the least fall over the knee at full
-# Shares of the highest voltage.
-LOW_V = 0.8  # every cut-off lies below this
-CUT_OFF_V = 0.025  # a pulse or a slow logger may stop this far from the cut-off
-KNEE_SHORTFALL_V = 0.04  # by which the knee falls short of the voltage that the rest of the discharge leads to expect
-# Shares of the range of SOC in the logs.
-END_SOC, LOW_SOC, LEAD_SOC = 0.02, 0.3, 0.5
+from casmhe.tuning import Priors
 
 
 @dataclass(frozen=True)
@@ -34,65 +19,87 @@ class Event:
 
 def find_full(logs: list[CleanLog]) -> list[list[Event]]:
     """Find in each log its start if that is full, and the end of each full charge."""
-    rested_v = max(log.steady_v.max(where=_since_s(log, log.c_rate < 0) >= SETTLED_S, initial=0) for log in logs)
+    priors = logs[0].priors
+    rested_v = max(
+        log.steady_v.max(where=_since_s(log, log.c_rate < 0) >= priors.shortest_charge_s, initial=0) for log in logs
+    )
     top_v = max(rested_v, *(log.steady_v.max(where=_is_charging(log), initial=0) for log in logs))
     ends = [_charge_ends(log, top_v) for log in logs]
     least = min((-log.c_rate[m.row] for log, events in zip(logs, ends, strict=True) for m in events), default=0)
-    most = least + SAME_C_RATE  # a charge that is cut short of the others is not full
+    most = least + priors.same_ending_c_rate  # a charge that is cut short of the others is not full
     ends = [[m for m in events if -log.c_rate[m.row] < most] for log, events in zip(logs, ends, strict=True)]
     if any(ends):
-        full_v = top_v * (1 - RELAXED_V)
+        full_v = top_v * (1 - priors.relaxed_share)
     else:
-        full_v = max(rested_v * (1 - RELAXED_V), FULL_V[0]) if rested_v < FULL_V[1] else np.inf
+        full_v = (
+            max(rested_v * (1 - priors.relaxed_share), priors.least_full_v) if rested_v < priors.most_full_v else np.inf
+        )
     return [_full_start(log, full_v, top_v) + events for log, events in zip(logs, ends, strict=True)]
 
 
 def could_be_full(log: CleanLog, row: int) -> bool:
     """Tell whether a row's voltage could be a full cell's, with room for a resistance far above the usual."""
-    return bool(FULL_V[0] <= log.voltage_v[row] * (1 + 2.5 * USUAL_DROP * max(log.c_rate[row], 0)) < FULL_V[1])
+    priors = log.priors
+    return bool(
+        priors.least_full_v
+        <= log.voltage_v[row] * (1 + 2.5 * priors.usual_drop_share * max(log.c_rate[row], 0))
+        < priors.most_full_v
+    )
 
 
 def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
+    priors = log.priors
     start_v = log.unloaded_v[0]
-    if log.c_rate[0] < -RAW_RESTING_C_RATE:
+    if log.c_rate[0] < -priors.raw_resting_c_rate:
         return []
     if full_v <= start_v < 1.1 * full_v:
-        how = "with its load's drop added back" if log.c_rate[0] > RAW_RESTING_C_RATE else "without load"
+        how = "with its load's drop added back" if log.c_rate[0] > priors.raw_resting_c_rate else "without load"
         return [Event(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
-    if not FULL_V[0] < top_v < FULL_V[1] and _has_top_knee(log.drawn[first], log.unloaded_v[first]):
+    if not priors.least_full_v < top_v < priors.most_full_v and _has_top_knee(
+        log.drawn[first], log.unloaded_v[first], priors
+    ):
         return [Event(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
     return []
 
 
 def _charge_ends(log: CleanLog, top_v: float) -> list[Event]:
     """Find charges that end at the top voltage and a low current: by a taper, or slowly at a full cell's voltage."""
+    priors = log.priors
     noise_v = np.median(np.abs(np.diff(log.voltage_v)))
-    held = np.flatnonzero(_is_charging(log) & (log.steady_v >= top_v * (1 - SAME_V) - min(3 * noise_v, SAME_V * top_v)))
+    held = np.flatnonzero(
+        _is_charging(log)
+        & (log.steady_v >= top_v * (1 - priors.charger_share) - min(3 * noise_v, priors.charger_share * top_v))
+    )
     events = []
     for visit in _split_visits(log, held):
         end, rate = int(visit[-1]), -log.c_rate[visit]
-        if rate[-1] > ENDING_C_RATE:
+        if rate[-1] > priors.ending_c_rate:
             continue
-        if rate.max() > max(2 * rate[-1], RAW_RESTING_C_RATE) and np.ptp(log.time_s[visit]) >= SETTLED_S / 2:
+        if (
+            rate.max() > max(2 * rate[-1], priors.raw_resting_c_rate)
+            and np.ptp(log.time_s[visit]) >= priors.shortest_charge_s / 2
+        ):
             events.append(Event(end, f"a charge tapers off at {top_v:.2f} V"))
             continue
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
         backwards = log.drawn[charge][::-1] - log.drawn[end], log.voltage_v[charge][::-1]
-        lasted = log.drawn[charge.start] - log.drawn[end] > LEAST_CHARGE_SOC
-        if lasted and (FULL_V[0] < top_v < FULL_V[1] or _has_top_knee(*backwards)):
+        lasted = log.drawn[charge.start] - log.drawn[end] > priors.least_charge_soc
+        if lasted and (priors.least_full_v < top_v < priors.most_full_v or _has_top_knee(*backwards, priors)):
             events.append(Event(end, f"a slow charge ends at {top_v:.2f} V"))
     return events
 
 
-def _has_top_knee(depth: Array, voltage_v: Array) -> bool:
+def _has_top_knee(depth: Array, voltage_v: Array, priors: Priors) -> bool:
     """Tell whether the voltage falls further at the top of a discharge than in the rest of its first half."""
     span = min(depth.max(), 1)
     if span < 0.2:
         return False
-    early_v, middle_v = (_median_v_at(depth, voltage_v, share * span, 0.04 * span) for share in (TOP_KNEE_SHARE, 0.5))
-    return bool(voltage_v[0] - early_v > max(TOP_KNEE_V * voltage_v[0], 1.5 * abs(early_v - middle_v)))
+    early_v, middle_v = (
+        _median_v_at(depth, voltage_v, share * span, 0.04 * span) for share in (priors.top_knee_share, 0.5)
+    )
+    return bool(voltage_v[0] - early_v > max(priors.top_knee_fall * voltage_v[0], 1.5 * abs(early_v - middle_v)))
 
 
 def _median_v_at(depth: Array, voltage_v: Array, level: float, width: float) -> float:
@@ -103,14 +110,17 @@ def _median_v_at(depth: Array, voltage_v: Array, level: float, width: float) -> 
 
 def _split_visits(log: CleanLog, rows: Indices) -> list[Indices]:
     """Split the rows into groups, between which some charge was drawn or the logger was off."""
-    drawn = np.cumsum(np.maximum(log.c_rate - RAW_RESTING_C_RATE, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
+    drawn = np.cumsum(np.maximum(log.c_rate - log.priors.raw_resting_c_rate, 0) * log.dt_s) / 3600 + np.cumsum(log.gaps)
     return np.split(rows, 1 + np.flatnonzero(np.diff(drawn[rows]) > 0.01)) if rows.size else []
 
 
 def _is_charging(log: CleanLog) -> Mask:
     """Mark the rows of a charge that has lasted, with no discharge for a while, unlike a pulse of braking."""
-    lasted = log.lagged(SETTLED_S / 3) < log.c_rate / 2
-    return (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > RAW_RESTING_C_RATE) >= SETTLED_S)
+    priors = log.priors
+    lasted = log.lagged(priors.shortest_charge_s / 3) < log.c_rate / 2
+    return (
+        (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > priors.raw_resting_c_rate) >= priors.shortest_charge_s)
+    )
 
 
 def _since_s(log: CleanLog, happens: Mask) -> Array:
@@ -126,17 +136,18 @@ class _End:
 
 def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
     """Find in each log the discharges that end at the cut-off. `socs` need only be right relative to each other."""
+    priors = logs[0].priors
     loaded_v = [np.where(log.c_rate > 0, _without_dropouts(log), np.inf) for log in logs]
     lowest_v, highest_v = min(v.min() for v in loaded_v), max(log.steady_v.max() for log in logs)
-    limit_v = min(lowest_v + CUT_OFF_V * highest_v, LOW_V * highest_v)
+    limit_v = min(lowest_v + priors.near_cut_off_share * highest_v, priors.cut_off_share * highest_v)
     span = float(np.ptp(np.concatenate(socs)))
     found = [_ends(log, soc, v, limit_v, span) for log, soc, v in zip(logs, socs, loaded_v, strict=True)]
     ends_v = np.array([end.voltage_v for ends in found for end in ends])
 
     def reason(end: _End) -> str:
-        if end.shortfall_v > KNEE_SHORTFALL_V * highest_v:
+        if end.shortfall_v > priors.knee_shortfall * highest_v:
             return f"a discharge runs down the knee to {ends_v.min():.2f} V"
-        repeated = np.sum(np.abs(ends_v - end.voltage_v) < SAME_V * end.voltage_v / 2) > 1
+        repeated = np.sum(np.abs(ends_v - end.voltage_v) < priors.charger_share * end.voltage_v / 2) > 1
         return f"discharges stop at the same {ends_v.min():.2f} V" if repeated else ""
 
     return [[Event(end.row, reason(end)) for end in ends if reason(end)] for ends in found]
@@ -144,22 +155,25 @@ def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
 
 def _ends(log: CleanLog, soc: Array, loaded_v: Array, limit_v: float, span: float) -> list[_End]:
     """Find the ends of the discharges that get below `limit_v` as they end."""
-    is_high = soc > soc.min() + LOW_SOC * np.ptp(soc)
+    priors = log.priors
+    is_high = soc > soc.min() + priors.low_range * np.ptp(soc)
     high, low = np.flatnonzero(is_high), np.flatnonzero((loaded_v <= limit_v) & ~is_high)
     if not low.size:
         return []
-    regressors = np.column_stack([soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in TAUS_S)])
+    regressors = np.column_stack(
+        [soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in (priors.rough_fast_s, priors.rough_slow_s))]
+    )
     after, ends = np.searchsorted(high, low), []
     for each in np.unique(after[after > 0]):
         touches, stop = low[after == each], high[each] if each < len(high) else len(soc)
         last = int(touches[soc[touches].argmin()])
-        if np.any(log.drawn[last:stop] > log.drawn[last] + END_SOC * span):
+        if np.any(log.drawn[last:stop] > log.drawn[last] + priors.end_range * span):
             continue  # a pulse dipped so low, but the discharge went on
         above = (soc[:last] - soc[last]) / span
-        lead = np.arange(np.flatnonzero(above > LEAD_SOC).max(initial=int(above.argmax())), last)
-        lead = lead[above[lead] > KNEE_SHARE_OF_RANGE]
+        lead = np.arange(np.flatnonzero(above > priors.lead_range).max(initial=int(above.argmax())), last)
+        lead = lead[above[lead] > priors.knee_range]
         if len(lead) > 2:
-            near = touches[soc[touches] < soc[last] + END_SOC * span]
+            near = touches[soc[touches] < soc[last] + priors.end_range * span]
             shortfall_v = _expected_v(regressors[lead], log.voltage_v[lead], regressors[near]) - loaded_v[near]
             ends.append(_End(last, float(loaded_v[near].min()), float(shortfall_v.max())))
     return ends

@@ -8,9 +8,9 @@ from scipy.optimize import least_squares
 from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
 from casmhe.fitting.regression import Regression
 from casmhe.graph.expressions import Array
+from casmhe.tuning import Priors
 
 Values = dict[str, float]  # the nonlinear ones, by name
-WORTHWHILE, WORTHWHILE_V = 0.04, 0.0002  # a part stays if the error would grow by both of these without it
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def _ranges(pairs: int, hysteresis: bool, temperature: bool) -> dict[str, Range]
 
 def select_model(regression: Regression, *, pairs: int | None, hysteresis: bool | None, temperature: bool) -> Values:
     """Start with every part that is allowed, and drop those that the data does not support."""
+    priors = regression.priors
     count = pairs or 3
     ranges = _ranges(count, hysteresis is not False, temperature)
     values = {name: bounds.typical for name, bounds in ranges.items()}
@@ -51,19 +52,19 @@ def select_model(regression: Regression, *, pairs: int | None, hysteresis: bool 
         values, error = _tune(regression, ranges, values)
     if hysteresis is None:
         candidate, candidate_error = _tune(regression, _ranges(count, False, temperature), values)
-        if _about_as_good(candidate_error, error):
+        if _about_as_good(candidate_error, error, priors):
             values, error = candidate, min(error, candidate_error)
     while pairs is None and count > 1:
         candidate, candidate_error = _tune(regression, _ranges(count - 1, "rate" in values, temperature), {})
-        if not _about_as_good(candidate_error, error):
+        if not _about_as_good(candidate_error, error, priors):
             break
         count, values = count - 1, candidate
     _weigh_outliers(regression, values)
     return _tune(regression, _ranges(count, "rate" in values, temperature), values)[0]
 
 
-def _about_as_good(error_v: float, best_v: float) -> bool:
-    return error_v - best_v < max(WORTHWHILE * best_v, WORTHWHILE_V)
+def _about_as_good(error_v: float, best_v: float, priors: Priors) -> bool:
+    return error_v - best_v < max(priors.worthwhile_share * best_v, priors.worthwhile_v)
 
 
 def _weigh_outliers(regression: Regression, values: Values) -> None:

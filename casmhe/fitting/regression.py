@@ -15,21 +15,15 @@ from scipy.optimize import nnls
 from casmhe.cell.circuit import EMPTY_SOC, FULL_SOC, arrhenius, lag, play_hysteresis, terminal_v
 from casmhe.cell.curves import Spline
 from casmhe.cell.measured_log import Log
-from casmhe.cell.thresholds import KNEE_PERCENTILE, OPENING_RESTING_C_RATE, REGRESSION_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH
 from casmhe.fitting.cleaning import sample_rows, solve_recurrence
 from casmhe.fitting.soc_reference import SocReference
 from casmhe.graph.expressions import Array, Indices, Mask
+from casmhe.tuning import Priors
 
-REST_WEIGHT = 0.2  # a second of rest tells less than one under load
-LONGEST_WEIGHT_S = 10
-CALM_C_RATE = 0.3  # a load below this adds little to the error of the circuit
-MEMORY_S = 300  # for which a load still disturbs the voltage
-OPENING_S = 60  # a segment with a load so early is taken to begin in the middle of it
 LEAST_SLOPE_V = 0.005
 TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
 LEAST_V = 0.001
-SLOWEST_C_RATE = 0.05  # with no faster log than this, the resistances are simply the typical ones
 # Penalties, as volts of error per unit: on the OCV's curvature, on its slope where no data is, on a curve's steps, and
 # on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
 CURVATURE, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
@@ -57,27 +51,29 @@ class RegressionRows:
 
 
 def select_rows(reference: SocReference, count: int) -> RegressionRows:
+    priors = reference.readings.priors
     readings = reference.readings
     log, dt_s, load = readings.log, readings.dt_s, np.abs(readings.c_rate)
-    by_load = np.where(load > REGRESSION_RESTING_C_RATE, 1, REST_WEIGHT)
-    seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, LONGEST_WEIGHT_S) * by_load
+    by_load = np.where(load > priors.regression_resting_c_rate, 1, priors.rest_weight)
+    seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, priors.longest_weight_s) * by_load
     settled = seconds * ~_unsettled(reference)
     kept, weight = sample_rows(np.cumsum(settled if settled.any() else seconds), count)
     # The circuit errs with the load that it has borne of late, and the pauses of a fast log never settle fully.
-    sustained = readings.lagged(MEMORY_S)[kept]
-    calm = 1 / (np.clip(np.percentile(load, 99), CALM_C_RATE, 1) ** 2 + sustained**2)
+    sustained = readings.lagged(priors.disturbed_s)[kept]
+    calm = 1 / (np.clip(np.percentile(load, 99), priors.calm_c_rate, 1) ** 2 + sustained**2)
     return RegressionRows(log, dt_s, readings.flowed_a, reference.soc, kept, weight, calm)
 
 
 def _unsettled(reference: SocReference) -> Mask:
     """Mark the first minutes of each segment that begins under load, when the pairs hold what no row shows."""
+    priors = reference.readings.priors
     time_s, load = reference.readings.time_s, np.abs(reference.readings.c_rate)
     unsettled = np.zeros(len(time_s), dtype=bool)
     for first, stop in zip(np.r_[0, reference.jumps], np.r_[reference.jumps, len(time_s)], strict=True):
         since_s = time_s[first:stop] - time_s[first]
-        loaded = load[first:stop][since_s <= OPENING_S].max() > OPENING_RESTING_C_RATE
+        loaded = load[first:stop][since_s <= priors.opening_s].max() > priors.opening_c_rate
         if loaded and EMPTY_SOC < reference.soc[first] < FULL_SOC:
-            unsettled[first:stop] = since_s < min(2 * MEMORY_S, since_s[-1] / 5)
+            unsettled[first:stop] = since_s < min(2 * priors.disturbed_s, since_s[-1] / 5)
     return unsettled
 
 
@@ -100,7 +96,8 @@ class _System:
 class Regression:
     """The fit of the curves, given the `nonlinear` values by name. Which names those have decides the structure."""
 
-    def __init__(self, logs: list[RegressionRows], capacity_ah: float, reference_c: float) -> None:
+    def __init__(self, logs: list[RegressionRows], capacity_ah: float, reference_c: float, priors: Priors) -> None:
+        self.priors = priors
         self._logs, self._capacity_ah, self._reference_c = logs, capacity_ah, reference_c
         self._bases = [CURVE(rows.soc) for rows in logs]
         self.voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
@@ -111,9 +108,9 @@ class Regression:
         self.soc = soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
         # A slow log cannot tell resistance from hysteresis, which is by far the likelier cause of a gap in it.
         peak_c = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
-        self._distance = DISTANCE / np.clip(peak_c, SLOWEST_C_RATE, 1) ** 2
+        self._distance = DISTANCE / np.clip(peak_c, priors.slowest_c_rate, 1) ** 2
         self._seen = (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
-        middle = soc > np.percentile(soc, KNEE_PERCENTILE)
+        middle = soc > np.percentile(soc, priors.knee_percentile)
         self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
         # A finite difference changes one value, and so one block of columns.
         self._block = lru_cache(maxsize=24)(self._columns)

@@ -16,35 +16,21 @@ from scipy.linalg import block_diag
 
 from casmhe.cell.circuit import arrhenius, play_hysteresis
 from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
-from casmhe.cell.sensors import CellSensors
-from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH, Basis
-from casmhe.fitting.cleaning import HELD_V, TAUS_S, USUAL_DROP, CleanLog, sample_rows
-from casmhe.fitting.full_and_empty import RELAXED_V
+from casmhe.fitting.cleaning import CleanLog, sample_rows
 from casmhe.graph.expressions import Array, Indices, Mask
+from casmhe.tuning import Priors
 
 SAMPLES = 1500
-HYSTERESIS_RATE = 25
-SAMPLE_SOC, SAMPLE_S = 0.05, 1200  # the rows within so much charge or time share their error, and count as one
-HARD_C_RATES = (1.5, 1.0, 0.3)  # at once and lagged: the loads that double the variance of a sample
-UNSEEN_C_RATE = 0.1  # likewise, for a load that the lags have missed
-# Standard deviations before any data: of a level, of an offset as a C-rate, and of the count's gain on charge.
-LEVEL, OFFSET, GAIN, FIXED = 10.0, 0.05, 0.02, 1e-7
+UNKNOWN, FIXED = 10.0, 1e-7  # standard deviations that leave an unknown free, and that hold it at 0
 MOST_GAPS = 400  # of one log: beyond these, the shortest hide nothing
-RESTED_V = 0.005  # by so much a cell at rest may still settle
-CHARGED_C_RATE = 0.001  # of lagged load, after which the voltage falls back as from a charge
 
 INVERSE = Basis(np.linspace(0, 1, 13), 1)  # for the SOC as a function of the voltage
-ANCHOR_SOC = 0.005  # how well two full charges agree
-JUMP_COST = 16  # four standard deviations, since the samples on a knee are less independent than they count
 # Jumps are free at first and then ever dearer for their size, so that the search does not stick in the first guess.
 JUMP_SOCS = (0.3, 0.3, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.02, 0.015, 0.01)
 MOST_STEPS, LONGEST_STEP_SOC, SETTLED_SOC = 30, 0.1, 5e-4
 SPAN_SOC = 0.003  # how strictly the SOC keeps within its widest span
-KNEE_SHIFT_SOC = 0.01  # a knee moves by so much with the load, so that steepness is less use than it seems
 LEAST_ERROR, LEAST_SLOPE = 0.0005, 0.01  # shares of the voltage: of a sample, and of the OCV per unit of SOC
-# The priors of the circuit, as shares of the voltage: the OCV's curvature, a drop at 1C, and a step along one.
-CURVATURE, DROP, DROP_STEP = 0.01, 0.01, 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +82,7 @@ class Samples:
     jump_map: Array  # takes the unknowns to the jump at each gap that may be a rest
     anchor_map: Array  # takes them to the `anchor_targets`
     anchor_targets: Array
+    priors: Priors
 
 
 def sample_logs(models: list[SocModel], *, tied: bool = True) -> Samples:
@@ -109,13 +96,15 @@ def sample_logs(models: list[SocModel], *, tied: bool = True) -> Samples:
         soc_map=sparse.csr_array(sparse.block_diag([part["soc_map"] for part in parts])),
         jump_map=jumps if tied else jumps[:0],
         anchor_map=block_diag(*(part["anchor_map"] for part in parts)),
+        priors=models[0].readings.priors,
         **columns,
     )
 
 
 def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
+    priors = model.readings.priors
     log, segment = model.readings, model.segment
-    weight = (np.abs(log.c_rate) / 3600 / SAMPLE_SOC + 1 / SAMPLE_S) * np.where(log.gaps, 0, log.dt_s)
+    weight = (np.abs(log.c_rate) / 3600 / priors.sample_soc + 1 / priors.sample_s) * np.where(log.gaps, 0, log.dt_s)
     weight = np.isfinite(log.log["voltage_v"]) * (np.minimum(weight, 1) + 0.5 / np.bincount(segment)[segment])
     total = np.cumsum(weight)
     rows, share = sample_rows(total, count + 4 * len(model.cuts))
@@ -123,22 +112,29 @@ def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
     temperature_c = log.log.columns.get("temperature_c", np.full(len(log), 25.0))
     slower = arrhenius(TYPICAL_PAIR_K, temperature_c, 25)
     ohmic = log.c_rate[rows] * arrhenius(TYPICAL_OHMIC_K, temperature_c[rows], 25)
-    loads = np.column_stack([ohmic, *(log.lagged(tau_s, slower)[rows] for tau_s in TAUS_S)])
+    loads = np.column_stack(
+        [ohmic, *(log.lagged(tau_s, slower)[rows] for tau_s in (priors.rough_fast_s, priors.rough_slow_s))]
+    )
     # A segment that begins under load has pairs that hold what no row shows.
     first = np.r_[0, model.cuts][segment[rows]]
-    unseen = log.c_rate[first] * np.exp((log.time_s[first] - log.time_s[rows]) / TAUS_S[-1]) / UNSEEN_C_RATE
+    unseen = (
+        log.c_rate[first]
+        * np.exp((log.time_s[first] - log.time_s[rows]) / priors.rough_slow_s)
+        / priors.hard_unseen_c_rate
+    )
     anchors = np.array(list(model.anchors), dtype=int)
-    drifts = OFFSET if model.finds_offset else FIXED, GAIN if model.finds_gain else FIXED
+    drifts = priors.align_offset if model.finds_offset else FIXED, priors.align_gain if model.finds_gain else FIXED
+    hard_c_rates = priors.hard_c_rate, priors.hard_fast_c_rate, priors.hard_slow_c_rate
     return {
         "soc_map": model.soc_map(rows),
         "drawn": log.drawn[rows],
         "voltage": log.voltage_v[rows],
         "loads": loads,
-        "hysteresis": play_hysteresis(0.5 - log.drawn, HYSTERESIS_RATE)[rows],
+        "hysteresis": play_hysteresis(0.5 - log.drawn, priors.rough_hysteresis_rate)[rows],
         "cold": np.log(slower[rows]) / 2,
         "weight": share * total[-1],
-        "roughness": np.sqrt(1 + unseen**2 + np.sum((loads / HARD_C_RATES) ** 2, axis=1)),
-        "prior_std": np.r_[np.full(model.size - 2, LEVEL), drifts],
+        "roughness": np.sqrt(1 + unseen**2 + np.sum((loads / hard_c_rates) ** 2, axis=1)),
+        "prior_std": np.r_[np.full(model.size - 2, UNKNOWN), drifts],
         "anchor_map": model.soc_map(anchors).toarray(),
         "anchor_targets": np.array(list(model.anchors.values())) + log.drawn[anchors],
     }
@@ -146,24 +142,28 @@ def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
 
 def may_hide_charge(log: CleanLog, full_rows: list[int]) -> Indices:
     """Find the rows after gaps, but for short ones that change nothing, and those that find a full cell still full."""
-    rows, voltage_v, loaded = np.flatnonzero(log.gaps), log.voltage_v, np.abs(log.c_rate) > RAW_RESTING_C_RATE
-    still = (np.abs(voltage_v[rows] / voltage_v[rows - 1] - 1) < HELD_V) & ~loaded[rows] & ~loaded[rows - 1]
-    rows = rows[~still | (log.dt_s[rows] > CellSensors.longest_pause_s)]
+    priors = log.priors
+    rows, voltage_v, loaded = np.flatnonzero(log.gaps), log.voltage_v, np.abs(log.c_rate) > priors.raw_resting_c_rate
+    still = (np.abs(voltage_v[rows] / voltage_v[rows - 1] - 1) < priors.held_share) & ~loaded[rows] & ~loaded[rows - 1]
+    rows = rows[~still | (log.dt_s[rows] > priors.longest_pause_s)]
     loads = np.cumsum(loaded)
     for full in full_rows:
         idle = (rows > full) & (loads[rows - 1] == loads[full])
         lowest_v = np.minimum(log.unloaded_v[rows - 1], log.unloaded_v[rows])
-        rows = rows[~(idle & (lowest_v > (1 - RELAXED_V) * voltage_v[full]))]
+        rows = rows[~(idle & (lowest_v > (1 - priors.relaxed_share) * voltage_v[full]))]
     return np.sort(rows[np.argsort(-log.dt_s[rows], kind="stable")[:MOST_GAPS]])
 
 
 def _may_be_rests(log: CleanLog, rows: Indices) -> Mask:
     """Mark those of the gaps in which the voltage did no more than recover from the last load."""
+    priors = log.priors
     change = log.unloaded_v[rows] / log.unloaded_v[rows - 1] - 1
-    recent = np.column_stack([log.lagged(tau_s)[rows - 1] for tau_s in TAUS_S])
-    margin = RESTED_V + USUAL_DROP * (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
+    recent = np.column_stack([log.lagged(tau_s)[rows - 1] for tau_s in (priors.rough_fast_s, priors.rough_slow_s)])
+    margin = (
+        priors.rested_share + priors.usual_drop_share * (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
+    )
     charge = np.maximum(-recent.min(axis=1), 0)
-    most_fall = margin + 2 * USUAL_DROP * charge + RELAXED_V * (charge > CHARGED_C_RATE)
+    most_fall = margin + 2 * priors.usual_drop_share * charge + priors.relaxed_share * (charge > priors.charged_c_rate)
     return np.asarray((change > -most_fall) & ((change < margin) | (recent.max(axis=1) > 0)))
 
 
@@ -181,7 +181,7 @@ def align(samples: Samples, *, start: Array | None = None, widest_soc: float = n
         soc = samples.soc_map @ x - samples.drawn
         position = _normalise(soc)  # the curves span whatever the samples cover, since the scale may have no zero yet
         design = _design(samples, position)
-        knee = KNEE_SHIFT_SOC * np.maximum(slope - 2 * np.median(slope), 0)
+        knee = samples.priors.knee_shift_soc * np.maximum(slope - 2 * np.median(slope), 0)
         roughness = np.hypot(samples.roughness, knee / error)
         precision = samples.weight * trust / (error * roughness) ** 2
         weighted = precision[:, None] * design
@@ -218,16 +218,21 @@ def align(samples: Samples, *, start: Array | None = None, widest_soc: float = n
 
 def _prior_equations(samples: Samples, x: Array, jump_soc: float) -> tuple[Array, Array]:
     """Return the normal equations of a step, from all but the voltage. A jump's cost is Geman and McClure's."""
+    priors = samples.priors
     anchors, jumps = samples.anchor_map, samples.jump_map
-    precision = JUMP_COST * jump_soc**2 / ((jumps @ x) ** 2 + jump_soc**2) ** 2
-    gram = anchors.T @ anchors / ANCHOR_SOC**2 + jumps.T @ (precision[:, None] * jumps) + np.diag(samples.prior_std**-2)
-    return gram, anchors.T @ samples.anchor_targets / ANCHOR_SOC**2 - gram @ x
+    precision = priors.jump_cost * jump_soc**2 / ((jumps @ x) ** 2 + jump_soc**2) ** 2
+    gram = (
+        anchors.T @ anchors / priors.anchor_soc**2
+        + jumps.T @ (precision[:, None] * jumps)
+        + np.diag(samples.prior_std**-2)
+    )
+    return gram, anchors.T @ samples.anchor_targets / priors.anchor_soc**2 - gram @ x
 
 
 def _first_guess(samples: Samples) -> Array:
     """Fit the SOC as a function of the voltage, and not the reverse, which is linear and so needs no guess."""
     prior_gram, prior_moment = _prior_equations(samples, np.zeros(len(samples.prior_std)), 1.0)
-    rested = samples.voltage + samples.loads.sum(axis=1) * DROP / 2
+    rested = samples.voltage + samples.loads.sum(axis=1) * samples.priors.rough_drop / 2
     rank = _normalise(np.argsort(np.argsort(rested)).astype(float))  # puts knots on a plateau too
     rest = np.column_stack([INVERSE((rank + _normalise(rested)) / 2), samples.loads, samples.hysteresis])
     design = sparse.hstack([samples.soc_map, sparse.csr_array(rest)], format="csr")
@@ -247,14 +252,15 @@ def _design(samples: Samples, position: Array) -> Array:
 
 def _circuit_prior(samples: Samples) -> tuple[Array, Array]:
     """Return the rough circuit's penalty rows and their targets, in standard deviations."""
+    priors = samples.priors
     widths, count = np.diff(OCV.sites)[:, None], samples.loads.shape[1]
-    curvature = np.diff(np.diff(np.eye(OCV.size), axis=0) / widths, axis=0) * widths[1:] / CURVATURE
+    curvature = np.diff(np.diff(np.eye(OCV.size), axis=0) / widths, axis=0) * widths[1:] / priors.rough_curvature
     drop, width = (
-        np.vstack([np.diff(eye, axis=0) / DROP_STEP, eye[len(eye) // 2] / DROP])
+        np.vstack([np.diff(eye, axis=0) / priors.rough_drop_step, eye[len(eye) // 2] / priors.rough_drop])
         for eye in (np.eye(CURVE.size), np.eye(WIDTH.size))
     )
-    penalty = block_diag(curvature, *[drop] * count, width, np.eye(count) / DROP)
-    usual = np.r_[np.zeros(OCV.size), np.full(count * CURVE.size, DROP / 2), np.zeros(WIDTH.size + count)]
+    penalty = block_diag(curvature, *[drop] * count, width, np.eye(count) / priors.rough_drop)
+    usual = np.r_[np.zeros(OCV.size), np.full(count * CURVE.size, priors.rough_drop / 2), np.zeros(WIDTH.size + count)]
     return penalty, penalty @ usual
 
 

@@ -9,27 +9,13 @@ from typing import Literal
 
 import numpy as np
 
-from casmhe.cell.thresholds import RAW_RESTING_C_RATE
 from casmhe.fitting.cleaning import CleanLog
 from casmhe.fitting.full_and_empty import Event, could_be_full, find_empty, find_full
-from casmhe.fitting.soc_alignment import ANCHOR_SOC, GAIN, JUMP_COST, SocModel, align, may_hide_charge, sample_logs
+from casmhe.fitting.soc_alignment import SocModel, align, may_hide_charge, sample_logs
 from casmhe.graph.expressions import Array, Indices
 
-SOC_SLACK = 0.15  # a nominal capacity may be this far off
-COUNTER_SOC = 0.025  # a counter that meets every full charge within this is left as it is
-WIDEST_SOC = 1.03  # across gaps, the voltage may not spread the SOC further
-LEAST_JUMP_SOC = 0.015  # a gap that seems to hide less was a rest
-NEARLY_FULL_SOC = 0.01  # a start that is found so near full is full
 Scale = Literal["full", "empty", "guess"]  # what the SOC is counted from. The guess is that the highest point is full
 GIVEN, COUNTER, FULL, CHARGE, VOLTAGE = "as given", "by ah", "found to be full", "counted from full", "from the voltage"
-
-REST_S = 120  # a rest shows in blocks of this length
-QUIET_C_RATE = 0.02  # the most noise on a resting current
-ZERO_C_RATE = 0.001  # readings so near each other are the same
-PROOF = 4  # in squared standard deviations
-CLEARLY = 0.7  # of the error of the voltage: the circuit is rough, so a slighter gain proves nothing
-TAPER_V = 0.0025  # of the highest voltage: a small current so near it may be the end of a charge
-REVISITED_SOC = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +33,12 @@ class SocReference:
 
 def find_soc(logs: list[CleanLog], starts: Sequence[float | None], *, rough: bool = False) -> list[SocReference]:
     """Find the SOC of each log, given the user's `starts`. With a `rough` capacity, it may span any range."""
+    priors = logs[0].priors
     fulls = find_full(logs)
     unbroken = [part for log in logs for part in np.split(log.drawn, np.flatnonzero(log.gaps)) if part.size]
-    widest_soc = np.inf if rough else max(WIDEST_SOC, *(float(np.ptp(part)) for part in unbroken))
+    widest_soc = np.inf if rough else max(priors.widest_soc, *(float(np.ptp(part)) for part in unbroken))
     found = _find_soc(logs, starts, fulls, widest_soc)
-    late = [p.start in (CHARGE, VOLTAGE) and abs(p.soc[0] - 1) < NEARLY_FULL_SOC for p in found]
+    late = [p.start in (CHARGE, VOLTAGE) and abs(p.soc[0] - 1) < priors.nearly_full_soc for p in found]
     if not any(late):
         return found
     # Once more from the top, so that such a log gives the very cell that it does when told.
@@ -85,17 +72,19 @@ def _find_soc(
 
 def _shift_scale(logs: list[CleanLog], socs: list[Array], empties: list[list[Event]]) -> tuple[float, Scale]:
     """Return the shift of a scale on which nothing is full, and what that scale then counts from."""
+    priors = logs[0].priors
     log, top = max(zip(logs, socs, strict=True), key=lambda each: each[1].max())
     highest = top.max()
     lowest = min((soc[event.row] for soc, events in zip(socs, empties, strict=True) for event in events), default=None)
-    if lowest is not None and highest - lowest < 1 - SOC_SLACK and not could_be_full(log, int(top.argmax())):
+    if lowest is not None and highest - lowest < 1 - priors.soc_slack and not could_be_full(log, int(top.argmax())):
         return -lowest, "empty"
     first = max(soc[0] for soc in socs)
-    return 1 - (first if highest - first < NEARLY_FULL_SOC else highest), "guess"
+    return 1 - (first if highest - first < priors.nearly_full_soc else highest), "guess"
 
 
 def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel:
     """Gather what one log alone says of its SOC."""
+    priors = log.priors
     rows = [event.row for event in full]
     before = log.drawn_ah[0] / log.capacity_ah if log.has_counter else 0.0
     first, start = (None, VOLTAGE) if soc0 is None else (soc0 - before, GIVEN)
@@ -103,15 +92,19 @@ def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel
         first, start = 1 - before, COUNTER
     elif soc0 is None and rows:
         first, start = (1.0, FULL) if rows[0] == 0 else (None, CHARGE)
-    if first is not None and abs(first - 1) < NEARLY_FULL_SOC and np.all(np.abs(log.drawn[rows[:1]]) < SOC_SLACK):
+    if (
+        first is not None
+        and abs(first - 1) < priors.nearly_full_soc
+        and np.all(np.abs(log.drawn[rows[:1]]) < priors.soc_slack)
+    ):
         rows = sorted({0, *rows})
     anchors = {} if first is None else {0: first}
 
     disagree = np.ptp(log.drawn[rows]) if rows else 0
-    if log.has_counter and len(rows) > 1 and disagree < COUNTER_SOC:
+    if log.has_counter and len(rows) > 1 and disagree < priors.counter_soc:
         return SocModel(log, np.zeros(0, dtype=int), anchors or {rows[0]: 1.0}, start=start)
     cuts = may_hide_charge(log, rows)
-    if log.has_counter and disagree < 2 * SOC_SLACK:  # it bridges the gaps in which it ran
+    if log.has_counter and disagree < 2 * priors.soc_slack:  # it bridges the gaps in which it ran
         cuts = cuts[log.drawn[cuts] == log.drawn[cuts - 1]]
     gain = len(rows) > 1 or (_revisits(log) and not log.has_counter)
     model = SocModel(log, cuts, dict.fromkeys(rows, 1.0), finds_gain=gain, start=start)
@@ -125,11 +118,12 @@ def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel
 
 def _counts_from_full(log: CleanLog, full_rows: list[int]) -> bool:
     """Believe that the counter reads 0 at full if it can, unless it starts at 0: it may be reset there, at any SOC."""
+    priors = log.priors
     soc = 1 - log.drawn_ah / log.capacity_ah
     if full_rows:
-        return bool(abs(soc[full_rows[0]] - 1) < COUNTER_SOC)
-    possible = bool(np.all(np.abs(soc - 0.5) < 0.5 + SOC_SLACK))
-    return possible and (abs(soc[0] - 1) > COUNTER_SOC or could_be_full(log, 0))
+        return bool(abs(soc[full_rows[0]] - 1) < priors.counter_soc)
+    possible = bool(np.all(np.abs(soc - 0.5) < 0.5 + priors.soc_slack))
+    return possible and (abs(soc[0] - 1) > priors.counter_soc or could_be_full(log, 0))
 
 
 def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocModel], list[Array]]:
@@ -142,7 +136,7 @@ def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocMode
     start = None
     if any(len(model.cuts) for model in models):
         found = solve(models, tied=True, start=None)
-        jumps = [np.abs(np.diff(unknowns[:-2])) > LEAST_JUMP_SOC for unknowns in found]
+        jumps = [np.abs(np.diff(unknowns[:-2])) > models[0].readings.priors.least_jump_soc for unknowns in found]
         models = [replace(model, cuts=model.cuts[jump]) for model, jump in zip(models, jumps, strict=True)]
         start = np.concatenate([each[np.r_[True, jump, True, True]] for each, jump in zip(found, jumps, strict=True)])
     if not any(len(m.cuts) or m.finds_gain or not (m.anchors or len(models) == 1) for m in models):
@@ -152,31 +146,35 @@ def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocMode
 
 def _resting_c_rate(log: CleanLog) -> float | None:
     """Return how fast the count most often runs while the cell seems to rest; None if it never rests."""
+    priors = log.priors
     logged_s = np.where(log.gaps, 0, log.dt_s)
-    block = np.unique(np.cumsum(logged_s) // REST_S, return_inverse=True)[1]
+    block = np.unique(np.cumsum(logged_s) // priors.rest_block_s, return_inverse=True)[1]
     length_s = np.bincount(block, logged_s)
 
     def mean(values: Array) -> Array:
         return np.asarray(np.bincount(block, values * logged_s) / np.maximum(length_s, 1e-9))
 
     level = mean(log.c_rate)
-    quiet = (mean(log.c_rate**2) - level**2 < QUIET_C_RATE**2) & (length_s > REST_S / 2)
-    small = np.abs(level) < min(RAW_RESTING_C_RATE, np.abs(level).max() / 4)  # a slow test's only load is no rest
+    quiet = (mean(log.c_rate**2) - level**2 < priors.quiet_c_rate**2) & (length_s > priors.rest_block_s / 2)
+    small = np.abs(level) < min(
+        priors.raw_resting_c_rate, np.abs(level).max() / 4
+    )  # a slow test's only load is no rest
     voltage_v = mean(log.voltage_v)
-    charging = np.maximum.accumulate(level < -RAW_RESTING_C_RATE) | (level < -ZERO_C_RATE)
-    tapering = charging & (voltage_v > (1 - TAPER_V) * voltage_v.max())
+    charging = np.maximum.accumulate(level < -priors.raw_resting_c_rate) | (level < -priors.same_c_rate)
+    tapering = charging & (voltage_v > (1 - priors.taper_share) * voltage_v.max())
     rates = np.sort(mean(3600 * np.diff(log.drawn, prepend=0) / np.maximum(log.dt_s, 1e-9))[quiet & small & ~tapering])
     if not rates.size:
         return None
-    ends = np.searchsorted(rates, rates + 2 * ZERO_C_RATE)
+    ends = np.searchsorted(rates, rates + 2 * priors.same_c_rate)
     first = int(np.argmax(ends - np.arange(len(rates))))
     return float(np.median(rates[first : ends[first]]))
 
 
 def _offset_c_rate(model: SocModel) -> float:
     """Find the current's offset from one log alone, since between logs a difference of capacity would pass for one."""
+    priors = model.readings.priors
     log, resting = model.readings, _resting_c_rate(model.readings)
-    if resting is not None and abs(resting) < ZERO_C_RATE:
+    if resting is not None and abs(resting) < priors.same_c_rate:
         return 0.0
 
     def error(offset: float) -> float:
@@ -185,32 +183,35 @@ def _offset_c_rate(model: SocModel) -> float:
 
     if resting is not None:  # an offset, unless the full charges or the voltage show that the load is real
         added_misfit = _misfit(model, resting) - _misfit(model, 0.0)
-        is_load = added_misfit > PROOF or (added_misfit > -PROOF and error(0.0) < CLEARLY * error(resting))
+        is_load = added_misfit > priors.offset_proof or (
+            added_misfit > -priors.offset_proof and error(0.0) < priors.offset_clearly * error(resting)
+        )
         return 0.0 if is_load else resting
-    offsets = np.arange(-RAW_RESTING_C_RATE, RAW_RESTING_C_RATE, ZERO_C_RATE / 10)
+    offsets = np.arange(-priors.raw_resting_c_rate, priors.raw_resting_c_rate, priors.same_c_rate / 10)
     best = float(min(offsets, key=lambda offset: _misfit(model, offset)))
-    if _misfit(model, best) < _misfit(model, 0.0) - PROOF:
+    if _misfit(model, best) < _misfit(model, 0.0) - priors.offset_proof:
         return best
     if len(model.anchors) > 1 or not _revisits(log):
         return 0.0  # on one way down any offset fits, since it only stretches the curves
     unknowns, free_error = align(sample_logs([replace(model, finds_offset=True, finds_gain=False)]))
     offset = float(unknowns[-2])
-    beyond_gain = (offset * log.counted_h[-1]) ** 2 > PROOF * (GAIN * log.charged[-1]) ** 2
-    return offset if beyond_gain and free_error < CLEARLY * error(0.0) else 0.0
+    beyond_gain = (offset * log.counted_h[-1]) ** 2 > priors.offset_proof * (priors.align_gain * log.charged[-1]) ** 2
+    return offset if beyond_gain and free_error < priors.offset_clearly * error(0.0) else 0.0
 
 
 def _misfit(model: SocModel, offset: float) -> float:
     """Return the count's squared misfit between full charges, in variances. A gap may explain a large one."""
+    priors = model.readings.priors
     log, rows = model.readings, sorted(model.anchors)
     errors = np.diff(log.drawn[rows] - offset * log.counted_h[rows])
-    costs = errors**2 / (2 * ANCHOR_SOC**2 + (GAIN * np.diff(log.charged[rows])) ** 2)
-    return float(np.sum(np.where(np.diff(model.segment[rows]) > 0, np.minimum(costs, JUMP_COST), costs)))
+    costs = errors**2 / (2 * priors.anchor_soc**2 + (priors.align_gain * np.diff(log.charged[rows])) ** 2)
+    return float(np.sum(np.where(np.diff(model.segment[rows]) > 0, np.minimum(costs, priors.jump_cost), costs)))
 
 
 def _revisits(log: CleanLog) -> bool:
     """Tell whether some SOC is passed twice in the same direction, so that the two voltages can be compared."""
     charged, span = log.charged[-1], np.ptp(log.drawn)
-    return bool(max(charged, charged + log.drawn[-1]) > span + REVISITED_SOC)
+    return bool(max(charged, charged + log.drawn[-1]) > span + log.priors.revisited_soc)
 
 
 def _anchored_soc(model: SocModel, unknowns: Array) -> Array:

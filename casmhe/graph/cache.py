@@ -97,5 +97,5 @@ def _index_file(description: str) -> Path:
 @cache
 def _package_digest() -> str:
     package = Path(__file__).parents[1]
-    sources = sorted(path for pattern in ("*.py", "*.c") for path in package.rglob(pattern))
+    sources = sorted(path for pattern in ("*.py", "*.c", "*.toml") for path in package.rglob(pattern))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in sources)).hexdigest()

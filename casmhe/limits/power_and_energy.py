@@ -23,12 +23,11 @@ from casmhe.graph.tracing import Constants, block, kernel
 from casmhe.mhe.system import Interval
 from casmhe.pack import delta_filter
 from casmhe.pack.delta_filter import Delta, MeanCell
+from casmhe.tuning import Priors
 
 HALVINGS = 12  # then a straight line across what is left
 SEARCHES = 2  # for a string's worst cell: at the mean cell's limit, and again at that cell's own
 EARLY_SHARES = (0, 0.1, 0.3)  # of a pulse: after a heavier load, the voltage is at its worst well before the end
-PEAK_STDS, PEAK_S = 1.75, 10.0  # the peak of a varying load, which reaches the cut-off first
-LONGEST_HOURS = 1000  # the lightest load, for a cell at rest
 BEYOND_CAPACITY = 1.5  # more charge than any cell of a string holds, in capacities of its mean cell
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 Load = TypeVar("Load")  # a pulse or a discharge
@@ -90,9 +89,10 @@ class _Discharge:
 class LimitSearch:
     """The search for a cell's or a string's limits, on MX. All share one circuit, which keeps the exported C small."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, priors: Priors) -> None:
+        self.priors = priors
         self.constants = constants = Constants()
-        self._circuit = Circuit(cell, constants)
+        self._circuit = Circuit(cell, constants, priors)
         self._ocv_span_v = constants.add(cell.ocv_v(1.0) - cell.ocv_v(0.0))
         self._forecast = kernel(self._simulate, constants)
         self._pulse_end_margin = kernel(_margin_after_pulse)
@@ -146,9 +146,9 @@ class LimitSearch:
         one_c_a, load = self._circuit.capacity_ah, point.load
         beyond_as = BEYOND_CAPACITY * 3600 * one_c_a * point.condition.capacity_factor / self._circuit.efficiency
         most_a = ca.mmin(ca.vertcat(request.max_current_a, MOST_C_RATE * one_c_a, beyond_as / request.pulse_s))
-        mean_a = ca.fmax(load.mean_a, one_c_a / LONGEST_HOURS)
+        mean_a = ca.fmax(load.mean_a, one_c_a / self.priors.lightest_load_hours)
         variance_a2 = select(load.mean_a > 0, ca.fmax(load.variance_a2, 0), 0)
-        peak_a = mean_a + PEAK_STDS * ca.sqrt(variance_a2)
+        peak_a = mean_a + self.priors.peak_stds * ca.sqrt(variance_a2)
         heating_a = ca.fmin(mean_a + variance_a2 / mean_a, peak_a)
         most_s, limit_v = beyond_as / mean_a, request.min_voltage_v
         return most_a, _Discharge(mean_a=mean_a, peak_a=peak_a, heating_a=heating_a, most_s=most_s, limit_v=limit_v)
@@ -196,7 +196,7 @@ class LimitSearch:
             pulse_v=tuple(pulse_v),
             pairs_v=sum(end.pair_v),
             r0_ohm=r0_ohm,
-            peak_ohm=sum(pair.r_ohm * PEAK_S / (PEAK_S + pair.tau_s) for pair in pairs),
+            peak_ohm=sum(pair.r_ohm * self.priors.peak_s / (self.priors.peak_s + pair.tau_s) for pair in pairs),
         )
 
 

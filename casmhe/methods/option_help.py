@@ -26,6 +26,7 @@ MEANINGS = {
     "constraints": "A list of inequalities, such as [lambda m: m.r0_ohm <= 0.03]; see `constraint`.",
     "costs": "A list of residuals, such as [lambda m: (m.r0_ohm - 0.015) / 0.001]; see `cost`.",
     "ipopt_options": "A dict of IPOPT's own options, such as {'tol': 1e-6}.",
+    "priors": "A dict of changes to the tuning, such as {'capacity': 0.2}; docs/tuning.md has the names.",
 }
 
 

@@ -79,7 +79,8 @@ def parallel(
         fast: An MHE or `ekf()`. Default None, for `standard(every=2)`.
         concurrent: Whether the slow half runs in a process of its own, for live data. Results then depend on timing,
             and the state cannot be saved. Default False.
-        options: Any of those below. They apply to both halves, but `free` to the slow one only, and none to an EKF.
+        options: Any of those below. They apply to both halves, but `free` to the slow one only, and only `priors` to
+            an EKF.
     """
     slow, fast = slow or multirate(horizon=horizon, every=every), fast or standard(every=2)
     if not isinstance(slow, Mhe) or not isinstance(fast, Mhe | Ekf):
@@ -90,5 +91,8 @@ def parallel(
         slow = replace(slow, schedule=Sliding(gaps, solve_every=gaps[-1] // gaps[0]))
     if isinstance(fast, Ekf) and options.get("constraints"):
         warnings.warn("an EKF takes no constraints, so they hold for the slow half only", CasmheWarning, stacklevel=2)
-    fast = replace(fast, **options) if isinstance(fast, Mhe) else fast
-    return Parallel(slow=slow, fast=replace(fast, free="states"), concurrent=concurrent)
+    if isinstance(fast, Mhe):
+        fast = replace(fast, **options | {"free": "states"})
+    else:
+        fast = replace(fast, free="states", priors=options.get("priors", fast.priors))
+    return Parallel(slow=slow, fast=fast, concurrent=concurrent)

@@ -1,7 +1,7 @@
 """The methods beyond the paper: the robust default, adaptive and filtered MHE (Oliva and Carnevale), and the EKF."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, Unpack
 
 from casmhe.errors import InputError, check_count
@@ -91,11 +91,12 @@ def filtered(
     return Mhe(name="filtered", schedule=evenly(horizon, every), filters=filters, **options)
 
 
-def ekf(*, free: Free = "health") -> Ekf:
+def ekf(*, free: Free = "health", priors: Mapping[str, float] | None = None) -> Ekf:
     """Make a joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
 
     Args:
         free: What is estimated beside the states: 'states' (nothing), 'constants', 'all' or 'health'; see `standard`.
             Default 'health', the model and noise levels of `robust`.
+        priors: Changes to the tuning, such as {'capacity': 0.2}; docs/tuning.md has the names. Default None.
     """
-    return Ekf(free=free)
+    return Ekf(free=free, priors=priors)

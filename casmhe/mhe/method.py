@@ -14,6 +14,7 @@ from casmhe.mhe.output_filters import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
 from casmhe.mhe.system import Free
 from casmhe.mhe.user_constraints import Rule, Term
+from casmhe.tuning import check_priors, names_in
 
 Solver = Literal["ipopt", "rti", "sqpmethod", "fatrop"]
 Hessian = Literal["gauss-newton", "exact"]
@@ -39,6 +40,7 @@ class Options(TypedDict, total=False):
     constraints: Sequence[Term | Rule]
     costs: Sequence[Term | Rule]
     ipopt_options: Mapping[str, Any]
+    priors: Mapping[str, float] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,7 @@ class Mhe:
     constraints: Sequence[Term | Rule] = ()
     costs: Sequence[Term | Rule] = ()
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
+    priors: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         kinds = {"free": Free, "solver": Solver, "hessian": Hessian, "lifting": LiftingName, "positivity": Positivity}
@@ -87,6 +90,7 @@ class Mhe:
         for given in self.filters:
             _check_filter(given)
         _check_schedule(self.schedule)
+        _check_priors(self)
 
     @property
     def horizon(self) -> int:
@@ -98,9 +102,11 @@ class Mhe:
 class Ekf:
     name: str = "ekf"
     free: Free = "health"
+    priors: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("free", self.free, get_args(Free))
+        _check_priors(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +138,12 @@ def parts_of(method: Method) -> dict[str, Mhe | Ekf]:
 
 def is_concurrent(method: Method) -> bool:
     return isinstance(method, Parallel) and method.concurrent
+
+
+def _check_priors(method: Mhe | Ekf) -> None:
+    """Refuse a prior that this method would not read, and keep a copy that the caller cannot change."""
+    names = names_in("health" if method.free == "health" else "paper", "cell", "screening", "limits", "pack")
+    object.__setattr__(method, "priors", check_priors(method.priors, names) or None)
 
 
 def _check_schedule(schedule: Any) -> None:

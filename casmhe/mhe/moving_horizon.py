@@ -25,8 +25,6 @@ from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.problem import Problem
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, Solution, Solver, SolveStatus, StartHessian, Uncertainty
 
-# A solution is past believing if it costs more than one departure of FAR_STDS, and one of POOR_STDS in every reading.
-FAR_STDS, POOR_STDS = 100, 10
 MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to build beyond this
 
 
@@ -73,7 +71,8 @@ class MovingHorizon:
             multipliers=zeros(len(self.constraint_names) if keeps_multipliers else 0),
         )
         entries = sum(slot.is_sample or self._lifting.reads_gaps for slot in self.blank.window.slots())
-        self._most_cost = (FAR_STDS**2 + entries * len(dynamics.outputs) * POOR_STDS**2) / 2
+        far_stds, poor_stds = dynamics.priors.implausible_stds, dynamics.priors.poor_stds
+        self._most_cost = (far_stds**2 + entries * len(dynamics.outputs) * poor_stds**2) / 2
 
     def update(self, memory: MheState, observation: Observation) -> Update:
         node = self._lifting.node_of(observation.entry)

@@ -18,7 +18,6 @@ LAGS = tuple(sorted({*CANDIDATES, *(2 * every for every in CANDIDATES)}))
 NEAR_BEST = 0.95  # of the largest variability: the top is flat, and a shorter spacing answers sooner
 ALIASED = 0.25  # of the change over one gap: an output that changes less over two has come back to where it was
 Memory = TypeVar("Memory")
-TELLING_STDS = 2  # a surprise that is worth a solve by itself
 
 
 def delta_y(outputs: Array, gaps: Sequence[int]) -> Array:
@@ -135,8 +134,8 @@ class EventTriggered(Sliding):
     """
 
     def tick(self, memory: Countdown, row: Candidate) -> tuple[Countdown, Decision]:
-        horizon, worth = len(self.gaps), row.worth + ca.sumsqr(row.surprise / TELLING_STDS)
-        left = memory.samples_until_solve - ca.fmax(1, horizon * worth)
+        horizon = len(self.gaps)
+        left = memory.samples_until_solve - ca.fmax(1, horizon * row.worth)
         solve = not_(left > 0)
         return Countdown(samples_until_solve=select(solve, horizon, left)), Decision(keep=True, solve=solve)
 

@@ -16,6 +16,7 @@ from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, zeros
 from casmhe.graph.records import Along, Axes, Tree, record
 from casmhe.graph.tracing import Constants
 from casmhe.solvers.solutions import SolveStatus
+from casmhe.tuning import Priors
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
 PerVariable: TypeAlias = Annotated[Vector, Along("variables")]
@@ -55,6 +56,7 @@ class Dynamics(ABC):
     outputs: list[str]
     bounds: dict[str, tuple[float, float]]
     constants: Constants
+    priors: Priors
     nominal: Vector  # the constants that stand for the `parameters` while they are not free
     fading_states = 0  # how many die out by themselves, and so need no samples of their own
     ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
@@ -244,7 +246,7 @@ class Observation:
     entry: Entry
     predicted: Belief  # at this row, from earlier rows alone
     surprise: PerOutput  # the reading less its prediction, weighted
-    worth: Scalar  # see `Dynamics.row_worth`
+    worth: Scalar  # as a share of a solve: `Dynamics.row_worth`, and more for a surprise
     seed: PerVariable  # where to start the search, if the row opens the window
     previous: Point  # the estimate at the row before
     late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place

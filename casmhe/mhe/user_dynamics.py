@@ -17,12 +17,13 @@ from casmhe.graph.tracing import Constants
 from casmhe.mhe.integration import Integrator, Ode, Roots, Span
 from casmhe.mhe.system import Dynamics, FirstGuess, Free, Interval, Named, PerInput, PerOutput, PerVariable, System
 from casmhe.mhe.user_model import Equations, FlatModel, Model
+from casmhe.tuning import DEFAULTS, Priors
 
 TIME = "time_s"
 
 
-def model_system(model: Model, free: Free) -> System:
-    dynamics = ModelDynamics(model, free)
+def model_system(model: Model, free: Free, priors: Priors) -> System:
+    dynamics = ModelDynamics(model, free, priors)
     return System(dynamics, _ModelGuess(dynamics))
 
 
@@ -31,7 +32,8 @@ class ModelDynamics(Dynamics):
 
     keeps_every_reading = True
 
-    def __init__(self, model: Model, free: Free) -> None:
+    def __init__(self, model: Model, free: Free, priors: Priors = DEFAULTS) -> None:
+        self.priors = priors
         self._model, self.entries = model, (entries := FlatModel(model))
         everything = entries.parameters | entries.states
         self.free = entries.states if free == "states" else everything

@@ -12,14 +12,12 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.cell.circuit import Circuit, lag
-from casmhe.cell.health_model import REPEATED_ROW_S
 from casmhe.cell.operating_point import OperatingPoint
-from casmhe.cell.priors import PRIORS
-from casmhe.cell.thresholds import UNFITTED_KNEE_SOC
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, blank, leaves, mapped, record, stored_as
 from casmhe.solvers.kalman_update import kalman_update
+from casmhe.tuning import Priors
 
 DAY_S = 86_400
 
@@ -36,20 +34,9 @@ class Delta:
     bias_v: Scalar = 0  # of its voltmeter and its OCV
 
 
-# Standard deviations. At first they are far wider than a sound pack's spread, since the odd cell is the one to find.
-FIRST_STD = Delta(soc=0.06, inverse_capacity=0.06, ohmic=0.2, pairs=0.2, self_discharge=0.005, bias_v=0.002)
-PER_ROOT_CYCLE = Delta(soc=0.002, inverse_capacity=0.002, ohmic=0.02, pairs=0.02)
-PER_ROOT_DAY = Delta(soc=0.002, self_discharge=0.0003)
 BOUNDS = Delta(soc=1, inverse_capacity=0.9, ohmic=3, pairs=3, self_discharge=1, bias_v=0.1)
-RESISTANCES_ALIKE = 0.7  # the correlation of `ohmic` and `pairs`
-BIAS_CYCLES = 1.0  # of charge, over which the bias fades
-SLOPE_SHARE, SLOPE_ERROR_V = 0.07, 0.15  # the error of the OCV's slope, which turns a difference of SOC into a bias
-UNFITTED_KNEE_V = 0.25  # how far the knee at empty may fall where no log showed it
-NOISE_V, DROP_SHARE = 0.001, 0.01  # beside the scatter that the other cells show
-SECANT_STDS, LEAST_REACH = 1.5, 0.002  # the OCV's slope is taken across the SOC's band, so that a knee within it counts
+LEAST_REACH = 0.002  # of SOC: keeps 0 / 0 out of the OCV's secant
 BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
-OUTLYING_STDS = 3
-LASTING_S, FLAT_SLOPE_V = 300.0, 0.1  # an error that lasts is a change of charge, as from a balancer or a new cell
 
 LAYOUT = Layout(Delta())
 LOWER = ca.Sparsity.lower(LAYOUT.size)
@@ -123,8 +110,9 @@ def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta
 
     `common` is the mean of the last differences, which is taken off: the mean cell has none.
     """
+    priors = circuit.priors
     soc_change, days = mean.point.soc_change, mean.point.step_s / DAY_S
-    bias_decay = ca.exp(-ca.fabs(soc_change) / BIAS_CYCLES)
+    bias_decay = ca.exp(-ca.fabs(soc_change) / priors.cell_bias_cycles)
 
     def advance(packed: Vector) -> Vector:
         was = LAYOUT.unpack(packed)
@@ -136,21 +124,23 @@ def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta
     cell = cell_with_delta(circuit, mean, delta)
     soc, ocv_v = cell.state.soc, circuit.ocv_v(cell.state.soc)
 
-    bias_variance = FIRST_STD.bias_v**2 + (SLOPE_SHARE * (ocv_v - mean.ocv_v)) ** 2
-    bias_variance += (SLOPE_ERROR_V * delta.soc) ** 2
-    drift = LAYOUT.pack(PER_ROOT_CYCLE) ** 2 * ca.fabs(soc_change) + LAYOUT.pack(PER_ROOT_DAY) ** 2 * days
+    bias_variance = priors.cell_bias_v**2 + (priors.cell_slope_share * (ocv_v - mean.ocv_v)) ** 2
+    bias_variance += (priors.cell_slope_v * delta.soc) ** 2
+    drift = _drift_variance(ca.fabs(soc_change), days, priors)
     drift += LAYOUT.pack(Delta(bias_v=bias_variance * (1 - bias_decay**2)))
-    covariance = select(started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance())
+    covariance = select(
+        started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance(priors)
+    )
 
-    reach = SECANT_STDS * ca.sqrt(covariance[0]) + LEAST_REACH
+    reach = priors.cell_secant_stds * ca.sqrt(covariance[0]) + LEAST_REACH
     below_v, above_v = circuit.ocv_v(_clip_soc(soc - reach)), circuit.ocv_v(_clip_soc(soc + reach))
     current_a = cell.condition.true_a(cell.input.current_a)
     ohmic_v = circuit.r0_ohm(soc, cell.input.temperature_c, cell.condition) * current_a
     slopes = Delta(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
     expected_v = circuit.voltage_v(cell.state, cell.input, cell.condition) - mean.voltage_v + delta.bias_v
     estimate = replace(last, delta=delta, covariance=_pack_lower(covariance), expected_v=expected_v)
-    unfitted_soc = ca.fmin(circuit.lowest_fitted_soc, UNFITTED_KNEE_SOC) - soc
-    unfitted_v = UNFITTED_KNEE_V * clip(unfitted_soc / UNFITTED_KNEE_SOC, 0, 1)
+    unfitted_soc = ca.fmin(circuit.lowest_fitted_soc, priors.cell_knee_soc) - soc
+    unfitted_v = priors.cell_knee_v * clip(unfitted_soc / priors.cell_knee_soc, 0, 1)
     return DeltaPrediction(
         estimate=estimate,
         slopes=slopes,
@@ -164,25 +154,29 @@ def expected_variance(before: DeltaPrediction) -> Scalar:
     return ca.bilin(covariance_of(before.estimate), LAYOUT.pack(before.slopes)) + before.curve_variance
 
 
-def update(before: DeltaPrediction, error_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar) -> DeltaEstimate:
+def update(
+    before: DeltaPrediction, error_v: Scalar, used: Flag, scatter_v: Scalar, step_s: Scalar, priors: Priors
+) -> DeltaEstimate:
     """Correct the prediction by the reading, if that is `used`.
 
     `error_v` is the reading less what was expected, and `scatter_v` its usual size in the other cells at this row.
     """
     last, slopes, error_v = before.estimate, LAYOUT.pack(before.slopes), select(used, error_v, 0)
-    step_s = select(step_s > 0, step_s, REPEATED_ROW_S)
+    step_s = select(step_s > 0, step_s, priors.repeated_row_s)
     drop_v = ca.fabs(before.slopes.ohmic) + ca.fabs(before.slopes.pairs)
-    noise = NOISE_V**2 + scatter_v**2 + (DROP_SHARE * drop_v) ** 2 + before.curve_variance
-    usual_v = OUTLYING_STDS * ca.sqrt(noise + expected_variance(before))
+    noise = priors.cell_noise_v**2 + scatter_v**2 + (priors.cell_drop_share * drop_v) ** 2 + before.curve_variance
+    usual_v = priors.cell_outlying_stds * ca.sqrt(noise + expected_variance(before))
 
     # An error that lasts widens the SOC, so that it goes there and not into the capacity or the resistances.
-    decay, rise_v = lag(ca.fmin(step_s, LASTING_S / OUTLYING_STDS), LASTING_S, error_v)
+    decay, rise_v = lag(
+        ca.fmin(step_s, priors.cell_lasting_s / priors.cell_outlying_stds), priors.cell_lasting_s, error_v
+    )
     lasting_error_v, covariance = decay * last.lasting_error_v + rise_v, covariance_of(last)
-    unexplained = ca.fmax(lasting_error_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + FLAT_SLOPE_V**2)
-    widening = clip(FIRST_STD.soc**2 - covariance[0], 0, (1 - decay) * unexplained)
+    unexplained = ca.fmax(lasting_error_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + priors.cell_flat_slope_v**2)
+    widening = clip(priors.cell_soc**2 - covariance[0], 0, (1 - decay) * unexplained)
     covariance += ca.diag(LAYOUT.pack(Delta(soc=widening)))
 
-    correlated_rows = ca.fmax(1, PRIORS.correlation_s / step_s)
+    correlated_rows = ca.fmax(1, priors.correlation_s / step_s)
     huber = ca.fmax(1, ca.fabs(error_v) / usual_v)
     after = kalman_update(covariance, slopes, correlated_rows * noise, weight=as_number(used) / huber)
     moved = LAYOUT.unpack(LAYOUT.pack(last.delta) + after.gain * error_v)
@@ -198,10 +192,27 @@ def _clip_soc(soc: Scalar) -> Scalar:
     return clip(soc, -BEYOND_ENDS, 1 + BEYOND_ENDS)
 
 
-def _first_covariance() -> Matrix:
-    std, correlation = ca.diag(leaves(FIRST_STD)), ca.DM.eye(LAYOUT.size)
+def _drift_variance(cycles: Scalar, days: Scalar, priors: Priors) -> Vector:
+    resistance = priors.cell_resistance_drift
+    by_use = Delta(
+        soc=priors.cell_soc_drift, inverse_capacity=priors.cell_capacity_drift, ohmic=resistance, pairs=resistance
+    )
+    by_time = Delta(soc=priors.cell_soc_daily_drift, self_discharge=priors.cell_self_discharge_drift)
+    return LAYOUT.pack(by_use) ** 2 * cycles + LAYOUT.pack(by_time) ** 2 * days
+
+
+def _first_covariance(priors: Priors) -> Matrix:
+    first = Delta(
+        soc=priors.cell_soc,
+        inverse_capacity=priors.cell_capacity,
+        ohmic=priors.cell_resistance,
+        pairs=priors.cell_resistance,
+        self_discharge=priors.cell_self_discharge,
+        bias_v=priors.cell_bias_v,
+    )
+    std, correlation = ca.diag(leaves(first)), ca.DM.eye(LAYOUT.size)
     ohmic, pairs = LAYOUT.positions(lambda delta: (delta.ohmic, delta.pairs))
-    correlation[ohmic, pairs] = correlation[pairs, ohmic] = RESISTANCES_ALIKE
+    correlation[ohmic, pairs] = correlation[pairs, ohmic] = priors.cell_resistances_alike
     return std @ correlation @ std
 
 

@@ -20,14 +20,12 @@ from casmhe.pack import delta_filter, weak_cell_alarms
 from casmhe.pack.delta_filter import DeltaPrediction, MeanCell
 from casmhe.pack.usable_charge import Extremes, extremes_of
 from casmhe.pack.weak_cell_alarms import CellState, PackStatistics, WeightedSums
+from casmhe.tuning import Priors
 
 HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell" is a 12 V block
-AGREES_V, REWEIGHINGS = 0.05, 4  # a reading further from the others pulls on their mean no harder than this
+REWEIGHINGS = 4  # of the cells' mean, by their distance from it
 PACK_WEIGHT, FAULTY_WEIGHT = 1e-4, 1e-8  # beside a sound cell's 1: each counts only if nothing better was read
 ROOT_MEAN = 0.822  # of the root of a standard normal's size
-PULSE_S = 10.0  # over which a resistance is judged
-UPDATE_S = 9.0  # cells drift apart slowly, so their filters need no more than a row in this time
-NOTICED_C_RATE = 0.05  # a change of load that moves any cell by some millivolts
 
 
 @record
@@ -82,12 +80,14 @@ class StringEstimator:
     """The estimator of each cell's difference from the mean cell. `cells_v` always has a column for each cell."""
 
     def __init__(self, circuit: Circuit, constants: Constants) -> None:
-        self._circuit, self._constants = circuit, constants
+        self._circuit, self._constants, self.priors = circuit, constants, circuit.priors
 
     def fresh(self, last: StringState, cells_v: Expr, current_a: Scalar) -> tuple[Expr, LastReading]:
         """Replace each stale reading by NaN, unless it is that of a failing cell."""
         c_rate = kernel(lambda current_a: current_a / self._circuit.capacity_ah, self._constants)(current_a)
-        last_readings = for_each(kernel(_next_reading), (last.last_readings, cells_v), c_rate)
+        last_readings = for_each(
+            kernel(partial(_next_reading, priors=self.priors)), (last.last_readings, cells_v), c_rate
+        )
         return select(all_of(last_readings.is_stale, last.cells.voltage_fault.side == 0), nan, cells_v), last_readings
 
     def mean_voltage(self, last: StringState, cells_v: Expr, share_v: Scalar) -> Expr:
@@ -101,7 +101,7 @@ class StringEstimator:
         trust = as_number(read) * ca.horzcat(select(last.cells.voltage_fault.side == 0, 1, FAULTY_WEIGHT), PACK_WEIGHT)
         readings_v, mean_v = select(read, readings_v, 0), last.mean_v
         for _ in range(REWEIGHINGS):
-            weight = trust / ca.sqrt(AGREES_V**2 + (readings_v - mean_v) ** 2)
+            weight = trust / ca.sqrt(self.priors.cells_agree_v**2 + (readings_v - mean_v) ** 2)
             mean_v = ca.dot(weight, readings_v) / ca.sum2(weight)
         return select(ca.sum2(trust) > 0, mean_v, nan)
 
@@ -110,8 +110,10 @@ class StringEstimator:
     ) -> StringState:
         """Update the cells' filters, which skip a quick logger's rows while every cell reads as expected."""
         duration_s, soc_change = last.skipped.duration_s + point.step_s, last.skipped.soc_change + point.soc_change
-        as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < AGREES_V
-        skip = all_of(last.skipped.allowed, duration_s < UPDATE_S, ca.sum2(as_expected) == cells_v.numel())
+        as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < self.priors.cells_agree_v
+        skip = all_of(
+            last.skipped.allowed, duration_s < self.priors.cells_update_s, ca.sum2(as_expected) == cells_v.numel()
+        )
         was_read, skipped = is_finite(mean_v), replace(last.skipped, duration_s=duration_s, soc_change=soc_change)
         string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, skipped=skipped)
         across_skipped = replace(point, step_s=duration_s, soc_change=soc_change)
@@ -133,9 +135,11 @@ class StringEstimator:
             count=ca.sum2(read),
             roots=ca.sum2(roots),
             ohmic_share=ohmic_share,
-            statistics=select(last.started, last.statistics, weak_cell_alarms.FIRST_STATISTICS),
+            statistics=select(last.started, last.statistics, weak_cell_alarms.first_statistics(self.priors)),
         )
-        cells, soc_std, sums = for_each(kernel(_update_cell), (last.cells, predicted, error_v, read), shared)
+        cells, soc_std, sums = for_each(
+            kernel(partial(_update_cell, priors=self.priors)), (last.cells, predicted, error_v, read), shared
+        )
         sound = all_of(read, cells.voltage_fault.side == 0, cells.voltage_fault.failed_side == 0)
         return replace(
             last,
@@ -143,14 +147,18 @@ class StringEstimator:
             skipped=SkippedRows(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, soc_change=0),
             cells=cells,
             has_failed=ca.sum2(cells.voltage_fault.failed_side != 0) > 0,
-            statistics=kernel(weak_cell_alarms.next_statistics)(shared.statistics, batch_sum(sums)),
+            statistics=kernel(partial(weak_cell_alarms.next_statistics, priors=self.priors))(
+                shared.statistics, batch_sum(sums)
+            ),
             extremes=extremes_of(point.state.soc, cells, soc_std),
         )
 
     def _mean_cell(self, point: OperatingPoint) -> tuple[MeanCell, Scalar]:
         """Return the mean cell, and R0's share in its resistance over a pulse."""
         where = point.state.soc, point.input.temperature_c, point.condition
-        pairs_ohm = sum(lag(PULSE_S, pair.tau_s, pair.r_ohm)[1] for pair in self._circuit.pairs(*where))
+        pairs_ohm = sum(
+            lag(self.priors.alarm_pulse_s, pair.tau_s, pair.r_ohm)[1] for pair in self._circuit.pairs(*where)
+        )
         r0_ohm = self._circuit.r0_ohm(*where)
         return delta_filter.mean_cell(self._circuit, point), r0_ohm / (r0_ohm + pairs_ohm)
 
@@ -160,7 +168,7 @@ def _is_read(voltage_v: Expr) -> Flag:
 
 
 def _update_cell(
-    cell: tuple[CellState, DeltaPrediction, Scalar, Flag], shared: _Shared
+    cell: tuple[CellState, DeltaPrediction, Scalar, Flag], shared: _Shared, priors: Priors
 ) -> tuple[CellState, Scalar, WeightedSums]:
     """Update one cell. Also return its SOC's standard deviation, and its terms for the pack's statistics."""
     last, predicted, error_v, read = cell
@@ -169,23 +177,25 @@ def _update_cell(
     others = (shared.roots - ca.sqrt(ca.fabs(error_v))) / (shared.count - 1)
     scatter_v = select(read, (others / ROOT_MEAN) ** 2, 0)
     std_v = ca.sqrt(delta_filter.expected_variance(predicted) + scatter_v**2)
-    fault = weak_cell_alarms.next_voltage_fault(last.voltage_fault, error_v, std_v, read, shared.time_s, shared.step_s)
+    fault = weak_cell_alarms.next_voltage_fault(
+        last.voltage_fault, error_v, std_v, read, shared.time_s, shared.step_s, priors
+    )
 
     # A far voltage that lasts, and that some SOC explains, is that of a cell which was replaced or charged alone.
-    lasted = shared.time_s - fault.since_s > delta_filter.LASTING_S
+    lasted = shared.time_s - fault.since_s > priors.cell_lasting_s
     explained = all_of(predicted.to_empty_v < error_v, error_v < predicted.to_full_v)
     used = all_of(read, any_of(fault.side == 0, all_of(lasted, explained)))
-    estimate = delta_filter.update(predicted, error_v, used, scatter_v, shared.step_s)
+    estimate = delta_filter.update(predicted, error_v, used, scatter_v, shared.step_s, priors)
     estimate = select(is_finite(*leaves(estimate)), estimate, last.estimate)
     metrics, std = weak_cell_alarms.metrics_of(estimate, shared.ohmic_share)
-    alarms = weak_cell_alarms.next_alarms(last.alarms, metrics, std, fault, shared.statistics, shared.time_s)
+    alarms = weak_cell_alarms.next_alarms(last.alarms, metrics, std, fault, shared.statistics, shared.time_s, priors)
     after = CellState(estimate=estimate, voltage_fault=fault, alarms=alarms)
-    return after, std.charge, weak_cell_alarms.weighted_sums(metrics, shared.statistics)
+    return after, std.charge, weak_cell_alarms.weighted_sums(metrics, shared.statistics, priors)
 
 
-def _next_reading(cell: tuple[LastReading, Scalar], c_rate: Scalar) -> LastReading:
+def _next_reading(cell: tuple[LastReading, Scalar], c_rate: Scalar, priors: Priors) -> LastReading:
     last, voltage_v = cell
-    repeated = replace(last, is_stale=any_of(last.is_stale, ca.fabs(c_rate - last.c_rate) > NOTICED_C_RATE))
+    repeated = replace(last, is_stale=any_of(last.is_stale, ca.fabs(c_rate - last.c_rate) > priors.cell_stale_c_rate))
     new = LastReading(voltage_v=voltage_v, c_rate=c_rate, is_stale=False)
     changed = select(is_finite(voltage_v, c_rate), new, replace(last, is_stale=False))
     return select(voltage_v == last.voltage_v, repeated, changed)

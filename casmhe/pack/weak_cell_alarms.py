@@ -1,15 +1,17 @@
 """Alarms that name a cell which stands out from its pack, or fails outright: a diagnostic, and no safety device."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, as_number, select
-from casmhe.graph.records import leaves, mapped, record, stored_as
+from casmhe.graph.records import blank, leaves, mapped, record, stored_as
 from casmhe.pack import delta_filter
 from casmhe.pack.delta_filter import Delta, DeltaEstimate
+from casmhe.tuning import Priors
 
 
 @record
@@ -22,16 +24,8 @@ class Metrics:
     self_discharge: Scalar  # SOC per day
 
 
-LEAST = Metrics(charge=0.015, capacity=0.04, resistance=0.15, self_discharge=0.001)  # less is no matter in any pack
-TYPICAL = Metrics(charge=0.01, capacity=0.015, resistance=0.05, self_discharge=0.0005)  # a sound pack's spread
-TYPICAL_CELLS = 3  # that counts as so many cells, since a few cannot show their own spread
-ALARM_STDS = 4  # of the spread and the estimate's own error together
-CLEARS_AT = 0.5  # of the threshold, so that an alarm does not flicker
-WEIGHT_STDS, WEIGHT_BIAS = 2.5, 1.6  # a cell so far out has a quarter of the weight, which hides so much variance
-
-FAR_V, FAR_STDS = 0.2, 6  # a voltage that is further than both together from what was expected
-FAILED_ROWS = 2  # one may be a glitch, whether it is far or sound
-REMEMBERED_S = 3600.0  # of sound readings, after which the alarm of a failure ends
+def _metrics_by_prior(prefix: str, priors: Priors) -> Metrics:
+    return Metrics(**{each.name: getattr(priors, f"{prefix}_{each.name}") for each in fields(Metrics)})
 
 
 @record
@@ -68,7 +62,8 @@ class PackStatistics:
     spread: Metrics
 
 
-FIRST_STATISTICS = PackStatistics(centre=mapped(lambda _: 0, TYPICAL), spread=TYPICAL)
+def first_statistics(priors: Priors) -> PackStatistics:
+    return PackStatistics(centre=blank(Metrics, {}), spread=_metrics_by_prior("spread", priors))
 
 
 @record
@@ -85,7 +80,7 @@ class VoltageFault:
     error_v: Scalar = stored_as("miss_v")  # at the last row that was read
     confirmed_v: Scalar  # as much of it as the row before had too
     side: Scalar  # of the error
-    rows: Scalar  # on that side, one after another, up to FAILED_ROWS
+    rows: Scalar  # on that side, one after another, up to `failed_rows`
     since_s: Scalar  # of those
     failed_side: Scalar  # the last side that lasted
     sound_for_s: Scalar
@@ -99,13 +94,15 @@ class CellState:
 
 
 def next_voltage_fault(
-    last: VoltageFault, error_v: Scalar, std_v: Scalar, read: Flag, time_s: Scalar, step_s: Scalar
+    last: VoltageFault, error_v: Scalar, std_v: Scalar, read: Flag, time_s: Scalar, step_s: Scalar, priors: Priors
 ) -> VoltageFault:
     """Update the test. A dropout changes nothing, since a cell that has collapsed often stops reading."""
-    threshold_v = (FAR_V + FAR_STDS * std_v) * select(last.failed_side == 0, 1, CLEARS_AT)
+    threshold_v = (priors.failed_v + priors.failed_stds * std_v) * select(
+        last.failed_side == 0, 1, priors.alarm_clears_at
+    )
     side = select(ca.fabs(error_v) > threshold_v, ca.sign(error_v), 0)
-    rows = select(side == last.side, ca.fmin(last.rows + 1, FAILED_ROWS), 1)
-    failed_side = select(rows >= FAILED_ROWS, side, last.failed_side)
+    rows = select(side == last.side, ca.fmin(last.rows + 1, priors.failed_rows), 1)
+    failed_side = select(rows >= priors.failed_rows, side, last.failed_side)
     after = VoltageFault(
         error_v=error_v,
         confirmed_v=clip(error_v, ca.fmin(last.error_v, 0), ca.fmax(last.error_v, 0)),
@@ -113,7 +110,7 @@ def next_voltage_fault(
         rows=rows,
         since_s=select(side == last.side, last.since_s, time_s),
         failed_side=failed_side,
-        sound_for_s=select(failed_side == 0, ca.fmin(last.sound_for_s + step_s, REMEMBERED_S), 0),
+        sound_for_s=select(failed_side == 0, ca.fmin(last.sound_for_s + step_s, priors.failed_remembered_s), 0),
     )
     return select(read, after, last)
 
@@ -131,26 +128,38 @@ def metrics_of(estimate: DeltaEstimate, ohmic_share: Scalar) -> tuple[Metrics, M
 
 
 def next_alarms(
-    last: Alarms, metrics: Metrics, std: Metrics, fault: VoltageFault, statistics: PackStatistics, time_s: Scalar
+    last: Alarms,
+    metrics: Metrics,
+    std: Metrics,
+    fault: VoltageFault,
+    statistics: PackStatistics,
+    time_s: Scalar,
+    priors: Priors,
 ) -> Alarms:
+    least_notable = _metrics_by_prior("alarm", priors)
+
     def alarm(name: str) -> Alarm:
         value, error, centre, spread, least, was = (
-            getattr(each, name) for each in (metrics, std, statistics.centre, statistics.spread, LEAST, last)
+            getattr(each, name) for each in (metrics, std, statistics.centre, statistics.spread, least_notable, last)
         )
-        threshold = ca.fmax(least, ALARM_STDS * ca.sqrt(spread**2 + error**2)) * select(was.side == 0, 1, CLEARS_AT)
+        threshold = ca.fmax(least, priors.alarm_stds * ca.sqrt(spread**2 + error**2)) * select(
+            was.side == 0, 1, priors.alarm_clears_at
+        )
         too_low = all_of(value - centre < -threshold, (name, -1) in WORDS)
         side = as_number(value - centre > threshold) - as_number(too_low)
         return Alarm(side=side, since_s=select(side == was.side, was.since_s, time_s))
 
     # A voltage alarm keeps its first side and time, whatever a failing cell reads after that.
-    latched = all_of(last.voltage.side != 0, fault.sound_for_s < REMEMBERED_S)
+    latched = all_of(last.voltage.side != 0, fault.sound_for_s < priors.failed_remembered_s)
     voltage = select(latched, last.voltage, Alarm(side=fault.failed_side, since_s=fault.since_s))
-    return Alarms(voltage=voltage, **{name: alarm(name) for name in vars(LEAST)})
+    return Alarms(voltage=voltage, **{name: alarm(name) for name in vars(metrics)})
 
 
-def weighted_sums(metrics: Metrics, statistics: PackStatistics) -> WeightedSums:
+def weighted_sums(metrics: Metrics, statistics: PackStatistics, priors: Priors) -> WeightedSums:
     offset = mapped(lambda value, centre: value - centre, metrics, statistics.centre)
-    weight = mapped(lambda off, spread: 1 / (1 + (off / (WEIGHT_STDS * spread)) ** 2) ** 2, offset, statistics.spread)
+    weight = mapped(
+        lambda off, spread: 1 / (1 + (off / (priors.spread_weight_stds * spread)) ** 2) ** 2, offset, statistics.spread
+    )
     return WeightedSums(
         weight=weight,
         offset=mapped(lambda w, off: w * off, weight, offset),
@@ -158,15 +167,17 @@ def weighted_sums(metrics: Metrics, statistics: PackStatistics) -> WeightedSums:
     )
 
 
-def next_statistics(last: PackStatistics, sums: WeightedSums) -> PackStatistics:
+def next_statistics(last: PackStatistics, sums: WeightedSums, priors: Priors) -> PackStatistics:
     """Reweight once, from the `sums` over all cells. One step a row is enough, since the cells change slowly."""
 
     def spread(weight: Scalar, square: Scalar, typical: float) -> Scalar:
-        return ca.sqrt((TYPICAL_CELLS * typical**2 + WEIGHT_BIAS * square) / (TYPICAL_CELLS + weight))
+        return ca.sqrt(
+            (priors.spread_cells * typical**2 + priors.spread_weight_bias * square) / (priors.spread_cells + weight)
+        )
 
     return PackStatistics(
         centre=mapped(lambda centre, weight, offset: centre + offset / weight, last.centre, sums.weight, sums.offset),
-        spread=mapped(spread, sums.weight, sums.square, TYPICAL),
+        spread=mapped(spread, sums.weight, sums.square, first_statistics(priors).spread),
     )
 
 

@@ -11,24 +11,20 @@ from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
 from casmhe.screening.fault_codes import Fault, marks
+from casmhe.tuning import Priors
 
-SHORTEST_GAP_S = 30  # over a shorter step, the last input is still a fair guess
-SUDDEN_RATIO = 10  # to the usual step: jitter and a few dropped rows stay below it
-STEADY_SHARE = 0.005  # of the usual load: a smaller change is the sensor's noise
-RIPPLE_SHARE = 0.02  # of the present load: a regulated load wanders by this much
 RESTART_ROWS = 3  # in the past and rising: fewer may be stray stamps
 LONGEST_STEP_S = 1e12  # beyond any log, yet its square is a number
-USUAL_STEP_DECAY = 0.9  # per row, so that a few quick rows do not make the next ordinary step look sudden
 
 
-def is_changed(change: Any, load: Any) -> Flag:
+def is_changed(change: Any, load: Any, priors: Priors) -> Flag:
     """Tell whether a load has really changed. Both arguments are magnitudes, as shares of the usual load."""
-    return change > STEADY_SHARE + RIPPLE_SHARE * load
+    return change > priors.steady_load + priors.steady_share * load
 
 
-def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float) -> Flag:
+def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float, priors: Priors) -> Flag:
     """Tell a gap from a slow logger: a step is believed if it is usual, or if nothing is likely to have happened."""
-    sudden = all_of(step_s > SHORTEST_GAP_S, step_s > SUDDEN_RATIO * usual_step_s)
+    sudden = all_of(step_s > priors.shortest_gap_s, step_s > priors.sudden_ratio * usual_step_s)
     return any_of(step_s > longest_step_s, all_of(sudden, eventful))
 
 
@@ -49,7 +45,7 @@ class TimeStep:
     faults: Scalar
 
 
-def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, TimeStep]:
+def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag, priors: Priors) -> tuple[Clock, TimeStep]:
     late = all_of(started, stamp_s < clock.time_s)
     rising_rows = select(stamp_s > clock.last_stamp_s, clock.rows_in_past + 1, clock.rows_in_past)
     rows_in_past = select(late, select(stamp_s >= clock.last_stamp_s, rising_rows, 1), 0)
@@ -60,7 +56,7 @@ def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag) -> tuple[Clock, 
     step_s = select(started, clip(stamp_s - since_s, 0, LONGEST_STEP_S), 0)
     # The usual step follows a slower rate within a few rows, and a faster one gradually.
     usual_s = clock.usual_step_s
-    next_usual_s = ca.fmax(USUAL_STEP_DECAY * usual_s, ca.fmin(step_s, SUDDEN_RATIO * usual_s))
+    next_usual_s = ca.fmax(priors.usual_step_decay * usual_s, ca.fmin(step_s, priors.sudden_ratio * usual_s))
     after = Clock(
         time_s=select(backwards, clock.time_s, stamp_s),
         last_stamp_s=stamp_s,

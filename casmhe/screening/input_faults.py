@@ -6,17 +6,10 @@ from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_entry, any_of, as_number, not_, select
 from casmhe.graph.records import record
 from casmhe.mhe.system import Interval, PerInput, PerOutput
-from casmhe.screening.clock import LONGEST_STEP_S, SHORTEST_GAP_S, STEADY_SHARE, TimeStep, is_changed, is_gap
+from casmhe.screening.clock import LONGEST_STEP_S, TimeStep, is_changed, is_gap
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.logger_traits import LoggerTraits, learn_dead_band, uncounted_s2
 from casmhe.screening.sensors import Sensors
-
-FRESH_INPUT_S = 3  # a load seldom changes within this, so outputs are still used, with less weight
-RUN_ON_S = 100  # into a gap that is otherwise a rest, the load on either side may have reached this far
-MOVE_STDS = 4  # of the output's scatter: noise alone all but never steps so far
-REVERSALS_DECAY = 0.98  # per row, so that only reversals within some tens of rows add up
-STUCK_REVERSALS = 2.5  # three quick reversals; a relaxing or drifting output has none
-FREED_REVERSALS = 0.3  # far lower, so that a calm minute does not clear the mark
 
 
 @record
@@ -42,6 +35,7 @@ def screen_input(
     sensors: Sensors, last: LastInput, traits: LoggerTraits, reading: PerInput, step: TimeStep, stuck: Flag
 ) -> tuple[LastInput, LoggerTraits, Load]:
     """Fill in the input. A gap is taken as a rest, or as a steady load if both its ends show the same."""
+    priors = sensors.priors
     started, step_s = step.started, step.step_s
     read = sensors.input_range.holds(reading)
     missing = any_entry(not_(any_of(read, sensors.optional)))
@@ -49,21 +43,21 @@ def screen_input(
     unknown = any_of(missing, stuck)
 
     held = select(started, last.u, sensors.default_input)
-    u = select(read, reading, select(last.unknown_for_s + step_s > SHORTEST_GAP_S, sensors.idle(held), held))
+    u = select(read, reading, select(last.unknown_for_s + step_s > priors.shortest_gap_s, sensors.idle(held), held))
     u = select(stuck, sensors.idle(u), u)
     previous_u = select(started, last.u, u)
 
     change, previous_load = _load_share(sensors, u - previous_u), _load_share(sensors, previous_u)
-    size, changed = ca.fmax(_load_share(sensors, u), previous_load), is_changed(change, previous_load)
+    size, changed = ca.fmax(_load_share(sensors, u), previous_load), is_changed(change, previous_load, priors)
     usual_s = select(step.usual_step_s > 0, step.usual_step_s, LONGEST_STEP_S)  # a log's first step is never sudden
-    gap = is_gap(step_s, usual_s, any_of(changed, step_s > sensors.longest_pause_s), sensors.longest_step_s)
+    gap = is_gap(step_s, usual_s, any_of(changed, step_s > sensors.longest_pause_s), sensors.longest_step_s, priors)
     idle = all_of(gap, any_of(changed, step_s > sensors.longest_step_s))
 
     was_read = not_(any_of(unknown, gap, sensors.usual_load is None))
-    learned = learn_dead_band(traits, _load_share(sensors, u), step_s, was_read)
+    learned = learn_dead_band(traits, _load_share(sensors, u), step_s, was_read, priors)
     unknown_for_s = select(unknown, last.unknown_for_s + step_s, 0)
-    run_on_s = select(idle, size * ca.fmin(step_s, RUN_ON_S) / 2, 0)
-    uncounted = select(gap, run_on_s**2, uncounted_s2(traits, learned, change, step_s))
+    run_on_s = select(idle, size * ca.fmin(step_s, priors.run_on_s) / 2, 0)
+    uncounted = select(gap, run_on_s**2, uncounted_s2(traits, learned, change, step_s, priors))
     load = Load(
         u=u,
         previous_u=previous_u,
@@ -75,8 +69,8 @@ def screen_input(
         change=change,
         size=size,
         gap=gap,
-        stale=all_of(unknown, any_of(stuck, not_(started), unknown_for_s > FRESH_INPUT_S)),
-        breaks_window=all_of(not_(unknown), last.unknown_for_s > SHORTEST_GAP_S),
+        stale=all_of(unknown, any_of(stuck, not_(started), unknown_for_s > priors.fresh_input_s)),
+        breaks_window=all_of(not_(unknown), last.unknown_for_s > priors.shortest_gap_s),
         faults=marks({Fault.GAP: gap, Fault.MISSING_INPUT: missing, Fault.BAD_OPTIONAL: bad_optional}),
     )
     return LastInput(u=u, unknown_for_s=unknown_for_s), learned, load
@@ -108,21 +102,22 @@ def detect_stuck_input(
 
     `u` and `y` are raw readings. `scatter` is the first output's usual distance from the model.
     """
+    priors = sensors.priors
     if sensors.usual_load is None:
         return last
     has_load = sensors.input_range.holds(u)[0]
     has_output = sensors.output_range.holds(y)[0]
-    steady = all_of(started, has_load, ca.fabs(u[0] - last.steady_load) <= STEADY_SHARE * sensors.usual_load)
+    steady = all_of(started, has_load, ca.fabs(u[0] - last.steady_load) <= priors.steady_load * sensors.usual_load)
 
     output, earlier = select(has_output, y[0], last.level), (last.last_output, last.output_before_last)
     level = clip(output, ca.fmin(*earlier), ca.fmax(*earlier))
     # Frozen while the load is steady, since a stuck sensor soon inflates the scatter.
-    fresh_step = select(started, MOVE_STDS * scatter, 0)
+    fresh_step = select(started, priors.move_stds * scatter, 0)
     least_step = select(all_of(steady, last.least_step > 0), last.least_step, fresh_step)
     step = level - last.level
     moved = ca.fabs(step) > least_step
     reversed_ = all_of(moved, ca.sign(step) == -last.direction)
-    reversals = select(steady, REVERSALS_DECAY * last.reversals + as_number(reversed_), 0)
+    reversals = select(steady, priors.reversals_decay * last.reversals + as_number(reversed_), 0)
     return StuckInputState(
         steady_load=select(all_of(has_load, not_(steady)), u[0], last.steady_load),
         last_output=output,
@@ -131,5 +126,5 @@ def detect_stuck_input(
         least_step=least_step,
         direction=select(steady, select(moved, ca.sign(step), last.direction), 0),
         reversals=reversals,
-        stuck=reversals > select(last.stuck, FREED_REVERSALS, STUCK_REVERSALS),
+        stuck=reversals > select(last.stuck, priors.freed_reversals, priors.stuck_reversals),
     )

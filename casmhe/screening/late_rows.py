@@ -15,7 +15,6 @@ from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, PastEstimate, PerOutput
 from casmhe.screening.clock import advance_clock
 from casmhe.screening.fault_codes import Fault, marks
-from casmhe.screening.output_faults import SPIKE_STDS
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
 
@@ -34,7 +33,7 @@ def screen_with_late_rows(
 ) -> tuple[LateRowState, Screened, Flag]:
     """Screen a row, and also tell whether it is dropped. `past` is the estimate at the row's time."""
     read = sensors.output_range.holds(row.y)
-    clock, step = advance_clock(state.clock, row.time_s, state.started)
+    clock, step = advance_clock(state.clock, row.time_s, state.started, sensors.priors)
     may_restart = all_of(not_(past.covered), any_entry(all_of(read, state.on_time > 0)))
     late = all_of(is_behind(state, row), not_(all_of(may_restart, step.restarted)))
 
@@ -69,4 +68,4 @@ def _is_spike(
     fit, slope = linearised(lambda x: dynamics.measure(x, then.u), then.x)
     since = Interval(duration_s=state.clock.time_s - row.time_s, drive=then.u)
     variance = std**2 + slope**2 @ (last.variance + dynamics.process_variance(then.x, since))
-    return (row.y - fit) ** 2 > SPIKE_STDS**2 * ca.fmax(variance, state.outputs.mean_square_error)
+    return (row.y - fit) ** 2 > sensors.priors.spike_stds**2 * ca.fmax(variance, state.outputs.mean_square_error)

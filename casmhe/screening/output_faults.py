@@ -11,15 +11,6 @@ from casmhe.mhe.system import Interval, PerOutput, PerVariable, Point
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.sensors import Sensors
 
-SPIKE_STDS = 6  # Gaussian noise goes so far once in 500 million rows
-SPIKE_ROWS = 2  # a jump that outlasts these and the sensors' `longest_spike_s` is real
-SCATTER_GAIN = 0.1  # per row: the scatter is a mean over about ten rows
-MISFIT_STDS = 10  # RMS: beyond any error of the model, so it points to a wrong cell or unit
-MISFIT_GAIN = 0.05  # per row: the misfit is a mean over about twenty rows
-MOST_MISFIT_STDS = 2 * MISFIT_STDS  # for one row, so that it takes several to raise the mark
-STUCK_ROWS = 5  # of repeats: a coarse sensor may repeat itself a few times
-STUCK_STDS = 0.3  # of the noise at rest: a stuck reading may still dither by this much
-
 
 @record
 class Jump:
@@ -72,6 +63,7 @@ class ScreenedOutput:
 def screen_outputs(
     sensors: Sensors, last: OutputState, reading: PerOutput, usable: Flag, context: Context
 ) -> tuple[OutputState, ScreenedOutput]:
+    priors = sensors.priors
     dynamics, now, has_history = sensors.dynamics, context.now, context.has_history
     fit, slope = linearised(lambda x: dynamics.measure(x, now.u), now.x)
     _, previous_slope = linearised(lambda x: dynamics.measure(x, context.previous.u), now.x)
@@ -84,7 +76,7 @@ def screen_outputs(
     # Earlier rows pin the output down, except for what a change of input brings into play.
     scatter = ca.fmax(last.mean_square_error, (slope - previous_slope) ** 2 @ context.variance)
     usual_square = ca.fmax(noise**2, scatter)
-    far = all_of(usable, has_history, square > SPIKE_STDS**2 * ca.fmax(usual_square, sensors.least_step**2))
+    far = all_of(usable, has_history, square > priors.spike_stds**2 * ca.fmax(usual_square, sensors.least_step**2))
     longer = Jump(rows=last.jump.rows + 1, duration_s=last.jump.duration_s + context.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), last.jump)
 
@@ -93,16 +85,17 @@ def screen_outputs(
     spike = all_of(far, not_(stuck))
     trusted = all_of(usable, not_(far), not_(stuck))
 
-    misfit = _running_mean(last.misfit, ca.fmin(square / noise**2, MOST_MISFIT_STDS**2), MISFIT_GAIN, trusted)
-    mean_square = _running_mean(scatter, square, SCATTER_GAIN, trusted)
+    most_misfit = (2 * priors.misfit_stds) ** 2  # of one row, so that it takes several to raise the mark
+    misfit = _running_mean(last.misfit, ca.fmin(square / noise**2, most_misfit), priors.misfit_gain, trusted)
+    mean_square = _running_mean(scatter, square, priors.scatter_gain, trusted)
     after = OutputState(
         mean_square_error=select(has_history, mean_square, slope**2 @ context.variance),
         misfit=select(has_history, misfit, 0),
         jump=jump,
         flatline=flatline,
     )
-    lasting = all_of(spike, jump.rows > SPIKE_ROWS, jump.duration_s > sensors.longest_spike_s)
-    seen = {Fault.SPIKE: spike, Fault.STUCK_OUTPUT: stuck, Fault.MISFIT: after.misfit > MISFIT_STDS**2}
+    lasting = all_of(spike, jump.rows > priors.spike_rows, jump.duration_s > sensors.longest_spike_s)
+    seen = {Fault.SPIKE: spike, Fault.STUCK_OUTPUT: stuck, Fault.MISFIT: after.misfit > priors.misfit_stds**2}
     faults = marks({fault: any_entry(flags) for fault, flags in seen.items()})
     return after, ScreenedOutput(y=y, error=y - fit, trusted=trusted, lasting_jump=any_entry(lasting), faults=faults)
 
@@ -111,14 +104,15 @@ def _detect_flatline(
     sensors: Sensors, last: Flatline, y: PerOutput, usable: Flag, fit: PerOutput, added: PerOutput, context: Context
 ) -> Flatline:
     """Flag an output that stays put while the model says that it should move. `added` is variance beyond the noise."""
+    priors = sensors.priors
     dynamics, resting_std = sensors.dynamics, sensors.resting_std(context.now.x, context.now.u)
-    dither, clear_move = STUCK_STDS * resting_std, ca.sqrt(ca.fmax(resting_std, sensors.least_step) ** 2 + added)
+    dither, clear_move = priors.stuck_stds * resting_std, ca.sqrt(ca.fmax(resting_std, sensors.least_step) ** 2 + added)
     same = all_of(usable, context.has_history, ca.fabs(y - last.value) <= dither)
     repeats = select(usable, select(same, last.repeats + 1, 0), last.repeats)
     not_seen_to_move = any_of(same, all_of(context.has_history, not_(usable)))
     change = fit - dynamics.measure(context.previous.x, context.previous.u)
     expected_change = select(all_of(not_seen_to_move, not_(context.may_stay_put)), last.expected_change + change, 0)
-    overdue = all_of(repeats >= STUCK_ROWS, ca.fabs(expected_change) > SPIKE_STDS * clear_move)
+    overdue = all_of(repeats >= priors.stuck_rows, ca.fabs(expected_change) > priors.spike_stds * clear_move)
     return Flatline(
         value=select(all_of(usable, not_(same)), y, last.value),
         repeats=repeats,

@@ -30,11 +30,6 @@ from casmhe.screening.sensors import Sensors
 
 PAST_END = 1  # the saturation at which the model is past a bound
 MOST_SATURATION = 1.1  # just above that, so that it is soon back once the load turns
-FADES_S = 6000  # the saturation fades, or a sensor's offset would add up to one in a long rest at a bound
-PAST_END_S = 200  # after this much of the usual load past a bound, the uncertainty is as large as all of that
-FAR_MOVED_S = 360  # of unknown load: the model is then too far from where the window has linearised it
-LOST_S = 3 * FAR_MOVED_S  # after so much, the state may be anywhere
-LAGGED_STEP = 1.3  # times what a change of load does at once: by the time of a sample, the quickest lags have followed
 
 
 @record
@@ -69,8 +64,9 @@ class Screened:
 def screen(
     sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief
 ) -> tuple[ScreeningState, Screened]:
+    priors = sensors.priors
     dynamics, started, last_u = sensors.dynamics, state.started, state.last_input.u
-    clock, step = advance_clock(state.clock, row.time_s, started)
+    clock, step = advance_clock(state.clock, row.time_s, started, priors)
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, state.outputs.mean_square_error))
     stuck_input = detect_stuck_input(sensors, state.stuck_input, row.u, row.y, scatter[0], started)
@@ -102,7 +98,7 @@ def screen(
     std = dynamics.weighing_std(predicted.mean, load.u, load.previous_u, step.step_s)
     weight = select(output.trusted, 1 / ca.sqrt(std**2 + context.input_std**2), 0)
     # A load that pushes past a bound may go anywhere, so it tells nothing of the parameters.
-    past_end_s2 = predicted.interval.doubt_s2 + PAST_END_S * load.size * step.step_s
+    past_end_s2 = predicted.interval.doubt_s2 + priors.past_end_s * load.size * step.step_s
     interval = select(past_end, replace(predicted.interval, doubt_s2=past_end_s2), predicted.interval)
     evidence = Evidence(
         interval=interval,
@@ -115,12 +111,12 @@ def screen(
     )
     # An empty window starts at this row: the prediction has crossed the interval already.
     interval = select(opens_window, replace(interval, duration_s=0, doubt_s2=0), interval)
-    reading = Reading(u=load.u, y=output.y, weight=weight)
+    reading, surprise = Reading(u=load.u, y=output.y, weight=weight), weight * output.error
     observation = Observation(
         entry=Entry(interval=interval, reading=reading, filled=True, opens_window=opens_window),
         predicted=Belief(mean=predicted.mean, variance=predicted.variance, lost=output.lasting_jump),
-        surprise=weight * output.error,
-        worth=dynamics.row_worth(predicted.variance, step.step_s),
+        surprise=surprise,
+        worth=dynamics.row_worth(predicted.variance, step.step_s) + ca.sumsqr(surprise / priors.telling_stds),
         seed=predicted.seed,
         previous=context.previous,
     )
@@ -160,18 +156,23 @@ def _predict(
     sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief, load: Load
 ) -> _Prediction:
     """Carry the last estimate to this row. The outputs only test a gap's load and the bounds, or start it afresh."""
+    priors = sensors.priors
     dynamics, started, y = sensors.dynamics, state.started, row.y
     advanced = dynamics.advance(last.mean, load.interval)
     before, after_rest = Point(x=last.mean, u=load.previous_u), Point(x=dynamics.clipped(advanced), u=load.u)
     hidden_s = select(load.gap, ca.fmin(sensors.hidden_load_s(before, after_rest, y), load.interval.duration_s), 0)
     interval = replace(load.interval, doubt_s2=load.interval.doubt_s2 + hidden_s**2)
 
-    pushed = state.saturation + sensors.saturation(last.mean, advanced, load.u, y) - interval.duration_s / FADES_S
+    pushed = (
+        state.saturation
+        + sensors.saturation(last.mean, advanced, load.u, y)
+        - interval.duration_s / priors.past_end_fades_s
+    )
     saturation = select(started, clip(pushed, 0, MOST_SATURATION), 0)
     corrupted = all_of(not first_guess.keeps_parameters, state.saturation > PAST_END, saturation <= PAST_END)
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
     restarted = all_of(started, any_of(last.lost, broken, corrupted, first_guess.rules_out(last.mean)))
-    reset = any_of(restarted, not_(started), all_of(hidden_s > LOST_S, first_guess.keeps_parameters))
+    reset = any_of(restarted, not_(started), all_of(hidden_s > priors.lost_s, first_guess.keeps_parameters))
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(row.hint, load.u, y))
     mean, widest = select(reset, guess, dynamics.clipped(advanced)), first_guess.std**2
@@ -188,7 +189,7 @@ def _predict(
         saturation=select(all_of(reset, saturation <= PAST_END), 0, saturation),
         reset=reset,
         restarted=restarted,
-        opens_window=any_of(reset, load.breaks_window, hidden_s > FAR_MOVED_S, state.must_reopen),
+        opens_window=any_of(reset, load.breaks_window, hidden_s > priors.far_moved_s, state.must_reopen),
     )
 
 
@@ -196,13 +197,16 @@ def _detect_averaging(
     sensors: Sensors, traits: LoggerTraits, load: Load, x: PerVariable, y: PerOutput, last_y: Scalar, comparable: Flag
 ) -> tuple[LoggerTraits, Scalar]:
     """Learn whether the logger stores means, and return the noise that a mean load adds to the output."""
+    priors = sensors.priors
     if sensors.usual_load is None:
         return traits, 0
     measure, step_s = sensors.dynamics.measure, load.interval.duration_s
     expected_step = (measure(x, load.u) - measure(x, load.previous_u))[0]
     # A sample explains the output as a load that has lasted, or else as one that has only just changed.
-    error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(y[0] - last_y - LAGGED_STEP * expected_step))
-    traits = select(comparable, learn_averaging(traits, error, expected_step, sensors.least_step, step_s), traits)
+    error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(y[0] - last_y - priors.lagged_step * expected_step))
+    traits = select(
+        comparable, learn_averaging(traits, error, expected_step, sensors.least_step, step_s, priors), traits
+    )
     present = ca.fabs(load.u[0]) / sensors.usual_load
-    unexplained = select(load.gap, 0, unexplained_load(traits, present, load.change, step_s))
+    unexplained = select(load.gap, 0, unexplained_load(traits, present, load.change, step_s, priors))
     return traits, sensors.output_per_load(x, load.u) * unexplained

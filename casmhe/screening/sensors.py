@@ -40,7 +40,7 @@ class Sensors:
     least_step: Scalar = 0  # of an output, to stand clear of what the model leaves out
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+        self.dynamics, self.priors = dynamics, dynamics.priors
         inputs, outputs = (ANY_READING * ca.DM.ones(len(names)) for names in (dynamics.inputs, dynamics.outputs))
         self.input_range = Range(lowest=-inputs, highest=inputs)
         self.output_range = Range(lowest=-outputs, highest=outputs)

@@ -12,6 +12,7 @@ from casmhe.fitting.capacity import survey_logs
 from casmhe.fitting.fit import fit_cell
 from casmhe.io.tables import write_csv
 from casmhe.plots.fits import plot_fit
+from casmhe.tuning import DEFAULTS
 from tests.conftest import SHARED
 from tests.fitting.rig import CAPACITY_AH, Cycler, flat_v, sloped_v
 from tests.helpers import changed
@@ -23,7 +24,7 @@ CHEMISTRIES = pytest.mark.parametrize("ocv_v", [sloped_v, flat_v])
 
 
 def placed(log, capacity_ah=CAPACITY_AH, soc0=None):
-    return survey_logs([log], capacity_ah, [soc0]).logs[0]
+    return survey_logs([log], capacity_ah, [soc0], DEFAULTS).logs[0]
 
 
 def day(ocv_v=sloped_v):
@@ -74,7 +75,7 @@ def test_a_gap_is_a_rest_unless_it_hides_charge():
 def test_a_gap_in_the_only_discharge_is_bridged_by_the_slope_on_both_sides():
     log, _ = Cycler(1.0).rest(300).drive(0.6).unlogged(lambda c: c.drive(0.4)).drive(0).rest().log()
     with pytest.warns(casmhe.CasmheWarning, match="the capacity is rough"):
-        assert survey_logs([log], None, [None]).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.1)
+        assert survey_logs([log], None, [None], DEFAULTS).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.1)
 
 
 def test_a_full_cell_that_is_emptied_and_filled_unseen_is_followed():
@@ -91,7 +92,9 @@ def test_a_counter_that_stood_still_in_a_gap_does_not_bridge_it():
 
 def test_a_log_with_no_landmark_is_placed_by_the_others():
     (first, _), (second, soc) = day().log(), Cycler(0.7).drive(0.4).log()
-    np.testing.assert_allclose(survey_logs([first, second], CAPACITY_AH, [None, None]).logs[1].soc, soc, atol=0.006)
+    np.testing.assert_allclose(
+        survey_logs([first, second], CAPACITY_AH, [None, None], DEFAULTS).logs[1].soc, soc, atol=0.006
+    )
 
 
 def test_with_no_full_cell_the_soc_counts_from_empty_or_is_a_guess():
@@ -131,7 +134,7 @@ def test_a_counter_keeps_its_meaning_unless_it_drifts_or_was_reset():
 @CHEMISTRIES
 def test_the_capacity_is_the_charge_from_full_to_empty(ocv_v):
     log, _ = day(ocv_v).drive(0).rest().log(offset_a=0.03)
-    assert survey_logs([log], None, [None]).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.01)
+    assert survey_logs([log], None, [None], DEFAULTS).capacity_ah == pytest.approx(CAPACITY_AH, rel=0.01)
 
 
 @CHEMISTRIES
@@ -175,13 +178,13 @@ def measured(name):
 @pytest.mark.parametrize(("cell", "capacity_ah"), [("nasa_b0005", 1.846), ("calce_cs2_35", 1.138)])
 def test_measured_cycles_give_their_capacity(cell, capacity_ah):
     _, log = measured(f"service/{cell}/first_cycles.csv.gz")
-    assert survey_logs([log], None, [None]).capacity_ah == pytest.approx(capacity_ah, rel=0.01)
+    assert survey_logs([log], None, [None], DEFAULTS).capacity_ah == pytest.approx(capacity_ah, rel=0.01)
 
 
 def test_a_measured_discharge_with_ten_minutes_missing_gives_its_capacity():
     truth, log = measured("data/panasonic_18650pf/hwfet_25C.csv")
     cut = casmhe.Log({name: np.delete(column, range(3000, 3600)) for name, column in log.columns.items()})
-    assert survey_logs([cut], None, [None]).capacity_ah == pytest.approx(truth["ah"].max(), rel=0.02)
+    assert survey_logs([cut], None, [None], DEFAULTS).capacity_ah == pytest.approx(truth["ah"].max(), rel=0.02)
 
 
 def test_measured_rests_that_are_logged_only_at_their_ends_hide_no_charge():
@@ -195,9 +198,9 @@ def test_measured_rests_that_are_logged_only_at_their_ends_hide_no_charge():
 
 def test_a_hard_pulse_at_half_charge_is_no_cut_off():
     log, _ = measured("data/panasonic_18650pf/hppc_25C.csv")
-    assert survey_logs([log], None, [None]).capacity_ah == pytest.approx(log["ah"].max(), abs=0.001)
+    assert survey_logs([log], None, [None], DEFAULTS).capacity_ah == pytest.approx(log["ah"].max(), abs=0.001)
     with pytest.raises(casmhe.InputError, match="no log shows an empty cell"):
-        survey_logs([log[: int(np.argmax(log["ah"] > 1.45))]], None, [None])
+        survey_logs([log[: int(np.argmax(log["ah"] > 1.45))]], None, [None], DEFAULTS)
 
 
 def test_measured_windows_from_mid_drive_are_placed_within_a_point():
