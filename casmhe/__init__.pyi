@@ -1,4 +1,7 @@
 from .cell.datasheet import from_datasheet as from_datasheet
+from .cell.elements.base import Element as Element
+from .cell.elements.declarations import Parameter as Parameter
+from .cell.elements.declarations import State as State
 from .cell.measured_log import Log as Log
 from .cell.parameters import Cell as Cell
 from .errors import CasmheWarning as CasmheWarning

@@ -5,7 +5,9 @@ import pytest
 
 import casmhe
 from casmhe.cell.curves import Polynomial
-from casmhe.cell.parameters import Hysteresis, Noise, Pair
+from casmhe.cell.elements.hysteresis import Hysteresis
+from casmhe.cell.elements.rc_pair import Pair
+from casmhe.cell.parameters import Noise
 
 
 def sweep(cases, quick):

@@ -1,85 +1,44 @@
-"""The equivalent circuit, written once: equation (1) of the paper, with more pairs, hysteresis and temperature.
+"""A cell's elements, composed: equation (1) of the paper, for any list of them.
 
-    soc'       = soc - efficiency current_a dt_s / (3600 capacity_ah)                             (1a)
-    pair_v'    = decay pair_v + (1 - decay) r_ohm current_a,    decay = exp(-dt_s / tau_s)        (1b)
-    voltage_v  = ocv_v(soc) + half_width_v(soc) hysteresis - r0_ohm current_a - sum of pair_v     (1c)
+    state'     = each element's step
+    voltage_v  = the sum of each element's voltage
 
-`Circuit.advance` has (1a) and (1b), and `Circuit.voltage_v` has (1c). Simulation and every estimator use them. The laws
-at the top take NumPy arrays as well, so that fitting can apply them to whole logs.
-
-The hysteresis moves between -1, on the discharge curve, and 1, on the charge curve, by one of two laws:
-
-    play    h' = clip(h + rate soc_change, -1, 1)
-    lag     h' = kept h + (1 - kept) sign(soc_change),    kept = exp(-rate |soc_change|)
-
-Under `play`, a short pulse of charge is undone by as much discharge, so a drive log stays on the discharge curve as
-measured cells do. Under `lag` it drifts to the middle.
+Simulation, every estimator, a pack's cells and the limits have their physics from here.
 """
 
-from itertools import accumulate
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from math import nan
 from typing import Self
 
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.condensed_lifting import radius_and_middle, response_a, ripple_of
-from casmhe.cell.curves import Curve, Polynomial, Values, bernstein_cubic, to_bernstein
-from casmhe.cell.parameters import Cell, HysteresisLaw
-from casmhe.graph.expressions import Array, Scalar, Vector, clip
+from casmhe.cell.condensed_lifting import gap_of, ripple_of
+from casmhe.cell.curves import Curve, Polynomial, bernstein_cubic, clip_soc, to_bernstein
+from casmhe.cell.elements.base import CELL_TEMPERATURE, Element, holding, is_thermal, offers
+from casmhe.cell.elements.hysteresis import Hysteresis
+from casmhe.cell.elements.ocv import Ocv
+from casmhe.cell.elements.rc_pair import Pair
+from casmhe.cell.elements.resistor import Resistor
+from casmhe.cell.elements.view import UNREAD_C, CellView, is_read
+from casmhe.cell.parameters import Cell, elements_of
+from casmhe.graph.expressions import Array, Scalar, Vector, linearised
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.lifting import SHORTEST_S
 from casmhe.mhe.system import Interval, PerInput
-from casmhe.tuning import DEFAULTS, Priors
 
-KELVIN = 273.15
-EDGE = 1e-6  # the SOC and the hysteresis often rest at their bounds, so they are clipped just outside, off the kink
-FULL_SOC, EMPTY_SOC = 0.98, 0.02  # a cell beyond these can only have come from within
-
-
-def _exp(x: Values | float) -> Values:
-    return np.exp(x) if isinstance(x, np.ndarray) else ca.exp(x)
-
-
-def arrhenius(activation_k: Values | float, temperature_c: Values | float, reference_c: Values | float) -> Values:
-    return _exp(activation_k * (1 / (temperature_c + KELVIN) - 1 / (reference_c + KELVIN)))
-
-
-def lag(dt_s: Values | float, tau_s: Values | float, target: Values | float) -> tuple[Values, Values]:
-    """Return (decay, rise) in x' = decay x + rise, for a first-order lag towards a steady `target`."""
-    decay = _exp(-dt_s / tau_s)
-    return decay, (1 - decay) * target
-
-
-def terminal_v(
-    ocv_v: Values | float = 0,
-    hysteresis_v: Values | float = 0,
-    ohmic_v: Values | float = 0,
-    pairs_v: Values | float = 0,
-) -> Values | float:
-    return ocv_v + hysteresis_v - ohmic_v - pairs_v
-
-
-def resting_hysteresis(soc: Scalar) -> Scalar:
-    """Guess the hysteresis: a full cell was charged last, an empty one discharged, and in between none can tell."""
-    return select(soc >= FULL_SOC, 1.0, select(soc <= EMPTY_SOC, -1.0, 0.0))
-
-
-def play_hysteresis(soc: Array, rate: float) -> Array:
-    """Run the `play` law of hysteresis over a whole log, from rest. Only the turns of the SOC need a loop."""
-    rising = np.diff(soc) > 0
-    turns = np.r_[0, 1 + np.flatnonzero(rising[1:] != rising[:-1])]
-    first, changes = np.asarray(resting_hysteresis(soc[0])).item(), (rate * np.diff(soc[turns])).tolist()
-    at_turns = np.array(list(accumulate(changes, lambda h, change: min(max(h + change, -1), 1), initial=first)))
-    last_turn = np.searchsorted(turns, np.arange(len(soc)), side="right") - 1
-    return np.asarray(np.clip(at_turns[last_turn] + rate * (soc - soc[turns][last_turn]), -1, 1))
+SETTLED_S = 1e5  # of a steady load, after which any lag has followed it
 
 
 @record
 class CellInput:
     current_a: Scalar  # as measured; positive on discharge
-    temperature_c: Scalar
+    temperature_c: Scalar  # the cell's; but with a thermal element the ambient's, or UNREAD_C
 
     @classmethod
     def of(cls, u: PerInput) -> Self:
@@ -89,8 +48,7 @@ class CellInput:
 @record
 class CircuitState:
     soc: Scalar
-    pair_v: tuple[Scalar, ...]  # across each RC pair, fastest first
-    hysteresis: Scalar | None  # from -1 to 1; None for a cell without
+    others: tuple[Scalar, ...]  # in the order of `Circuit.states`
 
 
 @record
@@ -98,8 +56,8 @@ class Condition:
     """The ways in which a cell differs from its file."""
 
     cubics: Vector  # the Bernstein coefficients of R0, R1 and C1, four each, as shares of the curve's mean
-    r0_factor: Scalar = 1
-    pair_factors: tuple[Scalar, ...] = (1, 1, 1)
+    r0_factor: Scalar = 1  # also on any other element that has no state
+    pair_factors: tuple[Scalar, ...] = (1, 1, 1)  # the slowest pair's is also on any other element that has one
     capacity_factor: Scalar = 1
     offset_a: Scalar = 0  # of the current sensor
 
@@ -108,121 +66,223 @@ class Condition:
         return measured_a - select(measured_a == 0, 0, self.offset_a)
 
 
-@record
-class PairValues:
-    r_ohm: Scalar
-    tau_s: Scalar
+@dataclass(frozen=True)
+class _Part:
+    """An element in its place in a cell."""
+
+    element: Element  # with symbols for its parameters
+    number: int  # among those of its kind, from 1
+
+    def label(self, name: str) -> str:
+        """Return the cell's name for one of the element's own: v1_v for the first pair's v_v, or lag_soc, lag2_soc."""
+        is_numbered = self.number > 1 or isinstance(self.element, Pair)
+        return re.sub("^[^_]*", rf"\g<0>{self.number}", name) if is_numbered else name
+
+    def labelled(self, values: Mapping[str, Scalar]) -> dict[str, Scalar]:
+        return {self.label(name): value for name, value in values.items()}
+
+    def at(self, values: Mapping[str, Scalar]) -> Element:
+        """Return the element with its states at these values, which go by the cell's names."""
+        return holding(self.element, {name: values[self.label(name)] for name in self.element.states})
 
 
 class Circuit:
     """A cell's equations on symbols.
 
+    The voltage is that of the elements which last at rest, less the *overpotential*: the drop across the others.
+
     R0, R1 and C1 are each a fixed shape times a cubic. For the paper's cell the shape is flat, so the cubic is the
     whole curve, its equation (2); for a fitted cell the cubic starts at 1 and is the estimated correction.
     """
 
-    def __init__(self, cell: Cell, constants: Constants, priors: Priors = DEFAULTS) -> None:
-        self.priors = priors
-        first, add = cell.pairs[0], constants.add
-        r0, r0_cubic = _split_cubic(cell.r0_ohm)
-        r1, r1_cubic = _split_cubic(first.r_ohm) if first.c_f else (first.r_ohm, np.ones(4))
-        c1, c1_cubic = _split_cubic(first.c_f) if first.c_f else (None, np.ones(4))
-        self.nominal = Condition(cubics=add([r0_cubic, r1_cubic, c1_cubic]))
-        self.capacity_ah, self.efficiency = add(cell.capacity_ah), add(cell.efficiency)
-        self.reference_c = add(cell.reference_c)
-        self.ocv_v, self._r0_shape = cell.ocv_v.symbolic(constants), r0.symbolic(constants)
-        self._activations_k = add(cell.activations_k) if any(cell.activations_k) else ca.DM.zeros(4)
-        shapes = [(r1, c1, first.tau_s), *((pair.r_ohm, pair.c_f, pair.tau_s) for pair in cell.pairs[1:])]
-        self._pairs = [(r.symbolic(constants), c and c.symbolic(constants), add(tau or 0)) for r, c, tau in shapes]
-        self.pair_count = len(cell.pairs)
-        self._half_width_v = cell.hysteresis.half_width_v.symbolic(constants) if cell.hysteresis else None
-        self.hysteresis_rate: Scalar = add(cell.hysteresis.rate) if cell.hysteresis else 1
-        self._hysteresis_law: HysteresisLaw = cell.hysteresis.law if cell.hysteresis else "lag"
-        self.lowest_fitted_soc = add(cell.soc_range[0])
+    def __init__(self, cell: Cell, constants: Constants) -> None:
+        elements, cubics = _split_cubics(elements_of(cell))
+        self.nominal = Condition(cubics=constants.add(cubics))
+        self.capacity_ah, self.reference_c = constants.add(cell.capacity_ah), constants.add(cell.reference_c)
+        self.lowest_fitted_soc, self.pair_count = constants.add(cell.soc_range[0]), len(cell.pairs)
 
-    def state(self, *, soc: Scalar, pair_v: tuple[Scalar, ...] = (), hysteresis: Scalar = 0) -> CircuitState:
-        """Return a state with the parts that this cell has. By default the pairs are at rest."""
-        pair_v = pair_v or (0,) * self.pair_count
-        return CircuitState(soc=soc, pair_v=pair_v, hysteresis=hysteresis if self._half_width_v else None)
+        counts: Counter[type] = Counter()
+        self._parts = []
+        for element in elements:
+            counts[type(element)] += 1
+            self._parts.append(_Part(with_symbols(element, constants), counts[type(element)]))
+        self._thermal = [part for part in self._parts if is_thermal(part.element)]
+        self._lasting = [part for part in self._parts if part.element.lasts_at_rest]
+        self._drops = [part for part in self._parts if not (part.element.lasts_at_rest or is_thermal(part.element))]
+        self._lags = [part for part in self._drops if part.element.states]
 
-    def advance(self, x: CircuitState, interval: Interval, condition: Condition) -> CircuitState:
-        """Step the state across one row; or, if the interval has a ripple, across all the rows condensed in it."""
-        drive, dt_s, ripple = CellInput.of(interval.drive), interval.duration_s, ripple_of(interval)
-        current_a = condition.true_a(drive.current_a)
-        soc_per_as = self.efficiency / (3600 * self.capacity_ah * condition.capacity_factor)
-        soc = x.soc - soc_per_as * current_a * dt_s  # (1a)
+        self.ocv_v: Callable[[Scalar], Scalar] = vars(self._parts[0].element)["ocv_v"]
+        self.states = {part.label(name): each for part in self._parts for name, each in part.element.states.items()}
+        self.lagging_states = [part.label(name) for part in self._lags for name in part.element.states]
+        self.thermal_states = [name for part in self._thermal for name in part.element.states]
+        self.has_closed_form = all(offers(each, "across_gap") for each in elements if offers(each, "step"))
 
-        # The pairs are frozen at the row's first SOC, or at the mean SOC of condensed rows.
-        frozen_soc = x.soc - soc_per_as * ripple.charge_moment_as2 / ca.fmax(dt_s, SHORTEST_S) if ripple else x.soc
-        pair_v = []
-        for voltage_v, pair in zip(x.pair_v, self.pairs(frozen_soc, drive.temperature_c, condition), strict=True):
-            decay, rise_v = lag(dt_s, pair.tau_s, pair.r_ohm * current_a)
-            ripple_v = pair.r_ohm * response_a(ripple, dt_s, pair.tau_s) if ripple else 0
-            pair_v.append(decay * voltage_v + rise_v + ripple_v)  # (1b)
+    # States.
 
-        hysteresis = None if x.hysteresis is None else self.hysteresis_after(x.hysteresis, interval)
-        return CircuitState(soc=soc, pair_v=tuple(pair_v), hysteresis=hysteresis)
+    def state(self, values: Mapping[str, Scalar]) -> CircuitState:
+        """Return the state with these values by name, and 0 for the rest."""
+        soc, *others = (values.get(name, 0) for name in self.states)
+        return CircuitState(soc=soc, others=tuple(others))
 
-    def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
-        ohmic_v = self.r0_ohm(x.soc, u.temperature_c, condition) * condition.true_a(u.current_a)
-        return terminal_v(self.ocv_v(x.soc), self.hysteresis_v(x), ohmic_v, sum(x.pair_v))  # (1c)
+    def values(self, x: CircuitState) -> dict[str, Scalar]:
+        return dict(zip(self.states, (x.soc, *x.others), strict=True))
 
-    def half_width_v(self, soc: Scalar) -> Scalar:
-        return self._half_width_v(_clip_soc(soc)) if self._half_width_v else 0
+    def at_rest(self, soc: Scalar, u: CellInput, thermometer_c: Scalar = nan) -> CircuitState:
+        """Return a rested cell's state. With a thermal element, it is as warm as it reads, or else as its air."""
+        values: dict[str, Scalar] = {name: each.initial for name, each in self.states.items()} | {"soc": soc}
+        if self._thermal:
+            air_c = select(is_read(u.temperature_c), u.temperature_c, self.reference_c)
+            values[CELL_TEMPERATURE] = select(is_read(thermometer_c), thermometer_c, air_c)
+        cell = self._view(self.state(values), u, self.nominal)
+        for part in self._parts:
+            values |= part.labelled(part.at(values).start(cell))
+        return self.state(values)
 
-    def hysteresis_v(self, x: CircuitState) -> Scalar:
-        return 0 if x.hysteresis is None else self.half_width_v(x.soc) * x.hysteresis
+    def relaxed(self, x: CircuitState) -> CircuitState:
+        """Return the state with nothing left in its lags."""
+        return self.state(self.values(x) | {name: self.states[name].initial for name in self.lagging_states})
+
+    def temperature_c(self, x: CircuitState, u: CellInput) -> Scalar:
+        return self.values(x)[CELL_TEMPERATURE] if self._thermal else u.temperature_c
+
+    # Motion.
+
+    def advance(
+        self,
+        x: CircuitState,
+        interval: Interval,
+        condition: Condition,
+        *,
+        seen: CircuitState | None = None,
+        heat_factor: Scalar = 1,
+    ) -> CircuitState:
+        """Step the state across one row; or, if the interval has a ripple, across all the rows condensed in it.
+
+        Meanwhile the elements see the SOC and the temperature of the start, unless another state is to be `seen`.
+        """
+        u, dt_s, ripple = CellInput.of(interval.drive), interval.duration_s, ripple_of(interval)
+        cell, before = self._view(seen or x, u, condition), self.values(x)
+        if ripple:
+            mean_charge = replace(cell, current_a=ripple.charge_moment_as2 / ca.fmax(dt_s, SHORTEST_S))
+            cell = replace(cell, soc=self._parts[0].at(before).step(mean_charge, 1)["soc"])
+        after, gap = dict(before), ripple and gap_of(ripple, dt_s)
+        for part in (part for part in self._parts if offers(part.element, "step")):
+            element, its_cell = part.at(before), self._adjusted(cell, part, condition)
+            if is_thermal(element):  # it comes last, so that the heat of a long row is that of lags which have followed
+                heat_w = -cell.current_a * self._sum_v(self._drops, after, cell, condition)
+                its_cell = replace(its_cell, heat_w=heat_factor * heat_w)
+            after |= part.labelled(element.across_gap(its_cell, gap) if gap else element.step(its_cell, dt_s))
+        return self.state(after)
+
+    def loaded(self, x: CircuitState, u: CellInput, duration_s: Scalar, condition: Condition) -> CircuitState:
+        """Move only the overpotential's states, as if a load changed neither the SOC nor the temperature."""
+        cell, values = self._view(x, u, condition), self.values(x)
+        for part in self._lags:
+            values |= part.labelled(part.at(values).step(self._adjusted(cell, part, condition), duration_s))
+        return self.state(values)
 
     def hysteresis_after(self, hysteresis: Scalar, interval: Interval) -> Scalar:
-        """Step the hysteresis. It follows the measured charge, which no estimate changes, and so condenses exactly."""
-        charge_as = CellInput.of(interval.drive).current_a * interval.duration_s
-        change = -self.hysteresis_rate * charge_as / (3600 * self.capacity_ah)
-        # The interval takes -1 and 1 to `middle` less and plus `kept`.
-        if ripple := ripple_of(interval):
-            kept, middle = 1 - ripple.hysteresis_forgotten, ripple.hysteresis_gained
-        elif self._hysteresis_law == "play":
-            kept, middle = radius_and_middle(clip(change - 1, -1, 1), clip(change + 1, -1, 1))
-        else:
-            kept = ca.exp(-ca.fabs(change))
-            middle = (1 - kept) * ca.sign(change)
-        if self._hysteresis_law == "play":
-            return clip(hysteresis + change, middle - kept, middle + kept)
-        return middle + kept * clip(hysteresis, -1 - EDGE, 1 + EDGE)  # process noise may have taken it beyond
+        """Step the hysteresis alone, which is how a gap sums it up."""
+        if "hysteresis" not in self.states:
+            return hysteresis
+        return self.values(self.advance(self.state({"hysteresis": hysteresis}), interval, self.nominal))["hysteresis"]
 
-    def r0_ohm(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> Scalar:
-        soc = _clip_soc(soc)
-        factor = condition.r0_factor * arrhenius(self._activations_k[0], temperature_c, self.reference_c)
-        return self._r0_shape(soc) * bernstein_cubic(condition.cubics[:4], soc) * factor
+    # Voltages.
 
-    def pairs(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> list[PairValues]:
-        soc = _clip_soc(soc)
-        r1, c1 = bernstein_cubic(condition.cubics[4:8], soc), bernstein_cubic(condition.cubics[8:], soc)
-        values = []
-        for i, (r_curve, c_curve, fixed_tau_s) in enumerate(self._pairs):
-            r_ohm = r_curve(soc)
-            tau_s = r_ohm * c_curve(soc) if c_curve else fixed_tau_s
-            if i == 0:
-                r_ohm, tau_s = r_ohm * r1, tau_s * r1 * c1
-            thermal_factor = arrhenius(self._activations_k[i + 1], temperature_c, self.reference_c)
-            values.append(PairValues(r_ohm=r_ohm * thermal_factor * condition.pair_factors[i], tau_s=tau_s))
-        return values
+    def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
+        return self._sum_v(self._parts, self.values(x), self._view(x, u, condition), condition)
 
-    def elements(self, soc: Scalar, temperature_c: Scalar, condition: Condition) -> dict[str, Scalar]:
-        """Return the resistances and capacitances by the names of a result's columns: r0_ohm, r1_ohm, c1_f, ..."""
-        values = {"r0_ohm": self.r0_ohm(soc, temperature_c, condition)}
-        for i, pair in enumerate(self.pairs(soc, temperature_c, condition), 1):
-            values |= {f"r{i}_ohm": pair.r_ohm, f"c{i}_f": pair.tau_s / pair.r_ohm}
-        return values
+    def rest_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
+        return self._sum_v(self._lasting, self.values(x), self._view(x, u, condition), condition)
+
+    def overpotential_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
+        return -self._sum_v(self._drops, self.values(x), self._view(x, u, condition), condition)
+
+    def lagging_v(self, x: CircuitState, u: CellInput, condition: Condition) -> list[Scalar]:
+        """Return the drop across each pair, and across any other element of the overpotential that has a state."""
+        cell, values = self._view(x, u, condition), self.values(x)
+        return [-self._sum_v([part], values, cell, condition) for part in self._lags]
+
+    def instant_ohm(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
+        """Return how far a further ampere lowers the voltage at once. In the usual circuit that is R0."""
+        cell, values = self._view(x, u, condition), self.values(x)
+
+        def drop_v(current_a: Scalar) -> Vector:
+            return ca.SX(-self._sum_v(self._drops, values, replace(cell, current_a=current_a), condition))
+
+        return linearised(drop_v, cell.current_a)[1]
+
+    def half_width_v(self, soc: Scalar) -> Scalar:
+        return sum(part.element.half_width_v(soc) for part in self._parts if isinstance(part.element, Hysteresis))
+
+    def columns(self, x: CircuitState, u: CellInput, condition: Condition) -> dict[str, Scalar]:
+        """Return the elements' own columns (r0_ohm, r1_ohm, c1_f, ...) and then their states, by name."""
+        cell, values, own = self._view(x, u, condition), self.values(x), dict[str, Scalar]()
+        for part in (part for part in self._parts if offers(part.element, "columns")):
+            own |= part.labelled(part.at(values).columns(self._adjusted(cell, part, condition)))
+        return {name: value for name, value in own.items() if name not in values} | values | own
+
+    def _sum_v(
+        self, parts: Iterable[_Part], values: Mapping[str, Scalar], cell: CellView, condition: Condition
+    ) -> Scalar:
+        # A pair's voltage is its state, and to adjust its view in vain would slow tracing down.
+        views = (
+            (part, cell if isinstance(part.element, Pair) else self._adjusted(cell, part, condition)) for part in parts
+        )
+        return sum(part.at(values).voltage_v(view) for part, view in views)
+
+    # What the elements see.
+
+    def _view(self, x: CircuitState, u: CellInput, condition: Condition) -> CellView:
+        return CellView(
+            soc=x.soc,
+            current_a=condition.true_a(u.current_a),
+            logged_c_rate=u.current_a / self.capacity_ah,
+            capacity_ah=self.capacity_ah * condition.capacity_factor,
+            temperature_c=self.temperature_c(x, u),
+            reference_c=self.reference_c,
+            ocv_v=self.ocv_v,
+            ambient_c=u.temperature_c if self._thermal else UNREAD_C,
+        )
+
+    def _adjusted(self, cell: CellView, part: _Part, condition: Condition) -> CellView:
+        """Give the view the factors by which the condition changes this element."""
+
+        def cubic(which: int) -> Scalar:
+            return bernstein_cubic(condition.cubics[4 * which : 4 * which + 4], clip_soc(cell.soc))
+
+        element, factors = part.element, condition.pair_factors
+        if isinstance(element, Resistor):
+            return replace(cell, resistance_factor=cubic(0) * condition.r0_factor)
+        if isinstance(element, Pair) and part.number == 1:
+            r1 = cubic(1)
+            return replace(cell, resistance_factor=r1 * factors[0], tau_factor=r1 * cubic(2))
+        if isinstance(element, Pair):
+            return replace(cell, resistance_factor=factors[part.number - 1])
+        return replace(cell, resistance_factor=factors[self.pair_count - 1] if element.states else condition.r0_factor)
 
 
-def state_columns(x: CircuitState) -> dict[str, Scalar]:
-    """Return a state by the names of a result's columns, in the order of its fields."""
-    values = {"soc": x.soc} | {f"v{i}_v": voltage_v for i, voltage_v in enumerate(x.pair_v, 1)}
-    return values if x.hysteresis is None else values | {"hysteresis": clip(x.hysteresis, -1, 1)}
+def with_symbols(element: Element, constants: Constants) -> Element:
+    """Return an element whose parameters are symbols. A 0 stays, so that a term which it switches off costs nothing."""
+
+    def symbolic(value: Curve | float | None) -> object:
+        if not isinstance(value, Curve):
+            return constants.add(value) if value else value
+        curve = value.symbolic(constants)
+        return curve if isinstance(element, Ocv) else lambda soc: curve(clip_soc(soc))
+
+    return holding(element, {name: symbolic(getattr(element, name)) for name in element.parameters})
 
 
-def _clip_soc(soc: Scalar) -> Scalar:
-    return clip(soc, -EDGE, 1 + EDGE)
+def _split_cubics(elements: list[Element]) -> tuple[list[Element], list[Array]]:
+    """Take the cubics out of R0, R1 and C1."""
+    ocv, resistor, first, *rest = elements
+    assert isinstance(resistor, Resistor) and isinstance(first, Pair)
+    r0, r0_cubic = _split_cubic(resistor.r0_ohm)
+    r1, r1_cubic = _split_cubic(first.r_ohm) if first.c_f else (first.r_ohm, np.ones(4))
+    c1, c1_cubic = _split_cubic(first.c_f) if first.c_f else (None, np.ones(4))
+    shapes = [ocv, holding(resistor, {"r0_ohm": r0}), holding(first, {"r_ohm": r1, "c_f": c1}), *rest]
+    return shapes, [r0_cubic, r1_cubic, c1_cubic]
 
 
 def _split_cubic(curve: Curve) -> tuple[Curve, Array]:

@@ -6,10 +6,12 @@ of the gap. That is kept exactly at a few fixed rates, and read off between them
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 import casadi as ca
 
+from casmhe.cell.elements.view import Gap
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.records import Layout, blank, record
 from casmhe.mhe.system import Condenser, Interval, PerInput
@@ -36,8 +38,14 @@ def ripple_of(interval: Interval) -> Ripple | None:
     return None if interval.ripple is None else LAYOUT.unpack(interval.ripple)
 
 
-def radius_and_middle(lowest: Scalar, highest: Scalar) -> tuple[Scalar, Scalar]:
-    return (highest - lowest) / 2, (highest + lowest) / 2
+def gap_of(ripple: Ripple, duration_s: Scalar) -> Gap:
+    ripple_a = partial(_response_a, ripple, duration_s)
+    return Gap(duration_s=duration_s, ripple_a=ripple_a, hysteresis_ends=_hysteresis_ends(ripple))
+
+
+def _hysteresis_ends(ripple: Ripple) -> tuple[Scalar, Scalar]:
+    kept = 1 - ripple.hysteresis_forgotten
+    return ripple.hysteresis_gained - kept, ripple.hysteresis_gained + kept
 
 
 class CurrentCondenser(Condenser):
@@ -68,13 +76,13 @@ class CurrentCondenser(Condenser):
         return LAYOUT.pack(self._with_hysteresis(both, newer))
 
     def _with_hysteresis(self, ripple: Ripple, interval: Interval) -> Ripple:
-        kept = 1 - ripple.hysteresis_forgotten
-        ends = (self._hysteresis_after(ripple.hysteresis_gained + side * kept, interval) for side in (-1, 1))
-        kept, middle = radius_and_middle(*ends)
-        return replace(ripple, hysteresis_forgotten=1 - kept, hysteresis_gained=middle)
+        lowest, highest = (self._hysteresis_after(end, interval) for end in _hysteresis_ends(ripple))
+        return replace(
+            ripple, hysteresis_forgotten=1 - (highest - lowest) / 2, hysteresis_gained=(highest + lowest) / 2
+        )
 
 
-def response_a(ripple: Ripple, duration_s: Scalar, tau_s: Scalar) -> Scalar:
+def _response_a(ripple: Ripple, duration_s: Scalar, tau_s: Scalar) -> Scalar:
     """Return what the ripple leaves in a lag of unit gain.
 
     The weights are the least-squares fit of exp(-s / tau) by the exponentials of the fixed rates, over the age s.

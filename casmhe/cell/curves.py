@@ -3,31 +3,54 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import comb
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, overload
 
 import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import Array, Expr, Scalar, Vector
+from casmhe.graph.expressions import Array, Expr, Scalar, Vector, clip
 from casmhe.graph.logic import column_of, count_reached
 from casmhe.graph.tracing import Constants
 
 Symbolic: TypeAlias = Callable[[Scalar], Expr]
 Values = TypeVar("Values", Expr, Array)  # symbols, or the rows of a whole log
 MAX_POINTS = 202
+EDGE = 1e-6  # the SOC and the hysteresis often rest at their bounds, so they are clipped just outside, off the kink
+
+
+class _Curve:
+    """A function of the SOC, which takes numbers, arrays, and CasADi's SX and MX, each entry by entry."""
+
+    @overload
+    def __call__(self, soc: Array | float) -> Array: ...
+    @overload
+    def __call__(self, soc: Expr) -> Expr: ...
+    def __call__(self, soc: Any) -> Any:
+        if not isinstance(soc, ca.SX | ca.MX):
+            return self._evaluate(np.asarray(soc, dtype=float))
+        constants, point = Constants(), ca.SX.sym("soc")
+        value = ca.substitute(self.symbolic(constants)(point), constants.symbols, constants.values)
+        return ca.reshape(ca.Function("curve", [point], [value])(ca.vec(soc).T), soc.shape)
+
+    def symbolic(self, constants: Constants) -> Symbolic:
+        """Return the curve with symbols for its numbers, so that like cells share their compiled code."""
+        raise NotImplementedError
+
+    def _evaluate(self, soc: Array) -> Array:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Polynomial:
+class Polynomial(_Curve):
     coefficients: tuple[float, ...]  # in ascending powers of SOC
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.coefficients) <= MAX_POINTS or not np.isfinite(self.coefficients).all():
             raise InputError(f"a polynomial needs 1 to {MAX_POINTS} finite coefficients")
 
-    def __call__(self, soc: Array | float) -> Array:
-        return np.asarray(_horner(self.coefficients, np.asarray(soc, dtype=float)))
+    def _evaluate(self, soc: Array) -> Array:
+        return np.asarray(_horner(self.coefficients, soc))
 
     def symbolic(self, constants: Constants) -> Symbolic:
         symbols = ca.vertsplit(constants.add(self.coefficients))
@@ -38,7 +61,7 @@ class Polynomial:
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(_Curve):
     """Cubic pieces through given values with given slopes, continued as straight lines."""
 
     soc: tuple[float, ...]
@@ -51,7 +74,7 @@ class Spline:
         if not np.isfinite([self.soc, self.value, self.slope]).all() or np.any(np.diff(self.soc) <= 0):
             raise InputError("a spline needs finite numbers and a rising soc")
 
-    def __call__(self, soc: Array | float) -> Array:
+    def _evaluate(self, soc: Array) -> Array:
         origin, *coefficients = self._pieces()[np.searchsorted(self.soc, soc, side="right")].T
         return np.asarray(_horner(coefficients, soc - origin))
 
@@ -76,6 +99,19 @@ class Spline:
 
 
 Curve = Polynomial | Spline
+
+
+def clip_soc(soc: Scalar) -> Scalar:
+    return clip(soc, -EDGE, 1 + EDGE)
+
+
+def check_positive(**values: float | Curve | None) -> None:
+    for name, value in values.items():
+        if value is not None:
+            numbers = value(np.linspace(0, 1, 201)) if callable(value) else np.asarray(value)
+            if numbers.dtype.kind not in "fiu" or not np.all((numbers > 0) & (numbers < 1e15)):
+                where = " at every SOC from 0 to 1" if callable(value) else ""
+                raise InputError(f"{name} must be a positive number{where}")
 
 
 def _horner(coefficients: Sequence[Values | float], x: Values | float) -> Values | float:

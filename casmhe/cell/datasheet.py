@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from casmhe.cell.curves import MAX_POINTS, Polynomial, Spline
-from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K, Cell, Noise, Pair, check_positive
+from casmhe.cell.curves import MAX_POINTS, Polynomial, Spline, check_positive
+from casmhe.cell.elements.rc_pair import TYPICAL_PAIR_K, Pair
+from casmhe.cell.elements.resistor import TYPICAL_OHMIC_K
+from casmhe.cell.parameters import Cell, Noise
 from casmhe.errors import InputError
 
 # Typical of the fitted lithium-ion cells: each pair's resistance as a share of R0, and its time constant.

@@ -6,15 +6,16 @@ from dataclasses import asdict, replace
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition, state_columns
+from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition
+from casmhe.cell.elements.base import is_thermal
 from casmhe.cell.parameters import Cell
-from casmhe.graph.expressions import Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.records import Layout, Tree, leaves, record
+from casmhe.cell.responses import MIDDLE_SOC, Response, responses_of
+from casmhe.graph.expressions import Scalar, Vector, clip, linearised, stacked, zeros
+from casmhe.graph.records import Layout, Tree, record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 from casmhe.tuning import Priors
 
-MIDDLE_SOC = 0.5  # at which a curve is read while the SOC is unknown
 OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
 FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
 
@@ -37,25 +38,30 @@ class HealthStd:
     ohmic: Scalar = 0
 
 
+def sensor_names(cell: Cell) -> tuple[list[str], list[str]]:
+    """Return the columns of a log that are a cell's inputs, and its outputs. A modelled temperature is an output."""
+    if any(map(is_thermal, cell.elements)):
+        return ["current_a", "ambient_c"], ["voltage_v", "temperature_c"]
+    return ["current_a", "temperature_c"], ["voltage_v"]
+
+
 class CellDynamics(Dynamics):
     """The dynamics of a cell. A subclass lays out `x`, and says how the cell's condition follows from it."""
 
     layout: Layout[Tree]  # of `x`, as a record that has the circuit's `state`
-    ends_bound_the_path = True  # nearly so: the charge count fixes the SOC's path but for its level
 
     def __init__(self, cell: Cell, priors: Priors) -> None:
-        self.priors = priors
-        self.constants = Constants()
-        self.circuit = circuit = Circuit(cell, self.constants, priors)
-        self.inputs, self.outputs, self.bounds = ["current_a", "temperature_c"], ["voltage_v"], {"soc": (0.0, 1.0)}
+        self.constants, self.priors = Constants(), priors
+        self.circuit = circuit = Circuit(cell, self.constants)
+        self.inputs, self.outputs = sensor_names(cell)
+        self.bounds = {name: (each.lower, each.upper) for name, each in circuit.states.items() if each.is_bounded}
         self.nominal = circuit.nominal.cubics
         self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
         self.rising_ocv_v = self.constants.add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, OCV_POINTS))))
-
-        pairs = circuit.pairs(MIDDLE_SOC, circuit.reference_c, Condition(cubics=ca.DM.ones(12)))
-        self.pair_v_at_1c = tuple(pair.r_ohm * circuit.capacity_ah for pair in pairs)
-        self._pair_taus_s = tuple(pair.tau_s for pair in pairs)
-        self.fading_states = len(leaves(circuit.state(soc=0))) - 2  # all but the paper's two
+        self.responses = responses_of(circuit, self.constants)
+        self.fading_states = len(circuit.states) - 2  # all but the paper's two
+        # The count of charge fixes the SOC's path but for its level, and no sound temperature is near its bounds.
+        self.ends_bound_the_path = all(name == "soc" or name in circuit.thermal_states for name in self.bounds)
 
     def state(self, x: PerVariable) -> CircuitState:
         return self.layout.unpack(x).state
@@ -74,36 +80,63 @@ class CellDynamics(Dynamics):
         return HealthStd()
 
     def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
-        return ca.SX(self.circuit.voltage_v(self.state(x), CellInput.of(u), self.condition(x)))
+        return self.per_output(self.voltage_v(x, u), self.temperature_c(x, u))
+
+    def per_output(self, voltage_v: Scalar, temperature_c: Scalar) -> PerOutput:
+        return stacked(*(voltage_v, temperature_c)[: len(self.outputs)])
+
+    def voltage_v(self, x: PerVariable, u: PerInput) -> Scalar:
+        return self.circuit.voltage_v(*self.at(x, u))
+
+    def temperature_c(self, x: PerVariable, u: PerInput) -> Scalar:
+        return self.circuit.temperature_c(self.state(x), CellInput.of(u))
+
+    def at(self, x: PerVariable, u: PerInput) -> tuple[CircuitState, CellInput, Condition]:
+        """Return what the circuit's functions take."""
+        return self.state(x), CellInput.of(u), self.condition(x)
 
     def blind_variance(self, doubt_s2: Scalar, duration_s: Scalar) -> PerVariable:
         """Return what an unknown current of 1C adds. A state that settles within the interval then moves no further.
 
         A pair settles with time, and the hysteresis only with charge, so a rest does not undo what it did to that.
         """
-        crossing_s = 3600 / self.circuit.hysteresis_rate
-        pairs = zip(self.pair_v_at_1c, self._pair_taus_s, strict=True)
-        rates = self.circuit.state(
-            soc=1 / 3600,
-            pair_v=tuple(voltage_v / ca.fmax(tau_s, duration_s) for voltage_v, tau_s in pairs),
-            hysteresis=1 / ca.sqrt(ca.fmax(crossing_s**2, doubt_s2)),
-        )
-        return self.with_state(zeros(self.layout.size), rates) ** 2 * doubt_s2
+
+        def variance(response: Response) -> Scalar:
+            if response.fades:
+                return (response.size / ca.fmax(response.settles_s, duration_s)) ** 2 * doubt_s2
+            return response.size**2 * ca.fmin(doubt_s2 / response.settles_s**2, 1)
+
+        variances = {name: variance(response) for name, response in self.responses.items() if response}
+        return self.with_state(zeros(self.layout.size), self.circuit.state(variances))
+
+    def first_stds(self, earlier_c_rate: Scalar) -> dict[str, Scalar]:
+        """Return each state's own standard deviation; or else how far a load of that size, before the log, moved it."""
+
+        def std(name: str, own: float | None, response: Response | None) -> Scalar:
+            if own:
+                return self.constants.add(self.priors.chosen(name, own))
+            assert response
+            return earlier_c_rate * response.size
+
+        return {name: std(name, state.std, self.responses[name]) for name, state in self.circuit.states.items()}
 
     def parameters(self, x: PerVariable) -> Vector:
         return self.condition(x).cubics
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        state, inputs = self.state(x), CellInput.of(u)
-        elements = self.circuit.elements(state.soc, inputs.temperature_c, self.condition(x))
-        return {"soc": state.soc, "voltage_v": self.measure(x, u), **elements, **state_columns(state), **vars(inputs)}
+        columns = self.circuit.columns(*self.at(x, u))
+        inputs = {"current_a": CellInput.of(u).current_a, "temperature_c": self.temperature_c(x, u)}
+        return {"soc": columns["soc"], "voltage_v": self.voltage_v(x, u)} | columns | inputs
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        values = {name: value for name, value in self.quantities(x, u).items() if name not in self.inputs}
+        values = self.quantities(x, u)
+        del values["current_a"], values["temperature_c"]
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
 
     def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
-        return self.r0_ohm(x, u) * CellInput.of(u).current_a + sum(self.state(x).pair_v)
+        """Return the circuit's drop under the current as it was read."""
+        state, inputs, condition = self.at(x, u)
+        return self.circuit.overpotential_v(state, inputs, replace(condition, offset_a=0))
 
     def knee_depth_v(self, x: PerVariable) -> Scalar:
         top_v = self.rising_ocv_v[round(self.priors.knee_soc * (OCV_POINTS - 1))]
@@ -113,24 +146,26 @@ class CellDynamics(Dynamics):
         """Return roughly the share of the nominal capacity that is lost."""
         return ca.fmax(-ca.log(self.condition(x).capacity_factor), 0)
 
-    def r0_ohm(self, x: PerVariable, u: PerInput) -> Scalar:
-        return self.circuit.r0_ohm(self.state(x).soc, CellInput.of(u).temperature_c, self.condition(x))
+    def instant_ohm(self, x: PerVariable, u: PerInput) -> Scalar:
+        return self.circuit.instant_ohm(*self.at(x, u))
 
     def ocv_slope_v(self, x: PerVariable) -> Scalar:
         """Return the OCV's slope, in volts per unit of SOC."""
-        return linearised(self.circuit.ocv_v, self.state(x).soc)[1]
+        return linearised(lambda soc: ca.SX(self.circuit.ocv_v(soc)), self.state(x).soc)[1]
 
     def load_variance(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> Scalar:
         """Return the part of the voltage's variance that grows with the current, and with its change."""
         current_a, previous_a = CellInput.of(u).current_a, CellInput.of(previous_u).current_a
         load_a, step_a = self.noise.load_share * current_a, self.noise.step_share * (current_a - previous_a)
-        return self.r0_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
+        return self.instant_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
+
+    def at_rest(self, soc: Scalar, u: PerInput, y: PerOutput) -> CircuitState:
+        return self.circuit.at_rest(soc, CellInput.of(u), *ca.vertsplit(y)[1:])
 
     def soc_from_voltage(self, u: PerInput, y: PerOutput) -> Scalar:
         """Return the SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
-        inputs = CellInput.of(u)
-        r0_ohm = self.circuit.r0_ohm(MIDDLE_SOC, inputs.temperature_c, self.circuit.nominal)
-        return self.inverse_ocv(y + inputs.current_a * r0_ohm)
+        ohmic_v = self.circuit.overpotential_v(self.at_rest(MIDDLE_SOC, u, y), CellInput.of(u), self.circuit.nominal)
+        return self.inverse_ocv(y[0] + ohmic_v)
 
     def inverse_ocv(self, rest_v: Scalar) -> Scalar:
         low, high = self.rising_ocv_v[:-1], self.rising_ocv_v[1:]

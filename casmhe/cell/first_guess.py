@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.cell.circuit import CellInput, resting_hysteresis
-from casmhe.cell.dynamics import MIDDLE_SOC, CellDynamics
+from casmhe.cell.circuit import CellInput
+from casmhe.cell.dynamics import CellDynamics
+from casmhe.cell.elements.base import CELL_TEMPERATURE
+from casmhe.cell.elements.view import is_read
 from casmhe.cell.health_model import Health, HealthDynamics, HealthVariables
+from casmhe.cell.responses import MIDDLE_SOC
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import all_of, between, not_, select
 from casmhe.mhe.system import FirstGuess, PerInput, PerOutput, PerVariable
@@ -27,9 +30,9 @@ class CellGuess(FirstGuess):
 
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
         """Return a cell at rest at the SOC `hint`; or without one, at the SOC that the voltage shows."""
-        has_voltage, has_hint = y > 0, hint >= 0  # both false for NaN
+        has_voltage, has_hint = y[0] > 0, hint >= 0  # both false for NaN
         shown = select(has_voltage, self._dynamics.soc_from_voltage(u, y), MIDDLE_SOC)
-        state = self._dynamics.circuit.state(soc=select(has_hint, hint, shown), hysteresis=resting_hysteresis(shown))
+        state = replace(self._dynamics.at_rest(shown, u, y), soc=select(has_hint, hint, shown))
         return self._dynamics.with_state(self._x0, state)
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
@@ -38,14 +41,14 @@ class CellGuess(FirstGuess):
     def seed(self, x: PerVariable, std: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         # From a poor guess on a flat OCV, a few Gauss-Newton steps do not find the SOC that the voltage shows.
         dynamics = self._dynamics
-        state, is_wide = dynamics.state(x), all_of(dynamics.state(std).soc > self.priors.wide_soc, y > 0)
+        state, is_wide = dynamics.state(x), all_of(dynamics.state(std).soc > self.priors.wide_soc, y[0] > 0)
         return dynamics.with_state(x, replace(state, soc=select(is_wide, dynamics.soc_from_voltage(u, y), state.soc)))
 
     def explaining(self, x: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         """Put a clear misfit down to the SOC, since on a plateau no step leads to the knee that a voltage shows."""
         dynamics = self._dynamics
-        state, misfit_v = dynamics.state(x), y - dynamics.measure(x, u)
-        clear = misfit_v**2 > (self.priors.clear_misfit_stds * dynamics.output_std(x, u, u)) ** 2
+        state, misfit_v = dynamics.state(x), y[0] - dynamics.voltage_v(x, u)
+        clear = misfit_v**2 > (self.priors.clear_misfit_stds * dynamics.output_std(x, u, u)[0]) ** 2
         shown = dynamics.inverse_ocv(dynamics.circuit.ocv_v(state.soc) + misfit_v)
         return dynamics.with_state(x, replace(state, soc=select(clear, shown, state.soc)))
 
@@ -55,7 +58,6 @@ class HealthGuess(CellGuess):
 
     def __init__(self, dynamics: HealthDynamics) -> None:
         self._model, priors, layout, noise = dynamics, dynamics.priors, dynamics.layout, dynamics.noise
-        pair_v = tuple(priors.earlier_c_rate * voltage_v for voltage_v in dynamics.pair_v_at_1c)
         health = Health(
             cold_factor=priors.cold_factor,
             ohmic=ca.hypot(priors.ohmic, noise.resistance_share),
@@ -63,7 +65,7 @@ class HealthGuess(CellGuess):
             capacity=priors.capacity,
             offset=priors.offset,
         )
-        state = dynamics.circuit.state(soc=priors.soc, pair_v=pair_v, hysteresis=priors.hysteresis)
+        state = dynamics.circuit.state(dynamics.first_stds(priors.earlier_c_rate))
         error_v = noise.slow_v + LEAST_STD
         std = layout.pack(HealthVariables(health=health, state=state, model_error_v=error_v, ocv_error_v=error_v))
         settled = priors.settled_share * std
@@ -75,8 +77,14 @@ class HealthGuess(CellGuess):
         priors, std = model.priors, model.layout.unpack(self.std)
         c_rate = ca.fabs(CellInput.of(u).current_a) / model.circuit.capacity_ah
         resting = c_rate < 1 / priors.resting_hours
-        conflict = ca.fabs(model.measure(x, u) - model.measure(seed, u)) / priors.conflict_v
-        pair_v = tuple(select(resting, priors.at_rest, 1) * voltage_v for voltage_v in std.state.pair_v)
+        conflict = ca.fabs(model.voltage_v(x, u) - model.voltage_v(seed, u)) / priors.conflict_v
+        states = model.circuit.values(std.state)
+        states["soc"] *= ca.fmax(1, conflict)
+        for name in (name for name, state in model.circuit.states.items() if state.std is None):
+            states[name] *= select(resting, priors.at_rest, 1)
+        if model.circuit.thermal_states:
+            near_ambient_c = ca.fmin(states[CELL_TEMPERATURE], priors.self_heated_c)
+            states[CELL_TEMPERATURE] = select(is_read(u[1]), near_ambient_c, states[CELL_TEMPERATURE])
         health = replace(
             std.health,
             cold_factor=select(model.lacks_temperature(u), std.health.cold_factor, 0) + MEASURED_COLD_STD,
@@ -84,7 +92,7 @@ class HealthGuess(CellGuess):
         )
         first = HealthVariables(
             health=health,
-            state=replace(std.state, soc=std.state.soc * ca.fmax(1, conflict), pair_v=pair_v),
+            state=model.circuit.state(states),
             model_error_v=ca.sqrt(model.relaxation_variance(seed, u)) + LEAST_STD,
             ocv_error_v=ca.sqrt(model.ocv_variance(seed)) + LEAST_STD,
         )
@@ -93,7 +101,7 @@ class HealthGuess(CellGuess):
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
         """Start again. The lost SOC serves only without a voltage: on a flat OCV it would pull the estimate back."""
         layout = self._model.layout
-        hint = select(y > 0, math.nan, self._model.state(lost).soc)
+        hint = select(y[0] > 0, math.nan, self._model.state(lost).soc)
         fresh = layout.unpack(self.mean(hint, u, y))
         return layout.pack(replace(fresh, health=self._keep_plausible(lost, layout.unpack(lost).health, fresh.health)))
 
@@ -124,8 +132,7 @@ class HealthGuess(CellGuess):
         priors = self.priors
         health = self._model.layout.unpack(x).health
         factors = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
-        resistance = all_of(
-            *(between(factor, ca.log(priors.least_resistance), ca.log(priors.most_resistance)) for factor in factors)
-        )
+        least, most = ca.log(priors.least_resistance), ca.log(priors.most_resistance)
+        resistance = all_of(*(between(factor, least, most) for factor in factors))
         capacity = between(health.capacity, ca.log(priors.least_capacity), ca.log(priors.most_capacity))
         return resistance, capacity, ca.fabs(health.offset) <= priors.most_offset

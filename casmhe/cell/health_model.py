@@ -8,13 +8,16 @@ The circuit's error has three parts, by how long they last:
 """
 
 from dataclasses import replace
+from functools import partial
 
 import casadi as ca
 
-from casmhe.cell.circuit import CellInput, CircuitState, Condition, state_columns
+from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.condensed_lifting import ripple_of
 from casmhe.cell.dynamics import CellDynamics, HealthStd
+from casmhe.cell.elements.base import CELL_TEMPERATURE
 from casmhe.cell.parameters import Cell
+from casmhe.cell.responses import INSTANT_S
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import select
 from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
@@ -48,12 +51,14 @@ class HealthDynamics(CellDynamics):
 
     def __init__(self, cell: Cell, priors: Priors) -> None:
         super().__init__(cell, priors)
-        self.priors, self._thermal = priors.with_symbols("health", self.constants.add), any(cell.activations_k)
+        self.priors, self._has_activation = priors.with_symbols("health", self.constants.add), any(cell.activations_k)
         self._fitted_soc = self.constants.add(cell.soc_range)
         self._ocv_std_v = cell.ocv_std_v.symbolic(self.constants) if cell.ocv_std_v else None
-        like = blank(HealthVariables, {}, state=self.circuit.state(soc=0))
+        drifts = {name: state.drift for name, state in self.circuit.states.items() if state.drift}
+        self._drifts = {name: self.constants.add(priors.chosen(f"{name}_drift", own)) for name, own in drifts.items()}
+        like = blank(HealthVariables, {}, state=self.circuit.state({}))
         self.layout = Layout(like)
-        self.variables = [*stored_keys(Health).values(), *state_columns(like.state), "model_error_v", "ocv_error_v"]
+        self.variables = [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]
 
     def condition(self, x: PerVariable) -> Condition:
         health = self.layout.unpack(x).health
@@ -85,20 +90,25 @@ class HealthDynamics(CellDynamics):
         capacity = (priors.capacity_drift**2 + (priors.aged_drift * self.lost_capacity(x)) ** 2) * cycles
         cold = select(self.lacks_temperature(interval.drive), resistance, 0)
         health = Health(cold_factor=cold, ohmic=resistance, slow=resistance, capacity=capacity, offset=0)
+        states: dict[str, Scalar] = {name: drift**2 * interval.duration_s for name, drift in self._drifts.items()}
+        states["soc"] = priors.soc_drift**2 * cycles
+        if self.circuit.thermal_states:
+            states[CELL_TEMPERATURE] = states.get(CELL_TEMPERATURE, 0) + self._heat_variance(x, interval)
         variance = HealthVariables(
             health=health,
-            state=self.circuit.state(soc=priors.soc_drift**2 * cycles),
+            state=self.circuit.state(states),
             model_error_v=self.relaxation_variance(x, interval.drive) * (1 - relaxation_decay**2),
             ocv_error_v=self.ocv_variance(x) * (1 - ocv_decay**2),
         )
         return self.layout.pack(variance)
 
-    def measure(self, x: PerVariable, u: PerInput) -> PerOutput:
+    def voltage_v(self, x: PerVariable, u: PerInput) -> Scalar:
         variables = self.layout.unpack(x)
-        return super().measure(x, u) + variables.model_error_v + variables.ocv_error_v
+        return super().voltage_v(x, u) + variables.model_error_v + variables.ocv_error_v
 
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
-        return ca.sqrt(self.noise.voltage_v**2 + self.repeating_variance(x, u, previous_u))
+        voltage_v = ca.sqrt(self.noise.voltage_v**2 + self.repeating_variance(x, u, previous_u))
+        return self.per_output(voltage_v, self.priors.thermometer_c)
 
     def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
         """Share a solve among correlated rows, unless the SOC is so unsure that the OCV curves within its band."""
@@ -106,7 +116,7 @@ class HealthDynamics(CellDynamics):
 
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
         repeating = self._correlated_rows(step_s) * self.repeating_variance(x, u, previous_u)
-        return ca.sqrt(self.noise.voltage_v**2 + repeating)
+        return self.per_output(ca.sqrt(self.noise.voltage_v**2 + repeating), self.priors.thermometer_c)
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
         condition, variables = self.condition(x), self.layout.unpack(x)
@@ -130,11 +140,20 @@ class HealthDynamics(CellDynamics):
         return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)
 
     def lacks_temperature(self, u: PerInput) -> Flag:
-        """Tell whether no thermometer is in use, in which case the input is the reference to the last digit."""
-        return CellInput.of(u).temperature_c == self.circuit.reference_c if self._thermal else True
+        """Tell whether the model knows nothing of the cold. Without a thermometer, the input is the very reference."""
+        if self.circuit.thermal_states or not self._has_activation:
+            return not self._has_activation
+        return CellInput.of(u).temperature_c == self.circuit.reference_c
 
     def _correlated_rows(self, step_s: Scalar) -> Scalar:
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, self.priors.repeated_row_s))
+
+    def _heat_variance(self, x: PerVariable, interval: Interval) -> Scalar:
+        """Return what an error of the heat adds to the temperature. It lasts, so short rows do not average it out."""
+        step = partial(self.circuit.advance, self.state(x), interval, self.condition(x))
+        heated_c, unheated_c = (self.circuit.values(step(heat_factor=share))[CELL_TEMPERATURE] for share in (1, 0))
+        alike_rows = ca.fmax(1, self.priors.heat_error_s / ca.fmax(interval.duration_s, INSTANT_S))
+        return (self.priors.heat_share * (heated_c - unheated_c)) ** 2 * alike_rows
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a
@@ -163,7 +182,7 @@ class HealthDynamics(CellDynamics):
         return priors.lasting**2 * ca.sumsqr(terms_v)
 
     def relaxation_variance(self, x: PerVariable, u: PerInput) -> Scalar:
-        priors, pairs_v = self.priors, sum(self.state(x).pair_v)
+        priors, pairs_v = self.priors, sum(self.circuit.lagging_v(*self.at(x, u)))
         terms_v = ca.vertcat(
             priors.slow_share * self.noise.slow_v,
             priors.pairs_share * pairs_v,

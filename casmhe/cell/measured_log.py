@@ -19,8 +19,8 @@ class Log:
 
     Args:
         columns: Arrays of `time_s` (seconds), `current_a` (amperes, positive on discharge) and `voltage_v` (volts); and
-            optionally `temperature_c` (degrees Celsius), `ah` (the tester's net discharge), a pack's `cell1_v`,
-            `cell2_v` and so on (volts), and `true_*`. NaN marks a missing value.
+            optionally `temperature_c` and `ambient_c` (degrees Celsius), `ah` (the tester's net discharge), a pack's
+            `cell1_v`, `cell2_v` and so on (volts), and `true_*`. NaN marks a missing value.
         name: For messages and titles. Default 'log'.
         notes: How it was read. Default ().
         origin_s: Seconds from 1970 to time 0, if the file had dates. Default None.
@@ -49,6 +49,10 @@ class Log:
     def to_frame(self) -> "DataFrame":
         """Return the columns as a pandas DataFrame."""
         return data_frame(self.columns)
+
+
+def column_or_nan(log: Log, name: str) -> Array:
+    return log[name] if name in log else np.full(len(log), np.nan)
 
 
 def data_frame(data: object, **labels: object) -> "DataFrame":

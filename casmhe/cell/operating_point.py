@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.cell.circuit import CellInput, CircuitState, Condition, lag
+from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.dynamics import CellDynamics, HealthStd
-from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, zeros
+from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, low_pass, zeros
 from casmhe.graph.linalg import TINY
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import blank, leaves, record, stored_as
@@ -44,10 +44,8 @@ class BandPass:
     slow_v: Scalar
 
     def after(self, voltage_v: Scalar, step_s: Scalar, priors: Priors) -> "BandPass":
-        decay, rise_v = lag(step_s, priors.pulse_quick_s, voltage_v)
-        quick_v = decay * self.quick_v + rise_v
-        decay, rise_v = lag(step_s, priors.pulse_slow_s, quick_v)
-        return BandPass(quick_v=quick_v, slow_v=decay * self.slow_v + rise_v)
+        quick_v = low_pass(self.quick_v, voltage_v, step_s, priors.pulse_quick_s)
+        return BandPass(quick_v=quick_v, slow_v=low_pass(self.slow_v, quick_v, step_s, priors.pulse_slow_s))
 
     @property
     def size_v(self) -> Scalar:
@@ -86,15 +84,13 @@ def next_pulse_resistance(
     error = last.error.after(select(trusted, error_v, -excess * drop_v), step_s, priors)
     drop = last.drop.after(drop_v, step_s, priors)
 
-    noise = (priors.pulse_noise_v**2 + (priors.pulse_noise_share * drop.size_v) ** 2) / clip(
-        step_s / priors.pulse_slow_s, TINY, 1
-    )
+    swing_variance = priors.pulse_noise_v**2 + (priors.pulse_noise_share * drop.size_v) ** 2
+    noise = swing_variance / clip(step_s / priors.pulse_slow_s, TINY, 1)
     update = kalman_update(variance, ca.SX(drop.size_v), noise, weight=as_number(trusted))
     excess = excess - update.gain * (error.size_v + excess * drop.size_v)
     known = 1 - update.covariance / priors.excess_std**2
-    return PulseResistance(
-        excess=clip(excess, -priors.excess_below, priors.excess_above), known=known, error=error, drop=drop
-    )
+    excess = clip(excess, -priors.excess_below, priors.excess_above)
+    return PulseResistance(excess=excess, known=known, error=error, drop=drop)
 
 
 @record
@@ -113,7 +109,7 @@ class OperatingPoint:
 
 def blank_operating_point(dynamics: CellDynamics) -> OperatingPoint:
     condition = Condition(cubics=zeros(12), pair_factors=(0,) * dynamics.circuit.pair_count)
-    return blank(OperatingPoint, {}, state=dynamics.circuit.state(soc=0), condition=condition)
+    return blank(OperatingPoint, {}, state=dynamics.circuit.state({}), condition=condition)
 
 
 def operating_point_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> OperatingPoint:
@@ -125,7 +121,7 @@ def operating_point_at(dynamics: CellDynamics, belief: Belief, u: PerInput) -> O
         state=state,
         condition=replace(condition, pair_factors=condition.pair_factors[: dynamics.circuit.pair_count]),
         input=inputs,
-        error_v=dynamics.measure(x, u) - dynamics.circuit.voltage_v(state, inputs, condition),
+        error_v=dynamics.voltage_v(x, u) - dynamics.circuit.voltage_v(state, inputs, condition),
         soc_std=dynamics.reported_std(x, dynamics.state(std).soc),
         health_std=dynamics.health_std(std),
     )
@@ -142,10 +138,9 @@ def next_operating_point(
     soc_change = counted + unseen * (now.state.soc - last.state.soc - counted)
 
     flowed_a = now.condition.true_a(CellInput.of(interval.drive).current_a)
-    error_v, drop_v = evidence.y - dynamics.measure(x, u), dynamics.overpotential_v(x, u)
+    error_v, drop_v = evidence.y[0] - dynamics.voltage_v(x, u), dynamics.overpotential_v(x, u)
     load = next_recent_load(last.load, flowed_a, step_s, circuit.capacity_ah / priors.resting_hours, priors)
-    pulse = next_pulse_resistance(
-        last.pulse_resistance, error_v, drop_v, evidence.trusted > 0, step_s, soc_change, priors
-    )
+    trusted = evidence.trusted[0] > 0
+    pulse = next_pulse_resistance(last.pulse_resistance, error_v, drop_v, trusted, step_s, soc_change, priors)
     after = replace(now, step_s=step_s, soc_change=soc_change, load=load, pulse_resistance=pulse)
     return select(is_finite(*leaves(after)), after, last)

@@ -8,12 +8,13 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CircuitState, Condition, state_columns
+from casmhe.cell.circuit import CircuitState, Condition
 from casmhe.cell.curves import Polynomial, to_bernstein
 from casmhe.cell.dynamics import CellDynamics
+from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.first_guess import CellGuess
 from casmhe.cell.measured_log import Log
-from casmhe.cell.parameters import Cell, Noise, Pair
+from casmhe.cell.parameters import Cell, Noise
 from casmhe.graph.expressions import Scalar, Vector, zeros
 from casmhe.graph.records import Layout, record
 from casmhe.mhe.system import Free, Interval, PerInput, PerOutput, PerVariable
@@ -59,8 +60,8 @@ class CubicDynamics(CellDynamics):
         super().__init__(cell, priors)
         terms = [f"{curve}_{term}" for curve in CURVES for term in FREE_TERMS[free]]
         self._free, self.nominal_terms = free, self.nominal if free == "all" else zeros(len(terms))
-        like = CubicVariables(terms=zeros(len(terms)), state=self.circuit.state(soc=0))
-        self.layout, self.variables = Layout(like), [*terms, *state_columns(like.state)]
+        like = CubicVariables(terms=zeros(len(terms)), state=self.circuit.state({}))
+        self.layout, self.variables = Layout(like), [*terms, *self.circuit.states]
 
     def condition(self, x: PerVariable) -> Condition:
         terms = self.layout.unpack(x).terms
@@ -75,7 +76,8 @@ class CubicDynamics(CellDynamics):
         return zeros(len(self.variables))
 
     def output_std(self, x: PerVariable, u: PerInput, previous_u: PerInput) -> PerOutput:
-        return ca.sqrt(self.noise.voltage_v**2 + self.noise.slow_v**2 + self.load_variance(x, u, previous_u))
+        voltage_v = ca.sqrt(self.noise.voltage_v**2 + self.noise.slow_v**2 + self.load_variance(x, u, previous_u))
+        return self.per_output(voltage_v, self.priors.thermal_error_c)
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
         """Add the effect of lasting voltage error, which does not average out."""
@@ -91,14 +93,12 @@ class CubicDynamics(CellDynamics):
 
 
 def cubic_guess(dynamics: CubicDynamics) -> CellGuess:
-    priors = dynamics.priors
+    priors, circuit, terms = dynamics.priors, dynamics.circuit, ca.DM.ones(dynamics.nominal_terms.numel())
 
-    def std(soc: float, cubic: float, lag: float) -> PerVariable:
-        pair_v = tuple(lag * voltage_v for voltage_v in dynamics.pair_v_at_1c)
-        state = dynamics.circuit.state(soc=soc, pair_v=pair_v, hysteresis=lag)
-        terms = cubic * ca.DM.ones(dynamics.nominal_terms.numel())
-        return dynamics.layout.pack(CubicVariables(terms=terms, state=state))
+    def packed(terms: Vector, states: dict[str, Scalar]) -> PerVariable:
+        return dynamics.layout.pack(CubicVariables(terms=terms, state=circuit.state(states)))
 
-    nominal_x = dynamics.layout.pack(CubicVariables(terms=dynamics.nominal_terms, state=dynamics.circuit.state(soc=0)))
-    first = std(priors.first_soc, priors.first_cubic, priors.first_lag)
-    return CellGuess(dynamics, nominal_x, first, std(priors.settled_soc, priors.settled_cubic, priors.settled_lag))
+    first = dynamics.first_stds(priors.first_lag) | {"soc": priors.chosen("soc", priors.first_soc)}
+    settled = {name: priors.settled_state * std for name, std in first.items()} | {"soc": priors.settled_soc}
+    stds = packed(priors.first_cubic * terms, first), packed(priors.settled_cubic * terms, settled)
+    return CellGuess(dynamics, packed(dynamics.nominal_terms, {}), *stds)

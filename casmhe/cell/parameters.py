@@ -1,44 +1,21 @@
 """Everything that is known of a cell before a log is read."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
-import numpy as np
-
-from casmhe.cell.curves import Curve
+from casmhe.cell.curves import Curve, check_positive
+from casmhe.cell.elements import thermal  # noqa: F401  (a cell file may name it)
+from casmhe.cell.elements.base import Element, is_built_in, is_thermal
+from casmhe.cell.elements.hysteresis import Hysteresis
+from casmhe.cell.elements.ocv import Ocv
+from casmhe.cell.elements.rc_pair import Pair
+from casmhe.cell.elements.resistor import Resistor
 from casmhe.errors import InputError, check_choice
 
 Timing = Literal["until_next_row", "up_to_row"]
-HysteresisLaw = Literal["lag", "play"]
 MAX_ACTIVATION_K = 20_000
-TYPICAL_OHMIC_K, TYPICAL_PAIR_K = 1700.0, 3800.0  # activations of lithium-ion cells, for where no data tells
-
-
-@dataclass(frozen=True, kw_only=True)
-class Pair:
-    r_ohm: Curve
-    c_f: Curve | None = None
-    tau_s: float | None = None
-    activation_k: float = 0.0
-
-    def __post_init__(self) -> None:
-        if (self.c_f is None) == (self.tau_s is None):
-            raise InputError("an RC pair takes either c_f or tau_s; give one of them")
-        check_positive(r_ohm=self.r_ohm, c_f=self.c_f, tau_s=self.tau_s)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Hysteresis:
-    """Voltage hysteresis: towards OCV + `half_width_v` on charge and OCV - that on discharge, at `rate` per SOC."""
-
-    half_width_v: Curve
-    rate: float
-    law: HysteresisLaw = "lag"
-
-    def __post_init__(self) -> None:
-        check_positive(rate=self.rate)
-        check_choice("law", self.law, get_args(HysteresisLaw))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +40,8 @@ class Noise:
 class Cell:
     """An equivalent circuit. `fit`, `from_datasheet` and `load_cell` make these, and `dataclasses.replace` changes one.
 
-    A curve is a function of the SOC, as in `cell.ocv_v(0.5)`. docs/model.md has the equations.
+    A curve is a function of the SOC, as in `cell.ocv_v(0.5)`, and takes arrays and CasADi symbols too.
+    docs/model.md has the equations.
 
     Args:
         capacity_ah: The charge from full to empty, in ampere-hours.
@@ -83,6 +61,7 @@ class Cell:
         current_flows: Whether a row's current flowed 'up_to_row', or flows 'until_next_row'. Default 'up_to_row'.
         soc_range: The lowest and highest SOC that the data covered. Default (0.0, 1.0).
         source: Free text on where it came from. Default ''.
+        elements: Any further terms of the model: a thermal one, or your own of `Element`. Default ().
     """
 
     capacity_ah: float
@@ -98,10 +77,12 @@ class Cell:
     current_flows: Timing = "up_to_row"
     soc_range: tuple[float, float] = (0.0, 1.0)
     source: str = ""
+    elements: tuple[Element, ...] = ()
 
     def __post_init__(self) -> None:
         check_positive(capacity_ah=self.capacity_ah, ocv_v=self.ocv_v, r0_ohm=self.r0_ohm, efficiency=self.efficiency)
         check_positive(ocv_std_v=self.ocv_std_v)
+        object.__setattr__(self, "elements", check_elements(self.elements))
         check_choice("current_flows", self.current_flows, get_args(Timing))
         if not 1 <= len(self.pairs) <= 3:
             raise InputError(f"the cell has {len(self.pairs)} RC pairs; give one to three")
@@ -117,10 +98,40 @@ class Cell:
         return [self.r0_activation_k, *(pair.activation_k for pair in self.pairs)]
 
 
-def check_positive(**values: float | Curve | None) -> None:
-    for name, value in values.items():
-        if value is not None:
-            numbers = value(np.linspace(0, 1, 201)) if callable(value) else np.asarray(value)
-            if numbers.dtype.kind not in "fiu" or not np.all((numbers > 0) & (numbers < 1e15)):
-                where = " at every SOC from 0 to 1" if callable(value) else ""
-                raise InputError(f"{name} must be a positive number{where}")
+def elements_of(cell: Cell) -> list[Element]:
+    """List a cell's model: the OCV, R0, the pairs, any hysteresis, and the further elements, a thermal one last."""
+    ocv = Ocv(ocv_v=cell.ocv_v, efficiency=cell.efficiency)
+    resistor = Resistor(r0_ohm=cell.r0_ohm, activation_k=cell.r0_activation_k)
+    hysteresis = [cell.hysteresis] if cell.hysteresis else []
+    return [ocv, resistor, *cell.pairs, *hysteresis, *sorted(cell.elements, key=is_thermal)]
+
+
+def cell_of(elements: Sequence[Element], **others: Any) -> Cell:
+    """Invert `elements_of`. The `others` are the fields of a cell that no element holds."""
+    ocv, resistor, *rest = elements
+    assert isinstance(ocv, Ocv) and isinstance(resistor, Resistor)
+    return Cell(
+        ocv_v=ocv.ocv_v,
+        efficiency=ocv.efficiency,
+        r0_ohm=resistor.r0_ohm,
+        r0_activation_k=resistor.activation_k,
+        pairs=tuple(each for each in rest if isinstance(each, Pair)),
+        hysteresis=next((each for each in rest if isinstance(each, Hysteresis)), None),
+        elements=tuple(each for each in rest if not isinstance(each, Pair | Hysteresis)),
+        **others,
+    )
+
+
+def has_users_elements(cell: Cell) -> bool:
+    return not all(is_built_in(type(each)) for each in cell.elements)
+
+
+def check_elements(elements: object) -> tuple[Element, ...]:
+    """Return the further elements of a cell, if they can be that."""
+    if not isinstance(elements, list | tuple) or not all(isinstance(each, Element) for each in elements):
+        raise InputError(f"elements is {elements!r:.60}; give a list of instances, such as [Diffusion()]")
+    if any(isinstance(each, Ocv | Resistor | Pair | Hysteresis) for each in elements):
+        raise InputError("the OCV, R0, the pairs and the hysteresis have keys of their own; take them out of elements")
+    if sum(map(is_thermal, elements)) > 1:
+        raise InputError("a cell has one temperature; give one thermal element")
+    return tuple(elements)

@@ -1,9 +1,12 @@
 """A cell's sensors, for screening: the possible readings, the charge that a gap hides, and empty and full."""
 
+from dataclasses import replace
+
 import casadi as ca
 
-from casmhe.cell.circuit import CellInput
+from casmhe.cell.circuit import SETTLED_S, CellInput
 from casmhe.cell.dynamics import CellDynamics
+from casmhe.cell.elements.view import UNREAD_C
 from casmhe.cell.parameters import Cell
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, not_, select
@@ -29,26 +32,34 @@ class CellSensors(Sensors):
         self.usual_load = self._one_c_a
         most_a = MOST_C_RATE * self._one_c_a
         self.input_range = Range(lowest=ca.vertcat(-most_a, COLDEST_C), highest=ca.vertcat(most_a, HOTTEST_C))
-        self.output_range = Range(lowest=LOWEST_OCV_SHARE * ocv_v[0], highest=HIGHEST_OCV_SHARE * ocv_v[-1])
-        self.optional = ca.DM([name == "temperature_c" for name in dynamics.inputs])
+        self.output_range = Range(
+            lowest=dynamics.per_output(LOWEST_OCV_SHARE * ocv_v[0], COLDEST_C),
+            highest=dynamics.per_output(HIGHEST_OCV_SHARE * ocv_v[-1], HOTTEST_C),
+        )
+        self.optional = ca.DM([False, True])
         self.default_input = ca.vertcat(0, dynamics.circuit.reference_c)
+        if thermal_states := dynamics.circuit.thermal_states:
+            self.default_input = ca.DM([0, UNREAD_C])
+            self.auxiliary = ca.DM([False, True])
+            self.auxiliary_variables = ca.DM([name in thermal_states for name in dynamics.variables])
+
+    def held(self, u: PerInput) -> PerInput:
+        """Hold no ambient temperature, since a thermal element has a state for it."""
+        return ca.vertcat(u[0], UNREAD_C) if self._dynamics.circuit.thermal_states else u
 
     def idle(self, u: PerInput) -> PerInput:
         return ca.vertcat(0, CellInput.of(u).temperature_c)
 
     def unknown_input_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
-        return (
-            self._dynamics.r0_ohm(x, u)
-            * self.priors.unknown_c_rate
-            * self._one_c_a
-            * ca.sqrt(unknown_for_s + UNKNOWN_FLOOR_S)
-        )
+        c_rate = self.priors.unknown_c_rate * ca.sqrt(unknown_for_s + UNKNOWN_FLOOR_S)
+        return self._dynamics.per_output(self.output_per_load(x, u) * c_rate, 0)
 
     def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
-        return ca.SX(ca.hypot(self._dynamics.noise.voltage_v, self._dynamics.noise.slow_v / 2))
+        noise = self._dynamics.noise
+        return self._dynamics.per_output(ca.hypot(noise.voltage_v, noise.slow_v / 2), 0)
 
     def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
-        return self._dynamics.r0_ohm(x, u) * self._one_c_a
+        return self._dynamics.instant_ohm(x, u) * self._one_c_a
 
     def holds_output(self, u: PerInput, previous_u: PerInput, load_is_steady: Flag) -> Flag:
         """Expect a steady voltage in a rest, and while a charger holds it, which shows in a current that tapers."""
@@ -60,41 +71,37 @@ class CellSensors(Sensors):
         """Take the chance of a hidden move and its size as one standard deviation. Without a voltage, anything goes."""
         priors = self.priors
         dynamics = self._dynamics
-        rise_v, std_v = y - dynamics.measure(after.x, after.u), _rest_std_v(dynamics, before, after)
+        rise_v, std_v = y[0] - dynamics.voltage_v(after.x, after.u), _rest_std_v(dynamics, before, after)
         unexplained_v = rise_v - clip(rise_v, 0, dynamics.knee_depth_v(after.x))  # a rest may climb back up the knee
         odds = priors.gap_odds * ca.exp(ca.fmin(ca.fabs(unexplained_v) / std_v, MOST_STDS) ** 2 / 2)
         slope_v = clip(dynamics.ocv_slope_v(after.x), priors.gap_least_slope_v, priors.gap_most_slope_v)
         size = ca.hypot(std_v, priors.gap_room * unexplained_v) / slope_v
-        return 3600 * select(y > 0, ca.sqrt(odds / (1 + odds)) * ca.fmin(size, priors.gap_soc), priors.gap_soc)
+        return 3600 * select(y[0] > 0, ca.sqrt(odds / (1 + odds)) * ca.fmin(size, priors.gap_soc), priors.gap_soc)
 
     def saturation(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         priors = self.priors
         dynamics = self._dynamics
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
         outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
-        error_v = y - dynamics.measure(dynamics.clipped(advanced), u)
+        error_v = y[0] - dynamics.voltage_v(dynamics.clipped(advanced), u)
         # The count alone is not enough if the voltage speaks against it. A missing voltage does not.
         not_overcharged, above_knee = error_v < priors.above_full_v, error_v > dynamics.knee_depth_v(advanced)
         contradicted = select(soc > 0.5, not_overcharged, above_knee)
         at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - priors.at_end_soc, not_(contradicted))
         counted = select(at_end, outwards, -ca.fabs(outwards)) / priors.past_end_soc
-        collapsed = all_of(soc < priors.past_empty_soc, self._is_below_empty(x, CellInput.of(u), y))
+        collapsed = all_of(soc < priors.past_empty_soc, self._is_below_empty(x, u, y[0]))
         return select(collapsed, FAR_PAST_END, counted)
 
-    def _is_below_empty(self, x: PerVariable, u: CellInput, y: PerOutput) -> Flag:
+    def _is_below_empty(self, x: PerVariable, u: PerInput, voltage_v: Scalar) -> Flag:
         """Detect a slow discharge that runs down the knee, far below a fitted OCV, before the count reaches empty."""
-        priors = self.priors
-        dynamics, circuit = self._dynamics, self._dynamics.circuit
-        pairs = circuit.pairs(0, u.temperature_c, circuit.nominal)
-        empty_ohm = sum((pair.r_ohm for pair in pairs), circuit.r0_ohm(0, u.temperature_c, circuit.nominal))
-        drop_v = u.current_a * empty_ohm + sum(ca.fabs(voltage_v) for voltage_v in dynamics.state(x).pair_v)
-        lowest_v = (
-            dynamics.rising_ocv_v[0]
-            - priors.past_empty_drops * drop_v
-            - priors.past_empty_v
-            - priors.past_empty_stds * dynamics.noise.voltage_v
-        )
-        return all_of(u.current_a > self._one_c_a / priors.past_empty_hours, y < lowest_v)
+        priors, dynamics, circuit = self.priors, self._dynamics, self._dynamics.circuit
+        state, inputs, condition = dynamics.at(x, u)
+        empty = circuit.loaded(replace(state, soc=0), inputs, SETTLED_S, circuit.nominal)
+        drop_v = circuit.overpotential_v(empty, inputs, circuit.nominal)
+        drop_v += sum(map(ca.fabs, circuit.lagging_v(state, inputs, condition)))
+        margin_v = priors.past_empty_drops * drop_v + priors.past_empty_v
+        lowest_v = dynamics.rising_ocv_v[0] - margin_v - priors.past_empty_stds * dynamics.noise.voltage_v
+        return all_of(inputs.current_a > self._one_c_a / priors.past_empty_hours, voltage_v < lowest_v)
 
 
 def _rest_std_v(dynamics: CellDynamics, before: Point, after: Point) -> Scalar:

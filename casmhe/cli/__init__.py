@@ -44,11 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser().parse_args(argv)
         # Our matrices are small: more BLAS threads only cost start-up time and fight for cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        from casmhe.cli import commands
+        from casmhe.cli import commands, flags
 
         logging.basicConfig(format="casmhe: %(message)s")
         with warnings.catch_warnings(), _exiting_on_sigterm():
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
+            arguments.kinds = flags.run_element_files(getattr(arguments, "elements", []))
             return getattr(commands, arguments.command)(arguments) or 0
     except InputError as error:
         say(error)

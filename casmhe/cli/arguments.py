@@ -15,6 +15,7 @@ QUANTITIES = {
     "current": "A, mA, uA",
     "voltage": "V, mV",
     "temperature": "C, F, K",
+    "ambient": "C, F, K",
     "state": "",
 }
 
@@ -97,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--pairs", type=int, choices=[1, 2, 3], help="RC pairs (default: as the data supports)")
     for part in ("hysteresis", "temperature"):
         fit.add_argument(f"--{part}", action=argparse.BooleanOptionalAction, help="default: as the data supports")
+    fit.add_argument("--thermal", action="store_true", help="also find heat capacity and cooling, from the temperature")
     fit.add_argument("--plot", metavar="PNG")
     fit.add_argument("--out", required=True, metavar="CELL")
 
@@ -150,6 +152,10 @@ def parser() -> argparse.ArgumentParser:
         takes_packs.add_argument(
             "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
         )
+    for takes_cells in (simulate, fit, estimate, fleet, export):
+        use = "and fit each one" if takes_cells is fit else "for a cell file that names them"
+        purpose = f"run this Python file, which defines your own elements, {use}; may be repeated"
+        takes_cells.add_argument("--elements", action="append", default=[], metavar="FILE", help=purpose)
     for tuned in (fit, estimate, fleet, export):
         purpose = "change a number of the tuning; may be repeated. A wrong name gets the list"
         tuned.add_argument("--prior", type=prior, action="append", default=[], metavar="NAME=VALUE", help=purpose)

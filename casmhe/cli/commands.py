@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 
 import casmhe
+from casmhe.cell.elements.base import Element
+from casmhe.cell.elements.declarations import Parameter
 from casmhe.cli import say
 from casmhe.cli.estimate import estimate as estimate
 from casmhe.cli.flags import check_outputs, hints_of, method_of, read, report
+from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
 from casmhe.graph.compiling import cache_only
@@ -32,11 +35,10 @@ def simulate(a: Namespace) -> None:
 def fit(a: Namespace) -> None:
     from casmhe.fitting.fit import fit_cell
 
-    check_outputs(a.logs, [a.out], plot=a.plot)
-    parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "pack")}
-    fitted = fit_cell(
-        [read(path, a) for path in a.logs], capacity_ah=a.capacity, soc0=a.soc0, priors=dict(a.prior), **parts
-    )
+    check_outputs([*a.logs, *a.elements], [a.out], plot=a.plot)
+    parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "thermal", "pack", "soc0")}
+    parts |= {"elements": [_with_its_own_values(kind) for kind in a.kinds], "priors": dict(a.prior)}
+    fitted = fit_cell([read(path, a) for path in a.logs], capacity_ah=a.capacity, **parts)
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
     if a.plot:
@@ -49,9 +51,25 @@ def fit(a: Namespace) -> None:
     lines.append("structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)]))
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")
     lines.append(f"R0             {1e3 * cell.r0_ohm(0.5):.3g} mohm at SOC 0.5 and {cell.reference_c:g} C")
+    lines += [f"{type(each).__name__:14} {_parameters_in_words(each)}" for each in cell.elements]
     errors = zip(fitted.logs, fitted.errors_v(), strict=True)
     lines += [f"voltage error  {1e3 * error:.1f} mV RMS on {rows.log.name}" for rows, error in errors]
+    lines += [f"thermal error  {trace.error_c:.2f} C RMS on {trace.name}" for trace in fitted.temperatures]
     report(a, "\n".join(lines))
+
+
+def _with_its_own_values(kind: type[Element]) -> Element:
+    if required := [name for name, parameter in kind.parameters.items() if parameter.value is ...]:
+        raise InputError(f"{required[0]} of {kind.__name__} has no value for the fit to start from; declare one")
+    return kind()
+
+
+def _parameters_in_words(element: Element) -> str:
+    def words(name: str, parameter: Parameter) -> str:
+        value = getattr(element, name)
+        return f"{name} {value(0.5):.4g} at SOC 0.5" if parameter.curve else f"{name} {value:.4g}"
+
+    return ", ".join(words(name, parameter) for name, parameter in element.parameters.items())
 
 
 def datasheet(a: Namespace) -> None:

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from casmhe.cell.elements.base import KINDS, Element
 from casmhe.cell.measured_log import Log
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.errors import InputError
+from casmhe.io.files import read_errors
 from casmhe.io.logs import read_log
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Method
@@ -39,6 +41,25 @@ def method_of(a: Namespace) -> Method:
     if name == "ekf" and options:
         raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")
     return METHODS[name](**options, priors=dict(a.prior))
+
+
+def run_element_files(paths: list[str]) -> list[type[Element]]:
+    """Run a user's Python files, and return the kinds of element that they define."""
+    kinds = []
+    for path in dict.fromkeys(paths):
+        with read_errors(path):
+            source = Path(path).read_bytes()
+        # No module of this name can be imported, so a fleet's workers are sent the classes themselves.
+        names: dict[str, Any] = {"__name__": "casmhe_user_elements", "__file__": path}
+        try:
+            exec(compile(source, path, "exec"), names)
+        except Exception as error:
+            raise InputError(f"{path} fails with {type(error).__name__}: {error}; mend it") from None
+        defined = [kind for kind in KINDS.values() if any(kind is value for value in names.values())]
+        if not defined:
+            raise InputError(f"{path} defines no element; give a file with a subclass of casmhe.Element")
+        kinds += [kind for kind in defined if not any(kind in other.__bases__ for other in defined)]
+    return kinds
 
 
 def report(a: Namespace, text: str) -> None:

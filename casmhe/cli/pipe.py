@@ -18,7 +18,6 @@ from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
-from casmhe.graph.expressions import Array
 from casmhe.io.pipes import Batch, stream_batches
 from casmhe.io.reading.hints import Hints
 from casmhe.io.tables import Writer, write_columns, writing
@@ -65,7 +64,7 @@ class _RowWriter:
 
     def answer(self, batch: Batch) -> None:
         if len(batch) == 1:
-            return self._write_one(*next(batch.rows()))
+            return self._write_one(next(batch.rows()))
         estimator = self._estimator
         rows, before = estimator.packed_rows(batch.as_log()), estimator.engine.runner.state.copy()
         columns = estimator.run_packed(rows, self._request)
@@ -75,11 +74,11 @@ class _RowWriter:
         for start, stop in pairwise(sorted({0, len(rows), *(row + 1 for row in changes)})):
             self._write(estimator.run_packed(rows[start:stop], self._request))
 
-    def _write_one(
-        self, time_s: float, current_a: float, voltage_v: float, temperature_c: float, cells_v: Array | None
-    ) -> None:
-        row = time_s, current_a, voltage_v, temperature_c
-        now: dict[str, Any] = in_order(self._estimator.step(*row, cells_v if self.has_cells else None).to_dict())
+    def _write_one(self, row: tuple[Any, ...]) -> None:
+        time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c = row
+        cells_v = cells_v if self.has_cells else None
+        estimate = self._estimator.step(time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c)
+        now: dict[str, Any] = in_order(estimate.to_dict())
         if self._request:
             now |= self._estimator.limits(self._request)
         self._writer.write_row(now)

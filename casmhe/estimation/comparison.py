@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from casmhe.cell.measured_log import column_or_nan
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_number
 from casmhe.estimation.estimator import Estimator
@@ -53,15 +54,15 @@ def compare(
     log, cell = as_log(log), as_cell(cell)
     layout = layout_of(log, as_pack(pack), cell)[0]
     check_fits(layout.one_cell(log), cell, layout)
-    temperature_c = log.columns.get("temperature_c", np.full(len(log), np.nan))
-    rows = np.column_stack([log["time_s"], log["current_a"], log["voltage_v"], temperature_c])
+    names = "time_s", "current_a", "voltage_v", "temperature_c", "ambient_c"
+    rows = np.column_stack([column_or_nan(log, name) for name in names])
     records = np.empty((len(methods), 3, len(log)))
     with ExitStack() as stack:
         estimators = [stack.enter_context(Estimator(cell, m, soc0=soc0, pack=str(layout))) for m in methods.values()]
         for start in range(0, len(log), TURN_ROWS):
             for estimator, columns in zip(estimators, records, strict=True):
-                for k, row in enumerate(rows[start : start + TURN_ROWS].tolist(), start):
-                    now = estimator.step(*row)
+                for k, (*row, ambient_c) in enumerate(rows[start : start + TURN_ROWS].tolist(), start):
+                    now = estimator.step(*row, ambient_c=ambient_c)
                     columns[:, k] = now.soc, now.solve_ms, estimator.iterations
 
     table = []

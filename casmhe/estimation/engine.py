@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from casmhe.cell.parameters import Cell
+from casmhe.cell.parameters import Cell, has_users_elements
 from casmhe.errors import InputError
 from casmhe.estimation.hindsight import Hindsight, Progress
 from casmhe.estimation.inspection import Inspector
@@ -73,7 +73,7 @@ class Engine:
         step, whole = self.step, self.string or self.step
         if self.slow_process and isinstance(step, ParallelStep):
             return Runner(step.fast_function, step.main.constants, compiled=step.main.compilable)
-        if not step.compilable or isinstance(self.source, Model):
+        if not step.compilable or isinstance(self.source, Model) or has_users_elements(self.source):
             return Runner(whole.function, whole.constants, compiled=step.compilable)
         description = repr((self.source, self.method, self.string and self.string.count))
         return Runner.described(description, lambda: whole.function, whole.constants)
@@ -176,7 +176,7 @@ class Engine:
         runner.state[:] = self.state
         self._run_live(rows, progress, [*recorders, voltages, extremes])
         rows = rows[:, : layout.size].copy()
-        rows[:, layout.positions(lambda row: row.y)] = voltages.values
+        rows[:, layout.positions(lambda row: row.y[0])] = voltages.values
         return string.results_with(self._hindsight.run(runner, rows, progress), extremes.values)
 
     @cached_property

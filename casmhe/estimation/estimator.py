@@ -54,6 +54,7 @@ class Estimator(EstimatorBase):
         temperature_c: float | None = None,
         *,
         cells_v: Sequence[float | None] | Array | None = None,
+        ambient_c: float | None = None,
     ) -> Estimate:
         """Take one row. None or NaN marks a missing reading.
 
@@ -62,12 +63,14 @@ class Estimator(EstimatorBase):
             current_a: In amperes, positive on discharge.
             voltage_v: In volts.
             temperature_c: The cell's, in degrees Celsius. Default None, for the last known one, or else the cell's
-                reference.
+                reference. A thermal element estimates it instead.
             cells_v: The voltage of each cell in series, in volts. Default None.
+            ambient_c: That of the air or coolant, in degrees Celsius, for a cell with a thermal element. Default None,
+                to estimate it.
 
         Returns the estimate at this row, with each column of a `Result` as an attribute, and `to_dict()`.
         """
-        return self._pack_estimator.step(time_s, current_a, voltage_v, temperature_c, cells_v)
+        return self._pack_estimator.step(time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c)
 
     def run(
         self,

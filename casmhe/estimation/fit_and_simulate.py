@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from casmhe.cell import paper_model, simulation
+from casmhe.cell.elements.base import Element
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
@@ -24,6 +25,8 @@ def fit(
     hysteresis: bool | None = None,
     temperature: bool | None = None,
     pack: str | None = None,
+    thermal: bool = False,
+    elements: Sequence[Element] = (),
     priors: Mapping[str, float] | None = None,
 ) -> Cell:
     """Fit a `Cell` to any mix of pulse, slow, drive and field logs. They may start anywhere, and have gaps.
@@ -41,12 +44,19 @@ def fit(
         pack: The cells in series and in parallel that the logs are of, such as '96s2p'. The result and `capacity_ah`
             are of one of them, the mean cell. Default None, for one cell, or for a string of as many as a log has cell
             voltages.
+        thermal: Whether to find the cell's heat capacity and cooling, from logs with its temperature. Default False.
+        elements: Your own, each an `Element` whose parameters are found with the rest. Default ().
         priors: Changes to the fit's tuning, such as {'early_cycles': 3}; docs/tuning.md has the names. Default None.
     """
     from casmhe.fitting.fit import fit_cell
 
     logs = [as_log(log) for log in (logs if isinstance(logs, list | tuple) else [logs])]
-    parts = {"hysteresis": hysteresis, "temperature": temperature}
+    parts: dict[str, Any] = {
+        "hysteresis": hysteresis,
+        "temperature": temperature,
+        "thermal": thermal,
+        "elements": elements,
+    }
     fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, pack=pack, priors=priors, **parts)
     for line in fitted.lines():
         logging.getLogger("casmhe").info("%s", line)
@@ -66,8 +76,9 @@ def simulate(
 
     Args:
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
-        profile: A log whose current and temperature are applied; it needs only `time_s` and `current_a`. Default None,
-            for the paper's pulses.
+        profile: A log whose current and temperature are applied; it needs only `time_s` and `current_a`. A cell
+            with a thermal element takes only its first temperature, and any `ambient_c`. Default None, for the paper's
+            pulses.
         duration_s: In seconds. Default None, for the whole profile, or 10,000 s of pulses.
         soc0: The true SOC at the start, from 0 to 1. Default 1.0.
         noise_v: The standard deviation of the voltage's noise, in volts. Default None, for the cell's own.

@@ -5,11 +5,13 @@ import warnings
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from math import isnan, nan
+from operator import itemgetter
 from typing import Self
 
 import numpy as np
 
-from casmhe.cell.measured_log import Log
+from casmhe.cell.dynamics import sensor_names
+from casmhe.cell.measured_log import Log, column_or_nan
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation import saving
@@ -27,6 +29,7 @@ from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import Method, Mhe, parts_of
 from casmhe.pack.layout import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of, mismatch
 
+READINGS = ["time_s", "current_a", "voltage_v", "temperature_c", "ambient_c", "soc0"]  # a cell's rows have some
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 DRAWN_ROWS = 1500  # of each cell's SOC, which is kept for the figure
 SHORT_ROWS, SHORT_HEAVY_ROWS = 30_000, 10_000  # interpreting so many rows takes about as long as compiling
@@ -39,6 +42,8 @@ class PackEstimator:
     def __init__(self, cell: Cell, method: Method, soc0: float | None, pack: str | None) -> None:
         self.cell, self._soc0, self._given_pack = cell, check_soc0(soc0), as_pack(pack)
         self.pack, self.engine = self._given_pack or ONE_CELL, Engine(cell, method)
+        inputs, outputs = sensor_names(cell)
+        self._in_row_order = itemgetter(*map(READINGS.index, ["time_s", *inputs, *outputs, "soc0"]))
         self.first_rows: tuple[tuple[float, ...], ...] | None = ()  # None once they have been held against the cell
         self._origin_s: float | None = None
         self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
@@ -90,18 +95,26 @@ class PackEstimator:
                 vars(self).pop(name, None)
 
     def step(
-        self, time_s: object, current_a: object, voltage_v: object, temperature_c: object, cells_v: object
+        self,
+        time_s: object,
+        current_a: object,
+        voltage_v: object,
+        temperature_c: object,
+        cells_v: object,
+        ambient_c: object,
     ) -> Estimate:
         time_s = check_number("time_s", time_s, required=True)
         current_a, voltage_v = check_number("current_a", current_a), check_number("voltage_v", voltage_v)
         temperature_c = nan if temperature_c is None else check_number("temperature_c", temperature_c)
+        ambient_c = nan if ambient_c is None else check_number("ambient_c", ambient_c)
         cells = None if cells_v is None else self._check_cell_voltages(cells_v)
         if cells is None and self.first_rows == () and self.engine.is_fresh:
             self.settle_layout(self._given_pack or ONE_CELL, False)
         pack, engine = self.pack, self.engine
-        row = time_s, current_a / pack.parallel, temperature_c, voltage_v / pack.series, self._soc0
+        readings = time_s, current_a / pack.parallel, voltage_v / pack.series, temperature_c, ambient_c, self._soc0
         if self.first_rows is not None:
-            self._check_first_rows((*self.first_rows, row))
+            self._check_first_rows((*self.first_rows, readings[:3]))
+        row = self._in_row_order(readings)
         if pack.series == pack.parallel == 1:
             return Estimate(time_s, engine.take(row), engine.report_layout)
         cells = np.full(pack.series, nan) if cells is None else cells
@@ -135,8 +148,8 @@ class PackEstimator:
         if log.origin_s is not None:  # dated files each count from their own first row
             time_s = np.round(time_s + self.since_origin_s(log.origin_s), 6)
         current_a, voltage_v = log["current_a"] / pack.parallel, log["voltage_v"] / pack.series
-        temperature_c = log.columns.get("temperature_c", np.full(len(log), nan))
-        parts = [time_s, current_a, temperature_c, voltage_v, np.full(len(log), self._soc0)]
+        temperatures_c = column_or_nan(log, "temperature_c"), column_or_nan(log, "ambient_c")
+        parts = [*self._in_row_order((time_s, current_a, voltage_v, *temperatures_c, np.full(len(log), self._soc0)))]
         if self.engine.string:
             has_cells = len(cell_columns(log)) == pack.series
             parts.append(cell_voltages(log) if has_cells else np.full((len(log), pack.series), nan))
@@ -207,7 +220,7 @@ class PackEstimator:
     def _check_first_rows(self, rows: tuple[tuple[float, ...], ...]) -> None:
         self.first_rows = rows
         if len(rows) in (ROWS_TO_JUDGE, JUDGED_ROWS):
-            time_s, current_a, _, voltage_v, _ = np.array(rows).T
+            time_s, current_a, voltage_v = np.array(rows).T
             if doubt := mismatch(self.cell, time_s, current_a, voltage_v, self.pack):
                 warnings.warn(doubt, CasmheWarning, stacklevel=4)
             if doubt or len(rows) == JUDGED_ROWS:

@@ -40,7 +40,7 @@ class StringStep:
     def __init__(self, mean: Step | ParallelStep, cell: Cell, count: int) -> None:
         self.mean, self.count, self._cell = mean, count, cell
         self._constants = Constants()
-        self._series = StringEstimator(Circuit(cell, self._constants, mean.main.dynamics.priors), self._constants)
+        self._series = StringEstimator(Circuit(cell, self._constants), self._constants, mean.main.dynamics.priors)
         self.string = Layout(blank_string(count))
         self.columns = mean.columns + usable_charge.ADDED_COLUMNS
         self.constants = np.append(mean.constants, self._constants.values)
@@ -52,8 +52,9 @@ class StringStep:
         last, row = self.string.unpack(packed), row_layout.unpack(packed_row)
 
         fresh_v, last_readings = self._series.fresh(last, cells_v.T, CellInput.of(row.u).current_a)
-        mean_v = self._series.mean_voltage(last, fresh_v, row.y)
-        after, report = inlined(self.mean.function, state, constants, row_layout.pack(replace(row, y=mean_v)))
+        mean_v = self._series.mean_voltage(last, fresh_v, row.y[0])
+        mean_row = replace(row, y=ca.vertcat(mean_v, row.y[1:, 0]))
+        after, report = inlined(self.mean.function, state, constants, row_layout.pack(mean_row))
         point = operating_point_in(self.mean, after)
         string = self._series.after(replace(last, last_readings=last_readings), point, fresh_v, mean_v, row.time_s)
         columns, rest = ca.vertsplit(report, [0, len(self.mean.columns), report.numel()])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from casmhe.cell.elements.base import CELL_TEMPERATURE
 from casmhe.cell.measured_log import Log, data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import Columns
@@ -111,6 +112,8 @@ class Summary:
             found = f"{last['capacity_ah']:.3f} +/- {2 * last['capacity_std_ah']:.3f} Ah"
             lines["capacity"] = f"{found} (stated {self._stated_ah:g})"
             lines["circuit"] += f"; R0 is {last['r0_factor']:.2f} times the cell file's"
+        if CELL_TEMPERATURE in last:
+            lines["cell"] = f"{last[CELL_TEMPERATURE]:.1f} C"
         if self._pack != ONE_CELL:
             lines["pack"] = f"{self._pack}, from {'each cell' if cells else 'the pack'}'s voltage"
         if cells:

@@ -141,5 +141,5 @@ def build_system(source: Cell | Model, free: Free, priors: Priors = DEFAULTS) ->
         return system, Sensors(system.dynamics)
     dynamics = HealthDynamics(source, priors) if free == "health" else CubicDynamics(source, free, priors)
     first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
-    condenser = CurrentCondenser(dynamics.circuit.hysteresis_after)
+    condenser = CurrentCondenser(dynamics.circuit.hysteresis_after) if dynamics.circuit.has_closed_form else None
     return System(dynamics, first_guess, condenser), CellSensors(source, dynamics)

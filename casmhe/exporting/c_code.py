@@ -81,7 +81,7 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
     if isinstance(source, Model):
         interface = model_interface(source, step.columns, prefix)
     else:
-        interface = cell_interface(source, pack, real)
+        interface = cell_interface(source, pack, real, step.columns, prefix)
     values = _values(step, interface, pack, real) | {"method": method.name, "precision": precision}
     values |= {"mark": f"{layout_checksum(step, precision):#010x}", "csv": _template("csv")}
     values |= {"step_c": _render(f"step_{precision}_c", values), "step_h": "", "limits_h": "", "limits_c": ""}

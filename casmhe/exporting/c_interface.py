@@ -4,6 +4,7 @@ import re
 import zlib
 from dataclasses import dataclass
 
+from casmhe.cell.dynamics import CellDynamics, sensor_names
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.parallel_mhe import ParallelStep
@@ -11,12 +12,12 @@ from casmhe.estimation.report_layout import CELL_WORDS, fault_word
 from casmhe.estimation.step import Step
 from casmhe.graph.records import leaf_names, leaves, sparsity_of
 from casmhe.graph.settings import Precision
-from casmhe.io.states import FORMAT_VERSION
 from casmhe.mhe.moving_horizon import MheState
 from casmhe.mhe.user_model import FlatModel, Model
 from casmhe.pack.layout import ONE_CELL, Pack
 from casmhe.screening.fault_codes import Fault
 
+LAYOUT_VERSION = 5  # raised when a field of the state keeps its name but changes its meaning
 OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
 # No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.
 TAKEN = re.compile(
@@ -34,12 +35,20 @@ class Interface:
     parts: dict[str, str]
 
 
-def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
+def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix: str) -> Interface:
     """Return the parts of the templates for a cell. `real` is the C type of a number."""
     source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
     current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
     voltage = "voltage_v" if pack.series == 1 else f"voltage_v / {pack.series}"
+    _check_names(columns, prefix)
+    inputs, outputs = sensor_names(cell)
+    in_c = {
+        "current_a": current,
+        "voltage_v": voltage,
+        "temperature_c": "temperature_c",
+        "ambient_c": "state->ambient_c",
+    }
     parts = {
         "what": "A state-of-charge estimator",
         "source": f"Cell: {cell.capacity_ah:g} Ah, {source}" + ("" if pack == ONE_CELL else of_pack),
@@ -49,18 +58,20 @@ def cell_interface(cell: Cell, pack: Pack, real: str) -> Interface:
         "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
         "sign": "discharge is positive, and ",
         "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
-        "row": f"time_s, {current}, temperature_c, {voltage}, state->soc0",
+        "row": ", ".join(["time_s", *(in_c[name] for name in (*inputs, *outputs)), "state->soc0"]),
+        "set_ambient": "",
     }
+    if "ambient_c" in inputs:
+        parts["kept"] += f"  {real} ambient_c; /* set it before a step where it is measured; NAN has it estimated */\n"
+        parts["keep"] += "  state->ambient_c = NAN;\n"
+        parts["set_ambient"] = "    state.ambient_c = number(line, columns[AMBIENT]);\n"
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
 
 
 def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
     entries = FlatModel(model)
     names = [*entries.inputs, *entries.outputs]
-    for name in (*names, *columns):
-        is_renamed = prefix != OWN_PREFIX and name.startswith(f"{OWN_PREFIX}_")
-        if TAKEN.fullmatch(name) or name.startswith(f"{prefix.upper()}_") or is_renamed or not name.isascii():
-            raise InputError(f"{name!r} cannot be a name in C; choose another")
+    _check_names([*names, *columns], prefix)
     inputs, outputs = ([f"readings->{name}" for name in part] for part in (entries.inputs, entries.outputs))
     parts = {
         "what": "An estimator",
@@ -80,6 +91,13 @@ def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
     return Interface("example_model", _faults({}, Fault.SLOW_HALF_LOST), parts)
 
 
+def _check_names(names: list[str], prefix: str) -> None:
+    for name in names:
+        is_renamed = prefix != OWN_PREFIX and name.startswith(f"{OWN_PREFIX}_")
+        if TAKEN.fullmatch(name) or name.startswith(f"{prefix.upper()}_") or is_renamed or not name.isascii():
+            raise InputError(f"{name!r} cannot be a name in C; choose another")
+
+
 def fields(names: list[str], real: str = "double") -> str:
     return "\n".join(f"  {real} {name};" for name in names)
 
@@ -91,17 +109,24 @@ def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
 def layout_checksum(step: Step | ParallelStep, precision: Precision) -> int:
     """Hash what each number in the state means, so that firmware can refuse another export's state.
 
-    The cell's numbers, the prefix and the release do not count. The state file's version does, since that is raised
-    when a field keeps its name but changes its meaning.
+    The cell's numbers, the prefix and the release do not count.
     """
-    described: list[object] = [FORMAT_VERSION, precision]
+    described: list[object] = [LAYOUT_VERSION, precision]
     for part in step.parts.values():
         state = part.state.like
-        described += [dict(part.dynamics.axes), _fields(state)]
+        described += [dict(part.dynamics.axes), _with_released_names(_fields(state), part)]
         if isinstance(state.memory, MheState):
             window = state.memory.window
             described += [_fields(window.lifting.layout.like), [vars(each.spacing) for each in window.sections]]
     return zlib.crc32(repr(described).encode())
+
+
+def _with_released_names(fields: list[tuple[str, int]], step: Step) -> list[tuple[str, int]]:
+    """Name an operating point's states as release 0.7.0 did, so that a state which its firmware stored stays good."""
+    names = list(step.dynamics.circuit.states)[1:] if isinstance(step.dynamics, CellDynamics) else []
+    released = [f"pair_v.{i}" if name == f"v{i + 1}_v" else name for i, name in enumerate(names)]
+    renamed = {f".standing.state.others.{i}": f".standing.state.{name}" for i, name in enumerate(released)}
+    return [(renamed.get(name, name), size) for name, size in fields]
 
 
 def _fields(tree: object) -> list[tuple[str, int]]:

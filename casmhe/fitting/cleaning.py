@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.ndimage import median_filter
 
-from casmhe.cell.circuit import lag
+from casmhe.cell.elements.history import solve_recurrence
 from casmhe.cell.measured_log import Log, steps_s
-from casmhe.cell.sensors import MOST_C_RATE
+from casmhe.cell.sensors import COLDEST_C, HOTTEST_C, MOST_C_RATE
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.screening.clock import is_changed, is_gap
@@ -76,16 +75,18 @@ class CleanLog:
         step_c, step_v = np.diff(self.c_rate), np.diff(self.voltage_v)
         steps = (np.abs(step_c) > 0.2) & ~self.gaps[1:]
         shown = steps.sum() >= 5
-        drop_v = (
-            np.median(-step_v[steps] / step_c[steps])
-            if shown
-            else self.priors.usual_drop_share * np.median(self.voltage_v)
-        )
+        usual_v = self.priors.usual_drop_share * np.median(self.voltage_v)
+        drop_v = np.median(-step_v[steps] / step_c[steps]) if shown else usual_v
         return np.asarray(self.voltage_v + max(drop_v, 0) * self.c_rate)
 
-    def lagged(self, tau_s: float, factor: Array | float = 1.0) -> Array:
-        """Return what an RC pair holds of the C-rate times `factor`."""
-        return solve_recurrence(*lag(self.dt_s, tau_s, factor * self.flowed_a / self.capacity_ah))[:, 0]
+    def lagged(self, tau_s: float) -> Array:
+        """Return the C-rate's fading mean over that time."""
+        return low_passed(self.flowed_a / self.capacity_ah, self.dt_s, tau_s)
+
+    @cached_property
+    def recent_c_rates(self) -> Array:
+        """That mean over a short time and over a long one, as two columns."""
+        return np.column_stack([self.lagged(self.priors.rough_fast_s), self.lagged(self.priors.rough_slow_s)])
 
     def early_part(self) -> "CleanLog":
         if self.cycles[-1] <= self.priors.life_cycles:
@@ -115,8 +116,9 @@ def clean(log: Log, capacity_ah: float, priors: Priors) -> CleanLog:
     usable = has_current & (np.abs(voltage_v / np.median(voltage_v[known]) - 1) < 0.6)
     current_a = fill_missing(np.where(has_current, current_a, np.nan))
     columns = {"time_s": log["time_s"], "current_a": current_a, "voltage_v": np.where(usable, voltage_v, np.nan)}
-    if "temperature_c" in log and np.any(plausible := np.abs(log["temperature_c"] - 20) < 80):
-        columns["temperature_c"] = fill_missing(np.where(plausible, log["temperature_c"], np.nan))
+    for name in ("temperature_c", "ambient_c"):
+        if name in log and np.any(plausible := (log[name] > COLDEST_C) & (log[name] < HOTTEST_C)):
+            columns[name] = fill_missing(np.where(plausible, log[name], np.nan))
 
     # With the whole log at hand, the usual step is the longer neighbour.
     beside_s = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))
@@ -147,18 +149,15 @@ def _unlogged_c_rate(c_rate: Array, dt_s: Array, gaps: Mask, priors: Priors) -> 
     """Guess each gap's load: a rest, unless both sides have a load, and that is the same or the gap is short."""
     rows = np.flatnonzero(gaps)
     before, after = c_rate[rows - 1], c_rate[rows]
-    loaded = np.minimum(np.abs(before), np.abs(after)) > min(
-        priors.raw_resting_c_rate, np.percentile(np.abs(c_rate), 99) / 2
-    )
-    steady = ~np.asarray(is_changed(np.abs(after - before), np.abs(after), priors)) & (
-        np.abs(after) * dt_s[rows] < 3600
-    )
+    resting = min(priors.raw_resting_c_rate, np.percentile(np.abs(c_rate), 99) / 2)
+    loaded = np.minimum(np.abs(before), np.abs(after)) > resting
+    changed = np.asarray(is_changed(np.abs(after - before), np.abs(after), priors))
+    steady = ~changed & (np.abs(after) * dt_s[rows] < 3600)
 
     logged_s = np.where(gaps, 0, dt_s)
     clock_s, charge = np.cumsum(logged_s), np.cumsum(c_rate * logged_s)
-    means = np.diff(
-        [np.interp(clock_s[rows] + side * priors.beside_gap_s, clock_s, charge) for side in (-1, 0, 1)], axis=0
-    )
+    around = [np.interp(clock_s[rows] + side * priors.beside_gap_s, clock_s, charge) for side in (-1, 0, 1)]
+    means = np.diff(around, axis=0)
     agree = (means.prod(axis=0) > 0) & (dt_s[rows] < priors.longest_pause_s)
     return np.asarray(np.select([loaded & steady, loaded & agree], [after, means.mean(axis=0) / priors.beside_gap_s]))
 
@@ -171,22 +170,21 @@ def rough_capacity_ah(logs: list[Log], priors: Priors) -> float:
     for log in logs if loads_a.size else []:
         readings = clean(log, float(np.percentile(loads_a, 99.5)), priors)
         # The count may drift over a long log, so the voltage says where a cycle ends: at the top, after the bottom.
-        smooth_v = solve_recurrence(*lag(readings.dt_s, 300, readings.voltage_v - readings.voltage_v[0]))[:, 0]
+        smooth_v = low_passed(readings.voltage_v - readings.voltage_v[0], readings.dt_s, 300)
         fall = (smooth_v.max() - smooth_v) / max(np.ptp(smooth_v), 1e-9)
         outer = np.flatnonzero((fall < 0.15) | (fall > 0.5))
         ends = outer[1:][np.diff((fall[outer] < 0.15).astype(int)) > 0]
-        depths_ah += [
-            float(np.ptp(cycle)) for cycle in np.split(readings.drawn_ah, ends)[: math.ceil(priors.early_cycles)]
-        ]
+        early = np.split(readings.drawn_ah, ends)[: math.ceil(priors.early_cycles)]
+        depths_ah += [float(np.ptp(cycle)) for cycle in early]
     if not max(depths_ah) > 0:
         raise InputError("no charge flows in the logs; add a discharge")
     return max(*depths_ah, 2 * float(np.percentile(loads_a, 99.5)) / MOST_C_RATE)
 
 
-def solve_recurrence(a: Array, b: Array) -> Array:
-    """Solve x[k] = a[k] x[k - 1] + b[k] for each column of b, as a bidiagonal system."""
-    bands = np.vstack([np.ones_like(a), -np.roll(a, -1)])
-    return np.asarray(lapack.dtbtrs(bands, b.reshape(len(a), -1), uplo="L", diag="U")[0])
+def low_passed(values: Array, dt_s: Array, tau_s: float) -> Array:
+    """Run a first-order filter over a log, from 0."""
+    kept = np.exp(-dt_s / tau_s)
+    return solve_recurrence(kept, (1 - kept) * values)[:, 0]
 
 
 def sample_rows(cumulative_weight: Array, count: int) -> tuple[Indices, Array]:

@@ -3,19 +3,22 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from casmhe.cell import datasheet
-from casmhe.cell.curves import Spline
+from casmhe.cell.curves import check_positive
+from casmhe.cell.elements.base import Element, is_thermal
+from casmhe.cell.elements.thermal import typical_thermal
 from casmhe.cell.measured_log import Log
-from casmhe.cell.parameters import Cell, Hysteresis, Noise, Pair, check_positive
+from casmhe.cell.parameters import Cell, Noise, cell_of, check_elements
 from casmhe.cell.simulation import replay
 from casmhe.errors import CasmheWarning, InputError, check_count
 from casmhe.fitting.capacity import LogSurvey, survey_logs
 from casmhe.fitting.model_selection import select_model
-from casmhe.fitting.regression import Regression, RegressionRows, select_rows
+from casmhe.fitting.regression import Regression
+from casmhe.fitting.regression_rows import RegressionRows, select_rows
+from casmhe.fitting.thermal import Trace, fit_thermal
 from casmhe.fitting.uncertainty import fit_noise, ocv_std_v
 from casmhe.graph.expressions import Array
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
@@ -31,6 +34,7 @@ class Fit:
     voltages_v: list[Array]  # of the fitted model, over each whole log
     findings: LogSurvey
     packs: list[Pack]  # of each log
+    temperatures: list[Trace]  # with a thermal element, for each log that has one
 
     def lines(self) -> list[str]:
         packs = ", ".join(sorted({str(pack) for pack in self.packs if pack != ONE_CELL}))
@@ -52,6 +56,8 @@ def fit_cell(
     hysteresis: bool | None,
     temperature: bool | None,
     pack: str | None = None,
+    thermal: bool = False,
+    elements: Sequence[Element] = (),
     priors: Mapping[str, float] | None = None,
 ) -> Fit:
     tuning = Priors(check_priors(priors, names_in("fit")))
@@ -59,56 +65,80 @@ def fit_cell(
     starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
-    whole = logs
-    logs, packs = zip(*(mean_cell(log, as_pack(pack), tuning) for log in whole), strict=True)
-    findings = survey_logs(logs, capacity_ah, starts, tuning)
-    if (
-        capacity_ah is None
-        and (apart_v := max(map(partial(unevenness_v, priors=tuning), whole, logs))) > tuning.uneven_pack_v
-    ):
-        problem = f"one cell ends the discharge {apart_v:.2f} V below the mean"
-        effect = "the capacity found is the pack's usable one, and too low for its cells"
-        message = f"{problem}, so {effect}; give --capacity"
-        warnings.warn(message, CasmheWarning, stacklevel=3)
-    capacity_ah = findings.capacity_ah
+    further = check_elements(elements)
+    means, packs = zip(*(mean_cell(log, as_pack(pack), tuning) for log in logs), strict=True)
+    findings = survey_logs(means, capacity_ah, starts, tuning)
+    if capacity_ah is None:
+        _warn_if_uneven(logs, means, tuning)
     prepared = [select_rows(found, max(REGRESSION_ROWS // len(logs), 1000)) for found in findings.logs]
-    low, high = min(rows.soc.min() for rows in prepared), max(rows.soc.max() for rows in prepared)
-    measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in prepared if "temperature_c" in rows.log]
-    if temperature and not measured:
-        raise InputError("no log has a temperature, so its effect cannot be fitted; add one, or drop --temperature")
-    reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
+    warming = next(filter(is_thermal, further), typical_thermal(findings.capacity_ah) if thermal else None)
+    if (temperature or warming) and not any("temperature_c" in rows.log for rows in prepared):
+        what, flag = ("its effect", "--temperature") if temperature else ("a thermal element", "--thermal")
+        raise InputError(f"no log has a temperature, so {what} cannot be fitted; add one, or drop {flag}")
 
-    guessed = all(np.abs(np.diff(rows.log["current_a"])).max() < capacity_ah / 5 for rows in prepared)
+    electrical = [element for element in further if not is_thermal(element)]
+    cell, models = _fit_circuit(prepared, findings.capacity_ah, pairs, hysteresis, temperature, electrical, tuning)
+    traces: list[Trace] = []
+    if warming:
+        warming, traces = fit_thermal(warming, cell, [found.readings for found in findings.logs], models, tuning)
+        cell = replace(cell, elements=(*cell.elements, warming))
+    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs), traces)
+
+
+def _fit_circuit(
+    logs: list[RegressionRows],
+    capacity_ah: float,
+    pairs: int | None,
+    hysteresis: bool | None,
+    temperature: bool | None,
+    further: list[Element],
+    priors: Priors,
+) -> tuple[Cell, list[dict[str, Array]]]:
+    """Fit all but a thermal element, at the measured temperatures. Also return the model's columns over each log."""
+    measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in logs if "temperature_c" in rows.log]
+    reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
+    step_a = priors.resistance_step_c_rate * capacity_ah
+    guessed = all(np.abs(np.diff(rows.log["current_a"])).max() < step_a for rows in logs)
     if guessed and pairs is None:
         pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
-
-    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > tuning.least_soc_span for rows in prepared)
+    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > priors.least_soc_span for rows in logs)
     if hysteresis is None and not charged:
         hysteresis = False  # it could only stand in for errors of the OCV
 
-    regression = Regression(prepared, capacity_ah, reference_c, tuning)
-    thermal = bool(measured) and temperature is not False
-    nonlinear = select_model(regression, pairs=pairs, hysteresis=hysteresis, temperature=thermal)
-    nonlinear = {name: float(f"{value:.4g}") for name, value in nonlinear.items()}
-    cell = _assemble(regression.solve(nonlinear)[0], nonlinear, float(capacity_ah))
-    covered = round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)
-    source = "fitted to " + ", ".join(log.name for log in logs)
-    cell = replace(cell, reference_c=reference_c, soc_range=covered, source=source)
-    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in prepared]
-    cell = replace(
-        cell, noise=fit_noise(prepared, models, tuning), ocv_std_v=ocv_std_v(regression, prepared, nonlinear)
+    regression = Regression(logs, capacity_ah, reference_c, priors)
+    temperature = bool(measured) and temperature is not False
+    found = select_model(regression, pairs=pairs, hysteresis=hysteresis, temperature=temperature, further=further)
+    low, high = min(rows.soc.min() for rows in logs), max(rows.soc.max() for rows in logs)
+    cell = cell_of(
+        list(regression.fitted(found).values()),
+        capacity_ah=float(capacity_ah),
+        noise=Noise(voltage_v=1),  # until the residuals are known
+        reference_c=reference_c,
+        soc_range=(round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)),
+        source="fitted to " + ", ".join(rows.log.name for rows in logs),
     )
-    if cell.noise.slow_v > tuning.poor_fit_v:
-        message = "the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts"
-        warnings.warn(message, CasmheWarning, stacklevel=3)
+    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in logs]
+    noise = fit_noise(logs, models, priors)
+    if noise.slow_v > priors.poor_fit_v:
+        _warn("the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts")
     if guessed:
-        typical = replace(datasheet.NOISE, voltage_v=cell.noise.voltage_v, resistance_share=tuning.guessed_resistance)
-        cell = replace(cell, noise=typical)
-        message = "the logs have no step of current over C/5, so the resistances are guesses; add a pulse or drive log"
-        warnings.warn(message, CasmheWarning, stacklevel=3)
+        noise = replace(datasheet.NOISE, voltage_v=noise.voltage_v, resistance_share=priors.guessed_resistance)
+        problem = f"the logs have no step of current over C/{1 / priors.resistance_step_c_rate:g}"
+        _warn(f"{problem}, so the resistances are guesses; add a pulse or drive log")
     if not charged:
-        cell = replace(cell, noise=replace(cell.noise, charging_share=tuning.unseen_charge))
-    return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs))
+        noise = replace(noise, charging_share=priors.unseen_charge)
+    return replace(cell, noise=noise, ocv_std_v=ocv_std_v(regression, logs, found)), models
+
+
+def _warn_if_uneven(logs: Sequence[Log], means: Sequence[Log], priors: Priors) -> None:
+    apart_v = max(unevenness_v(log, mean, priors) for log, mean in zip(logs, means, strict=True))
+    if apart_v > priors.uneven_pack_v:
+        problem = f"one cell ends the discharge {apart_v:.2f} V below the mean"
+        _warn(f"{problem}, so the capacity found is the pack's usable one, and too low for its cells; give --capacity")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CasmheWarning, stacklevel=5)
 
 
 def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | None]:
@@ -116,16 +146,6 @@ def _starts(soc0: float | Sequence[float] | None, count: int) -> list[float | No
     if not count or len(starts) not in (1, count) or not np.all((starts >= 0) & (starts <= 1)):
         raise InputError(f"fit got {count} logs and soc0 {soc0}; give one soc0 from 0 to 1, or one for each log")
     return [None if soc0 is None else float(z) for z in np.resize(starts, count)]
-
-
-def _assemble(curves: dict[str, Spline], values: dict[str, float], capacity_ah: float) -> Cell:
-    names = [name for name in ("r1", "r2", "r3") if name in curves]
-    pairs = tuple(Pair(r_ohm=curves[n], tau_s=values[f"{n}_s"], activation_k=values.get(f"{n}_k", 0.0)) for n in names)
-    placeholder = Noise(voltage_v=1)  # until the residuals are known
-    cell = Cell(capacity_ah=capacity_ah, ocv_v=curves["ocv"], r0_ohm=curves["r0"], pairs=pairs, noise=placeholder)
-    if "rate" in values:
-        cell = replace(cell, hysteresis=Hysteresis(half_width_v=curves["hysteresis"], rate=values["rate"], law="play"))
-    return replace(cell, r0_activation_k=values.get("r0_k", 0.0))
 
 
 def mean_cell(log: Log, given: Pack | None, priors: Priors) -> tuple[Log, Pack]:

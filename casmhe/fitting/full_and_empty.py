@@ -20,9 +20,8 @@ class Event:
 def find_full(logs: list[CleanLog]) -> list[list[Event]]:
     """Find in each log its start if that is full, and the end of each full charge."""
     priors = logs[0].priors
-    rested_v = max(
-        log.steady_v.max(where=_since_s(log, log.c_rate < 0) >= priors.shortest_charge_s, initial=0) for log in logs
-    )
+    at_rest = [_since_s(log, log.c_rate < 0) >= priors.shortest_charge_s for log in logs]
+    rested_v = max(log.steady_v.max(where=rows, initial=0) for log, rows in zip(logs, at_rest, strict=True))
     top_v = max(rested_v, *(log.steady_v.max(where=_is_charging(log), initial=0) for log in logs))
     ends = [_charge_ends(log, top_v) for log in logs]
     least = min((-log.c_rate[m.row] for log, events in zip(logs, ends, strict=True) for m in events), default=0)
@@ -30,21 +29,18 @@ def find_full(logs: list[CleanLog]) -> list[list[Event]]:
     ends = [[m for m in events if -log.c_rate[m.row] < most] for log, events in zip(logs, ends, strict=True)]
     if any(ends):
         full_v = top_v * (1 - priors.relaxed_share)
+    elif rested_v < priors.most_full_v:
+        full_v = max(rested_v * (1 - priors.relaxed_share), priors.least_full_v)
     else:
-        full_v = (
-            max(rested_v * (1 - priors.relaxed_share), priors.least_full_v) if rested_v < priors.most_full_v else np.inf
-        )
+        full_v = np.inf
     return [_full_start(log, full_v, top_v) + events for log, events in zip(logs, ends, strict=True)]
 
 
 def could_be_full(log: CleanLog, row: int) -> bool:
     """Tell whether a row's voltage could be a full cell's, with room for a resistance far above the usual."""
     priors = log.priors
-    return bool(
-        priors.least_full_v
-        <= log.voltage_v[row] * (1 + 2.5 * priors.usual_drop_share * max(log.c_rate[row], 0))
-        < priors.most_full_v
-    )
+    unloaded_v = log.voltage_v[row] * (1 + 2.5 * priors.usual_drop_share * max(log.c_rate[row], 0))
+    return bool(priors.least_full_v <= unloaded_v < priors.most_full_v)
 
 
 def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
@@ -57,9 +53,8 @@ def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
         return [Event(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
-    if not priors.least_full_v < top_v < priors.most_full_v and _has_top_knee(
-        log.drawn[first], log.unloaded_v[first], priors
-    ):
+    is_lithium_ion = priors.least_full_v < top_v < priors.most_full_v
+    if not is_lithium_ion and _has_top_knee(log.drawn[first], log.unloaded_v[first], priors):
         return [Event(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
     return []
 
@@ -68,19 +63,15 @@ def _charge_ends(log: CleanLog, top_v: float) -> list[Event]:
     """Find charges that end at the top voltage and a low current: by a taper, or slowly at a full cell's voltage."""
     priors = log.priors
     noise_v = np.median(np.abs(np.diff(log.voltage_v)))
-    held = np.flatnonzero(
-        _is_charging(log)
-        & (log.steady_v >= top_v * (1 - priors.charger_share) - min(3 * noise_v, priors.charger_share * top_v))
-    )
+    lowest_v = top_v * (1 - priors.charger_share) - min(3 * noise_v, priors.charger_share * top_v)
+    held = np.flatnonzero(_is_charging(log) & (log.steady_v >= lowest_v))
     events = []
     for visit in _split_visits(log, held):
         end, rate = int(visit[-1]), -log.c_rate[visit]
         if rate[-1] > priors.ending_c_rate:
             continue
-        if (
-            rate.max() > max(2 * rate[-1], priors.raw_resting_c_rate)
-            and np.ptp(log.time_s[visit]) >= priors.shortest_charge_s / 2
-        ):
+        has_fallen = rate.max() > max(2 * rate[-1], priors.raw_resting_c_rate)
+        if has_fallen and np.ptp(log.time_s[visit]) >= priors.shortest_charge_s / 2:
             events.append(Event(end, f"a charge tapers off at {top_v:.2f} V"))
             continue
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
@@ -96,9 +87,8 @@ def _has_top_knee(depth: Array, voltage_v: Array, priors: Priors) -> bool:
     span = min(depth.max(), 1)
     if span < 0.2:
         return False
-    early_v, middle_v = (
-        _median_v_at(depth, voltage_v, share * span, 0.04 * span) for share in (priors.top_knee_share, 0.5)
-    )
+    shares = priors.top_knee_share, 0.5
+    early_v, middle_v = (_median_v_at(depth, voltage_v, share * span, 0.04 * span) for share in shares)
     return bool(voltage_v[0] - early_v > max(priors.top_knee_fall * voltage_v[0], 1.5 * abs(early_v - middle_v)))
 
 
@@ -118,9 +108,8 @@ def _is_charging(log: CleanLog) -> Mask:
     """Mark the rows of a charge that has lasted, with no discharge for a while, unlike a pulse of braking."""
     priors = log.priors
     lasted = log.lagged(priors.shortest_charge_s / 3) < log.c_rate / 2
-    return (
-        (log.c_rate < 0) & lasted & (_since_s(log, log.c_rate > priors.raw_resting_c_rate) >= priors.shortest_charge_s)
-    )
+    since_discharge_s = _since_s(log, log.c_rate > priors.raw_resting_c_rate)
+    return (log.c_rate < 0) & lasted & (since_discharge_s >= priors.shortest_charge_s)
 
 
 def _since_s(log: CleanLog, happens: Mask) -> Array:
@@ -160,9 +149,7 @@ def _ends(log: CleanLog, soc: Array, loaded_v: Array, limit_v: float, span: floa
     high, low = np.flatnonzero(is_high), np.flatnonzero((loaded_v <= limit_v) & ~is_high)
     if not low.size:
         return []
-    regressors = np.column_stack(
-        [soc / span, log.c_rate, *(log.lagged(tau_s) for tau_s in (priors.rough_fast_s, priors.rough_slow_s))]
-    )
+    regressors = np.column_stack([soc / span, log.c_rate, log.recent_c_rates])
     after, ends = np.searchsorted(high, low), []
     for each in np.unique(after[after > 0]):
         touches, stop = low[after == each], high[each] if each < len(high) else len(soc)

@@ -1,89 +1,96 @@
-"""The nonlinear part of the fit: time constants and activation temperatures, and which parts the cell needs."""
+"""The nonlinear part of the fit: time constants, activations and the like, and which elements the cell needs."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
+from casmhe.cell.curves import Polynomial
+from casmhe.cell.elements.base import Element, offers
+from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
+from casmhe.cell.elements.ocv import Ocv
+from casmhe.cell.elements.rc_pair import FITTED_TAUS_S, TYPICAL_PAIR_K, Pair
+from casmhe.cell.elements.resistor import TYPICAL_OHMIC_K, Resistor
 from casmhe.fitting.regression import Regression
+from casmhe.fitting.search import Elements, Search, Unknown, unknowns_of
 from casmhe.graph.expressions import Array
 from casmhe.tuning import Priors
 
-Values = dict[str, float]  # the nonlinear ones, by name
+UNFITTED = Polynomial((1.0,))  # stands in for a curve until the regression has found it
 
 
-@dataclass(frozen=True)
-class Range:
-    """A value's bounds, and the typical value that it is drawn to: being e times off costs `penalty_v` of error."""
+@dataclass(frozen=True, kw_only=True)
+class _Structure:
+    pairs: int
+    hysteresis: bool
+    temperature: bool
+    further: Sequence[Element]
 
-    low: float
-    typical: float
-    high: float
-    penalty_v: float = 0.0005
-
-
-# At the usual row per second, a pair under 2 s cannot be told from R0, and would take its place.
-PAIR_TAUS_S = {
-    1: [Range(2, 30, 1000)],
-    2: [Range(2, 10, 60), Range(30, 150, 1000)],
-    3: [Range(2, 3, 15), Range(10, 30, 100), Range(80, 200, 1000)],
-}
-HYSTERESIS_RATE = Range(8, 25, 60)
-# Held firmly: left free, the pairs trade extreme values, which fail between the fitted temperatures.
-OHMIC_K, PAIR_K = Range(200, TYPICAL_OHMIC_K, 6000, penalty_v=0.005), Range(500, TYPICAL_PAIR_K, 9000, penalty_v=0.005)
-
-
-def _ranges(pairs: int, hysteresis: bool, temperature: bool) -> dict[str, Range]:
-    ranges = {f"r{i}_s": tau for i, tau in enumerate(PAIR_TAUS_S[pairs], 1)}
-    if temperature:
-        ranges |= {"r0_k": OHMIC_K} | {f"r{i + 1}_k": PAIR_K for i in range(pairs)}
-    return ranges | ({"rate": HYSTERESIS_RATE} if hysteresis else {})
+    def search(self) -> Search:
+        """Return the elements at their typical values, with the parameters that the regression cannot find."""
+        ohmic_k, pair_k = (TYPICAL_OHMIC_K, TYPICAL_PAIR_K) if self.temperature else (0.0, 0.0)
+        elements: Elements = {"ocv": Ocv(ocv_v=UNFITTED), "r0": Resistor(r0_ohm=UNFITTED, activation_k=ohmic_k)}
+        unknowns: list[Unknown] = []
+        for i, (lower, typical, upper) in enumerate(FITTED_TAUS_S[self.pairs], 1):
+            elements[f"r{i}"] = pair = Pair(r_ohm=UNFITTED, tau_s=typical, activation_k=pair_k)
+            unknowns += [replace(tau, lower=lower, upper=upper) for tau in unknowns_of(f"r{i}", pair, ["tau_s"])]
+        for place in (f"r{i}" for i in range(1 + self.pairs) if self.temperature):
+            unknowns += unknowns_of(place, elements[place], ["activation_k"])
+        if self.hysteresis:
+            elements["hysteresis"] = Hysteresis(half_width_v=UNFITTED, rate=TYPICAL_RATE, law="play")
+            unknowns += unknowns_of("hysteresis", elements["hysteresis"], ["rate"])
+        for i, element in enumerate(self.further):
+            elements[f"further {i}"], names = element, list(element.parameters)
+            unknowns += unknowns_of(f"further {i}", element, names[1:] if offers(element, "regressor") else names)
+        return Search(elements, unknowns)
 
 
-def select_model(regression: Regression, *, pairs: int | None, hysteresis: bool | None, temperature: bool) -> Values:
-    """Start with every part that is allowed, and drop those that the data does not support."""
+def select_model(
+    regression: Regression, *, pairs: int | None, hysteresis: bool | None, temperature: bool, further: Sequence[Element]
+) -> Elements:
+    """Start with every element that is allowed, and drop those of ours that the data does not support."""
     priors = regression.priors
-    count = pairs or 3
-    ranges = _ranges(count, hysteresis is not False, temperature)
-    values = {name: bounds.typical for name, bounds in ranges.items()}
+    kept = _Structure(pairs=pairs or 3, hysteresis=hysteresis is not False, temperature=temperature, further=further)
+    found = kept.search().typical
     for _ in range(2):
-        _weigh_outliers(regression, values)
-        values, error = _tune(regression, ranges, values)
+        _weigh_outliers(regression, found)
+        found, error = _tune(regression, kept, found)
     if hysteresis is None:
-        candidate, candidate_error = _tune(regression, _ranges(count, False, temperature), values)
+        candidate, candidate_error = _tune(regression, simpler := replace(kept, hysteresis=False), found)
         if _about_as_good(candidate_error, error, priors):
-            values, error = candidate, min(error, candidate_error)
-    while pairs is None and count > 1:
-        candidate, candidate_error = _tune(regression, _ranges(count - 1, "rate" in values, temperature), {})
+            kept, found, error = simpler, candidate, min(error, candidate_error)
+    while pairs is None and kept.pairs > 1:
+        own = {place: element for place, element in found.items() if place.startswith("further")}
+        candidate, candidate_error = _tune(regression, simpler := replace(kept, pairs=kept.pairs - 1), own)
         if not _about_as_good(candidate_error, error, priors):
             break
-        count, values = count - 1, candidate
-    _weigh_outliers(regression, values)
-    return _tune(regression, _ranges(count, "rate" in values, temperature), values)[0]
+        kept, found = simpler, candidate
+    _weigh_outliers(regression, found)
+    return _tune(regression, kept, found, digits=4)[0]
 
 
 def _about_as_good(error_v: float, best_v: float, priors: Priors) -> bool:
     return error_v - best_v < max(priors.worthwhile_share * best_v, priors.worthwhile_v)
 
 
-def _weigh_outliers(regression: Regression, values: Values) -> None:
+def _weigh_outliers(regression: Regression, elements: Elements) -> None:
     """Set Huber weights, so that the knee at empty and stray readings do not steer the fit."""
-    size = np.abs(regression.solve(values)[1])
-    threshold = max(4 * float(np.median(size)), 0.005)
+    priors = regression.priors
+    regression.follow_ocv(elements)
+    size = np.abs(regression.solve(elements).errors_v)
+    threshold = max(priors.outlier_medians * float(np.median(size)), priors.least_outlier_v)
     regression.trust = threshold / np.maximum(size, threshold)
 
 
-def _tune(regression: Regression, ranges: dict[str, Range], start: Values) -> tuple[Values, float]:
-    low, typical, high = np.log([[r.low, r.typical, r.high] for r in ranges.values()]).T
-    penalty_v = np.array([r.penalty_v for r in ranges.values()])
-
-    def named(x: Array) -> Values:
-        return dict(zip(ranges, np.exp(x).tolist(), strict=True))
+def _tune(regression: Regression, structure: _Structure, start: Elements, digits: int = 17) -> tuple[Elements, float]:
+    search = structure.search()
 
     def residuals(x: Array) -> Array:
-        return np.append(regression.solve(named(x))[2], penalty_v * (x - typical))
+        penalties_v = regression.priors.parameter_penalty_v * search.prior_residuals(x)
+        return np.append(regression.solve(search.elements(x)).residuals_v, penalties_v)
 
-    first = np.clip(np.log([start.get(name, r.typical) for name, r in ranges.items()]), low + 1e-3, high - 1e-3)
-    result = least_squares(residuals, first, bounds=(low, high), diff_step=1e-5, ftol=3e-3, gtol=None, max_nfev=10)
-    return named(result.x), float(np.linalg.norm(result.fun[: len(regression.weight)]))  # without the penalties
+    first, bounds = search.start(start), (search.lower, search.upper)
+    result = least_squares(residuals, first, bounds=bounds, diff_step=1e-5, ftol=3e-3, gtol=None, max_nfev=10)
+    error_v = float(np.linalg.norm(result.fun[: len(regression.weight)]))  # without the penalties
+    return search.elements(result.x, digits), error_v

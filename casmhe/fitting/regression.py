@@ -1,80 +1,38 @@
 """The linear part of the fit. Given time constants and the like, the voltage is linear in every curve's coefficients.
 
-The curves are B-splines. Positive coefficients make a positive curve, and rising ones a rising curve.
+Each element's regressor gives its columns. An element without one is simulated, and taken off the measured voltage.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from casmhe.cell.circuit import EMPTY_SOC, FULL_SOC, arrhenius, lag, play_hysteresis, terminal_v
-from casmhe.cell.curves import Spline
-from casmhe.cell.measured_log import Log
-from casmhe.fitting.bsplines import CURVE, OCV, WIDTH
-from casmhe.fitting.cleaning import sample_rows, solve_recurrence
-from casmhe.fitting.soc_reference import SocReference
-from casmhe.graph.expressions import Array, Indices, Mask
+from casmhe.cell.elements.base import Element, offers
+from casmhe.cell.elements.history import History, Shapes
+from casmhe.cell.elements.hysteresis import Hysteresis
+from casmhe.cell.elements.ocv import Ocv
+from casmhe.cell.elements.rc_pair import Pair
+from casmhe.cell.elements.resistor import Resistor
+from casmhe.fitting import curve_priors
+from casmhe.fitting.curve_priors import CurvePrior
+from casmhe.fitting.element_runs import ElementRun, Rows
+from casmhe.fitting.regression_rows import RegressionRows
+from casmhe.fitting.search import Elements
+from casmhe.graph.expressions import Array
 from casmhe.tuning import Priors
 
-LEAST_SLOPE_V = 0.005
-TYPICAL_V = 0.04  # across one resistance at 1C; the fit falls back on it where the data says nothing
-LEAST_V = 0.001
-# Penalties, as volts of error per unit: on the OCV's curvature, on its slope where no data is, on a curve's steps, and
-# on a curve's distance from TYPICAL_V. The slowest pair and hysteresis could mimic the OCV, so they are held stiffer.
-CURVATURE, UNSEEN, STEP, STIFF_STEP, DISTANCE = 1e-4, 2e-3, 0.03, 0.3, 0.003
-WIDTH_STEP = 0.2
-
-# The OCV's unknowns are its first value and its slopes, so that "rising" is a bound.
-_FROM_SLOPES = np.tril(np.tile(np.r_[1, np.diff(OCV.sites)], (OCV.size, 1)))
+OCV_PASSES = 3  # towards the OCV about which a simulated element is linearised
 
 
-@dataclass(frozen=True, eq=False)
-class RegressionRows:
-    log: Log  # with every current and temperature filled in
-    dt_s: Array
-    flowed_a: Array  # the mean current over each step
-    soc: Array
-    kept: Indices  # the rows that enter the regression
-    weight: Array  # of those; they sum to 1, so every log counts the same however fast it was sampled
-    calm: Array  # of those: how well each shows the OCV, in proportion to one over the circuit's variance there
-
-    @cached_property
-    def age_s(self) -> Array:
-        """The age of each row at the next kept one, up to the last of those."""
-        time_s = np.cumsum(self.dt_s[: self.kept[-1] + 1])
-        return np.asarray(np.repeat(time_s[self.kept], np.diff(self.kept, prepend=-1)) - time_s)
-
-
-def select_rows(reference: SocReference, count: int) -> RegressionRows:
-    priors = reference.readings.priors
-    readings = reference.readings
-    log, dt_s, load = readings.log, readings.dt_s, np.abs(readings.c_rate)
-    by_load = np.where(load > priors.regression_resting_c_rate, 1, priors.rest_weight)
-    seconds = np.isfinite(log["voltage_v"]) * np.minimum(dt_s, priors.longest_weight_s) * by_load
-    settled = seconds * ~_unsettled(reference)
-    kept, weight = sample_rows(np.cumsum(settled if settled.any() else seconds), count)
-    # The circuit errs with the load that it has borne of late, and the pauses of a fast log never settle fully.
-    sustained = readings.lagged(priors.disturbed_s)[kept]
-    calm = 1 / (np.clip(np.percentile(load, 99), priors.calm_c_rate, 1) ** 2 + sustained**2)
-    return RegressionRows(log, dt_s, readings.flowed_a, reference.soc, kept, weight, calm)
-
-
-def _unsettled(reference: SocReference) -> Mask:
-    """Mark the first minutes of each segment that begins under load, when the pairs hold what no row shows."""
-    priors = reference.readings.priors
-    time_s, load = reference.readings.time_s, np.abs(reference.readings.c_rate)
-    unsettled = np.zeros(len(time_s), dtype=bool)
-    for first, stop in zip(np.r_[0, reference.jumps], np.r_[reference.jumps, len(time_s)], strict=True):
-        since_s = time_s[first:stop] - time_s[first]
-        loaded = load[first:stop][since_s <= priors.opening_s].max() > priors.opening_c_rate
-        if loaded and EMPTY_SOC < reference.soc[first] < FULL_SOC:
-            unsettled[first:stop] = since_s < min(2 * priors.disturbed_s, since_s[-1] / 5)
-    return unsettled
+@dataclass(frozen=True)
+class LinearFit:
+    unknowns: dict[str, Array]  # of each element that has a regressor
+    errors_v: Array
+    residuals_v: Array  # weighted, and with the penalties
 
 
 @dataclass(frozen=True)
@@ -83,6 +41,7 @@ class _System:
 
     sizes: dict[str, int]  # how many unknowns each curve has
     design: Array
+    voltage_v: Array  # that the design has to explain
     matrix: Array
     target: Array
     least: Array
@@ -94,109 +53,116 @@ class _System:
 
 
 class Regression:
-    """The fit of the curves, given the `nonlinear` values by name. Which names those have decides the structure."""
+    """The fit of each element's first parameter, given its others."""
 
     def __init__(self, logs: list[RegressionRows], capacity_ah: float, reference_c: float, priors: Priors) -> None:
-        self.priors = priors
-        self._logs, self._capacity_ah, self._reference_c = logs, capacity_ah, reference_c
-        self._bases = [CURVE(rows.soc) for rows in logs]
-        self.voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
+        self.priors, self._capacity_ah, self._reference_c = priors, capacity_ah, reference_c
+        self._histories = [_history(rows, reference_c) for rows in logs]
+        self._voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
         self.weight = np.concatenate([rows.weight for rows in logs]) / len(logs)
         least_calm = min(np.average(rows.calm, weights=rows.weight) for rows in logs)
         self.calm = np.concatenate([rows.calm for rows in logs]) / least_calm  # so the penalties outweigh no log
         self.trust = np.ones_like(self.weight)
-        self.soc = soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
-        # A slow log cannot tell resistance from hysteresis, which is by far the likelier cause of a gap in it.
-        peak_c = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
-        self._distance = DISTANCE / np.clip(peak_c, priors.slowest_c_rate, 1) ** 2
-        self._seen = (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
-        middle = soc > np.percentile(soc, priors.knee_percentile)
-        self._usual_slope = max(np.polyfit(soc[middle], self.voltage_v[middle], 1)[0], 0.1)
-        # A finite difference changes one value, and so one block of columns.
-        self._block = lru_cache(maxsize=24)(self._columns)
-        self._thermal_factors = lru_cache(maxsize=8)(self._factors)
+        self.soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
+        self._peak_c_rate = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
+        self._ocv_prior = curve_priors.ocv_prior(self.soc, self._voltage_v, priors)
+        self._ocv: Array | None = None  # the unknowns of the OCV that simulated elements see
+        # A finite difference changes one element, and so one block of columns.
+        self._block, self._simulated = lru_cache(maxsize=24)(self._columns), lru_cache(maxsize=8)(self._simulate)
 
-    def solve(self, nonlinear: Mapping[str, float]) -> tuple[dict[str, Spline], Array, Array]:
-        """Return the curves, the voltage errors, and the weighted residuals with the penalties."""
-        system = self._system(nonlinear)
+    def solve(self, elements: Elements) -> LinearFit:
+        system = self._system(elements)
         unknowns = system.solution(system.matrix.T @ system.matrix, system.matrix.T @ system.target)
         parts = dict(zip(system.sizes, np.split(unknowns, np.cumsum(list(system.sizes.values()))[:-1]), strict=True))
-        curves = {"ocv": OCV.spline(_FROM_SLOPES @ parts.pop("ocv"))}
-        for name, part in parts.items():
-            curves[name] = WIDTH.spline(part) if name == "hysteresis" else CURVE.spline(part / self._capacity_ah)
-        return curves, self.voltage_v - system.design @ unknowns, system.matrix @ unknowns - system.target
+        return LinearFit(parts, system.voltage_v - system.design @ unknowns, system.matrix @ unknowns - system.target)
 
-    def held_out_errors_v(self, nonlinear: Mapping[str, float], fold: Array) -> Array:
+    def fitted(self, elements: Elements) -> Elements:
+        """Return the elements with the curves that fit best."""
+        self.follow_ocv(elements)
+        found = dict(elements)
+        for place, unknowns in self.solve(elements).unknowns.items():
+            prior, element = self._prior(place, elements), elements[place]
+            change: dict[str, Any] = {next(iter(element.parameters)): prior.value_of(prior.scale * unknowns)}
+            found[place] = replace(element, **change)
+        return found
+
+    def follow_ocv(self, elements: Elements) -> None:
+        """Show the simulated elements the OCV that now fits best. The first is that of a fit without them."""
+        linear = {place: element for place, element in elements.items() if offers(element, "regressor")}
+        for _ in range(OCV_PASSES if linear != elements else 0):
+            self._ocv = self.solve(linear if self._ocv is None else elements).unknowns["ocv"]
+            self._simulated.cache_clear()
+
+    def held_out_errors_v(self, elements: Elements, fold: Array) -> Array:
         """Return each row's error under the curves that are fitted without the rows of its fold."""
-        system, errors_v = self._system(nonlinear), np.zeros(len(fold))
+        system, errors_v = self._system(elements), np.zeros(len(fold))
         gram, moment = system.matrix.T @ system.matrix, system.matrix.T @ system.target
         for each in np.unique(fold):
             out = np.flatnonzero(fold == each)
             rows = system.matrix[out]
             unknowns = system.solution(gram - rows.T @ rows, moment - rows.T @ system.target[out])
-            errors_v[out] = self.voltage_v[out] - system.design[out] @ unknowns
+            errors_v[out] = system.voltage_v[out] - system.design[out] @ unknowns
         return errors_v
 
-    def _system(self, nonlinear: Mapping[str, float]) -> _System:
-        pairs = [name for name in ("r1", "r2", "r3") if f"{name}_s" in nonlinear]
-        blocks = {"ocv": self._block("ocv", 0, 0), "r0": self._block("r0", 0, nonlinear.get("r0_k", 0))}
-        blocks |= {name: self._block("pair", nonlinear[f"{name}_s"], nonlinear.get(f"{name}_k", 0)) for name in pairs}
-        if "rate" in nonlinear:
-            blocks["hysteresis"] = self._block("hysteresis", nonlinear["rate"], 0)
-        stiff = pairs[1:][-1:]
+    def _system(self, elements: Elements) -> _System:
+        priors = {place: self._prior(place, elements) for place, each in elements.items() if offers(each, "regressor")}
+        blocks = {place: self._block(elements[place], prior.shapes, prior.scale) for place, prior in priors.items()}
+        voltage_v = self._voltage_v
+        for place in (place for place in elements if place not in priors):
+            offset_v, by_ocv = self._simulated(elements[place])
+            voltage_v, blocks["ocv"] = voltage_v - offset_v, blocks["ocv"] + by_ocv
         design, scale = np.hstack(list(blocks.values())), np.sqrt(self.weight * self.calm * self.trust)
-        penalties, targets, least = zip(*(self._prior(name, name in stiff) for name in blocks), strict=True)
         return _System(
-            sizes={name: block.shape[1] for name, block in blocks.items()},
+            sizes={place: block.shape[1] for place, block in blocks.items()},
             design=design,
-            matrix=np.vstack([design * scale[:, None], block_diag(*penalties)]),
-            target=np.concatenate([self.voltage_v * scale, *targets]),
-            least=np.concatenate(least),
+            voltage_v=voltage_v,
+            matrix=np.vstack([design * scale[:, None], block_diag(*(prior.penalties for prior in priors.values()))]),
+            target=np.concatenate([voltage_v * scale, *(prior.targets for prior in priors.values())]),
+            least=np.concatenate([prior.least for prior in priors.values()]),
         )
 
-    def _prior(self, name: str, stiff: bool) -> tuple[Array, Array, Array]:
-        """Return penalty rows in volts, their targets, and lower bounds. Resistances are in volts at 1C."""
-        if name == "ocv":
-            slopes = np.eye(OCV.size)[1:]
-            unseen = UNSEEN * slopes[~self._seen]
-            curvature = CURVATURE * np.diff(slopes, axis=0) * (np.diff(OCV.sites)[1:, None] / 0.05)
-            targets = np.r_[np.zeros(len(curvature)), unseen.sum(axis=1) * self._usual_slope]
-            return np.vstack([curvature, unseen]), targets, np.full(OCV.size, LEAST_SLOPE_V)
-        if name == "hysteresis":
-            eye = np.eye(WIDTH.size)
-            rows = np.vstack([WIDTH_STEP * np.diff(eye, axis=0), DISTANCE * eye])
-            return rows, np.zeros(len(rows)), np.zeros(WIDTH.size)
-        eye = np.eye(CURVE.size)
-        rows = np.vstack([(STIFF_STEP if stiff else STEP) * np.diff(eye, axis=0), self._distance * eye])
-        targets = np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, self._distance * TYPICAL_V)]
-        return rows, targets, np.full(CURVE.size, LEAST_V)
+    def _prior(self, place: str, elements: Elements) -> CurvePrior:
+        element, priors = elements[place], self.priors
+        if isinstance(element, Ocv):
+            return self._ocv_prior
+        if isinstance(element, Hysteresis):
+            return curve_priors.hysteresis_prior(priors)
+        if not isinstance(element, Resistor | Pair):
+            return curve_priors.declared_prior(element, priors)
+        slower_pairs = [other for other, each in elements.items() if isinstance(each, Pair)][1:]
+        step_penalty = priors.slow_step_penalty if place in slower_pairs[-1:] else priors.step_penalty
+        return curve_priors.resistance_prior(self._capacity_ah, self._peak_c_rate, step_penalty, priors)
 
-    def _columns(self, kind: str, tau_or_rate: float, activation_k: float) -> Array:
-        """Return the voltage that each coefficient of one curve gives. Only a pair or hysteresis has `tau_or_rate`."""
-        blocks = []
-        for rows, basis, thermal in zip(self._logs, self._bases, self._thermal_factors(activation_k), strict=True):
-            if kind == "ocv":
-                blocks.append(terminal_v(ocv_v=OCV(rows.soc[rows.kept]) @ _FROM_SLOPES))
-            elif kind == "r0":
-                load = rows.log["current_a"][rows.kept] / self._capacity_ah * thermal[rows.kept]
-                blocks.append(terminal_v(ohmic_v=basis[rows.kept] * load[:, None]))
-            elif kind == "pair":
-                load = rows.flowed_a / self._capacity_ah * thermal
-                blocks.append(terminal_v(pairs_v=_lagged(rows, basis, load, tau_or_rate)))
-            else:
-                state = play_hysteresis(rows.soc, tau_or_rate)[rows.kept, None]
-                blocks.append(terminal_v(hysteresis_v=WIDTH(rows.soc[rows.kept]) * state))
-        return np.vstack(blocks)
+    def _columns(self, element: Element, shapes: Shapes, scale: float) -> Array:
+        return scale * np.vstack([element.regressor(history, shapes) for history in self._histories])
 
-    def _factors(self, activation_k: float) -> list[Array]:
-        each = (rows.log.columns.get("temperature_c", np.full(len(rows.soc), self._reference_c)) for rows in self._logs)
-        return [arrhenius(activation_k, temperature_c, self._reference_c) for temperature_c in each]
+    def _simulate(self, element: Element) -> tuple[Array, Array]:
+        """Return an element's voltage as an offset, and columns for the OCV's unknowns, which it may depend on."""
+        assert self._ocv is not None
+        ocv_v, shapes = self._ocv_prior.value_of(self._ocv), self._ocv_prior.shapes
+        assert callable(ocv_v)
+        run, voltages_v, blocks = ElementRun(element, ocv_v, self._capacity_ah, self._reference_c), [], []
+        for log in self._histories:
+            soc_before, starts, kept = np.r_[log.soc[0], log.soc[:-1]], np.eye(1, len(log.soc))[0], log.kept
+            steps = Rows(
+                dt_s=log.dt_s, soc=soc_before, current_a=log.flowed_a, temperature_c=log.temperature_c, starts=starts
+            )
+            at_kept = Rows(soc=log.soc[kept], current_a=log.current_a[kept], temperature_c=log.temperature_c[kept])
+            seen = run.voltage(at_kept, run.states(steps)[kept])
+            readings = (gain[:, None] * shapes(soc) for soc, gain in zip(seen.socs.T, seen.gains.T, strict=True))
+            voltages_v.append(seen.voltage_v)
+            blocks.append(sum(readings, np.zeros((len(kept), len(self._ocv)))))
+        by_ocv = np.vstack(blocks)
+        return np.concatenate(voltages_v) - by_ocv @ self._ocv, by_ocv
 
 
-def _lagged(rows: RegressionRows, basis: Array, load: Array, tau_s: float) -> Array:
-    """Return a pair's voltage at the kept rows. The rows in between are summed at once, each faded by its age."""
-    count, edges = rows.kept[-1] + 1, np.r_[0, rows.kept + 1]
-    rise = lag(rows.dt_s[:count], tau_s, load[:count])[1] * np.exp(-rows.age_s / tau_s)
-    before = np.maximum(np.arange(count) - 1, 0)  # a step takes the resistance at its start
-    sums = sparse.csr_array((rise, before, edges), shape=(len(rows.kept), len(basis))) @ basis
-    return solve_recurrence(np.exp(-np.add.reduceat(rows.dt_s[:count], edges[:-1]) / tau_s), sums)
+def _history(rows: RegressionRows, reference_c: float) -> History:
+    return History(
+        dt_s=rows.dt_s,
+        soc=rows.soc,
+        current_a=rows.log["current_a"],
+        flowed_a=rows.flowed_a,
+        temperature_c=rows.log.columns.get("temperature_c", np.full(len(rows.soc), reference_c)),
+        reference_c=reference_c,
+        kept=rows.kept,
+    )

@@ -1,7 +1,7 @@
 """Logs cut at their gaps into segments, and aligned on one scale of SOC by a rough circuit that explains their voltage.
 
     soc       = level of the segment - charge counted since the log's start + offset * hours + gain * charge put in
-    voltage_v = ocv(soc) + width(soc) * hysteresis - sum of resistance(soc) * lagged load
+    voltage_v = ocv(soc) + sum over the other elements of size(soc) * that element's voltage at a size of 1
 
 If a gap was a rest, the segments on both sides have the same level. A jump between them costs the same whatever its
 size, so one is kept only where the voltage or a full charge calls for it. Costs are in squared standard deviations.
@@ -14,14 +14,20 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from casmhe.cell.circuit import arrhenius, play_hysteresis
-from casmhe.cell.parameters import TYPICAL_OHMIC_K, TYPICAL_PAIR_K
+from casmhe.cell.curves import Polynomial
+from casmhe.cell.elements.history import History
+from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
+from casmhe.cell.elements.rc_pair import TYPICAL_PAIR_K, Pair
+from casmhe.cell.elements.resistor import TYPICAL_OHMIC_K, Resistor
+from casmhe.cell.elements.view import arrhenius
+from casmhe.fitting import curve_priors
 from casmhe.fitting.bsplines import CURVE, OCV, WIDTH, Basis
 from casmhe.fitting.cleaning import CleanLog, sample_rows
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.tuning import Priors
 
 SAMPLES = 1500
+ROOM_C = 25.0
 UNKNOWN, FIXED = 10.0, 1e-7  # standard deviations that leave an unknown free, and that hold it at 0
 MOST_GAPS = 400  # of one log: beyond these, the shortest hide nothing
 
@@ -102,26 +108,19 @@ def sample_logs(models: list[SocModel], *, tied: bool = True) -> Samples:
 
 
 def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
-    priors = model.readings.priors
-    log, segment = model.readings, model.segment
+    log, segment, priors = model.readings, model.segment, model.readings.priors
     weight = (np.abs(log.c_rate) / 3600 / priors.sample_soc + 1 / priors.sample_s) * np.where(log.gaps, 0, log.dt_s)
     weight = np.isfinite(log.log["voltage_v"]) * (np.minimum(weight, 1) + 0.5 / np.bincount(segment)[segment])
     total = np.cumsum(weight)
     rows, share = sample_rows(total, count + 4 * len(model.cuts))
 
-    temperature_c = log.log.columns.get("temperature_c", np.full(len(log), 25.0))
-    slower = arrhenius(TYPICAL_PAIR_K, temperature_c, 25)
-    ohmic = log.c_rate[rows] * arrhenius(TYPICAL_OHMIC_K, temperature_c[rows], 25)
-    loads = np.column_stack(
-        [ohmic, *(log.lagged(tau_s, slower)[rows] for tau_s in (priors.rough_fast_s, priors.rough_slow_s))]
-    )
+    temperature_c = log.log.columns.get("temperature_c", np.full(len(log), ROOM_C))
+    *drops_v, hysteresis = _rough_voltages(log, temperature_c, rows)
+    loads = -np.column_stack(drops_v) / log.capacity_ah
     # A segment that begins under load has pairs that hold what no row shows.
     first = np.r_[0, model.cuts][segment[rows]]
-    unseen = (
-        log.c_rate[first]
-        * np.exp((log.time_s[first] - log.time_s[rows]) / priors.rough_slow_s)
-        / priors.hard_unseen_c_rate
-    )
+    unseen_c_rate = log.c_rate[first] * np.exp((log.time_s[first] - log.time_s[rows]) / priors.rough_slow_s)
+    unseen = unseen_c_rate / priors.hard_unseen_c_rate
     anchors = np.array(list(model.anchors), dtype=int)
     drifts = priors.align_offset if model.finds_offset else FIXED, priors.align_gain if model.finds_gain else FIXED
     hard_c_rates = priors.hard_c_rate, priors.hard_fast_c_rate, priors.hard_slow_c_rate
@@ -130,14 +129,30 @@ def _sample(model: SocModel, count: int) -> dict[str, Array | sparse.csr_array]:
         "drawn": log.drawn[rows],
         "voltage": log.voltage_v[rows],
         "loads": loads,
-        "hysteresis": play_hysteresis(0.5 - log.drawn, priors.rough_hysteresis_rate)[rows],
-        "cold": np.log(slower[rows]) / 2,
+        "hysteresis": hysteresis,
+        "cold": np.log(arrhenius(TYPICAL_PAIR_K, temperature_c[rows], ROOM_C)) / 2,
         "weight": share * total[-1],
         "roughness": np.sqrt(1 + unseen**2 + np.sum((loads / hard_c_rates) ** 2, axis=1)),
         "prior_std": np.r_[np.full(model.size - 2, UNKNOWN), drifts],
         "anchor_map": model.soc_map(anchors).toarray(),
         "anchor_targets": np.array(list(model.anchors.values())) + log.drawn[anchors],
     }
+
+
+def _rough_voltages(log: CleanLog, temperature_c: Array, rows: Indices) -> list[Array]:
+    """Return the voltages of a typical R0, two pairs and a hysteresis at these rows, each of size 1."""
+    priors, one = log.priors, Polynomial((1.0,))
+    taus_s = priors.rough_fast_s, priors.rough_slow_s
+    elements = [
+        Resistor(r0_ohm=one, activation_k=TYPICAL_OHMIC_K),
+        *(Pair(r_ohm=one, tau_s=tau_s, activation_k=TYPICAL_PAIR_K) for tau_s in taus_s),
+        Hysteresis(half_width_v=one, rate=TYPICAL_RATE, law="play"),
+    ]
+    currents = {"current_a": log.log["current_a"], "flowed_a": log.flowed_a}
+    history = History(
+        dt_s=log.dt_s, soc=0.5 - log.drawn, temperature_c=temperature_c, reference_c=ROOM_C, kept=rows, **currents
+    )
+    return [element.regressor(history, curve_priors.flat)[:, 0] for element in elements]
 
 
 def may_hide_charge(log: CleanLog, full_rows: list[int]) -> Indices:
@@ -158,10 +173,8 @@ def _may_be_rests(log: CleanLog, rows: Indices) -> Mask:
     """Mark those of the gaps in which the voltage did no more than recover from the last load."""
     priors = log.priors
     change = log.unloaded_v[rows] / log.unloaded_v[rows - 1] - 1
-    recent = np.column_stack([log.lagged(tau_s)[rows - 1] for tau_s in (priors.rough_fast_s, priors.rough_slow_s)])
-    margin = (
-        priors.rested_share + priors.usual_drop_share * (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
-    )
+    recent, beside_c_rate = log.recent_c_rates[rows - 1], (np.abs(log.c_rate[rows]) + np.abs(log.c_rate[rows - 1])) / 2
+    margin = priors.rested_share + priors.usual_drop_share * beside_c_rate
     charge = np.maximum(-recent.min(axis=1), 0)
     most_fall = margin + 2 * priors.usual_drop_share * charge + priors.relaxed_share * (charge > priors.charged_c_rate)
     return np.asarray((change > -most_fall) & ((change < margin) | (recent.max(axis=1) > 0)))
@@ -221,11 +234,8 @@ def _prior_equations(samples: Samples, x: Array, jump_soc: float) -> tuple[Array
     priors = samples.priors
     anchors, jumps = samples.anchor_map, samples.jump_map
     precision = priors.jump_cost * jump_soc**2 / ((jumps @ x) ** 2 + jump_soc**2) ** 2
-    gram = (
-        anchors.T @ anchors / priors.anchor_soc**2
-        + jumps.T @ (precision[:, None] * jumps)
-        + np.diag(samples.prior_std**-2)
-    )
+    gram = anchors.T @ anchors / priors.anchor_soc**2 + jumps.T @ (precision[:, None] * jumps)
+    gram += np.diag(samples.prior_std**-2)
     return gram, anchors.T @ samples.anchor_targets / priors.anchor_soc**2 - gram @ x
 
 

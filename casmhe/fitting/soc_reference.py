@@ -92,11 +92,8 @@ def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel
         first, start = 1 - before, COUNTER
     elif soc0 is None and rows:
         first, start = (1.0, FULL) if rows[0] == 0 else (None, CHARGE)
-    if (
-        first is not None
-        and abs(first - 1) < priors.nearly_full_soc
-        and np.all(np.abs(log.drawn[rows[:1]]) < priors.soc_slack)
-    ):
+    starts_full = first is not None and abs(first - 1) < priors.nearly_full_soc
+    if starts_full and np.all(np.abs(log.drawn[rows[:1]]) < priors.soc_slack):
         rows = sorted({0, *rows})
     anchors = {} if first is None else {0: first}
 
@@ -156,9 +153,8 @@ def _resting_c_rate(log: CleanLog) -> float | None:
 
     level = mean(log.c_rate)
     quiet = (mean(log.c_rate**2) - level**2 < priors.quiet_c_rate**2) & (length_s > priors.rest_block_s / 2)
-    small = np.abs(level) < min(
-        priors.raw_resting_c_rate, np.abs(level).max() / 4
-    )  # a slow test's only load is no rest
+    # A slow test's only load is no rest.
+    small = np.abs(level) < min(priors.raw_resting_c_rate, np.abs(level).max() / 4)
     voltage_v = mean(log.voltage_v)
     charging = np.maximum.accumulate(level < -priors.raw_resting_c_rate) | (level < -priors.same_c_rate)
     tapering = charging & (voltage_v > (1 - priors.taper_share) * voltage_v.max())
@@ -183,9 +179,8 @@ def _offset_c_rate(model: SocModel) -> float:
 
     if resting is not None:  # an offset, unless the full charges or the voltage show that the load is real
         added_misfit = _misfit(model, resting) - _misfit(model, 0.0)
-        is_load = added_misfit > priors.offset_proof or (
-            added_misfit > -priors.offset_proof and error(0.0) < priors.offset_clearly * error(resting)
-        )
+        is_open = abs(added_misfit) <= priors.offset_proof  # the full charges cannot tell
+        is_load = error(0.0) < priors.offset_clearly * error(resting) if is_open else added_misfit > 0
         return 0.0 if is_load else resting
     offsets = np.arange(-priors.raw_resting_c_rate, priors.raw_resting_c_rate, priors.same_c_rate / 10)
     best = float(min(offsets, key=lambda offset: _misfit(model, offset)))

@@ -1,14 +1,14 @@
 """The uncertainty of a fit: the noise levels from its residuals, and the OCV's error by cross-validation."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import nnls
 
 from casmhe.cell.curves import Spline
 from casmhe.cell.parameters import Noise
-from casmhe.fitting.regression import Regression, RegressionRows
+from casmhe.fitting.regression import Regression
+from casmhe.fitting.regression_rows import RegressionRows
+from casmhe.fitting.search import Elements
 from casmhe.graph.expressions import Array
 from casmhe.tuning import Priors
 
@@ -52,13 +52,13 @@ def _fit_levels(table: Array, weight: Array, priors: Priors) -> Array:
     return np.asarray(np.sqrt(shares))
 
 
-def ocv_std_v(regression: Regression, logs: list[RegressionRows], nonlinear: Mapping[str, float]) -> Spline:
+def ocv_std_v(regression: Regression, logs: list[RegressionRows], elements: Elements) -> Spline:
     """Return the RMS, near each SOC, of the held-out bins' mean errors. Calm rows count most, as in the fit."""
     priors = regression.priors
     bins = [np.floor(rows.soc[rows.kept] / priors.held_out_soc) for rows in logs]
     # Each log leaves out another range of SOC, so that the others may stand in for it.
     fold = np.concatenate([(log_bins + 3 * i) % FOLDS for i, log_bins in enumerate(bins)])
-    errors_v = regression.held_out_errors_v(nonlinear, fold)
+    errors_v = regression.held_out_errors_v(elements, fold)
 
     # A piece ends where the SOC leaves its range, so that a charge and a discharge do not cancel.
     piece = np.cumsum(np.concatenate([np.diff(log_bins, prepend=np.inf) != 0 for log_bins in bins])) - 1

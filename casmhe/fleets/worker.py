@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from casmhe import __version__
-from casmhe.cell.circuit import arrhenius
-from casmhe.cell.measured_log import Log
+from casmhe.cell.elements.base import CELL_TEMPERATURE
+from casmhe.cell.elements.view import arrhenius
+from casmhe.cell.measured_log import Log, column_or_nan
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.pack_estimator import PackEstimator
@@ -75,7 +76,7 @@ def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Resu
 
 def _summary(result: Result, pack: Pack) -> dict[str, Any]:
     cell, late = result.cell, slice(len(result) // 2, None)
-    temperature_c = result.log.columns.get("temperature_c", np.full(len(result), cell.reference_c))
+    temperature_c = result.columns.get(CELL_TEMPERATURE, column_or_nan(result.log, "temperature_c"))
     temperature_c = np.nan_to_num(temperature_c, nan=cell.reference_c).clip(-80, 150)
     temperature_factor = arrhenius(cell.r0_activation_k, temperature_c, cell.reference_c)
     nominal_ohm = cell.r0_ohm(result.columns.get("soc_mean", result.soc)) * temperature_factor * pack.factor("r0_ohm")

@@ -97,6 +97,12 @@ def clip(x: Scalar, lower: Scalar, upper: Scalar) -> Expr:
     return ca.fmin(ca.fmax(x, lower), upper)
 
 
+def low_pass(last: Scalar, value: Scalar, step_s: Scalar, tau_s: Scalar) -> Expr:
+    """Move a first-order filter towards a value that has held over the step."""
+    kept = ca.exp(-step_s / tau_s)
+    return kept * last + (1 - kept) * value
+
+
 def is_finite(*values: Scalar) -> Flag:
     return ca.fabs(ca.sum1(ca.veccat(*values))) < LARGEST
 

@@ -9,13 +9,22 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from casmhe.cell.curves import Polynomial, Spline
+from casmhe.cell.elements.base import KINDS, Element, kind_of
 from casmhe.cell.paper_model import PAPER, PAPER_GUESS
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
 
-FORMAT_VERSION = 2  # it only adds keys to version 1, each with a default
+FORMAT_VERSION = 3  # each version only adds keys, with defaults
 PAPER_CELLS = {"paper": PAPER, "paper-guess": PAPER_GUESS}
+
+
+class UnknownElement(Exception):
+    """A sound file names a kind of element that has not been defined."""
+
+    def in_file(self, path: PathLike) -> InputError:
+        remedy = "import the module that defines it first, or give that file with --elements"
+        return InputError(f"{path} has the element {self.args[0]!r:.60}, which is not defined here; {remedy}")
 
 
 def load_cell(cell: PathLike) -> Cell:
@@ -36,6 +45,8 @@ def load_cell(cell: PathLike) -> Cell:
     content, _ = read_json(cell, "cell", FORMAT_VERSION)
     try:
         loaded: Cell = from_json(Cell, content, "cell")
+    except UnknownElement as error:
+        raise error.in_file(cell) from None
     except (InputError, OverflowError) as error:
         raise InputError(f"{cell}: {error}; mend the file, or fit the cell again") from None
     return loaded
@@ -67,7 +78,21 @@ def as_cell(cell: Cell | PathLike) -> Cell:
 
 
 def cell_to_dict(cell: Cell) -> dict[str, Any]:
-    return asdict(cell, dict_factory=lambda items: {key: value for key, value in items if value is not None})
+    content = asdict(cell, dict_factory=lambda items: {key: value for key, value in items if value is not None})
+    named = [
+        {"kind": kind_of(type(each))} | own for each, own in zip(cell.elements, content.pop("elements"), strict=True)
+    ]
+    return content | {"elements": named} if named else content
+
+
+def _element_from_json(value: dict[str, Any], where: str) -> Any:
+    """Build an element of a kind that is defined already. A file never says where code is, so none is run for it."""
+    kind, parameters = value.get("kind"), {key: item for key, item in value.items() if key != "kind"}
+    if not isinstance(kind, str):
+        raise InputError(f"{where} lacks kind")
+    if kind not in KINDS:
+        raise UnknownElement(kind)
+    return from_json(KINDS[kind], parameters, where)
 
 
 def from_json(kind: Any, value: Any, where: str) -> Any:
@@ -80,6 +105,8 @@ def from_json(kind: Any, value: Any, where: str) -> Any:
             is_spline = isinstance(value, dict) and "coefficients" not in value
             return from_json(Spline if is_spline else Polynomial, value, where)
         return from_json(arguments[0], value, where)
+    if kind is Element and isinstance(value, dict):
+        return _element_from_json(value, where)
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
         known = {field.name: field for field in fields(kind)}
         if unknown := [key for key in value if key not in known]:
@@ -96,7 +123,7 @@ def from_json(kind: Any, value: Any, where: str) -> Any:
     if kind is float and isinstance(value, int | float | str) and not isinstance(value, bool):
         with contextlib.suppress(ValueError):
             return float(value)
-    if kind is Any or (kind is bool and isinstance(value, bool)):
+    if kind is Any or (kind in (bool, int) and type(value) is kind):
         return value
     if (kind is str or origin is Literal) and isinstance(value, str):
         return value

@@ -39,8 +39,8 @@ def read_log(
 
     Args:
         source: A file (text, gzip, Excel, Parquet or MATLAB), a DataFrame or a dict of columns.
-        columns: The label of any of 'time', 'current', 'voltage', 'temperature' and 'state' (the column that marks
-            charge and discharge), as in {'current': 'I1'}. Default None.
+        columns: The label of any of 'time', 'current', 'voltage', 'temperature', 'ambient' and 'state' (the column
+            that marks charge and discharge), as in {'current': 'I1'}. Default None.
         units: Their units, as in {'current': 'mA'}: ns, us, ms, s, min, h or d; A, mA or uA; V or mV; C, F or K.
             Default None.
         current_sign: How the file counts: 'discharge-positive' or 'charge-positive'. Default None.

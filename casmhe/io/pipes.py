@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import tee
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from casmhe.io.reading.text_lines import text_chunks
 from casmhe.io.reading.time_column import TimeSurvey
 from casmhe.io.reading.timestamps import Stamps
 
+COLUMNS = ("time_s", "current_a", "voltage_v", "temperature_c", "ambient_c")
 JUDGED_ROWS = 200  # after these, the reading of the time and the sign of the current are held against the data
 
 
@@ -36,6 +37,7 @@ class Batch:
     current_a: Array
     voltage_v: Array
     temperature_c: Array
+    ambient_c: Array
     cells_v: Array | None  # a column for each cell
 
     def __len__(self) -> int:
@@ -43,17 +45,18 @@ class Batch:
 
     def __getitem__(self, rows: slice) -> "Batch":
         cells_v = None if self.cells_v is None else self.cells_v[rows]
-        return Batch(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows], cells_v)
+        return Batch(**{name: getattr(self, name)[rows] for name in COLUMNS}, cells_v=cells_v)
 
     def as_log(self, name: str = "the pipe") -> Log:
-        columns = {key: getattr(self, key) for key in ("time_s", "current_a", "voltage_v", "temperature_c")}
+        columns = {name: getattr(self, name) for name in COLUMNS}
         cells = [] if self.cells_v is None else list(self.cells_v.T)
         return Log(columns | {cell_columns.clean_name(number): column for number, column in enumerate(cells, 1)}, name)
 
-    def rows(self) -> Iterator[tuple[float, float, float, float, Array | None]]:
-        numbers = (self.time_s, self.current_a, self.voltage_v, self.temperature_c)
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Yield each row's time, current, voltage, temperature, cell voltages or None, and ambient."""
         cells = [None] * len(self) if self.cells_v is None else self.cells_v
-        return zip(*(column.tolist() for column in numbers), cells, strict=True)
+        *readings, ambient_c = (getattr(self, name).tolist() for name in COLUMNS)
+        return zip(*readings, cells, ambient_c, strict=True)
 
 
 def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]) -> Iterator[Batch]:
@@ -182,7 +185,8 @@ class _Reader:
         if self._parser.maker is not vendors.CLEAN and "state" in rows:
             current_a = np.where(rows["state"] > 0, np.abs(current_a), current_a)
         temperature_c = rows[min(self._live)] if self._live else np.full(len(time_s), np.nan)
-        return Batch(time_s, current_a, rows["voltage"], temperature_c, rows.get("cells"))
+        ambient_c = rows.get("ambient", np.full(len(time_s), np.nan))
+        return Batch(time_s, current_a, rows["voltage"], temperature_c, ambient_c, rows.get("cells"))
 
     def _judge(self) -> None:
         """Warn where a file of these rows would have been read otherwise. The rows answered cannot be taken back."""

@@ -1,4 +1,4 @@
-"""Migrate state files of format versions 1 and 2, and observer files of version 1.
+"""Migrate state files of format versions 1, 2 and 5, and observer files of version 1.
 
 Everything here describes an earlier release, and so stays as it is when the estimator changes.
 """
@@ -280,3 +280,11 @@ def _root(old: dict[str, list[float]]) -> dict[str, list[float]]:
     rows = _swapped({name: np.append(row, 0) for name, row in old.items()}, own_column)
     lower = np.linalg.qr(np.array(list(rows.values())).T).R.T
     return dict(zip(rows, (lower * np.copysign(1, np.diag(lower))).tolist(), strict=True))
+
+
+def flatten_circuit_states(content: dict[str, Any]) -> None:
+    """Migrate a state from version 5 to 6, in place: an operating point lists its elements' states in one row."""
+    for snapshot in content["estimators"].values():
+        if point := snapshot["memory"].get("standing"):
+            state = point["state"]
+            point["state"] = {"soc": state["soc"], "others": [*state["pair_v"], *state["hysteresis"]]}

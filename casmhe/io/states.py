@@ -7,15 +7,16 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from casmhe.cell.dynamics import sensor_names
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io import state_migrations
-from casmhe.io.cells import cell_to_dict, from_json
+from casmhe.io.cells import UnknownElement, cell_to_dict, from_json
 from casmhe.io.files import PathLike, digest, read_json, write_json
 from casmhe.io.state_quantities import Uncertain
 from casmhe.pack.layout import ONE_CELL, as_pack
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 OBSERVER_VERSION = 2
 
 
@@ -97,9 +98,13 @@ def load_state(path: PathLike) -> SavedState:
             content |= {"pack": str(ONE_CELL) if content["estimators"] else None, "string": None}
         if version < 5 and content["string"] is not None:  # the cells' filters took every row
             content["string"]["lull"] = {"allowed": False, "duration_s": 0, "travel": 0}
+        if version < 6:
+            state_migrations.flatten_circuit_states(content)
         state: SavedState = from_json(SavedState, content, "state")
         _check_state(state)
         return state
+    except UnknownElement as error:
+        raise error.in_file(path) from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise damaged(path, version) from None
 
@@ -115,7 +120,7 @@ def _check_state(state: SavedState) -> None:
     _require(state.origin_s is None or math.isfinite(state.origin_s))
     for snapshot in state.estimators.values():
         soc = snapshot.estimate["soc"]
-        _require(0 <= soc.value <= 1 and soc.std > 0 and {"current_a", "temperature_c"} <= set(snapshot.inputs))
+        _require(0 <= soc.value <= 1 and soc.std > 0 and set(sensor_names(state.cell)[0]) <= set(snapshot.inputs))
     pack = as_pack(state.pack)
     if state.string is not None:
         _require(pack is not None and pack.series > 1)

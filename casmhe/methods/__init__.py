@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import casmhe.cell.parameters  # noqa: F401  (it defines the elements, whose priors a method takes)
 from casmhe.errors import InputError, check_choice
 from casmhe.methods.paper import multirate, parallel, standard
 from casmhe.methods.variants import adaptive, ekf, filtered, robust

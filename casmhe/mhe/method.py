@@ -14,7 +14,7 @@ from casmhe.mhe.output_filters import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
 from casmhe.mhe.system import Free
 from casmhe.mhe.user_constraints import Rule, Term
-from casmhe.tuning import check_priors, names_in
+from casmhe.tuning import STATE_PRIORS, check_priors, names_in
 
 Solver = Literal["ipopt", "rti", "sqpmethod", "fatrop"]
 Hessian = Literal["gauss-newton", "exact"]
@@ -143,6 +143,7 @@ def is_concurrent(method: Method) -> bool:
 def _check_priors(method: Mhe | Ekf) -> None:
     """Refuse a prior that this method would not read, and keep a copy that the caller cannot change."""
     names = names_in("health" if method.free == "health" else "paper", "cell", "screening", "limits", "pack")
+    names = [*sorted(STATE_PRIORS), *names]
     object.__setattr__(method, "priors", check_priors(method.priors, names) or None)
 
 

@@ -22,7 +22,7 @@ from casmhe.tuning import DEFAULTS, Priors
 TIME = "time_s"
 
 
-def model_system(model: Model, free: Free, priors: Priors) -> System:
+def model_system(model: Model, free: Free, priors: Priors = DEFAULTS) -> System:
     dynamics = ModelDynamics(model, free, priors)
     return System(dynamics, _ModelGuess(dynamics))
 
@@ -32,7 +32,7 @@ class ModelDynamics(Dynamics):
 
     keeps_every_reading = True
 
-    def __init__(self, model: Model, free: Free, priors: Priors = DEFAULTS) -> None:
+    def __init__(self, model: Model, free: Free, priors: Priors) -> None:
         self.priors = priors
         self._model, self.entries = model, (entries := FlatModel(model))
         everything = entries.parameters | entries.states

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.cell.circuit import Circuit, lag
+from casmhe.cell.circuit import SETTLED_S, Circuit
 from casmhe.cell.operating_point import OperatingPoint
-from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, low_pass, zeros
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, blank, leaves, mapped, record, stored_as
 from casmhe.solvers.kalman_update import kalman_update
@@ -75,22 +75,31 @@ class MeanCell:
     point: OperatingPoint
     ocv_v: Scalar
     voltage_v: Scalar  # of the circuit
-    pair_a: tuple[Scalar, ...]  # the current through each pair's resistance
+    settled: tuple[Scalar, ...]  # see `_settled`
+    lagged_c_rates: tuple[Scalar, ...]  # the load that each of those states has followed so far
 
 
 def mean_cell(circuit: Circuit, point: OperatingPoint) -> MeanCell:
-    state, inputs, condition = point.state, point.input, point.condition
-    pairs = circuit.pairs(state.soc, inputs.temperature_c, condition)
+    values, settled = circuit.values(point.state), _settled(circuit, point)
+    moved = (values[name] - circuit.states[name].initial for name in circuit.lagging_states)
     return MeanCell(
         point=point,
-        ocv_v=circuit.ocv_v(state.soc),
-        voltage_v=circuit.voltage_v(state, inputs, condition),
-        pair_a=tuple(voltage_v / pair.r_ohm for voltage_v, pair in zip(state.pair_v, pairs, strict=True)),
+        ocv_v=circuit.ocv_v(point.state.soc),
+        voltage_v=circuit.voltage_v(point.state, point.input, point.condition),
+        settled=settled,
+        lagged_c_rates=tuple(select(end != 0, now / end, 0) for now, end in zip(moved, settled, strict=True)),
     )
 
 
+def _settled(circuit: Circuit, point: OperatingPoint) -> tuple[Scalar, ...]:
+    """Return how far a lasting 1C moves each lagging state from rest."""
+    one_c, exact = replace(point.input, current_a=circuit.capacity_ah), replace(point.condition, offset_a=0)
+    values = circuit.values(circuit.loaded(circuit.relaxed(point.state), one_c, SETTLED_S, exact))
+    return tuple(values[name] - circuit.states[name].initial for name in circuit.lagging_states)
+
+
 def cell_with_delta(circuit: Circuit, mean: MeanCell, delta: Delta) -> OperatingPoint:
-    """Return the operating point of the cell with that difference. Its pairs carry the mean cell's currents."""
+    """Return the operating point of the cell with that difference. Its lags follow the load as the mean's do."""
     point = mean.point
     condition = replace(
         point.condition,
@@ -98,19 +107,21 @@ def cell_with_delta(circuit: Circuit, mean: MeanCell, delta: Delta) -> Operating
         pair_factors=tuple(factor * ca.exp(delta.pairs) for factor in point.condition.pair_factors),
         capacity_factor=point.condition.capacity_factor / (1 + delta.inverse_capacity),
     )
-    soc = _clip_soc(point.state.soc + delta.soc)
-    pairs = circuit.pairs(soc, point.input.temperature_c, condition)
-    pair_v = tuple(pair.r_ohm * current_a for pair, current_a in zip(pairs, mean.pair_a, strict=True))
-    state = replace(point.state, soc=soc, pair_v=pair_v)
-    return replace(point, state=state, condition=condition, error_v=point.error_v + delta.bias_v)
+    state = replace(point.state, soc=_clip_soc(point.state.soc + delta.soc))
+    cell = replace(point, state=state, condition=condition, error_v=point.error_v + delta.bias_v)
+    values, lags = circuit.values(state), (_settled(circuit, cell), mean.settled, mean.lagged_c_rates)
+    for name, own, usual, c_rate in zip(circuit.lagging_states, *lags, strict=True):
+        values[name] += c_rate * (own - usual)
+    return replace(cell, state=circuit.state(values))
 
 
-def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta, started: Flag) -> DeltaPrediction:
+def predict(
+    circuit: Circuit, priors: Priors, last: DeltaEstimate, mean: MeanCell, common: Delta, started: Flag
+) -> DeltaPrediction:
     """Move a cell's difference on to this row, and predict the voltage that it should read.
 
     `common` is the mean of the last differences, which is taken off: the mean cell has none.
     """
-    priors = circuit.priors
     soc_change, days = mean.point.soc_change, mean.point.step_s / DAY_S
     bias_decay = ca.exp(-ca.fabs(soc_change) / priors.cell_bias_cycles)
 
@@ -119,25 +130,28 @@ def predict(circuit: Circuit, last: DeltaEstimate, mean: MeanCell, common: Delta
         soc = was.soc + was.inverse_capacity * soc_change - was.self_discharge * days
         return LAYOUT.pack(replace(was, soc=soc, bias_v=bias_decay * was.bias_v))
 
+    def difference_v(packed: Vector) -> Vector:
+        delta = LAYOUT.unpack(packed)
+        cell = cell_with_delta(circuit, mean, delta)
+        return ca.SX(circuit.voltage_v(cell.state, cell.input, cell.condition) - mean.voltage_v + delta.bias_v)
+
     packed, transition = linearised(advance, LAYOUT.pack(last.delta) - LAYOUT.pack(common))
     delta = LAYOUT.unpack(packed)
-    cell = cell_with_delta(circuit, mean, delta)
-    soc, ocv_v = cell.state.soc, circuit.ocv_v(cell.state.soc)
+    soc = _clip_soc(mean.point.state.soc + delta.soc)
+    ocv_v = circuit.ocv_v(soc)
 
     bias_variance = priors.cell_bias_v**2 + (priors.cell_slope_share * (ocv_v - mean.ocv_v)) ** 2
     bias_variance += (priors.cell_slope_v * delta.soc) ** 2
     drift = _drift_variance(ca.fabs(soc_change), days, priors)
     drift += LAYOUT.pack(Delta(bias_v=bias_variance * (1 - bias_decay**2)))
-    covariance = select(
-        started, transition @ covariance_of(last) @ transition.T + ca.diag(drift), _first_covariance(priors)
-    )
+    grown = transition @ covariance_of(last) @ transition.T + ca.diag(drift)
+    covariance = select(started, grown, _first_covariance(priors))
 
     reach = priors.cell_secant_stds * ca.sqrt(covariance[0]) + LEAST_REACH
     below_v, above_v = circuit.ocv_v(_clip_soc(soc - reach)), circuit.ocv_v(_clip_soc(soc + reach))
-    current_a = cell.condition.true_a(cell.input.current_a)
-    ohmic_v = circuit.r0_ohm(soc, cell.input.temperature_c, cell.condition) * current_a
-    slopes = Delta(soc=(above_v - below_v) / (2 * reach), ohmic=-ohmic_v, pairs=-sum(cell.state.pair_v), bias_v=1)
-    expected_v = circuit.voltage_v(cell.state, cell.input, cell.condition) - mean.voltage_v + delta.bias_v
+    expected_v, jacobian = linearised(difference_v, packed)
+    # Across the SOC's band, a tangent would follow each ripple of the fitted curves, and miss a knee.
+    slopes = replace(LAYOUT.unpack(jacobian.T), soc=(above_v - below_v) / (2 * reach))
     estimate = replace(last, delta=delta, covariance=_pack_lower(covariance), expected_v=expected_v)
     unfitted_soc = ca.fmin(circuit.lowest_fitted_soc, priors.cell_knee_soc) - soc
     unfitted_v = priors.cell_knee_v * clip(unfitted_soc / priors.cell_knee_soc, 0, 1)
@@ -168,10 +182,9 @@ def update(
     usual_v = priors.cell_outlying_stds * ca.sqrt(noise + expected_variance(before))
 
     # An error that lasts widens the SOC, so that it goes there and not into the capacity or the resistances.
-    decay, rise_v = lag(
-        ca.fmin(step_s, priors.cell_lasting_s / priors.cell_outlying_stds), priors.cell_lasting_s, error_v
-    )
-    lasting_error_v, covariance = decay * last.lasting_error_v + rise_v, covariance_of(last)
+    counted_s = ca.fmin(step_s, priors.cell_lasting_s / priors.cell_outlying_stds)  # so one slow row is not lasting
+    decay, covariance = ca.exp(-counted_s / priors.cell_lasting_s), covariance_of(last)
+    lasting_error_v = low_pass(last.lasting_error_v, error_v, counted_s, priors.cell_lasting_s)
     unexplained = ca.fmax(lasting_error_v**2 - usual_v**2, 0) / (before.slopes.soc**2 + priors.cell_flat_slope_v**2)
     widening = clip(priors.cell_soc**2 - covariance[0], 0, (1 - decay) * unexplained)
     covariance += ca.diag(LAYOUT.pack(Delta(soc=widening)))

@@ -9,7 +9,7 @@ from math import nan
 
 import casadi as ca
 
-from casmhe.cell.circuit import Circuit, lag
+from casmhe.cell.circuit import Circuit
 from casmhe.cell.operating_point import OperatingPoint
 from casmhe.graph.batching import batch_like, batch_sum, for_each
 from casmhe.graph.expressions import Expr, Flag, Scalar, is_finite
@@ -79,15 +79,14 @@ def blank_string(count: int) -> StringState:
 class StringEstimator:
     """The estimator of each cell's difference from the mean cell. `cells_v` always has a column for each cell."""
 
-    def __init__(self, circuit: Circuit, constants: Constants) -> None:
-        self._circuit, self._constants, self.priors = circuit, constants, circuit.priors
+    def __init__(self, circuit: Circuit, constants: Constants, priors: Priors) -> None:
+        self._circuit, self._constants, self._priors = circuit, constants, priors
 
     def fresh(self, last: StringState, cells_v: Expr, current_a: Scalar) -> tuple[Expr, LastReading]:
         """Replace each stale reading by NaN, unless it is that of a failing cell."""
         c_rate = kernel(lambda current_a: current_a / self._circuit.capacity_ah, self._constants)(current_a)
-        last_readings = for_each(
-            kernel(partial(_next_reading, priors=self.priors)), (last.last_readings, cells_v), c_rate
-        )
+        next_reading = kernel(partial(_next_reading, priors=self._priors))
+        last_readings = for_each(next_reading, (last.last_readings, cells_v), c_rate)
         return select(all_of(last_readings.is_stale, last.cells.voltage_fault.side == 0), nan, cells_v), last_readings
 
     def mean_voltage(self, last: StringState, cells_v: Expr, share_v: Scalar) -> Expr:
@@ -101,7 +100,7 @@ class StringEstimator:
         trust = as_number(read) * ca.horzcat(select(last.cells.voltage_fault.side == 0, 1, FAULTY_WEIGHT), PACK_WEIGHT)
         readings_v, mean_v = select(read, readings_v, 0), last.mean_v
         for _ in range(REWEIGHINGS):
-            weight = trust / ca.sqrt(self.priors.cells_agree_v**2 + (readings_v - mean_v) ** 2)
+            weight = trust / ca.sqrt(self._priors.cells_agree_v**2 + (readings_v - mean_v) ** 2)
             mean_v = ca.dot(weight, readings_v) / ca.sum2(weight)
         return select(ca.sum2(trust) > 0, mean_v, nan)
 
@@ -110,10 +109,9 @@ class StringEstimator:
     ) -> StringState:
         """Update the cells' filters, which skip a quick logger's rows while every cell reads as expected."""
         duration_s, soc_change = last.skipped.duration_s + point.step_s, last.skipped.soc_change + point.soc_change
-        as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < self.priors.cells_agree_v
-        skip = all_of(
-            last.skipped.allowed, duration_s < self.priors.cells_update_s, ca.sum2(as_expected) == cells_v.numel()
-        )
+        as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < self._priors.cells_agree_v
+        is_early = duration_s < self._priors.cells_update_s
+        skip = all_of(last.skipped.allowed, is_early, ca.sum2(as_expected) == cells_v.numel())
         was_read, skipped = is_finite(mean_v), replace(last.skipped, duration_s=duration_s, soc_change=soc_change)
         string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, skipped=skipped)
         across_skipped = replace(point, step_s=duration_s, soc_change=soc_change)
@@ -124,7 +122,7 @@ class StringEstimator:
     ) -> StringState:
         mean, ohmic_share = kernel(self._mean_cell, self._constants)(point)
         common = mapped(lambda sum_: sum_ / cells_v.numel(), batch_sum(last.cells.estimate.delta))
-        predict = kernel(partial(delta_filter.predict, self._circuit), self._constants)
+        predict = kernel(partial(delta_filter.predict, self._circuit, self._priors), self._constants)
         predicted = for_each(predict, last.cells.estimate, mean, common, last.started)
 
         read, error_v = _is_read(cells_v), cells_v - mean_v - predicted.estimate.expected_v
@@ -135,11 +133,11 @@ class StringEstimator:
             count=ca.sum2(read),
             roots=ca.sum2(roots),
             ohmic_share=ohmic_share,
-            statistics=select(last.started, last.statistics, weak_cell_alarms.first_statistics(self.priors)),
+            statistics=select(last.started, last.statistics, weak_cell_alarms.first_statistics(self._priors)),
         )
-        cells, soc_std, sums = for_each(
-            kernel(partial(_update_cell, priors=self.priors)), (last.cells, predicted, error_v, read), shared
-        )
+        update_cell = kernel(partial(_update_cell, priors=self._priors))
+        cells, soc_std, sums = for_each(update_cell, (last.cells, predicted, error_v, read), shared)
+        next_statistics = kernel(partial(weak_cell_alarms.next_statistics, priors=self._priors))
         sound = all_of(read, cells.voltage_fault.side == 0, cells.voltage_fault.failed_side == 0)
         return replace(
             last,
@@ -147,20 +145,17 @@ class StringEstimator:
             skipped=SkippedRows(allowed=ca.sum2(sound) == cells_v.numel(), duration_s=0, soc_change=0),
             cells=cells,
             has_failed=ca.sum2(cells.voltage_fault.failed_side != 0) > 0,
-            statistics=kernel(partial(weak_cell_alarms.next_statistics, priors=self.priors))(
-                shared.statistics, batch_sum(sums)
-            ),
+            statistics=next_statistics(shared.statistics, batch_sum(sums)),
             extremes=extremes_of(point.state.soc, cells, soc_std),
         )
 
     def _mean_cell(self, point: OperatingPoint) -> tuple[MeanCell, Scalar]:
         """Return the mean cell, and R0's share in its resistance over a pulse."""
-        where = point.state.soc, point.input.temperature_c, point.condition
-        pairs_ohm = sum(
-            lag(self.priors.alarm_pulse_s, pair.tau_s, pair.r_ohm)[1] for pair in self._circuit.pairs(*where)
-        )
-        r0_ohm = self._circuit.r0_ohm(*where)
-        return delta_filter.mean_cell(self._circuit, point), r0_ohm / (r0_ohm + pairs_ohm)
+        circuit, condition = self._circuit, replace(point.condition, offset_a=0)
+        rested, one_c = circuit.relaxed(point.state), replace(point.input, current_a=circuit.capacity_ah)
+        pulsed = circuit.loaded(rested, one_c, self._priors.alarm_pulse_s, condition)
+        at_once_v, at_end_v = (circuit.overpotential_v(state, one_c, condition) for state in (rested, pulsed))
+        return delta_filter.mean_cell(circuit, point), at_once_v / at_end_v
 
 
 def _is_read(voltage_v: Expr) -> Flag:

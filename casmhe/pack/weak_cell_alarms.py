@@ -97,9 +97,8 @@ def next_voltage_fault(
     last: VoltageFault, error_v: Scalar, std_v: Scalar, read: Flag, time_s: Scalar, step_s: Scalar, priors: Priors
 ) -> VoltageFault:
     """Update the test. A dropout changes nothing, since a cell that has collapsed often stops reading."""
-    threshold_v = (priors.failed_v + priors.failed_stds * std_v) * select(
-        last.failed_side == 0, 1, priors.alarm_clears_at
-    )
+    far_v = priors.failed_v + priors.failed_stds * std_v
+    threshold_v = far_v * select(last.failed_side == 0, 1, priors.alarm_clears_at)
     side = select(ca.fabs(error_v) > threshold_v, ca.sign(error_v), 0)
     rows = select(side == last.side, ca.fmin(last.rows + 1, priors.failed_rows), 1)
     failed_side = select(rows >= priors.failed_rows, side, last.failed_side)
@@ -142,9 +141,8 @@ def next_alarms(
         value, error, centre, spread, least, was = (
             getattr(each, name) for each in (metrics, std, statistics.centre, statistics.spread, least_notable, last)
         )
-        threshold = ca.fmax(least, priors.alarm_stds * ca.sqrt(spread**2 + error**2)) * select(
-            was.side == 0, 1, priors.alarm_clears_at
-        )
+        notable = ca.fmax(least, priors.alarm_stds * ca.sqrt(spread**2 + error**2))
+        threshold = notable * select(was.side == 0, 1, priors.alarm_clears_at)
         too_low = all_of(value - centre < -threshold, (name, -1) in WORDS)
         side = as_number(value - centre > threshold) - as_number(too_low)
         return Alarm(side=side, since_s=select(side == was.side, was.since_s, time_s))
@@ -157,9 +155,8 @@ def next_alarms(
 
 def weighted_sums(metrics: Metrics, statistics: PackStatistics, priors: Priors) -> WeightedSums:
     offset = mapped(lambda value, centre: value - centre, metrics, statistics.centre)
-    weight = mapped(
-        lambda off, spread: 1 / (1 + (off / (priors.spread_weight_stds * spread)) ** 2) ** 2, offset, statistics.spread
-    )
+    reach = mapped(lambda spread: priors.spread_weight_stds * spread, statistics.spread)
+    weight = mapped(lambda off, far: 1 / (1 + (off / far) ** 2) ** 2, offset, reach)
     return WeightedSums(
         weight=weight,
         offset=mapped(lambda w, off: w * off, weight, offset),
@@ -171,9 +168,8 @@ def next_statistics(last: PackStatistics, sums: WeightedSums, priors: Priors) ->
     """Reweight once, from the `sums` over all cells. One step a row is enough, since the cells change slowly."""
 
     def spread(weight: Scalar, square: Scalar, typical: float) -> Scalar:
-        return ca.sqrt(
-            (priors.spread_cells * typical**2 + priors.spread_weight_bias * square) / (priors.spread_cells + weight)
-        )
+        squares = priors.spread_cells * typical**2 + priors.spread_weight_bias * square
+        return ca.sqrt(squares / (priors.spread_cells + weight))
 
     return PackStatistics(
         centre=mapped(lambda centre, weight, offset: centre + offset / weight, last.centre, sums.weight, sums.offset),

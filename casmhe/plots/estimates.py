@@ -1,12 +1,13 @@
 """The figure of an estimate over a log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from casmhe.cell.elements.base import CELL_TEMPERATURE
 from casmhe.cell.measured_log import Log
 from casmhe.graph.expressions import Array, Mask
 from casmhe.io.files import PathLike
@@ -22,8 +23,9 @@ OUTLYING = 4  # times the usual error: with a larger one, the axis turns logarit
 def plot_estimate(
     columns: Mapping[str, Any], log: Log, true_soc: Array | None, title: str, path: PathLike | None
 ) -> Figure:
-    figure, axes = new_figure(path, 4, 2, title, sharex=True)
-    (voltage, r0), (soc, r1), (error, c1), (solve, last) = axes
+    is_thermal = CELL_TEMPERATURE in columns
+    figure, axes = new_figure(path, 4 + is_thermal, 2, title, sharex=True)
+    (voltage, r0), (soc, r1), (error, c1), (solve, last) = axes[:4]
     after_gap, faulty = marked_rows(columns["status"])
     timeline = Timeline(columns["time_s"], after_gap)
 
@@ -58,6 +60,8 @@ def plot_estimate(
             timeline.line(ax, scale * log[f"true_{name}"], **TRUTH)
         ax.set_ylabel(label)
 
+    if is_thermal:
+        _draw_temperatures(axes[4], timeline, columns, log)
     _draw_solve_times(solve, timeline, columns["solve_ms"])
     for ax in axes.flat:
         timeline.shade_gaps(ax, "gap" if ax is error else None)
@@ -88,6 +92,16 @@ def _draw_error(ax: Axes, timeline: Timeline, band: Array, error_points: Array |
         ax.yaxis.set_major_formatter("{x:g}")
         reach *= 2
     ax.set_ylim(-reach, reach)
+
+
+def _draw_temperatures(axes: Sequence[Axes], timeline: Timeline, columns: Mapping[str, Any], log: Log) -> None:
+    panels = [("Cell", "temperature_c", CELL_TEMPERATURE), ("Ambient", "ambient_c", "ambient_temperature_c")]
+    for ax, (label, reading, estimate) in zip(axes, panels, strict=True):
+        if reading in log:
+            timeline.line(ax, log[reading], label="measured", **MEASURED | {"linewidth": 2})
+        if estimate in columns:
+            timeline.line(ax, columns[estimate], label="estimate", **ESTIMATE)
+        ax.set_ylabel(f"{label} (°C)")
 
 
 def _draw_solve_times(ax: Axes, timeline: Timeline, solve_ms: Array) -> None:

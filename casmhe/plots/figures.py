@@ -15,6 +15,7 @@ from casmhe.io.files import PathLike, replacing
 
 ESTIMATE: dict[str, Any] = {"color": "#0072b2", "linewidth": 1.0}
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": "--"}
+AMBIENT: dict[str, Any] = {"color": "#009e73", "linewidth": 1.0, "linestyle": ":"}
 MEASURED: dict[str, Any] = {"color": "0.72", "linewidth": 0.6}
 BUCKETS = 4000  # a few to each pixel
 UNITS = (("days", 86_400, 4), ("h", 3600, 2), ("s", 1, 0))  # name, seconds, and the shortest span in that unit

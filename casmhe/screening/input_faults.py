@@ -29,6 +29,7 @@ class Load:
     stale: Flag  # `u` is too old a guess to explain this row's outputs
     breaks_window: Flag  # so much input was missed that earlier rows no longer bear on this one
     faults: Scalar
+    bad_optional: Flag  # an input that a log need not have reads what it cannot be
 
 
 def screen_input(
@@ -42,7 +43,7 @@ def screen_input(
     bad_optional = any_entry(all_of(sensors.optional, sensors.input_range.excludes(reading)))
     unknown = any_of(missing, stuck)
 
-    held = select(started, last.u, sensors.default_input)
+    held = select(started, sensors.held(last.u), sensors.default_input)
     u = select(read, reading, select(last.unknown_for_s + step_s > priors.shortest_gap_s, sensors.idle(held), held))
     u = select(stuck, sensors.idle(u), u)
     previous_u = select(started, last.u, u)
@@ -71,7 +72,8 @@ def screen_input(
         gap=gap,
         stale=all_of(unknown, any_of(stuck, not_(started), unknown_for_s > priors.fresh_input_s)),
         breaks_window=all_of(not_(unknown), last.unknown_for_s > priors.shortest_gap_s),
-        faults=marks({Fault.GAP: gap, Fault.MISSING_INPUT: missing, Fault.BAD_OPTIONAL: bad_optional}),
+        faults=marks({Fault.GAP: gap, Fault.MISSING_INPUT: missing}),
+        bad_optional=bad_optional,
     )
     return LastInput(u=u, unknown_for_s=unknown_for_s), learned, load
 

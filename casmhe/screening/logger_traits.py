@@ -40,22 +40,17 @@ def learn_averaging(
 
 def uncounted_s2(before: LoggerTraits, after: LoggerTraits, change: Scalar, step_s: Scalar, priors: Priors) -> Scalar:
     """Return the uncertainty that an ordinary step adds to the load's integral, in the units of an `Interval`."""
-    hidden = (priors.dead_band_share * _dead_band(after, priors)) ** 2 * ca.fmax(
-        after.zero_for_s**2 - before.zero_for_s**2, 0
-    )
-    return (
-        hidden
-        + (1 - _chance_of_means(before, step_s, priors))
-        * (priors.missed_share * change * _unresolved_s(step_s, priors)) ** 2
-    )
+    hidden_load = priors.dead_band_share * _dead_band(after, priors)
+    hidden_s2 = hidden_load**2 * ca.fmax(after.zero_for_s**2 - before.zero_for_s**2, 0)
+    missed_s = priors.missed_share * change * _unresolved_s(step_s, priors)
+    return hidden_s2 + (1 - _chance_of_means(before, step_s, priors)) * missed_s**2
 
 
 def unexplained_load(traits: LoggerTraits, load: Scalar, change: Scalar, step_s: Scalar, priors: Priors) -> Scalar:
     """Return the standard deviation of the load at the row's own moment about its reading."""
     varied = _unresolved_s(step_s, priors) / ca.hypot(_unresolved_s(step_s, priors), priors.load_varies_s)
-    ripple = ca.fmin(
-        ca.sqrt(load), priors.ripple_per_change * change
-    )  # the root is for the usual load, switched on and off
+    switched = ca.sqrt(load)  # the ripple of the usual load, switched on and off to give this mean
+    ripple = ca.fmin(switched, priors.ripple_per_change * change)
     return priors.ripple_inflation * _chance_of_means(traits, step_s, priors) * varied * ripple
 
 

@@ -58,6 +58,7 @@ class ScreenedOutput:
     trusted: Flag  # for each output
     lasting_jump: Flag  # so it is the estimate that is wrong, and not the reading
     faults: Scalar
+    bad_auxiliary: Flag  # an output that a log need not have is impossible, or a spike
 
 
 def screen_outputs(
@@ -75,13 +76,15 @@ def screen_outputs(
 
     # Earlier rows pin the output down, except for what a change of input brings into play.
     scatter = ca.fmax(last.mean_square_error, (slope - previous_slope) ** 2 @ context.variance)
-    usual_square = ca.fmax(noise**2, scatter)
+    # A thermometer may come and go, so there the variance counts too, which has grown meanwhile.
+    usual_square = ca.fmax(noise**2, scatter) + select(sensors.auxiliary, slope**2 @ context.variance, 0)
     far = all_of(usable, has_history, square > priors.spike_stds**2 * ca.fmax(usual_square, sensors.least_step**2))
     longer = Jump(rows=last.jump.rows + 1, duration_s=last.jump.duration_s + context.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), last.jump)
 
     flatline = _detect_flatline(sensors, last.flatline, y, usable, fit, added, context)
-    stuck = all_of(usable, flatline.stuck)
+    is_main = not_(sensors.auxiliary)
+    stuck = all_of(usable, is_main, flatline.stuck)
     spike = all_of(far, not_(stuck))
     trusted = all_of(usable, not_(far), not_(stuck))
 
@@ -94,10 +97,19 @@ def screen_outputs(
         jump=jump,
         flatline=flatline,
     )
-    lasting = all_of(spike, jump.rows > priors.spike_rows, jump.duration_s > sensors.longest_spike_s)
     seen = {Fault.SPIKE: spike, Fault.STUCK_OUTPUT: stuck, Fault.MISFIT: after.misfit > priors.misfit_stds**2}
-    faults = marks({fault: any_entry(flags) for fault, flags in seen.items()})
-    return after, ScreenedOutput(y=y, error=y - fit, trusted=trusted, lasting_jump=any_entry(lasting), faults=faults)
+    return after, ScreenedOutput(
+        y=y,
+        error=y - fit,
+        trusted=trusted,
+        lasting_jump=any_entry(all_of(is_main, spike, has_lasted(sensors, jump))),
+        faults=marks({fault: any_entry(all_of(is_main, flags)) for fault, flags in seen.items()}),
+        bad_auxiliary=any_entry(all_of(sensors.auxiliary, any_of(spike, sensors.output_range.excludes(reading)))),
+    )
+
+
+def has_lasted(sensors: Sensors, jump: Jump) -> Flag:
+    return all_of(jump.rows > sensors.priors.spike_rows, jump.duration_s > sensors.longest_spike_s)
 
 
 def _detect_flatline(

@@ -25,7 +25,7 @@ from casmhe.screening.clock import Clock, advance_clock
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.input_faults import LastInput, Load, StuckInputState, detect_stuck_input, screen_input
 from casmhe.screening.logger_traits import LoggerTraits, learn_averaging, unexplained_load
-from casmhe.screening.output_faults import Context, OutputState, screen_outputs
+from casmhe.screening.output_faults import Context, OutputState, has_lasted, screen_outputs
 from casmhe.screening.sensors import Sensors
 
 PAST_END = 1  # the saturation at which the model is past a bound
@@ -64,8 +64,7 @@ class Screened:
 def screen(
     sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief
 ) -> tuple[ScreeningState, Screened]:
-    priors = sensors.priors
-    dynamics, started, last_u = sensors.dynamics, state.started, state.last_input.u
+    dynamics, priors, started, last_u = sensors.dynamics, sensors.priors, state.started, state.last_input.u
     clock, step = advance_clock(state.clock, row.time_s, started, priors)
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, state.outputs.mean_square_error))
@@ -78,18 +77,19 @@ def screen(
     predicted = _predict(sensors, first_guess, state, replace(row, y=y), last, load)
     opens_window = predicted.opens_window
     past_end = predicted.saturation > PAST_END
-    usable = all_of(read, not_(load.stale), not_(past_end))
+    usable = all_of(read, any_of(sensors.auxiliary, not_(any_of(load.stale, past_end))))
     has_history = not_(any_of(opens_window, load.gap))
 
-    comparable, last_y = all_of(any_entry(usable), has_history), state.stuck_input.last_output
+    comparable, last_y = all_of(as_number(usable)[0] > 0, has_history), state.stuck_input.last_output
     traits, averaged_std = _detect_averaging(sensors, traits, load, predicted.mean, y, last_y, comparable)
     load_is_steady = stuck_input.steady_load == state.stuck_input.steady_load
+    unknown_std = sensors.unknown_input_std(predicted.mean, load.u, last_input.unknown_for_s)
     context = Context(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
         previous=Point(x=select(opens_window, predicted.mean, last.mean), u=load.previous_u),
         step_s=step.step_s,
-        input_std=sensors.unknown_input_std(predicted.mean, load.u, last_input.unknown_for_s) + averaged_std,
+        input_std=unknown_std + select(sensors.auxiliary, 0, averaged_std),
         has_history=has_history,
         may_stay_put=sensors.holds_output(load.u, load.previous_u, load_is_steady),
     )
@@ -122,7 +122,8 @@ def screen(
     )
     seen = {
         Fault.STUCK_INPUT: stuck,
-        Fault.MISSING_OUTPUT: any_entry(not_(read)),
+        Fault.MISSING_OUTPUT: any_entry(not_(any_of(read, sensors.auxiliary))),
+        Fault.BAD_OPTIONAL: any_of(load.bad_optional, output.bad_auxiliary),
         Fault.PAST_END: past_end,
         Fault.RESTARTED: predicted.restarted,
     }
@@ -147,8 +148,8 @@ class _Prediction:
     variance: PerVariable
     seed: PerVariable
     saturation: Scalar  # how far the model has been pushed against a bound
-    reset: Flag  # its state owes nothing to earlier rows
-    restarted: Flag  # the same, because it had diverged
+    reset: Flag  # for each variable: it owes nothing to earlier rows
+    restarted: Flag  # so do all, because the estimate had diverged
     opens_window: Flag
 
 
@@ -156,23 +157,20 @@ def _predict(
     sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief, load: Load
 ) -> _Prediction:
     """Carry the last estimate to this row. The outputs only test a gap's load and the bounds, or start it afresh."""
-    priors = sensors.priors
-    dynamics, started, y = sensors.dynamics, state.started, row.y
+    dynamics, priors, started, y = sensors.dynamics, sensors.priors, state.started, row.y
     advanced = dynamics.advance(last.mean, load.interval)
     before, after_rest = Point(x=last.mean, u=load.previous_u), Point(x=dynamics.clipped(advanced), u=load.u)
     hidden_s = select(load.gap, ca.fmin(sensors.hidden_load_s(before, after_rest, y), load.interval.duration_s), 0)
     interval = replace(load.interval, doubt_s2=load.interval.doubt_s2 + hidden_s**2)
 
-    pushed = (
-        state.saturation
-        + sensors.saturation(last.mean, advanced, load.u, y)
-        - interval.duration_s / priors.past_end_fades_s
-    )
-    saturation = select(started, clip(pushed, 0, MOST_SATURATION), 0)
+    pushed = state.saturation + sensors.saturation(last.mean, advanced, load.u, y)
+    saturation = select(started, clip(pushed - interval.duration_s / priors.past_end_fades_s, 0, MOST_SATURATION), 0)
     corrupted = all_of(not first_guess.keeps_parameters, state.saturation > PAST_END, saturation <= PAST_END)
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
     restarted = all_of(started, any_of(last.lost, broken, corrupted, first_guess.rules_out(last.mean)))
-    reset = any_of(restarted, not_(started), all_of(hidden_s > priors.lost_s, first_guess.keeps_parameters))
+    reset_all = any_of(restarted, not_(started), all_of(hidden_s > priors.lost_s, first_guess.keeps_parameters))
+    jumped = all_of(sensors.auxiliary, sensors.output_range.holds(y), has_lasted(sensors, state.outputs.jump))
+    reset = any_of(reset_all, all_of(any_entry(jumped), sensors.auxiliary_variables))
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(row.hint, load.u, y))
     mean, widest = select(reset, guess, dynamics.clipped(advanced)), first_guess.std**2
@@ -186,10 +184,10 @@ def _predict(
         mean=mean,
         variance=select(reset, reset_std**2, variance),
         seed=seed,
-        saturation=select(all_of(reset, saturation <= PAST_END), 0, saturation),
+        saturation=select(all_of(reset_all, saturation <= PAST_END), 0, saturation),
         reset=reset,
         restarted=restarted,
-        opens_window=any_of(reset, load.breaks_window, hidden_s > priors.far_moved_s, state.must_reopen),
+        opens_window=any_of(any_entry(reset), load.breaks_window, hidden_s > priors.far_moved_s, state.must_reopen),
     )
 
 
@@ -204,9 +202,8 @@ def _detect_averaging(
     expected_step = (measure(x, load.u) - measure(x, load.previous_u))[0]
     # A sample explains the output as a load that has lasted, or else as one that has only just changed.
     error = ca.fmin(ca.fabs((y - measure(x, load.u))[0]), ca.fabs(y[0] - last_y - priors.lagged_step * expected_step))
-    traits = select(
-        comparable, learn_averaging(traits, error, expected_step, sensors.least_step, step_s, priors), traits
-    )
+    learned = learn_averaging(traits, error, expected_step, sensors.least_step, step_s, priors)
+    traits = select(comparable, learned, traits)
     present = ca.fabs(load.u[0]) / sensors.usual_load
     unexplained = select(load.gap, 0, unexplained_load(traits, present, load.change, step_s, priors))
     return traits, sensors.output_per_load(x, load.u) * unexplained

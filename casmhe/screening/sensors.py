@@ -46,6 +46,13 @@ class Sensors:
         self.output_range = Range(lowest=-outputs, highest=outputs)
         self.optional: Flag = ca.DM.zeros(len(dynamics.inputs))  # which inputs a log need not have
         self.default_input: PerInput = zeros(len(dynamics.inputs))  # stands in for one that has never been read
+        # Which outputs a log need not have. If one of those jumps for good, only these variables start anew.
+        self.auxiliary: Flag = ca.DM.zeros(len(dynamics.outputs))
+        self.auxiliary_variables: Flag = ca.DM.zeros(len(dynamics.variables))
+
+    def held(self, u: PerInput) -> PerInput:
+        """Return what stands in for readings that are missing, given the last ones."""
+        return u
 
     def idle(self, u: PerInput) -> PerInput:
         """Return the input to assume while it is unknown, given the last known one."""

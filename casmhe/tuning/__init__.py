@@ -25,6 +25,7 @@ class Entry:
 
 _GROUPS = tomllib.loads(resources.files(__package__).joinpath("table.toml").read_text(encoding="utf-8"))
 TABLE = {name: Entry(group=group, **entry) for group, entries in _GROUPS.items() for name, entry in entries.items()}
+STATE_PRIORS: set[str] = set()  # the names of those that belong to the elements, which add them as they are defined
 
 
 def names_in(*groups: str) -> list[str]:

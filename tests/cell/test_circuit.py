@@ -6,10 +6,9 @@ import pytest
 from scipy.interpolate import CubicHermiteSpline
 
 import casmhe
-from casmhe.cell.circuit import play_hysteresis
 from casmhe.cell.curves import Spline
+from casmhe.cell.elements.hysteresis import Hysteresis
 from casmhe.cell.paper_model import CubicDynamics
-from casmhe.cell.parameters import Hysteresis
 from casmhe.graph.tracing import Constants
 from tests.helpers import RICH, SIMPLE, drive, flat, profile, sweep
 
@@ -39,7 +38,6 @@ def test_under_play_a_pulse_of_charge_is_undone_by_as_much_discharge():
     with_it, without = (casmhe.simulate(each, profile=load, soc0=0.5, noise_v=0) for each in (cell, SIMPLE))
     side = (with_it["voltage_v"] - without["voltage_v"]) / 0.02
     np.testing.assert_allclose(side[[60, 300, 350, 400]], [-0.5, -1, -1 + 30 * 50 / 3600, -1], atol=1e-9)
-    np.testing.assert_allclose(play_hysteresis(with_it["true_soc"], 30), side, atol=1e-9)
 
 
 def test_cold_raises_the_resistance_by_the_arrhenius_factor():

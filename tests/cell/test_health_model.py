@@ -8,7 +8,7 @@ import pytest
 
 import casmhe
 from casmhe.cell.curves import Polynomial, Spline
-from casmhe.cell.parameters import Hysteresis
+from casmhe.cell.elements.hysteresis import Hysteresis
 from tests.conftest import SHARED
 from tests.helpers import RICH, changed, drive, flat, profile
 from tests.stored import FIXTURES

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import casmhe
-from casmhe.cell.parameters import Hysteresis
+from casmhe.cell.elements.hysteresis import Hysteresis
 from tests.helpers import RICH, SIMPLE, changed, drive, flat, profile
 
 SOC = np.linspace(0.25, 0.95, 15)

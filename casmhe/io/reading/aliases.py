@@ -10,7 +10,8 @@ from casmhe.errors import InputError
 from casmhe.io.reading import cell_columns, labels
 from casmhe.io.reading.notes_and_warnings import listed
 
-CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c", "ah": "ah"}
+CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c"}
+CLEAN |= {"ambient": "ambient_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
 QUANTITIES = [*CLEAN, "state"]  # those that a user may name; a "counter" of any kind only checks the time's unit
 
@@ -89,6 +90,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         r"(ambient|chamber|ev)temp(erature)?|t(env|amb)",
         Keywords(WORDS["temperature"], _SETTING, also=_ROOM),
     ],
+    "ambient": [],  # by its clean label or the user only: a room's probe alone has always been the temperature
     "ah": [r"ah|netcapacity"],
     "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],

@@ -54,6 +54,8 @@ class Conversion:
         found["voltage"] = block["voltage"] / 1000 if self.is_in_millivolts else block["voltage"]
         if self.probe:
             found["temperature"] = block[self.probe.name] - self.probe.zero
+        if "ambient" in block:
+            found["ambient"] = block["ambient"]
         if self.counter_start_ah is not None:
             found["ah"] = factor * (block["ah"] - self.counter_start_ah) + 0.0
         cells = {}

@@ -15,6 +15,7 @@ def _spellings(*groups: tuple[float, str]) -> dict[str, float]:
 
 
 _CHARGE = _spellings((1, "ah amperehour ahr amphr amphour amphours"), (1e-3, "mah mamphr"))
+_DEGREES = _spellings((0, "c degc celsius degreec degreesc oc"), (32, "f degf fahrenheit"), (273.15, "k kelvin"))
 # The factor to our unit. For temperature, it is what the unit reads at 0 C.
 UNITS = {
     "time": _spellings(
@@ -35,9 +36,8 @@ UNITS = {
         (1e3, "ka"),
     ),
     "voltage": _spellings((1, "v volt volts"), (1e-2, "cv"), (1e-3, "mv mvolts millivolt millivolts")),
-    "temperature": _spellings(
-        (0, "c degc celsius degreec degreesc oc"), (32, "f degf fahrenheit"), (273.15, "k kelvin")
-    ),
+    "temperature": _DEGREES,
+    "ambient": _DEGREES,
     "ah": _CHARGE,
     "counter": _CHARGE,
     "state": {},
@@ -148,7 +148,7 @@ def converted(value: Numbers, quantity: str, unit: str | None) -> Numbers:
         return value
     if (size := UNITS.get(quantity, {}).get(unit)) is None:
         raise ValueError(unit)
-    return (value - size) / (1.8 if size == 32 else 1) if quantity == "temperature" else value * size
+    return (value - size) / (1.8 if size == 32 else 1) if quantity in ("temperature", "ambient") else value * size
 
 
 def describe_unit(quantity: str, unit: str | None) -> str:

@@ -19,7 +19,7 @@ from casmhe.io.reading.table import Block, Table
 from casmhe.io.reading.timestamps import Stamps
 from casmhe.io.reading.values import Cells
 
-MEASURED = ["current", "voltage", "ah"]
+MEASURED = ["current", "voltage", "ambient", "ah"]
 MOST_STATES = 3
 MOST_PROBES = 8  # that are read in search of a live one
 
