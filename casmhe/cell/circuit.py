@@ -18,9 +18,8 @@ import numpy as np
 
 from casmhe.cell.condensed_lifting import gap_of, ripple_of
 from casmhe.cell.curves import Curve, Polynomial, bernstein_cubic, clip_soc, to_bernstein
-from casmhe.cell.elements.base import CELL_TEMPERATURE, Element, holding, is_thermal, offers
+from casmhe.cell.elements.base import CELL_TEMPERATURE, Element, holding, is_thermal, offers, with_symbols
 from casmhe.cell.elements.hysteresis import Hysteresis
-from casmhe.cell.elements.ocv import Ocv
 from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.elements.resistor import Resistor
 from casmhe.cell.elements.view import UNREAD_C, CellView, is_read
@@ -260,18 +259,6 @@ class Circuit:
         if isinstance(element, Pair):
             return replace(cell, resistance_factor=factors[part.number - 1])
         return replace(cell, resistance_factor=factors[self.pair_count - 1] if element.states else condition.r0_factor)
-
-
-def with_symbols(element: Element, constants: Constants) -> Element:
-    """Return an element whose parameters are symbols. A 0 stays, so that a term which it switches off costs nothing."""
-
-    def symbolic(value: Curve | float | None) -> object:
-        if not isinstance(value, Curve):
-            return constants.add(value) if value else value
-        curve = value.symbolic(constants)
-        return curve if isinstance(element, Ocv) else lambda soc: curve(clip_soc(soc))
-
-    return holding(element, {name: symbolic(getattr(element, name)) for name in element.parameters})
 
 
 def _split_cubics(elements: list[Element]) -> tuple[list[Element], list[Array]]:

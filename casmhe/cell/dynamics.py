@@ -16,6 +16,7 @@ from casmhe.graph.tracing import Constants
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
 from casmhe.tuning import Priors
 
+THERMOMETER_AGE = "thermometer_age_s"
 OCV_POINTS = 41  # for the OCV's inverse, 2.5 % apart: it gives only a start
 FLAT_V = 1e-9  # keeps 0 / 0 out of that inverse on a plateau
 
@@ -39,10 +40,15 @@ class HealthStd:
 
 
 def sensor_names(cell: Cell) -> tuple[list[str], list[str]]:
-    """Return the columns of a log that are a cell's inputs, and its outputs. A modelled temperature is an output."""
+    """Return a cell's inputs and its outputs. A temperature that is modelled is an output."""
     if any(map(is_thermal, cell.elements)):
-        return ["current_a", "ambient_c"], ["voltage_v", "temperature_c"]
+        return ["current_a", "ambient_c", THERMOMETER_AGE], ["voltage_v", "temperature_c"]
     return ["current_a", "temperature_c"], ["voltage_v"]
+
+
+def row_columns(cell: Cell) -> list[str]:
+    """Return the columns of a log that a row takes for those. Screening turns a temperature into the age of one."""
+    return ["temperature_c" if name == THERMOMETER_AGE else name for names in sensor_names(cell) for name in names]
 
 
 class CellDynamics(Dynamics):

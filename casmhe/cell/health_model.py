@@ -14,7 +14,7 @@ import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.condensed_lifting import ripple_of
-from casmhe.cell.dynamics import CellDynamics, HealthStd
+from casmhe.cell.dynamics import THERMOMETER_AGE, CellDynamics, HealthStd
 from casmhe.cell.elements.base import CELL_TEMPERATURE
 from casmhe.cell.parameters import Cell
 from casmhe.cell.responses import INSTANT_S
@@ -149,11 +149,16 @@ class HealthDynamics(CellDynamics):
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, self.priors.repeated_row_s))
 
     def _heat_variance(self, x: PerVariable, interval: Interval) -> Scalar:
-        """Return what an error of the heat adds to the temperature. It lasts, so short rows do not average it out."""
-        step = partial(self.circuit.advance, self.state(x), interval, self.condition(x))
+        """Return what an error of the heat adds to the temperature, while a thermometer is there to correct it.
+
+        That keeps a wrong thermal element from moving the resistances. With no thermometer, it would only let the
+        temperature take up the circuit's errors: at the knee, the estimate would cool as the cell heats up.
+        """
+        priors, step = self.priors, partial(self.circuit.advance, self.state(x), interval, self.condition(x))
         heated_c, unheated_c = (self.circuit.values(step(heat_factor=share))[CELL_TEMPERATURE] for share in (1, 0))
-        alike_rows = ca.fmax(1, self.priors.heat_error_s / ca.fmax(interval.duration_s, INSTANT_S))
-        return (self.priors.heat_share * (heated_c - unheated_c)) ** 2 * alike_rows
+        alike_rows = ca.fmax(1, priors.heat_error_s / ca.fmax(interval.duration_s, INSTANT_S))
+        is_watched = ca.exp(-interval.drive[self.inputs.index(THERMOMETER_AGE)] / priors.thermometer_lost_s)
+        return is_watched * (priors.heat_share * (heated_c - unheated_c)) ** 2 * alike_rows
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a

@@ -1,6 +1,7 @@
 """Everything that is known of a cell before a log is read."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
@@ -8,6 +9,7 @@ from typing import Any, Literal, get_args
 from casmhe.cell.curves import Curve, check_positive
 from casmhe.cell.elements import thermal  # noqa: F401  (a cell file may name it)
 from casmhe.cell.elements.base import Element, is_built_in, is_thermal
+from casmhe.cell.elements.checks import trial
 from casmhe.cell.elements.hysteresis import Hysteresis
 from casmhe.cell.elements.ocv import Ocv
 from casmhe.cell.elements.rc_pair import Pair
@@ -134,4 +136,7 @@ def check_elements(elements: object) -> tuple[Element, ...]:
         raise InputError("the OCV, R0, the pairs and the hysteresis have keys of their own; take them out of elements")
     if sum(map(is_thermal, elements)) > 1:
         raise InputError("a cell has one temperature; give one thermal element")
+    names = Counter(name for each in {type(each): each for each in elements}.values() for name in trial(each)[0])
+    if twice := [name for name, count in names.items() if count > 1]:
+        raise InputError(f"two kinds of element have a state or a column {twice[0]}; rename one")
     return tuple(elements)

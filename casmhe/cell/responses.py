@@ -39,16 +39,11 @@ def responses_of(circuit: Circuit, constants: Constants) -> dict[str, Response |
     rest = constants.evaluate(_packed(circuit.at_rest(MIDDLE_SOC, idle)))
     settled, rates = after(rest, 1, SETTLED_S), np.abs(after(rest, 1, INSTANT_S) - rest) / INSTANT_S
     sizes, left = np.abs(settled - rest), np.abs(after(settled, 0, SETTLED_S) - rest)
-    nudged = rest + sizes * 1e-3
-    is_kept = np.isclose(after(nudged, 1, 0), nudged, rtol=1e-9, atol=1e-12)
 
     responses: dict[str, Response | None] = dict.fromkeys(circuit.states)
-    for name, size, rate, rest_left, kept in zip(circuit.states, sizes, rates, left, is_kept, strict=True):
+    for name, size, rate, rest_left in zip(circuit.states, sizes, rates, left, strict=True):
         if not np.isfinite(size + rate):
-            advice = "use casadi's functions, not math's, and make it hold for a step of any length"
-            raise InputError(f"the step of {name} gives no number; {advice}")
-        if not kept:
-            raise InputError(f"the step of {name} moves it even if no time passes; make it depend on dt_s")
+            raise InputError(f"the step of {name} gives no number under a lasting 1C; make it hold for any length")
         if not (size or circuit.states[name].std):
             raise InputError(f"a load does not move the state {name}, so its prior is unknown; give it a std")
         if size:

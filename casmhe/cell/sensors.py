@@ -16,6 +16,7 @@ from casmhe.screening.sensors import Range, Sensors
 MOST_C_RATE = 100  # beyond any cell's pulse rating
 COLDEST_C, HOTTEST_C = -60, 100  # beyond these lie the codes of a broken probe, such as -127
 LOWEST_OCV_SHARE, HIGHEST_OCV_SHARE = 0.25, 1.5  # of the OCV at empty and at full: no load moves the voltage so far
+NEVER_READ_S = 1e6  # the age of a reading that there has not been
 UNKNOWN_FLOOR_S = 1e-12  # keeps the root's slope finite
 
 FAR_PAST_END = 2  # a saturation that says so at once
@@ -31,24 +32,19 @@ class CellSensors(Sensors):
         self.holds_input = dynamics.constants.add(cell.current_flows == "until_next_row") > 0
         self.usual_load = self._one_c_a
         most_a = MOST_C_RATE * self._one_c_a
-        self.input_range = Range(lowest=ca.vertcat(-most_a, COLDEST_C), highest=ca.vertcat(most_a, HOTTEST_C))
+        thermometers = ca.DM.ones(len(dynamics.inputs) - 1)  # every input but the current
+        self.input_range = Range(
+            lowest=ca.vertcat(-most_a, COLDEST_C * thermometers), highest=ca.vertcat(most_a, HOTTEST_C * thermometers)
+        )
         self.output_range = Range(
             lowest=dynamics.per_output(LOWEST_OCV_SHARE * ocv_v[0], COLDEST_C),
             highest=dynamics.per_output(HIGHEST_OCV_SHARE * ocv_v[-1], HOTTEST_C),
         )
-        self.optional = ca.DM([False, True])
+        self.optional = ca.vertcat(False, thermometers)
         self.default_input = ca.vertcat(0, dynamics.circuit.reference_c)
-        if thermal_states := dynamics.circuit.thermal_states:
-            self.default_input = ca.DM([0, UNREAD_C])
-            self.auxiliary = ca.DM([False, True])
-            self.auxiliary_variables = ca.DM([name in thermal_states for name in dynamics.variables])
-
-    def held(self, u: PerInput) -> PerInput:
-        """Hold no ambient temperature, since a thermal element has a state for it."""
-        return ca.vertcat(u[0], UNREAD_C) if self._dynamics.circuit.thermal_states else u
 
     def idle(self, u: PerInput) -> PerInput:
-        return ca.vertcat(0, CellInput.of(u).temperature_c)
+        return ca.vertcat(0, u[1:])
 
     def unknown_input_std(self, x: PerVariable, u: PerInput, unknown_for_s: Scalar) -> PerOutput:
         c_rate = self.priors.unknown_c_rate * ca.sqrt(unknown_for_s + UNKNOWN_FLOOR_S)
@@ -102,6 +98,20 @@ class CellSensors(Sensors):
         margin_v = priors.past_empty_drops * drop_v + priors.past_empty_v
         lowest_v = dynamics.rising_ocv_v[0] - margin_v - priors.past_empty_stds * dynamics.noise.voltage_v
         return all_of(inputs.current_a > self._one_c_a / priors.past_empty_hours, voltage_v < lowest_v)
+
+
+class ThermalSensors(CellSensors):
+    """The sensors of a cell whose temperature is a state. Its thermometer is then an output, which may be missing."""
+
+    def __init__(self, cell: Cell, dynamics: CellDynamics) -> None:
+        super().__init__(cell, dynamics)
+        self.default_input = ca.DM([0, UNREAD_C, NEVER_READ_S])
+        self.auxiliary, self.auxiliary_rate = ca.DM([False, True]), self.priors.sudden_c_per_s
+        self.auxiliary_variables = ca.DM([name in dynamics.circuit.thermal_states for name in dynamics.variables])
+
+    def believed(self, reading: PerInput, read: Flag, held: PerInput, step_s: Scalar) -> PerInput:
+        """Hold no ambient, which has a state for that. Of the thermometer's reading, keep only how old the last is."""
+        return select(read, ca.vertcat(reading[:2], 0), ca.vertcat(held[0], UNREAD_C, held[2] + step_s))
 
 
 def _rest_std_v(dynamics: CellDynamics, before: Point, after: Point) -> Scalar:

@@ -11,7 +11,6 @@ from casmhe.cell.elements.base import CELL_TEMPERATURE, is_thermal
 from casmhe.cell.elements.view import UNREAD_C
 from casmhe.cell.measured_log import Log, column_or_nan, steps_s
 from casmhe.cell.parameters import Cell
-from casmhe.cell.responses import responses_of
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.graph.expressions import Array, stacked
 from casmhe.graph.over_rows import over_rows
@@ -25,14 +24,13 @@ TRUTHS = ("soc", "r0_ohm", "r1_ohm", "c1_f")
 def replay(
     cell: Cell, log: Log, dt_s: Array, soc0: float, soc: Array | None = None, flowed_a: Array | None = None
 ) -> dict[str, Array]:
-    """Return the model's voltage, its `overpotential_v`, and the circuit's columns at each row, from rest.
+    """Return the model's voltage, its `rest_v`, and the circuit's columns at each row, from rest.
 
     With `soc`, it is held to that path. `flowed_a` is the current over each step, where that is not the logged one.
     A thermal element starts at the log's first temperature, and knows no later one.
     """
     constants = Constants()
     circuit = Circuit(cell, constants)
-    responses_of(circuit, constants)  # for its checks
     layout, condition = Layout(circuit.state({})), circuit.nominal
     state, row = ca.SX.sym("x", layout.size), ca.SX.sym("row", 6)
     interval, inputs, held_soc = Interval(drive=row[:2], duration_s=row[4]), CellInput.of(row[2:4]), row[5]
@@ -40,7 +38,7 @@ def replay(
     if soc is not None:
         x = replace(x, soc=held_soc)
     out = circuit.columns(x, inputs, condition) | {"voltage_v": circuit.voltage_v(x, inputs, condition)}
-    out["overpotential_v"] = circuit.overpotential_v(x, inputs, condition)
+    out["rest_v"] = circuit.rest_v(x, inputs, condition)
 
     temperature_c = column_or_nan(log, "temperature_c")
     if circuit.thermal_states:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from casmhe.cell.dynamics import sensor_names
+from casmhe.cell.dynamics import row_columns
 from casmhe.cell.measured_log import Log, column_or_nan
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
@@ -42,8 +42,7 @@ class PackEstimator:
     def __init__(self, cell: Cell, method: Method, soc0: float | None, pack: str | None) -> None:
         self.cell, self._soc0, self._given_pack = cell, check_soc0(soc0), as_pack(pack)
         self.pack, self.engine = self._given_pack or ONE_CELL, Engine(cell, method)
-        inputs, outputs = sensor_names(cell)
-        self._in_row_order = itemgetter(*map(READINGS.index, ["time_s", *inputs, *outputs, "soc0"]))
+        self._in_row_order = itemgetter(*map(READINGS.index, ["time_s", *row_columns(cell), "soc0"]))
         self.first_rows: tuple[tuple[float, ...], ...] | None = ()  # None once they have been held against the cell
         self._origin_s: float | None = None
         self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now

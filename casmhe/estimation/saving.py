@@ -1,7 +1,7 @@
 """Save an estimator, and decide what of a saved state may be taken up again."""
 
 import warnings
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -15,7 +15,7 @@ from casmhe.estimation.snapshots import restart_from_estimate, restore_whole, ta
 from casmhe.estimation.step import Step
 from casmhe.graph.expressions import Array
 from casmhe.graph.records import from_plain, to_plain
-from casmhe.io.cells import built_in_name
+from casmhe.io.cells import built_in_name, cell_to_dict
 from casmhe.io.files import PathLike
 from casmhe.io.states import SavedRun, SavedState, SavedTerms, damaged, load_state
 from casmhe.methods.saved_settings import chosen_settings, differing, setting_name, settings_of
@@ -76,8 +76,7 @@ def load_matching_state(path: PathLike, cell: Cell, method: Method) -> SavedStat
 
 def _cell_to_go_on_with(path: PathLike, saved: SavedState, given: Cell) -> Cell:
     """Return the cell given; or a built-in cell as it was when saved, if that name has been fitted anew since."""
-    names = [field.name for field in fields(Cell) if field.name != "source"]
-    changed = [name for name in names if getattr(given, name) != getattr(saved.cell, name)]
+    changed = [name for name in differing(cell_to_dict(given), cell_to_dict(saved.cell)) if name != "source"]
     if not changed:
         return given
     if saved.built_in is None or saved.built_in != built_in_name(given):

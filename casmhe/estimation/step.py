@@ -12,7 +12,7 @@ from casmhe.cell.health_model import HealthDynamics
 from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, next_operating_point
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
-from casmhe.cell.sensors import CellSensors
+from casmhe.cell.sensors import CellSensors, ThermalSensors
 from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import not_, select
 from casmhe.graph.records import Layout, Tree, blank, record, stored_as
@@ -142,4 +142,5 @@ def build_system(source: Cell | Model, free: Free, priors: Priors = DEFAULTS) ->
     dynamics = HealthDynamics(source, priors) if free == "health" else CubicDynamics(source, free, priors)
     first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
     condenser = CurrentCondenser(dynamics.circuit.hysteresis_after) if dynamics.circuit.has_closed_form else None
-    return System(dynamics, first_guess, condenser), CellSensors(source, dynamics)
+    sensors = ThermalSensors if dynamics.circuit.thermal_states else CellSensors
+    return System(dynamics, first_guess, condenser), sensors(source, dynamics)

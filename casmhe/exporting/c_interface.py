@@ -4,7 +4,7 @@ import re
 import zlib
 from dataclasses import dataclass
 
-from casmhe.cell.dynamics import CellDynamics, sensor_names
+from casmhe.cell.dynamics import CellDynamics, row_columns
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.parallel_mhe import ParallelStep
@@ -42,7 +42,6 @@ def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix
     current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
     voltage = "voltage_v" if pack.series == 1 else f"voltage_v / {pack.series}"
     _check_names(columns, prefix)
-    inputs, outputs = sensor_names(cell)
     in_c = {
         "current_a": current,
         "voltage_v": voltage,
@@ -58,10 +57,10 @@ def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix
         "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
         "sign": "discharge is positive, and ",
         "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
-        "row": ", ".join(["time_s", *(in_c[name] for name in (*inputs, *outputs)), "state->soc0"]),
+        "row": ", ".join(["time_s", *(in_c[name] for name in row_columns(cell)), "state->soc0"]),
         "set_ambient": "",
     }
-    if "ambient_c" in inputs:
+    if "ambient_c" in row_columns(cell):
         parts["kept"] += f"  {real} ambient_c; /* set it before a step where it is measured; NAN has it estimated */\n"
         parts["keep"] += "  state->ambient_c = NAN;\n"
         parts["set_ambient"] = "    state.ambient_c = number(line, columns[AMBIENT]);\n"

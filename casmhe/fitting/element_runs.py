@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import with_symbols
 from casmhe.cell.curves import Curve
-from casmhe.cell.elements.base import Element, holding
+from casmhe.cell.elements.base import Element, holding, with_symbols
 from casmhe.cell.elements.view import UNREAD_C, CellView
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Scalar, Vector, stacked

@@ -1,4 +1,4 @@
-"""The fit of a thermal element to measured temperatures, given the heat of the circuit that was fitted before it."""
+"""The fit of a thermal element to measured temperatures, by the heat that the measured voltage shows."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -107,7 +107,7 @@ def _in_blocks(log: CleanLog, model: dict[str, Array], knot_s: float, priors: Pr
         current_a=mean(log.flowed_a),
         temperature_c=temperature_c[ends],
         ambient_c=ambient_c,
-        heat_w=mean(log.flowed_a * model["overpotential_v"]),
+        heat_w=mean(log.flowed_a * (model["rest_v"] - log.voltage_v)),
         starts=(log.gaps[ends] | (ends == 0)).astype(float),
     )
     return _Blocks(log.log.name, time_s, rows, hats, penalties)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from casmhe import __version__
+from casmhe.cell.elements.checks import trial
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count
 from casmhe.estimation.pack_estimator import check_soc0
@@ -118,7 +119,8 @@ def _settings(
     Hints(**read_options)
     pack = None if pack is None else str(as_pack(pack))
     fingerprint = _method_fingerprint(cell, method)
-    everything = [__version__, cell_to_dict(cell), fingerprint, soc0, hindsight, pack, read_options]
+    equations = [f"{number:.10g}" for element in cell.elements for number in trial(element)[1]]
+    everything = [__version__, cell_to_dict(cell), equations, fingerprint, soc0, hindsight, pack, read_options]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
     return Settings(cell, method, soc0, hindsight, pack, read_options, __version__, key)
 

@@ -63,5 +63,5 @@ def _draw_temperature(ax: Axes, trace: Trace) -> None:
     ax.plot(hours, trace.measured_c, label="measured", **MEASURED)
     ax.plot(hours, trace.model_c, label="model", **ESTIMATE)
     ax.plot(hours, trace.ambient_c, label="ambient", **AMBIENT)
-    ax.set(xlabel="Time (h)", ylabel="Temperature (°C)")
-    ax.set_title(trace.name, fontsize=9, parse_math=False)
+    ax.set_xlabel(f"Time (h) in {trace.name}", parse_math=False)
+    ax.set_ylabel("Temperature (°C)")

@@ -43,8 +43,9 @@ def screen_input(
     bad_optional = any_entry(all_of(sensors.optional, sensors.input_range.excludes(reading)))
     unknown = any_of(missing, stuck)
 
-    held = select(started, sensors.held(last.u), sensors.default_input)
-    u = select(read, reading, select(last.unknown_for_s + step_s > priors.shortest_gap_s, sensors.idle(held), held))
+    held = select(started, last.u, sensors.default_input)
+    held = select(last.unknown_for_s + step_s > priors.shortest_gap_s, sensors.idle(held), held)
+    u = sensors.believed(reading, read, held, step_s)
     u = select(stuck, sensors.idle(u), u)
     previous_u = select(started, last.u, u)
 

@@ -76,8 +76,9 @@ def screen_outputs(
 
     # Earlier rows pin the output down, except for what a change of input brings into play.
     scatter = ca.fmax(last.mean_square_error, (slope - previous_slope) ** 2 @ context.variance)
-    # A thermometer may come and go, so there the variance counts too, which has grown meanwhile.
-    usual_square = ca.fmax(noise**2, scatter) + select(sensors.auxiliary, slope**2 @ context.variance, 0)
+    # A thermometer may come and go, so the variance counts, which has grown meanwhile. And its air may change at once.
+    unforeseen = slope**2 @ context.variance + (sensors.auxiliary_rate * context.step_s) ** 2
+    usual_square = ca.fmax(noise**2, scatter) + select(sensors.auxiliary, unforeseen, 0)
     far = all_of(usable, has_history, square > priors.spike_stds**2 * ca.fmax(usual_square, sensors.least_step**2))
     longer = Jump(rows=last.jump.rows + 1, duration_s=last.jump.duration_s + context.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), last.jump)

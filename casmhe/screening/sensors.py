@@ -38,6 +38,7 @@ class Sensors:
     longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
     usual_load: Scalar | None = None  # the size of the first input, if that is a load without which the output is calm
     least_step: Scalar = 0  # of an output, to stand clear of what the model leaves out
+    auxiliary_rate = 0.0  # per second: how fast an output that a log need not have may leave its prediction
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.priors = dynamics, dynamics.priors
@@ -50,9 +51,9 @@ class Sensors:
         self.auxiliary: Flag = ca.DM.zeros(len(dynamics.outputs))
         self.auxiliary_variables: Flag = ca.DM.zeros(len(dynamics.variables))
 
-    def held(self, u: PerInput) -> PerInput:
-        """Return what stands in for readings that are missing, given the last ones."""
-        return u
+    def believed(self, reading: PerInput, read: Flag, held: PerInput, step_s: Scalar) -> PerInput:
+        """Return the input of a row. Where one was not `read`, the value that has been `held` stands in."""
+        return select(read, reading, held)
 
     def idle(self, u: PerInput) -> PerInput:
         """Return the input to assume while it is unknown, given the last known one."""

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from casmhe.cell.curves import Curve, Polynomial
+from casmhe.cell.curves import Curve, Polynomial, clip_soc
 from casmhe.cell.elements.declarations import Parameter, State
 from casmhe.cell.elements.history import History, Shapes
 from casmhe.cell.elements.view import CellView, Gap
 from casmhe.errors import InputError, check_number
 from casmhe.graph.expressions import Array, Scalar
+from casmhe.graph.tracing import Constants
 from casmhe.tuning import STATE_PRIORS
 
 KINDS: dict[str, type["Element"]] = {}  # by the name that a cell file knows them by
@@ -145,3 +146,16 @@ def holding(element: Element, values: Mapping[str, object]) -> Element:
     copy = object.__new__(type(element))
     vars(copy).update(vars(element), **values)
     return copy
+
+
+def with_symbols(element: Element, constants: Constants) -> Element:
+    """Return a copy whose parameters are symbols. A 0 stays, so that a term which it switches off costs nothing."""
+
+    def symbolic(name: str) -> object:
+        value = getattr(element, name)
+        if not isinstance(value, Curve):
+            return constants.add(value) if value else value
+        curve = value.symbolic(constants)
+        return curve if name == "ocv_v" else lambda soc: curve(clip_soc(soc))  # only the OCV goes on past 0 and 1
+
+    return holding(element, {name: symbolic(name) for name in element.parameters})
