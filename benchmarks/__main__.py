@@ -14,6 +14,7 @@ SUITES = [
     "hindsight",
     "packs",
     "power",
+    "thermal",
     "left_out",
     "scale",
     "soak",

@@ -167,24 +167,28 @@ class Circuit:
         after, gap = dict(before), ripple and gap_of(ripple, dt_s)
         for part in (part for part in self._parts if offers(part.element, "step")):
             element, its_cell = part.at(before), self._adjusted(cell, part, condition)
-            if is_thermal(element):  # it comes last, so that the heat of a long row is that of lags which have followed
-                heat_w = -cell.current_a * self._sum_v(self._drops, after, cell, condition)
-                its_cell = replace(its_cell, heat_w=heat_factor * heat_w)
+            if is_thermal(element):  # its heat is that of the step's middle
+                drop_v = -self._sum_v(self._drops, self._lagged(before, cell, dt_s / 2, condition), cell, condition)
+                its_cell = replace(its_cell, heat_w=heat_factor * cell.current_a * drop_v)
             after |= part.labelled(element.across_gap(its_cell, gap) if gap else element.step(its_cell, dt_s))
         return self.state(after)
 
     def loaded(self, x: CircuitState, u: CellInput, duration_s: Scalar, condition: Condition) -> CircuitState:
         """Move only the overpotential's states, as if a load changed neither the SOC nor the temperature."""
-        cell, values = self._view(x, u, condition), self.values(x)
-        for part in self._lags:
-            values |= part.labelled(part.at(values).step(self._adjusted(cell, part, condition), duration_s))
-        return self.state(values)
+        return self.state(self._lagged(self.values(x), self._view(x, u, condition), duration_s, condition))
 
     def hysteresis_after(self, hysteresis: Scalar, interval: Interval) -> Scalar:
         """Step the hysteresis alone, which is how a gap sums it up."""
         if "hysteresis" not in self.states:
             return hysteresis
         return self.values(self.advance(self.state({"hysteresis": hysteresis}), interval, self.nominal))["hysteresis"]
+
+    def _lagged(
+        self, values: dict[str, Scalar], cell: CellView, dt_s: Scalar, condition: Condition
+    ) -> dict[str, Scalar]:
+        for part in self._lags:
+            values = values | part.labelled(part.at(values).step(self._adjusted(cell, part, condition), dt_s))
+        return values
 
     # Voltages.
 

@@ -101,11 +101,11 @@ class Cell:
 
 
 def elements_of(cell: Cell) -> list[Element]:
-    """List a cell's model: the OCV, R0, the pairs, any hysteresis, and the further elements, a thermal one last."""
+    """List a cell's model: the OCV, R0, the pairs, any hysteresis, and the further elements."""
     ocv = Ocv(ocv_v=cell.ocv_v, efficiency=cell.efficiency)
     resistor = Resistor(r0_ohm=cell.r0_ohm, activation_k=cell.r0_activation_k)
     hysteresis = [cell.hysteresis] if cell.hysteresis else []
-    return [ocv, resistor, *cell.pairs, *hysteresis, *sorted(cell.elements, key=is_thermal)]
+    return [ocv, resistor, *cell.pairs, *hysteresis, *cell.elements]
 
 
 def cell_of(elements: Sequence[Element], **others: Any) -> Cell:

@@ -15,7 +15,7 @@ from casmhe.tuning import Priors
 
 # Shares of the load's duration. After a heavier load, or in the cold, the voltage is at its worst well before the end.
 EARLY_SHARES = (0, 0.1, 0.3)
-WARMING_SHARES = (0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1)  # closer at first, where a cold cell changes fastest
+WARMING_SHARES = (0, 0.004, 0.01, 0.02, 0.04, 0.08, 0.16, 0.3, 0.5, 0.75, 1)  # a cold cell changes fastest at first
 
 
 @record
