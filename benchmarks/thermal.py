@@ -96,7 +96,7 @@ def speed(rows: int) -> Row:
     """The runs take turns, and the quickest of each counts."""
     plain = casmhe.load_cell("panasonic-18650pf")
     warming = replace(plain, elements=(typical_thermal(plain.capacity_ah),))
-    log = casmhe.simulate(warming, profile=long_log(rows), soc0=0.9)
+    log = casmhe.simulate(warming, profile=long_log(rows), soc0=0.65)
     estimators, limits = (
         [casmhe.Estimator(cell) for cell in (plain, warming)],
         {"min_voltage_v": 2.5, "max_voltage_v": 4.2},

@@ -129,10 +129,9 @@ class HealthGuess(CellGuess):
         )
 
     def _plausible(self, x: PerVariable) -> tuple[Flag, Flag, Flag]:
-        priors = self.priors
-        health = self._model.layout.unpack(x).health
+        model = self._model
+        health = model.layout.unpack(x).health
         factors = health.cold_factor, health.ohmic, health.slow, health.cold_factor + health.ohmic
-        least, most = ca.log(priors.least_resistance), ca.log(priors.most_resistance)
-        resistance = all_of(*(between(factor, least, most) for factor in factors))
-        capacity = between(health.capacity, ca.log(priors.least_capacity), ca.log(priors.most_capacity))
-        return resistance, capacity, ca.fabs(health.offset) <= priors.most_offset
+        resistance = all_of(*(between(factor, *model.plausible_resistance) for factor in factors))
+        capacity = between(health.capacity, *model.plausible_capacity)
+        return resistance, capacity, ca.fabs(health.offset) <= model.priors.most_offset

@@ -9,6 +9,7 @@ The circuit's error has three parts, by how long they last:
 
 from dataclasses import replace
 from functools import partial
+from math import log
 
 import casadi as ca
 
@@ -56,6 +57,8 @@ class HealthDynamics(CellDynamics):
         self._ocv_std_v = cell.ocv_std_v.symbolic(self.constants) if cell.ocv_std_v else None
         drifts = {name: state.drift for name, state in self.circuit.states.items() if state.drift}
         self._drifts = {name: self.constants.add(priors.chosen(f"{name}_drift", own)) for name, own in drifts.items()}
+        self.plausible_resistance = log(priors.least_resistance), log(priors.most_resistance)
+        self.plausible_capacity = log(priors.least_capacity), log(priors.most_capacity)
         like = blank(HealthVariables, {}, state=self.circuit.state({}))
         self.layout = Layout(like)
         self.variables = [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]
@@ -149,16 +152,18 @@ class HealthDynamics(CellDynamics):
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, self.priors.repeated_row_s))
 
     def _heat_variance(self, x: PerVariable, interval: Interval) -> Scalar:
-        """Return what an error of the heat adds to the temperature, while a thermometer is there to correct it.
+        """Return what errors of heat and cooling add to the temperature, while a thermometer is there to correct it.
 
         That keeps a wrong thermal element from moving the resistances. With no thermometer, it would only let the
         temperature take up the circuit's errors: at the knee, the estimate would cool as the cell heats up.
         """
         priors, step = self.priors, partial(self.circuit.advance, self.state(x), interval, self.condition(x))
         heated_c, unheated_c = (self.circuit.values(step(heat_factor=share))[CELL_TEMPERATURE] for share in (1, 0))
+        heating_c, cooling_c = heated_c - unheated_c, unheated_c - self.temperature_c(x, interval.drive)
+        error_c2 = (priors.heat_share * heating_c) ** 2 + (priors.cooling_share * cooling_c) ** 2
         alike_rows = ca.fmax(1, priors.heat_error_s / ca.fmax(interval.duration_s, INSTANT_S))
         is_watched = ca.exp(-interval.drive[self.inputs.index(THERMOMETER_AGE)] / priors.thermometer_lost_s)
-        return is_watched * (priors.heat_share * (heated_c - unheated_c)) ** 2 * alike_rows
+        return is_watched * error_c2 * alike_rows
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a
