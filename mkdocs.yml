@@ -20,15 +20,18 @@ nav:
       - docs/hindsight.md
       - docs/packs.md
       - docs/limits.md
+      - docs/thermal.md
       - docs/faults.md
       - docs/methods.md
       - docs/constraints.md
+      - docs/elements.md
       - docs/own-model.md
       - docs/export.md
       - docs/fleets.md
   - Look-up:
       - docs/reference.md
       - docs/api.md
+      - docs/tuning.md
   - Measurements:
       - docs/accuracy.md
       - docs/performance.md

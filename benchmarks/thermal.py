@@ -51,7 +51,8 @@ def temperature_errors(data: Path, case: Case) -> Row:
     measured_c, electrical = log["temperature_c"], {name: log[name] for name in ("time_s", "current_a", "voltage_v")}
     in_air = casmhe.Log(electrical | {"ambient_c": np.full(len(log), float(case.ambient_c))})
     lost = log["time_s"] // LOST_S % 2 == 1
-    bridged = casmhe.estimate(casmhe.Log(electrical | {"temperature_c": np.where(lost, np.nan, measured_c)}), cell)
+    broken = {"temperature_c": np.where(lost, np.nan, measured_c)}
+    bridged, in_known_air = (casmhe.estimate(casmhe.Log(each | broken), cell) for each in (electrical, in_air.columns))
     held_c = measured_c[np.maximum.accumulate(np.where(lost, 0, np.arange(len(log))))]
     return {
         "log": f"{case.folder}/{case.log}",
@@ -59,7 +60,8 @@ def temperature_errors(data: Path, case: Case) -> Row:
         "rise": np.ptp(measured_c),
         "simulated": rms(casmhe.simulate(cell, profile=in_air)["temperature_c"] - measured_c),
         "estimated": rms(casmhe.estimate(in_air, cell).cell_temperature_c - measured_c),
-        "lost, bridged": rms((bridged.cell_temperature_c - measured_c)[lost]),
+        "lost, with the ambient": rms((in_known_air.cell_temperature_c - measured_c)[lost]),
+        "lost, without": rms((bridged.cell_temperature_c - measured_c)[lost]),
         "lost, held": rms((held_c - measured_c)[lost]),
     }
 

@@ -1,12 +1,15 @@
-"""Lay the site out as the repository is, so that a link that works in one works in the other."""
+"""Lay the site out as the repository is, so that a link that works in one works in the other. Add the tuning."""
 
 import logging
 import re
+from itertools import groupby
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+
+from casmhe.tuning import TABLE
 
 TOP_PAGES = ("README.md", "CONTRIBUTING.md")
 log = logging.getLogger("mkdocs.hooks")
@@ -23,8 +26,17 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> None:
-    """Warn of an <img> whose picture is missing, since MkDocs checks only the links that are written in Markdown."""
+def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
+    """Put in the table of the tuning. Warn of an <img> with no picture, since MkDocs checks only Markdown's links."""
     for source in re.findall(r'<img [^>]*src="([^"]+)"', markdown):
         if not (Path(page.file.abs_src_path).parent / source).is_file():
             log.warning("Doc file '%s' shows the picture '%s', which is not found.", page.file.src_uri, source)
+    return markdown.replace("<!-- tuning table -->", _tuning_tables())
+
+
+def _tuning_tables() -> str:
+    lines = []
+    for group, entries in groupby(TABLE.items(), key=lambda item: item[1].group):
+        lines += ["", f"## `{group}`", "", "| Name | Default | Unit | Reason |", "|---|---|---|---|"]
+        lines += [f"| `{name}` | {entry.value:g} | {entry.unit} | {entry.why} |" for name, entry in entries]
+    return "\n".join(lines)

@@ -12,9 +12,11 @@ from unittest.mock import patch
 import pytest
 
 import casmhe
+from casmhe.cell.elements.base import KINDS
 from casmhe.io.tables import write_csv
 from casmhe.mhe.arrival import ARRIVAL_COSTS
 from casmhe.mhe.method import Options
+from casmhe.tuning import TABLE
 
 ROOT = Path(__file__).parents[1]
 ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +39,7 @@ def user_folder(tmp_path, monkeypatch, compiler):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_examples_run(user_folder, page):
     names = {"__name__": "__main__"}
-    with patch.dict(ARRIVAL_COSTS):  # a page adds one
+    with patch.dict(ARRIVAL_COSTS), patch.dict(KINDS):  # pages add to these
         for block in blocks(page, "python"):
             exec(block, names)
     assert "casmhe" in names
@@ -123,6 +125,7 @@ def test_the_site_has_every_public_name_and_option_and_no_internal_path(sources)
                 assert f"{name}.{member}" in found or member in found[name], f"{name}.{member}"
         elif inspect.isfunction(thing) and "options" in inspect.signature(thing).parameters:
             assert all(option in found[name].partition("Options:")[2] for option in Options.__annotations__), name
+    assert all(name in (sources / "out/site/docs/tuning.html").read_text() for name in TABLE)
     assert set(re.findall(r"casmhe\.(\w+)", (sources / "out/site/docs/api.html").read_text())) == set(casmhe.__all__)
 
 

@@ -46,6 +46,13 @@ class Forecaster:
         self._next_piece = kernel(self._piece, constants)
         self.forecast = block(self._in_pieces) if circuit.thermal_states else kernel(self._at_once, constants)
 
+    def mean_v(self, point: OperatingPoint, load: Load, duration_s: Scalar) -> Scalar:
+        """Return the voltage at the end, as a mean over each ampere-hour of a varying load."""
+        if self._circuit.thermal_states:
+            return self.forecast(point, load, duration_s)[-1].mean_v
+        # The steady current that loses as much moves that charge sooner, so the slow lags have followed less of it.
+        return self.forecast(point, steady(load.loss_factor * load.mean_a), duration_s / load.loss_factor)[-1].mean_v
+
     def _at_once(self, point: OperatingPoint, load: Load, duration_s: Scalar) -> tuple[Moment, ...]:
         """Cross the load in one step, with the resistances at its end, since the lags forget the earlier ones."""
         ahead = self._advance(point, point.state, load, duration_s)

@@ -82,7 +82,8 @@ class LimitSearch:
         self._circuit = Circuit(cell, constants)
         self._ocv_span_v = constants.add(cell.ocv_v(1.0) - cell.ocv_v(0.0))
         self._efficiency = constants.add(cell.efficiency)
-        self._forecast = Forecaster(self._circuit, constants, priors).forecast
+        forecaster = Forecaster(self._circuit, constants, priors)
+        self._forecast, self._mean_v = forecaster.forecast, forecaster.mean_v
         self._pulse_end_margin = kernel(_margin_after_pulse)
         self._discharge_end_margin = kernel(self._margin_after_discharge, constants)
         self._cell = kernel(partial(delta_filter.cell_with_delta, self._circuit), constants)
@@ -123,7 +124,7 @@ class LimitSearch:
         in_a, in_w = pulse(-1, request.max_voltage_v)
         lasts_s = largest(discharges, discharge, discharge.most_s)
         mean_v = sum(
-            weight / 2 * self._forecast(point, discharge.load, lasts_s * (node + 1) / 2)[-1].mean_v
+            weight / 2 * self._mean_v(point, discharge.load, lasts_s * (node + 1) / 2)
             for node, weight in zip(NODES, WEIGHTS, strict=True)
         )
         energy_wh = ca.fmax(mean_v, 0) * discharge.load.mean_a * lasts_s / 3600

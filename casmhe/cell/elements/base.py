@@ -27,6 +27,9 @@ class Element:
 
     It is then a frozen dataclass of its parameters, to give to `fit` or to put in a cell's `elements`. Its methods run
     once, on CasADi symbols. docs/elements.md has an example, and says what the `cell` in them holds.
+
+    The class lists its `states` and its `parameters` by name. Set `lasts_at_rest = True` in it if its voltage is part
+    of that of a rested cell.
     """
 
     states: ClassVar[dict[str, State]] = {}
