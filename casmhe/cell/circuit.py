@@ -65,7 +65,7 @@ class Condition:
         return measured_a - select(measured_a == 0, 0, self.offset_a)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Part:
     """An element in its place in a cell."""
 
@@ -106,8 +106,8 @@ class Circuit:
             counts[type(element)] += 1
             self._parts.append(_Part(with_symbols(element, constants), counts[type(element)]))
         self._thermal = [part for part in self._parts if is_thermal(part.element)]
-        self._lasting = [part for part in self._parts if part.element.lasts_at_rest]
-        self._drops = [part for part in self._parts if not (part.element.lasts_at_rest or is_thermal(part.element))]
+        self._lasting = [part for part in self._parts if part.element.lasts_at_rest or is_thermal(part.element)]
+        self._drops = [part for part in self._parts if part not in self._lasting]
         self._lags = [part for part in self._drops if part.element.states]
 
         self.ocv_v: Callable[[Scalar], Scalar] = vars(self._parts[0].element)["ocv_v"]

@@ -17,10 +17,11 @@ from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.condensed_lifting import ripple_of
 from casmhe.cell.dynamics import THERMOMETER_AGE, CellDynamics, HealthStd
 from casmhe.cell.elements.base import CELL_TEMPERATURE
+from casmhe.cell.elements.view import is_read
 from casmhe.cell.parameters import Cell
 from casmhe.cell.responses import INSTANT_S
 from casmhe.graph.expressions import Flag, Scalar, clip
-from casmhe.graph.logic import select
+from casmhe.graph.logic import any_of, not_, select
 from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
 from casmhe.mhe.system import Interval, PerInput, PerOutput, PerVariable
 from casmhe.tuning import Priors
@@ -96,6 +97,9 @@ class HealthDynamics(CellDynamics):
         states: dict[str, Scalar] = {name: drift**2 * interval.duration_s for name, drift in self._drifts.items()}
         states["soc"] = priors.soc_drift**2 * cycles
         if self.circuit.thermal_states:
+            unwatched = ca.fmin(self._thermometer_age_s(interval.drive) / priors.unread_s, 1) ** 2
+            widening = 1 + select(self.lacks_temperature(interval.drive), unwatched * priors.unread_drift_factor**2, 0)
+            states |= {name: widening * states[name] for name in self.circuit.thermal_states if name in states}
             states[CELL_TEMPERATURE] = states.get(CELL_TEMPERATURE, 0) + self._heat_variance(x, interval)
         variance = HealthVariables(
             health=health,
@@ -143,10 +147,16 @@ class HealthDynamics(CellDynamics):
         return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)
 
     def lacks_temperature(self, u: PerInput) -> Flag:
-        """Tell whether the model knows nothing of the cold. Without a thermometer, the input is the very reference."""
-        if self.circuit.thermal_states or not self._has_activation:
-            return not self._has_activation
+        """Tell whether no reading tells the model of cold. Without a thermometer, the input is the very reference."""
+        if not self._has_activation:
+            return True
+        if self.circuit.thermal_states:
+            is_watched = self._thermometer_age_s(u) < self.priors.thermometer_lost_s
+            return not_(any_of(is_watched, is_read(CellInput.of(u).temperature_c)))
         return CellInput.of(u).temperature_c == self.circuit.reference_c
+
+    def _thermometer_age_s(self, u: PerInput) -> Scalar:
+        return u[self.inputs.index(THERMOMETER_AGE)]
 
     def _correlated_rows(self, step_s: Scalar) -> Scalar:
         return ca.fmax(1, self.priors.correlation_s / select(step_s > 0, step_s, self.priors.repeated_row_s))
@@ -162,8 +172,8 @@ class HealthDynamics(CellDynamics):
         heating_c, cooling_c = heated_c - unheated_c, unheated_c - self.temperature_c(x, interval.drive)
         error_c2 = (priors.heat_share * heating_c) ** 2 + (priors.cooling_share * cooling_c) ** 2
         alike_rows = ca.fmax(1, priors.heat_error_s / ca.fmax(interval.duration_s, INSTANT_S))
-        is_watched = ca.exp(-interval.drive[self.inputs.index(THERMOMETER_AGE)] / priors.thermometer_lost_s)
-        return is_watched * error_c2 * alike_rows
+        is_watched = ca.exp(-self._thermometer_age_s(interval.drive) / priors.thermometer_lost_s)
+        return is_watched * (error_c2 * alike_rows + (priors.sudden_c_per_s * interval.duration_s) ** 2)
 
     def _cycles(self, interval: Interval) -> Scalar:
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a

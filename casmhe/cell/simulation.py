@@ -12,7 +12,7 @@ from casmhe.cell.elements.view import UNREAD_C
 from casmhe.cell.measured_log import Log, column_or_nan, steps_s
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.graph.expressions import Array, stacked
+from casmhe.graph.expressions import Array, clip, stacked
 from casmhe.graph.over_rows import over_rows
 from casmhe.graph.records import Layout
 from casmhe.graph.tracing import Constants
@@ -34,7 +34,9 @@ def replay(
     layout, condition = Layout(circuit.state({})), circuit.nominal
     state, row = ca.SX.sym("x", layout.size), ca.SX.sym("row", 6)
     interval, inputs, held_soc = Interval(drive=row[:2], duration_s=row[4]), CellInput.of(row[2:4]), row[5]
-    x = circuit.advance(layout.unpack(state), interval, condition)
+    values = circuit.values(circuit.advance(layout.unpack(state), interval, condition))
+    bounded = {name: each for name, each in circuit.states.items() if each.is_bounded and name != "soc"}
+    x = circuit.state(values | {name: clip(values[name], each.lower, each.upper) for name, each in bounded.items()})
     if soc is not None:
         x = replace(x, soc=held_soc)
     out = circuit.columns(x, inputs, condition) | {"voltage_v": circuit.voltage_v(x, inputs, condition)}

@@ -1,5 +1,6 @@
 """One row through one estimator, as one CasADi function: (state, constants, row) -> (state, report)."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -13,6 +14,7 @@ from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, n
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors, ThermalSensors
+from casmhe.errors import CasmheWarning
 from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
 from casmhe.graph.logic import not_, select
 from casmhe.graph.records import Layout, Tree, blank, record, stored_as
@@ -21,7 +23,7 @@ from casmhe.graph.tracing import kernel, when
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, Free, Observation, PastEstimate, Point, System, Update, Updater
+from casmhe.mhe.system import Belief, Dynamics, Free, Observation, PastEstimate, Point, System, Update, Updater
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
@@ -30,7 +32,7 @@ from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, SolveStatus
-from casmhe.tuning import DEFAULTS, Priors, check_priors, names_in
+from casmhe.tuning import DEFAULTS, STATE_PRIORS, Priors, check_priors, names_in
 
 
 @record
@@ -57,6 +59,7 @@ class Step:
         if isinstance(source, Model):
             check_priors(method.priors, names_in("screening"))
         self.system, sensors = build_system(source, method.free, Priors(method.priors))
+        _warn_of_idle_priors(method, self.system.dynamics)
         self._screen = partial(screen, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
@@ -128,6 +131,17 @@ class Step:
         if point is not None and isinstance(self.dynamics, CellDynamics):
             point = next_operating_point(self.dynamics, point, belief, screened.evidence)
         return Report(columns=columns, faults=screened.faults, status=replace(status, outcome=outcome)), point
+
+
+def _warn_of_idle_priors(method: Mhe | Ekf, dynamics: Dynamics) -> None:
+    """Warn of priors that belong to an element which the cell lacks."""
+    if isinstance(dynamics, CellDynamics):
+        states = dynamics.circuit.states
+        foreign = {name for name in STATE_PRIORS if name.removesuffix("_drift") not in states}
+        foreign |= set() if dynamics.circuit.thermal_states else set(names_in("thermal"))
+        if idle := sorted(foreign & set(method.priors or {})):
+            message = f"the prior {idle[0]} does nothing, since it is of an element that this cell lacks"
+            warnings.warn(message, CasmheWarning, stacklevel=2)
 
 
 def _uncovered(screening: ScreeningState, last: Belief) -> PastEstimate:

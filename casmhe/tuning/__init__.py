@@ -20,9 +20,16 @@ class Entry:
     value: float
     unit: str
     why: str
+    least: float = 0.0
     most: float = inf
 
 
+GROUP_USERS = {
+    "health": "robust, ekf and free='health' on a cell",
+    "paper": "a cell with any free but 'health'",
+    "screening": "the estimators",
+    "fit": "fit",
+} | dict.fromkeys(["cell", "thermal", "limits", "pack"], "the estimators of a cell")
 _GROUPS = tomllib.loads(resources.files(__package__).joinpath("table.toml").read_text(encoding="utf-8"))
 TABLE = {name: Entry(group=group, **entry) for group, entries in _GROUPS.items() for name, entry in entries.items()}
 STATE_PRIORS: set[str] = set()  # the names of those that belong to the elements, which add them as they are defined
@@ -40,13 +47,17 @@ def check_priors(given: object, names: Collection[str]) -> dict[str, float]:
         raise InputError(f"priors is {given!r:.40}; give a dict, such as {{'capacity': 0.2}}")
     checked = {}
     for name, value in given.items():
+        if name not in names and name in TABLE:
+            whose = f"it belongs to {GROUP_USERS[TABLE[name].group]}"
+            raise InputError(f"there is no prior {name!r} here, since {whose}; use one of {', '.join(names)}")
         if name not in names:
             guess = "".join(f" (did you mean {near}?)" for near in get_close_matches(str(name), names, n=1))
             raise InputError(f"there is no prior {name!r:.40} here{guess}; use one of {', '.join(names)}")
         checked[name] = check_number(f"the prior {name}", value, required=True)
-        most = TABLE[name].most if name in TABLE else inf
-        if not 0 <= checked[name] <= most:
-            raise InputError(f"the prior {name} is {value:g}; give 0 or more{f', up to {most:g}' * (most < inf)}")
+        least, most = (TABLE[name].least, TABLE[name].most) if name in TABLE else (0, inf)
+        if not least <= checked[name] <= most:
+            upper_end = f", up to {most:g}" if most < inf else ""
+            raise InputError(f"the prior {name} is {checked[name]:g}; give {least:g} or more{upper_end}")
     return dict(sorted(checked.items()))
 
 

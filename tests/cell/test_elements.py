@@ -79,7 +79,12 @@ def test_a_curve_takes_symbols_entry_by_entry_and_has_a_slope(curve, symbols):
 
 
 def with_element(**members):
-    members = {"lag": casmhe.State(unit="V"), "tau_s": casmhe.Parameter(20.0, unit="s")} | members
+    members = (
+        {"lag": casmhe.State(unit="V"), "tau_s": casmhe.Parameter(20.0, unit="s")}
+        | {"voltage_v": lambda self, cell: -self.lag}
+        | members
+    )
+    members = {name: member for name, member in members.items() if member}
     return replace(SIMPLE, elements=[type("Faulty", (casmhe.Element,), members)()])
 
 
@@ -90,8 +95,12 @@ def with_element(**members):
         ({"step": lambda self, cell, dt_s: {"lag": dt_s if cell.current_a > 0 else 0}}, "casadi.if_else"),
         ({"step": lambda self, cell, dt_s: {"gal": self.lag}}, "moves 'gal', which it does not declare"),
         ({"step": lambda self, cell, dt_s: {"lag": self.lag + cell.current_a}}, "even if no time passes"),
-        ({"step": lambda self, cell, dt_s: self.lag}, "return dicts"),
-        ({"voltage_v": lambda self, cell: cell.voltage}, "no attribute 'voltage'"),
+        ({"step": lambda self, cell, dt_s: self.lag}, "step returns .*; return a dict"),
+        ({"voltage_v": lambda self, cell: cell.voltage}, r"voltage_v fails at line \d+ .*no attribute 'voltage'"),
+        ({"voltage_v": lambda self, cell: None}, "voltage_v returns None; return one number"),
+        ({"voltage_v": None, "voltage": lambda self, cell: 0}, "does nothing"),
+        ({"voltage_v": lambda self, cell: cell.current_a / ca.sqrt(1 - cell.soc)}, "no value or no slope at SOC 1,"),
+        ({"voltage_v": lambda self, cell: ca.sqrt(ca.fabs(cell.current_a))}, "no value or no slope at .*, 0 A"),
         ({"capacity": casmhe.State(unit="Ah", std=1)}, "cannot call a state or a column 'capacity'"),
         ({"Lag": casmhe.State(unit="V")}, "lower case"),
         ({"step": casmhe.Parameter(1.0, unit="s")}, "cannot declare step"),
@@ -107,3 +116,11 @@ def test_a_slip_in_an_element_gets_a_clear_error(members, message):
 def test_a_class_in_place_of_an_element_gets_a_clear_error():
     with pytest.raises(casmhe.InputError, match="give a list of instances"):
         replace(SIMPLE, elements=[casmhe.Element])
+
+
+def test_a_simulation_keeps_a_state_within_its_bounds():
+    def step(self, cell, dt_s):
+        return {"lag": self.lag + 1e-3 * cell.current_a * dt_s}
+
+    cell = with_element(lag=casmhe.State(unit="V", upper=0.005), step=step)
+    assert casmhe.simulate(cell, duration_s=20)["true_lag"].max() == 0.005

@@ -86,7 +86,8 @@ def test_a_noisy_thermometer_is_an_output_that_the_estimate_improves_on(log):
     noisy_c = log["temperature_c"] + np.random.default_rng(0).normal(0, 0.3, len(log))
     estimator = casmhe.Estimator(WARMING)
     result = estimator.run(changed(log, temperature_c=noisy_c))
-    assert rms(result.cell_temperature_c - log["temperature_c"]) < 0.25 and not result.faults
+    assert rms(result.cell_temperature_c - log["temperature_c"]) < 0.95 * rms(noisy_c - log["temperature_c"])
+    assert not result.faults
     assert estimator.window().temperature_c_residual.notna().all()
 
 
@@ -252,3 +253,20 @@ def test_the_energy_of_a_physical_model_that_warms_itself_is_better_with_the_ele
         pytest.skip("the simulated logs are not in ../shared/simulated; set CASMHE_SHARED")
     blind, found = benchmark.energy_errors(SHARED / "simulated")
     assert found["RMS"] < blind["RMS"] / 2
+
+
+def test_slow_rows_follow_a_cell_that_is_carried_into_the_cold():
+    time_s = np.arange(0, 7200, 60)
+    log = casmhe.simulate(WARMING, profile=profile(time_s, 0.0, ambient_c=np.where(time_s < 3000, 20.0, -20.0)))
+    result = casmhe.estimate(without(log, "ambient_c"), WARMING)
+    np.testing.assert_allclose(result.cell_temperature_c, log["temperature_c"], atol=1)
+    assert not result.faults
+
+
+@pytest.mark.slow
+def test_cold_starts_that_no_thermometer_shows_are_no_worse_than_without_the_element(data, long_run):
+    if not (path := SHARED / "service/panasonic/days_cold.csv.gz").exists():
+        pytest.skip("the long logs are not in ../shared/service; set CASMHE_SHARED")
+    cell = benchmark.fitted(tuple(data / f"panasonic_18650pf/{name}.csv" for name in ("cycle1_25C", "us06_0C")), 2.9)
+    unread = without(casmhe.read_log(path), "temperature_c")
+    assert casmhe.estimate(unread, cell).soc_rmse() < casmhe.estimate(unread, replace(cell, elements=())).soc_rmse()

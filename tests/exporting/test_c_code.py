@@ -8,9 +8,11 @@ import pytest
 
 import casmhe
 from casmhe.cli import main
+from casmhe.estimation.step import Step
+from casmhe.exporting.c_interface import layout_checksum
 from casmhe.io.tables import write_csv
 from tests.helpers import RICH, changed, drive, sweep
-from tests.stored import HEATER, HEATER_METHOD, HEATER_ROWS
+from tests.stored import FIXTURES, HEATER, HEATER_METHOD, HEATER_ROWS
 
 
 @pytest.mark.parametrize("make", sweep([casmhe.robust, casmhe.multirate], quick=[casmhe.robust]))
@@ -85,3 +87,12 @@ def test_the_c_of_a_users_model_matches_python_and_stays_within_its_memory(compi
 def test_a_name_that_c_cannot_have_is_refused(tmp_path):
     with pytest.raises(casmhe.InputError, match="'float' cannot"):
         casmhe.export(replace(HEATER, inputs=["duration_s", "float"]), "ekf", out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "method", "mark"),
+    [("panasonic-18650pf", casmhe.robust(), 0x8504E9E8), (FIXTURES / "lfp.json", casmhe.ekf(), 0x3F66BE89)],
+    ids=["robust", "ekf with hysteresis"],
+)
+def test_a_state_that_the_export_of_release_0_7_0_stored_keeps_its_mark(cell, method, mark):
+    assert layout_checksum(Step(casmhe.load_cell(cell), method), "double") == mark

@@ -35,7 +35,7 @@ def test_the_code_reads_every_entry_and_no_other():
 
 
 def test_each_entry_has_a_unit_a_reason_and_a_value_that_may_be_given():
-    assert all(entry.unit and entry.why and 0 < entry.value <= entry.most for entry in TABLE.values())
+    assert all(entry.unit and entry.why and entry.least < entry.value <= entry.most for entry in TABLE.values())
 
 
 @pytest.mark.parametrize("make", [casmhe.robust, casmhe.ekf])
@@ -75,10 +75,14 @@ def test_a_prior_reaches_the_fit():
     ("make", "message"),
     [
         (lambda: casmhe.robust(priors={"capcity": 1}), r"did you mean capacity\?\); use one of .*ohmic.*spike_stds"),
-        (lambda: casmhe.standard(priors={"capacity": 1}), "no prior 'capacity' here.*first_cubic"),
+        (
+            lambda: casmhe.standard(priors={"capacity": 1}),
+            "no prior 'capacity' here, since it belongs to robust, ekf.*first_cubic",
+        ),
         (lambda: casmhe.Observer(HEATER, casmhe.ekf(priors={"capacity": 1})), "no prior 'capacity' here.*spike_stds"),
         (lambda: casmhe.ekf(priors={"capacity": -1}), "give 0 or more"),
         (lambda: casmhe.ekf(priors={"scatter_gain": 2}), "up to 1"),
+        (lambda: casmhe.ekf(priors={"most_capacity": 0}), "give 1.1 or more"),
         (lambda: casmhe.ekf(priors={"capacity": "wide"}), "give a finite number"),
         (lambda: casmhe.ekf(priors=["capacity"]), "give a dict"),
     ],
@@ -86,6 +90,12 @@ def test_a_prior_reaches_the_fit():
 def test_a_wrong_prior_gets_a_clear_error(make, message):
     with pytest.raises(casmhe.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("name", ["cell_temperature_c", "heat_share"])
+def test_a_prior_of_an_element_that_the_cell_lacks_gets_a_warning(name):
+    with pytest.warns(casmhe.CasmheWarning, match=f"the prior {name} does nothing"):
+        casmhe.Estimator(RICH, casmhe.ekf(priors={name: 1}))
 
 
 def test_the_flag_is_the_keyword_and_a_state_keeps_to_its_priors(log, tmp_path, monkeypatch, capsys):

@@ -15,7 +15,7 @@ from casmhe.cell.elements.view import CellView, Gap
 from casmhe.errors import InputError, check_number
 from casmhe.graph.expressions import Array, Scalar
 from casmhe.graph.tracing import Constants
-from casmhe.tuning import STATE_PRIORS
+from casmhe.tuning import STATE_PRIORS, TABLE
 
 KINDS: dict[str, type["Element"]] = {}  # by the name that a cell file knows them by
 CELL_TEMPERATURE = "cell_temperature_c"  # the state that makes an element a thermal one
@@ -107,7 +107,7 @@ class Element:
             setattr(cls, name, field(default=MISSING if each.value is ... else each.value))
         dataclass(frozen=True, kw_only=True)(cls)
         KINDS[kind_of(cls)] = cls
-        STATE_PRIORS.update(name for name, state in cls.states.items() if state.std)
+        STATE_PRIORS.update(name for name, state in cls.states.items() if state.std and name not in TABLE)
         STATE_PRIORS.update(f"{name}_drift" for name, state in cls.states.items() if state.drift)
 
     def __post_init__(self) -> None:
