@@ -24,6 +24,7 @@ from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.elements.resistor import Resistor
 from casmhe.cell.elements.view import UNREAD_C, CellView, is_read
 from casmhe.cell.parameters import Cell, elements_of
+from casmhe.cell.variations import Variations
 from casmhe.graph.expressions import Array, Scalar, Vector, linearised
 from casmhe.graph.logic import select
 from casmhe.graph.records import record
@@ -59,6 +60,7 @@ class Condition:
     pair_factors: tuple[Scalar, ...] = (1, 1, 1)  # the slowest pair's is also on any other element that has one
     capacity_factor: Scalar = 1
     offset_a: Scalar = 0  # of the current sensor
+    weights: tuple[Scalar, ...] = ()  # of the cell's variations; `r0_factor` and `pair_factors` have their part already
 
     def true_a(self, measured_a: Scalar) -> Scalar:
         """Remove the sensor's offset. Exactly 0 has none: it is an open switch, a dead band, or the guess for a gap."""
@@ -112,6 +114,8 @@ class Circuit:
 
         self.ocv_v: Callable[[Scalar], Scalar] = vars(self._parts[0].element)["ocv_v"]
         self.states = {part.label(name): each for part in self._parts for name, each in part.element.states.items()}
+        self.states["soc"] = replace(self.states["soc"], upper=cell.highest_soc)
+        self.variations = Variations(cell.variations, constants)
         self.lagging_states = [part.label(name) for part in self._lags for name in part.element.states]
         self.thermal_states = [name for part in self._thermal for name in part.element.states]
         self.has_closed_form = all(offers(each, "across_gap") for each in elements if offers(each, "step"))
@@ -171,6 +175,8 @@ class Circuit:
                 drop_v = -self._sum_v(self._drops, self._lagged(before, cell, dt_s / 2, condition), cell, condition)
                 its_cell = replace(its_cell, heat_w=heat_factor * cell.current_a * drop_v)
             after |= part.labelled(element.across_gap(its_cell, gap) if gap else element.step(its_cell, dt_s))
+        losing = [part for part in self._parts if offers(part.element, "lost_soc")]
+        after["soc"] -= sum(part.at(before).lost_soc(self._adjusted(cell, part, condition), dt_s) for part in losing)
         return self.state(after)
 
     def loaded(self, x: CircuitState, u: CellInput, duration_s: Scalar, condition: Condition) -> CircuitState:
@@ -193,10 +199,12 @@ class Circuit:
     # Voltages.
 
     def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
-        return self._sum_v(self._parts, self.values(x), self._view(x, u, condition), condition)
+        filed_v = self._sum_v(self._parts, self.values(x), self._view(x, u, condition), condition)
+        return filed_v + self.variations.ocv_v(condition.weights, x.soc)
 
     def rest_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
-        return self._sum_v(self._lasting, self.values(x), self._view(x, u, condition), condition)
+        filed_v = self._sum_v(self._lasting, self.values(x), self._view(x, u, condition), condition)
+        return filed_v + self.variations.ocv_v(condition.weights, x.soc)
 
     def overpotential_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
         return -self._sum_v(self._drops, self.values(x), self._view(x, u, condition), condition)
@@ -255,8 +263,12 @@ class Circuit:
             return bernstein_cubic(condition.cubics[4 * which : 4 * which + 4], clip_soc(cell.soc))
 
         element, factors = part.element, condition.pair_factors
+        if isinstance(element, Hysteresis):
+            return replace(cell, resistance_factor=self.variations.hysteresis_factor(condition.weights))
         if isinstance(element, Resistor):
             return replace(cell, resistance_factor=cubic(0) * condition.r0_factor)
+        if isinstance(element, Pair):
+            factors = tuple(factor * self.variations.knee_factor(condition.weights, cell.soc) for factor in factors)
         if isinstance(element, Pair) and part.number == 1:
             r1 = cubic(1)
             return replace(cell, resistance_factor=r1 * factors[0], tau_factor=r1 * cubic(2))

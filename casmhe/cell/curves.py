@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar, overload
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Expr, Scalar, Vector, clip
@@ -90,6 +91,9 @@ class Spline(_Curve):
 
         return evaluate
 
+    def scaled(self, factor: float) -> "Spline":
+        return Spline(self.soc, tuple(factor * y for y in self.value), tuple(factor * m for m in self.slope))
+
     def _pieces(self) -> Array:
         """Return a row for each piece: its origin, and its coefficients about that."""
         z, y, m = np.array([self.soc, self.value, self.slope])
@@ -99,6 +103,14 @@ class Spline(_Curve):
 
 
 Curve = Polynomial | Spline
+
+
+def spline_through(soc: ArrayLike, values: ArrayLike, digits: int = 6) -> Spline:
+    """Return a curve that stays between neighbouring values. It is rounded, so that every machine finds the same."""
+    from scipy.interpolate import PchipInterpolator  # only now, since it is slow to import
+
+    columns = np.array([soc, values, PchipInterpolator(soc, values)(soc, 1)], dtype=float)
+    return Spline(*(tuple(float(f"{x:.{digits}g}") for x in column) for column in columns))
 
 
 def clip_soc(soc: Scalar) -> Scalar:

@@ -1,5 +1,6 @@
 """The dynamics shared by the two models of a cell: `paper_model`, and `health_model` for measured cells."""
 
+import math
 from abc import abstractmethod
 from dataclasses import asdict, replace
 
@@ -11,6 +12,7 @@ from casmhe.cell.elements.base import is_thermal
 from casmhe.cell.parameters import Cell
 from casmhe.cell.responses import MIDDLE_SOC, Response, responses_of
 from casmhe.graph.expressions import Scalar, Vector, clip, linearised, stacked, zeros
+from casmhe.graph.logic import select
 from casmhe.graph.records import Layout, Tree, record
 from casmhe.graph.tracing import Constants
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable
@@ -29,6 +31,8 @@ class NoiseLevels:
     slow_v: Scalar
     resistance_share: Scalar
     charging_share: Scalar
+    relaxation_share: Scalar
+    capacity_share: Scalar
 
 
 @record
@@ -51,10 +55,18 @@ def row_columns(cell: Cell) -> list[str]:
     return ["temperature_c" if name == THERMOMETER_AGE else name for names in sensor_names(cell) for name in names]
 
 
+def _unknown_ohm(cell: Cell) -> float:
+    """Return how far the sum of the resistances may be off, by what the cell file leaves open."""
+    ohms = np.array([curve(MIDDLE_SOC) for curve in (cell.r0_ohm, *(pair.r_ohm for pair in cell.pairs))])
+    shares = [[abs(each.resistance(index)) for index in range(len(ohms))] for each in cell.variations]
+    return math.hypot(cell.noise.resistance_share * ohms.sum(), *(ohms @ each for each in shares))
+
+
 class CellDynamics(Dynamics):
     """The dynamics of a cell. A subclass lays out `x`, and says how the cell's condition follows from it."""
 
     layout: Layout[Tree]  # of `x`, as a record that has the circuit's `state`
+    weight_count = 0  # of the cell's variations, if it estimates those
 
     def __init__(self, cell: Cell, priors: Priors) -> None:
         self.constants, self.priors = Constants(), priors
@@ -64,6 +76,7 @@ class CellDynamics(Dynamics):
         self.nominal = circuit.nominal.cubics
         self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
         self.rising_ocv_v = self.constants.add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, OCV_POINTS))))
+        self._unknown_ohm = self.constants.add(_unknown_ohm(cell))
         self.responses = responses_of(circuit, self.constants)
         self.fading_states = len(circuit.states) - 2  # all but the paper's two
         # The count of charge fixes the SOC's path but for its level, and no sound temperature is near its bounds.
@@ -166,12 +179,23 @@ class CellDynamics(Dynamics):
         return self.instant_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
 
     def at_rest(self, soc: Scalar, u: PerInput, y: PerOutput) -> CircuitState:
-        return self.circuit.at_rest(soc, CellInput.of(u), *ca.vertsplit(y)[1:])
+        """Return a rested cell; but one that is woken in a discharge has likely been in it for a while."""
+        circuit, inputs = self.circuit, CellInput.of(u)
+        values = circuit.values(circuit.at_rest(soc, inputs, *ca.vertsplit(y)[1:]))
+        if "hysteresis" in values:
+            load = clip(inputs.current_a / circuit.capacity_ah * self.priors.resting_hours, 0, 1)
+            values["hysteresis"] -= select(values["hysteresis"] == 0, self.priors.woken_hysteresis * load, 0)
+        return circuit.state(values)
 
     def soc_from_voltage(self, u: PerInput, y: PerOutput) -> Scalar:
-        """Return the SOC that one voltage suggests: the OCV's inverse at the voltage less the ohmic drop."""
-        ohmic_v = self.circuit.overpotential_v(self.at_rest(MIDDLE_SOC, u, y), CellInput.of(u), self.circuit.nominal)
-        return self.inverse_ocv(y[0] + ohmic_v)
+        """Return the SOC that one voltage suggests: the OCV's inverse at the voltage less all else at mid SOC.
+
+        What unknown resistances could explain is put down to those, since a search that starts on a knee stays there.
+        """
+        inputs = CellInput.of(u)
+        above_v = y[0] - self.circuit.voltage_v(self.at_rest(MIDDLE_SOC, u, y), inputs, self.circuit.nominal)
+        doubt_v = self.priors.first_drop_stds * self._unknown_ohm * ca.fabs(inputs.current_a)
+        return self.inverse_ocv(self.circuit.ocv_v(MIDDLE_SOC) + above_v - clip(above_v, -doubt_v, doubt_v))
 
     def inverse_ocv(self, rest_v: Scalar) -> Scalar:
         low, high = self.rising_ocv_v[:-1], self.rising_ocv_v[1:]

@@ -62,12 +62,15 @@ class HealthGuess(CellGuess):
             cold_factor=priors.cold_factor,
             ohmic=ca.hypot(priors.ohmic, noise.resistance_share),
             slow=ca.hypot(priors.slow, noise.resistance_share),
-            capacity=priors.capacity,
+            capacity=ca.hypot(priors.capacity, dynamics.capacity_share),
             offset=priors.offset,
         )
         state = dynamics.circuit.state(dynamics.first_stds(priors.earlier_c_rate))
         error_v = noise.slow_v + LEAST_STD
-        std = layout.pack(HealthVariables(health=health, state=state, model_error_v=error_v, ocv_error_v=error_v))
+        weights = (1,) * dynamics.weight_count
+        std = layout.pack(
+            HealthVariables(weights=weights, health=health, state=state, model_error_v=error_v, ocv_error_v=error_v)
+        )
         settled = priors.settled_share * std
         settled = dynamics.with_state(settled, replace(dynamics.state(settled), soc=priors.settled_soc))
         super().__init__(dynamics, ca.DM.zeros(layout.size), std, settled)
@@ -91,6 +94,7 @@ class HealthGuess(CellGuess):
             offset=ca.hypot(std.health.offset, select(resting, priors.resting_offset * c_rate, 0)),
         )
         first = HealthVariables(
+            weights=std.weights,
             health=health,
             state=model.circuit.state(states),
             model_error_v=ca.sqrt(model.relaxation_variance(seed, u)) + LEAST_STD,
@@ -102,8 +106,11 @@ class HealthGuess(CellGuess):
         """Start again. The lost SOC serves only without a voltage: on a flat OCV it would pull the estimate back."""
         layout = self._model.layout
         hint = select(y[0] > 0, math.nan, self._model.state(lost).soc)
-        fresh = layout.unpack(self.mean(hint, u, y))
-        return layout.pack(replace(fresh, health=self._keep_plausible(lost, layout.unpack(lost).health, fresh.health)))
+        fresh, last = layout.unpack(self.mean(hint, u, y)), layout.unpack(lost)
+        weights = select(all_of(*self._plausible(lost)), last.weights, fresh.weights)
+        return layout.pack(
+            replace(fresh, weights=weights, health=self._keep_plausible(lost, last.health, fresh.health))
+        )
 
     def std_after(self, lost: PerVariable, lost_std: PerVariable, first_std: PerVariable) -> PerVariable:
         """Keep what is known of capacity and offset. Free the resistances, whose change may have lost the estimate."""
@@ -114,7 +121,8 @@ class HealthGuess(CellGuess):
             capacity=select(known.capacity > 0, known.capacity, first.health.capacity),
             offset=select(known.offset > 0, known.offset, first.health.offset),
         )
-        return layout.pack(replace(first, health=self._keep_plausible(lost, kept, first.health)))
+        weights = select(all_of(*self._plausible(lost)), layout.unpack(lost_std).weights, first.weights)
+        return layout.pack(replace(first, weights=weights, health=self._keep_plausible(lost, kept, first.health)))
 
     def rules_out(self, x: PerVariable) -> Flag:
         return not_(all_of(*self._plausible(x)))

@@ -5,6 +5,8 @@ The circuit's error has three parts, by how long they last:
     of the OCV      depends on the SOC, so it fades only as charge flows and no rest averages it out
     of relaxation   is what the pairs miss; it also fades with time, so a long rest is good evidence
     repeating       is the remainder, and much the same in neighbouring rows
+
+What the cell file leaves open for good, such as the shape of a make's OCV, is learned as the weights of its variations.
 """
 
 from dataclasses import replace
@@ -42,6 +44,7 @@ class Health:
 
 @record
 class HealthVariables:
+    weights: tuple[Scalar, ...]  # of the cell's variations
     health: Health
     state: CircuitState
     model_error_v: Scalar  # of the relaxation
@@ -60,18 +63,25 @@ class HealthDynamics(CellDynamics):
         self._drifts = {name: self.constants.add(priors.chosen(f"{name}_drift", own)) for name, own in drifts.items()}
         self.plausible_resistance = log(priors.least_resistance), log(priors.most_resistance)
         self.plausible_capacity = log(priors.least_capacity), log(priors.most_capacity)
-        like = blank(HealthVariables, {}, state=self.circuit.state({}))
-        self.layout = Layout(like)
-        self.variables = [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]
+        self._straight_soc = self.priors.learned_straight_soc if cell.variations else self.priors.straight_soc
+        self.capacity_share = 0 if priors.is_given("capacity") else self.noise.capacity_share
+        self.weight_count = len(cell.variations)
+        self.layout = Layout(blank(HealthVariables, {}, weights=(0,) * self.weight_count, state=self.circuit.state({})))
+        self.variables = [f"variation{i}" for i in range(1, self.weight_count + 1)]
+        self.variables += [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]
 
     def condition(self, x: PerVariable) -> Condition:
-        health = self.layout.unpack(x).health
+        variables = self.layout.unpack(x)
+        health, weights = variables.health, variables.weights
         fast = ca.exp(health.cold_factor + health.ohmic)
         slow = ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow)
+        aged = [fast] * self.circuit.pair_count + [slow]  # R0, then the pairs
+        factors = [each * self.circuit.variations.resistance_factor(weights, i) for i, each in enumerate(aged)]
         return Condition(
             cubics=self.nominal,
-            r0_factor=fast,
-            pair_factors=(fast,) * (self.circuit.pair_count - 1) + (slow,),
+            r0_factor=factors[0],
+            pair_factors=tuple(factors[1:]),
+            weights=weights,
             capacity_factor=ca.exp(health.capacity),
             offset_a=health.offset * self.circuit.capacity_ah,
         )
@@ -102,6 +112,7 @@ class HealthDynamics(CellDynamics):
             states |= {name: widening * states[name] for name in self.circuit.thermal_states if name in states}
             states[CELL_TEMPERATURE] = states.get(CELL_TEMPERATURE, 0) + self._heat_variance(x, interval)
         variance = HealthVariables(
+            weights=(0,) * self.weight_count,
             health=health,
             state=self.circuit.state(states),
             model_error_v=self.relaxation_variance(x, interval.drive) * (1 - relaxation_decay**2),
@@ -119,7 +130,7 @@ class HealthDynamics(CellDynamics):
 
     def row_worth(self, variance: PerVariable, step_s: Scalar) -> Scalar:
         """Share a solve among correlated rows, unless the SOC is so unsure that the OCV curves within its band."""
-        return 1 / self._correlated_rows(step_s) + self.state(variance).soc / self.priors.straight_soc**2
+        return 1 / self._correlated_rows(step_s) + self.state(variance).soc / self._straight_soc**2
 
     def weighing_std(self, x: PerVariable, u: PerInput, previous_u: PerInput, step_s: Scalar) -> PerOutput:
         repeating = self._correlated_rows(step_s) * self.repeating_variance(x, u, previous_u)
@@ -205,7 +216,7 @@ class HealthDynamics(CellDynamics):
         priors, pairs_v = self.priors, sum(self.circuit.lagging_v(*self.at(x, u)))
         terms_v = ca.vertcat(
             priors.slow_share * self.noise.slow_v,
-            priors.pairs_share * pairs_v,
+            ca.hypot(priors.pairs_share, self.noise.relaxation_share) * pairs_v,
             self.noise.charging_share * ca.fmin(pairs_v, 0),
             priors.rebound_share * self._rebound_v(x, u),
         )
@@ -218,7 +229,11 @@ class HealthDynamics(CellDynamics):
             priors.overpotential_share * self.overpotential_v(x, u),
             priors.repeating_rebound_share * self._rebound_v(x, u),
         )
-        return self.load_variance(x, u, previous_u) + ca.sumsqr(terms_v)
+        return (
+            self.load_variance(x, u, previous_u)
+            + ca.sumsqr(terms_v)
+            + priors.repeating_ocv_share**2 * self.ocv_variance(x)
+        )
 
     def _rebound_v(self, x: PerVariable, u: PerInput) -> Scalar:
         """Return how far the voltage may climb back up the knee unloaded. Empty is where it collapses under load."""

@@ -108,7 +108,9 @@ class OperatingPoint:
 
 
 def blank_operating_point(dynamics: CellDynamics) -> OperatingPoint:
-    condition = Condition(cubics=zeros(12), pair_factors=(0,) * dynamics.circuit.pair_count)
+    condition = Condition(
+        cubics=zeros(12), pair_factors=(0,) * dynamics.circuit.pair_count, weights=(0,) * dynamics.weight_count
+    )
     return blank(OperatingPoint, {}, state=dynamics.circuit.state({}), condition=condition)
 
 

@@ -6,18 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
+from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.curves import Curve, check_positive
-from casmhe.cell.elements import thermal  # noqa: F401  (a cell file may name it)
+from casmhe.cell.elements import depletion, gassing, thermal  # noqa: F401  (a cell file may name them)
 from casmhe.cell.elements.base import Element, is_built_in, is_thermal
 from casmhe.cell.elements.checks import trial
 from casmhe.cell.elements.hysteresis import Hysteresis
 from casmhe.cell.elements.ocv import Ocv
 from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.elements.resistor import Resistor
+from casmhe.cell.variations import Variation
 from casmhe.errors import InputError, check_choice
 
 Timing = Literal["until_next_row", "up_to_row"]
 MAX_ACTIVATION_K = 20_000
+MOST_VARIATIONS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,8 @@ class Noise:
     slow_v: float = 0.0  # error that lasts
     resistance_share: float = 0.0  # of the resistances themselves, where no step of current showed them
     charging_share: float = 0.0  # of the pairs' voltage in a charge, where no log had one
+    relaxation_share: float = 0.0  # of the pairs' voltage either way, where their shapes are not the cell's own
+    capacity_share: float = 0.0  # of the capacity, where no log ran from full to empty
 
     def __post_init__(self) -> None:
         check_positive(voltage_v=self.voltage_v)
@@ -52,7 +57,7 @@ class Cell:
         pairs: One to three RC pairs, fastest first. Each has the curve `r_ohm`, either `tau_s` or the curve `c_f`, and
             an `activation_k`.
         noise: How far readings lie from the model: `voltage_v`, `load_share`, `step_share`, `slow_v`,
-            `resistance_share` and `charging_share`.
+            `resistance_share`, `charging_share`, `relaxation_share` and `capacity_share`.
         ocv_std_v: The curve of how well the OCV is known, as a standard deviation in volts. Default None, for the
             noise's `slow_v` at every SOC.
         hysteresis: Its curve `half_width_v`, its `rate` per unit of SOC, and its `law`, 'lag' or 'play'. Default None.
@@ -63,7 +68,13 @@ class Cell:
         current_flows: Whether a row's current flowed 'up_to_row', or flows 'until_next_row'. Default 'up_to_row'.
         soc_range: The lowest and highest SOC that the data covered. Default (0.0, 1.0).
         source: Free text on where it came from. Default ''.
-        elements: Any further terms of the model: a thermal one, or your own of `Element`. Default ().
+        elements: Any further terms of the model: a thermal one, those of lead-acid, or your own of `Element`.
+            Default ().
+        chemistry: Its name, as given or as `fit` recognised it. Default None.
+        rated_ah: The capacity on the label, in ampere-hours. Default None.
+        variations: The ways in which the cell may differ from these curves, which `robust` and `ekf` learn. Each has
+            one standard deviation of `ocv_v`, `r0`, `pairs`, `knee` and `hysteresis`. Default ().
+        highest_soc: How far past full the SOC is followed. Default 1.0.
     """
 
     capacity_ah: float
@@ -80,10 +91,24 @@ class Cell:
     soc_range: tuple[float, float] = (0.0, 1.0)
     source: str = ""
     elements: tuple[Element, ...] = ()
+    chemistry: str | None = None
+    rated_ah: float | None = None
+    variations: tuple[Variation, ...] = ()
+    highest_soc: float = 1.0
 
     def __post_init__(self) -> None:
         check_positive(capacity_ah=self.capacity_ah, ocv_v=self.ocv_v, r0_ohm=self.r0_ohm, efficiency=self.efficiency)
-        check_positive(ocv_std_v=self.ocv_std_v)
+        check_positive(ocv_std_v=self.ocv_std_v, rated_ah=self.rated_ah)
+        if self.chemistry is not None:
+            chemistry_named(self.chemistry)
+        if len(self.variations) > MOST_VARIATIONS or any(
+            len(each.pairs) not in (0, len(self.pairs)) for each in self.variations
+        ):
+            raise InputError(
+                f"give at most {MOST_VARIATIONS} variations, each with a number for every pair or for none"
+            )
+        if not 1 <= self.highest_soc <= 2:
+            raise InputError("highest_soc must lie from 1 to 2")
         object.__setattr__(self, "elements", check_elements(self.elements))
         check_choice("current_flows", self.current_flows, get_args(Timing))
         if not 1 <= len(self.pairs) <= 3:

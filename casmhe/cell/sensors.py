@@ -78,12 +78,13 @@ class CellSensors(Sensors):
         priors = self.priors
         dynamics = self._dynamics
         soc, last_soc = dynamics.state(advanced).soc, dynamics.state(x).soc
-        outwards = ca.fabs(soc - 0.5) - ca.fabs(last_soc - 0.5)
+        middle = dynamics.bounds["soc"][1] / 2
+        outwards = ca.fabs(soc - middle) - ca.fabs(last_soc - middle)
         error_v = y[0] - dynamics.voltage_v(dynamics.clipped(advanced), u)
         # The count alone is not enough if the voltage speaks against it. A missing voltage does not.
         not_overcharged, above_knee = error_v < priors.above_full_v, error_v > dynamics.knee_depth_v(advanced)
-        contradicted = select(soc > 0.5, not_overcharged, above_knee)
-        at_end = all_of(ca.fabs(soc - 0.5) > 0.5 - priors.at_end_soc, not_(contradicted))
+        contradicted = select(soc > middle, not_overcharged, above_knee)
+        at_end = all_of(ca.fabs(soc - middle) > middle - priors.at_end_soc, not_(contradicted))
         counted = select(at_end, outwards, -ca.fabs(outwards)) / priors.past_end_soc
         collapsed = all_of(soc < priors.past_empty_soc, self._is_below_empty(x, u, y[0]))
         return select(collapsed, FAR_PAST_END, counted)

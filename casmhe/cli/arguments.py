@@ -6,7 +6,8 @@ from typing import NoReturn
 from casmhe import __version__
 from casmhe.errors import InputError
 
-CELL = "a cell file, or paper, paper-guess, panasonic-18650pf or lg-hg2"
+CHEMISTRY = "nmc, nca, lco, li-ion, lfp, lto, sodium-ion or lead-acid"
+CELL = f"a cell file; paper, paper-guess, panasonic-18650pf or lg-hg2; or, with --capacity, a chemistry: {CHEMISTRY}"
 HINDSIGHT = "estimate each row from the whole log, later rows too"
 TABLE = "CSV, or Parquet if the name ends in .parquet; - for the standard output"
 SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
@@ -92,6 +93,10 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--capacity", type=float, metavar="AH", help="of one cell; default: the charge from full to empty in the logs"
     )
+    fit.add_argument("--chemistry", metavar="NAME", help=f"{CHEMISTRY} (default: recognised by its voltage)")
+    fit.add_argument(
+        "--rated", type=float, metavar="AH", help="the label's capacity; the true one is found from the logs"
+    )
     fit.add_argument(
         "--soc0", type=float, nargs="+", metavar="Z", help="at the start: one, or one per log (default: found)"
     )
@@ -102,10 +107,16 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--plot", metavar="PNG")
     fit.add_argument("--out", required=True, metavar="CELL")
 
-    datasheet = command("datasheet", "make a cell from an OCV table, a capacity and a rough resistance")
-    datasheet.add_argument("table", metavar="TABLE", help="two columns: SOC (0 to 1, or percent) and OCV in volts")
-    datasheet.add_argument("--capacity", type=float, required=True, metavar="AH")
-    datasheet.add_argument("--resistance", type=float, required=True, metavar="OHM")
+    datasheet = command("datasheet", "make a cell from its label, or from an OCV table and a rough resistance")
+    datasheet.add_argument(
+        "table", nargs="?", metavar="TABLE", help="two columns: SOC (0 to 1, or percent) and OCV in volts"
+    )
+    datasheet.add_argument("--chemistry", metavar="NAME", help=CHEMISTRY)
+    datasheet.add_argument("--capacity", type=float, required=True, metavar="AH", help="of one cell, as rated")
+    datasheet.add_argument("--resistance", type=float, metavar="OHM", help="ohmic, at 25 C (default: the chemistry's)")
+    for end, state in (("min", "empty"), ("max", "full")):
+        purpose = f"of one cell; defines {state} (default: the chemistry's usual one)"
+        datasheet.add_argument(f"--{end}-voltage", type=float, metavar="V", help=purpose)
     datasheet.add_argument("--out", required=True, metavar="CELL")
 
     estimate = command("estimate", "estimate SOC and parameters at each row of a log")
@@ -117,6 +128,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="FILE", help=TABLE)
     estimate.add_argument("--cells", metavar="FILE", help="write each cell's SOC, health and alarm at the log's end")
+    estimate.add_argument("--save-cell", metavar="CELL", help="write a cell file with what was learned of the battery")
     _limit_flags(estimate)
     _method_flags(estimate)
 
@@ -147,8 +159,15 @@ def parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     _method_flags(fleet)
 
+    for takes_labels in (simulate, estimate, fleet, export):
+        purpose = "of one cell, as rated, if --cell is a chemistry"
+        takes_labels.add_argument("--capacity", type=float, metavar="AH", help=purpose)
     for takes_packs in (fit, estimate, fleet, export):
-        default = "one cell" if takes_packs is export else "one cell, or as many in series as the log has cell voltages"
+        default = (
+            "one cell"
+            if takes_packs is export
+            else "one cell, or as many in series as the cell voltages or the label show"
+        )
         takes_packs.add_argument(
             "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
         )

@@ -10,7 +10,7 @@ from casmhe.cell.elements.base import Element
 from casmhe.cell.elements.declarations import Parameter
 from casmhe.cli import say
 from casmhe.cli.estimate import estimate as estimate
-from casmhe.cli.flags import check_outputs, hints_of, method_of, read, report
+from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, read, report
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
@@ -27,7 +27,7 @@ def simulate(a: Namespace) -> None:
     check_outputs([a.profile, a.cell], [a.out])
     check_writable(a.out)
     profile = read(a.profile, a, read_profile) if a.profile else None
-    log = casmhe.simulate(a.cell, profile=profile, duration_s=a.duration, soc0=a.soc0, noise_v=a.noise, seed=a.seed)
+    log = casmhe.simulate(cell_of(a), profile=profile, duration_s=a.duration, soc0=a.soc0, noise_v=a.noise, seed=a.seed)
     write_columns(a.out, log.columns)
     report(a, f"{len(log)} rows, SOC from {log['true_soc'][0]:.3f} to {log['true_soc'][-1]:.3f}")
 
@@ -38,6 +38,7 @@ def fit(a: Namespace) -> None:
     check_outputs([*a.logs, *a.elements], [a.out], plot=a.plot)
     parts = {name: getattr(a, name) for name in ("pairs", "hysteresis", "temperature", "thermal", "pack", "soc0")}
     parts |= {"elements": [_with_its_own_values(kind) for kind in a.kinds], "priors": dict(a.prior)}
+    parts |= {"chemistry": a.chemistry, "rated_ah": a.rated}
     fitted = fit_cell([read(path, a) for path in a.logs], capacity_ah=a.capacity, **parts)
     cell = fitted.cell
     casmhe.save_cell(cell, a.out)
@@ -48,10 +49,16 @@ def fit(a: Namespace) -> None:
     extras = {"hysteresis": cell.hysteresis, "temperature": any(cell.activations_k)}
     taus = ", ".join(f"{float(f'{pair.tau_s:.3g}'):g}" for pair in cell.pairs)
     lines = fitted.lines()
+    if cell.chemistry:
+        lines.append(f"chemistry      {cell.chemistry}, {'as given' if a.chemistry else 'by its voltage'}")
     lines.append("structure      " + ", ".join([f"{len(cell.pairs)} RC ({taus} s)", *filter(extras.get, extras)]))
     lines.append(f"SOC covered    {cell.soc_range[0]:.2f} to {cell.soc_range[1]:.2f}")
     lines.append(f"R0             {1e3 * cell.r0_ohm(0.5):.3g} mohm at SOC 0.5 and {cell.reference_c:g} C")
     lines += [f"{type(each).__name__:14} {_parameters_in_words(each)}" for each in cell.elements]
+    if cell.variations:
+        lines.append(
+            f"left open      {len(cell.variations)} of the ways in which it may differ, which the estimator learns"
+        )
     errors = zip(fitted.logs, fitted.errors_v(), strict=True)
     lines += [f"voltage error  {1e3 * error:.1f} mV RMS on {rows.log.name}" for rows, error in errors]
     lines += [f"thermal error  {trace.error_c:.2f} C RMS on {trace.name}" for trace in fitted.temperatures]
@@ -74,7 +81,14 @@ def _parameters_in_words(element: Element) -> str:
 
 def datasheet(a: Namespace) -> None:
     check_outputs([a.table], [a.out])
-    cell = casmhe.from_datasheet(*read_ocv_table(a.table), capacity_ah=a.capacity, resistance_ohm=a.resistance)
+    cell = casmhe.from_datasheet(
+        *(read_ocv_table(a.table) if a.table else ()),
+        capacity_ah=a.capacity,
+        resistance_ohm=a.resistance,
+        chemistry=a.chemistry,
+        min_voltage_v=a.min_voltage,
+        max_voltage_v=a.max_voltage,
+    )
     casmhe.save_cell(cell, a.out)
     report(a, f"OCV from {cell.ocv_v(0.0):.3f} to {cell.ocv_v(1.0):.3f} V")
 
@@ -104,13 +118,13 @@ def variability(a: Namespace) -> None:
 
 
 def export(a: Namespace) -> None:
-    casmhe.export(a.cell, method_of(a), out=a.out, pack=a.pack, precision=a.precision, prefix=a.prefix)
+    casmhe.export(cell_of(a), method_of(a), out=a.out, pack=a.pack, precision=a.precision, prefix=a.prefix)
     report(a, f"Wrote the estimator to {a.out}; make builds its example there")
 
 
 def fleet(a: Namespace) -> int:
     options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "pack", "workers", "scheduler")}
-    table = casmhe.fleet(a.logs, a.cell, method_of(a), read_options=hints_of(a), progress=True, **options)
+    table = casmhe.fleet(a.logs, cell_of(a), method_of(a), read_options=hints_of(a), progress=True, **options)
     failed, weak = table[table.status == "failed"], table[table.weak != ""]
     for row in failed.itertuples():
         say(f"failed: {row.log}: {row.message}")

@@ -16,10 +16,10 @@ import casmhe
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
-from casmhe.cli.flags import check_outputs, hints_of, method_of, report, say_notes
+from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, report, say_notes
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.errors import InputError
-from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
+from casmhe.estimation.pack_estimator import PackEstimator, check_fits, check_learns, compiling_if_worthwhile, pack_for
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
@@ -39,11 +39,14 @@ CHUNKS_AHEAD = 2  # so that the next is ready when one ends
 @cache.use_index(True)
 def estimate(a: Namespace) -> None:
     _check_flags(a)
-    cell, method = casmhe.load_cell(a.cell), method_of(a)
+    cell, method = cell_of(a), method_of(a)
+    if a.save_cell:
+        check_learns(method)
     limits, hints = _limits(a, cell), Hints(**hints_of(a))
     if a.log == "-":
         estimator = _new_or_loaded_estimator(a, cell, method, None)
-        return report(a, estimate_pipe(estimator, hints, limits, a.out, a.state, a.cells))
+        summary = estimate_pipe(estimator, hints, limits, a.out, a.state, a.cells)
+        return report(a, summary + _save_cell(estimator, a.save_cell))
     with nullcontext() if a.hindsight or a.plot else open_log(a.log, hints) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
@@ -55,15 +58,26 @@ def estimate(a: Namespace) -> None:
             summary = _run_file(estimator, log, limits, a)
     if a.cells:
         write_columns(a.cells, estimator.cell_table())
+    summary += _save_cell(estimator, a.save_cell)
     if a.state:  # last, so that a run which failed can be made again
         estimator.save(a.state)
     report(a, summary)
 
 
+def _save_cell(estimator: PackEstimator, path: str | None) -> str:
+    """Write the learned cell, if it is asked for, and return a line for the summary."""
+    if not path:
+        return ""
+    casmhe.save_cell(estimator.learned_cell(), path)
+    return f"\nlearned cell   {path}"
+
+
 def _check_flags(a: Namespace) -> None:
-    check_outputs([a.log, a.cell], [a.out, a.state, a.cells], plot=a.plot)
+    check_outputs([a.log, a.cell], [a.out, a.state, a.cells, a.save_cell], plot=a.plot)
     if a.state == "-":
         raise InputError("the state is read as well as written; give --state a file")
+    if a.save_cell == "-":
+        raise InputError("a cell is saved as a file; give --save-cell a name")
     if a.cells == a.out == "-":
         raise InputError("--out and --cells cannot both be the standard output; give one of them a file")
     if a.log == "-" and a.plot:

@@ -6,11 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from casmhe.cell.chemistries import CHEMISTRIES
 from casmhe.cell.elements.base import KINDS, Element
+from casmhe.cell.label import label_cell
 from casmhe.cell.measured_log import Log
+from casmhe.cell.parameters import Cell
 from casmhe.cli import printable, say
 from casmhe.cli.arguments import QUANTITIES
 from casmhe.errors import InputError
+from casmhe.io.cells import load_cell
 from casmhe.io.files import read_errors
 from casmhe.io.logs import read_log
 from casmhe.methods import METHODS, resolve
@@ -32,6 +36,16 @@ def read(path: str, a: Namespace, reader: Callable[..., Log] = read_log) -> Log:
 def say_notes(log: Log, a: Namespace) -> None:
     if log.notes[0] != "format: clean log" or a.current_sign:
         say(f"{log.name}: {'; '.join(log.notes)}")
+
+
+def cell_of(a: Namespace) -> Cell:
+    if a.capacity is None:
+        return load_cell(a.cell)
+    if a.cell not in CHEMISTRIES:
+        raise InputError(
+            f"--capacity goes with a chemistry, and {a.cell} is none; drop it, or use one of {', '.join(CHEMISTRIES)}"
+        )
+    return label_cell(a.cell, a.capacity)
 
 
 def method_of(a: Namespace) -> Method:

@@ -28,7 +28,7 @@ class Estimator(EstimatorBase):
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
         soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
         pack: How many of that cell are in series and in parallel, such as '96s2p'. Default None, for one cell, or for
-            a string of as many as the rows have cell voltages.
+            a string of as many as the rows have cell voltages. With a cell from a label, the voltage tells how many.
     """
 
     def __init__(
@@ -119,6 +119,13 @@ class Estimator(EstimatorBase):
         """A DataFrame with a row for each cell in series, as of the last row; or None without cell voltages."""
         return data_frame(table) if (table := self._pack_estimator.cell_table()) else None
 
+    def learned_cell(self) -> Cell:
+        """Return the cell with what has been learned: its capacity, resistances and OCV, and how well each is known.
+
+        `save_cell` writes it, and a new estimator starts from it. Of a pack, it is the mean cell.
+        """
+        return self._pack_estimator.learned_cell()
+
     def reset(self) -> None:
         """Forget every row, and start again from the first guess. This is much quicker than a new estimator."""
         self._pack_estimator.reset()
@@ -168,7 +175,7 @@ def estimate(
         soc0: The first guess of the SOC, from 0 to 1. Default None, to read it from the first voltage.
         hindsight: Whether each row's estimate and band come from the whole log, later rows too. Default False.
         pack: How many of that cell are in series and in parallel, such as '96s2p'. Default None, for one cell, or for
-            a string of as many as the log has cell voltages.
+            a string of as many as the log has cell voltages. With a cell from a label, the voltage tells how many.
         limits: Keywords for `Estimator.limits`, whose five values then become columns. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
     """

@@ -28,6 +28,8 @@ def fit(
     thermal: bool = False,
     elements: Sequence[Element] = (),
     priors: Mapping[str, float] | None = None,
+    chemistry: str | None = None,
+    rated_ah: float | None = None,
 ) -> Cell:
     """Fit a `Cell` to any mix of pulse, slow, drive and field logs. They may start anywhere, and have gaps.
 
@@ -47,6 +49,9 @@ def fit(
         thermal: Whether to find the cell's heat capacity and cooling, from logs with its temperature. Default False.
         elements: Your own, each an `Element` whose parameters are found with the rest. Default ().
         priors: Changes to the fit's tuning, such as {'early_cycles': 3}; docs/tuning.md has the names. Default None.
+        chemistry: The prior to start from, by a name that `from_datasheet` takes. With it or with `rated_ah`, logs that
+            show neither full nor empty give a capacity too. Default None, to recognise it by the voltage.
+        rated_ah: The capacity on one cell's label, in ampere-hours. The true one may be more or less. Default None.
     """
     from casmhe.fitting.fit import fit_cell
 
@@ -56,6 +61,8 @@ def fit(
         "temperature": temperature,
         "thermal": thermal,
         "elements": elements,
+        "chemistry": chemistry,
+        "rated_ah": rated_ah,
     }
     fitted = fit_cell(logs, capacity_ah=capacity_ah, soc0=soc0, pairs=pairs, pack=pack, priors=priors, **parts)
     for line in fitted.lines():

@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from casmhe.cell.learned import learned_cell
 from casmhe.cell.measured_log import data_frame
+from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vector
@@ -125,6 +127,11 @@ class Inspector:
             return rebuilt(entry, map(ca.hcat, zip(*entries, strict=True)))
 
         return self._as_function(all_entries)
+
+    def learned_cell(self, state: Array, constants: Array, cell: Cell) -> Cell:
+        mean = np.array(self._step.state.unpack(ca.DM(state)).belief.mean).ravel().tolist()
+        covariance = np.array(self._covariance(state, constants)[0])
+        return learned_cell(cell, dict(zip(self._dynamics.variables, mean, strict=True)), covariance)
 
     @cached_property
     def _covariance(self) -> Callable[[Array, Array], tuple[Matrix, PerVariable]]:

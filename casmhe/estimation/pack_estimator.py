@@ -16,6 +16,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation import saving
 from casmhe.estimation.engine import Engine, StateRecorder
+from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.power_limit_step import COLUMNS, Limits, LimitStep, check_request
 from casmhe.estimation.report_layout import Columns, Estimate
 from casmhe.estimation.result import CellHistory, Result, in_order, result_of_pack
@@ -26,8 +27,18 @@ from casmhe.io.files import PathLike
 from casmhe.io.pipes import JUDGED_ROWS
 from casmhe.io.states import SavedState, save_state
 from casmhe.limits.power_and_energy import LimitRequest
-from casmhe.mhe.method import Method, Mhe, parts_of
-from casmhe.pack.layout import MOST_IN_SERIES, ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of, mismatch
+from casmhe.mhe.method import MAIN, Method, Mhe, parts_of
+from casmhe.pack.layout import (
+    MOST_IN_SERIES,
+    ONE_CELL,
+    Pack,
+    as_pack,
+    cell_columns,
+    cell_voltages,
+    layout_of,
+    mismatch,
+    pack_by_voltage,
+)
 
 READINGS = ["time_s", "current_a", "voltage_v", "temperature_c", "ambient_c", "soc0"]  # a cell's rows have some
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
@@ -108,7 +119,9 @@ class PackEstimator:
         ambient_c = nan if ambient_c is None else check_number("ambient_c", ambient_c)
         cells = None if cells_v is None else self._check_cell_voltages(cells_v)
         if cells is None and self.first_rows == () and self.engine.is_fresh:
-            self.settle_layout(self._given_pack or ONE_CELL, False)
+            self.settle_layout(
+                self._given_pack or pack_by_voltage(self.cell, np.array([voltage_v]), np.array([current_a])), False
+            )
         pack, engine = self.pack, self.engine
         readings = time_s, current_a / pack.parallel, voltage_v / pack.series, temperature_c, ambient_c, self._soc0
         if self.first_rows is not None:
@@ -171,6 +184,14 @@ class PackEstimator:
         entries = self.engine.runner.state[None, self.limit_step.positions]
         return Limits(*self.limit_step.run(request, self.pack, entries)[0].tolist())
 
+    def learned_cell(self) -> Cell:
+        check_learns(self.engine.method)
+        return (
+            self.cell
+            if self.engine.is_fresh
+            else self.engine.inspect(partial(Inspector.learned_cell, cell=self.cell), MAIN)
+        )
+
     def cell_table(self) -> Columns:
         """Return a row for each cell in series as of the last row, or nothing if there are no cell voltages."""
         engine = self.engine
@@ -231,6 +252,11 @@ def check_fits(one: Log, cell: Cell, pack: Pack) -> None:
     doubt = len(one) >= ROWS_TO_JUDGE and mismatch(cell, one["time_s"], one["current_a"], one["voltage_v"], pack)
     if doubt:
         raise InputError(f"{one.name}: {doubt}")
+
+
+def check_learns(method: Method) -> None:
+    if any(part.free != "health" for part in parts_of(method).values()):
+        raise InputError(f"{method.name} learns no cell file; use robust or ekf, or another method with free='health'")
 
 
 def check_soc0(soc0: float | None) -> float:

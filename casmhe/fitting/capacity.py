@@ -7,15 +7,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casmhe.cell.chemistries import chemistry_named
+from casmhe.cell.chemistries.recognition import likeliest_chemistry
 from casmhe.cell.measured_log import Log
 from casmhe.errors import CasmheWarning, InputError
-from casmhe.fitting.cleaning import clean, rough_capacity_ah
+from casmhe.fitting.cleaning import CleanLog, clean, rough_capacity_ah, sample_rows
 from casmhe.fitting.full_and_empty import Event
+from casmhe.fitting.label_capacity import place_on_chemistry
 from casmhe.fitting.soc_reference import SocReference, find_soc
 from casmhe.screening.clock import is_changed
 from casmhe.tuning import Priors
 
 NOTABLE_SOC = 0.005
+RECOGNISED_ROWS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Label:
+    """What a user has read off the battery."""
+
+    chemistry: str | None = None
+    rated_ah: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.chemistry is not None:
+            chemistry_named(self.chemistry)
+
+
+NO_LABEL = Label()
 
 
 @dataclass(frozen=True)
@@ -23,12 +42,23 @@ class LogSurvey:
     capacity_ah: float
     capacity_given: bool
     logs: list[SocReference]
+    label: Label
+    chemistry: str | None  # the label's, or else as recognised
+    capacity_share: float  # its standard deviation, if it comes from the chemistry's OCV
 
     def lines(self) -> list[str]:
         source = "as given" if self.capacity_given else "from full to empty"
-        facts = [("capacity", f"{self.capacity_ah:g} Ah, {source}")]
+        capacity = f"{self.capacity_ah:g} Ah, {source}"
+        if self.capacity_share:
+            capacity = (
+                f"{self.capacity_ah:g} +/- {self.capacity_ah * self.capacity_share:.2g} Ah, by the chemistry's OCV"
+            )
+        if rated_ah := self.label.rated_ah:
+            capacity += f"; {self.capacity_ah / rated_ah:.0%} of the rated {rated_ah:g}"
+        facts = [("capacity", capacity)]
         unseen = {"full": "not seen; the SOC is as given or by ah", "empty": "not seen; the SOC counts up from empty"}
         unseen["guess"] = "not seen; the highest point is taken as full"
+        unseen["chemistry"] = "not seen; the SOC is by the chemistry's OCV"
         full = [("full", text) for log in self.logs for text in _describe(log, log.full)]
         facts += full or [("full", unseen[self.logs[0].scale])]
         facts += [("empty", text) for log in self.logs for text in _describe(log, log.empty)] or [("empty", "not seen")]
@@ -38,12 +68,35 @@ class LogSurvey:
 
 
 def survey_logs(
-    logs: Sequence[Log], capacity_ah: float | None, starts: Sequence[float | None], priors: Priors
+    logs: Sequence[Log],
+    capacity_ah: float | None,
+    starts: Sequence[float | None],
+    priors: Priors,
+    label: Label = NO_LABEL,
 ) -> LogSurvey:
-    given = capacity_ah is not None
-    capacity_ah = _capacity_ah(logs, starts, priors) if capacity_ah is None else capacity_ah
-    whole = [clean(log, capacity_ah, priors) for log in logs]
-    found = find_soc([readings.early_part() for readings in whole], starts)
+    given, placement = capacity_ah is not None, None
+    rough_ah = capacity_ah or max(rough_capacity_ah(list(logs), priors), label.rated_ah or 0)
+    name = label.chemistry or _recognised([clean(log, rough_ah, priors) for log in logs])
+    chemistry = chemistry_named(name) if name else None
+    may_place = chemistry is not None and label != NO_LABEL
+    whole = [clean(log, rough_ah, priors, chemistry) for log in logs]
+    if capacity_ah is None:
+        # Without the capacity, only a start that is full or empty says anything.
+        rough = find_soc([each.early_part() for each in whole], [z if z == 1 else None for z in starts], rough=True)
+        placement = place_on_chemistry(rough, whole, label.rated_ah) if may_place else None
+        found_ah = placement.logs[0].readings.capacity_ah if placement else _capacity_ah(rough, starts, priors)
+        capacity_ah = float(f"{found_ah:.4g}")
+        whole = [clean(log, capacity_ah, priors, chemistry) for log in logs]
+    if placement and all(z is None for z in starts):
+        found = placement.logs
+    else:
+        found = find_soc([readings.early_part() for readings in whole], starts)
+    if (
+        may_place
+        and found[0].scale == "guess"
+        and (known := place_on_chemistry(found, whole, capacity_ah, is_known=True))
+    ):
+        found = known.logs
     _check(found)
     for readings, each, soc0 in zip(whole, found, starts, strict=True):
         for warning in _warnings(each, soc0):
@@ -54,27 +107,32 @@ def survey_logs(
             _warn(f"{readings.log.name}: {ages}, so only the early part is fitted: {early}")
     if found[0].scale == "guess":
         _warn("no log shows a full cell, so the highest point is taken as full; if it is not, give --soc0")
-    return LogSurvey(float(capacity_ah), given, found)
+    return LogSurvey(float(capacity_ah), given, found, label, name, placement.capacity_share if placement else 0.0)
 
 
-def _capacity_ah(logs: Sequence[Log], starts: Sequence[float | None], priors: Priors) -> float:
+def _recognised(logs: list[CleanLog]) -> str | None:
+    c_rate, voltage_v = (np.concatenate([getattr(log, name) for log in logs]) for name in ("c_rate", "voltage_v"))
+    moved = np.concatenate([np.abs(np.diff(log.drawn, prepend=0)) for log in logs])
+    rows, _ = sample_rows(np.cumsum(moved), RECOGNISED_ROWS)
+    return likeliest_chemistry(voltage_v[rows], c_rate[rows])
+
+
+def _capacity_ah(found: list[SocReference], starts: Sequence[float | None], priors: Priors) -> float:
     """Take the capacity from the deepest discharge, since cold and a hard load end one early."""
-    rough_ah = rough_capacity_ah(list(logs), priors)
-    # Without the capacity, only a start that is full or empty says anything.
-    full_starts = [z if z == 1 else None for z in starts]
-    found = find_soc([clean(log, rough_ah, priors).early_part() for log in logs], full_starts, rough=True)
+    rough_ah = found[0].readings.capacity_ah
     ends = [(log.soc[event.row], log) for log in found for event in log.empty]
     ends += [(log.soc[0], log) for log, z in zip(found, starts, strict=True) if z == 0]
     lacking = [name for name, seen in (("a full", found[0].scale == "full"), ("an empty", ends)) if not seen]
     lowest, log = min(ends, key=lambda end: end[0], default=(1.0, found[0]))
     if lacking or lowest > 1 - priors.least_soc_span:
         cause = f"no log shows {' or '.join(lacking)} cell" if lacking else "no charge is drawn between full and empty"
-        raise InputError(f"{cause}, so the capacity cannot be found; give --capacity (capacity_ah) in Ah")
+        remedy = "give --capacity (capacity_ah) in Ah, or the label's --chemistry and --rated"
+        raise InputError(f"{cause}, so the capacity cannot be found; {remedy}")
     segment = np.searchsorted(log.jumps, [int(log.soc.argmin()), *(event.row for event in log.full)], side="right")
     if segment[0] not in segment[1:] and (log.jumps.size or log.start == "from the voltage"):
         problem = "the charge from full to empty is not all logged, so the capacity is rough"
         _warn(f"{problem}; give --capacity if you know it")
-    return float(f"{rough_ah * (1 - lowest):.4g}")
+    return float(rough_ah * (1 - lowest))
 
 
 def _check(logs: list[SocReference]) -> None:

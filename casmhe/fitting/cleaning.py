@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import median_filter
 
+from casmhe.cell.chemistries import Chemistry
 from casmhe.cell.elements.history import solve_recurrence
 from casmhe.cell.measured_log import Log, steps_s
 from casmhe.cell.sensors import COLDEST_C, HOTTEST_C, MOST_C_RATE
@@ -26,6 +27,7 @@ class CleanLog:
     drawn_ah: Array  # the tester's counter, or else the current's integral
     has_counter: bool
     priors: Priors
+    chemistry: Chemistry | None = None
 
     def __len__(self) -> int:
         return len(self.dt_s)
@@ -79,6 +81,15 @@ class CleanLog:
         drop_v = np.median(-step_v[steps] / step_c[steps]) if shown else usual_v
         return np.asarray(self.voltage_v + max(drop_v, 0) * self.c_rate)
 
+    @cached_property
+    def floating(self) -> Mask:
+        """Marks the rows at which a cell that gasses is full: a charger holds it far above its OCV by a trickle."""
+        if not (self.chemistry and self.chemistry.gasses):
+            return np.zeros(len(self), dtype=bool)
+        c_rate = self.lagged(self.priors.shortest_charge_s)
+        is_trickle = (self.c_rate < 0) & (c_rate < 0) & (np.minimum(c_rate, self.c_rate) > -self.priors.float_c_rate)
+        return np.asarray(is_trickle & (self.steady_v > self.chemistry.least_full_v + self.priors.float_v))
+
     def lagged(self, tau_s: float) -> Array:
         """Return the C-rate's fading mean over that time."""
         return low_passed(self.flowed_a / self.capacity_ah, self.dt_s, tau_s)
@@ -105,7 +116,7 @@ class CleanLog:
         return replace(corrected, log=log, flowed_a=self.flowed_a - offset_a * (~self.gaps | (self.flowed_a != 0)))
 
 
-def clean(log: Log, capacity_ah: float, priors: Priors) -> CleanLog:
+def clean(log: Log, capacity_ah: float, priors: Priors, chemistry: Chemistry | None = None) -> CleanLog:
     dt_s, current_a, voltage_v = steps_s(log), log["current_a"], log["voltage_v"]
     known = np.isfinite(current_a) & (voltage_v > 0)
     if known.sum() < 20 or not dt_s.any():
@@ -133,7 +144,11 @@ def clean(log: Log, capacity_ah: float, priors: Priors) -> CleanLog:
     else:
         mean_a = np.where(gaps, flowed_a, _mean_a(current_a, fill_missing(columns["voltage_v"]), dt_s, priors))
         drawn_ah = np.cumsum(mean_a * dt_s) / 3600
-    return CleanLog(Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter, priors)
+    readings = CleanLog(
+        Log(columns, log.name), capacity_ah, dt_s, gaps, flowed_a, drawn_ah, has_counter, priors, chemistry
+    )
+    gas_ah = np.cumsum(np.diff(drawn_ah, prepend=drawn_ah[0]) * readings.floating)
+    return replace(readings, drawn_ah=drawn_ah - gas_ah)
 
 
 def _mean_a(current_a: Array, voltage_v: Array, dt_s: Array, priors: Priors) -> Array:

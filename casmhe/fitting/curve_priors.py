@@ -34,41 +34,76 @@ def flat(soc: Array) -> Array:
     return np.ones((len(soc), 1))
 
 
-def ocv_prior(soc: Array, voltage_v: Array, priors: Priors) -> CurvePrior:
-    """Keep the OCV smooth, and beyond the rows' SOC at their usual slope."""
-    middle = soc > np.percentile(soc, priors.knee_percentile)
-    usual_slope_v = max(np.polyfit(soc[middle], voltage_v[middle], 1)[0], priors.least_usual_slope_v)
-    slopes, is_seen = np.eye(OCV.size)[1:], (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
-    unseen = priors.unseen_slope_penalty * slopes[~is_seen]
-    curvature = priors.curvature_penalty * np.diff(slopes, axis=0) * np.diff(OCV.sites)[1:, None]
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Expected:
+    """What a cell is likely to be, before the regression has weighed its rows."""
+
+    error_v: float  # of the rows' mean, which is worth one standard deviation of any prior
+    drop_v: float  # across all the resistances, at 1C
+    half_width_v: Array | None = None  # at the sites of WIDTH
+    ocv: tuple[Array, Array] | None = None  # its mean and covariance, at the sites of OCV
+
+
+def ocv_prior(soc: Array, voltage_v: Array, expected: Expected, priors: Priors) -> CurvePrior:
+    """Keep the OCV smooth, and like its chemistry's. Without one, it goes on past the rows at their usual slope."""
+    slopes, widths = np.eye(OCV.size)[1:], np.diff(OCV.sites)
+    curvature = priors.curvature_penalty * np.diff(slopes, axis=0) * widths[1:, None]
+    if expected.ocv:
+        mean_v, covariance_v2 = expected.ocv
+        root_v = np.linalg.cholesky(covariance_v2 + rough_covariance_v2(OCV.sites, mean_v, priors))
+        whitening = expected.error_v * np.linalg.inv(root_v)
+        usual, usual_v = whitening @ _FROM_SLOPES, whitening @ mean_v
+        curvature_v = curvature @ np.linalg.solve(_FROM_SLOPES, mean_v)
+    else:
+        middle = soc > np.percentile(soc, priors.knee_percentile)
+        usual_slope_v = max(np.polyfit(soc[middle], voltage_v[middle], 1)[0], priors.least_usual_slope_v)
+        is_seen = (OCV.sites[1:] > soc.min()) & (OCV.sites[:-1] < soc.max())
+        usual = priors.unseen_slope_penalty * slopes[~is_seen]
+        usual_v, curvature_v = usual.sum(axis=1) * usual_slope_v, np.zeros(len(curvature))
     return CurvePrior(
-        shapes=lambda soc: OCV(soc) @ _FROM_SLOPES,
+        shapes=_ocv_shapes,
         value_of=lambda coefficients: OCV.spline(_FROM_SLOPES @ coefficients),
-        penalties=np.vstack([curvature, unseen]),
-        targets=np.r_[np.zeros(len(curvature)), unseen.sum(axis=1) * usual_slope_v],
+        penalties=np.vstack([curvature, usual]),
+        targets=np.r_[curvature_v, usual_v],
         least=np.full(OCV.size, priors.least_slope_v),
     )
 
 
-def resistance_prior(capacity_ah: float, peak_c_rate: float, step_penalty: float, priors: Priors) -> CurvePrior:
+def rough_covariance_v2(soc: Array, ocv_v: Array, priors: Priors) -> Array:
+    """Return how far each point of a cell's OCV may lie from any blend of its chemistry's makes."""
+    return np.diag(priors.rough_ocv_v**2 + (priors.rough_ocv_soc * np.gradient(ocv_v, soc)) ** 2)
+
+
+def _ocv_shapes(soc: Array) -> Array:
+    return np.asarray(OCV(soc) @ _FROM_SLOPES)
+
+
+def resistance_prior(
+    capacity_ah: float, typical_v: Array, step_penalty: float, error_v: float, priors: Priors
+) -> CurvePrior:
     """Draw a resistance, whose unknowns are volts at 1C, to the typical one."""
-    # A slow log cannot tell resistance from hysteresis, which is by far the likelier cause of a gap in it.
-    distance, eye = priors.distance_penalty / np.clip(peak_c_rate, priors.slowest_c_rate, 1) ** 2, np.eye(CURVE.size)
+    distance = np.diag(error_v / (priors.resistance_spread * typical_v * np.sqrt(CURVE.size)))
     return CurvePrior(
         shapes=CURVE,
         scale=1 / capacity_ah,
         value_of=CURVE.spline,
-        penalties=np.vstack([step_penalty * np.diff(eye, axis=0), distance * eye]),
-        targets=np.r_[np.zeros(CURVE.size - 1), np.full(CURVE.size, distance * priors.typical_drop_v)],
+        penalties=np.vstack([step_penalty * np.diff(np.eye(CURVE.size), axis=0), distance]),
+        targets=np.r_[np.zeros(CURVE.size - 1), distance @ typical_v],
         least=np.full(CURVE.size, priors.least_drop_v),
     )
 
 
-def hysteresis_prior(priors: Priors) -> CurvePrior:
-    eye = np.eye(WIDTH.size)
-    penalties = np.vstack([priors.width_step_penalty * np.diff(eye, axis=0), priors.distance_penalty * eye])
-    targets, least = np.zeros(len(penalties)), np.zeros(WIDTH.size)
-    return CurvePrior(shapes=WIDTH, value_of=WIDTH.spline, penalties=penalties, targets=targets, least=least)
+def hysteresis_prior(expected: Expected, priors: Priors) -> CurvePrior:
+    typical_v = np.zeros(WIDTH.size) if expected.half_width_v is None else expected.half_width_v
+    spread_v = np.hypot(priors.width_spread * typical_v, priors.width_spread_v)
+    distance = np.diag(expected.error_v / (spread_v * np.sqrt(WIDTH.size)))
+    return CurvePrior(
+        shapes=WIDTH,
+        value_of=WIDTH.spline,
+        penalties=np.vstack([priors.width_step_penalty * np.diff(np.eye(WIDTH.size), axis=0), distance]),
+        targets=np.r_[np.zeros(WIDTH.size - 1), distance @ typical_v],
+        least=np.zeros(WIDTH.size),
+    )
 
 
 def declared_prior(element: Element, priors: Priors) -> CurvePrior:

@@ -6,22 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casmhe.cell import datasheet
 from casmhe.cell.curves import check_positive
 from casmhe.cell.elements.base import Element, is_thermal
 from casmhe.cell.elements.thermal import typical_thermal
 from casmhe.cell.measured_log import Log
-from casmhe.cell.parameters import Cell, Noise, cell_of, check_elements
-from casmhe.cell.simulation import replay
+from casmhe.cell.parameters import Cell, check_elements
 from casmhe.errors import CasmheWarning, InputError, check_count
-from casmhe.fitting.capacity import LogSurvey, survey_logs
-from casmhe.fitting.model_selection import select_model
-from casmhe.fitting.regression import Regression
+from casmhe.fitting.capacity import Label, LogSurvey, survey_logs
+from casmhe.fitting.circuit_fit import fit_circuit
 from casmhe.fitting.regression_rows import RegressionRows, select_rows
 from casmhe.fitting.thermal import Trace, fit_thermal
-from casmhe.fitting.uncertainty import fit_noise, ocv_std_v
 from casmhe.graph.expressions import Array
-from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of
+from casmhe.pack.layout import ONE_CELL, Pack, as_pack, cell_columns, cell_voltages, layout_of, series_of
 from casmhe.tuning import Priors, check_priors, names_in
 
 REGRESSION_ROWS = 12_000
@@ -59,15 +55,18 @@ def fit_cell(
     thermal: bool = False,
     elements: Sequence[Element] = (),
     priors: Mapping[str, float] | None = None,
+    chemistry: str | None = None,
+    rated_ah: float | None = None,
 ) -> Fit:
     tuning = Priors(check_priors(priors, names_in("fit")))
-    check_positive(capacity_ah=capacity_ah)
+    check_positive(capacity_ah=capacity_ah, rated_ah=rated_ah)
     starts = _starts(soc0, len(logs))
     if pairs is not None:
         check_count("pairs", pairs, 3)
     further = check_elements(elements)
-    means, packs = zip(*(mean_cell(log, as_pack(pack), tuning) for log in logs), strict=True)
-    findings = survey_logs(means, capacity_ah, starts, tuning)
+    label = Label(chemistry=chemistry, rated_ah=rated_ah)
+    means, packs = zip(*(mean_cell(log, as_pack(pack) or _in_series(log, label), tuning) for log in logs), strict=True)
+    findings = survey_logs(means, capacity_ah, starts, tuning, label)
     if capacity_ah is None:
         _warn_if_uneven(logs, means, tuning)
     prepared = [select_rows(found, max(REGRESSION_ROWS // len(logs), 1000)) for found in findings.logs]
@@ -77,7 +76,7 @@ def fit_cell(
         raise InputError(f"no log has a temperature, so {what} cannot be fitted; add one, or drop {flag}")
 
     electrical = [element for element in further if not is_thermal(element)]
-    cell, models = _fit_circuit(prepared, findings.capacity_ah, pairs, hysteresis, temperature, electrical, tuning)
+    cell, models = fit_circuit(prepared, findings, pairs, hysteresis, temperature, electrical, tuning)
     traces: list[Trace] = []
     if warming:
         warming, traces = fit_thermal(warming, cell, [found.readings for found in findings.logs], models, tuning)
@@ -85,49 +84,11 @@ def fit_cell(
     return Fit(cell, prepared, [model["voltage_v"] for model in models], findings, list(packs), traces)
 
 
-def _fit_circuit(
-    logs: list[RegressionRows],
-    capacity_ah: float,
-    pairs: int | None,
-    hysteresis: bool | None,
-    temperature: bool | None,
-    further: list[Element],
-    priors: Priors,
-) -> tuple[Cell, list[dict[str, Array]]]:
-    """Fit all but a thermal element, at the measured temperatures. Also return the model's columns over each log."""
-    measured = [np.mean(rows.log["temperature_c"][rows.kept]) for rows in logs if "temperature_c" in rows.log]
-    reference_c = round(float(min(measured, key=lambda t: abs(t - 25), default=25)), 1)
-    step_a = priors.resistance_step_c_rate * capacity_ah
-    guessed = all(np.abs(np.diff(rows.log["current_a"])).max() < step_a for rows in logs)
-    if guessed and pairs is None:
-        pairs = len(datasheet.PAIRS)  # the logs cannot show that a pair is needed, but a real load will
-    charged = any(np.max(rows.soc - np.minimum.accumulate(rows.soc)) > priors.least_soc_span for rows in logs)
-    if hysteresis is None and not charged:
-        hysteresis = False  # it could only stand in for errors of the OCV
-
-    regression = Regression(logs, capacity_ah, reference_c, priors)
-    temperature = bool(measured) and temperature is not False
-    found = select_model(regression, pairs=pairs, hysteresis=hysteresis, temperature=temperature, further=further)
-    low, high = min(rows.soc.min() for rows in logs), max(rows.soc.max() for rows in logs)
-    cell = cell_of(
-        list(regression.fitted(found).values()),
-        capacity_ah=float(capacity_ah),
-        noise=Noise(voltage_v=1),  # until the residuals are known
-        reference_c=reference_c,
-        soc_range=(round(max(float(low), 0.0), 3), round(min(float(high), 1.0), 3)),
-        source="fitted to " + ", ".join(rows.log.name for rows in logs),
-    )
-    models = [replay(cell, rows.log, rows.dt_s, rows.soc[0], rows.soc, rows.flowed_a) for rows in logs]
-    noise = fit_noise(logs, models, priors)
-    if noise.slow_v > priors.poor_fit_v:
-        _warn("the fit is poor; check --capacity, --soc0 and the sign of the current, and allow more parts")
-    if guessed:
-        noise = replace(datasheet.NOISE, voltage_v=noise.voltage_v, resistance_share=priors.guessed_resistance)
-        problem = f"the logs have no step of current over C/{1 / priors.resistance_step_c_rate:g}"
-        _warn(f"{problem}, so the resistances are guesses; add a pulse or drive log")
-    if not charged:
-        noise = replace(noise, charging_share=priors.unseen_charge)
-    return replace(cell, noise=noise, ocv_std_v=ocv_std_v(regression, logs, found)), models
+def _in_series(log: Log, label: Label) -> Pack | None:
+    """Count the cells by the label's chemistry, unless the log has the voltage of each."""
+    if not label.chemistry or len(cell_columns(log)) > 1:
+        return None
+    return series_of(label.chemistry, log["voltage_v"], log["current_a"] / (label.rated_ah or np.inf))
 
 
 def _warn_if_uneven(logs: Sequence[Log], means: Sequence[Log], priors: Priors) -> None:

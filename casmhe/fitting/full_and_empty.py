@@ -19,7 +19,7 @@ class Event:
 
 def find_full(logs: list[CleanLog]) -> list[list[Event]]:
     """Find in each log its start if that is full, and the end of each full charge."""
-    priors = logs[0].priors
+    priors, chemistry = logs[0].priors, logs[0].chemistry
     at_rest = [_since_s(log, log.c_rate < 0) >= priors.shortest_charge_s for log in logs]
     rested_v = max(log.steady_v.max(where=rows, initial=0) for log, rows in zip(logs, at_rest, strict=True))
     top_v = max(rested_v, *(log.steady_v.max(where=_is_charging(log), initial=0) for log in logs))
@@ -27,10 +27,13 @@ def find_full(logs: list[CleanLog]) -> list[list[Event]]:
     least = min((-log.c_rate[m.row] for log, events in zip(logs, ends, strict=True) for m in events), default=0)
     most = least + priors.same_ending_c_rate  # a charge that is cut short of the others is not full
     ends = [[m for m in events if -log.c_rate[m.row] < most] for log, events in zip(logs, ends, strict=True)]
-    if any(ends):
+    if chemistry and chemistry.gasses:  # its charger's voltage says nothing of how it rests
+        full_v = chemistry.least_full_v
+        ends = [_floats(log) or events for log, events in zip(logs, ends, strict=True)]
+    elif any(ends):
         full_v = top_v * (1 - priors.relaxed_share)
-    elif rested_v < priors.most_full_v:
-        full_v = max(rested_v * (1 - priors.relaxed_share), priors.least_full_v)
+    elif chemistry:
+        full_v = max(rested_v * (1 - priors.relaxed_share), chemistry.least_full_v)
     else:
         full_v = np.inf
     return [_full_start(log, full_v, top_v) + events for log, events in zip(logs, ends, strict=True)]
@@ -40,7 +43,17 @@ def could_be_full(log: CleanLog, row: int) -> bool:
     """Tell whether a row's voltage could be a full cell's, with room for a resistance far above the usual."""
     priors = log.priors
     unloaded_v = log.voltage_v[row] * (1 + 2.5 * priors.usual_drop_share * max(log.c_rate[row], 0))
-    return bool(priors.least_full_v <= unloaded_v < priors.most_full_v)
+    return _is_full_voltage(log, unloaded_v)
+
+
+def _is_full_voltage(log: CleanLog, voltage_v: float) -> bool:
+    return bool(log.chemistry and log.chemistry.least_full_v <= voltage_v)
+
+
+def _floats(log: CleanLog) -> list[Event]:
+    visits = (visit for visit in _split_visits(log, np.flatnonzero(log.floating)))
+    lasting = [visit for visit in visits if np.ptp(log.time_s[visit]) >= log.priors.shortest_charge_s]
+    return [Event(int(visit[-1]), "a charge ends in a trickle that only makes gas") for visit in lasting]
 
 
 def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
@@ -53,8 +66,7 @@ def _full_start(log: CleanLog, full_v: float, top_v: float) -> list[Event]:
         return [Event(0, f"the log starts at {start_v:.2f} V {how}, as high as a full cell")]
     # A gap may hide any charge, so the knee must show before one.
     first = slice(None if log.has_counter or not log.gaps.any() else log.gaps.argmax())
-    is_lithium_ion = priors.least_full_v < top_v < priors.most_full_v
-    if not is_lithium_ion and _has_top_knee(log.drawn[first], log.unloaded_v[first], priors):
+    if not _is_full_voltage(log, top_v) and _has_top_knee(log.drawn[first], log.unloaded_v[first], priors):
         return [Event(0, f"the log starts at {start_v:.2f} V, above the knee of a full cell")]
     return []
 
@@ -77,7 +89,7 @@ def _charge_ends(log: CleanLog, top_v: float) -> list[Event]:
         charge = slice(int(log.drawn[: end + 1].argmax()), end + 1)
         backwards = log.drawn[charge][::-1] - log.drawn[end], log.voltage_v[charge][::-1]
         lasted = log.drawn[charge.start] - log.drawn[end] > priors.least_charge_soc
-        if lasted and (priors.least_full_v < top_v < priors.most_full_v or _has_top_knee(*backwards, priors)):
+        if lasted and (_is_full_voltage(log, top_v) or _has_top_knee(*backwards, priors)):
             events.append(Event(end, f"a slow charge ends at {top_v:.2f} V"))
     return events
 
@@ -128,7 +140,9 @@ def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
     priors = logs[0].priors
     loaded_v = [np.where(log.c_rate > 0, _without_dropouts(log), np.inf) for log in logs]
     lowest_v, highest_v = min(v.min() for v in loaded_v), max(log.steady_v.max() for log in logs)
-    limit_v = min(lowest_v + priors.near_cut_off_share * highest_v, priors.cut_off_share * highest_v)
+    near_v, chemistry = priors.near_cut_off_share * highest_v, logs[0].chemistry
+    usual_v = chemistry.min_voltage_v + near_v if chemistry else 0
+    limit_v = min(lowest_v + near_v, max(priors.cut_off_share * highest_v, usual_v))
     span = float(np.ptp(np.concatenate(socs)))
     found = [_ends(log, soc, v, limit_v, span) for log, soc, v in zip(logs, socs, loaded_v, strict=True)]
     ends_v = np.array([end.voltage_v for ends in found for end in ends])
@@ -137,7 +151,9 @@ def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
         if end.shortfall_v > priors.knee_shortfall * highest_v:
             return f"a discharge runs down the knee to {ends_v.min():.2f} V"
         repeated = np.sum(np.abs(ends_v - end.voltage_v) < priors.charger_share * end.voltage_v / 2) > 1
-        return f"discharges stop at the same {ends_v.min():.2f} V" if repeated else ""
+        if repeated:
+            return f"discharges stop at the same {ends_v.min():.2f} V"
+        return f"a discharge reaches the usual cut-off, at {ends_v.min():.2f} V" if end.voltage_v < usual_v else ""
 
     return [[Event(end.row, reason(end)) for end in ends if reason(end)] for ends in found]
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from casmhe.cell.chemistries import Chemistry
 from casmhe.cell.curves import Polynomial
-from casmhe.cell.elements.base import Element, offers
+from casmhe.cell.elements.base import Element, changed, offers
+from casmhe.cell.elements.gassing import Gassing
 from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
 from casmhe.cell.elements.ocv import Ocv
 from casmhe.cell.elements.rc_pair import FITTED_TAUS_S, TYPICAL_PAIR_K, Pair
@@ -21,11 +23,22 @@ UNFITTED = Polynomial((1.0,))  # stands in for a curve until the regression has 
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Structure:
+class Structure:
     pairs: int
     hysteresis: bool
     temperature: bool
     further: Sequence[Element]
+    optional: Sequence[Element] = ()  # the last of those, which stay only if the data supports them
+
+    def with_elements_of(self, chemistry: Chemistry | None) -> "Structure":
+        """Add a chemistry's own elements. Its gassing is optional, since a charger may never have gone so far."""
+        own = [
+            each if self.temperature else _without_activation(each)
+            for each in (chemistry.elements if chemistry else ())
+        ]
+        return replace(
+            self, further=[*self.further, *own], optional=[each for each in own if isinstance(each, Gassing)]
+        )
 
     def search(self) -> Search:
         """Return the elements at their typical values, with the parameters that the regression cannot find."""
@@ -46,27 +59,32 @@ class _Structure:
         return Search(elements, unknowns)
 
 
-def select_model(
-    regression: Regression, *, pairs: int | None, hysteresis: bool | None, temperature: bool, further: Sequence[Element]
-) -> Elements:
+def _without_activation(element: Element) -> Element:
+    return changed(element, activation_k=0.0) if "activation_k" in element.parameters else element
+
+
+def select_model(regression: Regression, whole: Structure, *, fewest_pairs: int, needs_hysteresis: bool) -> Elements:
     """Start with every element that is allowed, and drop those of ours that the data does not support."""
-    priors = regression.priors
-    kept = _Structure(pairs=pairs or 3, hysteresis=hysteresis is not False, temperature=temperature, further=further)
-    found = kept.search().typical
+    priors, kept, found = regression.priors, whole, whole.search().typical
     for _ in range(2):
-        _weigh_outliers(regression, found)
+        weigh_outliers(regression, found)
         found, error = _tune(regression, kept, found)
-    if hysteresis is None:
+    if kept.hysteresis and not needs_hysteresis:
         candidate, candidate_error = _tune(regression, simpler := replace(kept, hysteresis=False), found)
         if _about_as_good(candidate_error, error, priors):
             kept, found, error = simpler, candidate, min(error, candidate_error)
-    while pairs is None and kept.pairs > 1:
+    for element in whole.optional:
+        others = tuple(each for each in kept.further if each is not element)
+        candidate, candidate_error = _tune(regression, simpler := replace(kept, further=others), found)
+        if _about_as_good(candidate_error, error, priors):
+            kept, found, error = simpler, candidate, min(error, candidate_error)
+    while kept.pairs > fewest_pairs:
         own = {place: element for place, element in found.items() if place.startswith("further")}
         candidate, candidate_error = _tune(regression, simpler := replace(kept, pairs=kept.pairs - 1), own)
         if not _about_as_good(candidate_error, error, priors):
             break
         kept, found = simpler, candidate
-    _weigh_outliers(regression, found)
+    weigh_outliers(regression, found)
     return _tune(regression, kept, found, digits=4)[0]
 
 
@@ -74,7 +92,7 @@ def _about_as_good(error_v: float, best_v: float, priors: Priors) -> bool:
     return error_v - best_v < max(priors.worthwhile_share * best_v, priors.worthwhile_v)
 
 
-def _weigh_outliers(regression: Regression, elements: Elements) -> None:
+def weigh_outliers(regression: Regression, elements: Elements) -> None:
     """Set Huber weights, so that the knee at empty and stray readings do not steer the fit."""
     priors = regression.priors
     regression.follow_ocv(elements)
@@ -83,11 +101,11 @@ def _weigh_outliers(regression: Regression, elements: Elements) -> None:
     regression.trust = threshold / np.maximum(size, threshold)
 
 
-def _tune(regression: Regression, structure: _Structure, start: Elements, digits: int = 17) -> tuple[Elements, float]:
+def _tune(regression: Regression, structure: Structure, start: Elements, digits: int = 17) -> tuple[Elements, float]:
     search = structure.search()
 
     def residuals(x: Array) -> Array:
-        penalties_v = regression.priors.parameter_penalty_v * search.prior_residuals(x)
+        penalties_v = regression.expected.error_v * search.prior_residuals(x)
         return np.append(regression.solve(search.elements(x)).residuals_v, penalties_v)
 
     first, bounds = search.start(start), (search.lower, search.upper)

@@ -3,22 +3,24 @@
 Each element's regressor gives its columns. An element without one is simulated, and taken off the measured voltage.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from casmhe.cell.elements.base import Element, offers
+from casmhe.cell.chemistries import rise_towards_empty
+from casmhe.cell.curves import Curve
+from casmhe.cell.elements.base import Element, changed, offers
 from casmhe.cell.elements.history import History, Shapes
 from casmhe.cell.elements.hysteresis import Hysteresis
 from casmhe.cell.elements.ocv import Ocv
 from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.elements.resistor import Resistor
 from casmhe.fitting import curve_priors
-from casmhe.fitting.curve_priors import CurvePrior
+from casmhe.fitting.bsplines import CURVE
+from casmhe.fitting.curve_priors import CurvePrior, Expected
 from casmhe.fitting.element_runs import ElementRun, Rows
 from casmhe.fitting.regression_rows import RegressionRows
 from casmhe.fitting.search import Elements
@@ -55,8 +57,10 @@ class _System:
 class Regression:
     """The fit of each element's first parameter, given its others."""
 
-    def __init__(self, logs: list[RegressionRows], capacity_ah: float, reference_c: float, priors: Priors) -> None:
-        self.priors, self._capacity_ah, self._reference_c = priors, capacity_ah, reference_c
+    def __init__(
+        self, logs: list[RegressionRows], capacity_ah: float, reference_c: float, expected: Expected, priors: Priors
+    ) -> None:
+        self.priors, self.capacity_ah, self._reference_c = priors, capacity_ah, reference_c
         self._histories = [_history(rows, reference_c) for rows in logs]
         self._voltage_v = np.concatenate([rows.log["voltage_v"][rows.kept] for rows in logs])
         self.weight = np.concatenate([rows.weight for rows in logs]) / len(logs)
@@ -64,11 +68,21 @@ class Regression:
         self.calm = np.concatenate([rows.calm for rows in logs]) / least_calm  # so the penalties outweigh no log
         self.trust = np.ones_like(self.weight)
         self.soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
-        self._peak_c_rate = max(np.abs(rows.log["current_a"]).max() for rows in logs) / capacity_ah
-        self._ocv_prior = curve_priors.ocv_prior(self.soc, self._voltage_v, priors)
+        step_a = priors.resistance_step_c_rate * capacity_ah
+        self.steps = sum(int(np.sum(np.abs(np.diff(rows.log["current_a"])) >= step_a)) for rows in logs)  # of the load
+        # The circuit's error lasts, and is new only at another SOC or after a step.
+        moved_soc = sum(np.abs(np.diff(rows.soc)).sum() for rows in logs)
+        self.independent_rows = min(moved_soc / priors.independent_soc + np.sqrt(self.steps), priors.independent_rows)
+        self.expect(expected)
         self._ocv: Array | None = None  # the unknowns of the OCV that simulated elements see
         # A finite difference changes one element, and so one block of columns.
         self._block, self._simulated = lru_cache(maxsize=24)(self._columns), lru_cache(maxsize=8)(self._simulate)
+
+    def expect(self, expected: Expected) -> None:
+        self.expected, self._ocv_prior = (
+            expected,
+            curve_priors.ocv_prior(self.soc, self._voltage_v, expected, self.priors),
+        )
 
     def solve(self, elements: Elements) -> LinearFit:
         system = self._system(elements)
@@ -82,8 +96,7 @@ class Regression:
         found = dict(elements)
         for place, unknowns in self.solve(elements).unknowns.items():
             prior, element = self._prior(place, elements), elements[place]
-            change: dict[str, Any] = {next(iter(element.parameters)): prior.value_of(prior.scale * unknowns)}
-            found[place] = replace(element, **change)
+            found[place] = changed(element, **{next(iter(element.parameters)): prior.value_of(prior.scale * unknowns)})
         return found
 
     def follow_ocv(self, elements: Elements) -> None:
@@ -103,6 +116,15 @@ class Regression:
             unknowns = system.solution(gram - rows.T @ rows, moment - rows.T @ system.target[out])
             errors_v[out] = system.voltage_v[out] - system.design[out] @ unknowns
         return errors_v
+
+    def covariance_roots(self, elements: Elements, soc: Array) -> dict[str, Array]:
+        """Return each curve's error at these SOCs, as a column for each of some independent unit errors."""
+        system = self._system(elements)
+        upper = cholesky(system.matrix.T @ system.matrix + 1e-13 * np.eye(len(system.least)))
+        root = self.expected.error_v * solve_triangular(upper, np.eye(len(upper)))
+        parts = dict(zip(system.sizes, np.split(root, np.cumsum(list(system.sizes.values()))[:-1]), strict=True))
+        priors = {place: self._prior(place, elements) for place in parts}
+        return {place: prior.scale * prior.shapes(soc) @ parts[place] for place, prior in priors.items()}
 
     def _system(self, elements: Elements) -> _System:
         priors = {place: self._prior(place, elements) for place, each in elements.items() if offers(each, "regressor")}
@@ -126,12 +148,14 @@ class Regression:
         if isinstance(element, Ocv):
             return self._ocv_prior
         if isinstance(element, Hysteresis):
-            return curve_priors.hysteresis_prior(priors)
+            return curve_priors.hysteresis_prior(self.expected, priors)
         if not isinstance(element, Resistor | Pair):
             return curve_priors.declared_prior(element, priors)
-        slower_pairs = [other for other, each in elements.items() if isinstance(each, Pair)][1:]
-        step_penalty = priors.slow_step_penalty if place in slower_pairs[-1:] else priors.step_penalty
-        return curve_priors.resistance_prior(self._capacity_ah, self._peak_c_rate, step_penalty, priors)
+        pairs = [other for other, each in elements.items() if isinstance(each, Pair)]
+        step_penalty = priors.slow_step_penalty if place in pairs[1:][-1:] else priors.step_penalty
+        share = (1 - priors.ohmic_share) / len(pairs) if place in pairs else priors.ohmic_share
+        typical_v = share * self.expected.drop_v * rise_towards_empty(CURVE.sites)
+        return curve_priors.resistance_prior(self.capacity_ah, typical_v, step_penalty, self.expected.error_v, priors)
 
     def _columns(self, element: Element, shapes: Shapes, scale: float) -> Array:
         return scale * np.vstack([element.regressor(history, shapes) for history in self._histories])
@@ -141,7 +165,7 @@ class Regression:
         assert self._ocv is not None
         ocv_v, shapes = self._ocv_prior.value_of(self._ocv), self._ocv_prior.shapes
         assert callable(ocv_v)
-        run, voltages_v, blocks = ElementRun(element, ocv_v, self._capacity_ah, self._reference_c), [], []
+        run, voltages_v, blocks = ElementRun(element, ocv_v, self.capacity_ah, self._reference_c), [], []
         for log in self._histories:
             soc_before, starts, kept = np.r_[log.soc[0], log.soc[:-1]], np.eye(1, len(log.soc))[0], log.kept
             steps = Rows(
@@ -154,6 +178,12 @@ class Regression:
             blocks.append(sum(readings, np.zeros((len(kept), len(self._ocv)))))
         by_ocv = np.vstack(blocks)
         return np.concatenate(voltages_v) - by_ocv @ self._ocv, by_ocv
+
+
+def leading_curve(element: Element) -> Curve:
+    """Return the curve that the regression finds of one of our elements."""
+    curve: Curve = getattr(element, next(iter(element.parameters)))
+    return curve
 
 
 def _history(rows: RegressionRows, reference_c: float) -> History:

@@ -1,15 +1,14 @@
 """The search for elements' parameters by nonlinear least squares, within their bounds and drawn to their priors."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf, isfinite, log
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
-from casmhe.cell.curves import Spline
-from casmhe.cell.elements.base import Element
+from casmhe.cell.curves import spline_through
+from casmhe.cell.elements.base import Element, changed
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
 
@@ -89,11 +88,6 @@ class Search:
             found.setdefault((each.place, each.name), []).append(min(max(value, each.lower), each.upper))
         elements = dict(self.typical)
         for (place, name), values in found.items():
-            change: dict[str, Any] = {name: values[0] if len(values) == 1 else _through(values)}
-            elements[place] = replace(elements[place], **change)
+            value = values[0] if len(values) == 1 else spline_through(KNOTS, values, digits=17)
+            elements[place] = changed(elements[place], **{name: value})
         return elements
-
-
-def _through(values: list[float]) -> Spline:
-    """Return a curve that stays between its neighbouring values, and so within their bounds."""
-    return Spline(KNOTS, tuple(values), tuple(PchipInterpolator(KNOTS, values)(KNOTS, 1).tolist()))

@@ -14,7 +14,8 @@ from casmhe.fitting.full_and_empty import Event, could_be_full, find_empty, find
 from casmhe.fitting.soc_alignment import SocModel, align, may_hide_charge, sample_logs
 from casmhe.graph.expressions import Array, Indices
 
-Scale = Literal["full", "empty", "guess"]  # what the SOC is counted from. The guess is that the highest point is full
+# What the SOC is counted from. The guess is that the highest point is full.
+Scale = Literal["full", "empty", "chemistry", "guess"]
 GIVEN, COUNTER, FULL, CHARGE, VOLTAGE = "as given", "by ah", "found to be full", "counted from full", "from the voltage"
 
 

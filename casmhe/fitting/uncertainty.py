@@ -1,15 +1,20 @@
 """The uncertainty of a fit: the noise levels from its residuals, and the OCV's error by cross-validation."""
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.optimize import nnls
 
-from casmhe.cell.curves import Spline
+from casmhe.cell.chemistries.makes import SOC
+from casmhe.cell.curves import Spline, spline_through
+from casmhe.cell.elements.hysteresis import Hysteresis
+from casmhe.cell.elements.rc_pair import Pair
+from casmhe.cell.elements.resistor import Resistor
 from casmhe.cell.parameters import Noise
-from casmhe.fitting.regression import Regression
+from casmhe.cell.variations import Variation, principal_directions
+from casmhe.fitting.regression import Regression, leading_curve
 from casmhe.fitting.regression_rows import RegressionRows
 from casmhe.fitting.search import Elements
 from casmhe.graph.expressions import Array
+from casmhe.graph.linalg import TINY
 from casmhe.tuning import Priors
 
 FOLDS = 8
@@ -23,12 +28,23 @@ def fit_noise(logs: list[RegressionRows], models: list[dict[str, Array]], priors
         lasting, count = _running_mean(error, np.cumsum(rows.dt_s), priors)
         ohmic_v, step_v = model["r0_ohm"] * current_a, model["r0_ohm"] * np.diff(current_a, prepend=current_a[0])
         fast.append(np.column_stack([error - lasting, np.ones_like(error), ohmic_v, step_v])[rows.kept])
-        slow.append(np.column_stack([lasting, count])[rows.kept])
-    weight, (lasting, count) = np.concatenate([rows.weight for rows in logs]), np.vstack(slow).T
+        slow.append(
+            np.column_stack(
+                [lasting, count, model["rest_v"] - model["voltage_v"] - ohmic_v, np.maximum(0.2 - rows.soc, 0)]
+            )[rows.kept]
+        )
+    weight, (lasting, count, lag_v, knee_v) = np.concatenate([rows.weight for rows in logs]), np.vstack(slow).T
     voltage_v, load_share, step_share = _fit_levels(np.vstack(fast), weight, priors)
-    (slow_v,) = _fit_levels(np.column_stack([lasting, np.ones_like(lasting)]), weight, priors)
+    slow_v, lag_share, _ = _fit_levels(
+        np.column_stack(
+            [lasting, np.ones_like(lasting), lag_v * (priors.x_slow > 1.5), knee_v * (priors.x_slow > 0.5)]
+        ),
+        weight,
+        priors,
+    )
     slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(count), 0))  # some white noise survives averaging too
     levels = {"voltage_v": max(voltage_v, priors.least_noise_v), "load_share": load_share, "step_share": step_share}
+    levels["relaxation_share"] = np.hypot(lag_share, priors.x_relax)
     levels["slow_v"] = np.hypot(slow_v, priors.day_to_day_v)
     return Noise(**{name: float(f"{level:.3g}") for name, level in levels.items()})
 
@@ -67,11 +83,35 @@ def ocv_std_v(regression: Regression, logs: list[RegressionRows], elements: Elem
     soc, mean_v = (np.bincount(piece, weight * values) / total for values in (regression.soc, errors_v))
 
     std_v = np.hypot([_rms_near(knot, soc, mean_v, total, priors) for knot in KNOTS], priors.least_noise_v)
-    points = KNOTS, std_v, PchipInterpolator(KNOTS, std_v)(KNOTS, 1)
-    return Spline(*(tuple(float(f"{x:.4g}") for x in column) for column in points))
+    return spline_through(KNOTS, std_v, digits=4)
 
 
 def _rms_near(knot: float, soc: Array, errors_v: Array, weight: Array, priors: Priors) -> float:
     distance = np.abs(soc - knot) / priors.held_out_soc
     nearness = np.exp(-((distance - distance.min()) ** 2) / 2)
     return float(np.sqrt(np.average(errors_v**2, weights=weight * nearness)))
+
+
+def fit_variations(regression: Regression, elements: Elements) -> tuple[Variation, ...]:
+    """Return what the logs left open, such as how a steady load's drop divides among the resistances.
+
+    These are the fit's largest uncertainties, in volts at 1C, of the OCV and of the other curves' sizes.
+    """
+    priors, fitted = regression.priors, regression.fitted(elements)
+    roots, middle = regression.covariance_roots(elements, SOC), (SOC >= 0.25) & (SOC <= 0.9)
+    places = [place for place in roots if isinstance(fitted[place], Resistor | Pair | Hysteresis)]
+    sizes = np.array([max(leading_curve(fitted[place])(SOC[middle]).mean(), TINY) for place in places])
+    shares = np.array([roots[place][middle].mean(axis=0) for place in places]) / sizes[:, None]
+    shares /= np.maximum(np.linalg.norm(shares, axis=1, keepdims=True) / priors.widest_share, 1)
+    sizes_v = sizes * [1 if place == "hysteresis" else regression.capacity_ah for place in places]
+    # Where the OCV is steep, its error hardly moves the SOC.
+    ocv_weights = np.sqrt(np.gradient(SOC)) / np.maximum(np.gradient(leading_curve(fitted["ocv"])(SOC), SOC), 1)
+    directions, effects_v = principal_directions(np.vstack([roots["ocv"], shares]), np.r_[ocv_weights, sizes_v])
+
+    def variation(direction: Array) -> Variation:
+        by_place = dict(zip(places, direction[len(SOC) :].round(3).tolist(), strict=True))
+        r0, hysteresis = by_place.pop("r0"), by_place.pop("hysteresis", 0.0)
+        ocv_v = spline_through(SOC, direction[: len(SOC)].round(5), digits=4)
+        return Variation(ocv_v=ocv_v, r0=r0, pairs=tuple(by_place.values()), hysteresis=hysteresis)
+
+    return tuple(map(variation, directions[effects_v > priors.least_variation_v][: int(priors.most_variations)]))

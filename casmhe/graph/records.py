@@ -234,7 +234,7 @@ def to_plain(record: object, axes: Axes) -> dict[str, Any]:
         return rows if names is None else dict(zip(names, rows, strict=True))
 
     keys = stored_keys(record)
-    return {keys[name]: plain(getattr(record, name), hint) for name, hint in _type_hints(type(record)).items()}
+    return {keys[name]: plain(getattr(record, name), hint) for name, hint in _stored_hints(record).items()}
 
 
 def from_plain(like: T, content: object, axes: Axes) -> T:
@@ -256,5 +256,16 @@ def from_plain(like: T, content: object, axes: Axes) -> T:
         rows = plain if names is None else in_order(plain, names)
         return ca.project(ca.DM(np.array(rows, dtype=float).reshape(pattern.shape)), pattern)
 
-    parts = zip(_type_hints(type(like)).items(), in_order(content, list(stored_keys(like).values())), strict=True)
-    return type(like)(**{name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})
+    hints, keys = _stored_hints(like), stored_keys(like)
+    parts = zip(hints.items(), in_order(content, [keys[name] for name in hints]), strict=True)
+    return type(like)(**vars(like) | {name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})
+
+
+def _stored_hints(record: object) -> dict[str, object]:
+    """Leave out empty tuples, so that a field which only some models fill changes no other model's files."""
+    values = vars(record)
+    return {
+        name: hint
+        for name, hint in _type_hints(type(record)).items()
+        if type(values[name]) is not tuple or values[name]
+    }

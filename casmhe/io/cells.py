@@ -8,14 +8,17 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
+from casmhe.cell.chemistries import CHEMISTRIES
 from casmhe.cell.curves import Polynomial, Spline
 from casmhe.cell.elements.base import KINDS, Element, kind_of
+from casmhe.cell.label import label_cell
 from casmhe.cell.paper_model import PAPER, PAPER_GUESS
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_json, write_json
 
 FORMAT_VERSION = 3  # each version only adds keys, with defaults
+LATER_KEYS = {"elements": [], "variations": (), "highest_soc": 1.0}  # left out at these values
 PAPER_CELLS = {"paper": PAPER, "paper-guess": PAPER_GUESS}
 
 
@@ -39,9 +42,14 @@ def load_cell(cell: PathLike) -> Cell:
     if isinstance(cell, str) and cell in shipped:
         with resources.as_file(shipped[cell]) as path:
             return load_cell(path)
+    if not Path(cell).is_file() and cell in CHEMISTRIES:
+        remedy = f"give --capacity, or casmhe.from_datasheet(chemistry={cell!r}, capacity_ah=...)"
+        raise InputError(f"{cell} is a chemistry, so it needs the capacity on the label; {remedy}")
     if not Path(cell).exists():
-        names = ", ".join([*PAPER_CELLS, *sorted(shipped)])
-        raise InputError(f"there is no cell {cell}; give a file from casmhe fit, or {names}")
+        names, chemistries = ", ".join([*PAPER_CELLS, *sorted(shipped)]), ", ".join(CHEMISTRIES)
+        raise InputError(
+            f"there is no cell {cell}; give a file from casmhe fit, or {names}, or a chemistry: {chemistries}"
+        )
     content, _ = read_json(cell, "cell", FORMAT_VERSION)
     try:
         loaded: Cell = from_json(Cell, content, "cell")
@@ -53,6 +61,9 @@ def load_cell(cell: PathLike) -> Cell:
 
 
 def built_in_name(cell: Cell) -> str | None:
+    """Name a cell that needs no file, and which a later release may therefore give other numbers."""
+    if cell.chemistry and cell.rated_ah and cell == label_cell(cell.chemistry, cell.rated_ah):
+        return f"{cell.chemistry} of {cell.rated_ah:g} Ah"
     return next((name for name in (*PAPER_CELLS, *_shipped()) if load_cell(name) == cell), None)
 
 
@@ -82,7 +93,8 @@ def cell_to_dict(cell: Cell) -> dict[str, Any]:
     named = [
         {"kind": kind_of(type(each))} | own for each, own in zip(cell.elements, content.pop("elements"), strict=True)
     ]
-    return content | {"elements": named} if named else content
+    content |= {"elements": named}
+    return {key: value for key, value in content.items() if key not in LATER_KEYS or value != LATER_KEYS[key]}
 
 
 def _element_from_json(value: dict[str, Any], where: str) -> Any:

@@ -84,7 +84,7 @@ class LimitSearch:
         self._efficiency = constants.add(cell.efficiency)
         forecaster = Forecaster(self._circuit, constants, priors)
         self._forecast, self._mean_v = forecaster.forecast, forecaster.mean_v
-        self._pulse_end_margin = kernel(_margin_after_pulse)
+        self._pulse_end_margin = kernel(self._margin_after_pulse)
         self._discharge_end_margin = kernel(self._margin_after_discharge, constants)
         self._cell = kernel(partial(delta_filter.cell_with_delta, self._circuit), constants)
 
@@ -157,11 +157,10 @@ class LimitSearch:
         surface_lag = ca.fmax(end.peak_lagging_v, 0) / self._ocv_span_v
         return ca.mmin(ca.vertcat(*above_v, end.soc - ca.fmin(self._circuit.lowest_fitted_soc, surface_lag)))
 
-
-def _margin_after_pulse(moments: tuple[Moment, ...], pulse: _Pulse) -> Scalar:
-    """Return the margin in volts, or in SOC if the cell would be empty or full first: only where it is 0 matters."""
-    inside_v, soc = [pulse.sign * (moment.pulse_v - pulse.limit_v) for moment in moments], moments[-1].soc
-    return ca.mmin(ca.vertcat(*inside_v, select(pulse.sign > 0, soc, 1 - soc)))
+    def _margin_after_pulse(self, moments: tuple[Moment, ...], pulse: _Pulse) -> Scalar:
+        """Return the margin in volts, or in SOC if the cell would be empty or full first: only its sign matters."""
+        inside_v, soc = [pulse.sign * (moment.pulse_v - pulse.limit_v) for moment in moments], moments[-1].soc
+        return ca.mmin(ca.vertcat(*inside_v, select(pulse.sign > 0, soc, self._circuit.states["soc"].upper - soc)))
 
 
 class _Bisection(Generic[Demand]):

@@ -7,6 +7,8 @@ from itertools import count, takewhile
 
 import numpy as np
 
+from casmhe.cell.chemistries import chemistry_named
+from casmhe.cell.chemistries.recognition import counts_in_series
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import MOST_C_RATE
@@ -68,12 +70,16 @@ def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bo
     """Return the pack that a log is of, and whether the log has the voltage of each of that pack's cells."""
     series = len(cell_columns(log))
     if series < 2 or given == ONE_CELL:
-        return given or ONE_CELL, False
+        return given or pack_by_voltage(cell, log["voltage_v"], log["current_a"]), False
     some = slice(None, None, 1 + len(log) // SAMPLED_ROWS)
     pack_v, cells_v = _median_v(log["voltage_v"][some]), cell_voltages(log, some)
     cell_v = _median_v(np.ma.masked_where(~(cells_v > 0), cells_v).mean(axis=1).filled(np.nan))
     if given is None:
-        return (Pack(series), True) if _is_string(series, pack_v, cell_v, cell) else (ONE_CELL, False)
+        return (
+            (Pack(series), True)
+            if _is_string(series, pack_v, cell_v, cell)
+            else (pack_by_voltage(cell, log["voltage_v"], log["current_a"]), False)
+        )
     if given.series == series:
         return given, True
     problem = f"{log.name} has {series} cell voltages, and the pack is given as {given}"
@@ -81,6 +87,28 @@ def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bo
         raise InputError(f"{problem}; give --pack {replace(given, series=series)}")
     warnings.warn(f"{problem}, so only the pack's voltage is used", CasmheWarning, stacklevel=3)
     return given, False
+
+
+def pack_by_voltage(cell: Cell | None, voltage_v: Array, current_a: Array) -> Pack:
+    """Count the cells in series, if the cell is from a label. Any other is one cell until it is told."""
+    if not (cell and cell.chemistry and cell.rated_ah):
+        return ONE_CELL
+    return series_of(cell.chemistry, voltage_v, current_a / cell.capacity_ah)
+
+
+def series_of(chemistry: str, voltage_v: Array, c_rate: Array) -> Pack:
+    """Count the cells in series, or ask if that is not clear. What is no pack's voltage is left to `mismatch`."""
+    kind, read, typical_v = chemistry_named(chemistry), voltage_v > 0, _median_v(voltage_v)
+    if not 1.3 * kind.max_voltage_v < typical_v < 500 * kind.min_voltage_v:
+        return ONE_CELL
+    counts = counts_in_series(kind, voltage_v[read], c_rate[read], MOST_IN_SERIES)
+    if len(counts) == 1:
+        return Pack(counts[0])
+    about = f"about {typical_v:.4g} V"
+    if not counts:
+        raise InputError(f"no count of {chemistry} cells in series gives {about}; check the chemistry, or give --pack")
+    span, example = f"{counts[0]} {'or' if len(counts) == 2 else 'to'} {counts[-1]}", counts[len(counts) // 2]
+    raise InputError(f"{about} could be {span} {chemistry} cells in series; give --pack, such as {example}s")
 
 
 def _is_string(series: int, pack_v: float, cell_v: float, cell: Cell | None) -> bool:

@@ -72,6 +72,9 @@ class Priors:
         """Return what the user gave under that name, or else the default."""
         return self._given.get(name, default) or SWITCHED_OFF * default
 
+    def is_given(self, name: str) -> bool:
+        return name in self._given
+
     def with_symbols(self, group: str, symbol_for: Callable[[float], object]) -> Self:
         """Return a copy with symbols for one group's numbers, so that other values of them need no new compile."""
         symbolic = copy.copy(self)

@@ -3,8 +3,8 @@
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import MISSING, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from casmhe.graph.tracing import Constants
 from casmhe.tuning import STATE_PRIORS, TABLE
 
 KINDS: dict[str, type["Element"]] = {}  # by the name that a cell file knows them by
+Kind = TypeVar("Kind", bound="Element")
 CELL_TEMPERATURE = "cell_temperature_c"  # the state that makes an element a thermal one
 
 
@@ -54,6 +55,15 @@ class Element:
 
         Args:
             cell: The cell now.
+        """
+        return 0
+
+    def lost_soc(self, cell: CellView, dt_s: Scalar) -> Scalar:
+        """Return the SOC that a side reaction takes during a step, such as charge that goes to gas.
+
+        Args:
+            cell: The cell at the step's start.
+            dt_s: The step's length in seconds, from 0 up.
         """
         return 0
 
@@ -142,6 +152,11 @@ def is_thermal(element: Element) -> bool:
 def offers(element: Element, method: str) -> bool:
     """Tell whether an element has its own version of an optional method."""
     return getattr(type(element), method) is not getattr(Element, method)
+
+
+def changed(element: Kind, **parameters: Any) -> Kind:
+    """Return a checked copy with these parameters."""
+    return replace(element, **parameters)
 
 
 def holding(element: Element, values: Mapping[str, object]) -> Element:

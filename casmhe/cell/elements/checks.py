@@ -19,10 +19,11 @@ from casmhe.graph.tracing import Constants
 # The names that a result, a model's variables or a constraint's `m` have already.
 TAKEN = re.compile(
     r"time_s|status|solve_ms|previous|soc(_std|_mean|_min|_max)?|voltage_v|current_a|(temperature|ambient)_c|hysteresis"
-    r"|r\d_ohm|c\d_f|v\d_v|(r0|r1|c1)_(\d|shift|factor)|chill|ohmic|slow|capacity(_ah|_std_ah)?|offset(_a)?|wobble"
+    r"|r\d_ohm|c\d_f|v\d_v|(r0|r1|c1)_(\d|shift|factor)|chill|ohmic|slow|capacity(_ah|_std_ah)?|offset(_a)?|wobble|variation\d+"
     r"|(model|ocv)_error_v|(dis)?charge_[aw]|energy_wh|(lowest|highest|alarm)_cell|alarms|(cold|ohmic|slow_pair)_factor"
 )
-METHODS = ("step", "voltage_v", "start", "columns")
+METHODS = ("step", "voltage_v", "start", "columns", "lost_soc")
+SINGLE = ("voltage_v", "lost_soc")  # these give one number, and the others a dict
 # An estimate may stray just past empty and full. The first point is an ordinary one.
 POINTS = [(0.6, 0.7), *((soc, current_a) for soc in (-0.01, 0, 0.6, 1, 1.01) for current_a in (-1, 0, 1))]
 STEPS_S = (0.0, 1.0, 3600.0)
@@ -46,14 +47,17 @@ def trial(element: Element) -> tuple[tuple[str, ...], Array]:
         ocv_v=lambda soc: 3.2 + 0.5 * soc + 0.5 * soc**2,
     )
     traced = holding(with_symbols(element, constants), states)
-    moved, voltage, start, columns = (_results(traced, method, cell, dt_s) for method in METHODS)
+    moved, voltage, start, columns, lost = (_results(traced, method, cell, dt_s) for method in METHODS)
     if unknown := [name for name in (*moved, *start) if name not in states]:
         raise InputError(f"{kind} moves {unknown[0]!r}, which it does not declare; add a casmhe.State of that name")
     names = tuple(dict.fromkeys([*states, *columns]))
     if taken := [name for name in names if not _is_free(name)]:
         raise InputError(f"{kind} cannot call a state or a column {taken[0]!r}; choose another name, in lower case")
 
-    equations, variables = stacked(*moved.values(), *voltage.values()), stacked(soc, current_a, *states.values())
+    equations, variables = (
+        stacked(*moved.values(), *voltage.values(), *lost.values()),
+        stacked(soc, current_a, *states.values()),
+    )
     slopes = ca.vec(ca.densify(ca.jacobian(equations, variables)))
     results = stacked(equations, *start.values(), *columns.values(), slopes)
     function = ca.Function("trial", [variables, dt_s, constants.symbols], [results])
@@ -71,19 +75,19 @@ def trial(element: Element) -> tuple[tuple[str, ...], Array]:
 
 
 def _results(element: Element, method: str, cell: CellView, dt_s: Scalar) -> Mapping[str, Scalar]:
-    """Trace one of the `METHODS`. A voltage comes as a dict too."""
+    """Trace one of the `METHODS`. One number comes as a dict too."""
     where = f"{type(element).__name__}.{method}"
     try:
-        result: Any = element.step(cell, dt_s) if method == "step" else getattr(element, method)(cell)
+        result: Any = getattr(element, method)(*((cell, dt_s) if method in ("step", "lost_soc") else (cell,)))
     except Exception as error:
         own = traceback.extract_tb(error.__traceback__)[1:2]
         problem = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         advice = "write a choice with casadi.if_else" if "truth value" in str(error) else "see docs/elements.md"
         line = "".join(f" at line {frame.lineno}" for frame in own)
         raise InputError(f"{where} fails{line} ({problem}); {advice}") from error
-    results: Mapping[str, Scalar] = {"": result} if method == "voltage_v" else result
+    results: Mapping[str, Scalar] = {"": result} if method in SINGLE else result
     if not isinstance(results, Mapping) or not all(map(_is_one_number, results.values())):
-        wanted = "one number" if method == "voltage_v" else "a dict, with one number for each name"
+        wanted = "one number" if method in SINGLE else "a dict, with one number for each name"
         raise InputError(f"{where} returns {result!r:.40}; return {wanted}")
     return results
 

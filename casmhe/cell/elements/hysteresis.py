@@ -50,7 +50,7 @@ class Hysteresis(Element):
         return self._between(middle - kept, middle + kept, change)
 
     def voltage_v(self, cell: CellView) -> Scalar:
-        return self.half_width_v(cell.soc) * self.hysteresis
+        return self.half_width_v(cell.soc) * cell.resistance_factor * self.hysteresis
 
     def start(self, cell: CellView) -> dict[str, Scalar]:
         return {"hysteresis": _at_rest(cell.soc)}

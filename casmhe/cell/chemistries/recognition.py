@@ -1,0 +1,51 @@
+"""What a log's voltages say of a battery: its chemistry, and how many cells it has in series."""
+
+import numpy as np
+
+from casmhe.cell.chemistries import CHEMISTRIES, Chemistry
+from casmhe.cell.chemistries.makes import SOC, usual_ocv_prior
+from casmhe.graph.expressions import Array
+
+DISTINCT = ("li-ion", "lfp", "lto", "sodium-ion", "lead-acid")  # the voltage does not tell NMC from NCA or LCO
+EVEN_SOC = np.linspace(0, 1, 201)
+LEAST_DENSITY = 0.02  # per volt: a reading that is less likely fits no cell
+QUANTILES = np.array([0.05, 0.5, 0.95])
+MOST_C_RATE = 2  # more than this may be the current of cells in parallel
+CLEAR_ODDS = 10
+
+
+def voltage_density(chemistry: Chemistry, voltage_v: Array, c_rate: Array) -> Array:
+    """Return how likely each reading is, per volt, of one cell that may be at any SOC."""
+    prior = usual_ocv_prior(chemistry)
+    ocv_v, std_v = (np.interp(EVEN_SOC, SOC, curve) for curve in (prior.mean_v, np.sqrt(np.diag(prior.covariance_v2))))
+    # Some cells are charged further than usual, or are on a charger that makes gas.
+    beyond_v = np.linspace(ocv_v[-1], chemistry.highest_v, len(EVEN_SOC) // 10)
+    ocv_v, std_v = np.r_[ocv_v, beyond_v], np.r_[std_v, np.full(len(beyond_v), std_v[-1])]
+    drop_v = chemistry.drop_v * c_rate[:, None]
+    spread_v = np.sqrt(std_v**2 + chemistry.half_width_v**2 + (drop_v / 2) ** 2)
+    distance = (voltage_v[:, None] + drop_v - ocv_v) / spread_v
+    return np.asarray(np.mean(np.exp(-(distance**2) / 2) / spread_v, axis=1) / np.sqrt(2 * np.pi))
+
+
+def likeliest_chemistry(voltage_v: Array, c_rate: Array) -> str | None:
+    """Name the chemistry that best explains readings at even steps of charge; None if they are no one cell's."""
+    fits = {
+        name: np.mean(np.log(voltage_density(CHEMISTRIES[name], voltage_v, c_rate) + LEAST_DENSITY / 2))
+        for name in DISTINCT
+    }
+    best = max(fits, key=fits.__getitem__)
+    return best if fits[best] > np.log(5 * LEAST_DENSITY) else None
+
+
+def counts_in_series(chemistry: Chemistry, voltage_v: Array, c_rate: Array, most: int) -> list[int]:
+    """List the likeliest counts of cells among those that could give a pack's low, usual and high voltages."""
+    rows = np.argsort(voltage_v)[np.round(QUANTILES * (len(voltage_v) - 1)).astype(int)]
+    voltage_v, c_rate = voltage_v[rows], np.clip(np.nan_to_num(c_rate[rows]), -MOST_C_RATE, MOST_C_RATE)
+    fewest, most = (
+        min(voltage_v[1] / each_v, most) for each_v in (1.1 * chemistry.highest_v, 0.8 * chemistry.min_voltage_v)
+    )
+    densities = {
+        n: voltage_density(chemistry, voltage_v / n, c_rate) for n in range(max(int(fewest), 1), int(most) + 1)
+    }
+    fits = {n: np.log(density).mean() for n, density in densities.items() if density.min() > LEAST_DENSITY / 10}
+    return [n for n, fit in fits.items() if fit > max(fits.values()) - np.log(CLEAR_ODDS)]
