@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.circuit import CellInput, Circuit, CircuitState, Condition
+from casmhe.cell.circuit import SETTLED_S, CellInput, Circuit, CircuitState, Condition
 from casmhe.cell.elements.base import is_thermal
 from casmhe.cell.parameters import Cell
 from casmhe.cell.responses import MIDDLE_SOC, Response, responses_of
@@ -76,6 +76,7 @@ class CellDynamics(Dynamics):
         self.nominal = circuit.nominal.cubics
         self.noise = self.constants.add_record(NoiseLevels(**asdict(cell.noise)))
         self.rising_ocv_v = self.constants.add(np.maximum.accumulate(cell.ocv_v(np.linspace(0, 1, OCV_POINTS))))
+        self.is_little_known = bool(cell.variations)
         self._unknown_ohm = self.constants.add(_unknown_ohm(cell))
         self.responses = responses_of(circuit, self.constants)
         self.fading_states = len(circuit.states) - 2  # all but the paper's two
@@ -178,13 +179,21 @@ class CellDynamics(Dynamics):
         load_a, step_a = self.noise.load_share * current_a, self.noise.step_share * (current_a - previous_a)
         return self.instant_ohm(x, u) ** 2 * (load_a**2 + step_a**2)
 
-    def at_rest(self, soc: Scalar, u: PerInput, y: PerOutput) -> CircuitState:
-        """Return a rested cell; but one that is woken in a discharge has likely been in it for a while."""
-        circuit, inputs = self.circuit, CellInput.of(u)
-        values = circuit.values(circuit.at_rest(soc, inputs, *ca.vertsplit(y)[1:]))
+    def first_state(self, soc: Scalar, u: PerInput, y: PerOutput) -> CircuitState:
+        """Return a rested cell; but if it is little known, one that has been in its first row's discharge for a while.
+
+        A well known cell's next readings soon show what came before, and those of another would move its SOC instead.
+        """
+        circuit, inputs, share = self.circuit, CellInput.of(u), self.priors.woken_share
+        rested = circuit.at_rest(soc, inputs, *ca.vertsplit(y)[1:])
+        if not self.is_little_known:
+            return rested
+        c_rate = clip(inputs.current_a / circuit.capacity_ah, 0, 1)
+        earlier = replace(inputs, current_a=share * c_rate * circuit.capacity_ah)
+        values = circuit.values(circuit.loaded(rested, earlier, SETTLED_S, circuit.nominal))
         if "hysteresis" in values:
-            load = clip(inputs.current_a / circuit.capacity_ah * self.priors.resting_hours, 0, 1)
-            values["hysteresis"] -= select(values["hysteresis"] == 0, self.priors.woken_hysteresis * load, 0)
+            side = -share * ca.fmin(c_rate * self.priors.resting_hours, 1)
+            values["hysteresis"] = select(values["hysteresis"] == 0, side, values["hysteresis"])
         return circuit.state(values)
 
     def soc_from_voltage(self, u: PerInput, y: PerOutput) -> Scalar:
@@ -193,7 +202,7 @@ class CellDynamics(Dynamics):
         What unknown resistances could explain is put down to those, since a search that starts on a knee stays there.
         """
         inputs = CellInput.of(u)
-        above_v = y[0] - self.circuit.voltage_v(self.at_rest(MIDDLE_SOC, u, y), inputs, self.circuit.nominal)
+        above_v = y[0] - self.circuit.voltage_v(self.first_state(MIDDLE_SOC, u, y), inputs, self.circuit.nominal)
         doubt_v = self.priors.first_drop_stds * self._unknown_ohm * ca.fabs(inputs.current_a)
         return self.inverse_ocv(self.circuit.ocv_v(MIDDLE_SOC) + above_v - clip(above_v, -doubt_v, doubt_v))
 

@@ -29,10 +29,10 @@ class CellGuess(FirstGuess):
         self._dynamics, self._x0, self.std, self.settled_std = dynamics, x0, std, settled_std
 
     def mean(self, hint: Scalar, u: PerInput, y: PerOutput) -> PerVariable:
-        """Return a cell at rest at the SOC `hint`; or without one, at the SOC that the voltage shows."""
+        """Return a cell at the SOC `hint`; or without one, at the SOC that the voltage shows."""
         has_voltage, has_hint = y[0] > 0, hint >= 0  # both false for NaN
         shown = select(has_voltage, self._dynamics.soc_from_voltage(u, y), MIDDLE_SOC)
-        state = replace(self._dynamics.at_rest(shown, u, y), soc=select(has_hint, hint, shown))
+        state = replace(self._dynamics.first_state(shown, u, y), soc=select(has_hint, hint, shown))
         return self._dynamics.with_state(self._x0, state)
 
     def mean_after(self, lost: PerVariable, u: PerInput, y: PerOutput) -> PerVariable:
@@ -65,7 +65,8 @@ class HealthGuess(CellGuess):
             capacity=ca.hypot(priors.capacity, dynamics.capacity_share),
             offset=priors.offset,
         )
-        state = dynamics.circuit.state(dynamics.first_stds(priors.earlier_c_rate))
+        earlier_c_rate = priors.woken_c_rate if dynamics.is_little_known else priors.earlier_c_rate
+        state = dynamics.circuit.state(dynamics.first_stds(earlier_c_rate))
         error_v = noise.slow_v + LEAST_STD
         weights = (1,) * dynamics.weight_count
         std = layout.pack(

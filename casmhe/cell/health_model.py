@@ -63,7 +63,7 @@ class HealthDynamics(CellDynamics):
         self._drifts = {name: self.constants.add(priors.chosen(f"{name}_drift", own)) for name, own in drifts.items()}
         self.plausible_resistance = log(priors.least_resistance), log(priors.most_resistance)
         self.plausible_capacity = log(priors.least_capacity), log(priors.most_capacity)
-        self._straight_soc = self.priors.learned_straight_soc if cell.variations else self.priors.straight_soc
+        self._straight_soc = self.priors.learned_straight_soc if self.is_little_known else self.priors.straight_soc
         self.capacity_share = 0 if priors.is_given("capacity") else self.noise.capacity_share
         self.weight_count = len(cell.variations)
         self.layout = Layout(blank(HealthVariables, {}, weights=(0,) * self.weight_count, state=self.circuit.state({})))

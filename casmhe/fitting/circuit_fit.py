@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casmhe.cell import datasheet
+from casmhe.cell import datasheet, label
 from casmhe.cell.chemistries import CHEMISTRIES, Chemistry
 from casmhe.cell.elements.base import Element
 from casmhe.cell.parameters import Cell, Noise, cell_of
@@ -56,8 +56,8 @@ def fit_circuit(
             )
         name = findings.label.chemistry
     guessed = not regression.steps
-    # Steady logs cannot show that a second pair is needed, but a real load will.
-    fewest_pairs = pairs or (2 if regression.steps < priors.x_pairs else 1)
+    # Steady logs cannot show that a slow pair is needed, nor can warm ones; but a real load in the cold will.
+    fewest_pairs = pairs or (2 if guessed or name else 1)
     found = select_model(regression, whole, fewest_pairs=fewest_pairs, needs_hysteresis=bool(hysteresis))
 
     low, high = min(rows.soc.min() for rows in logs), max(rows.soc.max() for rows in logs)
@@ -79,11 +79,21 @@ def fit_circuit(
         noise = replace(datasheet.NOISE, voltage_v=noise.voltage_v, resistance_share=priors.guessed_resistance)
         problem = f"the logs have no step of current over C/{1 / priors.resistance_step_c_rate:g}"
         _warn(f"{problem}, so the resistances are guesses; add a pulse or drive log")
-    noise = replace(
-        noise, charging_share=0.0 if charged else priors.unseen_charge, capacity_share=findings.capacity_share
-    )
+    noise = _with_what_is_unseen(noise, regression, has_plain_charge=charged and not (chemistry and chemistry.gasses))
+    noise = replace(noise, capacity_share=findings.capacity_share)
     ocv_std, variations = ocv_std_v(regression, logs, found), fit_variations(regression, found)
     return replace(cell, noise=noise, ocv_std_v=ocv_std, variations=variations), models
+
+
+def _with_what_is_unseen(noise: Noise, regression: Regression, *, has_plain_charge: bool) -> Noise:
+    """Widen the residuals' noise for a charge that was not fitted, and towards a label's if the load seldom stepped."""
+    priors = regression.priors
+    unseen = priors.telling_steps / (priors.telling_steps + regression.steps)
+    shares = {
+        name: round(max(getattr(noise, name), unseen * getattr(label.NOISE, name)), 2)
+        for name in ("resistance_share", "relaxation_share")
+    }
+    return replace(noise, charging_share=0.0 if has_plain_charge else priors.unseen_charge, **shares)
 
 
 def _moves(soc: Array, priors: Priors) -> bool:
@@ -100,7 +110,7 @@ def _assumed_hysteresis(
     if charged and discharged:
         return None
     # Logs that go one way cannot tell it from the OCV, so only the chemistry can speak for one.
-    return expected.half_width_v is not None and bool(np.median(expected.half_width_v) > priors.x_width)
+    return expected.half_width_v is not None and bool(np.median(expected.half_width_v) > priors.assumed_width_v)
 
 
 def _warn(message: str) -> None:

@@ -72,7 +72,9 @@ class Regression:
         self.steps = sum(int(np.sum(np.abs(np.diff(rows.log["current_a"])) >= step_a)) for rows in logs)  # of the load
         # The circuit's error lasts, and is new only at another SOC or after a step.
         moved_soc = sum(np.abs(np.diff(rows.soc)).sum() for rows in logs)
-        self.independent_rows = min(moved_soc / priors.independent_soc + np.sqrt(self.steps), priors.independent_rows)
+        self.independent_rows = min(
+            moved_soc / priors.independent_soc + self.steps * priors.step_rows, priors.independent_rows
+        )
         self.expect(expected)
         self._ocv: Array | None = None  # the unknowns of the OCV that simulated elements see
         # A finite difference changes one element, and so one block of columns.

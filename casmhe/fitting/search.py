@@ -88,6 +88,6 @@ class Search:
             found.setdefault((each.place, each.name), []).append(min(max(value, each.lower), each.upper))
         elements = dict(self.typical)
         for (place, name), values in found.items():
-            value = values[0] if len(values) == 1 else spline_through(KNOTS, values, digits=17)
-            elements[place] = changed(elements[place], **{name: value})
+            parameter = values[0] if len(values) == 1 else spline_through(KNOTS, values, digits=17)
+            elements[place] = changed(elements[place], **{name: parameter})
         return elements

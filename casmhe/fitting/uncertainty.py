@@ -28,23 +28,15 @@ def fit_noise(logs: list[RegressionRows], models: list[dict[str, Array]], priors
         lasting, count = _running_mean(error, np.cumsum(rows.dt_s), priors)
         ohmic_v, step_v = model["r0_ohm"] * current_a, model["r0_ohm"] * np.diff(current_a, prepend=current_a[0])
         fast.append(np.column_stack([error - lasting, np.ones_like(error), ohmic_v, step_v])[rows.kept])
-        slow.append(
-            np.column_stack(
-                [lasting, count, model["rest_v"] - model["voltage_v"] - ohmic_v, np.maximum(0.2 - rows.soc, 0)]
-            )[rows.kept]
-        )
-    weight, (lasting, count, lag_v, knee_v) = np.concatenate([rows.weight for rows in logs]), np.vstack(slow).T
+        pairs_v, knee_soc = model["rest_v"] - model["voltage_v"] - ohmic_v, np.maximum(priors.knee_soc - rows.soc, 0)
+        slow.append(np.column_stack([count, lasting, np.ones_like(error), knee_soc, pairs_v])[rows.kept])
+    weight, count, lasting = np.concatenate([rows.weight for rows in logs]), *np.hsplit(np.vstack(slow), [1])
     voltage_v, load_share, step_share = _fit_levels(np.vstack(fast), weight, priors)
-    slow_v, lag_share, _ = _fit_levels(
-        np.column_stack(
-            [lasting, np.ones_like(lasting), lag_v * (priors.x_slow > 1.5), knee_v * (priors.x_slow > 0.5)]
-        ),
-        weight,
-        priors,
-    )
+    slow_v, _ = _fit_levels(lasting[:, :-1], weight, priors)  # the knee's errors are no measure of those above it
+    *_, relaxation_share = _fit_levels(lasting, weight, priors)
     slow_v = np.sqrt(max(slow_v**2 - voltage_v**2 / np.median(count), 0))  # some white noise survives averaging too
     levels = {"voltage_v": max(voltage_v, priors.least_noise_v), "load_share": load_share, "step_share": step_share}
-    levels["relaxation_share"] = np.hypot(lag_share, priors.x_relax)
+    levels["relaxation_share"] = relaxation_share
     levels["slow_v"] = np.hypot(slow_v, priors.day_to_day_v)
     return Noise(**{name: float(f"{level:.3g}") for name, level in levels.items()})
 

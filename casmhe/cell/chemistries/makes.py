@@ -25,7 +25,7 @@ class OcvPrior:
     half_width_v: Array | None  # of the hysteresis
 
     def at(self, soc: Array) -> tuple[Array, Array]:
-        """Return the mean and the covariance at some SOCs, or at each row of them. Past the ends, they go straight on."""
+        """Return the mean and covariance at some SOCs, or at each row of them. Past the ends, they go straight on."""
         piece = np.clip(np.searchsorted(SOC, soc) - 1, 0, len(SOC) - 2)
         along, eye = ((soc - SOC[piece]) / np.diff(SOC)[piece])[..., None], np.eye(len(SOC))
         weights = (1 - along) * eye[piece] + along * eye[piece + 1]
