@@ -22,6 +22,7 @@ from casmhe.cell.elements.base import CELL_TEMPERATURE
 from casmhe.cell.elements.view import is_read
 from casmhe.cell.parameters import Cell
 from casmhe.cell.responses import INSTANT_S
+from casmhe.cell.variations import limited
 from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import any_of, not_, select
 from casmhe.graph.records import Layout, blank, record, stored_as, stored_keys
@@ -72,7 +73,7 @@ class HealthDynamics(CellDynamics):
 
     def condition(self, x: PerVariable) -> Condition:
         variables = self.layout.unpack(x)
-        health, weights = variables.health, variables.weights
+        health, weights = variables.health, tuple(map(limited, variables.weights))
         fast = ca.exp(health.cold_factor + health.ohmic)
         slow = ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow)
         aged = [fast] * self.circuit.pair_count + [slow]  # R0, then the pairs

@@ -23,9 +23,10 @@ NOISE = Noise(
     resistance_share=0.4,
     charging_share=0.2,
     relaxation_share=0.45,
-    capacity_share=0.065,
+    capacity_share=0.08,
 )
 R0_SHARE, PAIRS_SHARE, KNEE_SHARE = 0.2, 0.55, 1.0
+GASSING_SHARE = 0.5  # the `charging_share` of a cell whose charge makes gas
 FLAT_V = 0.3  # per SOC: an error of the OCV counts as the SOC that it is worth, but on a plateau no more than here
 UNLEARNED = 1.5  # on the shapes of the OCV that are not learned, for what the makes on file do not show
 TOP_SOC = 0.1  # over which the slope is taken that goes on past full
@@ -65,7 +66,9 @@ def label_cell(
             for drop_v, tau_s in chemistry.pairs
         ),
         hysteresis=hysteresis,
-        noise=replace(NOISE, slow_v=chemistry.slow_v),
+        noise=replace(
+            NOISE, slow_v=chemistry.slow_v, charging_share=GASSING_SHARE if chemistry.gasses else NOISE.charging_share
+        ),
         source=f"made from a label: {name}, {capacity_ah:g} Ah, {low_v:g} to {high_v:g} V",
         elements=chemistry.elements,
         chemistry=name,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from math import exp
 from operator import methodcaller
 
+import casadi as ca
 import numpy as np
 
 from casmhe.cell.chemistries.makes import SOC
@@ -13,7 +14,7 @@ from casmhe.cell.elements.base import changed
 from casmhe.cell.elements.depletion import Depletion
 from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.parameters import Cell
-from casmhe.cell.variations import KNEE_SOC, Variation
+from casmhe.cell.variations import KNEE_SOC, Variation, limited
 from casmhe.graph.expressions import Array
 
 LEARNED = ", and learned in service"
@@ -23,7 +24,7 @@ LEAST_SLOPE_V = 0.005  # per SOC: the OCV must rise everywhere
 def learned_cell(cell: Cell, mean: Mapping[str, float], covariance: Array) -> Cell:
     """Fold an estimate of `HealthDynamics` into the cell. Its variables are in their order, with the weights first."""
     count, std = len(cell.variations), dict(zip(mean, np.sqrt(np.diag(covariance)), strict=True))
-    change = _blend(cell, list(mean.values())[:count])
+    change = _blend(cell, np.array(limited(ca.DM(list(mean.values())[:count]))).ravel())
     logs = [mean["ohmic"]] * len(cell.pairs) + [mean["slow"]]  # unmeasured cold is left out, since it passes
     r0_factor, *pair_factors = (exp(each + change.resistance(index)) for index, each in enumerate(logs))
     root = np.linalg.cholesky(covariance[:count, :count] + 1e-12 * np.eye(count))

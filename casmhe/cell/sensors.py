@@ -51,8 +51,9 @@ class CellSensors(Sensors):
         return self._dynamics.per_output(self.output_per_load(x, u) * c_rate, 0)
 
     def resting_std(self, x: PerVariable, u: PerInput) -> PerOutput:
+        """A poor fit makes no sensor coarser, so only a little of the lasting error counts."""
         noise = self._dynamics.noise
-        return self._dynamics.per_output(ca.hypot(noise.voltage_v, noise.slow_v / 2), 0)
+        return self._dynamics.per_output(ca.hypot(noise.voltage_v, ca.fmin(noise.slow_v, self.least_step / 2) / 2), 0)
 
     def output_per_load(self, x: PerVariable, u: PerInput) -> Scalar:
         return self._dynamics.instant_ohm(x, u) * self._one_c_a

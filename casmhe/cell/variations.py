@@ -12,6 +12,7 @@ from casmhe.graph.expressions import Array, Scalar
 from casmhe.graph.tracing import Constants
 
 KNEE_SOC = 0.15  # over which `Variation.knee` fades
+MOST_WEIGHT = 3.0  # standard deviations
 LARGEST = 10  # of a logarithm
 
 
@@ -58,6 +59,11 @@ class Variations:
 
     def hysteresis_factor(self, weights: Sequence[Scalar]) -> Scalar:
         return ca.exp(_weighted(weights, self._hystereses))
+
+
+def limited(variable: Scalar) -> Scalar:
+    """Return the weight that an estimator's variable stands for. Far out, a blend of makes is no battery's OCV."""
+    return MOST_WEIGHT * ca.tanh(variable / MOST_WEIGHT)
 
 
 def _weighted(weights: Sequence[Scalar], sizes: Sequence[Scalar]) -> Scalar:

@@ -128,6 +128,8 @@ def _capacity_ah(found: list[SocReference], starts: Sequence[float | None], prio
         cause = f"no log shows {' or '.join(lacking)} cell" if lacking else "no charge is drawn between full and empty"
         remedy = "give --capacity (capacity_ah) in Ah, or the label's --chemistry and --rated"
         raise InputError(f"{cause}, so the capacity cannot be found; {remedy}")
+    if not log.jumps.size:  # a gentler discharge may have stopped short of the cut-off, and still have drawn more
+        lowest = min(lowest, log.soc.min())
     segment = np.searchsorted(log.jumps, [int(log.soc.argmin()), *(event.row for event in log.full)], side="right")
     if segment[0] not in segment[1:] and (log.jumps.size or log.start == "from the voltage"):
         problem = "the charge from full to empty is not all logged, so the capacity is rough"

@@ -112,12 +112,12 @@ CHEMISTRIES = {
         highest_v=2.45,
         knee_v=1.85,
         least_full_v=2.11,
-        level_v=0.015,
+        level_v=0.01,
         shift_soc=0.02,
-        shapes=2,
-        ohmic_drop_v=0.06,
+        ohmic_drop_v=0.12,
+        slow_v=0.015,
         pairs=((0.06, 30.0),),
-        elements=(Depletion(gain_h=0.6, tau_s=1800, activation_k=TYPICAL_PAIR_K), Gassing()),
+        elements=(Depletion(gain_h=0.4, tau_s=1800, activation_k=TYPICAL_PAIR_K), Gassing()),
     ),
 }
 

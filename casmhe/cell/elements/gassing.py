@@ -26,25 +26,30 @@ class Gassing(Element):
         rest_s: The time within which it does so at rest.
     """
 
-    gassing_v = State(unit="V", std=0.03, lower=0)
+    gassing_v = State(unit="V", std=0.06, lower=0)
     acceptance_h = Parameter(0.5, unit="h", lower=0.02, upper=3)
     tafel_v = Parameter(0.07, unit="V", lower=0.001, upper=0.2, spread=0.5)
     exchange_c_rate = Parameter(2e-4, unit="C-rate", spread=0)
-    surface_soc = Parameter(0.005, unit="SOC")
+    surface_soc = Parameter(0.02, unit="SOC")
     rest_s = Parameter(7200.0, unit="s", spread=0)
 
     def step(self, cell: CellView, dt_s: Scalar) -> dict[str, Scalar]:
-        gas_c_rate = _charging_c_rate(cell) - self._filling_per_h(cell) * _room_soc(cell)
-        settled_v = self.tafel_v * ca.log1p(gas_c_rate / self.exchange_c_rate)
         kept = ca.exp(-dt_s * (ca.fabs(cell.logged_c_rate) / 3600 / self.surface_soc + 1 / self.rest_s))
-        return {"gassing_v": kept * self.gassing_v + (1 - kept) * settled_v}
+        return {"gassing_v": kept * self.gassing_v + (1 - kept) * self._settled_v(cell)}
 
     def voltage_v(self, cell: CellView) -> Scalar:
         return self.gassing_v
 
+    def start(self, cell: CellView) -> dict[str, Scalar]:
+        return {"gassing_v": self._settled_v(cell)}
+
     def lost_soc(self, cell: CellView, dt_s: Scalar) -> Scalar:
         stored_soc = -_room_soc(cell) * ca.expm1(-self._filling_per_h(cell) * dt_s / 3600)
         return _charging_c_rate(cell) * dt_s / 3600 - stored_soc
+
+    def _settled_v(self, cell: CellView) -> Scalar:
+        gas_c_rate = _charging_c_rate(cell) - self._filling_per_h(cell) * _room_soc(cell)
+        return self.tafel_v * ca.log1p(gas_c_rate / self.exchange_c_rate)
 
     def _filling_per_h(self, cell: CellView) -> Scalar:
         """Return the share of the room that an hour would fill: a smooth minimum of what is offered and accepted."""
