@@ -39,8 +39,8 @@ def from_datasheet(
         resistance_ohm: The rough ohmic resistance at 25 C, in ohms. Default None, for the chemistry's.
         chemistry: 'nmc', 'nca', 'lco', 'li-ion', 'lfp', 'lto', 'sodium-ion' or 'lead-acid'. An estimator then learns
             how the battery differs from it. Default None.
-        min_voltage_v: The cut-off, which defines empty. Default None, for the chemistry's usual one.
-        max_voltage_v: The charger's voltage, which defines full. Default None, for the chemistry's usual one; the SOC
+        min_voltage_v: The cut-off in volts, which defines empty. Default None, for the chemistry's usual one.
+        max_voltage_v: The charger's volts, which define full. Default None, for the chemistry's usual ones; the SOC
             of a cell that is charged further then goes above 1.
     """
     check_positive(capacity_ah=capacity_ah, resistance_ohm=resistance_ohm)

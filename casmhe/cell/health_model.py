@@ -66,7 +66,7 @@ class HealthDynamics(CellDynamics):
         self.plausible_capacity = log(priors.least_capacity), log(priors.most_capacity)
         self._straight_soc = self.priors.learned_straight_soc if self.is_little_known else self.priors.straight_soc
         self.capacity_share = 0 if priors.is_given("capacity") else self.noise.capacity_share
-        self.weight_count = len(cell.variations)
+        self.weight_count = self.constant_count = len(cell.variations)
         self.layout = Layout(blank(HealthVariables, {}, weights=(0,) * self.weight_count, state=self.circuit.state({})))
         self.variables = [f"variation{i}" for i in range(1, self.weight_count + 1)]
         self.variables += [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]

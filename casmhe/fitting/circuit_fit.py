@@ -56,8 +56,7 @@ def fit_circuit(
             )
         name = findings.label.chemistry
     guessed = not regression.steps
-    # Steady logs cannot show that a slow pair is needed, nor can warm ones; but a real load in the cold will.
-    fewest_pairs = pairs or (2 if guessed or name else 1)
+    fewest_pairs = pairs or (2 if guessed else 1)  # the logs cannot show that a pair is needed, but a real load will
     found = select_model(regression, whole, fewest_pairs=fewest_pairs, needs_hysteresis=bool(hysteresis))
 
     low, high = min(rows.soc.min() for rows in logs), max(rows.soc.max() for rows in logs)

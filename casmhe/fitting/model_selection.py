@@ -81,7 +81,9 @@ def select_model(regression: Regression, whole: Structure, *, fewest_pairs: int,
     while kept.pairs > fewest_pairs:
         own = {place: element for place, element in found.items() if place.startswith("further")}
         candidate, candidate_error = _tune(regression, simpler := replace(kept, pairs=kept.pairs - 1), own)
-        if not _about_as_good(candidate_error, error, priors):
+        # A real cell has slow relaxation, which unmeasured cold brings out, so one pair must fit all but exactly.
+        is_too_plain = simpler.pairs == 1 and candidate_error > priors.hidden_error_v
+        if is_too_plain or not _about_as_good(candidate_error, error, priors):
             break
         kept, found = simpler, candidate
     weigh_outliers(regression, found)

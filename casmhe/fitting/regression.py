@@ -156,7 +156,9 @@ class Regression:
         pairs = [other for other, each in elements.items() if isinstance(each, Pair)]
         step_penalty = priors.slow_step_penalty if place in pairs[1:][-1:] else priors.step_penalty
         share = (1 - priors.ohmic_share) / len(pairs) if place in pairs else priors.ohmic_share
-        typical_v = share * self.expected.drop_v * rise_towards_empty(CURVE.sites)
+        # Without a step, a rise towards empty could not be told from the OCV's own knee.
+        shape = rise_towards_empty(CURVE.sites) if self.steps else np.ones(CURVE.size)
+        typical_v = share * self.expected.drop_v * shape
         return curve_priors.resistance_prior(self.capacity_ah, typical_v, step_penalty, self.expected.error_v, priors)
 
     def _columns(self, element: Element, shapes: Shapes, scale: float) -> Array:

@@ -173,7 +173,10 @@ class Kalman(ArrivalCost[Prior]):
         """Take the time update, covariance' = slope covariance slope' + noise."""
         lifting = self.lifting
         point, slope = linearised(lambda augmented: lifting.advance(augmented, slot), prior.warm_start)
-        noise = lifting.process_variance(prior.warm_start, slot) + lifting.augment((FLOOR * self.first_guess.std) ** 2)
+        # Constants cannot fade to 0, and with no noise their rows of the root need no work.
+        constants = self.dynamics.constant_count
+        floor = ca.vertcat(ca.DM(constants, 1), FLOOR * self.first_guess.std[constants:])
+        noise = lifting.process_variance(prior.warm_start, slot) + lifting.augment(floor**2)
         return Prior(
             mean=point + slope @ (prior.mean - prior.warm_start),
             root=triangular_root(ca.horzcat(slope @ prior.root, ca.diag(ca.sqrt(noise)))),

@@ -58,6 +58,7 @@ class Dynamics(ABC):
     constants: Constants
     priors: Priors
     nominal: Vector  # the constants that stand for the `parameters` while they are not free
+    constant_count = 0  # how many of the first variables never move, not even by noise
     fading_states = 0  # how many die out by themselves, and so need no samples of their own
     ends_bound_the_path = False  # without process noise, the bounds need checking only at the window's two ends
     keeps_every_reading = False  # also those between two samples

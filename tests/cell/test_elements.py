@@ -12,6 +12,7 @@ from casmhe.cell.circuit import Circuit
 from casmhe.cell.condensed_lifting import CurrentCondenser
 from casmhe.cell.curves import Polynomial, Spline
 from casmhe.cell.elements.base import KINDS, is_built_in, offers
+from casmhe.cell.elements.depletion import Depletion
 from casmhe.cell.elements.history import History
 from casmhe.cell.parameters import elements_of
 from casmhe.fitting.element_runs import ElementRun, Rows
@@ -22,12 +23,13 @@ from tests.helpers import RICH, SIMPLE, drive
 
 SLOPED = Polynomial((0.012, -0.005))
 PLAYING = replace(RICH, hysteresis=replace(RICH.hysteresis, half_width_v=SLOPED, law="play", rate=100))
+DEPLETING = replace(PLAYING, elements=(Depletion(tau_s=100),))
 
 
 @pytest.mark.parametrize("shortcut", ["regressor", "across_gap"])
 def test_the_tests_below_cover_every_element_of_ours_that_has_a_shortcut(shortcut):
     ours = {kind for kind in KINDS.values() if is_built_in(kind) and shortcut in vars(kind)}
-    assert ours == {type(each) for each in elements_of(PLAYING) if offers(each, shortcut)}
+    assert ours == {type(each) for each in elements_of(DEPLETING) if offers(each, shortcut)}
 
 
 @pytest.mark.parametrize("element", elements_of(PLAYING), ids=lambda element: type(element).__name__)
@@ -48,7 +50,7 @@ def test_a_regressor_gives_the_voltage_of_its_elements_own_equations(element):
     np.testing.assert_allclose(columns @ coefficients, expected_v, atol=1e-10)
 
 
-@pytest.mark.parametrize("cell", [RICH, PLAYING], ids=["lag", "play"])
+@pytest.mark.parametrize("cell", [RICH, PLAYING, DEPLETING], ids=["lag", "play", "depletion"])
 def test_the_closed_form_of_a_gap_ends_where_its_rows_lead(cell):
     constants, load = Constants(), drive(40, uneven=True)
     circuit = Circuit(cell, constants)
@@ -67,6 +69,7 @@ def test_the_closed_form_of_a_gap_ends_where_its_rows_lead(cell):
     by_rows, at_once = (constants.evaluate(stacked(x.soc, *x.others)) for x in ends)
     np.testing.assert_allclose(at_once[[0, 3]], by_rows[[0, 3]], atol=1e-9)
     np.testing.assert_allclose(at_once[1:3], by_rows[1:3], atol=2e-4)
+    np.testing.assert_allclose(at_once[4:], by_rows[4:], rtol=2e-3)
 
 
 @pytest.mark.parametrize("symbols", [ca.SX, ca.MX])
