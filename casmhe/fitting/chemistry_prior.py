@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casmhe.cell.chemistries import CHEMISTRIES, Chemistry
+from casmhe.cell.chemistries import Chemistry
 from casmhe.cell.chemistries.makes import SOC, usual_ocv_prior
 from casmhe.cell.elements.rc_pair import Pair
 from casmhe.cell.elements.resistor import Resistor
@@ -47,7 +47,7 @@ def first_expectation(chemistry: Chemistry | None, priors: Priors) -> Expected:
     width_v = usual_ocv_prior(chemistry).half_width_v if chemistry else None
     return Expected(
         error_v=priors.parameter_penalty_v,
-        drop_v=priors.usual_drop_factor * (chemistry or CHEMISTRIES["li-ion"]).drop_v,
+        drop_v=priors.typical_drop_v,
         half_width_v=None if width_v is None else np.interp(WIDTH.sites, SOC, width_v),
     )
 

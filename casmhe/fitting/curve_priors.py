@@ -95,7 +95,7 @@ def resistance_prior(
 
 def hysteresis_prior(expected: Expected, priors: Priors) -> CurvePrior:
     typical_v = np.zeros(WIDTH.size) if expected.half_width_v is None else expected.half_width_v
-    spread_v = np.hypot(priors.width_spread * typical_v, priors.width_spread_v)
+    spread_v = np.where(typical_v > priors.assumed_width_v, priors.width_spread * typical_v, priors.width_spread_v)
     distance = np.diag(expected.error_v / (spread_v * np.sqrt(WIDTH.size)))
     return CurvePrior(
         shapes=WIDTH,
