@@ -11,6 +11,7 @@ SUITES = [
     "measured",
     "service",
     "field",
+    "labels",
     "hindsight",
     "packs",
     "power",
@@ -29,11 +30,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer cases and rows: a check, not a measurement")
     parser.add_argument("--data", type=Path, help="a folder of measured logs with a cases.json")
     parser.add_argument("--service", type=Path, help="a folder of long logs with a cases.json")
+    parser.add_argument("--cells", type=Path, help="a folder of many makes' logs with a cases.json")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
-    for folder in (arguments.data, arguments.service):
+    for folder in (arguments.data, arguments.service, arguments.cells):
         if folder and not (folder / "cases.json").is_file():
             parser.error(f"{folder} has no cases.json")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -44,7 +46,7 @@ def main() -> None:
     pack_estimator.SHORT_ROWS = pack_estimator.SHORT_HEAVY_ROWS = 0  # here the same compiled code serves many logs
 
     for name in arguments.suites or SUITES:
-        report = Report(name, arguments.out, arguments.quick, arguments.data, arguments.service)
+        report = Report(name, arguments.out, arguments.quick, arguments.data, arguments.service, arguments.cells)
         import_module(f"benchmarks.{name}").run(report)
         report.save()
 

@@ -31,6 +31,7 @@ def cases() -> dict[str, tuple]:
     return {
         "robust": (nca, "robust", {}, drive, None),
         "robust, with hysteresis": (lfp, "robust", {}, flat, None),
+        "robust, from a label": ({"chemistry": "nca", "capacity_ah": 2.9, "else": nca}, "robust", {}, drive, None),
         "ekf": (nca, "ekf", {}, drive, None),
         "multirate on rti": ("paper", "multirate", {"solver": "rti"}, casmhe.simulate("paper").columns, None),
         "robust, with limits": (nca, "robust", {}, drive, LIMITS),
@@ -45,6 +46,9 @@ def serve() -> None:
     estimators = {}
     while sys.stdin.buffer.peek(1):
         name, (cell, method, options, columns, limits) = pickle.load(sys.stdin.buffer)
+        if isinstance(cell, dict):  # a release that knows no labels takes a fitted cell instead
+            fitted = cell.pop("else")
+            cell = casmhe.from_datasheet(**cell) if hasattr(casmhe.Estimator, "learned_cell") else fitted
         if name not in estimators:
             estimators[name] = casmhe.Estimator(cell, getattr(casmhe, method)(**options))
         estimators[name].reset()

@@ -27,6 +27,7 @@ class Report:
     quick: bool
     data: Path | None
     service: Path | None
+    cells: Path | None = None
     tables: dict[str, list[Row]] = field(default_factory=dict)
 
     def table(self, title: str, rows: list[Row]) -> None:

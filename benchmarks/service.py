@@ -70,10 +70,11 @@ def figures(run: Run, cell: casmhe.Cell, method: str) -> Row:
     return judged(run, casmhe.estimate(readings(run.table), cell, method, soc0=run.soc0))
 
 
-def judged(run: Run, result: casmhe.Result) -> Row:
+def judged(run: Run, result: casmhe.Result, counts: np.ndarray | bool = True) -> Row:
     table, log, cell = run.table, result.log, result.cell
     two_cycles_in = charge_ah(table, np.abs(log["current_a"])) > 4 * cell.capacity_ah
     scored = two_cycles_in if run.way == "second-hand" else log["time_s"] >= log["time_s"][0] + SETTLE_S
+    scored = scored & counts
     weight = np.diff(log["time_s"], prepend=log["time_s"][0]).clip(max=LONGEST_WEIGHT_S)[scored]
     weight /= weight.sum()
     error, std = 100 * np.abs(result.soc - table.true_soc.to_numpy())[scored], 100 * result.soc_std[scored]

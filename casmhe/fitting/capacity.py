@@ -76,7 +76,7 @@ def survey_logs(
 ) -> LogSurvey:
     given, placement = capacity_ah is not None, None
     rough_ah = capacity_ah or max(rough_capacity_ah(list(logs), priors), label.rated_ah or 0)
-    name = label.chemistry or _recognised([clean(log, rough_ah, priors) for log in logs])
+    name = _chemistry([clean(log, rough_ah, priors) for log in logs], label.chemistry)
     chemistry = chemistry_named(name) if name else None
     may_place = chemistry is not None and label != NO_LABEL
     whole = [clean(log, rough_ah, priors, chemistry) for log in logs]
@@ -110,11 +110,17 @@ def survey_logs(
     return LogSurvey(float(capacity_ah), given, found, label, name, placement.capacity_share if placement else 0.0)
 
 
-def _recognised(logs: list[CleanLog]) -> str | None:
+def _chemistry(logs: list[CleanLog], named: str | None) -> str | None:
+    """Recognise the chemistry by the voltage, or check the one that is named."""
     c_rate, voltage_v = (np.concatenate([getattr(log, name) for log in logs]) for name in ("c_rate", "voltage_v"))
     moved = np.concatenate([np.abs(np.diff(log.drawn, prepend=0)) for log in logs])
     rows, _ = sample_rows(np.cumsum(moved), RECOGNISED_ROWS)
-    return likeliest_chemistry(voltage_v[rows], c_rate[rows])
+    if named and not likeliest_chemistry(voltage_v[rows], c_rate[rows], [named]):
+        span = f"{voltage_v[rows].min():.3g} to {voltage_v[rows].max():.3g} V"
+        raise InputError(
+            f"a cell's voltage runs from {span}, which is not that of {named}; check --chemistry and --pack"
+        )
+    return named or likeliest_chemistry(voltage_v[rows], c_rate[rows])
 
 
 def _capacity_ah(found: list[SocReference], starts: Sequence[float | None], priors: Priors) -> float:

@@ -36,6 +36,7 @@ class Chemistry:
     ohmic_drop_v: float = 0.08
     pairs: tuple[tuple[float, float], ...] = ((0.038, 15.0), (0.038, 120.0))  # each one's drop and time constant in s
     slow_v: float = 0.006  # the error of so plain a circuit, that lasts
+    block: int = 1  # cells in series in the usual block; a battery has some of those, or is a small one
     elements: tuple[Element, ...] = ()  # further terms of the model
 
     @property
@@ -117,6 +118,7 @@ CHEMISTRIES = {
         ohmic_drop_v=0.12,
         slow_v=0.015,
         pairs=((0.06, 30.0),),
+        block=6,
         elements=(Depletion(gain_h=0.4, tau_s=1800, activation_k=TYPICAL_PAIR_K), Gassing()),
     ),
 }

@@ -1,5 +1,7 @@
 """What a log's voltages say of a battery: its chemistry, and how many cells it has in series."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from casmhe.cell.chemistries import CHEMISTRIES, Chemistry
@@ -27,12 +29,10 @@ def voltage_density(chemistry: Chemistry, voltage_v: Array, c_rate: Array) -> Ar
     return np.asarray(np.mean(np.exp(-(distance**2) / 2) / spread_v, axis=1) / np.sqrt(2 * np.pi))
 
 
-def likeliest_chemistry(voltage_v: Array, c_rate: Array) -> str | None:
-    """Name the chemistry that best explains readings at even steps of charge; None if they are no one cell's."""
-    fits = {
-        name: np.mean(np.log(voltage_density(CHEMISTRIES[name], voltage_v, c_rate) + LEAST_DENSITY / 2))
-        for name in DISTINCT
-    }
+def likeliest_chemistry(voltage_v: Array, c_rate: Array, names: Sequence[str] = DISTINCT) -> str | None:
+    """Name the chemistry that best explains readings at even steps of charge; None if they are of none's one cell."""
+    densities = {name: voltage_density(CHEMISTRIES[name], voltage_v, c_rate) for name in names}
+    fits = {name: np.mean(np.log(density + LEAST_DENSITY / 2)) for name, density in densities.items()}
     best = max(fits, key=fits.__getitem__)
     return best if fits[best] > np.log(5 * LEAST_DENSITY) else None
 
@@ -41,11 +41,13 @@ def counts_in_series(chemistry: Chemistry, voltage_v: Array, c_rate: Array, most
     """List the likeliest counts of cells among those that could give a pack's low, usual and high voltages."""
     rows = np.argsort(voltage_v)[np.round(QUANTILES * (len(voltage_v) - 1)).astype(int)]
     voltage_v, c_rate = voltage_v[rows], np.clip(np.nan_to_num(c_rate[rows]), -MOST_C_RATE, MOST_C_RATE)
-    fewest, most = (
-        min(voltage_v[1] / each_v, most) for each_v in (1.1 * chemistry.highest_v, 0.8 * chemistry.min_voltage_v)
+    fewest, highest = (
+        int(voltage_v[1] / (1.1 * chemistry.highest_v)),
+        int(voltage_v[1] / (0.8 * chemistry.min_voltage_v)),
     )
-    densities = {
-        n: voltage_density(chemistry, voltage_v / n, c_rate) for n in range(max(int(fewest), 1), int(most) + 1)
-    }
+    counts = [
+        n for n in range(max(fewest, 1), min(highest, most) + 1) if n < chemistry.block - 1 or not n % chemistry.block
+    ]
+    densities = {n: voltage_density(chemistry, voltage_v / n, c_rate) for n in counts}
     fits = {n: np.log(density).mean() for n, density in densities.items() if density.min() > LEAST_DENSITY / 10}
     return [n for n, fit in fits.items() if fit > max(fits.values()) - np.log(CLEAR_ODDS)]

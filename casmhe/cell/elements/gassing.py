@@ -7,7 +7,7 @@ from casmhe.cell.elements.declarations import Parameter, State
 from casmhe.cell.elements.view import CellView
 from casmhe.graph.expressions import Scalar
 
-LEAST_ROOM_SOC = 1e-3  # keeps a slope at full
+LEAST_ROOM_SOC = 1e-5  # keeps 0 / 0 out of a rest at full
 
 
 class Gassing(Element):
