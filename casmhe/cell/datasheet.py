@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from casmhe.cell.chemistries.recognition import likeliest_chemistry
 from casmhe.cell.curves import MAX_POINTS, Polynomial, Spline, check_positive, spline_through
 from casmhe.cell.elements.base import changed
 from casmhe.cell.elements.rc_pair import TYPICAL_PAIR_K, Pair
@@ -54,6 +55,9 @@ def from_datasheet(
         raise InputError("an OCV table has its own empty and full; give either that or the voltage limits")
     if chemistry is not None:
         cell = label_cell(chemistry, capacity_ah, min_voltage_v, max_voltage_v)
+        if table and not likeliest_chemistry(np.array(table.value), np.zeros(len(table.value)), [chemistry]):
+            span = f"{table.value[0]:.3g} to {table.value[-1]:.3g} V"
+            raise InputError(f"the OCV table runs from {span}, which is not that of {chemistry}; give one cell's")
         cell = _with_ocv(cell, table) if table else cell
         return _with_resistance(cell, resistance_ohm) if resistance_ohm else cell
     if not (table and resistance_ohm):

@@ -42,9 +42,8 @@ def cell_of(a: Namespace) -> Cell:
     if a.capacity is None:
         return load_cell(a.cell)
     if a.cell not in CHEMISTRIES:
-        raise InputError(
-            f"--capacity goes with a chemistry, and {a.cell} is none; drop it, or use one of {', '.join(CHEMISTRIES)}"
-        )
+        names = ", ".join(CHEMISTRIES)
+        raise InputError(f"--capacity goes with a chemistry; make --cell one of {names}, or drop --capacity")
     return label_cell(a.cell, a.capacity)
 
 

@@ -35,6 +35,7 @@ from casmhe.pack.layout import (
     as_pack,
     cell_columns,
     cell_voltages,
+    is_from_label,
     layout_of,
     mismatch,
     pack_by_voltage,
@@ -55,6 +56,7 @@ class PackEstimator:
         self.pack, self.engine = self._given_pack or ONE_CELL, Engine(cell, method)
         self._in_row_order = itemgetter(*map(READINGS.index, ["time_s", *row_columns(cell), "soc0"]))
         self.first_rows: tuple[tuple[float, ...], ...] | None = ()  # None once they have been held against the cell
+        self._awaits_voltage = self._counts_its_cells  # until the first one, which tells how many are in series
         self._origin_s: float | None = None
         self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
         if self.pack.series == 1:  # a string's code depends on whether its rows have cell voltages
@@ -85,12 +87,16 @@ class PackEstimator:
         saving.check_restartable(self.engine.method)
         if not self.engine.is_fresh:
             self.engine.runner.state[:] = 0
-        self.first_rows, self._origin_s = (), None
+        self.first_rows, self._origin_s, self._awaits_voltage = (), None, self._counts_its_cells
+
+    @property
+    def _counts_its_cells(self) -> bool:
+        return self._given_pack is None and is_from_label(self.cell)
 
     @property
     def known_pack(self) -> Pack | None:
         """The layout that further rows must have, if any has been given or settled."""
-        return self._given_pack if self.engine.is_fresh else self.pack
+        return self._given_pack if self.engine.is_fresh or self._awaits_voltage else self.pack
 
     def layout_for(self, log: Log) -> tuple[Pack, bool]:
         """Return the pack that a further log is of, and whether each of its cells will then have an estimate."""
@@ -118,13 +124,14 @@ class PackEstimator:
         temperature_c = nan if temperature_c is None else check_number("temperature_c", temperature_c)
         ambient_c = nan if ambient_c is None else check_number("ambient_c", ambient_c)
         cells = None if cells_v is None else self._check_cell_voltages(cells_v)
-        if cells is None and self.first_rows == () and self.engine.is_fresh:
-            self.settle_layout(
-                self._given_pack or pack_by_voltage(self.cell, np.array([voltage_v]), np.array([current_a])), False
-            )
+        if cells is None and self._awaits_voltage and voltage_v > 0:
+            self.settle_layout(pack_by_voltage(self.cell, np.array([voltage_v]), np.array([current_a])), False)
+        elif cells is None and self.first_rows == () and self.engine.is_fresh:
+            self.settle_layout(self._given_pack or ONE_CELL, False)
+        self._awaits_voltage = self._awaits_voltage and cells is None and not voltage_v > 0
         pack, engine = self.pack, self.engine
         readings = time_s, current_a / pack.parallel, voltage_v / pack.series, temperature_c, ambient_c, self._soc0
-        if self.first_rows is not None:
+        if self.first_rows is not None and not self._awaits_voltage:
             self._check_first_rows((*self.first_rows, readings[:3]))
         row = self._in_row_order(readings)
         if pack.series == pack.parallel == 1:
@@ -147,6 +154,7 @@ class PackEstimator:
             recorders["limits"] = StateRecorder(self.limit_step.positions, partial(self.limit_step.run, request, pack))
         results = self.engine.run(rows, progress=progress, hindsight=hindsight, recorders=list(recorders.values()))
         self.first_rows = None
+        self._awaits_voltage = self._awaits_voltage and not (has_cells or np.any(log["voltage_v"] > 0))
         columns = self.columns(rows, results, recorders["limits"].values if request else None)
         cells = None
         if string and len(log):
@@ -256,7 +264,7 @@ def check_fits(one: Log, cell: Cell, pack: Pack) -> None:
 
 def check_learns(method: Method) -> None:
     if any(part.free != "health" for part in parts_of(method).values()):
-        raise InputError(f"{method.name} learns no cell file; use robust or ekf, or another method with free='health'")
+        raise InputError(f"{method.name} learns no cell file; use robust or ekf")
 
 
 def check_soc0(soc0: float | None) -> float:

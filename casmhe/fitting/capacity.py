@@ -105,6 +105,10 @@ def survey_logs(
             early = f"the first {priors.early_cycles:g} ({len(each.soc)} rows, {each.readings.time_s[-1] / 3600:.0f} h)"
             ages = f"a cell ages over {readings.cycles[-1]:.0f} cycles' worth of charge"
             _warn(f"{readings.log.name}: {ages}, so only the early part is fitted: {early}")
+    if label.rated_ah and capacity_ah > priors.doubtful_rating * label.rated_ah:
+        _warn(
+            f"the logs show {capacity_ah:g} Ah, far more than is rated; check --rated, and --pack for cells in parallel"
+        )
     if found[0].scale == "guess":
         _warn("no log shows a full cell, so the highest point is taken as full; if it is not, give --soc0")
     return LogSurvey(float(capacity_ah), given, found, label, name, placement.capacity_share if placement else 0.0)
@@ -132,7 +136,7 @@ def _capacity_ah(found: list[SocReference], starts: Sequence[float | None], prio
     lowest, log = min(ends, key=lambda end: end[0], default=(1.0, found[0]))
     if lacking or lowest > 1 - priors.least_soc_span:
         cause = f"no log shows {' or '.join(lacking)} cell" if lacking else "no charge is drawn between full and empty"
-        remedy = "give --capacity (capacity_ah) in Ah, or the label's --chemistry and --rated"
+        remedy = "give --capacity (capacity_ah) in Ah, or the label's --chemistry and --rated, and any --pack"
         raise InputError(f"{cause}, so the capacity cannot be found; {remedy}")
     if not log.jumps.size:  # a gentler discharge may have stopped short of the cut-off, and still have drawn more
         lowest = min(lowest, log.soc.min())
@@ -150,7 +154,9 @@ def _check(logs: list[SocReference]) -> None:
             span = f"SOC would run from {log.soc.min():.2f} to {log.soc.max():.2f}"
             raise InputError(f"{log.readings.log.name}: {span}; check --capacity, --soc0 and the sign of the current")
     if (span := np.ptp(np.concatenate([log.soc for log in logs]))) < priors.least_soc_span:
-        raise InputError(f"the logs cover only {span:.1%} of the capacity; add a discharge, or check --capacity")
+        raise InputError(
+            f"the logs cover only {span:.1%} of the capacity; add a discharge, or check --capacity or --rated"
+        )
 
 
 def _warnings(found: SocReference, soc0: float | None) -> Iterator[str]:

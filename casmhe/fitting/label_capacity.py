@@ -55,7 +55,9 @@ def place_on_chemistry(
     least_ah = max(_longest_run_ah(log) for log in whole)
     log_ah = np.log(np.maximum((full - empty) * rough_ah, least_ah))
     if rated_ah:
-        log_odds = log_odds - ((log_ah - np.log(rated_ah)) / (KNOWN_SHARE if is_known else priors.rated_share)) ** 2 / 2
+        squares = ((log_ah - np.log(rated_ah)) / (KNOWN_SHARE if is_known else priors.rated_share)) ** 2
+        # Student's t, since a label may be far out.
+        log_odds = log_odds - (priors.makes_freedom + 1) / 2 * np.log1p(squares / priors.makes_freedom)
     mean_log_ah, full_soc = _mean(log_ah, log_odds), _mean(full, log_odds)
     share = np.hypot(np.sqrt(_mean((log_ah - mean_log_ah) ** 2, log_odds)), priors.rough_ocv_soc)
     capacity_ah = rated_ah if is_known and rated_ah else np.exp(mean_log_ah)

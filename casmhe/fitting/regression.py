@@ -68,8 +68,7 @@ class Regression:
         self.calm = np.concatenate([rows.calm for rows in logs]) / least_calm  # so the penalties outweigh no log
         self.trust = np.ones_like(self.weight)
         self.soc = np.concatenate([rows.soc[rows.kept] for rows in logs])
-        step_a = priors.resistance_step_c_rate * capacity_ah
-        self.steps = sum(int(np.sum(np.abs(np.diff(rows.log["current_a"])) >= step_a)) for rows in logs)  # of the load
+        self.steps = sum(_steps(rows, capacity_ah, priors) for rows in logs)
         # The circuit's error lasts, and is new only at another SOC or after a step.
         moved_soc = sum(np.abs(np.diff(rows.soc)).sum() for rows in logs)
         self.independent_rows = min(
@@ -188,6 +187,12 @@ def leading_curve(element: Element) -> Curve:
     """Return the curve that the regression finds of one of our elements."""
     curve: Curve = getattr(element, next(iter(element.parameters)))
     return curve
+
+
+def _steps(rows: RegressionRows, capacity_ah: float, priors: Priors) -> int:
+    """Count the steps of the load that show the resistances. One across a gap does not."""
+    is_step = np.abs(np.diff(rows.log["current_a"])) >= priors.resistance_step_c_rate * capacity_ah
+    return int(np.sum(is_step & (rows.dt_s[1:] <= priors.longest_step_s)))
 
 
 def _history(rows: RegressionRows, reference_c: float) -> History:

@@ -89,9 +89,13 @@ def layout_of(log: Log, given: Pack | None, cell: Cell | None) -> tuple[Pack, bo
     return given, False
 
 
+def is_from_label(cell: Cell) -> bool:
+    return bool(cell.chemistry and cell.rated_ah)
+
+
 def pack_by_voltage(cell: Cell | None, voltage_v: Array, current_a: Array) -> Pack:
     """Count the cells in series, if the cell is from a label. Any other is one cell until it is told."""
-    if not (cell and cell.chemistry and cell.rated_ah):
+    if not (cell and cell.chemistry and is_from_label(cell)):
         return ONE_CELL
     return series_of(cell.chemistry, voltage_v, current_a / cell.capacity_ah)
 
@@ -107,8 +111,8 @@ def series_of(chemistry: str, voltage_v: Array, c_rate: Array) -> Pack:
     about = f"about {typical_v:.4g} V"
     if not counts:
         raise InputError(f"no count of {chemistry} cells in series gives {about}; check the chemistry, or give --pack")
-    span, example = f"{counts[0]} {'or' if len(counts) == 2 else 'to'} {counts[-1]}", counts[len(counts) // 2]
-    raise InputError(f"{about} could be {span} {chemistry} cells in series; give --pack, such as {example}s")
+    span, example = f"{min(counts)} {'or' if len(counts) == 2 else 'to'} {max(counts)}", counts[0]
+    raise InputError(f"{about} could be {span} {chemistry} cells in series; give --pack (pack), such as {example}s")
 
 
 def _is_string(series: int, pack_v: float, cell_v: float, cell: Cell | None) -> bool:

@@ -165,6 +165,7 @@ def test_a_hard_first_load_does_not_trap_lfp_on_its_knee():
         ("lfp", [13.2], 4),
         ("lfp", [12.9, 14.2], 4),
         ("lfp", [26.4], 8),
+        ("lfp", [27.2], 8),
         ("lfp", [52.0, 52.5, 53.1], 16),
         ("lead-acid", [12.5], 6),
         ("lead-acid", [12.3, 13.6], 6),
@@ -182,8 +183,19 @@ def test_the_voltage_tells_the_count_in_series(chemistry, voltages_v, series):
 def test_a_count_that_is_not_clear_is_asked_for():
     with pytest.raises(casmhe.InputError, match="could be 11 to 14 nmc cells in series; give --pack"):
         casmhe.Estimator(label("nmc")).step(0, 0, 48)
+    with pytest.raises(casmhe.InputError, match="15 or 16 lfp"):
+        casmhe.Estimator(label("lfp")).step(0, 0, 49.5)
     with pytest.raises(casmhe.InputError, match="no count of lfp cells"):
-        casmhe.Estimator(label("lfp")).step(0, 0, 8.2)
+        casmhe.Estimator(label("lfp")).step(0, 0, 4.9)
+
+
+def test_the_count_waits_for_the_first_voltage_and_a_saved_state_keeps_it(tmp_path):
+    estimator = casmhe.Estimator(label("lead-acid"))
+    for time_s, voltage_v in enumerate([None, 0.0] * 4 + [12.3] * 3):
+        now = estimator.step(time_s, 0.0, voltage_v)
+    assert now.voltage_v == pytest.approx(12.3, abs=0.1)
+    estimator.save(tmp_path / "state.json")
+    assert json.loads((tmp_path / "state.json").read_text())["pack"] == "6s1p"
 
 
 def test_one_command_goes_from_a_label_to_an_estimate_and_a_cell_file(tmp_path, monkeypatch, capsys):
@@ -221,6 +233,8 @@ def test_a_table_and_a_resistance_take_the_place_of_the_chemistrys():
     cell = casmhe.from_datasheet([0, 0.5, 1], [3, 3.7, 4.1], capacity_ah=2, resistance_ohm=0.01, chemistry="nmc")
     assert (cell.ocv_v(0.5), cell.r0_ohm(0.5)) == (pytest.approx(3.7), 0.01)
     assert cell.variations and not any(each.ocv_v for each in cell.variations)
+    with pytest.raises(casmhe.InputError, match="not that of lead-acid; give one cell's"):
+        casmhe.from_datasheet([0, 1], [11.8, 12.7], capacity_ah=100, chemistry="lead-acid")
 
 
 def test_a_variation_must_fit_its_cell_and_only_health_is_learned():

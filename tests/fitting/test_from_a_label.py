@@ -29,7 +29,8 @@ def test_a_log_with_neither_end_gives_the_capacity_with_a_band_whatever_the_labe
 
 def test_a_label_never_overrules_counted_charge(partial):
     drawn_ah = np.ptp(partial["true_soc"]) * TRUTH.capacity_ah
-    assert casmhe.fit(partial, chemistry="nmc", rated_ah=drawn_ah / 2).capacity_ah >= 0.999 * drawn_ah
+    with pytest.warns(casmhe.CasmheWarning, match="far more than is rated"):
+        assert casmhe.fit(partial, chemistry="nmc", rated_ah=drawn_ah / 2).capacity_ah >= drawn_ah
 
 
 def test_the_voltage_counts_a_packs_cells_and_refuses_another_chemistry(partial):

@@ -36,7 +36,8 @@ class Chemistry:
     ohmic_drop_v: float = 0.08
     pairs: tuple[tuple[float, float], ...] = ((0.038, 15.0), (0.038, 120.0))  # each one's drop and time constant in s
     slow_v: float = 0.006  # the error of so plain a circuit, that lasts
-    block: int = 1  # cells in series in the usual block; a battery has some of those, or is a small one
+    block: int = 1  # the cells in series of a 12 V battery, where such are usual
+    block_odds: float = 1.0  # that a larger battery has a multiple of those, against any one other count
     elements: tuple[Element, ...] = ()  # further terms of the model
 
     @property
@@ -81,6 +82,8 @@ CHEMISTRIES = {
         half_width_v=0.028,
         ohmic_drop_v=0.09,
         slow_v=0.012,
+        block=4,
+        block_odds=5,
     ),
     "lto": Chemistry(
         families=("lto",),
@@ -119,6 +122,7 @@ CHEMISTRIES = {
         slow_v=0.015,
         pairs=((0.06, 30.0),),
         block=6,
+        block_odds=1000,
         elements=(Depletion(gain_h=0.4, tau_s=1800, activation_k=TYPICAL_PAIR_K), Gassing()),
     ),
 }
