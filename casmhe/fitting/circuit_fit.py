@@ -88,11 +88,9 @@ def _with_what_is_unseen(noise: Noise, regression: Regression, *, has_plain_char
     """Widen the residuals' noise for a charge that was not fitted, and towards a label's if the load seldom stepped."""
     priors = regression.priors
     unseen = priors.telling_steps / (priors.telling_steps + regression.steps)
-    shares = {
-        name: round(max(getattr(noise, name), unseen * getattr(label.NOISE, name)), 2)
-        for name in ("resistance_share", "relaxation_share")
-    }
-    return replace(noise, charging_share=0.0 if has_plain_charge else priors.unseen_charge, **shares)
+    relaxation_share = round(max(noise.relaxation_share, unseen * label.NOISE.relaxation_share), 2)
+    charging_share = 0.0 if has_plain_charge else priors.unseen_charge
+    return replace(noise, charging_share=charging_share, relaxation_share=relaxation_share)
 
 
 def _moves(soc: Array, priors: Priors) -> bool:
