@@ -14,6 +14,7 @@ nav:
   - Home: README.md
   - Tutorial: docs/tutorial.md
   - Guide:
+      - docs/labels.md
       - docs/files.md
       - docs/model.md
       - docs/fitting.md

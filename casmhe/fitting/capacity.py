@@ -91,12 +91,9 @@ def survey_logs(
         found = placement.logs
     else:
         found = find_soc([readings.early_part() for readings in whole], starts)
-    if (
-        may_place
-        and found[0].scale == "guess"
-        and (known := place_on_chemistry(found, whole, capacity_ah, is_known=True))
-    ):
-        found = known.logs
+    if may_place and found[0].scale == "guess":
+        known = place_on_chemistry(found, whole, capacity_ah, is_known=True)
+        found = known.logs if known else found
     _check(found)
     for readings, each, soc0 in zip(whole, found, starts, strict=True):
         for warning in _warnings(each, soc0):

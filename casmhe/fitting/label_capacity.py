@@ -28,7 +28,7 @@ class Placement:
 def place_on_chemistry(
     rough: list[SocReference], whole: list[CleanLog], rated_ah: float | None, *, is_known: bool = False
 ) -> Placement | None:
-    """Place logs whose SOC is right only relative to each other; or return None, if they run from full to empty.
+    """Place logs whose SOC is right only relative to each other; or return None, if they do better by themselves.
 
     `whole` are the same logs, with any part that is not fitted. If the capacity `is_known`, it is `rated_ah`.
     """
@@ -37,11 +37,16 @@ def place_on_chemistry(
     top, bottom = max(log.soc.max() for log in rough), min(log.soc.min() for log in rough)
     rough = _rescaled(rough, top, min(bottom, top - 1))
     rough_ah, bottom = rough[0].readings.capacity_ah, min(log.soc.min() for log in rough)
-    windows = _windows(chemistry, rough)
+    windows, shows_full = _windows(chemistry, rough), rough[0].scale == "full"
+    if windows.misfit.min() > priors.unlike_stds**2:
+        if is_known or (shows_full and any(log.empty for log in rough)):
+            return None
+        problem = "the voltage fits no part of that chemistry's OCV, so the capacity cannot be found"
+        raise InputError(f"{problem}; check --chemistry and --pack, or give --capacity (capacity_ah) in Ah")
 
     # Each window says where full and empty are, unless the logs show it.
     full, empty = np.maximum(windows.logs_soc(1), 1), np.minimum(windows.logs_soc(0), bottom)
-    log_odds, shows_full = windows.log_likelihood, rough[0].scale == "full"
+    log_odds = windows.log_likelihood
     if shows_full:
         full, log_odds = np.ones_like(full), log_odds - ((windows.chemistry_soc(1) - 1) / priors.window_soc) ** 2 / 2
     left_soc = _mean(windows.chemistry_soc(bottom), log_odds)
@@ -74,11 +79,7 @@ def _windows(chemistry: Chemistry, logs: list[SocReference]) -> Windows:
     )
     regression = Regression(rows, logs[0].readings.capacity_ah, ROOM_C, expected, priors)
     structure = Structure(pairs=2, hysteresis=expected.half_width_v is not None, temperature=True, further=())
-    windows = windows_on(chemistry, regression, learn_sizes(regression, structure.with_elements_of(chemistry)))
-    if windows.misfit.min() > priors.unlike_stds**2:
-        problem = "the voltage fits no part of that chemistry's OCV, so the capacity cannot be found"
-        raise InputError(f"{problem}; check --chemistry and --pack, or give --capacity (capacity_ah) in Ah")
-    return windows
+    return windows_on(chemistry, regression, learn_sizes(regression, structure.with_elements_of(chemistry)))
 
 
 def _depleted_soc(chemistry: Chemistry, logs: list[SocReference]) -> float:

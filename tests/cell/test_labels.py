@@ -1,8 +1,10 @@
 """A cell from its label: the chemistries' priors, what an estimator learns of them, and the count in series."""
 
 import json
+import warnings
 from dataclasses import replace
 from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -242,3 +244,14 @@ def test_a_variation_must_fit_its_cell_and_only_health_is_learned():
         replace(SIMPLE, variations=(Variation(pairs=(0.1, 0.1)),))
     with pytest.raises(casmhe.InputError, match="learns no cell file"):
         casmhe.Estimator(SIMPLE, "standard").learned_cell()
+
+
+def test_a_stored_label_and_what_was_learned_of_it_open_whole():
+    """The files are of release 0.9.0, and are never made anew."""
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    cell = casmhe.load_cell(fixtures / "cell-v3-label.json")
+    assert (cell.chemistry, cell.rated_ah, len(cell.variations), len(cell.elements)) == ("lead-acid", 100, 4, 2)
+    with warnings.catch_warnings(action="error"):
+        estimator = casmhe.Estimator.load(fixtures / "state-v6-label.json", cell)
+    assert estimator.learned_cell().capacity_ah == pytest.approx(99.08, rel=1e-3)
+    assert estimator.step(45_000, 0.0, 12.12).soc == pytest.approx(0.472, abs=0.005)
