@@ -50,9 +50,8 @@ class LogSurvey:
         source = "as given" if self.capacity_given else "from full to empty"
         capacity = f"{self.capacity_ah:g} Ah, {source}"
         if self.capacity_share:
-            capacity = (
-                f"{self.capacity_ah:g} +/- {self.capacity_ah * self.capacity_share:.2g} Ah, by the chemistry's OCV"
-            )
+            band_ah = 2 * self.capacity_ah * self.capacity_share
+            capacity = f"{self.capacity_ah:g} +/- {band_ah:.2g} Ah (2 std), by the chemistry's OCV"
         if rated_ah := self.label.rated_ah:
             capacity += f"; {self.capacity_ah / rated_ah:.0%} of the rated {rated_ah:g}"
         facts = [("capacity", capacity)]

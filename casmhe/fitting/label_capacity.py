@@ -38,7 +38,7 @@ def place_on_chemistry(
     rough = _rescaled(rough, top, min(bottom, top - 1))
     rough_ah, bottom = rough[0].readings.capacity_ah, min(log.soc.min() for log in rough)
     windows, shows_full = _windows(chemistry, rough), rough[0].scale == "full"
-    if windows.misfit.min() > priors.unlike_stds**2:
+    if windows.misfit.min() > priors.alike_stds**2:
         if is_known or (shows_full and any(log.empty for log in rough)):
             return None
         problem = "the voltage fits no part of that chemistry's OCV, so the capacity cannot be found"
