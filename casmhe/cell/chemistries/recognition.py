@@ -35,8 +35,7 @@ def likeliest_chemistry(voltage_v: Array, c_rate: Array, names: Sequence[str] = 
     densities = {name: voltage_density(CHEMISTRIES[name], voltage_v, c_rate) for name in names}
     fits = {name: np.mean(np.log(density + LEAST_DENSITY / 2)) for name, density in densities.items()}
     best = max(fits, key=fits.__getitem__)
-    least_density = LEAST_DENSITY * (2 if len(names) == 1 else 5)  # a name that is given has the benefit of the doubt
-    return best if fits[best] > np.log(least_density) else None
+    return best if fits[best] > np.log(5 * LEAST_DENSITY) else None
 
 
 def counts_in_series(chemistry: Chemistry, voltage_v: Array, c_rate: Array, most: int) -> list[int]:
