@@ -57,8 +57,12 @@ class HealthDynamics(CellDynamics):
 
     def __init__(self, cell: Cell, priors: Priors) -> None:
         super().__init__(cell, priors)
-        self.priors, self._has_activation = priors.with_symbols("health", self.constants.add), any(cell.activations_k)
+        self.priors = priors.with_symbols(("health", "hypotheses"), self.constants.add)
+        self.stated_series = self.constants.add(1)  # by which a pack's voltage is divided, on a user's word alone
+        self._has_activation = any(cell.activations_k)
         self._fitted_soc = self.constants.add(cell.soc_range)
+        # Where no fitted log reached empty, the file's own scale of SOC is as unsure as its capacity, for good.
+        self._empty_std = self.constants.add(cell.noise.capacity_share if cell.soc_range[0] > 0 else 0)
         self._ocv_std_v = cell.ocv_std_v.symbolic(self.constants) if cell.ocv_std_v else None
         drifts = {name: state.drift for name, state in self.circuit.states.items() if state.drift}
         self._drifts = {name: self.constants.add(priors.chosen(f"{name}_drift", own)) for name, own in drifts.items()}
@@ -156,7 +160,8 @@ class HealthDynamics(CellDynamics):
         return HealthStd(capacity=health.capacity, ohmic=health.ohmic)
 
     def reported_std(self, x: PerVariable, soc_std: Scalar) -> Scalar:
-        return clip(soc_std, self.priors.least_soc, WIDEST_SOC_STD)
+        unseen_std = self._empty_std * ca.fmax(1 - self.state(x).soc, 0)
+        return clip(ca.hypot(soc_std, unseen_std), self.priors.least_soc, WIDEST_SOC_STD)
 
     def lacks_temperature(self, u: PerInput) -> Flag:
         """Tell whether no reading tells the model of cold. Without a thermometer, the input is the very reference."""
@@ -219,7 +224,7 @@ class HealthDynamics(CellDynamics):
             priors.slow_share * self.noise.slow_v,
             ca.hypot(priors.pairs_share, self.noise.relaxation_share) * pairs_v,
             self.noise.charging_share * ca.fmin(pairs_v, 0),
-            priors.rebound_share * self._rebound_v(x, u),
+            priors.rebound_share * self.rebound_v(x, u),
         )
         return priors.lasting**2 * ca.sumsqr(terms_v)
 
@@ -228,7 +233,7 @@ class HealthDynamics(CellDynamics):
         terms_v = ca.vertcat(
             priors.repeating_slow_share * self.noise.slow_v,
             priors.overpotential_share * self.overpotential_v(x, u),
-            priors.repeating_rebound_share * self._rebound_v(x, u),
+            priors.repeating_rebound_share * self.rebound_v(x, u),
         )
         return (
             self.load_variance(x, u, previous_u)
@@ -236,7 +241,7 @@ class HealthDynamics(CellDynamics):
             + priors.repeating_ocv_share**2 * self.ocv_variance(x)
         )
 
-    def _rebound_v(self, x: PerVariable, u: PerInput) -> Scalar:
+    def rebound_v(self, x: PerVariable, u: PerInput) -> Scalar:
         """Return how far the voltage may climb back up the knee unloaded. Empty is where it collapses under load."""
         discharge = ca.fmax(CellInput.of(u).current_a, 0) / self.circuit.capacity_ah
         return self.knee_depth_v(x) / (1 + (discharge / self.priors.rebound_c_rate) ** 2)

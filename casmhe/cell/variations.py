@@ -44,12 +44,17 @@ class Variations:
             return [size and constants.add(size) for size in sizes]  # a 0 stays, so that it costs nothing
 
         self._ocvs_v = [each.ocv_v and each.ocv_v.symbolic(constants) for each in variations]
+        self.has_shape = [bool(each.ocv_v) for each in variations]
         self._resistances = [symbols(each.resistance(index) for each in variations) for index in range(4)]
         self._knees = symbols(each.knee for each in variations)
         self._hystereses = symbols(each.hysteresis for each in variations)
 
     def ocv_v(self, weights: Sequence[Scalar], soc: Scalar) -> Scalar:
         return _weighted(weights, [curve(clip_soc(soc)) if curve else 0 for curve in self._ocvs_v])
+
+    def ocv_shapes_v(self, soc: Scalar) -> list[Scalar]:
+        """Return what each variation with a shape adds to the OCV, at a weight of 1."""
+        return [curve(clip_soc(soc)) for curve in self._ocvs_v if curve]
 
     def resistance_factor(self, weights: Sequence[Scalar], index: int) -> Scalar:
         return ca.exp(_weighted(weights, self._resistances[index]))

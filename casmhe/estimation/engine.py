@@ -47,6 +47,7 @@ class Engine:
         self.source, self.method = source, method
         self.step = step = build_step(source, method)
         self.string: StringStep | None = None
+        self._stated_series = 1
         self.slow_process = SlowProcess(step) if isinstance(step, ParallelStep) and is_concurrent(method) else None
         self._inspectors = {name: Inspector(part) for name, part in step.parts.items()}
 
@@ -64,6 +65,17 @@ class Engine:
         if state is not None:
             self.state[:] = state
 
+    def set_stated_series(self, count: int) -> None:
+        """Tell the hypotheses that each voltage is a pack's over so many cells, which may be miscounted."""
+        self._stated_series = count
+        if "runner" in vars(self) and not self.slow_process:
+            self.runner.constants[:] = self._constants
+
+    @property
+    def _constants(self) -> Array:
+        """Each cell's voltage leaves no doubt of their count."""
+        return self.string.constants if self.string else self.step.constants_for(self._stated_series)
+
     def compile(self) -> None:
         """Build the runner now, so that the first row does not wait."""
         _ = self.runner
@@ -74,9 +86,9 @@ class Engine:
         if self.slow_process and isinstance(step, ParallelStep):
             return Runner(step.fast_function, step.main.constants, compiled=step.main.compilable)
         if not step.compilable or isinstance(self.source, Model) or has_users_elements(self.source):
-            return Runner(whole.function, whole.constants, compiled=step.compilable)
+            return Runner(whole.function, self._constants, compiled=step.compilable)
         description = repr((self.source, self.method, self.string and self.string.count))
-        return Runner.described(description, lambda: whole.function, whole.constants)
+        return Runner.described(description, lambda: whole.function, self._constants)
 
     @cached_property
     def report_layout(self) -> ReportLayout:
@@ -133,12 +145,13 @@ class Engine:
         check_restartable(self.method)
         result = self.runner.result.copy()
         result[[ITERATIONS, RUNS]] = self.iterations, 0  # only this engine's own solvers can tell their iterations
-        numbers = self.string.count if self.string else 0, self.runner.state.copy(), result
+        numbers = self.string.count if self.string else 0, self._stated_series, self.runner.state.copy(), result
         return type(self), (self.source, self.method), numbers
 
-    def __setstate__(self, numbers: tuple[int, Array, Array]) -> None:
+    def __setstate__(self, numbers: tuple[int, int, Array, Array]) -> None:
         self.set_cell_count(numbers[0])
-        self.runner.state[:], self.runner.result[:] = numbers[1:]
+        self.set_stated_series(numbers[1])
+        self.runner.state[:], self.runner.result[:] = numbers[2:]
 
     def __copy__(self) -> Self:
         check_restartable(self.method)

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import casadi as ca
@@ -13,15 +13,17 @@ from casmhe.errors import CasmheWarning
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.report_layout import FAULTS, MILLISECONDS, OUTCOME, VIOLATED_ROW
-from casmhe.estimation.step import Step
+from casmhe.estimation.step import State, Step, faults_of
 from casmhe.graph.expressions import Array, Flag, Indices, Mask, Scalar, Vector, is_finite, stacked, zeros
 from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import Layout, record, shaped_like
 from casmhe.graph.runner import RowMap, Runner
+from casmhe.hypotheses.check import Verdict
 from casmhe.mhe.full_information import FullInformation, RowData
 from casmhe.mhe.method import Method
 from casmhe.mhe.system import Belief, Dynamics, PerVariable
 from casmhe.screening.fault_codes import Fault
+from casmhe.screening.frozen_rows import FrozenRows
 from casmhe.screening.screen import Row, ScreeningState
 from casmhe.solvers.ilqr_passes import IlqrPasses
 from casmhe.solvers.iterated_smoother import Smoothed, SmootherInput, smoothed
@@ -38,6 +40,8 @@ class RecordedRow:
     variance: PerVariable  # of the live estimate
     seed: PerVariable  # where to start the search in hindsight
     faults: Scalar
+    verdict: Verdict | None
+    overruled: Flag
     clock_s: Scalar
     is_behind: Flag
     may_restart: Flag  # the clock runs on from the past, but has not yet for long
@@ -45,8 +49,16 @@ class RecordedRow:
 
 @record
 class _StateHead:
+    """The parts of a step's state from which a row can be screened again."""
+
     screening: ScreeningState
     belief: Belief
+    verdict: Verdict | None
+    frozen_rows: FrozenRows | None
+
+    @classmethod
+    def of(cls, state: State) -> "_StateHead":
+        return cls(screening=state.screening, belief=state.belief, verdict=state.verdict, frozen_rows=state.frozen_rows)
 
 
 @dataclass(frozen=True)
@@ -68,8 +80,7 @@ class Recorder:
 
     def __init__(self, step: Step, datum: RowData) -> None:
         self._step, self._datum, dynamics = step, datum, step.dynamics
-        head = _StateHead(screening=step.state.like.screening, belief=step.state.like.belief)
-        self._head_size = Layout(head).size
+        head, self._head = _StateHead.of(step.state.like), step.state.positions(_StateHead.of)
         arguments = head, step.row.like, head
         self._rescreen = RowMap(self._recorded_row, arguments, dynamics.constants, compiled=dynamics.compilable)
 
@@ -77,15 +88,19 @@ class Recorder:
         """Run the rows through a `runner` whose state begins with that of the step."""
         results, recorded = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._rescreen.result.size))
         for chunk in runner.chunks(len(rows)):
-            first = runner.state[: self._head_size].copy()
-            results[chunk], head = runner.run_recording(rows[chunk], range(self._head_size))
+            first = runner.state[self._head]
+            results[chunk], head = runner.run_recording(rows[chunk], self._head)
             recorded[chunk] = self._rescreen.run(np.vstack([first, head[:-1]]), rows[chunk], head)
             progress(len(head))
         return Recording(results, recorded, self._rescreen.result)
 
     def _recorded_row(self, before: _StateHead, row: Row, after: _StateHead) -> RecordedRow:
-        dynamics, screened = self._step.dynamics, self._step.screened(before.screening, row, before.belief)
-        evidence, clock = screened.evidence, after.screening.clock
+        dynamics, clock = self._step.dynamics, after.screening.clock
+        screened = self._step.screened(before.screening, row, before.belief, before.verdict, before.frozen_rows)
+        evidence, overruled = screened.evidence, after.screening.must_reopen
+        if after.verdict:
+            jump = select(overruled, after.belief.mean - screened.observation.predicted.mean, 0)
+            evidence = replace(evidence, jump_variance=evidence.jump_variance + jump**2)
         crossable = is_finite(dynamics.advance(before.belief.mean, evidence.interval))
         datum = RowData(evidence=evidence, follows=before.screening.started, crossable=crossable, feasible=True)
         y = select(evidence.trusted > 0, evidence.y, np.nan)
@@ -94,7 +109,9 @@ class Recorder:
             predicted=shaped_like(after.belief, screened.observation.predicted),
             variance=after.belief.variance,
             seed=ca.densify(self._step.system.first_guess.explaining(after.belief.mean, evidence.u, y)),
-            faults=screened.faults,
+            faults=faults_of(screened, after.verdict),
+            verdict=after.verdict,
+            overruled=overruled,
             clock_s=clock.time_s,
             is_behind=all_of(dynamics.time_input is not None, row.time_s < clock.time_s),
             may_restart=clock.rows_in_past > 0,
@@ -137,7 +154,7 @@ class Hindsight:
         self._columns, dynamics = step.columns, part.dynamics
         self._problem = FullInformation(dynamics, method)
         self._recorder, self._passes = Recorder(part, self._problem.datum), IlqrPasses(self._problem)
-        arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum
+        arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum, part.state.like.verdict
         self._report = RowMap(self._columns_at, arguments, dynamics.constants, compiled=dynamics.compilable)
 
     def run(self, runner: Runner, rows: Array, progress: Progress) -> Array:
@@ -151,7 +168,7 @@ class Hindsight:
         live.set(lambda row: row.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
         given, guess = self._smoother_input(before, live), live.of(lambda row: row.seed[self._problem.positions])
         with np.errstate(all="ignore"):
-            self._write_columns(results, smoothed(self._passes, given, guess, progress), given.data)
+            self._write_columns(results, smoothed(self._passes, given, guess, progress), given.data, _lasting_verdicts(live))
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
         return results[np.argsort(order)]
 
@@ -184,9 +201,9 @@ class Hindsight:
             scale=np.fmax(std, np.median(std, axis=0)) + LEAST_SCALE,
         )
 
-    def _write_columns(self, results: Array, solution: Smoothed, data: Array) -> None:
+    def _write_columns(self, results: Array, solution: Smoothed, data: Array, verdicts: Array) -> None:
         """Write the smoothed columns into `results`. A row with no usable estimate in hindsight keeps its live one."""
-        columns = self._report.run(solution.x, solution.variance, data)
+        columns = self._report.run(solution.x, solution.variance, data, verdicts)
         finite = np.isfinite(columns).all(axis=1)
         usable = finite & solution.usable
         results[usable, : len(self._columns)] = columns[usable]
@@ -199,10 +216,19 @@ class Hindsight:
             kept = "" if usable.all() else f"; {np.sum(~usable)} of them keep their live estimate"
             warnings.warn(doubt + kept, CasmheWarning, stacklevel=5)
 
-    def _columns_at(self, state: Vector, variance: Vector, datum: RowData) -> Vector:
+    def _columns_at(self, state: Vector, variance: Vector, datum: RowData, verdict: Verdict | None) -> Vector:
         dynamics, count = self._step.dynamics, len(self._step.dynamics.variables)
-        columns = dynamics.columns(dynamics.clipped(state[:count]), ca.sqrt(variance[:count]), datum.evidence.u)
+        std = ca.sqrt(self._step.reported_variance(variance[:count], verdict))
+        columns = dynamics.columns(dynamics.clipped(state[:count]), std, datum.evidence.u)
         return stacked(*(ca.densify(columns[name]) for name in self._columns))
+
+
+def _lasting_verdicts(live: Recording) -> Array:
+    """Return each row's packed verdict, less the doubt that later rows settled without overruling the estimate."""
+    verdicts, overruled = live.of(lambda row: row.verdict), live.of(lambda row: row.overruled)[:, 0]
+    last = max(np.flatnonzero(overruled), default=0)
+    verdicts[last:] = np.minimum.accumulate(verdicts[last:][::-1])[::-1]
+    return verdicts
 
 
 def _hold_statuses(results: Array) -> None:

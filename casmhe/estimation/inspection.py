@@ -17,6 +17,7 @@ from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vect
 from casmhe.graph.logic import select
 from casmhe.graph.records import leaves, rebuilt, record
 from casmhe.graph.tracing import kernel
+from casmhe.hypotheses.check import Verdict
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.moving_horizon import MovingHorizon
 from casmhe.mhe.system import PerVariable, Point
@@ -136,7 +137,8 @@ class Inspector:
     @cached_property
     def _covariance(self) -> Callable[[Array, Array], tuple[Matrix, PerVariable]]:
         def both(state: State) -> tuple[Matrix, PerVariable]:
-            std = kernel(self._reported_std, self._dynamics.constants)(_newest(state), state.belief.variance)
+            reported_std = kernel(self._reported_std, self._dynamics.constants)
+            std = reported_std(_newest(state), state.belief.variance, state.verdict)
             return self._step.updater.covariance(state.memory, _newest(state)), std
 
         return self._as_function(both)
@@ -157,8 +159,8 @@ class Inspector:
         is_sample = slot.is_sample and entry.filled
         return x, _WindowEntry(duration_s=entry.interval.duration_s, is_sample=is_sample, values=values)
 
-    def _reported_std(self, now: Point, variance: PerVariable) -> PerVariable:
-        std = ca.sqrt(variance)
+    def _reported_std(self, now: Point, variance: PerVariable, verdict: Verdict | None) -> PerVariable:
+        std = ca.sqrt(self._step.reported_variance(variance, verdict))
         columns = self._dynamics.columns(now.x, std, now.u)
         return ca.vcat([columns.get(f"{name}_std", std[i]) for i, name in enumerate(self._dynamics.variables)])
 

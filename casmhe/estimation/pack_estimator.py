@@ -59,6 +59,7 @@ class PackEstimator:
         self._awaits_voltage = self._counts_its_cells  # until the first one, which tells how many are in series
         self._origin_s: float | None = None
         self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
+        self.engine.set_stated_series(self.pack.series)
         if self.pack.series == 1:  # a string's code depends on whether its rows have cell voltages
             self.engine.compile()
 
@@ -106,6 +107,7 @@ class PackEstimator:
     def settle_layout(self, pack: Pack, has_cells: bool) -> None:
         if (pack, has_cells) != (self.pack, self.engine.string is not None):
             self.engine.set_cell_count(pack.series if has_cells else 0)
+            self.engine.set_stated_series(pack.series)
             self.pack = pack
             for name in _BY_LAYOUT:
                 vars(self).pop(name, None)

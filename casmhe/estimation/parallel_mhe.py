@@ -92,6 +92,10 @@ class ParallelStep:
         constants[self._parameter_positions] = parameters
         return constants
 
+    def constants_for(self, stated_series: int) -> Array:
+        """As `Step` has it. Neither half has hypotheses, so the count means nothing."""
+        return self.constants
+
     def hidden_iterations(self, runs: int) -> int:
         slow, fast = divmod(runs, 2**RUN_BITS)
         return self.slow.hidden_iterations(slow) + self.main.hidden_iterations(fast)

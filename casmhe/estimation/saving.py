@@ -118,8 +118,9 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, metho
 
 
 def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
-    """List the settings that differ, but for `skip_solves`: the window is the same however often it is solved."""
-    return [name for name in differing(settings_of(method), saved.settings) if not name.endswith("skip_solves")]
+    """List the settings that differ, but for two: the window is the same however often it is solved or checked."""
+    changed = differing(settings_of(method), saved.settings)
+    return [name for name in changed if not name.endswith(("skip_solves", "hypotheses"))]
 
 
 def _check_terms(path: PathLike, saved: SavedRun, step: Step | ParallelStep) -> None:

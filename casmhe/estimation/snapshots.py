@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,7 @@ from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.operating_point import OperatingPoint, operating_point_at
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Vector
-from casmhe.graph.records import Layout, from_plain, mapped, to_plain
+from casmhe.graph.records import Axes, Layout, from_plain, mapped, to_plain
 from casmhe.io.state_quantities import Uncertain, in_physical_terms, quantity_of
 from casmhe.io.states import Snapshot
 from casmhe.mhe.arrival import FLOOR, Prior
@@ -20,6 +20,7 @@ from casmhe.mhe.moving_horizon import MheState
 from casmhe.mhe.system import Belief
 from casmhe.mhe.window import Window
 
+T = TypeVar("T")
 AGREEMENT = 1e-9  # relative; another machine's exp() may differ in the last digit
 
 
@@ -31,6 +32,8 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
     memory = {"belief": to_plain(state.belief, axes), "screening": to_plain(state.screening, axes)}
     if state.operating_point:
         memory["standing"] = to_plain(state.operating_point, axes)
+    if state.check:
+        memory |= {"frozen_rows": to_plain(state.frozen_rows, axes), "check": to_plain(state.check, axes)}
     belief, screening = memory["belief"], memory["screening"]
     return Snapshot(
         time_s=screening["clock"]["time_s"],
@@ -54,6 +57,8 @@ def restore_whole(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> 
             operating_point=from_plain(like.operating_point, memory["standing"], axes)
             if "standing" in memory
             else _operating_point(step, belief, screening.last_input.u),
+            frozen_rows=_stored_or_blank(like.frozen_rows, memory.get("frozen_rows"), axes),
+            check=_stored_or_blank(like.check, memory.get("check"), axes),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
         return step.state.pack_numbers(state) if _estimates_agree(estimate, snapshot.estimate) else None
@@ -83,6 +88,11 @@ def restart_from_estimate(step: Step, snapshot: Snapshot, capacity_ah: float | N
     belief = Belief(mean=ca.DM(mean), variance=ca.DM(std**2), lost=snapshot.lost)
     point = _operating_point(step, belief, u)
     return step.state.pack_numbers(replace(like, screening=screening, belief=belief, operating_point=point))
+
+
+def _stored_or_blank(blank: T, plain: object, axes: Axes) -> T:
+    """Hypotheses that were not stored start from the estimate, at the next row."""
+    return blank if blank is None or plain is None else from_plain(blank, plain, axes)
 
 
 def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | None:

@@ -20,13 +20,17 @@ from casmhe.graph.logic import not_, select
 from casmhe.graph.records import Layout, Tree, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import kernel, when
+from casmhe.hypotheses.check import Check, Checked, CheckState, Verdict
+from casmhe.hypotheses.mean_row import Sample
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, Dynamics, Free, Observation, PastEstimate, Point, System, Update, Updater
+from casmhe.mhe.system import Belief, Dynamics, FirstGuess, Free, Observation, PastEstimate, PerVariable, Point, System, Update, Updater
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
+from casmhe.screening.fault_codes import Fault, marks
+from casmhe.screening.frozen_rows import FrozenRows, detect_frozen_rows
 from casmhe.screening.late_rows import LateRowState, is_behind, screen_with_late_rows
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
 from casmhe.screening.sensors import Sensors
@@ -43,6 +47,13 @@ class State:
     belief: Belief
     memory: Tree  # the updater's own record
     operating_point: OperatingPoint | None = stored_as("standing")  # of a cell
+    # Of a method with hypotheses. They come last, so that the state of one without them can be carried on.
+    frozen_rows: FrozenRows | None
+    check: CheckState | None
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return self.check.verdict if self.check else None
 
 
 @record
@@ -58,9 +69,13 @@ class Step:
     def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
         if isinstance(source, Model):
             check_priors(method.priors, names_in("screening"))
-        self.system, sensors = build_system(source, method.free, Priors(method.priors))
+        is_checked = method.hypotheses and method.free == "health" and isinstance(source, Cell)
+        given = dict(method.priors or {})
+        if is_checked:
+            given.setdefault("gap_odds", Priors(given).checked_gap_odds)
+        self.system, sensors = build_system(source, method.free, Priors(given))
         _warn_of_idle_priors(method, self.system.dynamics)
-        self._screen = partial(screen, sensors, self.system.first_guess)
+        self._screen = partial(_screen_row, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
         self.updater: Updater[Tree]
@@ -70,6 +85,9 @@ class Step:
         else:
             self.terms = Terms(dynamics, method.constraints, method.costs, held=dynamics.nominal if held else None)
             self.updater = MovingHorizon(self.system, method, self.terms)
+        self.check = None
+        if is_checked and isinstance(dynamics, HealthDynamics):
+            self.check = Check(dynamics, self.system.first_guess)
         self.constraint_names = self.updater.constraint_names
         self.compilable = self.updater.compilable and dynamics.compilable
         self.constants: Array = dynamics.constants.values
@@ -77,9 +95,15 @@ class Step:
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
         self.columns = list(dynamics.columns(x, x, u))
-        screening = blank(ScreeningState if dynamics.time_input is None else LateRowState, dynamics.axes)
-        point = blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None
-        state = blank(State, dynamics.axes, screening=screening, memory=self.updater.blank, operating_point=point)
+        screening_kind = ScreeningState if dynamics.time_input is None else LateRowState
+        state = State(
+            screening=blank(screening_kind, dynamics.axes),
+            belief=blank(Belief, dynamics.axes),
+            frozen_rows=blank(FrozenRows, {}) if self.check else None,
+            memory=self.updater.blank,
+            check=self.check.blank if self.check else None,
+            operating_point=blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None,
+        )
         self.state = Layout(state)
         self.state_size = self.state.size
         self.row = Layout(blank(Row, dynamics.axes))
@@ -88,7 +112,9 @@ class Step:
     def take(self, state: State, row: Row) -> tuple[State, Report]:
         constants, update = self.dynamics.constants, Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
         if self.dynamics.time_input is None:
-            screening, screened = kernel(self._screen, constants)(state.screening, row, state.belief)
+            screen_row = kernel(self._screen, constants)
+            screening, screened, frozen_rows = screen_row(state.screening, row, state.belief, state.verdict, state.frozen_rows)
+            state = replace(state, frozen_rows=frozen_rows)
             update = self._updated(update, screened.observation)
         else:
             past = _uncovered(state.screening, state.belief)
@@ -96,8 +122,10 @@ class Step:
             screen_late = kernel(self._screen_late, constants)
             screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        report, point = kernel(self._report, constants)(update.belief, update.status, screened, state.operating_point)
-        return State(screening=screening, belief=update.belief, memory=update.memory, operating_point=point), report
+        after = self._checked(replace(state, screening=screening, belief=update.belief, memory=update.memory), row, screened)
+        report_row = kernel(self._report, constants)
+        report, point = report_row(after.belief, after.verdict, update.status, screened, state.operating_point)
+        return replace(after, operating_point=point), report
 
     @cached_property
     def function(self) -> Function:
@@ -106,11 +134,22 @@ class Step:
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
-    def screened(self, screening: Tree, row: Row, last: Belief) -> Screened:
+    def screened(self, screening: Tree, row: Row, last: Belief, verdict: Verdict | None, frozen_rows: FrozenRows | None) -> Screened:
         """Screen a row of SX as `take` does, but with no window that a late one could go into."""
         if self.dynamics.time_input is None:
-            return self._screen(screening, row, last)[1]
+            return self._screen(screening, row, last, verdict, frozen_rows)[1]
         return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
+
+    def reported_variance(self, variance: PerVariable, verdict: Verdict | None) -> PerVariable:
+        """Widen an estimate's own variance, of SX, by what the hypotheses leave open."""
+        return verdict.widened(self.check.dynamics, variance) if verdict and self.check else variance
+
+    def constants_for(self, stated_series: int) -> Array:
+        """Return the constants for a voltage that is a pack's over this count, which the hypotheses then doubt."""
+        constants = self.constants.copy()
+        if self.check:
+            constants[self.dynamics.constants.positions(self.check.dynamics.stated_series)] = stated_series
+        return constants
 
     def hidden_iterations(self, runs: int) -> int:
         """Count the iterations of CasADi's solvers in the latest solve, which its status does not have."""
@@ -120,17 +159,55 @@ class Step:
     def _updated(self, before: Update, observation: Observation) -> Update:
         return self.updater.update(before.memory, observation)
 
+    def _checked(self, state: State, row: Row, screened: Screened) -> State:
+        """Hold the estimate against the hypotheses, if there are any."""
+        if not (self.check and state.check):
+            return state
+        sample = Sample(
+            interval=screened.load.interval,
+            gap=screened.load.gap,
+            u=screened.load.u,
+            voltage_v=row.y[0],
+            is_sound=screened.is_sound[0],
+            blind_v=screened.evidence.blind_std[0],
+        )
+        unchecked = Checked(state=state.check, belief=state.belief, overruled=False)
+        checked = self.check.after(unchecked, sample, screened.observation.predicted)
+        screening = replace(state.screening, must_reopen=checked.overruled)
+        return replace(state, screening=screening, belief=checked.belief, check=checked.state)
+
     def _report(
-        self, belief: Belief, status: SolveStatus, screened: Screened, point: OperatingPoint | None
+        self, belief: Belief, verdict: Verdict | None, status: SolveStatus, screened: Screened, point: OperatingPoint | None
     ) -> tuple[Report, OperatingPoint | None]:
         """Work out the result's columns and a cell's next operating point, in one kernel since both read its curves."""
         u = screened.observation.entry.reading.u
+        belief = replace(belief, variance=self.reported_variance(belief.variance, verdict))
         columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
         # A column that the solve did not read, such as an algebraic state, may have no value.
         outcome = select(is_finite(columns), status.outcome, Outcome.FAILED)
         if point is not None and isinstance(self.dynamics, CellDynamics):
             point = next_operating_point(self.dynamics, point, belief, screened.evidence)
-        return Report(columns=columns, faults=screened.faults, status=replace(status, outcome=outcome)), point
+        faults = faults_of(screened, verdict)
+        return Report(columns=columns, faults=faults, status=replace(status, outcome=outcome)), point
+
+
+def _screen_row(
+    sensors: Sensors,
+    first_guess: FirstGuess,
+    state: ScreeningState,
+    row: Row,
+    last: Belief,
+    verdict: Verdict | None,
+    frozen_rows: FrozenRows | None,
+) -> tuple[ScreeningState, Screened, FrozenRows | None]:
+    if not (verdict and frozen_rows):
+        return *screen(sensors, first_guess, state, row, last), None
+    frozen_rows = detect_frozen_rows(sensors, frozen_rows, state, row)
+    return *screen(sensors, first_guess, state, row, last, mismatch=verdict.mismatch, frozen=frozen_rows.frozen), frozen_rows
+
+
+def faults_of(screened: Screened, verdict: Verdict | None) -> Scalar:
+    return screened.faults + marks({Fault.MISMATCH: verdict.mismatch if verdict else False})
 
 
 def _warn_of_idle_priors(method: Mhe | Ekf, dynamics: Dynamics) -> None:

@@ -165,7 +165,7 @@ def _values(step: Step | ParallelStep, interface: Interface, pack: Pack, real: s
         "last_stamps": _positions(step, lambda state: state.screening.clock.last_stamp_s),
         "fields": fields(columns, real),
         "assignments": "\n".join(assignments),
-        "constants": _array_literal(step.constants),
+        "constants": _array_literal(step.constants_for(pack.series)),
     }
 
 

@@ -3,7 +3,7 @@
 `for_each` becomes a loop in C, so the code is no longer for a hundred members than for two.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate, compress
 from typing import TypeVar, TypeVarTuple
 
@@ -20,6 +20,14 @@ Shared = TypeVarTuple("Shared")
 
 def batch_like(member: T, count: int) -> T:
     return mapped(lambda leaf: ca.DM.zeros(sparsity_of(leaf).shape[0], count), member)
+
+
+def batch_of(members: Sequence[T]) -> T:
+    return mapped(lambda *row: ca.densify(ca.hcat(row)), *members)
+
+
+def first_member(batch: T) -> T:
+    return mapped(lambda leaf: leaf[:, 0], batch)
 
 
 def for_each(body: Callable[[Member, *Shared], T], batch: Member, *shared: *Shared) -> T:

@@ -1,6 +1,7 @@
 """Numerical building blocks as scalar code, with no pivoting or branches: factorisations and a compensated sum."""
 
 from collections import Counter
+from math import isqrt
 
 import casadi as ca
 
@@ -71,6 +72,17 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
         for j in range(len(columns) - 1, i, -1):
             columns[i], columns[j] = givens_rotation(columns[i], columns[j], i)
     return ca.project(ca.hcat(columns[:n]), ca.Sparsity.lower(n))
+
+
+def lower_entries(symmetric: Matrix) -> Vector:
+    """Return the lower triangle as a plain column, which is how each member of a batch keeps its covariance."""
+    lower = ca.Sparsity.lower(symmetric.size1())
+    return ca.sparsity_cast(ca.project(symmetric, lower), ca.Sparsity.dense(lower.nnz(), 1))
+
+
+def symmetric_of(entries: Vector) -> Matrix:
+    """Invert `lower_entries`."""
+    return ca.tril2symm(ca.sparsity_cast(entries, ca.Sparsity.lower(isqrt(2 * entries.numel()))))
 
 
 def compensated_sum(new: Scalar, old: Scalar, carry: Scalar) -> tuple[Scalar, Scalar]:

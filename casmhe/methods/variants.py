@@ -17,7 +17,12 @@ DEFAULTS: Options = {"free": "health", "arrival": "kalman", "huber": 2.0, "solve
 
 @documents_options(DEFAULTS)
 def robust(
-    *, horizon: int = 10, every: int | Literal["auto"] = 1, skip_solves: bool = True, **options: Unpack[Options]
+    *,
+    horizon: int = 10,
+    every: int | Literal["auto"] = 1,
+    skip_solves: bool = True,
+    hypotheses: bool = True,
+    **options: Unpack[Options],
 ) -> Mhe:
     """Make the default MHE: a short dense window, a Kalman arrival cost and a Huber loss, on a model of real cells.
 
@@ -27,6 +32,8 @@ def robust(
             1.
         skip_solves: Whether rows that count as one reading share one solve, and are predicted until then. With
             constraints or costs, every sample is solved all the same. Default True.
+        hypotheses: Whether rival hypotheses of a cell's SOC and capacity check the estimate, widen its band, and mark
+            rows that fit none as `mismatch`. They need free='health'. Default True.
         options: Any of those below. An exact Hessian or `ipopt_options` make IPOPT the solver.
     """
     if options.get("hessian") == "exact" or options.get("ipopt_options"):
@@ -35,6 +42,7 @@ def robust(
         name="robust",
         schedule=evenly(horizon, every),
         skip_solves=bool(skip_solves),
+        hypotheses=bool(hypotheses),
         solver_is_named="solver" in options,
         **DEFAULTS | options,
     )
@@ -91,12 +99,13 @@ def filtered(
     return Mhe(name="filtered", schedule=evenly(horizon, every), filters=filters, **options)
 
 
-def ekf(*, free: Free = "health", priors: Mapping[str, float] | None = None) -> Ekf:
+def ekf(*, free: Free = "health", priors: Mapping[str, float] | None = None, hypotheses: bool = False) -> Ekf:
     """Make a joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
 
     Args:
         free: What is estimated beside the states: 'states' (nothing), 'constants', 'all' or 'health'; see `standard`.
             Default 'health', the model and noise levels of `robust`.
         priors: Changes to the tuning, such as {'capacity': 0.2}; docs/tuning.md has the names. Default None.
+        hypotheses: Whether it is checked as `robust` is. Default False, for one Gaussian.
     """
-    return Ekf(free=free, priors=priors)
+    return Ekf(free=free, priors=priors, hypotheses=bool(hypotheses))

@@ -51,6 +51,7 @@ class Mhe:
     schedule: Schedule[Any]
     filters: Sequence[str | Coefficients] = ()
     skip_solves: bool = False  # see `EventTriggered`
+    hypotheses: bool = False  # whether a bank of them checks the estimate, if it is a cell's and health is free
     free: Free = "all"
     solver: Solver = "ipopt"
     solver_is_named: bool = field(default=True, compare=False)  # and not just the method's default
@@ -101,6 +102,7 @@ class Mhe:
 @dataclass(frozen=True, kw_only=True)
 class Ekf:
     name: str = "ekf"
+    hypotheses: bool = False
     free: Free = "health"
     priors: Mapping[str, float] | None = None
 
@@ -143,7 +145,7 @@ def is_concurrent(method: Method) -> bool:
 def _check_priors(method: Mhe | Ekf) -> None:
     """Refuse a prior that this method would not read, and keep a copy that the caller cannot change."""
     names = names_in("health" if method.free == "health" else "paper", "cell", "thermal", "screening", "limits", "pack")
-    names = [*sorted(STATE_PRIORS), *names]
+    names = [*sorted(STATE_PRIORS), *names, *(names_in("hypotheses") if method.hypotheses else [])]
     object.__setattr__(method, "priors", check_priors(method.priors, names) or None)
 
 

@@ -14,6 +14,7 @@ import casadi as ca
 from casmhe.cell.circuit import SETTLED_S, Circuit
 from casmhe.cell.operating_point import OperatingPoint
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, low_pass, zeros
+from casmhe.graph.linalg import lower_entries, symmetric_of
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, blank, leaves, mapped, record, stored_as
 from casmhe.solvers.kalman_update import kalman_update
@@ -39,7 +40,6 @@ LEAST_REACH = 0.002  # of SOC: keeps 0 / 0 out of the OCV's secant
 BEYOND_ENDS = 0.1  # of SOC: so far may the OCV be continued
 
 LAYOUT = Layout(Delta())
-LOWER = ca.Sparsity.lower(LAYOUT.size)
 
 
 @record
@@ -59,11 +59,11 @@ class DeltaPrediction:
     to_full_v: Scalar
 
 
-BLANK = blank(DeltaEstimate, {}, covariance=zeros(LOWER.nnz()))
+BLANK = blank(DeltaEstimate, {}, covariance=lower_entries(zeros(LAYOUT.size, LAYOUT.size)))
 
 
 def covariance_of(estimate: DeltaEstimate) -> Matrix:
-    return ca.tril2symm(ca.sparsity_cast(estimate.covariance, LOWER))
+    return symmetric_of(estimate.covariance)
 
 
 def std_of(estimate: DeltaEstimate) -> Delta:
@@ -152,7 +152,7 @@ def predict(
     expected_v, jacobian = linearised(difference_v, packed)
     # Across the SOC's band, a tangent would follow each ripple of the fitted curves, and miss a knee.
     slopes = replace(LAYOUT.unpack(jacobian.T), soc=(above_v - below_v) / (2 * reach))
-    estimate = replace(last, delta=delta, covariance=_pack_lower(covariance), expected_v=expected_v)
+    estimate = replace(last, delta=delta, covariance=lower_entries(covariance), expected_v=expected_v)
     unfitted_soc = ca.fmin(circuit.lowest_fitted_soc, priors.cell_knee_soc) - soc
     unfitted_v = priors.cell_knee_v * clip(unfitted_soc / priors.cell_knee_soc, 0, 1)
     return DeltaPrediction(
@@ -195,7 +195,7 @@ def update(
     moved = LAYOUT.unpack(LAYOUT.pack(last.delta) + after.gain * error_v)
     return DeltaEstimate(
         delta=mapped(lambda value, bound: clip(value, -bound, bound), moved, BOUNDS),
-        covariance=_pack_lower(after.covariance),
+        covariance=lower_entries(after.covariance),
         expected_v=last.expected_v + ca.dot(slopes, after.gain) * error_v,
         lasting_error_v=lasting_error_v,
     )
@@ -227,7 +227,3 @@ def _first_covariance(priors: Priors) -> Matrix:
     ohmic, pairs = LAYOUT.positions(lambda delta: (delta.ohmic, delta.pairs))
     correlation[ohmic, pairs] = correlation[pairs, ohmic] = priors.cell_resistances_alike
     return std @ correlation @ std
-
-
-def _pack_lower(covariance: Matrix) -> Vector:
-    return ca.sparsity_cast(ca.project(covariance, LOWER), ca.Sparsity.dense(LOWER.nnz(), 1))

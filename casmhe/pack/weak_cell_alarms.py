@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, Scalar, clip
-from casmhe.graph.logic import all_of, as_number, select
+from casmhe.graph.logic import all_of, any_of, as_number, select
 from casmhe.graph.records import blank, leaves, mapped, record, stored_as
 from casmhe.pack import delta_filter
 from casmhe.pack.delta_filter import Delta, DeltaEstimate
@@ -142,9 +142,11 @@ def next_alarms(
             getattr(each, name) for each in (metrics, std, statistics.centre, statistics.spread, least_notable, last)
         )
         notable = ca.fmax(least, priors.alarm_stds * ca.sqrt(spread**2 + error**2))
-        threshold = notable * select(was.side == 0, 1, priors.alarm_clears_at)
-        too_low = all_of(value - centre < -threshold, (name, -1) in WORDS)
-        side = as_number(value - centre > threshold) - as_number(too_low)
+        # Growing doubt clears no alarm; and a cell that has leaked stays named for the charge that it has lost.
+        cleared = priors.alarm_clears_at * ca.fmax(least, priors.alarm_stds * spread)
+        was_low = any_of(was.side < 0, all_of(name == "charge", last.self_discharge.side > 0))
+        too_low = all_of(value - centre < -select(was_low, cleared, notable), (name, -1) in WORDS)
+        side = as_number(value - centre > select(was.side > 0, cleared, notable)) - as_number(too_low)
         return Alarm(side=side, since_s=select(side == was.side, was.since_s, time_s))
 
     # A voltage alarm keeps its first side and time, whatever a failing cell reads after that.

@@ -23,6 +23,7 @@ class Fault(IntFlag):
     RESTARTED = 4096
     SLOW_HALF_LOST = 8192
     TOO_LATE = 16384
+    MISMATCH = 32768
 
 
 def marks(seen: Mapping[Fault, Flag]) -> Scalar:

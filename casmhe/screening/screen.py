@@ -59,17 +59,27 @@ class Screened:
     observation: Observation
     evidence: Evidence
     faults: Scalar  # a sum of `Fault`s
+    load: Load
+    is_sound: Flag  # for each output: it was read, and no fault of a sensor bears on it
 
 
 def screen(
-    sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief
+    sensors: Sensors,
+    first_guess: FirstGuess,
+    state: ScreeningState,
+    row: Row,
+    last: Belief,
+    *,
+    mismatch: Flag = False,
+    frozen: Flag = False,
 ) -> tuple[ScreeningState, Screened]:
+    """Screen a row. A `mismatch` with the model masks its main outputs; if it is `frozen`, its input is unknown too."""
     dynamics, priors, started, last_u = sensors.dynamics, sensors.priors, state.started, state.last_input.u
     clock, step = advance_clock(state.clock, row.time_s, started, priors)
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, state.outputs.mean_square_error))
     stuck_input = detect_stuck_input(sensors, state.stuck_input, row.u, row.y, scatter[0], started)
-    stuck = stuck_input.stuck
+    stuck = any_of(stuck_input.stuck, frozen)
     last_input, traits, load = screen_input(sensors, state.last_input, state.logger_traits, row.u, step, stuck)
 
     read = sensors.output_range.holds(row.y)
@@ -77,7 +87,7 @@ def screen(
     predicted = _predict(sensors, first_guess, state, replace(row, y=y), last, load)
     opens_window = predicted.opens_window
     past_end = predicted.saturation > PAST_END
-    usable = all_of(read, any_of(sensors.auxiliary, not_(any_of(load.stale, past_end))))
+    usable = all_of(read, any_of(sensors.auxiliary, not_(any_of(load.stale, past_end, mismatch))))
     has_history = not_(any_of(opens_window, load.gap))
 
     comparable, last_y = all_of(as_number(usable)[0] > 0, has_history), state.stuck_input.last_output
@@ -122,6 +132,7 @@ def screen(
     )
     seen = {
         Fault.STUCK_INPUT: stuck,
+        Fault.STUCK_OUTPUT: frozen,
         Fault.MISSING_OUTPUT: any_entry(not_(any_of(read, sensors.auxiliary))),
         Fault.BAD_OPTIONAL: any_of(load.bad_optional, output.bad_auxiliary),
         Fault.PAST_END: past_end,
@@ -138,7 +149,8 @@ def screen(
         outputs=outputs,
     )
     faults = step.faults + load.faults + output.faults + marks(seen)
-    return after, Screened(observation=observation, evidence=evidence, faults=faults)
+    is_sound = any_of(output.trusted, all_of(read, not_(any_of(usable, load.stale))))
+    return after, Screened(observation=observation, evidence=evidence, faults=faults, load=load, is_sound=is_sound)
 
 
 @record

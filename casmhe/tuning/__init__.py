@@ -26,6 +26,7 @@ class Entry:
 
 GROUP_USERS = {
     "health": "robust, ekf and free='health' on a cell",
+    "hypotheses": "robust on a cell, and any method with hypotheses=True",
     "paper": "a cell with any free but 'health'",
     "screening": "the estimators",
     "fit": "fit",
@@ -75,10 +76,10 @@ class Priors:
     def is_given(self, name: str) -> bool:
         return name in self._given
 
-    def with_symbols(self, group: str, symbol_for: Callable[[float], object]) -> Self:
-        """Return a copy with symbols for one group's numbers, so that other values of them need no new compile."""
+    def with_symbols(self, groups: Collection[str], symbol_for: Callable[[float], object]) -> Self:
+        """Return a copy with symbols for these groups' numbers, so that other values of them need no new compile."""
         symbolic = copy.copy(self)
-        vars(symbolic).update({name: symbol_for(getattr(self, name)) for name in names_in(group)})
+        vars(symbolic).update({name: symbol_for(getattr(self, name)) for name in names_in(*groups)})
         return symbolic
 
     if TYPE_CHECKING:

@@ -1,0 +1,141 @@
+"""The check of an estimate by a bank of hypotheses, which may widen its band, overrule it, or find a mismatch."""
+
+from dataclasses import replace
+
+import casadi as ca
+
+from casmhe.cell.health_model import Health, HealthDynamics
+from casmhe.graph.expressions import Flag, Scalar, clip
+from casmhe.graph.logic import any_of, not_, select
+from casmhe.graph.records import blank, record, zeros_like
+from casmhe.graph.tracing import kernel, when
+from casmhe.hypotheses.bank import Bank, BankState
+from casmhe.hypotheses.mixture import Mixture, Posterior, chance_of_mismatch, posterior_of
+from casmhe.hypotheses.mean_row import RowSums, Sample
+from casmhe.mhe.system import Belief, FirstGuess, PerInput, PerVariable
+
+
+@record
+class Verdict:
+    """What the hypotheses make of the estimate, until their next mean row."""
+
+    mismatch: Flag  # the readings are not of this cell
+    # The least variances that may be reported.
+    soc_variance: Scalar
+    capacity_variance: Scalar  # of its logarithm
+
+    def widened(self, dynamics: HealthDynamics, variance: PerVariable) -> PerVariable:
+        own = dynamics.layout.unpack(variance)
+        state = replace(own.state, soc=ca.fmax(own.state.soc, self.soc_variance))
+        health = replace(own.health, capacity=ca.fmax(own.health.capacity, self.capacity_variance))
+        return dynamics.layout.pack(replace(own, state=state, health=health))
+
+
+@record
+class CheckState:
+    verdict: Verdict
+    sums: RowSums  # since the bank's last mean row
+    bank: BankState
+    unsuspected: Belief  # the estimate when a mismatch was last unlikely, whose health outlasts one
+
+
+@record
+class Checked:
+    state: CheckState
+    belief: Belief
+    overruled: Flag  # so the window must open anew, at this belief
+
+
+class Check:
+    def __init__(self, dynamics: HealthDynamics, first_guess: FirstGuess) -> None:
+        self.dynamics, self._first_guess, self._priors = dynamics, first_guess, dynamics.priors
+        self._bank = Bank(dynamics)
+        self.blank = blank(CheckState, dynamics.axes, bank=self._bank.blank)
+
+    def after(self, last: Checked, sample: Sample, predicted: Belief) -> Checked:
+        """Take a row. `last` holds the estimate at this row, and `predicted` is that from earlier rows alone."""
+        sums, is_due = kernel(self._summed, self.dynamics.constants)(last.state.sums, sample, last.state.bank.youth)
+        return when(is_due, self._judged, replace(last, state=replace(last.state, sums=sums)), sample.u, predicted)
+
+    def _summed(self, sums: RowSums, sample: Sample, youth: Scalar) -> tuple[RowSums, Flag]:
+        sums = sums.plus(sample)
+        return sums, any_of(sums.duration_s >= self._priors.mean_row_s, youth == 0)
+
+    def _judged(self, last: Checked, u: PerInput, predicted: Belief) -> Checked:
+        constants, state = self.dynamics.constants, last.state
+        bank = self._bank.after(state.bank, state.sums, u, predicted)
+        chance = chance_of_mismatch(bank.members)
+        mismatch = kernel(self._is_mismatch, constants)(chance, state.verdict.mismatch)
+        unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
+        weigh = kernel(self._weighed, constants)
+        verdict, belief, overruled, unsuspected = weigh(
+            posterior_of(bank.members, not_(mismatch)), chance, state.verdict.mismatch, last.belief, unsuspected, u
+        )
+        state = CheckState(verdict=verdict, sums=zeros_like(state.sums), bank=bank, unsuspected=unsuspected)
+        return Checked(state=state, belief=belief, overruled=overruled)
+
+    def _is_mismatch(self, chance: Scalar, was_mismatch: Flag) -> Flag:
+        return chance > select(was_mismatch, self._priors.cleared_chance, self._priors.mismatch_chance)
+
+    def _weighed(
+        self, bank: Posterior, chance: Scalar, was_mismatch: Flag, belief: Belief, unsuspected: Belief, u: PerInput
+    ) -> tuple[Verdict, Belief, Flag, Belief]:
+        """Return the verdict, the belief to go on with, whether that is a new one, and the next `unsuspected`."""
+        mismatch = self._is_mismatch(chance, was_mismatch)
+        soc_is_off, capacity_is_off = self._disagreements(bank, belief)
+        overruled = any_of(mismatch, was_mismatch, soc_is_off, capacity_is_off)
+        taken = select(mismatch, self._with_soc(unsuspected, bank), self._handed_over(belief, bank, u))
+        belief = select(overruled, replace(taken, lost=False), belief)
+        unsuspected = select(chance < self._priors.unsuspected_chance, belief, unsuspected)
+        return self._verdict(bank, chance, mismatch, belief), belief, overruled, unsuspected
+
+    def _disagreements(self, bank: Posterior, belief: Belief) -> tuple[Flag, Flag]:
+        """Tell whether the estimate's SOC, and its capacity, are past what the hypotheses allow."""
+        priors, x = self._priors, self.dynamics.layout.unpack(belief.mean)
+
+        def is_off(estimate: Scalar, mixture: Mixture, least: Scalar, stds: Scalar) -> Flag:
+            return ca.fabs(estimate - mixture.mean) > least + stds * mixture.spread_about(mixture.mean)
+
+        return (
+            is_off(x.state.soc, bank.soc, priors.overrule_soc, priors.overrule_stds),
+            is_off(x.health.capacity, bank.capacity, priors.overrule_capacity, priors.overrule_capacity_stds),
+        )
+
+    def _verdict(self, bank: Posterior, chance: Scalar, mismatch: Flag, belief: Belief) -> Verdict:
+        priors, x = self._priors, self.dynamics.layout.unpack(belief.mean)
+        # In a mismatch the SOC may be anything. A small chance of one belongs to the tails, and not to the band.
+        suspicion = chance**4 / (chance**4 + (priors.suspect_odds * (1 - chance)) ** 4)
+        anywhere = 1 / 12 + (x.state.soc - 0.5) ** 2
+        soc_std = priors.doubt_share * bank.soc.spread_about(x.state.soc)
+        capacity_std = select(mismatch, 0, priors.doubt_share * bank.capacity.spread_about(x.health.capacity))
+        soc_variance = ca.fmax(soc_std**2, select(mismatch, 1, suspicion) * anywhere)
+        return Verdict(mismatch=mismatch, soc_variance=soc_variance, capacity_variance=capacity_std**2)
+
+    def _with_soc(self, belief: Belief, bank: Posterior) -> Belief:
+        """Return the belief with the bank's SOC, as wide as one hypothesis: any wider, it would slip off that peak."""
+        dynamics = self.dynamics
+        soc = clip(bank.soc.mean, *dynamics.bounds["soc"])
+        mean = dynamics.with_state(belief.mean, replace(dynamics.state(belief.mean), soc=soc))
+        variance = dynamics.with_state(belief.variance, replace(dynamics.state(belief.variance), soc=bank.soc.own_variance))
+        return replace(belief, mean=mean, variance=variance)
+
+    def _handed_over(self, belief: Belief, bank: Posterior, u: PerInput) -> Belief:
+        """Return the bank's estimate in the estimator's terms. What that learned beside a wrong SOC is wrong too."""
+        layout, has_shape = self.dynamics.layout, self.dynamics.circuit.variations.has_shape
+
+        def weights(shapes: list[Scalar], other: float) -> tuple[Scalar, ...]:
+            supply = iter(shapes)
+            return tuple(next(supply) if has else other for has in has_shape)
+
+        resistance, capacity = ca.log(bank.resistance.mean), bank.capacity.mean
+        health = Health(cold_factor=0, ohmic=resistance, slow=resistance, capacity=capacity, offset=bank.offset.mean)
+        mean = replace(layout.unpack(belief.mean), weights=weights([each.mean for each in bank.shapes], 0), health=health)
+        mean = layout.pack(replace(mean, model_error_v=0, ocv_error_v=0))
+        first = layout.unpack(self._first_guess.std_given(mean, mean, u) ** 2)
+        variance = replace(
+            first,
+            weights=weights([each.variance for each in bank.shapes], 1),
+            health=replace(first.health, capacity=bank.capacity.variance, offset=bank.offset.variance),
+            state=self.dynamics.state(belief.variance),
+        )
+        return self._with_soc(replace(belief, mean=mean, variance=layout.pack(variance)), bank)
