@@ -6,7 +6,7 @@ rows. Positive current discharges, and state of charge (SOC) is a fraction from 
 
 import lazy_loader
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 
 # __init__.pyi lists the public names. Each loads at its first use, so that the command line starts at once.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

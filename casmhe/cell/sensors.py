@@ -72,10 +72,7 @@ class CellSensors(Sensors):
         unexplained_v = rise_v - clip(rise_v, 0, dynamics.knee_depth_v(after.x))  # a rest may climb back up the knee
         odds = priors.gap_odds * ca.exp(ca.fmin(ca.fabs(unexplained_v) / std_v, MOST_STDS) ** 2 / 2)
         slope_v = clip(dynamics.ocv_slope_v(after.x), priors.gap_least_slope_v, priors.gap_most_slope_v)
-        soc = dynamics.state(after.x).soc
-        # On the steep top of LFP, as much as a night's relaxation is worth only a point or two.
-        shown = dynamics.inverse_ocv(dynamics.circuit.ocv_v(soc) + unexplained_v) - ca.fmin(soc, 1)
-        size = ca.hypot(std_v / slope_v, priors.gap_room * ca.fmin(ca.fabs(unexplained_v) / slope_v, ca.fabs(shown)))
+        size = ca.hypot(std_v, priors.gap_room * unexplained_v) / slope_v
         return 3600 * select(y[0] > 0, ca.sqrt(odds / (1 + odds)) * ca.fmin(size, priors.gap_soc), priors.gap_soc)
 
     def saturation(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:

@@ -47,6 +47,8 @@ def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> 
         add("--solver", choices=SOLVERS, help="rti is compiled, and the default for robust only")
         add("--hessian", choices=["gauss-newton", "exact"], help="exact is not for rti")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
+    checked = "whether rival hypotheses check the estimate (default: for robust, and not for ekf)"
+    add("--hypotheses", action=argparse.BooleanOptionalAction, help=checked)
 
 
 def _limit_flags(command: argparse.ArgumentParser) -> None:

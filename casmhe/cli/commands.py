@@ -131,6 +131,7 @@ def fleet(a: Namespace) -> int:
     done = f"{len(table) - len(failed) - table.skipped.sum()} done{' in hindsight' if a.hindsight else ''}"
     counts = f"{done}, {table.skipped.sum()} skipped, {len(failed)} failed"
     lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
+    lines += [f"check: {row.log}: {row.check}" for row in table[table.check != ""].itertuples()]
     report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
     return int(len(failed) > 0)
 

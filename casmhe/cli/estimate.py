@@ -152,7 +152,7 @@ def _run_in_parts(estimator: PackEstimator, log: LongLog, limits: dict[str, floa
             writer.write(columns)
             summary.add(columns, chunk)
             bar.update(len(chunk))
-    return summary.text(estimator.cell_table())
+    return summary.text(estimator.cell_table(), estimator.cause)
 
 
 def _estimates_by_chunk(

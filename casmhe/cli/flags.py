@@ -53,6 +53,10 @@ def method_of(a: Namespace) -> Method:
     name = resolve(a.method).name
     if name == "ekf" and options:
         raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")
+    if a.hypotheses is not None:
+        if name not in ("robust", "ekf"):
+            raise InputError(f"{name} has no hypotheses; drop the flag, or use robust or ekf")
+        options["hypotheses"] = a.hypotheses
     return METHODS[name](**options, priors=dict(a.prior))
 
 

@@ -158,4 +158,5 @@ def estimate_pipe(
     if failure:
         raise failure
     faults = describe_faults(count_faults(rows_out.statuses).items())
-    return f"{rows_out.statuses.total()} rows, final SOC {rows_out.soc:.3f}, faults: {faults}"
+    cause = f"\ncheck: {estimator.cause}" if estimator.cause else ""
+    return f"{rows_out.statuses.total()} rows, final SOC {rows_out.soc:.3f}, faults: {faults}{cause}"

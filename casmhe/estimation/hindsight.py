@@ -168,7 +168,9 @@ class Hindsight:
         live.set(lambda row: row.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
         given, guess = self._smoother_input(before, live), live.of(lambda row: row.seed[self._problem.positions])
         with np.errstate(all="ignore"):
-            self._write_columns(results, smoothed(self._passes, given, guess, progress), given.data, _lasting_verdicts(live))
+            self._write_columns(
+                results, smoothed(self._passes, given, guess, progress), given.data, _lasting_verdicts(live)
+            )
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
         return results[np.argsort(order)]
 

@@ -15,6 +15,7 @@ from casmhe.cell.measured_log import Log, column_or_nan
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation import saving
+from casmhe.estimation.diagnosis import Diagnosis
 from casmhe.estimation.engine import Engine, StateRecorder
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.power_limit_step import COLUMNS, Limits, LimitStep, check_request
@@ -35,9 +36,9 @@ from casmhe.pack.layout import (
     as_pack,
     cell_columns,
     cell_voltages,
+    impossibility,
     is_from_label,
     layout_of,
-    mismatch,
     pack_by_voltage,
 )
 
@@ -51,6 +52,8 @@ _BY_LAYOUT = ("limit_step", "_unit_factors")  # what is worked out once for a la
 class PackEstimator:
     """An `Engine` in a pack's units. The first row settles the layout: it may show cells that were not given."""
 
+    warns = True  # of the `cause`
+
     def __init__(self, cell: Cell, method: Method, soc0: float | None, pack: str | None) -> None:
         self.cell, self._soc0, self._given_pack = cell, check_soc0(soc0), as_pack(pack)
         self.pack, self.engine = self._given_pack or ONE_CELL, Engine(cell, method)
@@ -58,6 +61,7 @@ class PackEstimator:
         self.first_rows: tuple[tuple[float, ...], ...] | None = ()  # None once they have been held against the cell
         self._awaits_voltage = self._counts_its_cells  # until the first one, which tells how many are in series
         self._origin_s: float | None = None
+        self._start_diagnosis()
         self._loaded_built_in: str | None = None  # the cell's name, which may stand for a newer fit by now
         self.engine.set_stated_series(self.pack.series)
         if self.pack.series == 1:  # a string's code depends on whether its rows have cell voltages
@@ -89,6 +93,7 @@ class PackEstimator:
         if not self.engine.is_fresh:
             self.engine.runner.state[:] = 0
         self.first_rows, self._origin_s, self._awaits_voltage = (), None, self._counts_its_cells
+        self._start_diagnosis()
 
     @property
     def _counts_its_cells(self) -> bool:
@@ -137,10 +142,14 @@ class PackEstimator:
             self._check_first_rows((*self.first_rows, readings[:3]))
         row = self._in_row_order(readings)
         if pack.series == pack.parallel == 1:
-            return Estimate(time_s, engine.take(row), engine.report_layout)
-        cells = np.full(pack.series, nan) if cells is None else cells
-        engine.take(np.concatenate([row, cells]) if engine.string else row)
-        return Estimate(time_s, (engine.runner.result * self._unit_factors).tolist(), engine.report_layout)
+            result = in_pack_units = engine.take(row)
+        else:
+            cells = np.full(pack.series, nan) if cells is None else cells
+            result = engine.take(np.concatenate([row, cells]) if engine.string else row)
+            in_pack_units = (engine.runner.result * self._unit_factors).tolist()
+        if self._diagnosis and self._diagnosis.note(row, result):
+            self._warn(self._diagnosis.add_noted(engine.report_layout, pack))
+        return Estimate(time_s, in_pack_units, engine.report_layout)
 
     def run(self, log: Log, *, hindsight: bool = False, limits: object = None, progress: bool = False) -> Result:
         """Estimate every row of a log. The limits are live also in hindsight, as a controller would have had them."""
@@ -158,11 +167,13 @@ class PackEstimator:
         self.first_rows = None
         self._awaits_voltage = self._awaits_voltage and not (has_cells or np.any(log["voltage_v"] > 0))
         columns = self.columns(rows, results, recorders["limits"].values if request else None)
+        if self._diagnosis:
+            self._warn(self._diagnosis.add_end())
         cells = None
         if string and len(log):
             cells = CellHistory(string.table(self.engine.runner.state), np.flatnonzero(drawn), recorders["socs"].values)
         result = Result(columns, log, self.cell, self.engine.method.name, hindsight=hindsight)
-        return result_of_pack(result, pack, cells)
+        return result_of_pack(result, pack, cells, self.cause)
 
     def packed_rows(self, log: Log) -> Array:
         """Pack a log for the engine, once the layout is settled. In a string, missing cell voltages are dropouts."""
@@ -184,9 +195,16 @@ class PackEstimator:
 
     def columns(self, rows: Array, results: Array, limits: Array | None) -> Columns:
         """Name the engine's results for these rows, and any of the `limit_step`, in the pack's units."""
+        if self._diagnosis:
+            self._warn(self._diagnosis.add(rows, results, self.engine.report_layout, self.pack))
         results *= self._unit_factors
         columns = in_order(self.engine.report_layout.table(rows[:, 0].copy(), results))
         return columns if limits is None else columns | dict(zip(COLUMNS, limits.T, strict=True))
+
+    @property
+    def cause(self) -> str | None:
+        """What the rows so far show to be other than it was stated, and the flag to try."""
+        return self._diagnosis.cause if self._diagnosis else None
 
     def limits(self, request: LimitRequest) -> Limits:
         if self.engine.is_fresh:
@@ -227,8 +245,15 @@ class PackEstimator:
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))
-        vars(clone).update(vars(self), engine=copy.copy(self.engine))
+        vars(clone).update(vars(self), engine=copy.copy(self.engine), _diagnosis=copy.copy(self._diagnosis))
         return clone
+
+    def _start_diagnosis(self) -> None:
+        self._diagnosis = Diagnosis(self.cell) if self.engine.step.main.check else None
+
+    def _warn(self, cause: str | None) -> None:
+        if cause and self.warns:
+            warnings.warn(cause, CasmheWarning, stacklevel=4)
 
     def _check_cell_voltages(self, cells_v: object) -> Array:
         """Return a row's cell voltages as an array, and settle the layout by their count."""
@@ -251,7 +276,7 @@ class PackEstimator:
         self.first_rows = rows
         if len(rows) in (ROWS_TO_JUDGE, JUDGED_ROWS):
             time_s, current_a, voltage_v = np.array(rows).T
-            if doubt := mismatch(self.cell, time_s, current_a, voltage_v, self.pack):
+            if doubt := impossibility(self.cell, time_s, current_a, voltage_v, self.pack):
                 warnings.warn(doubt, CasmheWarning, stacklevel=4)
             if doubt or len(rows) == JUDGED_ROWS:
                 self.first_rows = None
@@ -259,7 +284,7 @@ class PackEstimator:
 
 def check_fits(one: Log, cell: Cell, pack: Pack) -> None:
     """Refuse a log, scaled to `one` of the pack's cells, that cannot be this cell's."""
-    doubt = len(one) >= ROWS_TO_JUDGE and mismatch(cell, one["time_s"], one["current_a"], one["voltage_v"], pack)
+    doubt = len(one) >= ROWS_TO_JUDGE and impossibility(cell, one["time_s"], one["current_a"], one["voltage_v"], pack)
     if doubt:
         raise InputError(f"{one.name}: {doubt}")
 

@@ -97,8 +97,8 @@ class Summary:
         if "alarm_cell" in columns:
             self._alarm_cells.update(map(int, np.unique(columns["alarm_cell"])))
 
-    def text(self, cells: Columns | None) -> str:
-        """Write the summary. `cells` is the table of a string's cells at the last row."""
+    def text(self, cells: Columns | None, cause: str | None) -> str:
+        """Write the summary. `cells` is the table of a string's cells at the last row, and `cause` the diagnosis."""
         last, times = self._last, self._times
         ohms = ", ".join(f"R{i} {1e3 * last[f'r{i}_ohm']:.3g} mohm" for i in (0, 1))
         span_s = self._latest_s - self._earliest_s
@@ -128,6 +128,8 @@ class Summary:
         elif times.count:
             lines["solves"] = f"{times.count}, median {times.median_ms:.3g} ms, worst {times.worst_ms:.3g} ms"
         lines["faults"] = describe_faults(count_faults(self._statuses).items())
+        if cause:
+            lines["check"] = cause
         return "\n".join(f"{label:10} {text}" for label, text in lines.items())
 
     def _cell_lines(self, cells: Columns) -> dict[str, str]:
@@ -173,6 +175,7 @@ class Result:
 
     _pack: Pack = ONE_CELL
     _cells: CellHistory | None = None
+    _cause: str | None = None
 
     def __init__(self, columns: Columns, log: Log, cell: Cell, method_name: str, *, hindsight: bool = False) -> None:
         self.columns, self.log, self.cell, self._method_name = in_order(columns), log, cell, method_name
@@ -223,7 +226,7 @@ class Result:
         """Return a few lines of text: the final estimate, its error if the truth is known, solve times and faults."""
         summary = Summary(self._method_name, self.cell.capacity_ah, self._pack, hindsight=self.hindsight)
         summary.add(self.columns, self.log)
-        return summary.text(self._cells.table if self._cells else None)
+        return summary.text(self._cells.table if self._cells else None, self._cause)
 
     def to_frame(self) -> Any:
         """Return the columns as a pandas DataFrame."""
@@ -254,7 +257,7 @@ class Result:
         return plot_estimate(self.columns, self.log, self.true_soc, title, path)
 
 
-def result_of_pack(result: Result, pack: Pack, cells: CellHistory | None) -> Result:
-    """Give a result its pack and its cells, which the public constructor does not take."""
-    result._pack, result._cells = pack, cells
+def result_of_pack(result: Result, pack: Pack, cells: CellHistory | None, cause: str | None) -> Result:
+    """Give a result its pack, its cells and its diagnosis, which the public constructor does not take."""
+    result._pack, result._cells, result._cause = pack, cells, cause
     return result

@@ -35,10 +35,11 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
     if state.check:
         memory |= {"frozen_rows": to_plain(state.frozen_rows, axes), "check": to_plain(state.check, axes)}
     belief, screening = memory["belief"], memory["screening"]
+    reported = replace(state.belief, variance=step.reported_variance(state.belief.variance, state.verdict))
     return Snapshot(
         time_s=screening["clock"]["time_s"],
         inputs=screening["last_input"]["u"],
-        estimate=in_physical_terms(belief["mean"], belief["variance"], capacity_ah),
+        estimate=in_physical_terms(belief["mean"], to_plain(reported, axes)["variance"], capacity_ah),
         lost=belief["lost"],
         memory=memory | _plain_memory(step, state.memory),
     )

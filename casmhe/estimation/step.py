@@ -25,7 +25,19 @@ from casmhe.hypotheses.mean_row import Sample
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
-from casmhe.mhe.system import Belief, Dynamics, FirstGuess, Free, Observation, PastEstimate, PerVariable, Point, System, Update, Updater
+from casmhe.mhe.system import (
+    Belief,
+    Dynamics,
+    FirstGuess,
+    Free,
+    Observation,
+    PastEstimate,
+    PerVariable,
+    Point,
+    System,
+    Update,
+    Updater,
+)
 from casmhe.mhe.user_constraints import Terms
 from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
@@ -54,6 +66,9 @@ class State:
     @property
     def verdict(self) -> Verdict | None:
         return self.check.verdict if self.check else None
+
+    def unchecked(self) -> "State":
+        return replace(self, frozen_rows=None, check=None)
 
 
 @record
@@ -113,7 +128,9 @@ class Step:
         constants, update = self.dynamics.constants, Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
         if self.dynamics.time_input is None:
             screen_row = kernel(self._screen, constants)
-            screening, screened, frozen_rows = screen_row(state.screening, row, state.belief, state.verdict, state.frozen_rows)
+            screening, screened, frozen_rows = screen_row(
+                state.screening, row, state.belief, state.verdict, state.frozen_rows
+            )
             state = replace(state, frozen_rows=frozen_rows)
             update = self._updated(update, screened.observation)
         else:
@@ -122,7 +139,9 @@ class Step:
             screen_late = kernel(self._screen_late, constants)
             screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
             update = when(not_(dropped), self._updated, update, screened.observation)
-        after = self._checked(replace(state, screening=screening, belief=update.belief, memory=update.memory), row, screened)
+        after = self._checked(
+            replace(state, screening=screening, belief=update.belief, memory=update.memory), row, screened
+        )
         report_row = kernel(self._report, constants)
         report, point = report_row(after.belief, after.verdict, update.status, screened, state.operating_point)
         return replace(after, operating_point=point), report
@@ -134,14 +153,16 @@ class Step:
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
-    def screened(self, screening: Tree, row: Row, last: Belief, verdict: Verdict | None, frozen_rows: FrozenRows | None) -> Screened:
+    def screened(
+        self, screening: Tree, row: Row, last: Belief, verdict: Verdict | None, frozen_rows: FrozenRows | None
+    ) -> Screened:
         """Screen a row of SX as `take` does, but with no window that a late one could go into."""
         if self.dynamics.time_input is None:
             return self._screen(screening, row, last, verdict, frozen_rows)[1]
         return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
 
     def reported_variance(self, variance: PerVariable, verdict: Verdict | None) -> PerVariable:
-        """Widen an estimate's own variance, of SX, by what the hypotheses leave open."""
+        """Widen an estimate's own variance by what the hypotheses leave open."""
         return verdict.widened(self.check.dynamics, variance) if verdict and self.check else variance
 
     def constants_for(self, stated_series: int) -> Array:
@@ -177,7 +198,12 @@ class Step:
         return replace(state, screening=screening, belief=checked.belief, check=checked.state)
 
     def _report(
-        self, belief: Belief, verdict: Verdict | None, status: SolveStatus, screened: Screened, point: OperatingPoint | None
+        self,
+        belief: Belief,
+        verdict: Verdict | None,
+        status: SolveStatus,
+        screened: Screened,
+        point: OperatingPoint | None,
     ) -> tuple[Report, OperatingPoint | None]:
         """Work out the result's columns and a cell's next operating point, in one kernel since both read its curves."""
         u = screened.observation.entry.reading.u
@@ -203,7 +229,9 @@ def _screen_row(
     if not (verdict and frozen_rows):
         return *screen(sensors, first_guess, state, row, last), None
     frozen_rows = detect_frozen_rows(sensors, frozen_rows, state, row)
-    return *screen(sensors, first_guess, state, row, last, mismatch=verdict.mismatch, frozen=frozen_rows.frozen), frozen_rows
+    return *screen(
+        sensors, first_guess, state, row, last, mismatch=verdict.mismatch, frozen=frozen_rows.frozen
+    ), frozen_rows
 
 
 def faults_of(screened: Screened, verdict: Verdict | None) -> Scalar:

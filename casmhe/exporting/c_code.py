@@ -19,6 +19,7 @@ from casmhe.exporting.c_rewriting import compact_scratch, to_single_precision
 from casmhe.graph import compiling
 from casmhe.graph.c_optimiser import optimised
 from casmhe.graph.expressions import Array, Function
+from casmhe.graph.records import Layout
 from casmhe.graph.settings import Precision, traced_for
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
@@ -84,6 +85,8 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
         interface = cell_interface(source, pack, real, step.columns, prefix)
     values = _values(step, interface, pack, real) | {"method": method.name, "precision": precision}
     values |= {"mark": f"{layout_checksum(step, precision):#010x}", "csv": _template("csv")}
+    values |= {"unchecked_mark": f"{layout_checksum(step, precision, checked=False):#010x}"}
+    values |= {"unchecked_size": sum(Layout(part.state.like.unchecked()).size for part in step.parts.values())}
     values |= {"step_c": _render(f"step_{precision}_c", values), "step_h": "", "limits_h": "", "limits_c": ""}
     if precision == "single":
         values["step_h"] = _render("step_single_h", values)
@@ -91,7 +94,9 @@ def _files(source: Cell | Model, method: Method, pack: Pack, precision: Precisio
     if isinstance(source, Cell):
         limit_step = LimitStep(source, step, None)
         functions.append(limit_step.function(LIMITS_NAME))
-        values |= {name: _render(name, _limit_values(limit_step, pack, real)) for name in ("limits_h", "limits_c")}
+        values |= {
+            name: _render(name, values | _limit_values(limit_step, pack, real)) for name in ("limits_h", "limits_c")
+        }
     generated = compiling.generate(*functions, casadi_int="int", casadi_real=real, with_export=False)
     generated, reals = compact_scratch(generated, *functions)
     values |= _work_sizes(functions) | {"reals": reals}

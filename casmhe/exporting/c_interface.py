@@ -105,14 +105,14 @@ def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
     return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
 
 
-def layout_checksum(step: Step | ParallelStep, precision: Precision) -> int:
+def layout_checksum(step: Step | ParallelStep, precision: Precision, *, checked: bool = True) -> int:
     """Hash what each number in the state means, so that firmware can refuse another export's state.
 
-    The cell's numbers, the prefix and the release do not count.
+    The cell's numbers, the prefix and the release do not count. Unless `checked`, nor does what hypotheses add.
     """
     described: list[object] = [LAYOUT_VERSION, precision]
     for part in step.parts.values():
-        state = part.state.like
+        state = part.state.like if checked else part.state.like.unchecked()
         described += [dict(part.dynamics.axes), _with_released_names(_fields(state), part)]
         if isinstance(state.memory, MheState):
             window = state.memory.window

@@ -30,7 +30,7 @@ from casmhe.pack.layout import as_pack
 
 WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
 NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")
-COLUMNS = ("log", "status", "weak", *NUMBERS, "faults", "result", "message")
+COLUMNS = ("log", "status", "weak", *NUMBERS, "faults", "result", "message", "check")
 
 
 def fleet(
@@ -103,7 +103,7 @@ def fleet(
     table = pd.DataFrame(rows).assign(log=list(given.values())).reindex(columns=[*COLUMNS, "skipped"])
     table = table.astype(dict.fromkeys(NUMBERS, float))
     table["weak"] = _weaknesses(table)
-    for name in ("faults", "result", "message"):
+    for name in ("faults", "result", "message", "check"):
         table[name] = [text if isinstance(text, str) else "" for text in table[name]]
     folder.store_summary({name: table[name].to_numpy() for name in COLUMNS})
     return table

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import Result, describe_faults
+from casmhe.graph.tracing import CASADI_LOCK
 from casmhe.io.logs import read_file
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
@@ -25,7 +25,6 @@ from casmhe.mhe.method import Method
 from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
-_lock = threading.Lock()  # Dask runs tasks on threads, and CasADi allows one at a time
 _estimators: dict[tuple[str, Pack, bool], PackEstimator] = {}
 MOST_KEPT = 4  # layouts of one fleet
 
@@ -49,29 +48,31 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[bytes, dict[str, A
     remarks = Remarks()
     log = read_file(io.BytesIO(data), name, Hints(**settings.read_options), remarks)
     pack, has_cells = layout_of(log, as_pack(settings.pack), settings.cell)
-    result = _estimate(settings, log, pack, has_cells)
+    result, cause = _estimate(settings, log, pack, has_cells)
     text = io.StringIO()
     CsvWriter(text).write(result.columns)
     said = [f"{name}: {warning}" for warning in remarks.warnings]
     said += [note for note in log.notes if note.startswith("sign") and "clean log" not in note]
-    return text.getvalue().encode(), _summary(result, pack) | {"message": "; ".join(said)}
+    return text.getvalue().encode(), _summary(result, pack) | {"check": cause or "", "message": "; ".join(said)}
 
 
-def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> Result:
+def _estimate(settings: Settings, log: Log, pack: Pack, has_cells: bool) -> tuple[Result, str | None]:
+    """Return the result and its diagnosis."""
     key = settings.key, pack, has_cells
-    with _lock:
+    with CASADI_LOCK:  # Dask runs tasks on threads
         if key not in _estimators:  # building one takes longer than running most logs
             for old in [old for old in _estimators if old[0] != settings.key or len(_estimators) >= MOST_KEPT]:
                 del _estimators[old]
             with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # the client has given them
                 _estimators[key] = PackEstimator(settings.cell, settings.method, settings.soc0, str(pack))
             _estimators[key].settle_layout(pack, has_cells)
+            _estimators[key].warns = False
         estimator = _estimators[key]
         estimator.reset()
         if settings.hindsight or not estimator.engine.runner.compiled:
-            return estimator.run(log, hindsight=settings.hindsight)
+            return estimator.run(log, hindsight=settings.hindsight), estimator.cause
         estimator = copy.copy(estimator)
-    return estimator.run(log)  # compiled code needs neither CasADi nor Python's own lock
+    return estimator.run(log), estimator.cause  # compiled code needs neither CasADi nor Python's own lock
 
 
 def _summary(result: Result, pack: Pack) -> dict[str, Any]:

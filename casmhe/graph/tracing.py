@@ -6,6 +6,7 @@ and branches. Each becomes one C function however often it is called, so a windo
 
 import math
 import re
+import threading
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Generic, TypeAlias, TypeVar, TypeVarTuple
@@ -22,6 +23,7 @@ ARGUMENT_NAME = "constants"
 Arguments = TypeVarTuple("Arguments")
 Context = TypeVarTuple("Context")
 Symbols: TypeAlias = type[ca.SX | ca.MX]
+CASADI_LOCK = threading.RLock()  # CasADi allows one thread at a time
 FAN_OUT = 10  # branches at each level of a loop; more make the code longer, and fewer add levels, which each cost RAM
 
 

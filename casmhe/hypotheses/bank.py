@@ -1,7 +1,7 @@
 """A bank of hypotheses: a Gaussian sum (Alspach and Sorenson 1972) that keeps challenging its own leader.
 
-The first place holds the likeliest. Each other place belongs to one `Rival`. That starts anew, from the leader, whenever
-its weight has fallen below its odds at birth, as in Page's cumulative sum, or it has come to agree with the leader.
+The first place holds the likeliest. Each other place belongs to one `Rival`, which starts anew from the leader once
+its weight is below its odds at birth, as in Page's cumulative sum, or once it has come to agree with the leader.
 """
 
 from dataclasses import replace
@@ -37,6 +37,7 @@ class _Round:
 
     shared: Shared
     leader: Hypothesis
+    is_first: Flag
     youth: Scalar
     log_stayed: Scalar  # the share of each weight that is not taken up by the rivals at other SOCs
 
@@ -63,8 +64,10 @@ class Bank:
     ) -> tuple[_Round, Rival]:
         dynamics, priors, is_first = self._dynamics, self._priors, youth == 0
         leader = select(is_first, self._first_leader(predicted), leader)
+        cycles = sums.throughput_as / (3600 * dynamics.circuit.capacity_ah)
         occasion = Occasion(
-            youth=select(is_first, 1, ca.fmax(priors.youth_kept * youth, NEVER)),
+            youth=select(is_first, 1, ca.fmax(youth * ca.exp(-cycles / priors.youth_cycles), NEVER)),
+            is_first=is_first,
             moved_variance=select(is_first, dynamics.state(predicted.variance).soc, sums.doubt_s2 / 3600**2),
             gap_s=sums.gap_s,
         )
@@ -72,6 +75,7 @@ class Bank:
         round_ = _Round(
             shared=Shared(row=MeanRow.of(sums, u), unsettled_v2=unsettled_v2, estimated=dynamics.state(predicted.mean)),
             leader=leader,
+            is_first=is_first,
             youth=occasion.youth,
             log_stayed=-ca.log(ca.fmax(occasion.moved_variance / priors.rival_soc**2, 1)) / 2,
         )
@@ -112,7 +116,7 @@ class Bank:
 
     def _member_after(self, member: tuple[Hypothesis, Rival, Scalar], round_: _Round) -> Hypothesis:
         last, rival, place = member
-        is_first, newborn = round_.youth == 1, self._born(rival, round_.leader)
+        is_first, newborn = round_.is_first, self._born(rival, round_.leader)
         last = select(is_first, round_.leader, last)
         last = replace(last, log_weight=last.log_weight + round_.log_stayed)
         lives = any_of(place == 1, all_of(not_(is_first), last.log_weight > newborn.log_weight))
@@ -122,7 +126,9 @@ class Bank:
 
     def _born(self, rival: Rival, leader: Hypothesis) -> Hypothesis:
         layout, unknowns = self._filter.layout, self._filter.unknowns
-        mean = replace(leader.mean, soc=rival.soc, inverse_capacity=rival.inverse_capacity * leader.mean.inverse_capacity)
+        mean = replace(
+            leader.mean, soc=rival.soc, inverse_capacity=rival.inverse_capacity * leader.mean.inverse_capacity
+        )
         std = unknowns(
             soc=rival.soc_std,
             inverse_capacity=rival.capacity_std * mean.inverse_capacity,

@@ -6,12 +6,12 @@ import casadi as ca
 
 from casmhe.cell.health_model import Health, HealthDynamics
 from casmhe.graph.expressions import Flag, Scalar, clip
-from casmhe.graph.logic import any_of, not_, select
+from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import blank, record, zeros_like
 from casmhe.graph.tracing import kernel, when
 from casmhe.hypotheses.bank import Bank, BankState
-from casmhe.hypotheses.mixture import Mixture, Posterior, chance_of_mismatch, posterior_of
 from casmhe.hypotheses.mean_row import RowSums, Sample
+from casmhe.hypotheses.mixture import Mixture, Posterior, chance_of_mismatch, posterior_of
 from casmhe.mhe.system import Belief, FirstGuess, PerInput, PerVariable
 
 
@@ -46,6 +46,15 @@ class Checked:
     overruled: Flag  # so the window must open anew, at this belief
 
 
+@record
+class _Finding:
+    """The bank after a mean row."""
+
+    chance: Scalar  # of a mismatch
+    mismatch: Flag
+    posterior: Posterior  # given that there is one, or that there is none
+
+
 class Check:
     def __init__(self, dynamics: HealthDynamics, first_guess: FirstGuess) -> None:
         self.dynamics, self._first_guess, self._priors = dynamics, first_guess, dynamics.priors
@@ -66,28 +75,32 @@ class Check:
         bank = self._bank.after(state.bank, state.sums, u, predicted)
         chance = chance_of_mismatch(bank.members)
         mismatch = kernel(self._is_mismatch, constants)(chance, state.verdict.mismatch)
-        unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
-        weigh = kernel(self._weighed, constants)
-        verdict, belief, overruled, unsuspected = weigh(
-            posterior_of(bank.members, not_(mismatch)), chance, state.verdict.mismatch, last.belief, unsuspected, u
-        )
-        state = CheckState(verdict=verdict, sums=zeros_like(state.sums), bank=bank, unsuspected=unsuspected)
-        return Checked(state=state, belief=belief, overruled=overruled)
+        finding = _Finding(posterior=posterior_of(bank.members, not_(mismatch)), chance=chance, mismatch=mismatch)
+        after = kernel(self._weighed, constants)(last, finding, u, predicted)
+        return replace(after, state=replace(after.state, bank=bank))
 
     def _is_mismatch(self, chance: Scalar, was_mismatch: Flag) -> Flag:
         return chance > select(was_mismatch, self._priors.cleared_chance, self._priors.mismatch_chance)
 
-    def _weighed(
-        self, bank: Posterior, chance: Scalar, was_mismatch: Flag, belief: Belief, unsuspected: Belief, u: PerInput
-    ) -> tuple[Verdict, Belief, Flag, Belief]:
-        """Return the verdict, the belief to go on with, whether that is a new one, and the next `unsuspected`."""
-        mismatch = self._is_mismatch(chance, was_mismatch)
-        soc_is_off, capacity_is_off = self._disagreements(bank, belief)
-        overruled = any_of(mismatch, was_mismatch, soc_is_off, capacity_is_off)
-        taken = select(mismatch, self._with_soc(unsuspected, bank), self._handed_over(belief, bank, u))
-        belief = select(overruled, replace(taken, lost=False), belief)
-        unsuspected = select(chance < self._priors.unsuspected_chance, belief, unsuspected)
-        return self._verdict(bank, chance, mismatch, belief), belief, overruled, unsuspected
+    def _weighed(self, last: Checked, finding: _Finding, u: PerInput, predicted: Belief) -> Checked:
+        """Decide which belief to go on with. In a mismatch that has the health from before, so none is learned."""
+        priors, state, bank = self._priors, last.state, finding.posterior
+        unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
+        is_wrong = any_of(state.verdict.mismatch, *self._disagreements(bank, last.belief))
+        # One voltage after a gap opens the estimate's band. Counted charge outweighs it, unless the rivals gain by it too.
+        gap_std = ca.sqrt(self.dynamics.state(predicted.variance).soc)
+        is_undone = all_of(state.sums.gap_s > 0, gap_std > priors.undone_doubt * ca.sqrt(bank.soc.variance))
+
+        belief = select(is_undone, self._with_soc(predicted, bank), last.belief)
+        belief = select(is_wrong, self._handed_over(last.belief, bank, u), belief)
+        belief = select(finding.mismatch, self._with_soc(unsuspected, bank), belief)
+        state = replace(
+            state,
+            verdict=self._verdict(finding, belief),
+            sums=zeros_like(state.sums),
+            unsuspected=select(finding.chance < priors.unsuspected_chance, belief, unsuspected),
+        )
+        return Checked(state=state, belief=belief, overruled=any_of(finding.mismatch, is_wrong, is_undone))
 
     def _disagreements(self, bank: Posterior, belief: Belief) -> tuple[Flag, Flag]:
         """Tell whether the estimate's SOC, and its capacity, are past what the hypotheses allow."""
@@ -101,7 +114,8 @@ class Check:
             is_off(x.health.capacity, bank.capacity, priors.overrule_capacity, priors.overrule_capacity_stds),
         )
 
-    def _verdict(self, bank: Posterior, chance: Scalar, mismatch: Flag, belief: Belief) -> Verdict:
+    def _verdict(self, finding: _Finding, belief: Belief) -> Verdict:
+        bank, chance, mismatch = finding.posterior, finding.chance, finding.mismatch
         priors, x = self._priors, self.dynamics.layout.unpack(belief.mean)
         # In a mismatch the SOC may be anything. A small chance of one belongs to the tails, and not to the band.
         suspicion = chance**4 / (chance**4 + (priors.suspect_odds * (1 - chance)) ** 4)
@@ -116,8 +130,10 @@ class Check:
         dynamics = self.dynamics
         soc = clip(bank.soc.mean, *dynamics.bounds["soc"])
         mean = dynamics.with_state(belief.mean, replace(dynamics.state(belief.mean), soc=soc))
-        variance = dynamics.with_state(belief.variance, replace(dynamics.state(belief.variance), soc=bank.soc.own_variance))
-        return replace(belief, mean=mean, variance=variance)
+        variance = dynamics.with_state(
+            belief.variance, replace(dynamics.state(belief.variance), soc=bank.soc.own_variance)
+        )
+        return Belief(mean=mean, variance=variance, lost=False)
 
     def _handed_over(self, belief: Belief, bank: Posterior, u: PerInput) -> Belief:
         """Return the bank's estimate in the estimator's terms. What that learned beside a wrong SOC is wrong too."""
@@ -129,7 +145,9 @@ class Check:
 
         resistance, capacity = ca.log(bank.resistance.mean), bank.capacity.mean
         health = Health(cold_factor=0, ohmic=resistance, slow=resistance, capacity=capacity, offset=bank.offset.mean)
-        mean = replace(layout.unpack(belief.mean), weights=weights([each.mean for each in bank.shapes], 0), health=health)
+        mean = replace(
+            layout.unpack(belief.mean), weights=weights([each.mean for each in bank.shapes], 0), health=health
+        )
         mean = layout.pack(replace(mean, model_error_v=0, ocv_error_v=0))
         first = layout.unpack(self._first_guess.std_given(mean, mean, u) ** 2)
         variance = replace(

@@ -113,7 +113,9 @@ class HypothesisFilter:
         gain_share = as_number(row.is_read) * ca.fmin((degrees + 1) / (degrees + surprise), 1)
         update = kalman_update(covariance, slopes, noise_v2, gain_share)
         error_size_v2 = premise.error_factor**2 * (ocv_v2 + relaxation_v2)
-        cost = (degrees + 1) * ca.log1p(surprise / degrees)
+        past_end = select(premise.ignores_soc, 0, mean.soc - clip(mean.soc, *self._dynamics.bounds["soc"]))
+        overrun = past_end**2 / (covariance[0, 0] + priors.rival_past_end_soc**2)
+        cost = (degrees + 1) * (ca.log1p(surprise / degrees) + ca.log1p(overrun / degrees))
         cost += self._cost_of_freedom(covariance, update.covariance, error_size_v2, row)
         return Hypothesis(
             log_weight=last.log_weight - select(row.is_read, cost / 2, 0),

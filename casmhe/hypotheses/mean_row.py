@@ -1,11 +1,13 @@
 """The rows of about a minute, summed into one. The circuit's error repeats for so long, so they tell little more."""
 
 import casadi as ca
+import numpy as np
 
-from casmhe.graph.expressions import Flag, Scalar
+from casmhe.graph.expressions import Array, Flag, Scalar
 from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import mapped, record
+from casmhe.graph.records import leaves, mapped, record
 from casmhe.mhe.system import Interval, PerInput
+from casmhe.tuning import DEFAULTS
 
 LEAST_S = 1e-3  # the weight of a reading at which no time has passed, and a floor that keeps 0 / 0 out
 
@@ -56,6 +58,31 @@ class RowSums:
             read_s=self.read_s + weight_s,
             readings=mapped(lambda total, value: total + weight_s * value, self.readings, new),
         )
+
+
+def sums_of_log(time_s: Array, u: Array, voltage_v: Array, most: int) -> Array:
+    """Sum the complete rows of a log into at most so many packed `RowSums`, with no screening but for its gaps."""
+    complete = np.isfinite(u).all(axis=1) & (voltage_v > 0)
+    time_s, u, voltage_v = np.maximum.accumulate(time_s[complete]), u[complete], voltage_v[complete]
+    step_s = np.diff(time_s, prepend=time_s[0])
+    gap_s = np.where(step_s > max(DEFAULTS.sudden_ratio * np.median(step_s), DEFAULTS.shortest_gap_s), step_s, 0)
+    logged_s, weight_s = step_s - gap_s, np.maximum(step_s, LEAST_S)
+    groups = np.ceil(np.cumsum(logged_s) / max(DEFAULTS.mean_row_s, logged_s.sum() / most)) + np.cumsum(gap_s > 0)
+    _, starts, group_of_row = np.unique(groups, return_index=True, return_inverse=True)
+    elapsed_s = time_s - (time_s - step_s)[starts][group_of_row]
+    drive = np.column_stack([np.where(gap_s > 0, 0, u[:, 0]), u[:, 1:]])
+    rows = RowSums(
+        duration_s=step_s,
+        drive_s=step_s[:, None] * drive,
+        throughput_as=logged_s * np.abs(u[:, 0]),
+        doubt_s2=0 * step_s,
+        gap_s=gap_s,
+        read_s=weight_s,
+        readings=Readings(
+            u=weight_s[:, None] * u, voltage_v=weight_s * voltage_v, blind_v=0 * step_s, elapsed_s=weight_s * elapsed_s
+        ),
+    )
+    return np.add.reduceat(np.column_stack(leaves(rows)), starts)
 
 
 @record

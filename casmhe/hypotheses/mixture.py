@@ -7,9 +7,9 @@ import casadi as ca
 from casmhe.graph.batching import for_each
 from casmhe.graph.expressions import Flag, Scalar
 from casmhe.graph.logic import as_number, not_, select
-from casmhe.graph.records import mapped, record
+from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel
-from casmhe.hypotheses.hypothesis import Hypothesis, Unknowns
+from casmhe.hypotheses.hypothesis import Hypothesis
 
 EXCLUDED = -1e5  # as the logarithm of a weight: below that of any member
 

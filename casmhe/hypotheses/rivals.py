@@ -38,7 +38,8 @@ class Rival:
 class Occasion:
     """What bears on the odds at a mean row."""
 
-    youth: Scalar  # 1 at the first, and then falling: what is wrong from the start is far likelier than a change
+    is_first: Flag
+    youth: Scalar  # falls from 1 as charge flows: what is wrong from the start is far likelier than a change
     moved_variance: Scalar  # of the SOC: the prior's at the start, and later that from an unknown current
     gap_s: Scalar
 
@@ -49,7 +50,8 @@ def rivals_of(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occasion) 
     same = Rival(odds=NEVER, premise=Premise(), soc=leader.mean.soc)
     same = replace(same, is_new=not_(leader.premise.fits), soc_std=select(leader.premise.fits, 0, priors.rival_soc))
     loose = replace(same, resistance_std=priors.rival_resistance)
-    worn = replace(loose, odds=priors.change_odds + youth * priors.capacity_odds, capacity_std=priors.rival_capacity)
+    worn = replace(same, capacity_std=priors.rival_capacity, resistance_std=priors.worn_resistance)
+    worn = replace(worn, odds=priors.change_odds + youth * priors.capacity_odds)
     other = replace(loose, is_new=True, soc_std=priors.rival_soc)
 
     # The plateau of LFP lies on the knee of other chemistries, where their circuits allow for almost any error.
@@ -73,7 +75,9 @@ def _at_another_soc(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occa
     priors, width2 = dynamics.priors, dynamics.priors.rival_soc**2
     spread2 = ca.fmax(occasion.moved_variance, width2)
     density = ca.exp(-((soc - leader.mean.soc) ** 2) / (2 * spread2)) / ca.sqrt(2 * pi * spread2)
-    moved = (1 - width2 / spread2) * density * SOCS[1] * select(all_of(soc == 1, occasion.youth == 1), priors.full_odds, 1)
+    moved = (
+        (1 - width2 / spread2) * density * SOCS[1] * select(all_of(soc == 1, occasion.is_first), priors.full_odds, 1)
+    )
     jumped = priors.swap_odds + priors.hidden_odds * ca.fmin(occasion.gap_s / priors.hidden_s, 1)
     return Rival(odds=moved + jumped / len(SOCS), premise=Premise(), soc=soc, is_new=True, soc_std=priors.rival_soc)
 

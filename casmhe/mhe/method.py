@@ -145,7 +145,11 @@ def is_concurrent(method: Method) -> bool:
 def _check_priors(method: Mhe | Ekf) -> None:
     """Refuse a prior that this method would not read, and keep a copy that the caller cannot change."""
     names = names_in("health" if method.free == "health" else "paper", "cell", "thermal", "screening", "limits", "pack")
-    names = [*sorted(STATE_PRIORS), *names, *(names_in("hypotheses") if method.hypotheses else [])]
+    names = [
+        *sorted(STATE_PRIORS),
+        *names,
+        *(names_in("hypotheses") if method.hypotheses and method.free == "health" else []),
+    ]
     object.__setattr__(method, "priors", check_priors(method.priors, names) or None)
 
 

@@ -101,7 +101,7 @@ def pack_by_voltage(cell: Cell | None, voltage_v: Array, current_a: Array) -> Pa
 
 
 def series_of(chemistry: str, voltage_v: Array, c_rate: Array) -> Pack:
-    """Count the cells in series, or ask if that is not clear. What is no pack's voltage is left to `mismatch`."""
+    """Count the cells in series, or ask if that is not clear. What is no pack's voltage is left to `impossibility`."""
     kind, read, typical_v = chemistry_named(chemistry), voltage_v > 0, _median_v(voltage_v)
     if not 1.3 * kind.max_voltage_v < typical_v < 500 * kind.min_voltage_v:
         return ONE_CELL
@@ -136,7 +136,7 @@ def usual_c_rate(cell: Cell, current_a: Array) -> float:
     return float(np.percentile(loads, 80)) / cell.capacity_ah if loads.size else 0.0
 
 
-def mismatch(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array, pack: Pack = ONE_CELL) -> str | None:
+def impossibility(cell: Cell, time_s: Array, current_a: Array, voltage_v: Array, pack: Pack = ONE_CELL) -> str | None:
     """Say why one cell's share of a pack's readings cannot be of this cell. Medians ignore spikes and dropouts."""
     low, high = cell.ocv_v(np.array([0.0, 1.0]))
     readings = voltage_v[np.abs(voltage_v) > 0]
