@@ -59,6 +59,7 @@ class HealthDynamics(CellDynamics):
         super().__init__(cell, priors)
         self.priors = priors.with_symbols(("health", "hypotheses"), self.constants.add)
         self.stated_series = self.constants.add(1)  # by which a pack's voltage is divided, on a user's word alone
+        self.comes_in_blocks = self.constants.add(cell.chemistry == "lead-acid") > 0  # so none is one cell off
         self._has_activation = any(cell.activations_k)
         self._fitted_soc = self.constants.add(cell.soc_range)
         # Where no fitted log reached empty, the file's own scale of SOC is as unsure as its capacity, for good.

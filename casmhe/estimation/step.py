@@ -16,11 +16,11 @@ from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors, ThermalSensors
 from casmhe.errors import CasmheWarning
 from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
-from casmhe.graph.logic import not_, select
+from casmhe.graph.logic import as_number, not_, select
 from casmhe.graph.records import Layout, Tree, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import kernel, when
-from casmhe.hypotheses.check import Check, Checked, CheckState, Verdict
+from casmhe.hypotheses.check import Check, Checked, CheckState, Verdict, checked_priors
 from casmhe.hypotheses.mean_row import Sample
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import MAIN, Ekf, Mhe
@@ -85,10 +85,8 @@ class Step:
         if isinstance(source, Model):
             check_priors(method.priors, names_in("screening"))
         is_checked = method.hypotheses and method.free == "health" and isinstance(source, Cell)
-        given = dict(method.priors or {})
-        if is_checked:
-            given.setdefault("gap_odds", Priors(given).checked_gap_odds)
-        self.system, sensors = build_system(source, method.free, Priors(given))
+        priors = checked_priors(method.priors or {}) if is_checked else Priors(method.priors)
+        self.system, sensors = build_system(source, method.free, priors)
         _warn_of_idle_priors(method, self.system.dynamics)
         self._screen = partial(_screen_row, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
@@ -100,6 +98,7 @@ class Step:
         else:
             self.terms = Terms(dynamics, method.constraints, method.costs, held=dynamics.nominal if held else None)
             self.updater = MovingHorizon(self.system, method, self.terms)
+        self._is_constrained = isinstance(method, Mhe) and bool(method.constraints)
         self.check = None
         if is_checked and isinstance(dynamics, HealthDynamics):
             self.check = Check(dynamics, self.system.first_guess)
@@ -142,8 +141,10 @@ class Step:
         after = self._checked(
             replace(state, screening=screening, belief=update.belief, memory=update.memory), row, screened
         )
+        # A belief that the hypotheses hand over has met none of the user's constraints until the next row's solve.
+        shown = update.belief if self._is_constrained else after.belief
         report_row = kernel(self._report, constants)
-        report, point = report_row(after.belief, after.verdict, update.status, screened, state.operating_point)
+        report, point = report_row(shown, after.verdict, update.status, screened, state.operating_point)
         return replace(after, operating_point=point), report
 
     @cached_property
@@ -189,7 +190,7 @@ class Step:
             gap=screened.load.gap,
             u=screened.load.u,
             voltage_v=row.y[0],
-            is_sound=screened.is_sound[0],
+            is_sound=as_number(screened.is_sound)[0] > 0,
             blind_v=screened.evidence.blind_std[0],
         )
         unchecked = Checked(state=state.check, belief=state.belief, overruled=False)

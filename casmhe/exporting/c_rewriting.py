@@ -48,8 +48,16 @@ def compact_scratch(source: str, *functions: Function) -> tuple[str, int]:
         needs[definition["name"]] = end
         return text
 
+    source = DEFINITION.sub(_without_idle_sums, source)
     source = DEFINITION.sub(repacked, source)  # a function is defined after those that it calls
     return source, max(1, *needs.values())
+
+
+def _without_idle_sums(definition: re.Match[str]) -> str:
+    """Drop the pointer that a loop over a batch sets up for sums, if it has none: compilers warn of it."""
+    if definition[0].count("w_scratch") != 2:
+        return definition[0]
+    return re.sub(r", \*w_scratch|  w_scratch = w\+\d+;\n", "", definition[0])
 
 
 def _vector_sizes(functions: list[Function]) -> dict[int, int]:

@@ -10,10 +10,10 @@ import casadi as ca
 
 from casmhe.cell.health_model import HealthDynamics
 from casmhe.graph.batching import argmin, batch_like, batch_of, first_member, for_each, member_of
-from casmhe.graph.expressions import Flag, Scalar, Vector, is_finite, linearised, zeros
+from casmhe.graph.expressions import Flag, Scalar, Vector, is_finite, linearised, low_pass, zeros
 from casmhe.graph.linalg import lower_entries, symmetric_of
 from casmhe.graph.logic import all_of, any_of, as_number, not_, select
-from casmhe.graph.records import blank, leaves, mapped, record
+from casmhe.graph.records import as_matrix, blank, leaves, mapped, record
 from casmhe.graph.tracing import kernel
 from casmhe.hypotheses.hypothesis import Hypothesis, HypothesisFilter, Premise, Shared, Unknowns
 from casmhe.hypotheses.mean_row import MeanRow, RowSums
@@ -27,6 +27,7 @@ PLACES = ca.DM(range(1, MEMBERS + 1)).T
 @record
 class BankState:
     youth: Scalar  # see `Occasion`; 0 before the first mean row
+    recent_v: Scalar  # the voltage, low-passed
     members: Hypothesis  # a batch, with weights that add up to 1
     log_evidence: Scalar  # of the last mean row
 
@@ -39,6 +40,7 @@ class _Round:
     leader: Hypothesis
     is_first: Flag
     youth: Scalar
+    recent_v: Scalar
     log_stayed: Scalar  # the share of each weight that is not taken up by the rivals at other SOCs
 
 
@@ -53,30 +55,44 @@ class Bank:
     def after(self, last: BankState, sums: RowSums, u: PerInput, predicted: Belief) -> BankState:
         """Take the rows since the last call. `u` and the estimator's `predicted` belief are those of the last row."""
         constants = self._dynamics.constants
-        round_, rivals = kernel(self._prepared, constants)(last.youth, first_member(last.members), sums, u, predicted)
+        with_leader = replace(last, members=first_member(last.members))
+        round_, rivals = kernel(self._prepared, constants)(with_leader, sums, u, predicted)
         members = for_each(kernel(self._member_after, constants), (last.members, rivals, PLACES), round_)
-        log_evidence = ca.logsumexp(members.log_weight.T)
+        log_evidence = ca.logsumexp(ca.vec(members.log_weight))
         members = replace(members, log_weight=members.log_weight - log_evidence)
-        return BankState(youth=round_.youth, members=self._with_leader_first(members), log_evidence=log_evidence)
+        return BankState(
+            youth=round_.youth,
+            recent_v=round_.recent_v,
+            members=self._with_leader_first(members),
+            log_evidence=log_evidence,
+        )
 
-    def _prepared(
-        self, youth: Scalar, leader: Hypothesis, sums: RowSums, u: PerInput, predicted: Belief
-    ) -> tuple[_Round, Rival]:
-        dynamics, priors, is_first = self._dynamics, self._priors, youth == 0
-        leader = select(is_first, self._first_leader(predicted), leader)
+    def _prepared(self, last: BankState, sums: RowSums, u: PerInput, predicted: Belief) -> tuple[_Round, Rival]:
+        """Work out what all places share, and their rivals. Of its members, `last` has only the leader."""
+        dynamics, priors, row, is_first = self._dynamics, self._priors, MeanRow.of(sums, u), last.youth == 0
+        leader = select(is_first, self._first_leader(predicted), last.members)
         cycles = sums.throughput_as / (3600 * dynamics.circuit.capacity_ah)
         occasion = Occasion(
-            youth=select(is_first, 1, ca.fmax(youth * ca.exp(-cycles / priors.youth_cycles), NEVER)),
             is_first=is_first,
+            is_read=row.is_read,
+            youth=select(is_first, 1, ca.fmax(last.youth * ca.exp(-cycles / priors.youth_cycles), NEVER)),
             moved_variance=select(is_first, dynamics.state(predicted.variance).soc, sums.doubt_s2 / 3600**2),
             gap_s=sums.gap_s,
         )
-        unsettled_v2 = select(is_first, self._unsettled_v2(predicted, u), 0)
+        voltage_v = select(row.is_read, row.readings.voltage_v, last.recent_v)
+        novelty = cycles / priors.novel_cycles + ((voltage_v - last.recent_v) / priors.novel_v) ** 2
+        shared = Shared(
+            row=row,
+            novelty=select(sums.gap_s > 0, 1, ca.fmin(novelty, 1)),
+            unsettled_v2=select(is_first, self._unsettled_v2(predicted, u), 0),
+            estimated=dynamics.state(predicted.mean),
+        )
         round_ = _Round(
-            shared=Shared(row=MeanRow.of(sums, u), unsettled_v2=unsettled_v2, estimated=dynamics.state(predicted.mean)),
+            shared=shared,
             leader=leader,
             is_first=is_first,
             youth=occasion.youth,
+            recent_v=low_pass(last.recent_v, voltage_v, sums.duration_s, priors.novel_s),
             log_stayed=-ca.log(ca.fmax(occasion.moved_variance / priors.rival_soc**2, 1)) / 2,
         )
         return round_, batch_of(rivals_of(dynamics, leader, occasion))
@@ -150,7 +166,7 @@ class Bank:
         best = argmin(-members.log_weight)
         place = kernel(self._placed, self._dynamics.constants)
         members = for_each(place, (members, PLACES), best, member_of(members, best), first_member(members))
-        rest = members.log_weight[:, 1:]
+        rest = as_matrix(members.log_weight)[:, 1:]
         return replace(members, log_weight=ca.horzcat(ca.log1p(-ca.sum2(ca.exp(rest))), rest))
 
     def _placed(

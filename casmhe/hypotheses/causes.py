@@ -144,7 +144,7 @@ def _log_evidence(scan: Scan[BankState, tuple[Scalar, Scalar]], case: Case) -> f
 def _bank_over_rows(cell: Cell) -> Scan[BankState, tuple[Scalar, Scalar]]:
     """Make a loop that gives each mean row's log-evidence, and the chance of a mismatch after it."""
     dynamics = HealthDynamics(
-        replace(cell, elements=[each for each in cell.elements if not is_thermal(each)]), DEFAULTS
+        replace(cell, elements=tuple(each for each in cell.elements if not is_thermal(each))), DEFAULTS
     )
     guess, bank = HealthGuess(dynamics), Bank(dynamics)
 

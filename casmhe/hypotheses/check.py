@@ -1,5 +1,6 @@
 """The check of an estimate by a bank of hypotheses, which may widen its band, overrule it, or find a mismatch."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -13,6 +14,7 @@ from casmhe.hypotheses.bank import Bank, BankState
 from casmhe.hypotheses.mean_row import RowSums, Sample
 from casmhe.hypotheses.mixture import Mixture, Posterior, chance_of_mismatch, posterior_of
 from casmhe.mhe.system import Belief, FirstGuess, PerInput, PerVariable
+from casmhe.tuning import Priors
 
 
 @record
@@ -55,6 +57,13 @@ class _Finding:
     posterior: Posterior  # given that there is one, or that there is none
 
 
+def checked_priors(given: Mapping[str, float]) -> Priors:
+    """Return the priors of an estimator with hypotheses. A user's own prior of the capacity stands without rivals."""
+    priors = Priors(given)
+    rivals = {"capacity_odds": 0, "change_odds": 0} if priors.is_given("capacity") else {}
+    return Priors({"gap_odds": priors.checked_gap_odds, **rivals, **given})
+
+
 class Check:
     def __init__(self, dynamics: HealthDynamics, first_guess: FirstGuess) -> None:
         self.dynamics, self._first_guess, self._priors = dynamics, first_guess, dynamics.priors
@@ -87,9 +96,11 @@ class Check:
         priors, state, bank = self._priors, last.state, finding.posterior
         unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
         is_wrong = any_of(state.verdict.mismatch, *self._disagreements(bank, last.belief))
-        # One voltage after a gap opens the estimate's band. Counted charge outweighs it, unless the rivals gain by it too.
+        # The voltage after a gap may open the band. Counted charge outweighs it, unless it favours some rival too.
         gap_std = ca.sqrt(self.dynamics.state(predicted.variance).soc)
-        is_undone = all_of(state.sums.gap_s > 0, gap_std > priors.undone_doubt * ca.sqrt(bank.soc.variance))
+        is_undone = all_of(
+            state.sums.gap_s > 0, state.sums.read_s > 0, gap_std > priors.undone_doubt * ca.sqrt(bank.soc.variance)
+        )
 
         belief = select(is_undone, self._with_soc(predicted, bank), last.belief)
         belief = select(is_wrong, self._handed_over(last.belief, bank, u), belief)
@@ -145,10 +156,8 @@ class Check:
 
         resistance, capacity = ca.log(bank.resistance.mean), bank.capacity.mean
         health = Health(cold_factor=0, ohmic=resistance, slow=resistance, capacity=capacity, offset=bank.offset.mean)
-        mean = replace(
-            layout.unpack(belief.mean), weights=weights([each.mean for each in bank.shapes], 0), health=health
-        )
-        mean = layout.pack(replace(mean, model_error_v=0, ocv_error_v=0))
+        x = replace(layout.unpack(belief.mean), weights=weights([each.mean for each in bank.shapes], 0), health=health)
+        mean = layout.pack(replace(x, model_error_v=0, ocv_error_v=0))
         first = layout.unpack(self._first_guess.std_given(mean, mean, u) ** 2)
         variance = replace(
             first,

@@ -78,6 +78,7 @@ class Shared:
     """What every hypothesis is given."""
 
     row: MeanRow
+    novelty: Scalar  # from 1 down to 0, for a row that only repeats the last ones, and so is no further evidence
     unsettled_v2: Scalar  # the variance of the voltage from a load before the log; 0 after the first mean row
     estimated: CircuitState  # the estimator's own, for its temperatures
 
@@ -96,15 +97,16 @@ class HypothesisFilter:
         """Take a mean row, whose log-likelihood is added to the weight. If it `is_new`, no error has been seen yet."""
         row, priors, premise = shared.row, self._priors, last.premise
         start = self._start(last, shared.estimated)
-        condition, until_read = self._condition(last.mean), replace(row.interval, duration_s=row.readings.elapsed_s)
+        condition = self._condition(last.mean, row.flowing)
+        until_read = replace(row.interval, duration_s=row.readings.elapsed_s)
         read = self._circuit.advance(start, until_read, condition)
         read = replace(read, soc=select(premise.ignores_soc, MIDDLE_SOC, clip(read.soc, *self._dynamics.bounds["soc"])))
         ocv_v2, relaxation_v2 = self._error_variances(last.mean, read, row.interval.drive)
         errors = Unknowns(ocv_error_v=ocv_v2, relaxation_error_v=relaxation_v2 + shared.unsettled_v2)
 
         mean, covariance = self._predicted(last, start, errors, is_new, row)
-        expected_v, slopes, noise_v2 = self._expected(mean, covariance[0, 0], read, row.readings)
-        slopes = self.layout.pack(replace(slopes, soc=select(premise.ignores_soc, 0, slopes.soc)))
+        expected_v, by_unknown, noise_v2 = self._expected(mean, covariance[0, 0], read, row.readings, row.flowing)
+        slopes = self.layout.pack(replace(by_unknown, soc=select(premise.ignores_soc, 0, by_unknown.soc)))
         noise_v2 += priors.mean_ocv_factor**2 * ocv_v2
         error_v = select(row.is_read, row.readings.voltage_v / premise.voltage_factor - expected_v, 0)
 
@@ -115,8 +117,8 @@ class HypothesisFilter:
         error_size_v2 = premise.error_factor**2 * (ocv_v2 + relaxation_v2)
         past_end = select(premise.ignores_soc, 0, mean.soc - clip(mean.soc, *self._dynamics.bounds["soc"]))
         overrun = past_end**2 / (covariance[0, 0] + priors.rival_past_end_soc**2)
-        cost = (degrees + 1) * (ca.log1p(surprise / degrees) + ca.log1p(overrun / degrees))
-        cost += self._cost_of_freedom(covariance, update.covariance, error_size_v2, row)
+        cost = (degrees + 1) * (shared.novelty * ca.log1p(surprise / degrees) + ca.log1p(overrun / degrees))
+        cost += self._cost_of_freedom(covariance, update.covariance, error_size_v2, shared)
         return Hypothesis(
             log_weight=last.log_weight - select(row.is_read, cost / 2, 0),
             premise=premise,
@@ -158,7 +160,7 @@ class HypothesisFilter:
 
         def advanced(vector: Vector) -> Vector:
             x = self.layout.unpack(vector)
-            soc = self._circuit.advance(replace(start, soc=x.soc), interval, self._condition(x)).soc
+            soc = self._circuit.advance(replace(start, soc=x.soc), interval, self._condition(x, row.flowing)).soc
             relaxation_v = relaxation_kept * x.relaxation_error_v
             return self.layout.pack(
                 replace(x, soc=soc, ocv_error_v=ocv_kept * x.ocv_error_v, relaxation_error_v=relaxation_v)
@@ -178,13 +180,13 @@ class HypothesisFilter:
         return self.layout.unpack(mean), covariance
 
     def _expected(
-        self, mean: Unknowns, soc_variance: Scalar, read: CircuitState, readings: Readings
+        self, mean: Unknowns, soc_variance: Scalar, read: CircuitState, readings: Readings, flowing: Scalar
     ) -> tuple[Scalar, Unknowns, Scalar]:
         """Return the voltage, its slopes, and the variance of its noise.
 
         The slope in SOC is a secant across the band, and the bend is noise. A tangent would collapse a band at a knee.
         """
-        circuit, inputs, condition = self._circuit, CellInput.of(readings.u), self._condition(mean)
+        circuit, inputs, condition = self._circuit, CellInput.of(readings.u), self._condition(mean, flowing)
 
         def voltage_v(soc: Scalar) -> Scalar:
             state, shapes_v = replace(read, soc=soc), circuit.variations.ocv_shapes_v(soc)
@@ -206,7 +208,7 @@ class HypothesisFilter:
         noise_v2 = self._dynamics.noise.voltage_v**2 + load_v**2 + readings.blind_v**2 + 2 * bend_v**2
         return middle_v + bend_v + mean.ocv_error_v + mean.relaxation_error_v, slopes, noise_v2
 
-    def _cost_of_freedom(self, before: Matrix, after: Matrix, error_size_v2: Scalar, row: MeanRow) -> Scalar:
+    def _cost_of_freedom(self, before: Matrix, after: Matrix, error_size_v2: Scalar, shared: Shared) -> Scalar:
         """Return what stands in for the logarithm of the reading's variance, in minus twice the log-likelihood.
 
         That variance would reward a hypothesis at each row for staying where the circuit claims small errors, although
@@ -215,8 +217,9 @@ class HypothesisFilter:
         """
         priors, narrowed = self._priors, self.layout.unpack(ca.diag(before) / ca.diag(after))
         narrowing = ca.mmax(ca.vertcat(narrowed.soc, narrowed.inverse_capacity, narrowed.offset, narrowed.resistance))
-        new_errors = priors.errors_per_cycle * self._cycles(row) + row.interval.duration_s / priors.new_error_s
-        return ca.log(narrowing) + ca.fmin(new_errors, 1) * ca.log(error_size_v2 / USUAL_ERROR_V**2)
+        new_errors = priors.errors_per_cycle * self._cycles(shared.row)
+        new_errors += shared.novelty * shared.row.interval.duration_s / priors.new_error_s
+        return shared.novelty * ca.log(narrowing) + ca.fmin(new_errors, 1) * ca.log(error_size_v2 / USUAL_ERROR_V**2)
 
     def _within_bounds(self, mean: Vector, covariance: Matrix) -> Unknowns:
         """Take the likeliest mean whose SOC is in range, and clip the rest."""
@@ -237,6 +240,6 @@ class HypothesisFilter:
     def _cycles(self, row: MeanRow) -> Scalar:
         return row.throughput_as / (3600 * self._circuit.capacity_ah)
 
-    def _condition(self, x: Unknowns) -> Condition:
-        offset_a = x.offset * self._circuit.capacity_ah
+    def _condition(self, x: Unknowns, flowing: Scalar) -> Condition:
+        offset_a = flowing * x.offset * self._circuit.capacity_ah
         return replace(self._circuit.nominal, capacity_factor=1 / x.inverse_capacity, offset_a=offset_a)

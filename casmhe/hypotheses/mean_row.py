@@ -5,7 +5,7 @@ import numpy as np
 
 from casmhe.graph.expressions import Array, Flag, Scalar
 from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import leaves, mapped, record
+from casmhe.graph.records import Tree, leaves, mapped, record
 from casmhe.mhe.system import Interval, PerInput
 from casmhe.tuning import DEFAULTS
 
@@ -39,6 +39,7 @@ class RowSums:
     duration_s: Scalar
     drive_s: PerInput
     throughput_as: Scalar
+    flowing_s: Scalar  # in which the current did not read exactly 0
     doubt_s2: Scalar
     gap_s: Scalar
     read_s: Scalar  # the sum of the weights
@@ -49,14 +50,16 @@ class RowSums:
         weight_s, elapsed_s = as_number(row.is_sound) * ca.fmax(step_s, LEAST_S), self.duration_s + step_s
         voltage_v = select(row.is_sound, row.voltage_v, 0)
         new = Readings(u=row.u, voltage_v=voltage_v, blind_v=row.blind_v, elapsed_s=elapsed_s)
+        kept = select(row.gap, 0, 1)  # a reading from before a gap says nothing of what that hid
         return RowSums(
             duration_s=elapsed_s,
             drive_s=self.drive_s + step_s * drive,
             throughput_as=self.throughput_as + step_s * ca.fabs(drive[0]),
+            flowing_s=self.flowing_s + select(drive[0] == 0, 0, step_s),
             doubt_s2=self.doubt_s2 + row.interval.doubt_s2,
             gap_s=self.gap_s + select(row.gap, step_s, 0),
-            read_s=self.read_s + weight_s,
-            readings=mapped(lambda total, value: total + weight_s * value, self.readings, new),
+            read_s=kept * self.read_s + weight_s,
+            readings=mapped(lambda total, value: kept * total + weight_s * value, self.readings, new),
         )
 
 
@@ -71,17 +74,17 @@ def sums_of_log(time_s: Array, u: Array, voltage_v: Array, most: int) -> Array:
     _, starts, group_of_row = np.unique(groups, return_index=True, return_inverse=True)
     elapsed_s = time_s - (time_s - step_s)[starts][group_of_row]
     drive = np.column_stack([np.where(gap_s > 0, 0, u[:, 0]), u[:, 1:]])
-    rows = RowSums(
-        duration_s=step_s,
-        drive_s=step_s[:, None] * drive,
-        throughput_as=logged_s * np.abs(u[:, 0]),
-        doubt_s2=0 * step_s,
-        gap_s=gap_s,
-        read_s=weight_s,
-        readings=Readings(
-            u=weight_s[:, None] * u, voltage_v=weight_s * voltage_v, blind_v=0 * step_s, elapsed_s=weight_s * elapsed_s
-        ),
-    )
+    columns: dict[str, Tree] = {
+        "duration_s": step_s,
+        "drive_s": step_s[:, None] * drive,
+        "throughput_as": logged_s * np.abs(u[:, 0]),
+        "flowing_s": logged_s * (u[:, 0] != 0),
+        "doubt_s2": 0 * step_s,
+        "gap_s": gap_s,
+        "read_s": weight_s,
+    }
+    read: dict[str, Tree] = {"u": u.T, "voltage_v": voltage_v, "blind_v": 0 * step_s, "elapsed_s": elapsed_s}
+    rows = RowSums(**columns, readings=mapped(lambda column: (weight_s * column).T, Readings(**read)))
     return np.add.reduceat(np.column_stack(leaves(rows)), starts)
 
 
@@ -89,6 +92,7 @@ def sums_of_log(time_s: Array, u: Array, voltage_v: Array, most: int) -> Array:
 class MeanRow:
     interval: Interval
     throughput_as: Scalar
+    flowing: Scalar  # the share of the time in which the current sensor had its offset
     is_read: Flag
     readings: Readings
 
@@ -100,6 +104,7 @@ class MeanRow:
         return cls(
             interval=Interval(duration_s=sums.duration_s, drive=drive, doubt_s2=sums.doubt_s2),
             throughput_as=sums.throughput_as,
+            flowing=sums.flowing_s / ca.fmax(sums.duration_s, LEAST_S),
             is_read=sums.read_s > 0,
             readings=select(sums.read_s > 0, mapped(lambda total: total / sums.read_s, sums.readings), none),
         )

@@ -39,6 +39,7 @@ class Occasion:
     """What bears on the odds at a mean row."""
 
     is_first: Flag
+    is_read: Flag  # it has a voltage
     youth: Scalar  # falls from 1 as charge flows: what is wrong from the start is far likelier than a change
     moved_variance: Scalar  # of the SOC: the prior's at the start, and later that from an unknown current
     gap_s: Scalar
@@ -56,7 +57,10 @@ def rivals_of(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occasion) 
 
     # The plateau of LFP lies on the knee of other chemistries, where their circuits allow for almost any error.
     level = priors.plateau_v / dynamics.circuit.ocv_v(MIDDLE_SOC)
-    plateau_odds = select(ca.fabs(level - 1) > priors.plateau_share, youth * priors.plateau_odds, 0)
+    tested_youth = select(
+        occasion.is_read, youth, 0
+    )  # odds this high would widen the band until a voltage refutes them
+    plateau_odds = select(ca.fabs(level - 1) > priors.plateau_share, tested_youth * priors.plateau_odds, 0)
     any_odds = priors.mismatch_odds + youth * priors.first_mismatch_odds
     return [
         same,
@@ -64,7 +68,7 @@ def rivals_of(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occasion) 
         replace(worn, inverse_capacity=priors.rival_capacity_factor),
         replace(worn, inverse_capacity=1 / priors.rival_capacity_factor),
         replace(loose, odds=priors.change_odds + youth * priors.resistance_odds, offset_std=priors.rival_offset),
-        *(_miscounted(dynamics, leader, youth, more) for more in (1, -1)),
+        *(_miscounted(dynamics, leader, tested_youth, more) for more in (1, -1)),
         replace(other, odds=plateau_odds, premise=Premise(voltage_factor=level, error_factor=priors.plateau_errors)),
         replace(other, odds=any_odds, premise=Premise(error_factor=priors.mismatch_errors)),
     ]
@@ -85,7 +89,7 @@ def _at_another_soc(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occa
 def _miscounted(dynamics: HealthDynamics, leader: Hypothesis, youth: Scalar, more: int) -> Rival:
     """The pack has `more` cells in series than was stated, and so the SOC that the voltage then shows."""
     priors, series = dynamics.priors, dynamics.stated_series
-    is_moot = any_of(series == 1, series > priors.most_miscounted)
+    is_moot = any_of(series == 1, series > priors.most_miscounted, dynamics.comes_in_blocks)
     factor = select(is_moot, 1, 1 + more / series)
     shown = dynamics.inverse_ocv(leader.premise.voltage_factor / factor * dynamics.circuit.ocv_v(leader.mean.soc))
 

@@ -1,7 +1,7 @@
 """The test for a logger that repeats its last readings, as many do when they have lost their link to the battery.
 
-A steady load on a plateau repeats too, so the model must have expected a move. It needs a larger one unless both stopped
-at the same row, which under a real load they do not: the voltage goes on moving for a while after the load's last step.
+A steady load on a plateau repeats too, so the model must have expected a move. It needs a larger one unless both
+stopped at the same row, which real ones do not: the voltage goes on moving for a while after the load's last step.
 """
 
 from math import nan

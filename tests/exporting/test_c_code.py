@@ -95,4 +95,4 @@ def test_a_name_that_c_cannot_have_is_refused(tmp_path):
     ids=["robust", "ekf with hysteresis"],
 )
 def test_a_state_that_the_export_of_release_0_7_0_stored_keeps_its_mark(cell, method, mark):
-    assert layout_checksum(Step(casmhe.load_cell(cell), method), "double") == mark
+    assert layout_checksum(Step(casmhe.load_cell(cell), method), "double", checked=False) == mark
