@@ -12,6 +12,7 @@ SUITES = [
     "service",
     "field",
     "labels",
+    "mistakes",
     "hindsight",
     "packs",
     "power",

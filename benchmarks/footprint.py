@@ -19,9 +19,11 @@ CASES = [
     ("M7", "single", "robust"),
     ("M7", "double", "robust"),
     ("M4F", "double", "robust"),
+    ("M4F", "single", "robust, no hypotheses"),
     ("M4F", "single", "ekf"),
     ("M4F", "single", "multirate"),
 ]
+METHODS = {"multirate": casmhe.multirate(solver="rti"), "robust, no hypotheses": casmhe.robust(hypotheses=False)}
 ROWS_WITH_LIMITS = 200
 
 
@@ -37,7 +39,7 @@ def run(report: Report) -> None:
 
 
 def _measured(log: casmhe.Log, core: str, precision: str, name: str) -> Row:
-    method = casmhe.multirate(solver="rti") if name == "multirate" else name
+    method = METHODS.get(name, name)
     with tempfile.TemporaryDirectory() as folder:
         firmware = Firmware(Path(folder), core, precision, CELL, method)
         ran, limited = firmware.run(log, 0.5), firmware.run(log[:ROWS_WITH_LIMITS], 0.5, limits=True)

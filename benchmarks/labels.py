@@ -64,7 +64,7 @@ def figures(cell: casmhe.Cell, case: dict, each: list[Run]) -> Iterator[Row]:
 
 def means(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:
     """Every cell counts the same, however many logs it has."""
-    by_cell = rows.groupby([*keys, "group", "cell"], sort=False)[["RMSE", "in band, %", "std"]].mean()
+    by_cell = rows.groupby([*keys, "group", "cell"], sort=False)[["RMSE", "in band, %", "std", "misled, %"]].mean()
     groups = by_cell.groupby([*keys, "group"], sort=False)
     return groups.mean().assign(worst=groups.RMSE.max())
 

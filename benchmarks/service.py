@@ -70,6 +70,11 @@ def figures(run: Run, cell: casmhe.Cell, method: str) -> Row:
     return judged(run, casmhe.estimate(readings(run.table), cell, method, soc0=run.soc0))
 
 
+def is_misled(error: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Mark the rows that are over 5 points off, and over 3 `soc_std`."""
+    return error > np.maximum(0.05, 3 * std)
+
+
 def judged(run: Run, result: casmhe.Result, counts: np.ndarray | bool = True) -> Row:
     table, log, cell = run.table, result.log, result.cell
     two_cycles_in = charge_ah(table, np.abs(log["current_a"])) > 4 * cell.capacity_ah
@@ -84,6 +89,7 @@ def judged(run: Run, result: casmhe.Result, counts: np.ndarray | bool = True) ->
         "p99.9": error[rising][np.cumsum(weight[rising]) >= 0.999][0],
         "in band, %": 100 * weight @ (error <= 2 * std),
         "std": np.sqrt(weight @ std**2),
+        "misled, %": 100 * weight @ is_misled(error / 100, std / 100),
     }
     if run.group == "life":
         off = 100 * (result.capacity_ah - table.true_capacity_ah.to_numpy())[two_cycles_in] / cell.capacity_ah

@@ -11,7 +11,7 @@ from casmhe.cell.dynamics import row_columns
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import FAULTS, ReportLayout
 from casmhe.graph.expressions import Array, Mask
-from casmhe.hypotheses.causes import Case, cause_of_mismatch, fahrenheit, likeliest_cause
+from casmhe.hypotheses.causes import Case, cause_of_mismatch, fahrenheit, likeliest_cause, other_chemistries
 from casmhe.pack.layout import Pack
 from casmhe.screening.fault_codes import Fault
 
@@ -120,6 +120,10 @@ class Diagnosis:
         if LEAST_CAPACITY < share < MOST_CAPACITY:
             return None
         found = f"the capacity is about {pack.parallel * rows['capacity_ah'][-1]:.3g} Ah, {share:.0%} of the stated one"
+        case = self._case(self._up_to(rows, len(rows) - 1), pack)
+        # A flatter OCV passes for a larger capacity, and a steeper one for a smaller.
+        if chemistry := likeliest_cause(case, other_chemistries(case)):
+            return f"{found}; the likeliest cause is {chemistry}; or else {CAPACITY_FLAGS}"
         return f"{found}; {'unless the battery is that worn, ' if share < 1 else ''}{CAPACITY_FLAGS}"
 
     def _temperature(self, rows: Rows, pack: Pack) -> str | None:

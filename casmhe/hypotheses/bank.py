@@ -72,18 +72,19 @@ class Bank:
         dynamics, priors, row, is_first = self._dynamics, self._priors, MeanRow.of(sums, u), last.youth == 0
         leader = select(is_first, self._first_leader(predicted), last.members)
         cycles = sums.throughput_as / (3600 * dynamics.circuit.capacity_ah)
+        voltage_v = select(row.is_read, row.readings.voltage_v, last.recent_v)
+        novelty = cycles / priors.novel_cycles + ((voltage_v - last.recent_v) / priors.novel_v) ** 2
+        novelty = as_number(row.is_read) * select(sums.gap_s > 0, 1, ca.fmin(novelty, 1))
         occasion = Occasion(
             is_first=is_first,
-            is_read=row.is_read,
+            novelty=novelty,
             youth=select(is_first, 1, ca.fmax(last.youth * ca.exp(-cycles / priors.youth_cycles), NEVER)),
             moved_variance=select(is_first, dynamics.state(predicted.variance).soc, sums.doubt_s2 / 3600**2),
             gap_s=sums.gap_s,
         )
-        voltage_v = select(row.is_read, row.readings.voltage_v, last.recent_v)
-        novelty = cycles / priors.novel_cycles + ((voltage_v - last.recent_v) / priors.novel_v) ** 2
         shared = Shared(
             row=row,
-            novelty=select(sums.gap_s > 0, 1, ca.fmin(novelty, 1)),
+            novelty=novelty,
             unsettled_v2=select(is_first, self._unsettled_v2(predicted, u), 0),
             estimated=dynamics.state(predicted.mean),
         )
@@ -92,7 +93,9 @@ class Bank:
             leader=leader,
             is_first=is_first,
             youth=occasion.youth,
-            recent_v=low_pass(last.recent_v, voltage_v, sums.duration_s, priors.novel_s),
+            recent_v=low_pass(
+                select(last.recent_v > 0, last.recent_v, voltage_v), voltage_v, sums.duration_s, priors.novel_s
+            ),
             log_stayed=-ca.log(ca.fmax(occasion.moved_variance / priors.rival_soc**2, 1)) / 2,
         )
         return round_, batch_of(rivals_of(dynamics, leader, occasion))

@@ -97,7 +97,7 @@ def cause_of_mismatch(case: Case) -> str:
     moves = np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
     if charge_ah < NO_CURRENT * case.cell.capacity_ah and moves:
         return likeliest_cause(case, by_current) or UNREAD_CURRENT
-    causes = [*_other_counts(case), *_other_chemistries(case), *by_current, *fahrenheit(case)]
+    causes = [*_other_counts(case), *other_chemistries(case), *by_current, *fahrenheit(case)]
     return likeliest_cause(case, causes) or OTHER_BATTERY
 
 
@@ -115,7 +115,7 @@ def _other_counts(case: Case) -> Iterator[Cause]:
         yield Cause(text, USUAL_ODDS if case.series > 1 else RARE_ODDS, case.with_series(int(count)))
 
 
-def _other_chemistries(case: Case) -> Iterator[Cause]:
+def other_chemistries(case: Case) -> Iterator[Cause]:
     capacity_ah, read = case.cell.rated_ah or case.cell.capacity_ah, case.voltage_v > 0
     pack_v, c_rate = case.series * case.voltage_v[read], case.current_a[read] / capacity_ah
     for name in DISTINCT:

@@ -96,11 +96,7 @@ class Check:
         priors, state, bank = self._priors, last.state, finding.posterior
         unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
         is_wrong = any_of(state.verdict.mismatch, *self._disagreements(bank, last.belief))
-        # The voltage after a gap may open the band. Counted charge outweighs it, unless it favours some rival too.
-        gap_std = ca.sqrt(self.dynamics.state(predicted.variance).soc)
-        is_undone = all_of(
-            state.sums.gap_s > 0, state.sums.read_s > 0, gap_std > priors.undone_doubt * ca.sqrt(bank.soc.variance)
-        )
+        is_undone = all_of(state.sums.gap_s > 0, state.sums.read_s > 0, self._has_stayed(bank, predicted))
 
         belief = select(is_undone, self._with_soc(predicted, bank), last.belief)
         belief = select(is_wrong, self._handed_over(last.belief, bank, u), belief)
@@ -124,6 +120,12 @@ class Check:
             is_off(x.state.soc, bank.soc, priors.overrule_soc, priors.overrule_stds),
             is_off(x.health.capacity, bank.capacity, priors.overrule_capacity, priors.overrule_capacity_stds),
         )
+
+    def _has_stayed(self, bank: Posterior, predicted: Belief) -> Flag:
+        """Tell whether counted charge outweighs the voltage after a gap, by which the estimate has opened its band."""
+        soc, soc_variance = (self.dynamics.state(each).soc for each in (predicted.mean, predicted.variance))
+        is_near = ca.fabs(bank.soc.mean - soc) < self._priors.stayed_soc
+        return all_of(is_near, soc_variance > self._priors.undone_doubt**2 * bank.soc.variance)
 
     def _verdict(self, finding: _Finding, belief: Belief) -> Verdict:
         bank, chance, mismatch = finding.posterior, finding.chance, finding.mismatch

@@ -39,7 +39,7 @@ class Occasion:
     """What bears on the odds at a mean row."""
 
     is_first: Flag
-    is_read: Flag  # it has a voltage
+    novelty: Scalar  # see `Shared`
     youth: Scalar  # falls from 1 as charge flows: what is wrong from the start is far likelier than a change
     moved_variance: Scalar  # of the SOC: the prior's at the start, and later that from an unknown current
     gap_s: Scalar
@@ -57,9 +57,7 @@ def rivals_of(dynamics: HealthDynamics, leader: Hypothesis, occasion: Occasion) 
 
     # The plateau of LFP lies on the knee of other chemistries, where their circuits allow for almost any error.
     level = priors.plateau_v / dynamics.circuit.ocv_v(MIDDLE_SOC)
-    tested_youth = select(
-        occasion.is_read, youth, 0
-    )  # odds this high would widen the band until a voltage refutes them
+    tested_youth = occasion.novelty * youth  # odds this high would widen the band until a reading refutes them
     plateau_odds = select(ca.fabs(level - 1) > priors.plateau_share, tested_youth * priors.plateau_odds, 0)
     any_odds = priors.mismatch_odds + youth * priors.first_mismatch_odds
     return [

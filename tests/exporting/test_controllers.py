@@ -45,14 +45,20 @@ def passes(folder, program, *objects):
 @pytest.mark.slow
 @pytest.mark.skipif(not controllers.is_installed(), reason=controllers.REMEDY)
 @pytest.mark.parametrize(
-    ("core", "precision", "tolerance", "flash_kib", "ram_kib"),
-    [("M4F", "single", 1e-4, 128, 32), ("M7", "double", 1e-9, 160, 64)],
+    ("core", "precision", "hypotheses", "flash_kib", "ram_kib"),
+    [("M4F", "single", False, 128, 32), ("M7", "double", False, 160, 64), ("M4F", "single", True, 256, 64)],
 )
-def test_a_controller_gives_pythons_results_within_its_memory(tmp_path, core, precision, tolerance, flash_kib, ram_kib):
+def test_a_controller_gives_pythons_results_within_its_memory(
+    tmp_path, core, precision, hypotheses, flash_kib, ram_kib
+):
+    method, tolerance = casmhe.robust(hypotheses=hypotheses), 1e-4 if precision == "single" else 1e-9
     log = with_faults(cycling(1500), seed=0, every=1000)
     log = changed(log, time_s=log["time_s"] + DATE_S)
-    firmware = controllers.Firmware(tmp_path, core, precision, CELL)
-    ran, ours = firmware.run(log, 0.5, limits=True), casmhe.estimate(log, CELL, soc0=0.5, limits=controllers.LIMITS)
+    firmware = controllers.Firmware(tmp_path, core, precision, CELL, method)
+    ran, ours = (
+        firmware.run(log, 0.5, limits=True),
+        casmhe.estimate(log, CELL, method, soc0=0.5, limits=controllers.LIMITS),
+    )
     assert {"gap", "clock_restart"} & set(ours.faults)
     assert "time_backwards" in ours.faults
     for name in ("soc", "soc_std"):
@@ -61,7 +67,8 @@ def test_a_controller_gives_pythons_results_within_its_memory(tmp_path, core, pr
         np.testing.assert_allclose(ran.answers[name], ours[name], rtol=100 * tolerance)
 
     solved = ran.answers["outcome"] > 0
-    assert 5000 < ran.step_instructions[~solved].max() < ran.step_instructions[solved].min()
+    unsolved = np.percentile(ran.step_instructions[~solved], 90 if hypotheses else 100)  # they take a row a minute
+    assert 5000 < unsolved < ran.step_instructions[solved].min()
     flash, ram = firmware.sizes(limits=False)
     assert flash < flash_kib * KIB
     assert ram + KIB < ram + ran.stack_bytes < ram_kib * KIB

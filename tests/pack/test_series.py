@@ -114,6 +114,27 @@ def test_a_collapse_is_named_at_its_second_row_and_allows_no_current(estimator):
     np.testing.assert_allclose(result.soc_mean[300:], sound().soc[300:800].mean(axis=1), atol=0.01)
 
 
+def test_an_alarm_outlasts_a_pause_that_leaves_the_cell_in_doubt(estimator):
+    log = odd().log[FIRST_DRIVE]
+    estimator.run(log)
+    estimator.step(log["time_s"][-1] + 60 * DAY_S, 0.0, log["voltage_v"][-1], cells_v=[None] * COUNT)
+    assert estimator.cells.soc_std[3] > 0.1 and "low charge" in estimator.cells.alarm[3]
+
+
+def test_a_cell_that_leaks_is_also_named_for_the_charge_that_it_has_lost(estimator):
+    """That alarm outlasts the leak. The pack is so uneven that it would not be raised by itself."""
+    levels = {number: Oddity(soc=0.012 * (number - 3.5)) for number in range(1, COUNT + 1)}
+    days = cycles(RICH.capacity_ah, 24, step_s=120, rest_s=4 * 3600)
+    sound_log, leaky = (
+        string(RICH, days, COUNT, levels | {3: Oddity(leak_per_day=leak)}, seed=1).log for leak in (0, 0.008)
+    )
+    estimator.run(sound_log)
+    assert not alarms(estimator.cells)
+    estimator.reset()
+    estimator.run(leaky)
+    assert alarms(estimator.cells) == {3: "low charge; self-discharge"}
+
+
 def test_dropouts_and_single_glitches_raise_no_alarm_and_move_no_estimate(estimator):
     log, rng = sound().log, np.random.default_rng(0)
     for number in range(1, COUNT + 1):
