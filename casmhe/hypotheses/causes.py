@@ -27,6 +27,7 @@ from casmhe.tuning import DEFAULTS
 MOST_MEAN_ROWS = 200  # each cause is tried on them, with no compiler
 MOST_COUNTS = 12  # in series, that are tried
 USUAL_ODDS, RARE_ODDS = 0.02, 0.002  # of a mistake, against none
+USUAL_CHEMISTRIES = ("li-ion", "lfp", "lead-acid")
 CURRENT_MISTAKES = {  # by the factor that mends it
     1e3: "the current's unit: it reads 1000 times too low; check --current-unit",
     1e-3: "the current's unit: it reads 1000 times too high; try --current-unit mA",
@@ -97,7 +98,7 @@ def cause_of_mismatch(case: Case) -> str:
     moves = np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
     if charge_ah < NO_CURRENT * case.cell.capacity_ah and moves:
         return likeliest_cause(case, by_current) or UNREAD_CURRENT
-    causes = [*_other_counts(case), *other_chemistries(case), *by_current, *fahrenheit(case)]
+    causes = [*_other_counts(case), *other_chemistries(case, recounted=True), *by_current, *fahrenheit(case)]
     return likeliest_cause(case, causes) or OTHER_BATTERY
 
 
@@ -115,17 +116,18 @@ def _other_counts(case: Case) -> Iterator[Cause]:
         yield Cause(text, USUAL_ODDS if case.series > 1 else RARE_ODDS, case.with_series(int(count)))
 
 
-def other_chemistries(case: Case) -> Iterator[Cause]:
+def other_chemistries(case: Case, *, recounted: bool = False) -> Iterator[Cause]:
+    """Try each other chemistry's label; and if `recounted`, the usual ones at another count. A rare one fits any."""
     capacity_ah, read = case.cell.rated_ah or case.cell.capacity_ah, case.voltage_v > 0
     pack_v, c_rate = case.series * case.voltage_v[read], case.current_a[read] / capacity_ah
-    for name in DISTINCT:
+    for name in DISTINCT if case.is_read else ():
         counts = counts_in_series(CHEMISTRIES[name], pack_v, c_rate, 2 * case.series)
         if name == case.cell.chemistry or not counts:
             continue
         relabelled = replace(case, cell=label_cell(name, capacity_ah))
         text = f"another chemistry; try --cell {name} with the label's --capacity"
         yield Cause(text, USUAL_ODDS, relabelled)
-        if counts[0] != case.series:
+        if recounted and name in USUAL_CHEMISTRIES and counts[0] != case.series:
             yield Cause(f"{text}, and {_pack_flag(counts[0], case)}", RARE_ODDS, relabelled.with_series(counts[0]))
 
 
