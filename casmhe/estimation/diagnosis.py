@@ -15,10 +15,8 @@ from casmhe.hypotheses.causes import Case, cause_of_mismatch, fahrenheit, likeli
 from casmhe.pack.layout import Pack
 from casmhe.screening.fault_codes import Fault
 
-READINGS, RESULTS = (
-    ["time_s", "current_a", "voltage_v", "temperature_c"],
-    ["soc", "soc_std", "capacity_ah", "capacity_std_ah", "r0_factor"],
-)
+READINGS = ["time_s", "current_a", "voltage_v", "temperature_c"]
+RESULTS = ["soc", "soc_std", "capacity_ah", "capacity_std_ah", "r0_factor"]
 ROW = np.dtype([(name, float) for name in (*READINGS, *RESULTS, "faults")])  # in one cell's units
 Rows: TypeAlias = NDArray[np.void]  # of `ROW`
 KEPT_ROWS = 10_000  # on either side of an event
@@ -27,10 +25,13 @@ MARKED_S = 180  # of mismatch, before it is named
 SURE_STD = 0.05  # of an SOC that nothing had yet put in doubt
 SETTLED_S = 900  # after a start or a gap, or before a jump: the estimate may take so long to follow
 LEAST_CAPACITY, MOST_CAPACITY = 0.67, 1.35  # of the stated one; between them lies ordinary wear
-DOUBTED_CAPACITY = 0.12  # as a share: a standard deviation well above any that a run starts with
+DOUBTED_CAPACITY = 0.12  # as a share: a standard deviation well above a label's
+MORE_DOUBT = 1.3  # times the first row's, which a user or a fit may have left wide
+CAPACITY_IN_DOUBT = "the capacity may be far from the stated one, and the log is too short to tell"
 CAPACITY_FLAGS = "check --capacity, the count in parallel of --pack, and the gain of the current sensor"
 MOST_RESISTANCE = 1.8  # as a factor, beyond which the temperature's unit is tested
 SWAP_SOC = 0.08  # beyond the counted charge
+SAME_CAPACITY = 0.08  # as a share; a larger change accounts for a jump by itself
 UNCOUNTED = Fault.GAP | Fault.STUCK_INPUT | Fault.MISSING_INPUT | Fault.CLOCK_RESTART | Fault.MISMATCH
 
 
@@ -41,7 +42,7 @@ class Diagnosis:
         self.cause: str | None = None
         self._cell, self._earlier = cell, deque[Rows]()
         self._noted: list[tuple[Sequence[float], list[float]]] = []
-        self._count, self._marked_s = 0, 0.0
+        self._count, self._marked_s, self._first_doubt = 0, 0.0, 0.0
         self._has_mismatch = self._has_tested_temperature = False
 
     def note(self, row: Sequence[float], result: list[float]) -> bool:
@@ -60,6 +61,7 @@ class Diagnosis:
         if self._has_mismatch or not len(results):
             return of_noted
         rows = self._named(packed_rows, results, layout)
+        self._first_doubt = self._first_doubt or _capacity_doubt(rows[0])
         if found := self._mismatch(rows, pack):
             self._has_mismatch = True
         elif self.cause is None and not _has(rows[-1:], Fault.MISMATCH).any():
@@ -75,11 +77,8 @@ class Diagnosis:
         """Take it that a log has ended, and return the cause if it has left the capacity in doubt."""
         if self.cause or not self._earlier:
             return None
-        last = self._earlier[-1][-1]
-        if last["capacity_std_ah"] > DOUBTED_CAPACITY * last["capacity_ah"]:
-            self.cause = (
-                f"the capacity may be far from the stated one, and the log is too short to tell; {CAPACITY_FLAGS}"
-            )
+        if _capacity_doubt(self._earlier[-1][-1]) > max(DOUBTED_CAPACITY, MORE_DOUBT * self._first_doubt):
+            self.cause = f"{CAPACITY_IN_DOUBT}; {CAPACITY_FLAGS}"
         return self.cause
 
     def __copy__(self) -> "Diagnosis":
@@ -145,10 +144,11 @@ class Diagnosis:
             recent = known[known["time_s"] >= known["time_s"][-2] - SETTLED_S]
             is_quiet = len(recent) < len(known) and not _has(recent, UNCOUNTED).any()
             was_sure = 3 * recent["soc_std"].min() < jump[event]
-            if is_quiet and was_sure and np.ptp(np.log(recent["capacity_ah"])) < 2 * DOUBTED_CAPACITY:
+            is_as_large = abs(recent["capacity_ah"][-1] / recent["capacity_ah"][0] - 1) < SAME_CAPACITY
+            if is_quiet and was_sure and is_as_large:
                 before, after = known[-2:]
                 found = f"at {after['time_s']:.0f} s the SOC jumps from {before['soc']:.2f} to {after['soc']:.2f}"
-                return f"{found}; the likeliest cause is a swapped battery, whose log needs a --state of its own"
+                return f"{found}; the likeliest cause is a swapped battery, which needs its own --state"
         return None
 
     def _up_to(self, rows: Rows, last: int) -> Rows:
@@ -164,6 +164,10 @@ class Diagnosis:
 
 def _has(rows: Rows, faults: Fault) -> Mask:
     return np.asarray(rows["faults"].astype(int) & faults.value != 0)
+
+
+def _capacity_doubt(row: Rows) -> float:
+    return float(row["capacity_std_ah"] / row["capacity_ah"])
 
 
 def _frozen(rows: Rows) -> str | None:

@@ -75,7 +75,7 @@ class Cause:
 
 
 def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
-    """Name the cause that best explains the case. Return None if none fits, or if the rows fit better as they are."""
+    """Name the cause that best explains the case, and the next of another kind; None if none beats the rows as given."""
     if not case.is_read:
         return None
     causes = [Cause("", 1, case), *causes]
@@ -83,7 +83,9 @@ def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
         cells = {id(cause.mended.cell): cause.mended.cell for cause in causes}
         scans = {key: _bank_over_rows(cell) for key, cell in cells.items()}
         scores = [log(cause.odds) + _log_evidence(scans[id(cause.mended.cell)], cause.mended) for cause in causes]
-    return causes[np.argmax(scores)].text or None
+    better = [causes[i].text for i in np.argsort(scores)[::-1] if scores[i] > scores[0]]
+    of_another_kind = [text for text in better if text.partition(";")[0] != better[0].partition(";")[0]]
+    return "; or else ".join(better[:1] + of_another_kind[:1]) or None
 
 
 def cause_of_mismatch(case: Case) -> str:
@@ -113,7 +115,8 @@ def _other_counts(case: Case) -> Iterator[Cause]:
     fewest, most = max(int(pack_v / full_v), 1), round(pack_v / empty_v)
     for count in sorted(set(np.linspace(fewest, most, MOST_COUNTS).round().astype(int)) - {0, case.series}):
         text = f"another count in series; try {_pack_flag(count, case)}"
-        yield Cause(text, USUAL_ODDS if case.series > 1 else RARE_ODDS, case.with_series(int(count)))
+        odds = DEFAULTS.miscount_odds / abs(count - case.series) ** 2 if case.series > 1 else RARE_ODDS
+        yield Cause(text, odds, case.with_series(int(count)))
 
 
 def other_chemistries(case: Case, *, recounted: bool = False) -> Iterator[Cause]:
@@ -122,7 +125,8 @@ def other_chemistries(case: Case, *, recounted: bool = False) -> Iterator[Cause]
     pack_v, c_rate = case.series * case.voltage_v[read], case.current_a[read] / capacity_ah
     for name in DISTINCT if case.is_read else ():
         counts = counts_in_series(CHEMISTRIES[name], pack_v, c_rate, 2 * case.series)
-        if name == case.cell.chemistry or not counts:
+        own = CHEMISTRIES.get(case.cell.chemistry or "")
+        if not counts or (own and own.highest_v == CHEMISTRIES[name].highest_v):  # `li-ion` is no other than `nmc`
             continue
         relabelled = replace(case, cell=label_cell(name, capacity_ah))
         text = f"another chemistry; try --cell {name} with the label's --capacity"

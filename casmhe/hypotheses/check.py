@@ -58,9 +58,10 @@ class _Finding:
 
 
 def checked_priors(given: Mapping[str, float]) -> Priors:
-    """Return the priors of an estimator with hypotheses. A user's own prior of the capacity stands without rivals."""
+    """Return the priors of an estimator with hypotheses. A user's own of the capacity or offset has no rivals."""
     priors = Priors(given)
     rivals = {"capacity_odds": 0, "change_odds": 0} if priors.is_given("capacity") else {}
+    rivals |= {"rival_offset": 0} if priors.is_given("offset") else {}
     return Priors({"gap_odds": priors.checked_gap_odds, **rivals, **given})
 
 

@@ -38,7 +38,9 @@ def detect_frozen_rows(sensors: Sensors, last: FrozenRows, before: ScreeningStat
     is_finer = all_of(step > 0, last.output != 0, any_of(step < last.finest_step, last.finest_step == 0))
     stopped_together = select(repeated, last.stopped_together, all_of(ca.fabs(load - last.load) > 0, step >= 0))
     counted_s = select(repeated, last.counted_s + ca.fabs(load) * step_s, 0)
-    clear_change = priors.frozen_steps * last.finest_step + select(stopped_together, 0, sensors.least_step)
+    clear_change = priors.frozen_steps * last.finest_step + select(
+        stopped_together, priors.frozen_v, priors.steady_frozen_v
+    )
     overdue = all_of(counted_s > priors.frozen_s, ca.fabs(expected_change) > clear_change)
     is_loaded = ca.fabs(load) > 1 / priors.resting_hours
     return FrozenRows(

@@ -71,6 +71,11 @@ def test_a_plateau_that_passes_for_a_huge_capacity_is_named_as_a_chemistry():
     assert len(said) == 1 and "chemistry; try --cell lfp" in said[0]
 
 
+def test_a_capacity_that_the_user_left_open_gets_no_warning():
+    result, said = warned(lambda: casmhe.estimate(discharge()[:20], RICH, casmhe.robust(priors={"capacity": 0.3})))
+    assert result.capacity_std_ah[-1] > 0.2 * RICH.capacity_ah and not said
+
+
 def test_a_pack_as_stated_gets_no_warning_and_a_narrow_band():
     result, said = warned(lambda: casmhe.estimate(scaled(discharge(), voltage_v=10), RICH, pack="10s"))
     assert not said and not result.faults and result.soc_std[-1] < 0.02
