@@ -23,6 +23,7 @@ nav:
       - docs/limits.md
       - docs/thermal.md
       - docs/faults.md
+      - docs/checks.md
       - docs/methods.md
       - docs/constraints.md
       - docs/elements.md

@@ -44,6 +44,7 @@ OTHER_BATTERY = (
     "a cell file of another battery; check --cell and its chemistry, --capacity, --pack and the current sensor"
 )
 NO_CURRENT = 0.01  # of the capacity: less charge than this has not moved the voltage
+OTHER_COUNT = "another count in series"
 FAHRENHEIT = "a temperature in Fahrenheit; try --temperature-unit F"
 
 
@@ -75,7 +76,7 @@ class Cause:
 
 
 def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
-    """Name the cause that best explains the case, and the next of another kind; None if none beats the rows as given."""
+    """Name the best cause, and any count in series that would also do; None if none beats the rows as given."""
     if not case.is_read:
         return None
     causes = [Cause("", 1, case), *causes]
@@ -84,8 +85,9 @@ def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
         scans = {key: _bank_over_rows(cell) for key, cell in cells.items()}
         scores = [log(cause.odds) + _log_evidence(scans[id(cause.mended.cell)], cause.mended) for cause in causes]
     better = [causes[i].text for i in np.argsort(scores)[::-1] if scores[i] > scores[0]]
-    of_another_kind = [text for text in better if text.partition(";")[0] != better[0].partition(";")[0]]
-    return "; or else ".join(better[:1] + of_another_kind[:1]) or None
+    # A label bends to the rows, and so may beat the cell's own file at the right count.
+    counts = [text for text in better if text.startswith(OTHER_COUNT)]
+    return "; or else ".join(dict.fromkeys(better[:1] + counts[:1])) or None
 
 
 def cause_of_mismatch(case: Case) -> str:
@@ -114,7 +116,7 @@ def _other_counts(case: Case) -> Iterator[Cause]:
     pack_v, (empty_v, full_v) = case.series * np.nanmedian(case.voltage_v), case.cell.ocv_v(np.array([0.0, 1.0]))
     fewest, most = max(int(pack_v / full_v), 1), round(pack_v / empty_v)
     for count in sorted(set(np.linspace(fewest, most, MOST_COUNTS).round().astype(int)) - {0, case.series}):
-        text = f"another count in series; try {_pack_flag(count, case)}"
+        text = f"{OTHER_COUNT}; try {_pack_flag(count, case)}"
         odds = DEFAULTS.miscount_odds / abs(count - case.series) ** 2 if case.series > 1 else RARE_ODDS
         yield Cause(text, odds, case.with_series(int(count)))
 
