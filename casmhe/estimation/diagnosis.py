@@ -11,7 +11,14 @@ from casmhe.cell.dynamics import row_columns
 from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import FAULTS, ReportLayout
 from casmhe.graph.expressions import Array, Mask
-from casmhe.hypotheses.causes import Case, cause_of_mismatch, fahrenheit, likeliest_cause, other_chemistries
+from casmhe.hypotheses.causes import (
+    Case,
+    cause_of_mismatch,
+    cause_of_suspicion,
+    fahrenheit,
+    likeliest_cause,
+    other_chemistries,
+)
 from casmhe.pack.layout import Pack
 from casmhe.screening.fault_codes import Fault
 
@@ -23,6 +30,7 @@ KEPT_ROWS = 10_000  # on either side of an event
 NOTED_ROWS = 1000
 MARKED_S = 180  # of mismatch, before it is named
 SURE_STD = 0.05  # of an SOC that nothing had yet put in doubt
+SUSPECTED_STD = 0.18  # of the SOC: a plateau seldom leaves it so wide
 SETTLED_S = 900  # after a start or a gap, or before a jump: the estimate may take so long to follow
 LEAST_CAPACITY, MOST_CAPACITY = 0.67, 1.35  # of the stated one; between them lies ordinary wear
 DOUBTED_CAPACITY = 0.12  # as a share: a standard deviation well above a label's
@@ -73,11 +81,17 @@ class Diagnosis:
             self._count -= len(self._earlier.popleft())
         return found or of_noted
 
-    def add_end(self) -> str | None:
-        """Take it that a log has ended, and return the cause if it has left the capacity in doubt."""
+    def add_end(self, pack: Pack) -> str | None:
+        """Take it that a log has ended, and return the cause if it has left a mismatch or the capacity in doubt."""
         if self.cause or not self._earlier:
             return None
-        if _capacity_doubt(self._earlier[-1][-1]) > max(DOUBTED_CAPACITY, MORE_DOUBT * self._first_doubt):
+        last, span_s = self._earlier[-1][-1], self._earlier[-1]["time_s"][-1] - self._earlier[0]["time_s"][0]
+        if last["soc_std"] > SUSPECTED_STD and span_s > SETTLED_S and not last["faults"]:
+            case = self._case(np.concatenate(self._earlier)[-KEPT_ROWS:], pack)
+            if cause := cause_of_suspicion(case):
+                self.cause = f"the readings may not fit the cell, so the band is wide; the likeliest cause is {cause}"
+                return self.cause
+        if _capacity_doubt(last) > max(DOUBTED_CAPACITY, MORE_DOUBT * self._first_doubt):
             self.cause = f"{CAPACITY_IN_DOUBT}; {CAPACITY_FLAGS}"
         return self.cause
 

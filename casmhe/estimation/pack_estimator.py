@@ -168,7 +168,7 @@ class PackEstimator:
         self._awaits_voltage = self._awaits_voltage and not (has_cells or np.any(log["voltage_v"] > 0))
         columns = self.columns(rows, results, recorders["limits"].values if request else None)
         if self._diagnosis:
-            self._warn(self._diagnosis.add_end())
+            self._warn(self._diagnosis.add_end(pack))
         cells = None
         if string and len(log):
             cells = CellHistory(string.table(self.engine.runner.state), np.flatnonzero(drawn), recorders["socs"].values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from math import log, nan
 
 import casadi as ca
@@ -75,11 +76,11 @@ class Cause:
     mended: Case
 
 
-def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
+def likeliest_cause(case: Case, causes: Iterable[Cause], odds_as_given: float = 1) -> str | None:
     """Name the best cause, and any count in series that would also do; None if none beats the rows as given."""
     if not case.is_read:
         return None
-    causes = [Cause("", 1, case), *causes]
+    causes = [Cause("", odds_as_given, case), *causes]
     with CASADI_LOCK:
         cells = {id(cause.mended.cell): cause.mended.cell for cause in causes}
         scans = {key: _bank_over_rows(cell) for key, cell in cells.items()}
@@ -92,18 +93,24 @@ def likeliest_cause(case: Case, causes: Iterable[Cause]) -> str | None:
 
 def cause_of_mismatch(case: Case) -> str:
     """Name the likeliest of all causes. If hardly any charge has flowed, any level of voltage would suit some cell."""
-    if not case.is_read:
-        return OTHER_BATTERY
-    by_current = [
-        Cause(text, USUAL_ODDS, replace(case, current_a=factor * case.current_a))
-        for factor, text in CURRENT_MISTAKES.items()
-    ]
     charge_ah = np.nansum(np.abs(case.current_a[1:]) * np.diff(case.time_s).clip(0)) / 3600
-    moves = np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
+    moves = case.is_read and np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
     if charge_ah < NO_CURRENT * case.cell.capacity_ah and moves:
-        return likeliest_cause(case, by_current) or UNREAD_CURRENT
-    causes = [*_other_counts(case), *other_chemistries(case, recounted=True), *by_current, *fahrenheit(case)]
+        return likeliest_cause(case, _other_currents(case)) or UNREAD_CURRENT
+    causes = chain(
+        _other_counts(case), other_chemistries(case, recounted=True), _other_currents(case), fahrenheit(case)
+    )
     return likeliest_cause(case, causes) or OTHER_BATTERY
+
+
+def cause_of_suspicion(case: Case) -> str | None:
+    """Name another count in series or chemistry, if it explains the rows about as well as they are given."""
+    return likeliest_cause(case, chain(_other_counts(case), other_chemistries(case)), RARE_ODDS)
+
+
+def _other_currents(case: Case) -> Iterator[Cause]:
+    for factor, text in CURRENT_MISTAKES.items():
+        yield Cause(text, USUAL_ODDS, replace(case, current_a=factor * case.current_a))
 
 
 def fahrenheit(case: Case) -> Iterator[Cause]:
@@ -125,7 +132,7 @@ def other_chemistries(case: Case, *, recounted: bool = False) -> Iterator[Cause]
     """Try each other chemistry's label; and if `recounted`, the usual ones at another count. A rare one fits any."""
     capacity_ah, read = case.cell.rated_ah or case.cell.capacity_ah, case.voltage_v > 0
     pack_v, c_rate = case.series * case.voltage_v[read], case.current_a[read] / capacity_ah
-    for name in DISTINCT if case.is_read else ():
+    for name in DISTINCT:
         counts = counts_in_series(CHEMISTRIES[name], pack_v, c_rate, 2 * case.series)
         own = CHEMISTRIES.get(case.cell.chemistry or "")
         if not counts or (own and own.highest_v == CHEMISTRIES[name].highest_v):  # `li-ion` is no other than `nmc`

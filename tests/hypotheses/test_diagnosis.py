@@ -71,6 +71,12 @@ def test_a_plateau_that_passes_for_a_huge_capacity_is_named_as_a_chemistry():
     assert len(said) == 1 and "chemistry; try --cell lfp" in said[0]
 
 
+def test_a_log_that_ends_before_a_mismatch_is_sure_names_it_too():
+    log = casmhe.simulate(NCA, profile=cycles(NCA.capacity_ah, 0.1, step_s=10), soc0=1)
+    result, said = warned(lambda: casmhe.estimate(scaled(log, voltage_v=14), NCA, pack="15s"))
+    assert not result.faults and len(said) == 1 and "may not fit" in said[0] and "--pack 14s" in said[0]
+
+
 def test_a_capacity_that_the_user_left_open_gets_no_warning():
     result, said = warned(lambda: casmhe.estimate(discharge()[:20], RICH, casmhe.robust(priors={"capacity": 0.3})))
     assert result.capacity_std_ah[-1] > 0.2 * RICH.capacity_ah and not said
