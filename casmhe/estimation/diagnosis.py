@@ -12,6 +12,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.estimation.report_layout import FAULTS, ReportLayout
 from casmhe.graph.expressions import Array, Mask
 from casmhe.hypotheses.causes import (
+    USUAL_ODDS,
     Case,
     cause_of_mismatch,
     cause_of_suspicion,
@@ -135,7 +136,7 @@ class Diagnosis:
         found = f"the capacity is about {pack.parallel * rows['capacity_ah'][-1]:.3g} Ah, {share:.0%} of the stated one"
         case = self._case(self._up_to(rows, len(rows) - 1), pack)
         # A flatter OCV passes for a larger capacity, and a steeper one for a smaller.
-        if chemistry := likeliest_cause(case, other_chemistries(case)):
+        if chemistry := likeliest_cause(case, other_chemistries(case), odds_as_given=USUAL_ODDS):
             return f"{found}; the likeliest cause is {chemistry}; or else {CAPACITY_FLAGS}"
         return f"{found}; {'unless the battery is that worn, ' if share < 1 else ''}{CAPACITY_FLAGS}"
 

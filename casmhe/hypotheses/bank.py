@@ -74,7 +74,7 @@ class Bank:
         cycles = sums.throughput_as / (3600 * dynamics.circuit.capacity_ah)
         voltage_v = select(row.is_read, row.readings.voltage_v, last.recent_v)
         novelty = cycles / priors.novel_cycles + ((voltage_v - last.recent_v) / priors.novel_v) ** 2
-        novelty = as_number(row.is_read) * select(sums.gap_s > 0, 1, ca.fmin(novelty, 1))
+        novelty = as_number(row.is_read) * select(row.has_gap, 1, ca.fmin(novelty, 1))
         occasion = Occasion(
             is_first=is_first,
             novelty=novelty,

@@ -92,20 +92,25 @@ def likeliest_cause(case: Case, causes: Iterable[Cause], odds_as_given: float = 
 
 
 def cause_of_mismatch(case: Case) -> str:
-    """Name the likeliest of all causes. If hardly any charge has flowed, any level of voltage would suit some cell."""
-    charge_ah = np.nansum(np.abs(case.current_a[1:]) * np.diff(case.time_s).clip(0)) / 3600
-    moves = case.is_read and np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
-    if charge_ah < NO_CURRENT * case.cell.capacity_ah and moves:
-        return likeliest_cause(case, _other_currents(case)) or UNREAD_CURRENT
     causes = chain(
         _other_counts(case), other_chemistries(case, recounted=True), _other_currents(case), fahrenheit(case)
     )
-    return likeliest_cause(case, causes) or OTHER_BATTERY
+    return _lack_of_current(case) or likeliest_cause(case, causes) or OTHER_BATTERY
 
 
 def cause_of_suspicion(case: Case) -> str | None:
     """Name another count in series or chemistry, if it explains the rows about as well as they are given."""
-    return likeliest_cause(case, chain(_other_counts(case), other_chemistries(case)), RARE_ODDS)
+    causes = chain(_other_counts(case), other_chemistries(case))
+    return _lack_of_current(case) or likeliest_cause(case, causes, RARE_ODDS)
+
+
+def _lack_of_current(case: Case) -> str | None:
+    """Blame the current if the voltage moves with hardly any charge. Any level of voltage would then suit some cell."""
+    charge_ah = np.nansum(np.abs(case.current_a[1:]) * np.diff(case.time_s).clip(0)) / 3600
+    moves = case.is_read and np.nanstd(case.voltage_v) > case.cell.noise.voltage_v + DEFAULTS.rest_v
+    if charge_ah < NO_CURRENT * case.cell.capacity_ah and moves:
+        return likeliest_cause(case, _other_currents(case)) or UNREAD_CURRENT
+    return None
 
 
 def _other_currents(case: Case) -> Iterator[Cause]:

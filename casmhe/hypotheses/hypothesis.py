@@ -173,11 +173,20 @@ class HypothesisFilter:
             soc=priors.soc_drift**2 * cycles + ca.fmin(interval.doubt_s2 / 3600**2, priors.rival_soc**2),
             inverse_capacity=(priors.capacity_drift**2 + aged_drift**2) * last.mean.inverse_capacity**2 * cycles,
             resistance=(priors.rival_resistance_drift * last.mean.resistance) ** 2 * cycles,
-            ocv_error_v=last.premise.error_factor**2 * errors.ocv_error_v * (1 - ocv_kept**2),
+            ocv_error_v=last.premise.error_factor**2 * errors.ocv_error_v * (1 - ocv_kept**2)
+            + self._unseen_turn_v2(last, row),
             relaxation_error_v=last.premise.error_factor**2 * errors.relaxation_error_v * (1 - relaxation_kept**2),
         )
         covariance = jacobian @ symmetric_of(last.covariance) @ jacobian.T + ca.diag(self.layout.pack(noise))
         return self.layout.unpack(mean), covariance
+
+    def _unseen_turn_v2(self, last: Hypothesis, row: MeanRow) -> Scalar:
+        """Return the variance that the OCV's error gains as a current which reads 0 may turn the hysteresis."""
+        dynamics, circuit = self._dynamics, self._circuit
+        blind = circuit.values(dynamics.state(dynamics.blind_variance(row.interval.doubt_s2, row.interval.duration_s)))
+        half_width_v2 = circuit.half_width_v(last.mean.soc) ** 2
+        room_v2 = ca.fmax(4 * half_width_v2 - last.variance.ocv_error_v, 0)
+        return select(row.has_gap, 0, 1 - row.flowing) * ca.fmin(blind.get("hysteresis", 0) * half_width_v2, room_v2)
 
     def _expected(
         self, mean: Unknowns, soc_variance: Scalar, read: CircuitState, readings: Readings, flowing: Scalar

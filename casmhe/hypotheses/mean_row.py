@@ -93,6 +93,7 @@ class MeanRow:
     interval: Interval
     throughput_as: Scalar
     flowing: Scalar  # the share of the time in which the current sensor had its offset
+    has_gap: Flag
     is_read: Flag
     readings: Readings
 
@@ -105,6 +106,7 @@ class MeanRow:
             interval=Interval(duration_s=sums.duration_s, drive=drive, doubt_s2=sums.doubt_s2),
             throughput_as=sums.throughput_as,
             flowing=sums.flowing_s / ca.fmax(sums.duration_s, LEAST_S),
+            has_gap=sums.gap_s > 0,
             is_read=sums.read_s > 0,
             readings=select(sums.read_s > 0, mapped(lambda total: total / sums.read_s, sums.readings), none),
         )

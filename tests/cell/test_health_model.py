@@ -84,8 +84,12 @@ def test_a_charge_at_constant_voltage_ends_full_and_raises_no_fault():
 @pytest.mark.slow
 def test_a_voltage_that_sticks_in_a_charge_at_constant_current_is_still_caught():
     log = cycled(RICH, 0.3, [(-3, 1500)], step_s=5)
-    result = casmhe.estimate(changed(log, voltage_v=np.minimum(log["voltage_v"], log["voltage_v"][50])), RICH)
-    assert result.status[-1] == "stuck_voltage"
+    stuck = changed(log, voltage_v=np.minimum(log["voltage_v"], log["voltage_v"][50]))
+    live = changed(stuck, current_a=stuck["current_a"] + 0.001 * (np.arange(len(log)) % 2))
+    assert casmhe.estimate(stuck, RICH, casmhe.robust(hypotheses=False)).status[-1] == "stuck_voltage"
+    assert casmhe.estimate(live, RICH).status[-1] == "stuck_voltage"
+    with pytest.warns(casmhe.CasmheWarning, match="frozen"):  # a current that repeats too may be no reading either
+        assert casmhe.estimate(stuck, RICH).status[-1] == "stuck_current+stuck_voltage"
 
 
 def test_a_cell_at_three_quarters_of_its_capacity_is_found_within_two_cycles(life):
