@@ -18,6 +18,7 @@ import numpy as np
 
 from casmhe.cell.condensed_lifting import gap_of, ripple_of
 from casmhe.cell.curves import Curve, Polynomial, bernstein_cubic, clip_soc, to_bernstein
+from casmhe.cell.electrodes import Electrodes, Windows
 from casmhe.cell.elements.base import CELL_TEMPERATURE, Element, holding, is_thermal, offers, with_symbols
 from casmhe.cell.elements.hysteresis import Hysteresis
 from casmhe.cell.elements.rc_pair import Pair
@@ -61,6 +62,7 @@ class Condition:
     capacity_factor: Scalar = 1
     offset_a: Scalar = 0  # of the current sensor
     weights: tuple[Scalar, ...] = ()  # of the cell's variations; `r0_factor` and `pair_factors` have their part already
+    windows: Windows | None = None  # of the electrodes, once age has moved them
 
     def true_a(self, measured_a: Scalar) -> Scalar:
         """Remove the sensor's offset. Exactly 0 has none: it is an open switch, a dead band, or the guess for a gap."""
@@ -116,6 +118,7 @@ class Circuit:
         self.states = {part.label(name): each for part in self._parts for name, each in part.element.states.items()}
         self.states["soc"] = replace(self.states["soc"], upper=cell.highest_soc)
         self.variations = Variations(cell.variations, constants)
+        self._electrodes = cell.anode_v and Electrodes.of(cell.ocv_v, cell.anode_v).symbolic(constants)
         self.lagging_states = [part.label(name) for part in self._lags for name in part.element.states]
         self.thermal_states = [name for part in self._thermal for name in part.element.states]
         self.has_closed_form = all(offers(each, "across_gap") for each in elements if offers(each, "step"))
@@ -198,13 +201,19 @@ class Circuit:
 
     # Voltages.
 
+    def own_ocv_v(self, soc: Scalar, condition: Condition) -> Scalar:
+        """Return the file's OCV as age and the variations have changed it."""
+        windows = condition.windows
+        ocv_v = self._electrodes.ocv_v(soc, windows) if windows and self._electrodes else self.ocv_v(soc)
+        return ocv_v + self.variations.ocv_v(condition.weights, soc)
+
     def voltage_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
-        filed_v = self._sum_v(self._parts, self.values(x), self._view(x, u, condition), condition)
-        return filed_v + self.variations.ocv_v(condition.weights, x.soc)
+        filed_v = self._sum_v(self._parts[1:], self.values(x), self._view(x, u, condition), condition)
+        return self.own_ocv_v(x.soc, condition) + filed_v
 
     def rest_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
-        filed_v = self._sum_v(self._lasting, self.values(x), self._view(x, u, condition), condition)
-        return filed_v + self.variations.ocv_v(condition.weights, x.soc)
+        filed_v = self._sum_v(self._lasting[1:], self.values(x), self._view(x, u, condition), condition)
+        return self.own_ocv_v(x.soc, condition) + filed_v
 
     def overpotential_v(self, x: CircuitState, u: CellInput, condition: Condition) -> Scalar:
         return -self._sum_v(self._drops, self.values(x), self._view(x, u, condition), condition)

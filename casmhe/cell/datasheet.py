@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from casmhe.cell.chemistries.graphite import anode_of
 from casmhe.cell.chemistries.recognition import likeliest_chemistry
 from casmhe.cell.curves import MAX_POINTS, Polynomial, Spline, check_positive, spline_through
 from casmhe.cell.elements.base import changed
@@ -86,6 +87,7 @@ def _with_ocv(label: Cell, table: Spline) -> Cell:
         variations=tuple(each for each in label.variations if not each.ocv_v),
         soc_range=_range_of(table),
         highest_soc=1.0,
+        anode_v=anode_of(label.chemistry, table),
         source=f"made from a datasheet: {label.chemistry}",
     )
 

@@ -66,7 +66,8 @@ class CellDynamics(Dynamics):
     """The dynamics of a cell. A subclass lays out `x`, and says how the cell's condition follows from it."""
 
     layout: Layout[Tree]  # of `x`, as a record that has the circuit's `state`
-    weight_count = 0  # of the cell's variations, if it estimates those
+    weight_count = 0  # of the cell's variations and its electrodes' losses, if it estimates those
+    ocv_ages = False
 
     def __init__(self, cell: Cell, priors: Priors) -> None:
         self.constants, self.priors = Constants(), priors

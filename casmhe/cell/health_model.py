@@ -12,9 +12,11 @@ What the cell file leaves open for good, such as the shape of a make's OCV, is l
 from dataclasses import replace
 from functools import partial
 from math import log
+from operator import mul
 
 import casadi as ca
 
+from casmhe.cell import electrodes
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.condensed_lifting import ripple_of
 from casmhe.cell.dynamics import THERMOMETER_AGE, CellDynamics, HealthStd
@@ -45,7 +47,7 @@ class Health:
 
 @record
 class HealthVariables:
-    weights: tuple[Scalar, ...]  # of the cell's variations
+    weights: tuple[Scalar, ...]  # of the cell's variations, and then of what its electrodes lose
     health: Health
     state: CircuitState
     model_error_v: Scalar  # of the relaxation
@@ -71,9 +73,11 @@ class HealthDynamics(CellDynamics):
         self.plausible_capacity = log(priors.least_capacity), log(priors.most_capacity)
         self._straight_soc = self.priors.learned_straight_soc if self.is_little_known else self.priors.straight_soc
         self.capacity_share = 0 if priors.is_given("capacity") else self.noise.capacity_share
-        self.weight_count = self.constant_count = len(cell.variations)
+        self.variables = [f"variation{i + 1}" for i in range(len(cell.variations))]
+        self.variables += electrodes.WEIGHTS if cell.anode_v else []
+        self.weight_count, self.constant_count = len(self.variables), len(cell.variations)
+        self.ocv_ages = bool(cell.anode_v)
         self.layout = Layout(blank(HealthVariables, {}, weights=(0,) * self.weight_count, state=self.circuit.state({})))
-        self.variables = [f"variation{i}" for i in range(1, self.weight_count + 1)]
         self.variables += [*stored_keys(Health).values(), *self.circuit.states, "model_error_v", "ocv_error_v"]
 
     def condition(self, x: PerVariable) -> Condition:
@@ -83,7 +87,11 @@ class HealthDynamics(CellDynamics):
         slow = ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow)
         aged = [fast] * self.circuit.pair_count + [slow]  # R0, then the pairs
         factors = [each * self.circuit.variations.resistance_factor(weights, i) for i, each in enumerate(aged)]
+        windows = None
+        if self.ocv_ages:
+            windows = electrodes.windows_after(ca.fmax(-health.capacity, 0), weights[-2:], self.priors)
         return Condition(
+            windows=windows,
             cubics=self.nominal,
             r0_factor=factors[0],
             pair_factors=tuple(factors[1:]),
@@ -96,6 +104,7 @@ class HealthDynamics(CellDynamics):
         before, (relaxation_decay, ocv_decay) = self.layout.unpack(x), self._error_decays(interval)
         after = replace(
             before,
+            weights=tuple(map(mul, self._weight_decays(interval), before.weights)),
             state=self.circuit.advance(before.state, interval, self.condition(x)),
             model_error_v=relaxation_decay * before.model_error_v,
             ocv_error_v=ocv_decay * before.ocv_error_v,
@@ -118,7 +127,7 @@ class HealthDynamics(CellDynamics):
             states |= {name: widening * states[name] for name in self.circuit.thermal_states if name in states}
             states[CELL_TEMPERATURE] = states.get(CELL_TEMPERATURE, 0) + self._heat_variance(x, interval)
         variance = HealthVariables(
-            weights=(0,) * self.weight_count,
+            weights=tuple(1 - decay**2 for decay in self._weight_decays(interval)),
             health=health,
             state=self.circuit.state(states),
             model_error_v=self.relaxation_variance(x, interval.drive) * (1 - relaxation_decay**2),
@@ -197,6 +206,11 @@ class HealthDynamics(CellDynamics):
         ripple, current_a = ripple_of(interval), CellInput.of(interval.drive).current_a
         charge_as = ripple.throughput_as if ripple else ca.fabs(current_a) * interval.duration_s
         return charge_as / (3600 * self.circuit.capacity_ah)
+
+    def _weight_decays(self, interval: Interval) -> list[Scalar]:
+        """A variation is for good. How the electrodes age may change, and each cycle repeats the evidence for it."""
+        decay = ca.exp(-self._cycles(interval) / self.priors.material_cycles)
+        return [1] * self.constant_count + [decay] * (self.weight_count - self.constant_count)
 
     def _error_decays(self, interval: Interval) -> tuple[Scalar, Scalar]:
         """Return the shares of the relaxation's error and of the OCV's that outlast an interval."""

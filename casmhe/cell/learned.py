@@ -10,6 +10,7 @@ import numpy as np
 
 from casmhe.cell.chemistries.makes import SOC
 from casmhe.cell.curves import Curve, Spline, spline_through
+from casmhe.cell.electrodes import Electrodes, Windows
 from casmhe.cell.elements.base import changed
 from casmhe.cell.elements.depletion import Depletion
 from casmhe.cell.elements.rc_pair import Pair
@@ -21,7 +22,7 @@ LEARNED = ", and learned in service"
 LEAST_SLOPE_V = 0.005  # per SOC: the OCV must rise everywhere
 
 
-def learned_cell(cell: Cell, mean: Mapping[str, float], covariance: Array) -> Cell:
+def learned_cell(cell: Cell, mean: Mapping[str, float], covariance: Array, windows: Windows | None) -> Cell:
     """Fold an estimate of `HealthDynamics` into the cell. Its variables are in their order, with the weights first."""
     count, std = len(cell.variations), dict(zip(mean, np.sqrt(np.diag(covariance)), strict=True))
     change = _blend(cell, np.array(limited(ca.DM(list(mean.values())[:count]))).ravel())
@@ -29,7 +30,7 @@ def learned_cell(cell: Cell, mean: Mapping[str, float], covariance: Array) -> Ce
     r0_factor, *pair_factors = (exp(each + change.resistance(index)) for index, each in enumerate(logs))
     root = np.linalg.cholesky(covariance[:count, :count] + 1e-12 * np.eye(count))
     resistance_share = min(cell.noise.resistance_share, _rounded(max(std["ohmic"], std["slow"])))
-    hysteresis = cell.hysteresis
+    cell, hysteresis = _aged(cell, windows), cell.hysteresis
     return replace(
         cell,
         capacity_ah=float(f"{cell.capacity_ah * exp(mean['capacity']):.5g}"),
@@ -46,6 +47,14 @@ def learned_cell(cell: Cell, mean: Mapping[str, float], covariance: Array) -> Ce
         noise=replace(cell.noise, resistance_share=resistance_share, capacity_share=_rounded(std["capacity"])),
         source=cell.source.removesuffix(LEARNED) + LEARNED,
     )
+
+
+def _aged(cell: Cell, windows: Windows | None) -> Cell:
+    if not (cell.anode_v and windows) or windows.cathode == windows.anode == 1:
+        return cell
+    soc, electrodes = _knots(cell.ocv_v), Electrodes.of(cell.ocv_v, cell.anode_v)
+    ocv_v, anode_v = _rising(soc, electrodes.ocv_v(soc, windows)), electrodes.anode_v(soc, windows)
+    return replace(cell, ocv_v=ocv_v, anode_v=spline_through(soc, anode_v))
 
 
 def _blend(cell: Cell, weights: Sequence[float] | Array) -> Variation:
@@ -68,7 +77,11 @@ def _blend(cell: Cell, weights: Sequence[float] | Array) -> Variation:
 
 def _rising_sum(ocv_v: Curve, change_v: Curve) -> Spline:
     soc = _knots(ocv_v)
-    level_v = ocv_v(soc) + change_v(np.clip(soc, 0, 1)) - LEAST_SLOPE_V * soc
+    return _rising(soc, ocv_v(soc) + change_v(np.clip(soc, 0, 1)))
+
+
+def _rising(soc: Array, ocv_v: Array) -> Spline:
+    level_v = ocv_v - LEAST_SLOPE_V * soc
     return spline_through(soc, np.maximum.accumulate(level_v) + LEAST_SLOPE_V * soc)
 
 

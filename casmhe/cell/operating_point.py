@@ -6,6 +6,7 @@ import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.dynamics import CellDynamics, HealthStd
+from casmhe.cell.electrodes import Windows
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, low_pass, zeros
 from casmhe.graph.linalg import TINY
 from casmhe.graph.logic import as_number, select
@@ -109,7 +110,10 @@ class OperatingPoint:
 
 def blank_operating_point(dynamics: CellDynamics) -> OperatingPoint:
     condition = Condition(
-        cubics=zeros(12), pair_factors=(0,) * dynamics.circuit.pair_count, weights=(0,) * dynamics.weight_count
+        cubics=zeros(12),
+        pair_factors=(0,) * dynamics.circuit.pair_count,
+        weights=(0,) * dynamics.weight_count,
+        windows=blank(Windows, {}) if dynamics.ocv_ages else None,
     )
     return blank(OperatingPoint, {}, state=dynamics.circuit.state({}), condition=condition)
 

@@ -75,6 +75,8 @@ class Cell:
         variations: The ways in which the cell may differ from these curves, which `robust` and `ekf` learn. Each has
             one standard deviation of `ocv_v`, `r0`, `pairs`, `knee` and `hysteresis`. Default ().
         highest_soc: How far past full the SOC is followed. Default 1.0.
+        anode_v: The curve of the anode's potential against lithium, in volts, by which `robust` and `ekf` follow how
+            age reshapes the OCV. Default None, for an OCV that keeps its shape.
     """
 
     capacity_ah: float
@@ -95,6 +97,7 @@ class Cell:
     rated_ah: float | None = None
     variations: tuple[Variation, ...] = ()
     highest_soc: float = 1.0
+    anode_v: Curve | None = None
 
     def __post_init__(self) -> None:
         check_positive(capacity_ah=self.capacity_ah, ocv_v=self.ocv_v, r0_ohm=self.r0_ohm, efficiency=self.efficiency)

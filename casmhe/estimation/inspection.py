@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
+from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.learned import learned_cell
 from casmhe.cell.measured_log import data_frame
 from casmhe.cell.parameters import Cell
@@ -15,7 +16,7 @@ from casmhe.errors import InputError
 from casmhe.estimation.step import State, Step
 from casmhe.graph.expressions import Array, Flag, Function, Matrix, Scalar, Vector
 from casmhe.graph.logic import select
-from casmhe.graph.records import leaves, rebuilt, record
+from casmhe.graph.records import leaves, mapped, rebuilt, record
 from casmhe.graph.tracing import kernel
 from casmhe.hypotheses.check import Verdict
 from casmhe.mhe.lifting import Lifting, Slot
@@ -132,7 +133,10 @@ class Inspector:
     def learned_cell(self, state: Array, constants: Array, cell: Cell) -> Cell:
         mean = np.array(self._step.state.unpack(ca.DM(state)).belief.mean).ravel().tolist()
         covariance = np.array(self._covariance(state, constants)[0])
-        return learned_cell(cell, dict(zip(self._dynamics.variables, mean, strict=True)), covariance)
+        dynamics = self._dynamics
+        assert isinstance(dynamics, CellDynamics)
+        windows = mapped(lambda each: dynamics.constants.evaluate(each).item(), dynamics.condition(ca.SX(mean)).windows)
+        return learned_cell(cell, dict(zip(dynamics.variables, mean, strict=True)), covariance, windows)
 
     @cached_property
     def _covariance(self) -> Callable[[Array, Array], tuple[Matrix, PerVariable]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from casmhe.cell import datasheet, label
 from casmhe.cell.chemistries import CHEMISTRIES, Chemistry
+from casmhe.cell.chemistries.graphite import anode_of
 from casmhe.cell.elements.base import Element
 from casmhe.cell.parameters import Cell, Noise, cell_of
 from casmhe.cell.simulation import replay
@@ -81,7 +82,8 @@ def fit_circuit(
     noise = _with_what_is_unseen(noise, regression, has_plain_charge=charged and not (chemistry and chemistry.gasses))
     noise = replace(noise, capacity_share=findings.capacity_share)
     ocv_std, variations = ocv_std_v(regression, logs, found), fit_variations(regression, found)
-    return replace(cell, noise=noise, ocv_std_v=ocv_std, variations=variations), models
+    anode_v = anode_of(name, cell.ocv_v)
+    return replace(cell, noise=noise, ocv_std_v=ocv_std, variations=variations, anode_v=anode_v), models
 
 
 def _with_what_is_unseen(noise: Noise, regression: Regression, *, has_plain_charge: bool) -> Noise:

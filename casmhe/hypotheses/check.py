@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import zip_longest
 
 import casadi as ca
 
@@ -155,7 +156,7 @@ class Check:
 
         def weights(shapes: list[Scalar], other: float) -> tuple[Scalar, ...]:
             supply = iter(shapes)
-            return tuple(next(supply) if has else other for has in has_shape)
+            return tuple(next(supply) if has else other for has, _ in zip_longest(has_shape, layout.like.weights))
 
         resistance, capacity = ca.log(bank.resistance.mean), bank.capacity.mean
         health = Health(cold_factor=0, ohmic=resistance, slow=resistance, capacity=capacity, offset=bank.offset.mean)

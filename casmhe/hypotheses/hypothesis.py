@@ -13,6 +13,7 @@ from math import inf, sqrt
 import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
+from casmhe.cell.electrodes import Windows
 from casmhe.cell.health_model import HealthDynamics
 from casmhe.cell.responses import MIDDLE_SOC
 from casmhe.cell.variations import MOST_WEIGHT
@@ -20,7 +21,7 @@ from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, lineari
 from casmhe.graph.linalg import lower_entries, symmetric_of
 from casmhe.graph.logic import all_of, as_number, select
 from casmhe.graph.records import Layout, rebuilt, record
-from casmhe.hypotheses.mean_row import MeanRow, Readings
+from casmhe.hypotheses.mean_row import MeanRow
 from casmhe.mhe.system import PerInput
 from casmhe.solvers.kalman_update import kalman_update
 
@@ -81,6 +82,7 @@ class Shared:
     novelty: Scalar  # from 1 down to 0, for a row that only repeats the last ones, and so is no further evidence
     unsettled_v2: Scalar  # the variance of the voltage from a load before the log; 0 after the first mean row
     estimated: CircuitState  # the estimator's own, for its temperatures
+    windows: Windows | None  # the estimator's too
 
 
 class HypothesisFilter:
@@ -105,7 +107,7 @@ class HypothesisFilter:
         errors = Unknowns(ocv_error_v=ocv_v2, relaxation_error_v=relaxation_v2 + shared.unsettled_v2)
 
         mean, covariance = self._predicted(last, start, errors, is_new, row)
-        expected_v, by_unknown, noise_v2 = self._expected(mean, covariance[0, 0], read, row.readings, row.flowing)
+        expected_v, by_unknown, noise_v2 = self._expected(mean, covariance[0, 0], read, shared)
         slopes = self.layout.pack(replace(by_unknown, soc=select(premise.ignores_soc, 0, by_unknown.soc)))
         noise_v2 += priors.mean_ocv_factor**2 * ocv_v2
         error_v = select(row.is_read, row.readings.voltage_v / premise.voltage_factor - expected_v, 0)
@@ -189,13 +191,15 @@ class HypothesisFilter:
         return select(row.has_gap, 0, 1 - row.flowing) * ca.fmin(blind.get("hysteresis", 0) * half_width_v2, room_v2)
 
     def _expected(
-        self, mean: Unknowns, soc_variance: Scalar, read: CircuitState, readings: Readings, flowing: Scalar
+        self, mean: Unknowns, soc_variance: Scalar, read: CircuitState, shared: Shared
     ) -> tuple[Scalar, Unknowns, Scalar]:
         """Return the voltage, its slopes, and the variance of its noise.
 
         The slope in SOC is a secant across the band, and the bend is noise. A tangent would collapse a band at a knee.
         """
-        circuit, inputs, condition = self._circuit, CellInput.of(readings.u), self._condition(mean, flowing)
+        circuit, readings = self._circuit, shared.row.readings
+        inputs = CellInput.of(readings.u)
+        condition = replace(self._condition(mean, shared.row.flowing), windows=shared.windows)
 
         def voltage_v(soc: Scalar) -> Scalar:
             state, shapes_v = replace(read, soc=soc), circuit.variations.ocv_shapes_v(soc)

@@ -38,6 +38,7 @@ class Chemistry:
     slow_v: float = 0.006  # the error of so plain a circuit, that lasts
     block: int = 1  # the cells in series of a 12 V battery, where such are usual
     block_odds: float = 1.0  # that a larger battery has a multiple of those, against any one other count
+    has_graphite: bool = False  # as its anode, so that it is known how age reshapes the OCV
     elements: tuple[Element, ...] = ()  # further terms of the model
 
     @property
@@ -63,6 +64,7 @@ _LI_ION = Chemistry(
     knee_v=3.45,
     least_full_v=4.12,
     half_width_v=0.009,
+    has_graphite=True,
 )
 CHEMISTRIES = {
     "nmc": replace(_LI_ION, families=("nmc", "nca"), relatives=LAYERED),  # NMC that is rich in nickel is much like NCA
@@ -84,6 +86,7 @@ CHEMISTRIES = {
         slow_v=0.012,
         block=4,
         block_odds=5,
+        has_graphite=True,
     ),
     "lto": Chemistry(
         families=("lto",),
