@@ -87,18 +87,20 @@ class HealthDynamics(CellDynamics):
         slow = ca.exp(self.priors.cold_exponent * health.cold_factor + health.slow)
         aged = [fast] * self.circuit.pair_count + [slow]  # R0, then the pairs
         factors = [each * self.circuit.variations.resistance_factor(weights, i) for i, each in enumerate(aged)]
-        windows = None
-        if self.ocv_ages:
-            windows = electrodes.windows_after(ca.fmax(-health.capacity, 0), weights[-2:], self.priors)
         return Condition(
-            windows=windows,
             cubics=self.nominal,
             r0_factor=factors[0],
             pair_factors=tuple(factors[1:]),
             weights=weights,
             capacity_factor=ca.exp(health.capacity),
             offset_a=health.offset * self.circuit.capacity_ah,
+            windows=self.windows(health.capacity, weights),
         )
+
+    def windows(self, log_capacity: Scalar, weights: tuple[Scalar, ...]) -> electrodes.Windows | None:
+        if not self.ocv_ages:
+            return None
+        return electrodes.windows_after(ca.fmax(-log_capacity, 0), weights[self.constant_count :], self.priors)
 
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
         before, (relaxation_decay, ocv_decay) = self.layout.unpack(x), self._error_decays(interval)

@@ -1,5 +1,6 @@
 """A log in our units: seconds, amperes with discharge positive, volts, degrees Celsius."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, overload
 
@@ -12,6 +13,8 @@ from casmhe.screening.clock import RESTART_ROWS
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+HIGHEST_CELL, LOWEST_CELL, BMS_SOC = "highest_cell_v", "lowest_cell_v", "bms_soc"
+
 
 @dataclass(frozen=True, eq=False)
 class Log:
@@ -20,7 +23,8 @@ class Log:
     Args:
         columns: Arrays of `time_s` (seconds), `current_a` (amperes, positive on discharge) and `voltage_v` (volts); and
             optionally `temperature_c` and `ambient_c` (degrees Celsius), `ah` (the tester's net discharge), a pack's
-            `cell1_v`, `cell2_v` and so on (volts), and `true_*`. NaN marks a missing value.
+            `cell1_v`, `cell2_v` and so on, or its `highest_cell_v` and `lowest_cell_v` (volts), `bms_soc` (a
+            fraction, which no estimate uses), and `true_*`. NaN marks a missing value.
         name: For messages and titles. Default 'log'.
         notes: How it was read. Default ().
         origin_s: Seconds from 1970 to time 0, if the file had dates. Default None.
@@ -49,6 +53,26 @@ class Log:
     def to_frame(self) -> "DataFrame":
         """Return the columns as a pandas DataFrame."""
         return data_frame(self.columns)
+
+
+def joined(parts: Sequence[Log]) -> Log:
+    """Join logs on one clock. A column that some lack is missing there."""
+    names = dict.fromkeys(name for part in parts for name in part.columns)
+    return replace(parts[0], columns={n: np.concatenate([column_or_nan(part, n) for part in parts]) for n in names})
+
+
+def in_parts_of(rows: int, parts: Iterable[Log]) -> Iterator[Log]:
+    """Yield the same rows in parts of this length, but for the last."""
+    waiting: list[Log] = []
+    for part in parts:
+        waiting.append(part)
+        if sum(map(len, waiting)) >= rows:
+            whole = joined(waiting)
+            end = len(whole) - len(whole) % rows
+            yield from (whole[first : first + rows] for first in range(0, end, rows))
+            waiting = [whole[end:]]
+    if any(map(len, waiting)):
+        yield joined(waiting)
 
 
 def column_or_nan(log: Log, name: str) -> Array:

@@ -13,12 +13,13 @@ import numpy as np
 from tqdm import tqdm
 
 import casmhe
-from casmhe.cell.measured_log import Log
+from casmhe.cell.measured_log import Log, in_parts_of
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
 from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, report, say_notes
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.errors import InputError
+from casmhe.estimation.engine import Block
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits, check_learns, compiling_if_worthwhile, pack_for
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
@@ -28,6 +29,7 @@ from casmhe.graph import cache
 from casmhe.graph.expressions import Array
 from casmhe.io.logs import LongLog, open_log, read_log
 from casmhe.io.reading.hints import Hints
+from casmhe.io.spool import Spool
 from casmhe.io.tables import check_writable, write_columns, writing
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import Method
@@ -47,7 +49,7 @@ def estimate(a: Namespace) -> None:
         estimator = _new_or_loaded_estimator(a, cell, method, None)
         summary = estimate_pipe(estimator, hints, limits, a.out, a.state, a.cells)
         return report(a, summary + _save_cell(estimator, a.save_cell))
-    with nullcontext() if a.hindsight or a.plot else open_log(a.log, hints) as opened:
+    with nullcontext() if a.plot else open_log(a.log, hints) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
         say_notes(shown, a)
@@ -92,7 +94,7 @@ def _check_flags(a: Namespace) -> None:
 def _run_file(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
     if isinstance(log, LongLog):
         if _can_run_in_parts(estimator, log):
-            return _run_in_parts(estimator, log, limits, a.out)
+            return _run_in_parts(estimator, log, limits, a.out, a.hindsight)
         log = log.whole()
     result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
     write_columns(a.out, result.columns)
@@ -138,21 +140,53 @@ def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
     return usual_c_rate(estimator.cell, one["current_a"]) <= DOUBTFUL_C_RATE
 
 
-def _run_in_parts(estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str) -> str:
+def _run_in_parts(
+    estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str, hindsight: bool
+) -> str:
     """Estimate and write a long file with only a few of its parts in memory at a time. Return the summary."""
     request = check_request(estimator.cell, limits) if limits else None
     estimator.settle_layout(*estimator.layout_for(log.excerpt))
-    summary = Summary(estimator.engine.method.name, estimator.cell.capacity_ah, estimator.pack)
+    summary = Summary(estimator.engine.method.name, estimator.cell.capacity_ah, estimator.pack, hindsight=hindsight)
+    if hindsight:
+        chunks = _hindsight_by_block(estimator, log, request, str(Path(out).parent) if _is_plain_file(out) else None)
+    else:
+        chunks = _estimates_by_chunk(estimator, log, request)
     with (
         writing(out) as writer,
-        tqdm(total=log.rows, unit="row", delay=1, leave=False, disable=None) as bar,
-        closing(_estimates_by_chunk(estimator, log, request)) as estimated,
+        tqdm(total=log.rows, unit="row", delay=1, leave=False, disable=hindsight or None) as bar,
+        closing(chunks) as estimated,
     ):
         for chunk, columns in estimated:
             writer.write(columns)
             summary.add(columns, chunk)
             bar.update(len(chunk))
     return summary.text(estimator.cell_table(), estimator.cause)
+
+
+def _is_plain_file(out: str) -> bool:
+    return out != "-" and not out.startswith(("/dev/", "/proc/"))
+
+
+def _hindsight_by_block(
+    estimator: PackEstimator, log: LongLog, request: LimitRequest | None, folder: str | None
+) -> Generator[tuple[Log, Columns], None, None]:
+    """Yield each block with its estimates. All but one wait on the disk: forward live, backward smoothed, then out."""
+    engine, later = estimator.engine, None
+    with (
+        Spool[tuple[Log, Array | None]](folder) as parts,
+        Spool[Block](folder) as blocks,
+        Spool[Array](folder) as smoothed,
+        tqdm(unit="row", delay=1, leave=False, disable=None) as bar,
+    ):
+        for part in in_parts_of(engine.block_rows, log.parts()):
+            recorders = [estimator.limit_recorder(request)] if request else []
+            blocks.append(engine.take_block(estimator.packed_rows(part), bar.update, recorders))
+            parts.append((part, recorders[0].values if recorders else None))
+        for index in reversed(range(len(blocks))):
+            results, later = engine.smooth(blocks[index], later, bar.update)
+            smoothed.append(results)
+        for index, (part, limits) in enumerate(parts, 1):
+            yield part, estimator.columns(estimator.packed_rows(part), smoothed[-index], limits)
 
 
 def _estimates_by_chunk(

@@ -1,6 +1,7 @@
 """The engine of an `Estimator` or an `Observer`: a step, the runner that holds its state, and what else it compiles."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from casmhe.cell.parameters import Cell, has_users_elements
 from casmhe.errors import InputError
-from casmhe.estimation.hindsight import Hindsight, Progress
+from casmhe.estimation.hindsight import Hindsight, Later, Progress
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep, SlowProcess, build_step
@@ -32,12 +33,24 @@ class StateRecorder:
         self.positions, self._convert, self._rows = positions, convert, rows
         self._parts = [convert(np.empty((0, len(positions))))]
 
-    def add(self, chunk: slice, entries: Array) -> None:
-        self._parts.append(self._convert(entries if self._rows is None else entries[self._rows[chunk]]))
+    def add(self, entries: Array) -> None:
+        if self._rows is not None:
+            kept, self._rows = np.split(self._rows, [len(entries)])
+            entries = entries[kept]
+        self._parts.append(self._convert(entries))
 
     @property
     def values(self) -> Array:
         return np.vstack(self._parts)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows that have been taken live, with all that is needed to smooth them later."""
+
+    state: Array  # of the mean cell, before them
+    rows: Array  # of the mean cell
+    extremes: Array | None  # of a string, after each
 
 
 class Engine:
@@ -140,6 +153,34 @@ class Engine:
         with tqdm(total=total, unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
             return (self._run_in_hindsight if hindsight else self._run_live)(rows, bar.update, recorders)
 
+    @property
+    def block_rows(self) -> int:
+        """The most rows that hindsight smooths at once."""
+        return self._hindsight.block_rows
+
+    def take_block(self, rows: Array, progress: Progress, recorders: Sequence[StateRecorder]) -> Block:
+        """Take rows live, for `smooth`. Of a string, only the mean cell is smoothed."""
+        state = self.state.copy()
+        if not (string := self.string):
+            self._run_live(rows, progress, recorders)
+            return Block(state, rows, None)
+        voltages = StateRecorder(string.positions(lambda s: (s.was_read, s.mean_v)), string.mean_voltages)
+        extremes = StateRecorder(string.positions(lambda s: s.extremes))
+        self._run_live(rows, progress, [*recorders, voltages, extremes])
+        layout = self.step.main.row
+        rows = rows[:, : layout.size].copy()
+        rows[:, layout.positions(lambda row: row.y[0])] = voltages.values
+        return Block(state, rows, extremes.values)
+
+    def smooth(self, block: Block, later: Later | None, progress: Progress) -> tuple[Array, Later]:
+        """Return a block's results in hindsight, given what the next block left; and what it leaves in its turn."""
+        runner = (self._mean_cell_runner if self.string else self.runner).clone()
+        runner.state[:] = block.state
+        results, later = self._hindsight.run(runner, block.rows, later, progress)
+        if self.string and block.extremes is not None:
+            results = self.string.results_with(results, block.extremes)
+        return results, later
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the numbers only. The graph is built again on arrival."""
         check_restartable(self.method)
@@ -170,30 +211,24 @@ class Engine:
         for chunk in self.runner.chunks(len(rows)):
             results[chunk], entries = self.run_recording(rows[chunk], positions)
             for recorder, end in zip(recorders, ends, strict=True):
-                recorder.add(chunk, entries[:, end - len(recorder.positions) : end])
+                recorder.add(entries[:, end - len(recorder.positions) : end])
             progress(chunk.stop - chunk.start)
         return results
 
     def _run_in_hindsight(self, rows: Array, progress: Progress, recorders: Sequence[StateRecorder]) -> Array:
-        """Smooth the mean cell. Each cell's difference from it stays as it was live."""
-        if self.slow_process:
-            raise InputError("a concurrent parallel is for live data; use concurrent=False in hindsight")
-        if not (string := self.string):
-            runner = self.runner.clone() if recorders else self.runner
-            if recorders:
-                self._run_live(rows, progress, recorders)
-            return self._hindsight.run(runner, rows, progress)
-        voltages = StateRecorder(string.positions(lambda s: (s.was_read, s.mean_v)), string.mean_voltages)
-        extremes = StateRecorder(string.positions(lambda s: s.extremes))
-        runner, layout = self._mean_cell_runner.clone(), self.step.main.row
-        runner.state[:] = self.state
-        self._run_live(rows, progress, [*recorders, voltages, extremes])
-        rows = rows[:, : layout.size].copy()
-        rows[:, layout.positions(lambda row: row.y[0])] = voltages.values
-        return string.results_with(self._hindsight.run(runner, rows, progress), extremes.values)
+        count, results = -(-len(rows) // self.block_rows), np.empty((len(rows), self.runner.result.size))
+        if count == 1 and not (self.string or recorders):  # one live run will do
+            return self._hindsight.run(self.runner, rows, None, progress)[0]
+        parts = [slice(len(rows) * i // count, len(rows) * (i + 1) // count) for i in range(count)]
+        blocks, later = [self.take_block(rows[part], progress, recorders) for part in parts], None
+        for part in reversed(parts):
+            results[part], later = self.smooth(blocks.pop(), later, progress)
+        return results
 
     @cached_property
     def _hindsight(self) -> Hindsight:
+        if self.slow_process:
+            raise InputError("a concurrent parallel is for live data; use concurrent=False in hindsight")
         return Hindsight(self.step, self.method)
 
     @cached_property

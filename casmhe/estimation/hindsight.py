@@ -1,4 +1,8 @@
-"""Estimate each row from the whole log. The live run screens the rows and gives the trajectory to start from."""
+"""Estimate each row from the whole log. The live run screens the rows and gives the trajectory to start from.
+
+A long log is smoothed a block at a time, from the last to the first. Each block has the live estimate for its prior,
+and what the later blocks leave for its end. On a linear model that is exact: it is the two-filter smoother.
+"""
 
 import time
 import warnings
@@ -26,10 +30,11 @@ from casmhe.screening.fault_codes import Fault
 from casmhe.screening.frozen_rows import FrozenRows
 from casmhe.screening.screen import Row, ScreeningState
 from casmhe.solvers.ilqr_passes import IlqrPasses
-from casmhe.solvers.iterated_smoother import Smoothed, SmootherInput, smoothed
+from casmhe.solvers.iterated_smoother import LaterRows, Smoothed, SmootherInput, smoothed
 from casmhe.solvers.solutions import Outcome
 
 Progress: TypeAlias = Callable[[int], object]  # is told how many rows have been done since its last call
+BLOCK_NUMBERS = 24_000_000  # in the policies of one block, which take most of the memory
 LEAST_SCALE = 1e-30  # for a variable that the live run is sure of
 
 
@@ -146,6 +151,15 @@ def in_time_order(dynamics: Dynamics, rows: Array, clock_s: Array, late: Mask) -
     return rows[order], order
 
 
+@dataclass(frozen=True)
+class Later:
+    """What the blocks after a block leave for it."""
+
+    rows: LaterRows
+    unlimited_rows: LaterRows
+    least_verdict: Array | None = None  # of all their rows; None if one of those overruled the estimate
+
+
 class Hindsight:
     """A smoother over a whole log. For `parallel` it has the slow half's model, in which the parameters are free."""
 
@@ -156,23 +170,27 @@ class Hindsight:
         self._recorder, self._passes = Recorder(part, self._problem.datum), IlqrPasses(self._problem)
         arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum, part.state.like.verdict
         self._report = RowMap(self._columns_at, arguments, dynamics.constants, compiled=dynamics.compilable)
+        self._inspector, nothing = Inspector(part), LaterRows.none(self._passes.size)
+        self.block_rows = BLOCK_NUMBERS // self._passes.backward.result.size
+        self._nothing_later = Later(nothing, nothing, least_verdict=np.array(np.inf))
 
-    def run(self, runner: Runner, rows: Array, progress: Progress) -> Array:
-        """Return smoothed results in the form that the `runner` gives. The runner is left as a live run leaves it."""
-        if not len(rows):
-            return np.empty((0, runner.result.size))
+    def run(self, runner: Runner, rows: Array, later: Later | None, progress: Progress) -> tuple[Array, Later]:
+        """Return a block's results in the form that the `runner` gives. The runner is left as a live run leaves it."""
         began, before = time.perf_counter(), runner.state[: self._step.state.size].copy()
+        later = later or self._nothing_later
         live, order = self._run_live(runner, rows, progress)
         results = live.results
         _hold_statuses(results)
         live.set(lambda row: row.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
-        given, guess = self._smoother_input(before, live), live.of(lambda row: row.seed[self._problem.positions])
+        given = self._smoother_input(before, live, later)
+        guess = live.of(lambda row: row.seed[self._problem.positions])
+        verdicts, least_verdict = _lasting_verdicts(live, later.least_verdict)
+        del live  # which is large
         with np.errstate(all="ignore"):
-            self._write_columns(
-                results, smoothed(self._passes, given, guess, progress), given.data, _lasting_verdicts(live)
-            )
+            solution = smoothed(self._passes, given, guess, progress)
+            self._write_columns(results, solution, given.data, verdicts)
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
-        return results[np.argsort(order)]
+        return results[np.argsort(order)], Later(solution.later, solution.unlimited_later, least_verdict)
 
     def _run_live(self, runner: Runner, rows: Array, progress: Progress) -> tuple[Recording, Indices]:
         """Record a live run with the rows in the order of their times. Also return where each row came from."""
@@ -186,11 +204,11 @@ class Hindsight:
         live.results[:, FAULTS] = np.where(late[order], faults & ~Fault.REPEATED_TIME.value, faults)
         return live, order
 
-    def _smoother_input(self, before: Array, live: Recording) -> SmootherInput:
+    def _smoother_input(self, before: Array, live: Recording, later: Later) -> SmootherInput:
         """Gather the prior and the rows for the smoother. `before` is the step's state before these rows."""
         if before.any():
             mean = np.array(self._step.state.unpack(ca.DM(before)).belief.mean).ravel()
-            root = _covariance_root(Inspector(self._step).covariance(before, self._step.constants).to_numpy())
+            root = _covariance_root(self._inspector.covariance(before, self._step.constants).to_numpy())
         else:
             mean = live.of(lambda row: row.predicted.mean)[0]
             root = np.diag(np.sqrt(live.of(lambda row: row.predicted.variance)[0]))
@@ -201,6 +219,8 @@ class Hindsight:
             root=np.pad(root[positions], [(0, 0), (0, len(positions) - len(mean))]),
             data=live.of(lambda row: row.datum),
             scale=np.fmax(std, np.median(std, axis=0)) + LEAST_SCALE,
+            later=later.rows,
+            unlimited_later=later.unlimited_rows,
         )
 
     def _write_columns(self, results: Array, solution: Smoothed, data: Array, verdicts: Array) -> None:
@@ -225,12 +245,17 @@ class Hindsight:
         return stacked(*(ca.densify(columns[name]) for name in self._columns))
 
 
-def _lasting_verdicts(live: Recording) -> Array:
-    """Return each row's packed verdict, less the doubt that later rows settled without overruling the estimate."""
+def _lasting_verdicts(live: Recording, least_later: Array | None) -> tuple[Array, Array | None]:
+    """Return each row's packed verdict, less the doubt that later rows settled without overruling the estimate.
+
+    Also return the `least_verdict` for the block before.
+    """
     verdicts, overruled = live.of(lambda row: row.verdict), live.of(lambda row: row.overruled)[:, 0]
+    if least_later is None:
+        return verdicts, None
     last = max(np.flatnonzero(overruled), default=0)
-    verdicts[last:] = np.minimum.accumulate(verdicts[last:][::-1])[::-1]
-    return verdicts
+    verdicts[last:] = np.minimum(np.minimum.accumulate(verdicts[last:][::-1])[::-1], least_later)
+    return verdicts, None if overruled.any() else verdicts[0].copy()
 
 
 def _hold_statuses(results: Array) -> None:

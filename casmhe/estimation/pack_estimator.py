@@ -162,7 +162,7 @@ class PackEstimator:
         if string := self.engine.string:
             recorders["socs"] = StateRecorder(string.positions(lambda s: s.cells.estimate.delta.soc), rows=drawn)
         if request:
-            recorders["limits"] = StateRecorder(self.limit_step.positions, partial(self.limit_step.run, request, pack))
+            recorders["limits"] = self.limit_recorder(request)
         results = self.engine.run(rows, progress=progress, hindsight=hindsight, recorders=list(recorders.values()))
         self.first_rows = None
         self._awaits_voltage = self._awaits_voltage and not (has_cells or np.any(log["voltage_v"] > 0))
@@ -174,6 +174,9 @@ class PackEstimator:
             cells = CellHistory(string.table(self.engine.runner.state), np.flatnonzero(drawn), recorders["socs"].values)
         result = Result(columns, log, self.cell, self.engine.method.name, hindsight=hindsight)
         return result_of_pack(result, pack, cells, self.cause)
+
+    def limit_recorder(self, request: LimitRequest) -> StateRecorder:
+        return StateRecorder(self.limit_step.positions, partial(self.limit_step.run, request, self.pack))
 
     def packed_rows(self, log: Log) -> Array:
         """Pack a log for the engine, once the layout is settled. In a string, missing cell voltages are dropouts."""

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from casmhe.cell.chemistries import Chemistry
 from casmhe.cell.elements.history import solve_recurrence
-from casmhe.cell.measured_log import Log, steps_s
+from casmhe.cell.measured_log import HIGHEST_CELL, LOWEST_CELL, Log, steps_s
 from casmhe.cell.sensors import COLDEST_C, HOTTEST_C, MOST_C_RATE
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices, Mask
@@ -130,6 +130,7 @@ def clean(log: Log, capacity_ah: float, priors: Priors, chemistry: Chemistry | N
     for name in ("temperature_c", "ambient_c"):
         if name in log and np.any(plausible := (log[name] > COLDEST_C) & (log[name] < HOTTEST_C)):
             columns[name] = fill_missing(np.where(plausible, log[name], np.nan))
+    columns |= {name: log[name] for name in (HIGHEST_CELL, LOWEST_CELL) if name in log}
 
     # With the whole log at hand, the usual step is the longer neighbour.
     beside_s = np.maximum(np.roll(dt_s, 1), np.roll(dt_s, -1))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casmhe.cell.chemistries.makes import usual_ocv_v
+from casmhe.cell.measured_log import HIGHEST_CELL, LOWEST_CELL
 from casmhe.fitting.cleaning import CleanLog
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.tuning import Priors
@@ -36,7 +38,25 @@ def find_full(logs: list[CleanLog]) -> list[list[Event]]:
         full_v = max(rested_v * (1 - priors.relaxed_share), chemistry.least_full_v)
     else:
         full_v = np.inf
+    ends = [_by_highest_cell(log, events) for log, events in zip(logs, ends, strict=True)]
     return [_full_start(log, full_v, top_v) + events for log, events in zip(logs, ends, strict=True)]
+
+
+def _by_highest_cell(log: CleanLog, known: list[Event]) -> list[Event]:
+    """Add the charges that a pack's highest cell ends, far up its knee, while the mean cell is still on the plateau."""
+    priors, chemistry = log.priors, log.chemistry
+    if HIGHEST_CELL not in log.log or not chemistry or not chemistry.has_top_knee:
+        return known
+    unloaded_v = log.log[HIGHEST_CELL] + log.unloaded_v - log.voltage_v
+    on_knee = unloaded_v > usual_ocv_v(chemistry, 1 - priors.nearly_full_soc)
+    is_gentle = (np.abs(log.c_rate) < 2 * priors.ending_c_rate) & (log.recent_c_rates[:, 1] < priors.raw_resting_c_rate)
+    events = list(known)
+    for visit in _split_visits(log, np.flatnonzero(on_knee & is_gentle)):
+        row = int(visit[log.drawn[visit].argmin()])
+        moved = np.abs(log.cycles[[event.row for event in events]] - log.cycles[row])
+        if row and not np.any(moved < priors.least_charge_soc):
+            events.append(Event(row, "the highest cell climbs the knee of a full one"))
+    return sorted(events, key=lambda event: event.row)
 
 
 def could_be_full(log: CleanLog, row: int) -> bool:
@@ -138,7 +158,7 @@ class _End:
 def find_empty(logs: list[CleanLog], socs: list[Array]) -> list[list[Event]]:
     """Find in each log the discharges that end at the cut-off. `socs` need only be right relative to each other."""
     priors = logs[0].priors
-    loaded_v = [np.where(log.c_rate > 0, _without_dropouts(log), np.inf) for log in logs]
+    loaded_v = [np.where(log.c_rate > 0, _lowest_v(log), np.inf) for log in logs]
     lowest_v, highest_v = min(v.min() for v in loaded_v), max(log.steady_v.max() for log in logs)
     near_v, chemistry = priors.near_cut_off_share * highest_v, logs[0].chemistry
     usual_v = chemistry.min_voltage_v + near_v if chemistry else 0
@@ -188,6 +208,16 @@ def _expected_v(regressors: Array, voltage_v: Array, later: Array) -> Array:
     gram = np.cov(regressors.T, bias=True) + 1e-4 * np.eye(len(mean))
     effects = np.linalg.solve(gram, (regressors - mean).T @ voltage_v / len(regressors))
     return np.asarray(voltage_v.mean() + (later - mean) @ effects)
+
+
+def _lowest_v(log: CleanLog) -> Array:
+    """Return the voltage; but that of a pack's lowest cell once it is on the knee, since it ends the discharge."""
+    voltage_v, chemistry = _without_dropouts(log), log.chemistry
+    if LOWEST_CELL not in log.log or not chemistry:
+        return voltage_v
+    lowest_v = log.log[LOWEST_CELL]
+    is_sound = lowest_v > voltage_v - log.priors.failed_cell_v
+    return np.where(is_sound & (lowest_v < chemistry.knee_v), lowest_v, voltage_v)
 
 
 def _without_dropouts(log: CleanLog) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from casmhe.cell.chemistries.makes import usual_ocv_v
 from casmhe.cell.curves import Polynomial
 from casmhe.cell.elements.history import History
 from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
@@ -177,7 +178,23 @@ def _may_be_rests(log: CleanLog, rows: Indices) -> Mask:
     margin = priors.rested_share + priors.usual_drop_share * beside_c_rate
     charge = np.maximum(-recent.min(axis=1), 0)
     most_fall = margin + 2 * priors.usual_drop_share * charge + priors.relaxed_share * (charge > priors.charged_c_rate)
-    return np.asarray((change > -most_fall) & ((change < margin) | (recent.max(axis=1) > 0)))
+    fell_little = change > -most_fall
+    if log.chemistry and log.chemistry.has_top_knee:  # at rest, a full cell slides down that to its plateau
+        plateau_v = usual_ocv_v(log.chemistry, 1 - priors.top_knee_share)
+        fell_little |= log.unloaded_v[rows] > plateau_v * (1 - margin - priors.relaxed_share)
+    return np.asarray(fell_little & ((change < margin) | (recent.max(axis=1) > 0)))
+
+
+def counted_guess(model: SocModel) -> Array:
+    """Meet the anchors with the least jumps. A gap may hide more the longer it is, and the more the voltage rises."""
+    log, cuts = model.readings, model.cuts
+    rise = np.maximum(log.unloaded_v[cuts] / log.unloaded_v[cuts - 1] - 1, 0)
+    jump_std = LEAST_ERROR + (np.minimum(log.dt_s[cuts] / 3600, 1) * rise / LEAST_SLOPE) ** 2
+    anchors, levels = np.array(list(model.anchors), dtype=int), np.eye(len(cuts) + 1)
+    anchor_std = log.priors.anchor_soc
+    rows = [levels[model.segment[anchors]] / anchor_std, np.diff(levels, axis=0) / jump_std[:, None]]
+    targets = np.r_[(np.array(list(model.anchors.values())) + log.drawn[anchors]) / anchor_std, np.zeros(len(cuts))]
+    return np.r_[np.linalg.lstsq(np.vstack(rows), targets, rcond=None)[0], 0, 0]
 
 
 def align(samples: Samples, *, start: Array | None = None, widest_soc: float = np.inf) -> tuple[Array, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from casmhe.fitting.cleaning import CleanLog
 from casmhe.fitting.full_and_empty import Event, could_be_full, find_empty, find_full
-from casmhe.fitting.soc_alignment import SocModel, align, may_hide_charge, sample_logs
+from casmhe.fitting.soc_alignment import SocModel, align, counted_guess, may_hide_charge, sample_logs
 from casmhe.graph.expressions import Array, Indices
 
 # What the SOC is counted from. The guess is that the highest point is full.
@@ -133,7 +133,11 @@ def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocMode
 
     start = None
     if any(len(model.cuts) for model in models):
-        found = solve(models, tied=True, start=None)
+        # On a plateau, a guess from the voltage may lay all the driving on one part of the OCV, and all charging on
+        # another. Where there are full charges, the count is the better guess.
+        if all(len(model.anchors) > 1 for model in models):
+            start = np.concatenate([counted_guess(model) for model in models])
+        found = solve(models, tied=True, start=start)
         jumps = [np.abs(np.diff(unknowns[:-2])) > models[0].readings.priors.least_jump_soc for unknowns in found]
         models = [replace(model, cuts=model.cuts[jump]) for model, jump in zip(models, jumps, strict=True)]
         start = np.concatenate([each[np.r_[True, jump, True, True]] for each, jump in zip(found, jumps, strict=True)])

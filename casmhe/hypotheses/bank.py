@@ -87,7 +87,7 @@ class Bank:
             novelty=novelty,
             unsettled_v2=select(is_first, self._unsettled_v2(predicted, u), 0),
             estimated=dynamics.state(predicted.mean),
-            windows=dynamics.condition(predicted.mean).windows,
+            weights=dynamics.condition(predicted.mean).weights,
         )
         round_ = _Round(
             shared=shared,

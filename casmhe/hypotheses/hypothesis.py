@@ -13,7 +13,6 @@ from math import inf, sqrt
 import casadi as ca
 
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
-from casmhe.cell.electrodes import Windows
 from casmhe.cell.health_model import HealthDynamics
 from casmhe.cell.responses import MIDDLE_SOC
 from casmhe.cell.variations import MOST_WEIGHT
@@ -82,7 +81,7 @@ class Shared:
     novelty: Scalar  # from 1 down to 0, for a row that only repeats the last ones, and so is no further evidence
     unsettled_v2: Scalar  # the variance of the voltage from a load before the log; 0 after the first mean row
     estimated: CircuitState  # the estimator's own, for its temperatures
-    windows: Windows | None  # the estimator's too
+    weights: tuple[Scalar, ...]  # the estimator's too, for how its electrodes age
 
 
 class HypothesisFilter:
@@ -199,7 +198,8 @@ class HypothesisFilter:
         """
         circuit, readings = self._circuit, shared.row.readings
         inputs = CellInput.of(readings.u)
-        condition = replace(self._condition(mean, shared.row.flowing), windows=shared.windows)
+        windows = self._dynamics.windows(-ca.log(mean.inverse_capacity), shared.weights)
+        condition = replace(self._condition(mean, shared.row.flowing), windows=windows)
 
         def voltage_v(soc: Scalar) -> Scalar:
             state, shapes_v = replace(read, soc=soc), circuit.variations.ocv_shapes_v(soc)

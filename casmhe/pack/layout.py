@@ -9,7 +9,7 @@ import numpy as np
 
 from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.chemistries.recognition import counts_in_series
-from casmhe.cell.measured_log import Log
+from casmhe.cell.measured_log import HIGHEST_CELL, LOWEST_CELL, Log
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import MOST_C_RATE
 from casmhe.errors import CasmheWarning, InputError
@@ -40,8 +40,9 @@ class Pack:
     def one_cell(self, log: Log) -> Log:
         """Return the log of one of the pack's cells, if all are alike."""
         per_cell = set(cell_columns(log))
-        columns = {name: column / self.factor(name) for name, column in log.columns.items() if name not in per_cell}
-        return replace(log, columns=columns)
+        factors = {name: self.factor(name) for name in log.columns if name not in per_cell}
+        factors |= {name: 1.0 for name in (HIGHEST_CELL, LOWEST_CELL) if name in log}
+        return replace(log, columns={name: log[name] / factor for name, factor in factors.items()})
 
 
 ONE_CELL = Pack()

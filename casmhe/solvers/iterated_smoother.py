@@ -15,9 +15,8 @@ from casmhe.graph.expressions import Array
 from casmhe.graph.records import Tree
 from casmhe.graph.runner import Scan
 from casmhe.solvers.ilqr_passes import BackwardState, ForwardState, IlqrPasses
-from casmhe.solvers.information_filter import no_information
+from casmhe.solvers.information_filter import Information
 
-KEPT_NUMBERS = 30_000_000  # of policies; later ones are made anew for each pass, so that a long log needs little memory
 SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, to try in turn
 SHORT = 1 / 16  # so short a step gains little even far from the optimum
 ROUND_OFF = 1e-12  # of the cost
@@ -30,6 +29,25 @@ LOST = 25  # times the misfit of the guess or of plain noise: a local optimum th
 
 
 @dataclass(frozen=True)
+class LaterRows:
+    """What the rows after a block say of its last state: they cost |root (x - reference) - target|^2 / 2."""
+
+    reference: Array
+    root: Array
+    target: Array
+
+    @classmethod
+    def none(cls, size: int) -> "LaterRows":
+        return cls(np.zeros(size), np.zeros((size, size)), np.zeros(size))
+
+    def target_about(self, x: Array) -> Array:
+        return np.asarray(self.target - self.root @ (x - self.reference))
+
+    def cost(self, x: Array) -> float:
+        return float(np.sum(self.target_about(x) ** 2) / 2)
+
+
+@dataclass(frozen=True)
 class SmootherInput:
     """The prior and the rows of a log. The state before the first row is mean + root z, at a cost of |z|^2 / 2."""
 
@@ -37,6 +55,8 @@ class SmootherInput:
     root: Array
     data: Array  # a packed datum for each row
     scale: Array  # as a `PathRow` has it, for each row
+    later: LaterRows
+    unlimited_later: LaterRows  # the same without the limits, which narrow no band
 
 
 @dataclass(frozen=True)
@@ -58,18 +78,20 @@ class Policies:
         backward, n = passes.backward, passes.size
         self._passes, self._given, self._z = passes, given, path.z
         first = given.mean + given.root @ path.z
-        self._rows = given.data, given.scale, np.vstack([first, path.x[:-1]]), refused.x, path.x, path.noise
-        self._chunks: list[tuple[slice, Array, Array | None]] = []  # its rows, the state after them, and their policies
-        self.cost = float(path.z @ path.z / 2)  # of the path, by the weights along it
-        state = backward.state.pack_numbers(BackwardState(known=no_information(n), stiffness=stiffness))
+        parts = given.data, given.scale, np.vstack([first, path.x[:-1]]), refused.x, path.x, path.noise
+        self._policies: list[tuple[slice, Array]] = []  # by chunk
+        later = given.later if stiffness else given.unlimited_later
+        self.cost = float(path.z @ path.z / 2) + later.cost(path.x[-1])  # of the path, by the weights along it
+        known = Information(root=ca.tril(ca.DM(later.root)), target=ca.DM(later.target_about(path.x[-1])))
+        state = backward.state.pack_numbers(BackwardState(known=known, stiffness=stiffness))
         for rows in reversed(backward.chunks(len(path.x))):
-            after, (state, policies) = state, self._backward(rows, state)
+            state, policies = backward.run(state, np.hstack([part[rows][::-1] for part in parts]))
             self.cost += policies[:, 0].sum()
-            self._chunks.append((rows, after, policies if rows.start * policies.shape[1] < KEPT_NUMBERS else None))
+            self._policies.insert(0, (rows, np.ascontiguousarray(policies[::-1])))
 
         known = backward.state.unpack(ca.DM(state)).known
-        root = np.array(known.root)
-        target = np.array(known.target).ravel() + root @ (first - given.mean)
+        self.for_earlier = LaterRows(first, np.array(known.root), np.array(known.target).ravel())
+        root, target = self.for_earlier.root, self.for_earlier.target_about(given.mean)
         turn, triangle = np.linalg.qr(np.vstack([root @ given.root, np.eye(n)]))
         inverse = np.linalg.inv(triangle)
         self._best_z, self._first_root = inverse @ turn[:n].T @ target, given.root @ inverse
@@ -80,7 +102,8 @@ class Policies:
         first = ForwardState(x=ca.DM(self._given.mean + self._given.root @ z), share=share)
         trials = self._along(forward, forward.state.pack_numbers(first))
         (costs, overshoot, breach), (x, noise) = trials[:, :3].T, np.hsplit(trials[:, 3:], 2)
-        return Trajectory(z=z, x=x, noise=noise, cost=z @ z / 2 + costs.sum(), overshoot=overshoot, breach=breach)
+        cost = z @ z / 2 + costs.sum() + self._given.later.cost(x[-1])
+        return Trajectory(z=z, x=x, noise=noise, cost=cost, overshoot=overshoot, breach=breach)
 
     def variance(self) -> Array:
         covariance = self._passes.covariance
@@ -90,13 +113,9 @@ class Policies:
 
     def _along(self, scan: Scan[Tree, Tree], state: Array) -> Array:
         found = np.empty((len(self._given.data), scan.result.size))
-        for rows, after, policies in reversed(self._chunks):
-            state, found[rows] = scan.run(state, self._backward(rows, after)[1] if policies is None else policies)
+        for rows, policies in self._policies:
+            state, found[rows] = scan.run(state, policies)
         return found
-
-    def _backward(self, rows: slice, after: Array) -> tuple[Array, Array]:
-        state, policies = self._passes.backward.run(after, np.hstack([part[rows][::-1] for part in self._rows]))
-        return state, np.ascontiguousarray(policies[::-1])
 
 
 @dataclass(frozen=True)
@@ -117,11 +136,14 @@ class Smoothed:
     variance: Array  # which no limit narrows
     usable: NDArray[np.bool_]  # within the limits, on a path that is not lost
     settled: bool
+    # This block and all after it, for the block before.
+    later: LaterRows
+    unlimited_later: LaterRows
 
 
 def smoothed(passes: IlqrPasses, given: SmootherInput, guess: Array, progress: Callable[[int], object]) -> Smoothed:
     """Smooth a log. The `guess` need not obey the model: it has no cost, so the first step is always taken."""
-    none = np.zeros(len(guess))
+    none, nothing = np.zeros(len(guess)), LaterRows.none(passes.size)
     path = Trajectory(z=np.zeros(passes.size), x=guess, noise=0 * guess, cost=np.inf, overshoot=none, breach=none)
     refused, stiffness, settled, guess_misfit = None, 1.0, False, 0.0
     for count in range(1, MOST_STEPS + 1):
@@ -129,10 +151,13 @@ def smoothed(passes: IlqrPasses, given: SmootherInput, guess: Array, progress: C
         policies = Policies(passes, given, path, refused or path, stiffness)
         guess_misfit = policies.cost if count == 1 else guess_misfit
         path, refused, share, gain = _stepped(policies, path)
+        later = policies.for_earlier
         del policies  # before the next are made, since they are large
         progress(len(guess))
         if not np.isfinite(path.cost):
-            return Smoothed(x=np.nan * guess, variance=np.nan * guess, usable=none > 0, settled=False)
+            return Smoothed(
+                np.nan * guess, np.nan * guess, none > 0, settled=False, later=nothing, unlimited_later=nothing
+            )
         settled = gain < LEAST_GAIN + tolerance.gain * path.cost and (share > SHORT or was_blocked)
         holds = path.breach.max() <= HOLDS and path.overshoot.max() <= tolerance.overshoot
         if settled and (holds or stiffness == MOST_STIFFNESS):
@@ -141,7 +166,14 @@ def smoothed(passes: IlqrPasses, given: SmootherInput, guess: Array, progress: C
             stiffness = min(STIFFENING * stiffness, MOST_STIFFNESS)
     policies = Policies(passes, given, replace(path, noise=0 * guess), path, stiffness=0)
     is_lost = policies.cost - path.z @ path.z / 2 > LOST * max(guess_misfit, len(guess) / 2)
-    return Smoothed(x=path.x, variance=policies.variance(), usable=(path.breach <= HOLDS) & ~is_lost, settled=settled)
+    return Smoothed(
+        x=path.x,
+        variance=policies.variance(),
+        usable=(path.breach <= HOLDS) & ~is_lost,
+        settled=settled,
+        later=nothing if is_lost else later,
+        unlimited_later=nothing if is_lost else policies.for_earlier,
+    )
 
 
 def _stepped(policies: Policies, path: Trajectory) -> tuple[Trajectory, Trajectory | None, float, float]:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import casmhe
+from casmhe.estimation import hindsight
 from casmhe.graph import runner
 from casmhe.solvers import iterated_smoother
 from tests.textbook import Linear
@@ -66,11 +67,13 @@ def test_the_covariance_off_the_diagonal_is_the_smoothers_too():
     np.testing.assert_allclose(variance, covariance[:-1, :2, :2].sum(axis=(1, 2)), rtol=1e-8)
 
 
-def test_plans_that_are_made_a_second_time_give_the_same(monkeypatch):
+def test_a_log_that_is_smoothed_in_blocks_gives_the_same(monkeypatch):
     monkeypatch.setattr(runner, "INTERPRETED_CHUNK", 7)
-    monkeypatch.setattr(iterated_smoother, "KEPT_NUMBERS", 300)
+    monkeypatch.setattr(hindsight, "BLOCK_NUMBERS", 1000)
     linear = Linear.random(4, 50)
-    assert_is_the_smoother(in_hindsight(linear.model(), linear.table()), linear)
+    observer = casmhe.Observer(linear.model(), "ekf")
+    assert 7 < observer._engine.block_rows < 20
+    assert_is_the_smoother(observer.run(linear.table(), hindsight=True), linear)
 
 
 def test_it_carries_on_from_earlier_rows_and_leaves_the_observer_as_a_live_run_does():

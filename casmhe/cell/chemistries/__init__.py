@@ -47,6 +47,10 @@ class Chemistry:
         return self.ohmic_drop_v + sum(drop_v for drop_v, _ in self.pairs)
 
     @property
+    def has_top_knee(self) -> bool:
+        return self.least_full_v == inf
+
+    @property
     def gasses(self) -> bool:
         return any(isinstance(each, Gassing) for each in self.elements)
 

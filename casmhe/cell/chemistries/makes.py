@@ -50,6 +50,10 @@ def usual_ocv_prior(chemistry: Chemistry) -> OcvPrior:
     return ocv_prior(chemistry, chemistry.min_voltage_v, chemistry.max_voltage_v)
 
 
+def usual_ocv_v(chemistry: Chemistry, soc: float) -> float:
+    return float(np.interp(soc, SOC, usual_ocv_prior(chemistry).mean_v))
+
+
 def _unseen_covariance(chemistry: Chemistry, mean_v: Array) -> Array:
     """Allow for what so few makes cannot show. Empty and full are set by voltage, so the shift ends at both."""
     distance = SOC[:, None] - SOC

@@ -9,7 +9,7 @@ import numpy as np
 from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, sign, values, vendors
+from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, sign, telematics, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import SeriesCells, VoltageReader
 from casmhe.io.reading.hints import Hints
@@ -45,6 +45,7 @@ class Conversion:
     probe: Probe | None
     counter_start_ah: float | None  # None if the counter is left out
     series: SeriesCells | None
+    telematics_factors: dict[str, float]
 
     def log(self, block: dict[str, Array]) -> Log:
         """Convert the rows that follow those converted so far. They have one column of time."""
@@ -67,6 +68,7 @@ class Conversion:
                 cells = {cell_columns.clean_name(number): column.copy() for number, column in enumerate(cells_v.T, 1)}
         clean = {clean: found[quantity] for quantity, clean in aliases.CLEAN.items() if quantity in found}
         truth = {label: column for label, column in block.items() if aliases.is_truth(label)}
+        clean |= {n: telematics.readings(n, block[n], factor) for n, factor in self.telematics_factors.items()}
         return Log(clean | cells | truth, self.name, self.notes, self.origin_s)
 
 
@@ -166,6 +168,8 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
         remarks.warn(parser.flaws[quantity])
     for q in (q for q in aliases.CLEAN if q in used and q not in left_out):
         remarks.notes.append(f"{aliases.CLEAN[q]}: column {used[q].label!r}, {labels.describe_unit(q, used[q].unit)}")
+    telematics_factors = telematics.factors(parser.telematics, block)
+    remarks.notes += [f"{each}: column {parser.telematics[each].label!r}" for each in telematics_factors]
     _note_cells(series, [*parser.readers.values(), *scan.refused], remarks)
     list_unused(parser.table, [stamps.column, *used.values(), *dead_probes], remarks)
     return Conversion(
@@ -178,6 +182,7 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
         probe=probe,
         counter_start_ah=counter_start_ah,
         series=series,
+        telematics_factors=telematics_factors,
     )
 
 

@@ -8,9 +8,10 @@ from math import nan
 
 import numpy as np
 
+from casmhe.cell.measured_log import BMS_SOC
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import aliases, cell_columns, labels, sign, splitting, values, vendors
+from casmhe.io.reading import aliases, cell_columns, labels, sign, splitting, telematics, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import VoltageReader
 from casmhe.io.reading.hints import Hints
@@ -65,6 +66,8 @@ class Parser:
         self.probes = {f"temperature {rank}": column for rank, column in enumerate(probes)}
         self._states = found.get("state", [])[:MOST_STATES]
         self._truth = {label: Column(i, label, None) for i, label in enumerate(table.header) if aliases.is_truth(label)}
+        taken = {column.index for column in self.columns.values()}
+        self.telematics = {n: c for n, c in telematics.find(table.header).items() if c.index not in taken}
         self._mark: str | None = None
         self._last_time: Array | None = None
         self._said: set[str] = set()
@@ -76,6 +79,7 @@ class Parser:
 
     def wanted(self, stamps: Stamps | None = None) -> list[int]:
         columns = [*self.columns.values(), *self.probes.values(), *self._states, *self._truth.values()]
+        columns += self.telematics.values()
         times = [stamps.column.index, stamps.day_index] if stamps else []
         voltages = {self._plain_voltage.index, *(channel.index for channel in self._channels)}
         return sorted({column.index for column in columns} | voltages | {i for i in times if i is not None})
@@ -90,6 +94,8 @@ class Parser:
             for i in (is_flawed & timed).nonzero()[0][:1].tolist():
                 said = f"line {lines[i]}: the {quantity} {cells[column.index][i]!r:.30} is no number"
                 self.flaws.setdefault(name, f"{said}; it and any like it count as missing")
+        for name, column in self.telematics.items():  # the estimate does without them, so a flaw is only missing
+            block[name] = self.numbers(name if name == BMS_SOC else "voltage", column, cells)[0]
         block |= {name: reader.as_written(cells, self._mark) for name, reader in self.readers.items()}
         block.setdefault("voltage", np.full(len(timed), nan))
         block["time"] = time
