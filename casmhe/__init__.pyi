@@ -1,3 +1,4 @@
+from .ageing.assessment import health as health
 from .cell.datasheet import from_datasheet as from_datasheet
 from .cell.elements.base import Element as Element
 from .cell.elements.declarations import Parameter as Parameter

@@ -12,6 +12,7 @@ from casmhe.cell.curves import Curve, Polynomial, Spline, check_positive, spline
 from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
 from casmhe.cell.elements.rc_pair import TYPICAL_PAIR_K, Pair
 from casmhe.cell.elements.resistor import TYPICAL_OHMIC_K
+from casmhe.cell.learned import LEARNED
 from casmhe.cell.parameters import Cell, Noise
 from casmhe.cell.variations import Variation, principal_directions
 from casmhe.errors import InputError, check_number
@@ -31,6 +32,12 @@ GASSING_SHARE = 0.5  # the `charging_share` of a cell whose charge makes gas
 FLAT_V = 0.3  # per SOC: an error of the OCV counts as the SOC that it is worth, but on a plateau no more than here
 UNLEARNED = 1.5  # on the shapes of the OCV that are not learned, for what the makes on file do not show
 TOP_SOC = 0.1  # over which the slope is taken that goes on past full
+SOURCE = "made from a label: "
+
+
+def is_label(cell: Cell) -> bool:
+    """Tell whether a cell is known by its label alone."""
+    return bool(cell.chemistry) and cell.source.startswith(SOURCE) and not cell.source.endswith(LEARNED)
 
 
 def label_cell(
@@ -70,7 +77,7 @@ def label_cell(
         noise=replace(
             NOISE, slow_v=chemistry.slow_v, charging_share=GASSING_SHARE if chemistry.gasses else NOISE.charging_share
         ),
-        source=f"made from a label: {name}, {capacity_ah:g} Ah, {low_v:g} to {high_v:g} V",
+        source=f"{SOURCE}{name}, {capacity_ah:g} Ah, {low_v:g} to {high_v:g} V",
         elements=chemistry.elements,
         chemistry=name,
         rated_ah=capacity_ah,

@@ -12,11 +12,12 @@ from contextlib import contextmanager
 
 from casmhe.cli.arguments import parser
 from casmhe.errors import InputError
+from casmhe.io.files import readable
 
 
 def printable(text: object) -> str:
     """Blank out control characters, which must not reach the terminal from a file's text."""
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    return "".join(c if c.isprintable() else " " for c in readable(str(text)))
 
 
 def say(message: object) -> None:

@@ -134,6 +134,14 @@ def parser() -> argparse.ArgumentParser:
     _limit_flags(estimate)
     _method_flags(estimate)
 
+    health = command("health", "say how worn a battery is, and how long it will last, from all of its logs")
+    health.add_argument("logs", nargs="+", metavar="LOG", help="of one battery; those with dates are put in order")
+    health.add_argument("--cell", required=True, help=CELL)
+    health.add_argument("--out", metavar="FILE", help=f"the history: {TABLE}")
+    health.add_argument("--by", choices=["day", "cycle"], help="its rows (default: days, if the logs have dates)")
+    health.add_argument("--json", metavar="FILE", help="the figures; - for the standard output")
+    health.add_argument("--report", metavar="HTML", help="one page, with the verdict and its figures")
+
     variability = command("variability", "tabulate the paper's delta_y for each N_Ts, and recommend one")
     variability.add_argument("log", metavar="LOG")
     variability.add_argument("--horizon", type=int, metavar="N", default=30)
@@ -151,8 +159,11 @@ def parser() -> argparse.ArgumentParser:
     _method_flags(export, solvers=False)
 
     fleet = command("fleet", "estimate over many logs, and sum them up in summary.csv")
-    fleet.add_argument("logs", nargs="+", metavar="LOG")
-    fleet.add_argument("--cell", required=True, help=CELL)
+    fleet.add_argument("logs", nargs="*", metavar="LOG")
+    listed = "instead of the logs: a table with the column log, and any of cell, pack and capacity"
+    fleet.add_argument("--list", metavar="CSV", help=listed)
+    fleet.add_argument("--cell", help=f"{CELL}; for each log that has none in the list")
+    fleet.add_argument("--health", action="store_true", help="write each battery's report, and rank all in index.html")
     fleet.add_argument("--soc0", type=float, metavar="Z", help="first guess for all (default: from each voltage)")
     fleet.add_argument("--hindsight", action="store_true", help=HINDSIGHT)
     fleet.add_argument("--out", required=True, metavar="DIR")
@@ -161,10 +172,13 @@ def parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     _method_flags(fleet)
 
-    for takes_labels in (simulate, estimate, fleet, export):
+    for forecasts in (health, fleet):
+        purpose = "the share of its rated capacity at which a battery is worn out (default 0.8)"
+        forecasts.add_argument("--end-of-life", type=float, default=0.8, metavar="SOH", help=purpose)
+    for takes_labels in (simulate, estimate, health, fleet, export):
         purpose = "of one cell, as rated, if --cell is a chemistry"
         takes_labels.add_argument("--capacity", type=float, metavar="AH", help=purpose)
-    for takes_packs in (fit, estimate, fleet, export):
+    for takes_packs in (fit, estimate, health, fleet, export):
         default = (
             "one cell"
             if takes_packs is export
@@ -173,13 +187,13 @@ def parser() -> argparse.ArgumentParser:
         takes_packs.add_argument(
             "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
         )
-    for takes_cells in (simulate, fit, estimate, fleet, export):
+    for takes_cells in (simulate, fit, estimate, health, fleet, export):
         use = "and fit each one" if takes_cells is fit else "for a cell file that names them"
         purpose = f"run this Python file, which defines your own elements, {use}; may be repeated"
         takes_cells.add_argument("--elements", action="append", default=[], metavar="FILE", help=purpose)
-    for tuned in (fit, estimate, fleet, export):
+    for tuned in (fit, estimate, health, fleet, export):
         purpose = "change a number of the tuning; may be repeated. A wrong name gets the list"
         tuned.add_argument("--prior", type=prior, action="append", default=[], metavar="NAME=VALUE", help=purpose)
-    for reads_logs in (simulate, fit, estimate, variability, convert, fleet):
+    for reads_logs in (simulate, fit, estimate, health, variability, convert, fleet):
         _reader_flags(reads_logs)
     return top

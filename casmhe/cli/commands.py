@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
 from casmhe.graph.compiling import cache_only
+from casmhe.io.files import write_json
 from casmhe.io.logs import read_profile
 from casmhe.io.ocv_tables import read_ocv_table
 from casmhe.io.tables import check_writable, write_columns, write_csv
@@ -109,6 +111,22 @@ def convert(a: Namespace) -> None:
     report(a, "\n".join([*log.notes, *lines, f"faults: {describe_faults((k, n) for k, n in counts.items() if n)}"]))
 
 
+def health(a: Namespace) -> None:
+    check_outputs([*a.logs, a.cell], [a.out, a.json, a.report])
+    if [a.out, a.json, a.report].count("-") > 1:
+        raise InputError("only one of --out, --json and --report can be the standard output; give the others a file")
+    check_writable(a.out or "")
+    options = {"pack": a.pack, "end_of_life": a.end_of_life, "priors": dict(a.prior), "read_options": hints_of(a)}
+    found = casmhe.health(a.logs, cell_of(a), progress=True, **options)
+    if a.out:
+        write_columns(a.out, {name: column.to_numpy() for name, column in found.to_frame(a.by).items()})
+    if a.json:
+        write_json(a.json, found.to_dict())
+    if a.report:
+        found.to_html(a.report)
+    report(a, found.summary())
+
+
 def variability(a: Namespace) -> None:
     check_outputs([a.log], [], plot=a.plot)
     result = casmhe.variability(read(a.log, a), horizon=a.horizon)
@@ -123,16 +141,28 @@ def export(a: Namespace) -> None:
 
 
 def fleet(a: Namespace) -> int:
-    options = {name: getattr(a, name) for name in ("out", "soc0", "hindsight", "pack", "workers", "scheduler")}
-    table = casmhe.fleet(a.logs, cell_of(a), method_of(a), read_options=hints_of(a), progress=True, **options)
+    names = "out", "soc0", "hindsight", "pack", "workers", "scheduler", "health", "end_of_life"
+    options: dict[str, Any] = {name: getattr(a, name) for name in names} | {
+        "read_options": hints_of(a),
+        "progress": True,
+    }
+    if a.cell is None and a.capacity is not None:
+        raise InputError("--capacity goes with --cell; give both, or a column of each in the list")
+    table = casmhe.fleet(a.logs, a.cell and cell_of(a), method_of(a), list_csv=a.list, **options)
     failed, weak = table[table.status == "failed"], table[table.weak != ""]
     for row in failed.itertuples():
         say(f"failed: {row.log}: {row.message}")
     done = f"{len(table) - len(failed) - table.skipped.sum()} done{' in hindsight' if a.hindsight else ''}"
     counts = f"{done}, {table.skipped.sum()} skipped, {len(failed)} failed"
-    lines = [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
+    lines = [f"{row.grade}: {row.log}" for row in table.itertuples() if a.health and row.grade not in ("", "sound")]
+    lines += [f"weak: {row.log}: {row.weak}" for row in weak.itertuples()]
     lines += [f"check: {row.log}: {row.check}" for row in table[table.check != ""].itertuples()]
-    report(a, "\n".join([*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'summary.csv')}"]))
+    report(
+        a,
+        "\n".join(
+            [*lines, f"{counts}, {len(weak)} weak; see {Path(a.out, 'index.html' if a.health else 'summary.csv')}"]
+        ),
+    )
     return int(len(failed) > 0)
 
 

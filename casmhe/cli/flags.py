@@ -80,7 +80,7 @@ def run_element_files(paths: list[str]) -> list[type[Element]]:
 
 
 def report(a: Namespace, text: str) -> None:
-    taken = "-" in (a.out, getattr(a, "cells", None))
+    taken = "-" in (getattr(a, name, None) for name in ("out", "cells", "json", "report"))
     print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if taken else sys.stdout)
 
 

@@ -47,9 +47,9 @@ UNCOUNTED = Fault.GAP | Fault.STUCK_INPUT | Fault.MISSING_INPUT | Fault.CLOCK_RE
 class Diagnosis:
     """The cause for one run. The first that is found stands, unless a mismatch follows it."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, *, names_swaps: bool = True) -> None:
         self.cause: str | None = None
-        self._cell, self._earlier = cell, deque[Rows]()
+        self._cell, self._earlier, self._names_swaps = cell, deque[Rows](), names_swaps
         self._noted: list[tuple[Sequence[float], list[float]]] = []
         self._count, self._marked_s, self._first_doubt = 0, 0.0, 0.0
         self._has_mismatch = self._has_tested_temperature = False
@@ -150,6 +150,8 @@ class Diagnosis:
 
     def _swap(self, rows: Rows) -> str | None:
         """Find a jump of an SOC that had been sure, which no gap and no new capacity accounts for."""
+        if not self._names_swaps:
+            return None
         pairs = np.concatenate([self._earlier[-1][-1:] if self._earlier else rows[:1], rows])
         step_s, load_a = np.diff(pairs["time_s"]), np.abs(np.nan_to_num(pairs["current_a"]))
         counted = np.maximum(load_a[1:], load_a[:-1]) * step_s / 3600 / rows["capacity_ah"]

@@ -53,6 +53,7 @@ class PackEstimator:
     """An `Engine` in a pack's units. The first row settles the layout: it may show cells that were not given."""
 
     warns = True  # of the `cause`
+    names_swaps = True  # as a cause, from the next `reset` on
 
     def __init__(self, cell: Cell, method: Method, soc0: float | None, pack: str | None) -> None:
         self.cell, self._soc0, self._given_pack = cell, check_soc0(soc0), as_pack(pack)
@@ -252,7 +253,7 @@ class PackEstimator:
         return clone
 
     def _start_diagnosis(self) -> None:
-        self._diagnosis = Diagnosis(self.cell) if self.engine.step.main.check else None
+        self._diagnosis = Diagnosis(self.cell, names_swaps=self.names_swaps) if self.engine.step.main.check else None
 
     def _warn(self, cause: str | None) -> None:
         if cause and self.warns:

@@ -36,6 +36,7 @@ INVERSE = Basis(np.linspace(0, 1, 13), 1)  # for the SOC as a function of the vo
 # Jumps are free at first and then ever dearer for their size, so that the search does not stick in the first guess.
 JUMP_SOCS = (0.3, 0.3, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.02, 0.015, 0.01)
 MOST_STEPS, LONGEST_STEP_SOC, SETTLED_SOC = 30, 0.1, 5e-4
+LEAST_JUMP_SOC = 0.0005  # the standard deviation of what any gap hides
 SPAN_SOC = 0.003  # how strictly the SOC keeps within its widest span
 LEAST_ERROR, LEAST_SLOPE = 0.0005, 0.01  # shares of the voltage: of a sample, and of the OCV per unit of SOC
 
@@ -185,16 +186,23 @@ def _may_be_rests(log: CleanLog, rows: Indices) -> Mask:
     return np.asarray(fell_little & ((change < margin) | (recent.max(axis=1) > 0)))
 
 
-def counted_guess(model: SocModel) -> Array:
+def counted_guess(models: list[SocModel]) -> Array:
+    """Guess the unknowns from the count and the anchors. The voltage places only the segments that those leave free."""
+    by_voltage = np.split(_first_guess(sample_logs(models)), np.cumsum([model.size for model in models])[:-1])
+    return np.concatenate([np.r_[_counted_levels(*each), 0, 0] for each in zip(models, by_voltage, strict=True)])
+
+
+def _counted_levels(model: SocModel, by_voltage: Array) -> Array:
     """Meet the anchors with the least jumps. A gap may hide more the longer it is, and the more the voltage rises."""
     log, cuts = model.readings, model.cuts
     rise = np.maximum(log.unloaded_v[cuts] / log.unloaded_v[cuts - 1] - 1, 0)
-    jump_std = LEAST_ERROR + (np.minimum(log.dt_s[cuts] / 3600, 1) * rise / LEAST_SLOPE) ** 2
-    anchors, levels = np.array(list(model.anchors), dtype=int), np.eye(len(cuts) + 1)
-    anchor_std = log.priors.anchor_soc
-    rows = [levels[model.segment[anchors]] / anchor_std, np.diff(levels, axis=0) / jump_std[:, None]]
-    targets = np.r_[(np.array(list(model.anchors.values())) + log.drawn[anchors]) / anchor_std, np.zeros(len(cuts))]
-    return np.r_[np.linalg.lstsq(np.vstack(rows), targets, rcond=None)[0], 0, 0]
+    jump_std = LEAST_JUMP_SOC + (np.minimum(log.dt_s[cuts] / 3600, 1) * rise / LEAST_SLOPE) ** 2
+    jump_std[~_may_be_rests(log, cuts)] = 10 * UNKNOWN
+    anchors, levels, anchor_std = np.array(list(model.anchors)), np.eye(len(cuts) + 1), log.priors.anchor_soc
+    rows = [levels[model.segment[anchors]] / anchor_std, np.diff(levels, axis=0) / jump_std[:, None], levels / UNKNOWN]
+    anchored = np.array(list(model.anchors.values())) + log.drawn[anchors]
+    targets = np.r_[anchored / anchor_std, np.zeros(len(cuts)), by_voltage[:-2] / UNKNOWN]
+    return np.asarray(np.linalg.lstsq(np.vstack(rows), targets, rcond=None)[0])
 
 
 def align(samples: Samples, *, start: Array | None = None, widest_soc: float = np.inf) -> tuple[Array, float]:

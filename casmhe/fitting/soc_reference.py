@@ -136,7 +136,7 @@ def _align_logs(models: list[SocModel], widest_soc: float) -> tuple[list[SocMode
         # On a plateau, a guess from the voltage may lay all the driving on one part of the OCV, and all charging on
         # another. Where there are full charges, the count is the better guess.
         if all(len(model.anchors) > 1 for model in models):
-            start = np.concatenate([counted_guess(model) for model in models])
+            start = counted_guess(models)
         found = solve(models, tied=True, start=start)
         jumps = [np.abs(np.diff(unknowns[:-2])) > models[0].readings.priors.least_jump_soc for unknowns in found]
         models = [replace(model, cuts=model.cuts[jump]) for model, jump in zip(models, jumps, strict=True)]
@@ -224,4 +224,8 @@ def _anchored_soc(model: SocModel, unknowns: Array) -> Array:
         inside, anchors = model.segment == each, rows[model.segment[rows] == each]
         soc[inside] += np.interp(clock[inside], clock[anchors], [model.anchors[row] - soc[row] for row in anchors])
     soc[rows] = [model.anchors[row] for row in rows]  # free of rounding
+    if rows.size:  # the voltage of a few rows may place them anywhere, but none is fuller than full
+        is_anchored = np.isin(model.segment, model.segment[rows])
+        highest = np.maximum.reduceat(soc, np.r_[0, model.cuts])[model.segment]
+        soc -= np.where(is_anchored, 0, np.maximum(highest - soc[is_anchored].max(initial=1), 0))
     return soc

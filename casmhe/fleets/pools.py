@@ -6,21 +6,43 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 from casmhe.errors import InputError
 
-Pool: TypeAlias = tuple[Callable[..., Any], int]  # the call, and how many threads may make it at once
+T = TypeVar("T")
+MOST_THREADS = 4096  # each is started only when there is a worker for it
 WAIT_FOR_WORKERS_S = 30
 LOOK_FOR_WORKERS_EVERY_S = 2
 
 
 class WorkerLost(Exception):
     """A worker died with this log in hand."""
+
+
+@dataclass(frozen=True)
+class Pool:
+    call: Callable[..., Any]
+    slots: Callable[[], int]  # how many tasks it can run at once, as of now
+
+    def map(self, task: Callable[[T], Any], items: Sequence[T], progress: Callable[[int], object]) -> list[Any]:
+        """Run the tasks on threads, two to a slot: while one waits for its `call`, the other reads or writes."""
+        threads, futures, running = ThreadPoolExecutor(MOST_THREADS), list[Future[Any]](), set[Future[Any]]()
+        try:
+            while len(futures) < len(items) or running:
+                for item in items[len(futures) :][: max(2 * self.slots() - len(running), 0)]:
+                    futures.append(threads.submit(task, item))
+                    running.add(futures[-1])
+                done, running = wait(running, LOOK_FOR_WORKERS_EVERY_S, FIRST_COMPLETED)
+                progress(len(done))
+            return [future.result() for future in futures]
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)  # closing the pool ends what is still running
 
 
 def usable_cores() -> int:
@@ -75,7 +97,7 @@ def local(workers: int) -> Iterator[Pool]:
             idle.put(index)
 
     try:
-        yield call, 2 * workers  # while one thread waits for its worker, another reads or writes
+        yield Pool(call, lambda: workers)
     finally:
         for executor in executors:
             executor.shutdown(wait=False, kill_workers=sys.exception() is not None)
@@ -93,8 +115,12 @@ def cluster(address: str) -> Iterator[Pool]:
     except (OSError, ValueError, TimeoutError):
         raise InputError(f"no Dask scheduler answers at {address}; start one, or check the address") from None
     had_workers_at = time.monotonic()
-    threads = 2 * max(sum(client.nthreads().values()), 2)
-    downloads = ThreadPoolExecutor(threads)
+    downloads = ThreadPoolExecutor(MOST_THREADS)
+
+    def slots() -> int:
+        with suppress(OSError):  # the scheduler is gone, which each call then reports
+            return max(sum(client.nthreads().values()), 2)
+        return 2
 
     def call(*task: Any) -> Any:
         nonlocal had_workers_at
@@ -115,4 +141,4 @@ def cluster(address: str) -> Iterator[Pool]:
         return result
 
     with downloads, client:  # the client closes first, which ends any download
-        yield call, threads
+        yield Pool(call, slots)

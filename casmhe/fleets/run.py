@@ -3,14 +3,14 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from casmhe import __version__
+from casmhe.ageing.assessment import END_OF_LIFE, check_end_of_life
 from casmhe.cell.elements.checks import trial
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count
@@ -18,9 +18,12 @@ from casmhe.estimation.pack_estimator import check_soc0
 from casmhe.estimation.parallel_mhe import build_step
 from casmhe.fleets import pools
 from casmhe.fleets.folder import Folder
-from casmhe.fleets.worker import Settings, work
+from casmhe.fleets.listing import Entry, cell_of, read_list
+from casmhe.fleets.summary import index_html, table_of
+from casmhe.fleets.worker import Options, Settings, work
+from casmhe.graph.tracing import CASADI_LOCK
 from casmhe.io.cells import as_cell, cell_to_dict
-from casmhe.io.files import PathLike
+from casmhe.io.files import PathLike, readable
 from casmhe.io.reading.file_formats import check_size
 from casmhe.io.reading.hints import Hints
 from casmhe.methods import resolve
@@ -28,14 +31,10 @@ from casmhe.methods.saved_settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
 from casmhe.pack.layout import as_pack
 
-WEAK_CAPACITY, WEAK_RESISTANCE = 0.95, 1.2  # of the fleet's median
-NUMBERS = ("rows", "final_soc", "final_soc_std", "capacity_ah", "r0_ohm", "r0_factor")
-COLUMNS = ("log", "status", "weak", *NUMBERS, "faults", "result", "message", "check")
-
 
 def fleet(
-    logs: Iterable[PathLike],
-    cell: Cell | PathLike,
+    logs: Iterable[PathLike] = (),
+    cell: Cell | PathLike | None = None,
     method: Method | str | None = None,
     *,
     out: PathLike,
@@ -46,12 +45,16 @@ def fleet(
     scheduler: str | None = None,
     read_options: Mapping[str, Any] | None = None,
     progress: bool = False,
+    list_csv: PathLike | None = None,
+    health: bool = False,
+    end_of_life: float = END_OF_LIFE,
 ) -> Any:
     """Estimate over many logs, and write a result for each and summary.csv.
 
     Args:
-        logs: The files.
+        logs: The files. Default (), for those of `list_csv`.
         cell: A `Cell`, a cell file, or a built-in name: 'paper', 'paper-guess', 'panasonic-18650pf' or 'lg-hg2'.
+            Default None, if the list gives each log its own.
         method: A method such as `multirate(every=10)`, or its name. Default None, for `robust()`.
         out: The folder for the results.
         soc0: The first guess of every log's SOC, from 0 to 1. Default None, to read it from each first voltage.
@@ -62,67 +65,98 @@ def fleet(
         scheduler: The address of a Dask cluster to use instead. Default None.
         read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
+        list_csv: A table with the column `log`, and any of `cell`, `pack` and `capacity` for that log. Default None.
+        health: Whether to write each battery's health, with its report, instead of an estimate of each row; and
+            index.html, which ranks them. Default False.
+        end_of_life: For `health`, the share of its rating at which a battery is worn out. Default 0.8.
 
     Returns the summary as a DataFrame. A log that fails has the status 'failed'; one that was finished before, with the
     same settings, is `skipped`.
     """
-    import pandas as pd
     from tqdm import tqdm
 
-    logs = [logs] if isinstance(logs, str | os.PathLike) else logs
-    given = {Path(log).parent.resolve() / Path(log).name: str(log) for log in logs}
-    if not given or (workers is not None and scheduler):
+    entries = [Entry.of(log) for log in ([logs] if isinstance(logs, str | os.PathLike) else logs)]
+    if entries and cell is None:
+        raise InputError("the logs need a cell; give --cell, or a list that names each log's")
+    entries = list(
+        {replace(each, name=""): each for each in entries + (read_list(list_csv) if list_csv else [])}.values()
+    )
+    if not entries or (workers is not None and scheduler):
         raise InputError("a fleet needs one log or more, and either workers or a scheduler, not both")
     wanted = pools.usable_cores() if workers is None else check_count("workers", workers, 1024)
-    count = min(wanted, len(given))
-    settings = _settings(as_cell(cell), resolve(method), soc0, bool(hindsight), pack, dict(read_options or {}))
-    folder = Folder(Path(out), list(given))
+    default = None if cell is None else as_cell(cell)
+    common = Options(
+        method=resolve(method),
+        soc0=soc0,
+        hindsight=bool(hindsight),
+        read_options=dict(read_options or {}),
+        end_of_life=check_end_of_life(end_of_life) if health else None,
+    )
+    _check(common, pack)
+    others = [Path(list_csv)] if list_csv else []
+    folder = Folder(Path(out), list(dict.fromkeys(each.path for each in entries)), others, has_reports=health)
+    first_of = {each.path: each for each in reversed(entries)}
 
-    def run_log(log: Path) -> dict[str, Any]:
+    @cache
+    def settings_for(cell: str, own_pack: str, capacity: str) -> Settings:
+        return _settings(cell_of(Entry("", Path(), cell, own_pack, capacity), default), own_pack or pack, common)
+
+    if default:  # a mistake in it is one error, and not one for each log
+        settings_for("", "", "")
+
+    def run_log(entry: Entry) -> dict[str, Any]:
+        log = entry.path
+        if first_of[log] is not entry:
+            return _failure(entry, "it is listed twice, with another cell or pack; keep one line")
         try:
+            with CASADI_LOCK:  # a method's fingerprint is traced
+                settings = settings_for(entry.cell, entry.pack, entry.capacity)
             check_size(log.stat().st_size)
             data = log.read_bytes()
             fingerprint = hashlib.sha256(settings.key.encode() + data).hexdigest()
             if not (summary := (earlier := folder.finished(log, fingerprint))):
-                result, summary = call(work, settings, log.name, data)
-                folder.store(log, fingerprint, result, summary)
-            return summary | {"result": folder.names[log], "skipped": bool(earlier)}
+                files, summary = pool.call(work, settings, readable(log.name), data)
+                folder.store(log, fingerprint, files, summary)
+            names = dict(zip(("result", "report"), folder.files_of(log), strict=False))
+            return summary | names | {"log": entry.name, "skipped": bool(earlier), "kind": settings.key}
         except Exception as error:  # whatever goes wrong with one log costs that log only
             folder.mark_outdated(log)
             cause = f"{error.strerror or error}; check the path" if isinstance(error, OSError) else str(error)
-            return {"status": "failed", "message": cause or repr(error), "skipped": False}
+            return _failure(entry, cause or repr(error))
 
-    with pools.cluster(scheduler) if scheduler else pools.local(count) as (call, thread_count):
+    with (
+        pools.cluster(scheduler) if scheduler else pools.local(min(wanted, len(entries))) as pool,
+        tqdm(total=len(entries), unit="log", leave=False, disable=None if progress else True) as bar,
+    ):
         folder.mark_summary_outdated()  # so that a run cut short does not leave the last one's
-        threads = ThreadPoolExecutor(thread_count)
-        try:
-            done = threads.map(run_log, given)
-            rows = list(tqdm(done, total=len(given), unit="log", leave=False, disable=None if progress else True))
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)  # closing the pool ends what is still running
-    table = pd.DataFrame(rows).assign(log=list(given.values())).reindex(columns=[*COLUMNS, "skipped"])
-    table = table.astype(dict.fromkeys(NUMBERS, float))
-    table["weak"] = _weaknesses(table)
-    for name in ("faults", "result", "message", "check"):
-        table[name] = [text if isinstance(text, str) else "" for text in table[name]]
-    folder.store_summary({name: table[name].to_numpy() for name in COLUMNS})
+        table = table_of(pool.map(run_log, entries, bar.update), health=bool(health))
+    index = index_html(table, end_of_life) if health else None
+    folder.store_summary({name: table[name].to_numpy() for name in table.columns.drop("skipped")}, index)
     return table
 
 
-def _settings(
-    cell: Cell, method: Method, soc0: float | None, hindsight: bool, pack: str | None, read_options: dict[str, Any]
-) -> Settings:
-    """Check the settings here, so that a mistake is one error and not one for each log."""
-    check_soc0(soc0)
-    if is_concurrent(method):
+def _failure(entry: Entry, message: str) -> dict[str, Any]:
+    return {"log": entry.name, "status": "failed", "message": readable(message), "skipped": False}
+
+
+def _check(options: Options, pack: str | None) -> None:
+    check_soc0(options.soc0)
+    as_pack(pack)
+    Hints(**options.read_options)
+    if is_concurrent(options.method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
-    Hints(**read_options)
+    is_plain = settings_of(options.method) == settings_of(resolve(None)) and options.soc0 is None
+    if options.end_of_life is not None and not is_plain:
+        raise InputError("health has its own method, priors and first guess; drop those, or drop --health")
+
+
+def _settings(cell: Cell, pack: str | None, options: Options) -> Settings:
     pack = None if pack is None else str(as_pack(pack))
-    fingerprint = _method_fingerprint(cell, method)
     equations = [f"{number:.10g}" for element in cell.elements for number in trial(element)[1]]
-    everything = [__version__, cell_to_dict(cell), equations, fingerprint, soc0, hindsight, pack, read_options]
+    chosen = vars(options) | {"method": None if options.end_of_life else _method_fingerprint(cell, options.method)}
+    everything = [__version__, cell_to_dict(cell), equations, pack, chosen]
     key = hashlib.sha256(json.dumps(everything, sort_keys=True, default=float).encode()).hexdigest()
-    return Settings(cell, method, soc0, hindsight, pack, read_options, __version__, key)
+    return Settings(cell, pack, options, __version__, key)
 
 
 def _method_fingerprint(cell: Cell, method: Method) -> dict[str, Any]:
@@ -132,18 +166,3 @@ def _method_fingerprint(cell: Cell, method: Method) -> dict[str, Any]:
         if part.terms is not None:
             described[setting_name(name, "terms")] = part.terms.fingerprints(part.terms.quantities)
     return described
-
-
-def _weaknesses(table: Any) -> list[str]:
-    """Describe what is weak in each battery: against the fleet, and then a string's own cells with an alarm."""
-
-    def reasons(capacity: float, resistance: float, cells: Any) -> Iterator[str]:
-        if capacity < WEAK_CAPACITY:
-            yield f"capacity {capacity - 1:+.0%}"
-        if resistance > WEAK_RESISTANCE:
-            yield f"resistance {resistance - 1:+.0%}"
-        if cells and isinstance(cells, str):
-            yield cells
-
-    shares = (table[name] / np.float64(table[name].dropna().median()) for name in ("capacity_ah", "r0_factor"))
-    return [" and ".join(reasons(*each)) for each in zip(*shares, table["weak"], strict=True)]

@@ -257,6 +257,8 @@ def from_plain(like: T, content: object, axes: Axes) -> T:
         return ca.project(ca.DM(np.array(rows, dtype=float).reshape(pattern.shape)), pattern)
 
     hints, keys = _stored_hints(like), stored_keys(like)
+    if isinstance(content, Mapping):  # a field that this model does not use may be newer than the file
+        content = {keys[name]: [] for name in hints if getattr(like, name) is None} | dict(content)
     parts = zip(hints.items(), in_order(content, [keys[name] for name in hints]), strict=True)
     return type(like)(**vars(like) | {name: value(getattr(like, name), hint, plain) for (name, hint), plain in parts})
 

@@ -62,6 +62,11 @@ def read_errors(path: PathLike) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
 
 
+def readable(text: str) -> str:
+    """Spell out the bytes of a file's name that are no UTF-8, as Latin-1. Python holds them as lone surrogates."""
+    return re.sub("[\udc80-\udcff]", lambda found: chr(ord(found[0]) - 0xDC00), text)
+
+
 def start_storing(file: IO[Any]) -> None:
     """Have what is written so far go to the disk in the background, so that `replacing` does not wait for it all."""
     if hasattr(os, "posix_fadvise"):

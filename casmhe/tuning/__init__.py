@@ -30,6 +30,7 @@ GROUP_USERS = {
     "paper": "a cell with any free but 'health'",
     "screening": "the estimators",
     "fit": "fit",
+    "ageing": "health",
 } | dict.fromkeys(["cell", "thermal", "limits", "pack"], "the estimators of a cell")
 _GROUPS = tomllib.loads(resources.files(__package__).joinpath("table.toml").read_text(encoding="utf-8"))
 TABLE = {name: Entry(group=group, **entry) for group, entries in _GROUPS.items() for name, entry in entries.items()}

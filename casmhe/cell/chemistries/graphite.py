@@ -10,7 +10,7 @@ from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.curves import Curve, Spline, spline_through
 from casmhe.graph.expressions import Array
 
-FIRST_PLATEAU_V, MIDDLE_PLATEAU_V, STEP_V = 0.223, 0.13, 0.04
+FIRST_PLATEAU_V, MIDDLE_PLATEAU_V, STEP_V = 0.226, 0.13, 0.04
 FIRST_PLATEAU_SOC, MIDDLE_PLATEAU_SOC = 0.26, 0.42  # the highest place of the first, and where the middle one begins
 KNEE_SLOPE_V = 0.5  # per SOC: an OCV that is so much steeper than further up is on its knee
 STEP_SOC, STEP_STD_SOC = 0.66, 0.06  # the last step's usual place, and how far it may be from that

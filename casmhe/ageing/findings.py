@@ -1,0 +1,153 @@
+"""What one battery's logs have shown, as figures. A figure that they cannot tell is None."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from casmhe.ageing.forecast import Forecast, forecast
+from casmhe.ageing.history import in_hindsight
+from casmhe.ageing.imbalance import Imbalance
+from casmhe.ageing.own_cell import OwnCell
+from casmhe.ageing.tracking import DAY_S, Periods, Tracker
+from casmhe.ageing.usage import Usage
+from casmhe.cell.chemistries import chemistry_named
+from casmhe.cell.electrodes import material_share
+from casmhe.estimation.pack_estimator import PackEstimator
+from casmhe.estimation.report_layout import Columns
+from casmhe.estimation.result import count_faults
+from casmhe.tuning import Priors
+
+# Of a new cell's lithium, a layered cathode still holds about so much at full charge; that of LFP holds next to none.
+HELD_LITHIUM, HELD_LITHIUM_STD = 0.3, 0.1
+LEAST_SHARE_STD = 0.2  # of an electrode's share of the loss: so far off is it on simulated lives
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Of one battery, from its first row to its last. Capacities are the pack's."""
+
+    first_s: float
+    rows: int
+    periods: Columns  # the history: time_s, and cycles, capacity_ah and r0_factor with their std; NaN where unknown
+    doubt: str | None  # why the logs cannot tell the capacity
+    is_mismatched: bool  # most readings are not this cell's
+    forecast: Forecast | None
+    cycles_per_day: float | None  # of late
+    losses: dict[str, tuple[float, float]]  # of lithium, and of each electrode's material, with their std
+    imbalance: Imbalance | None
+    cells: Columns  # of a string, at the last row
+    faults: dict[str, int]
+    check: str | None  # what seems other than stated
+    usage: Usage = field(repr=False)
+    last: dict[str, float] = field(repr=False)  # the live estimate at the last row
+
+
+def findings_of(
+    tracker: Tracker, estimator: PackEstimator, own: OwnCell, rated_ah: float, end_of_life: float, priors: Priors
+) -> Findings:
+    periods = tracker.periods
+    cycles = periods["cycles"] + periods["hidden_cycles"]
+    moved = 2 * np.diff(cycles) * rated_ah / (own.cell.capacity_ah * estimator.pack.parallel)  # either way
+    log_ah, variance = in_hindsight(
+        periods["log_capacity"],
+        periods["capacity_variance"],
+        periods["fading_variance"],
+        priors.capacity_drift**2 * moved,
+    )
+    log_factor, factor_variance = in_hindsight(
+        periods["log_resistance"],
+        periods["resistance_variance"],
+        periods["resistance_variance"],
+        priors.resistance_drift**2 * moved,
+    )
+    if own.is_fitted:
+        log_factor -= log_factor[0]
+    doubt = _doubt(periods, variance[-1], own, priors)
+    imbalance = None if estimator.engine.string else tracker.extremes.imbalance(own.cell.ocv_v)
+    behind, behind_std = (imbalance.behind or 0, imbalance.behind_std or 0) if imbalance else (0, 0)
+    if own.is_fitted and own.cell.soc_range[0] == 0:  # the fit has seen the lowest cell end a discharge
+        behind = behind_std = 0
+
+    has_capacity = (doubt is None) & (variance < (priors.told_share * priors.unknown_capacity) ** 2)
+    has_factor = factor_variance < (priors.told_share * priors.unknown_resistance) ** 2
+    has_factor &= not (own.refusal or _is_mismatched(periods))
+    capacity_ah = np.where(has_capacity, np.exp(log_ah) * (1 - behind), np.nan)
+    r0_factor = np.where(has_factor, np.exp(log_factor), np.nan)
+    share_std = np.sqrt(variance + own.scale_std**2 + behind_std**2 + priors.count_share**2)
+    table = {
+        "time_s": np.minimum.accumulate(periods["time_s"][::-1])[::-1],  # a stray stamp may lie far ahead
+        "cycles": cycles,
+        "cycles_std": np.hypot(priors.count_share * cycles, periods["hidden_cycles"]),
+        "capacity_ah": capacity_ah,
+        "capacity_std_ah": capacity_ah * share_std,
+        "r0_factor": r0_factor,
+        "r0_factor_std": r0_factor * np.sqrt(factor_variance),
+    }
+    ahead = None
+    if doubt is None:
+        soh, drift_std = (capacity_ah / rated_ah)[has_capacity], np.sqrt(np.median(variance[has_capacity]))
+        ahead = forecast(cycles[has_capacity], soh, soh[-1] * drift_std, soh[-1] * share_std[-1], end_of_life, priors)
+    lost = np.log(own.cell.capacity_ah * estimator.pack.parallel) - log_ah[-1]
+    return Findings(
+        first_s=tracker.first_s,
+        rows=int(periods["rows"][-1]),
+        periods=table,
+        doubt=doubt,
+        is_mismatched=_is_mismatched(periods),
+        forecast=ahead,
+        cycles_per_day=_cycles_per_day(table, priors),
+        losses={} if doubt or estimator.engine.string else _losses(tracker, own, lost, np.sqrt(variance[-1]), priors),
+        imbalance=imbalance,
+        cells=estimator.cell_table(),
+        faults=count_faults(tracker.statuses),
+        check=estimator.cause,
+        usage=tracker.usage,
+        last=tracker.last,
+    )
+
+
+def _is_mismatched(periods: Periods) -> bool:
+    return bool(periods["mismatch_rows"].sum() > periods["rows"][-1] / 2)
+
+
+def _doubt(periods: Periods, variance: float, own: OwnCell, priors: Priors) -> str | None:
+    if _is_mismatched(periods):
+        return "most readings do not fit the cell"
+    if own.refusal:
+        return own.refusal
+    if not variance < (priors.told_share * priors.unknown_capacity) ** 2:
+        return "too little charge flows between voltages that tell the SOC"
+    return None
+
+
+def _cycles_per_day(table: Columns, priors: Priors) -> float | None:
+    """Return the pace over the recent part of the history, or over a week if that is longer."""
+    days = (table["time_s"] - table["time_s"][-1]) / DAY_S
+    since = max(days[0], min(priors.recent_share * days[0], -7))
+    recent = table["cycles"][-1] - np.interp(since, days, table["cycles"])
+    return float(recent / -since) if since < 0 and recent > 0 else None
+
+
+def _losses(
+    tracker: Tracker, own: OwnCell, lost: float, lost_std: float, priors: Priors
+) -> dict[str, tuple[float, float]]:
+    """Return each loss since the cell file that the logs tell. `lost` is the fall of the capacity's logarithm."""
+    weights = tracker.electrode_weights()
+    if weights is None or lost < 2 * priors.trend_stds * lost_std:
+        return {}
+    losses = {}
+    for name, weight, weight_std in zip(("cathode", "anode"), *weights, strict=True):
+        if weight_std < priors.told_share:
+            share, share_std = (
+                material_share(weight, priors),
+                np.hypot(priors.material_spread * weight_std, LEAST_SHARE_STD),
+            )
+            kept = np.exp(-lost * max(share, 0))
+            losses[name] = float(1 - kept), float(kept * np.hypot(lost * share_std, share * lost_std))
+    is_flat = own.cell.chemistry is not None and chemistry_named(own.cell.chemistry).has_top_knee
+    if is_flat or "cathode" in losses:
+        held, held_std = (0, 0) if is_flat else (HELD_LITHIUM, HELD_LITHIUM_STD)
+        fade, (cathode, cathode_std) = 1 - np.exp(-lost), losses.get("cathode", (0, 0))
+        terms = (1 - held) * (1 - fade) * lost_std, held * cathode_std, held_std * (fade - cathode)
+        losses = {"lithium": (float((1 - held) * fade + held * cathode), float(np.linalg.norm(terms)))} | losses
+    return losses if len(losses) > 1 else {}
