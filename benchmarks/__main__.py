@@ -14,6 +14,7 @@ SUITES = [
     "labels",
     "mistakes",
     "hindsight",
+    "health",
     "packs",
     "power",
     "thermal",

@@ -18,7 +18,7 @@ from casmhe.ageing.tracking import Tracker
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
-from casmhe.estimation.pack_estimator import PackEstimator, check_fits
+from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.reading.hints import Hints
@@ -27,6 +27,7 @@ from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.tuning import DEFAULTS, Priors, check_priors, names_in
 
 END_OF_LIFE = 0.8
+NEVER = 100  # as a threshold on a share
 
 
 def health(
@@ -66,6 +67,7 @@ def health(
     with (
         Timeline([logs] if is_one else logs, Hints(**read_options or {})) as timeline,
         tqdm(unit="row", delay=1, leave=False, disable=None if progress else True) as bar,
+        compiling_if_worthwhile(timeline.rows, timeline.excerpt, robust(), hindsight=False, limits=None),
     ):
         found = assess(timeline, cell, given_pack, end_of_life, tuning, bar.update)
     for remark in timeline.remarks:
@@ -132,9 +134,13 @@ def _and_then_none(parts: Iterator[Log]) -> Iterator[Log | None]:
 
 
 def _estimator(own: OwnCell, pack: Pack, has_cells: bool, priors: Priors) -> PackEstimator:
-    """Make an estimator that takes little for granted."""
+    """Make an estimator that takes little for granted.
+
+    Its hypotheses may widen its bands and find a mismatch, but not overrule it: their own capacity is the rougher one.
+    """
     unknown = {"capacity": priors.unknown_capacity, "gap_odds": priors.hiding_odds}
-    method = robust(priors=unknown | dict.fromkeys(["ohmic", "slow"], priors.unknown_resistance))
+    unknown |= dict.fromkeys(["ohmic", "slow"], priors.unknown_resistance)
+    method = robust(priors=unknown | dict.fromkeys(["overrule_soc", "overrule_capacity"], NEVER))
     estimator = PackEstimator(own.cell, method, None, str(pack))
     estimator.settle_layout(pack, has_cells)
     estimator.warns = estimator.names_swaps = False

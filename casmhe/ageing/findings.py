@@ -60,17 +60,23 @@ def findings_of(
         periods["resistance_variance"],
         priors.resistance_drift**2 * moved,
     )
-    if own.is_fitted:
+    fitted_log_ah, most_variance = np.log(own.cell.capacity_ah * estimator.pack.parallel), _most_variance(priors)
+    if own.fitted_s:
         log_factor -= log_factor[0]
+        # Where gaps keep the estimator from following the capacity, the fit has still found it for its own rows.
+        is_own = (
+            (variance > most_variance) & (periods["time_s"] >= own.fitted_s[0]) & (periods["time_s"] <= own.fitted_s[1])
+        )
+        log_ah[is_own], variance[is_own] = fitted_log_ah, min(priors.capacity**2, most_variance / 2)
     doubt = _doubt(periods, variance[-1], own, priors)
     imbalance = None if estimator.engine.string else tracker.extremes.imbalance(own.cell.ocv_v)
     behind, behind_std = (imbalance.behind or 0, imbalance.behind_std or 0) if imbalance else (0, 0)
     if own.is_fitted and own.cell.soc_range[0] == 0:  # the fit has seen the lowest cell end a discharge
         behind = behind_std = 0
 
-    has_capacity = (doubt is None) & (variance < (priors.told_share * priors.unknown_capacity) ** 2)
-    has_factor = factor_variance < (priors.told_share * priors.unknown_resistance) ** 2
-    has_factor &= not (own.refusal or _is_mismatched(periods))
+    is_unfit = bool(own.refusal) or _is_mismatched(periods)
+    has_capacity = (variance < most_variance) & (not is_unfit)
+    has_factor = (factor_variance < (priors.told_share * priors.unknown_resistance) ** 2) & (not is_unfit)
     capacity_ah = np.where(has_capacity, np.exp(log_ah) * (1 - behind), np.nan)
     r0_factor = np.where(has_factor, np.exp(log_factor), np.nan)
     share_std = np.sqrt(variance + own.scale_std**2 + behind_std**2 + priors.count_share**2)
@@ -87,7 +93,7 @@ def findings_of(
     if doubt is None:
         soh, drift_std = (capacity_ah / rated_ah)[has_capacity], np.sqrt(np.median(variance[has_capacity]))
         ahead = forecast(cycles[has_capacity], soh, soh[-1] * drift_std, soh[-1] * share_std[-1], end_of_life, priors)
-    lost = np.log(own.cell.capacity_ah * estimator.pack.parallel) - log_ah[-1]
+    lost = fitted_log_ah - log_ah[-1]
     return Findings(
         first_s=tracker.first_s,
         rows=int(periods["rows"][-1]),
@@ -100,10 +106,14 @@ def findings_of(
         imbalance=imbalance,
         cells=estimator.cell_table(),
         faults=count_faults(tracker.statuses),
-        check=estimator.cause,
+        check=None if own.refusal and not periods["mismatch_rows"].any() else estimator.cause,
         usage=tracker.usage,
         last=tracker.last,
     )
+
+
+def _most_variance(priors: Priors) -> float:
+    return (priors.told_share * priors.unknown_capacity) ** 2
 
 
 def _is_mismatched(periods: Periods) -> bool:
@@ -115,7 +125,7 @@ def _doubt(periods: Periods, variance: float, own: OwnCell, priors: Priors) -> s
         return "most readings do not fit the cell"
     if own.refusal:
         return own.refusal
-    if not variance < (priors.told_share * priors.unknown_capacity) ** 2:
+    if not variance < _most_variance(priors):
         return "too little charge flows between voltages that tell the SOC"
     return None
 

@@ -13,7 +13,6 @@ from casmhe.tuning import Priors
 
 FUTURES, TRENDS, POINTS = 4000, 12, 200
 SHARES = (5, 50, 95)  # percentiles
-SLOWEST = 0.2  # of the whole history's rate of fade: a pause does not last
 
 
 @dataclass(frozen=True)
@@ -44,8 +43,9 @@ def forecast(
     trend = random.integers(TRENDS, size=FUTURES)
     level = (levels[trend] + soh[-1]) / 2 + end_std * random.normal(size=FUTURES)
     rate = rates[trend] + drift_std / span * random.normal(size=FUTURES)
-    rate = np.maximum(rate, SLOWEST * whole_rate) * random.lognormal(0, priors.fade_spread, FUTURES)
-    knee = random.exponential(priors.knee_wait * max(left, end_std) / whole_rate, FUTURES)
+    rate = np.maximum(rate, priors.slowest_fade * whole_rate) * random.lognormal(0, priors.fade_spread, FUTURES)
+    life = span + max(soh[-1] - priors.worn_soh, 0) / whole_rate
+    knee = random.uniform(0, priors.knee_wait * life, FUTURES)
     factor = 1 + (priors.knee_factor - 1) * random.lognormal(0, priors.knee_spread, FUTURES)
     late_rate = factor * np.maximum(rate, whole_rate)
 

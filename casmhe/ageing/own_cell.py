@@ -22,8 +22,12 @@ MOST_VALUES = 1_000_000  # in the stretch that is fitted
 @dataclass(frozen=True)
 class OwnCell:
     cell: Cell
-    is_fitted: bool = False  # to the logs themselves, so that its resistances are no new battery's
+    fitted_s: tuple[float, float] | None = None  # the part of the logs that it was fitted to, if it came from a label
     refusal: str | None = None  # why the logs of a label show no capacity; the cell is then the label's
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.fitted_s is not None
 
     @property
     def scale_std(self) -> float:
@@ -44,7 +48,7 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
     try:
         with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # they advise on flags of `fit`
             cell = fit_cell(
-                [best],
+                [_on_a_rising_clock(best)],
                 capacity_ah=None,
                 soc0=None,
                 pairs=None,
@@ -59,7 +63,7 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
         return OwnCell(given, refusal=str(error).partition(";")[0])
     if cell.noise.capacity_share > priors.told_share * priors.unknown_rating:
         return OwnCell(given, refusal="they cover too little of the OCV to place it")
-    return OwnCell(cell, is_fitted=True)
+    return OwnCell(cell, fitted_s=(best["time_s"][0], best["time_s"][-1]))
 
 
 def _stretches(timeline: Timeline, rated_ah: float, priors: Priors) -> Iterator[Log]:
@@ -75,10 +79,10 @@ def _stretches(timeline: Timeline, rated_ah: float, priors: Priors) -> Iterator[
             cycles, values = cycles + moved[:count].sum(), values + len(waiting[-1]) * len(part.columns)
             part, moved = part[count:], moved[count:]
             if cycles >= priors.life_cycles or values >= MOST_VALUES:
-                yield _on_a_rising_clock(joined(waiting))
+                yield joined(waiting)
                 waiting, cycles, values = [], 0.0, 0
     if waiting:
-        yield _on_a_rising_clock(joined(waiting))
+        yield joined(waiting)
 
 
 def _on_a_rising_clock(log: Log) -> Log:

@@ -175,12 +175,11 @@ def _beside_bms(battery: Battery) -> Figure | None:
     rows = np.flatnonzero((trace["time_s"] >= since_s) & (trace["time_s"] <= periods["time_s"][-1]))[-MOST_POINTS:]
     if not np.isfinite(trace[BMS_SOC][rows]).any():
         return None
-    ours = _band(_time_axis(battery, trace["time_s"][rows]), 100 * trace["soc"][rows], 100 * trace["soc_std"][rows])
-    return plot_beside_bms(
-        Band(ours.x, ours.middle, ours.low.clip(0), ours.high.clip(0, np.maximum(ours.middle, 100))),
-        100 * trace[BMS_SOC][rows],
-        "Days",
-    )
+    time_s = trace["time_s"][rows]
+    gaps = 1 + np.flatnonzero(np.diff(time_s) > 2 * usage.TRACE_S)  # are left open
+    soc, std, theirs = (np.insert(100 * trace[name][rows], gaps, np.nan) for name in ("soc", "soc_std", BMS_SOC))
+    x = _time_axis(battery, np.insert(time_s, gaps, time_s[gaps]))
+    return plot_beside_bms(Band(x, soc, np.maximum(soc - 2 * std, 0), np.clip(100, soc, soc + 2 * std)), theirs, "Days")
 
 
 def _earlier_batteries(battery: Battery) -> list[str]:
@@ -201,5 +200,7 @@ def _weakest_cells(battery: Battery) -> list[dict[str, Any]]:
         return []
     order = np.lexsort((cells["soc"] * cells["capacity_ah"], cells["alarm"] == ""))
     shown = order[: max(MOST_CELLS, np.count_nonzero(cells["alarm"] != ""))]
+    cells = cells | {"alarm": np.array([wording.with_dates(alarm, battery) for alarm in cells["alarm"]])}
+    cells["capacity_ah"] = cells["capacity_ah"] * battery.pack.parallel
     has_capacity = battery.present.doubt is None
     return [{name: column[i] for name, column in cells.items()} | {"has_capacity": has_capacity} for i in shown]

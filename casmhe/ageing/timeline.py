@@ -38,7 +38,7 @@ class Timeline:
         self.remarks: list[str] = []  # on what was wrong with the logs
         self._spool, self._sources = Spool[Log](), list[_Source]()
         self.excerpt: Log  # rows from all over the longest log
-        self._longest, errors = 0, []
+        self.rows, self._longest, errors = 0, 0, []
         for log in logs:
             try:
                 self._read(log, hints)
@@ -94,6 +94,7 @@ class Timeline:
             rows += len(part)
         first_s = float(self._spool[start]["time_s"][0])
         self._sources.append(_Source(readable(log.name), range(start, len(self._spool)), excerpt.origin_s, first_s))
+        self.rows += rows
         if rows > self._longest:
             self._longest, self.excerpt = rows, _readings(excerpt)
 

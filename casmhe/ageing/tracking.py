@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,7 @@ class Tracker:
         self.usage, self.extremes, self.statuses = Usage(), CellExtremes(priors), Counter[str]()
         self.last: dict[str, float] = {}  # the columns of the last row
         self.first_s = np.nan
-        self._now, self._periods = np.zeros((), PERIOD), list[Any]()
+        self._now, self._periods, self._count = np.zeros((), PERIOD), np.zeros(64, PERIOD), 0
         dynamics = estimator.engine.step.main.dynamics
         # The logarithm of `r0_factor` is linear in these.
         slopes = {f"variation{i}": each.r0 for i, each in enumerate(estimator.cell.variations, 1)}
@@ -55,7 +55,7 @@ class Tracker:
     @property
     def periods(self) -> Periods:
         """A `PERIOD` for each that has ended."""
-        return np.array(self._periods, PERIOD)
+        return self._periods[: self._count]
 
     def take(self, part: Log, progress: Callable[[int], object]) -> None:
         first = 0
@@ -70,7 +70,7 @@ class Tracker:
 
     def end_period(self) -> None:
         now, last = self._now, self.last
-        if self._periods and self._periods[-1][0] == now["rows"]:
+        if self._count and self.periods["rows"][-1] == now["rows"]:
             return
         self._covariance = self._estimator.engine.inspect(Inspector.covariance, MAIN).to_numpy()
         capacity_ah = max(last["capacity_ah"], 1e-6 * self._rated_ah)
@@ -81,7 +81,9 @@ class Tracker:
         now["fading_variance"] = now["capacity_variance"] * (1 - self._share_from_electrodes())
         now["log_resistance"] = np.log(last["r0_factor"])
         now["resistance_variance"] = self._resistance_slopes @ self._covariance @ self._resistance_slopes
-        self._periods.append(now.item())
+        if self._count == len(self._periods):
+            self._periods = np.resize(self._periods, 2 * self._count)
+        self._periods[self._count], self._count = now, self._count + 1
         now["break_s"] = now["mismatch_rows"] = 0
 
     def electrode_weights(self) -> tuple[Array, Array] | None:

@@ -1,5 +1,7 @@
 """A battery's health in words: the verdict, and the sentences that bear it out."""
 
+import re
+
 import numpy as np
 
 from casmhe.ageing.battery import LOSSES, Battery
@@ -17,7 +19,8 @@ GRADES = WORN_OUT, WEAK_CELL, NEAR_END, ROUGH, UNKNOWN, SOUND = (
     "health unknown",
     "sound",
 )
-NEAR_SOH = 0.05  # above the end of life
+NEAR_SOH, NEAR_DAYS = 0.05, 90  # before the end of life
+ODD_SOH = 0.5, 1.2  # beyond these, the rating or the pack is likelier wrong
 WIDE_BAND = 0.1  # of the capacity, at 2 std
 NOTABLE_BEHIND = 0.03  # of the capacity
 MOST_ALARMS = 3
@@ -33,7 +36,9 @@ def grade(battery: Battery) -> str:
         return WEAK_CELL
     if soh is None:
         return UNKNOWN
-    return ROUGH if is_rough else NEAR_END if soh < end + NEAR_SOH else SOUND
+    if is_rough:
+        return ROUGH
+    return NEAR_END if soh < end + NEAR_SOH or (figures["days_left"] or np.inf) < NEAR_DAYS else SOUND
 
 
 def verdict(battery: Battery) -> list[str]:
@@ -45,8 +50,6 @@ def verdict(battery: Battery) -> list[str]:
     if len(battery.histories) > 1:
         when = battery.when(battery.present.first_s)
         sentences.append(f"The capacity rose {when}, as when a battery is replaced; all this is of the one since.")
-    if check := battery.present.check:
-        sentences.append(f"{check[0].upper()}{check[1:]}.")
     return [sentence for sentence in sentences if sentence]
 
 
@@ -64,11 +67,18 @@ def facts(battery: Battery) -> dict[str, str]:
     for name in (name for name in LOSSES if f[f"{name}_lost"] >= 0):
         what = "lithium" if name == "lithium" else "active material"
         found[name] = f"{100 * f[f'{name}_lost']:.0f} ± {200 * f[f'{name}_lost_std']:.0f} % of its {what} is lost"
-    return found | {label: text for label, text in (("balance", balance(battery)), ("BMS", bms(battery))) if text}
+    further = {"balance": balance(battery), "BMS": bms(battery), "check": check(battery)}
+    return found | {label: text for label, text in further.items() if text}
 
 
 def alarms(battery: Battery) -> list[str]:
-    return list(alarm_lines(cells).values()) if (cells := battery.present.cells) else []
+    """Describe a string's cells that have an alarm. One that has collapsed comes first, since it upsets the others."""
+    lines = alarm_lines(cells).values() if (cells := battery.present.cells) else []
+    return [with_dates(line, battery) for line in sorted(lines, key=lambda line: "collapse" not in line)]
+
+
+def check(battery: Battery) -> str | None:
+    return battery.present.check and with_dates(battery.present.check, battery)
 
 
 def balance(battery: Battery) -> str | None:
@@ -98,12 +108,19 @@ def _capacity(battery: Battery) -> str:
         return f"These logs cannot tell the capacity: {battery.present.doubt}. {_what_would_tell(battery)}"
     band = 2 * (figures["soh_std"] or 0)
     text = f"It holds {100 * soh:.0f} % of its rated capacity, give or take {max(100 * band, 1):.0f}."
+    if soh - band > ODD_SOH[1]:
+        return f"{text} No battery beats its rating by so much: check that, the cells in parallel, and the current."
+    if soh + band < ODD_SOH[0]:
+        return f"{text} Unless it is that worn, check the rating, the cells in parallel, and the current."
     return f"{text} That is rough. {_what_would_tell(battery)}" if band > WIDE_BAND * soh else text
 
 
 def _what_would_tell(battery: Battery) -> str:
     if battery.present.is_mismatched:
-        return "Check the cell, the pack and the units."
+        cause = (check(battery) or "").partition("the likeliest cause is ")[2]
+        return f"The likeliest cause is {cause}." if cause else "Check the cell, the pack and the units."
+    if any("collapse" in line for line in alarms(battery)):
+        return "A failed cell hides what the others hold."
     name = battery.own.cell.chemistry
     depth = "to nearly empty" if name and chemistry_named(name).has_top_knee else "to below a quarter"
     return f"One discharge from a full charge {depth}, logged without a break, would tell more."
@@ -127,6 +144,17 @@ def _forecast(battery: Battery) -> str:
         if battery.origin_s is not None:
             text += f": {battery.when(battery.present.periods['time_s'][-1] + days * DAY_S).replace('on', 'around')}"
     return f"{text}."
+
+
+def with_dates(text: str, battery: Battery) -> str:
+    """Put dates in the place of the seconds by which an estimator tells when something happened."""
+
+    def moment(found: re.Match[str]) -> str:
+        if battery.origin_s is None:
+            return f"{found[1]} day {(float(found[2]) - battery.histories[0].first_s) / DAY_S:.1f}"
+        return f"{found[1]} {np.datetime_as_string(battery.dates(float(found[2])), 'm').replace('T', ' ')}"
+
+    return re.sub(r"\b(at|by|since|from about) (-?\d+) s\b", moment, text)
 
 
 def _two(value: float | None) -> str:

@@ -101,6 +101,7 @@ def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel
     disagree = np.ptp(log.drawn[rows]) if rows else 0
     if log.has_counter and len(rows) > 1 and disagree < priors.counter_soc:
         return SocModel(log, np.zeros(0, dtype=int), anchors or {rows[0]: 1.0}, start=start)
+    log = log if log.has_counter else _with_unlogged_load(log, rows)
     cuts = may_hide_charge(log, rows)
     if log.has_counter and disagree < 2 * priors.soc_slack:  # it bridges the gaps in which it ran
         cuts = cuts[log.drawn[cuts] == log.drawn[cuts - 1]]
@@ -112,6 +113,25 @@ def _soc_model(log: CleanLog, soc0: float | None, full: list[Event]) -> SocModel
     counted = first is not None and rows and model.segment[rows[0]] == 0
     level = anchors[0] - log.drawn[rows[0]] if counted else 1.0
     return replace(model, readings=log, anchors=dict.fromkeys(rows, level) | anchors, removed_c_rate=offset)
+
+
+def _with_unlogged_load(log: CleanLog, full_rows: list[int]) -> CleanLog:
+    """Mend the count of a logger that drops out while the load goes on, as telematics does on the road.
+
+    More then seems to go in than comes out between full charges. Each gap gets its share of that, by its length and by
+    the load around it. A gap that hid a charge shows as the opposite, and says nothing of this.
+    """
+    priors = log.priors
+    is_idle = log.gaps & (log.flowed_a == 0)
+    driving = np.maximum(log.lagged(priors.longest_pause_s), 0)
+    at_stake = np.where(is_idle, np.roll(driving, 1) * np.minimum(log.dt_s, priors.longest_pause_s) / 3600, 0)
+    surplus, stakes, charged = (np.diff(each[full_rows]) for each in (-log.drawn, np.cumsum(at_stake), log.charged))
+    telling = (surplus > -priors.least_jump_soc) & (stakes > priors.least_jump_soc)
+    beyond_gain = surplus[telling].sum() ** 2 > priors.offset_proof * (priors.align_gain * charged[telling].sum()) ** 2
+    if telling.sum() < 2 or not beyond_gain:
+        return log
+    share = np.clip(np.median(surplus[telling] / stakes[telling]), 0, 1)
+    return replace(log, drawn_ah=log.drawn_ah + share * np.cumsum(at_stake) * log.capacity_ah)
 
 
 def _counts_from_full(log: CleanLog, full_rows: list[int]) -> bool:

@@ -92,7 +92,7 @@ def _health(settings: Settings, log: Log, end_of_life: float, remarks: list[str]
         "final_soc_std": present.last["soc_std"],
         "r0_ohm": present.last["r0_ohm"],
         "faults": describe_faults(present.faults.items()),
-        "check": present.check or "",
+        "check": wording.check(battery) or "",
     }
 
 
