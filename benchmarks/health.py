@@ -85,7 +85,7 @@ def vehicles(folder: Path) -> list[Row]:
 
 
 def long_logs(sizes: tuple[int, ...], hindsight_sizes: tuple[int, ...]) -> Iterator[Row]:
-    piece = cycling(PIECE_ROWS)
+    piece = cycling(min(PIECE_ROWS, max(sizes)))
     columns = {name: piece[name] for name in ("time_s", "current_a", "voltage_v", "temperature_c")}
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder, "log.csv"), Path(folder, "out")
@@ -108,7 +108,7 @@ def long_logs(sizes: tuple[int, ...], hindsight_sizes: tuple[int, ...]) -> Itera
 
 
 def run(report: Report) -> None:
-    sizes = [(10**5,)] * 2 if report.quick else [(10**5, 10**6, 10**7), (10**5, 10**6)]
+    sizes = [(3000,)] * 2 if report.quick else [(10**5, 10**6, 10**7), (10**5, 10**6)]
     report.table("Long logs", list(long_logs(*sizes)))
     if not report.service:
         return report.skip("Lives", "name a folder with --service")

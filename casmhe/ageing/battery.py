@@ -71,7 +71,11 @@ class Battery:
         """Put a moment into words, such as 'on 2021-04-01'."""
         if self.origin_s is not None:
             return f"on {np.datetime_as_string(self.dates(time_s), 'D')}"
-        return f"{(time_s - self.histories[0].first_s) / DAY_S:.1f} days into the logs"
+        return self.since_start(time_s)
+
+    def since_start(self, time_s: float) -> str:
+        days = (time_s - self.histories[0].first_s) / DAY_S
+        return f"{days:.1f} days into the logs" if days > 2 else f"{24 * days:.1f} h into the logs"
 
     def _columns(self, history: Findings) -> Columns:
         periods = history.periods

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casmhe.ageing.timeline import Timeline
+from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.chemistries.graphite import anode_of
 from casmhe.cell.label import is_label
 from casmhe.cell.measured_log import Log, joined
@@ -22,6 +23,7 @@ MOST_VALUES = 1_000_000  # in the stretch that is fitted
 @dataclass(frozen=True)
 class OwnCell:
     cell: Cell
+    scale_std: float = 0.0  # of its capacity, as a share; what is counted on its scale of SOC keeps that for good
     fitted_s: tuple[float, float] | None = None  # the part of the logs that it was fitted to, if it came from a label
     refusal: str | None = None  # why the logs of a label show no capacity; the cell is then the label's
 
@@ -29,15 +31,11 @@ class OwnCell:
     def is_fitted(self) -> bool:
         return self.fitted_s is not None
 
-    @property
-    def scale_std(self) -> float:
-        """The doubt of the cell's own capacity, as a share. What is counted on its scale of SOC keeps it for good."""
-        return self.cell.noise.capacity_share if self.is_fitted or self.cell.soc_range[0] > 0 else 0.0
-
 
 def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> OwnCell:
     if not is_label(given):
-        return OwnCell(given if given.anode_v else replace(given, anode_v=anode_of(given.chemistry, given.ocv_v)))
+        cell = given if given.anode_v else replace(given, anode_v=anode_of(given.chemistry, given.ocv_v))
+        return OwnCell(cell, scale_std=cell.noise.capacity_share if cell.soc_range[0] > 0 else 0)
     best, best_v = None, 0.0
     for stretch in _stretches(timeline, given.capacity_ah * pack.parallel, priors):
         read_v = stretch["voltage_v"][stretch["voltage_v"] > 0]
@@ -63,7 +61,10 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
         return OwnCell(given, refusal=str(error).partition(";")[0])
     if cell.noise.capacity_share > priors.told_share * priors.unknown_rating:
         return OwnCell(given, refusal="they cover too little of the OCV to place it")
-    return OwnCell(cell, fitted_s=(best["time_s"][0], best["time_s"][-1]))
+    scale_std = cell.noise.capacity_share
+    if chemistry_named(given.chemistry).has_top_knee:
+        scale_std = max(scale_std, min(cell.soc_range[0], priors.moved_steps))
+    return OwnCell(cell, scale_std, fitted_s=(best["time_s"][0], best["time_s"][-1]))
 
 
 def _stretches(timeline: Timeline, rated_ah: float, priors: Priors) -> Iterator[Log]:

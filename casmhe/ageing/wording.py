@@ -131,12 +131,14 @@ def _forecast(battery: Battery) -> str:
     if f["soh"] is None:
         return ""
     if (left := f["cycles_left"]) is None:
-        why = "its fade does not yet stand out from the error of the estimate"
+        why = "that takes more cycles than these logs have, and a fade that stands out from the estimate's error"
         if f["soh"] <= battery.end_of_life:
             return f"It may already be past its end of life at {end}; it is too early to say how fast it fades."
-        return f"It is too early to say when it will reach {end}: after {f['cycles']:.0f} cycles, {why}."
-    if left < 0.5:
+        return f"It is too early to say when it will reach {end}: {why}."
+    if (f["cycles_left_high"] or 0) < 1:
         return f"It has reached its end of life at {end}."
+    if left < 1:
+        return f"It has probably reached its end of life at {end}, or has {_two(f['cycles_left_high'])} cycles at most."
     text = f"It should reach {end} in about {_two(left)} cycles"
     text += f" (90 % interval: {_two(f['cycles_left_low'])} to {_two(f['cycles_left_high'])})"
     if days := f["days_left"]:
@@ -151,7 +153,7 @@ def with_dates(text: str, battery: Battery) -> str:
 
     def moment(found: re.Match[str]) -> str:
         if battery.origin_s is None:
-            return f"{found[1]} day {(float(found[2]) - battery.histories[0].first_s) / DAY_S:.1f}"
+            return f"{found[1]} {battery.since_start(float(found[2]))}"
         return f"{found[1]} {np.datetime_as_string(battery.dates(float(found[2])), 'm').replace('T', ' ')}"
 
     return re.sub(r"\b(at|by|since|from about) (-?\d+) s\b", moment, text)
