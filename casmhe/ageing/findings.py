@@ -60,6 +60,8 @@ def findings_of(
         periods["resistance_variance"],
         priors.resistance_drift**2 * moved,
     )
+    # Whatever a filter's variance says, no capacity is better known than a change of SOC is.
+    variance = np.maximum(variance, 2 * (priors.least_soc / max(tracker.usage.swing, priors.least_soc)) ** 2)
     fitted_log_ah, most_variance = np.log(own.cell.capacity_ah * estimator.pack.parallel), _most_variance(priors)
     if own.fitted_s:
         log_factor -= log_factor[0]

@@ -61,7 +61,7 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
         return OwnCell(given, refusal=str(error).partition(";")[0])
     if cell.noise.capacity_share > priors.told_share * priors.unknown_rating:
         return OwnCell(given, refusal="they cover too little of the OCV to place it")
-    scale_std = cell.noise.capacity_share
+    scale_std = max(cell.noise.capacity_share, priors.own_scale)
     if chemistry_named(given.chemistry).has_top_knee:
         scale_std = max(scale_std, min(cell.soc_range[0], priors.moved_steps))
     return OwnCell(cell, scale_std, fitted_s=(best["time_s"][0], best["time_s"][-1]))

@@ -14,12 +14,13 @@ TRACE_SOC, TRACE_S = 0.02, 3600  # the SOC is kept whenever it has moved so far,
 class Usage:
     def __init__(self) -> None:
         self.hours_by_c_rate, self.hours_by_temperature = np.zeros(len(C_RATES) - 1), np.zeros(len(TEMPERATURES_C) - 1)
-        self._trace = [np.empty((0, 4))]
+        self._trace, self._moved = [np.empty((0, 4))], np.zeros(2)  # the cycles in, and out
 
     def add(self, log: Log, c_rate: Array, logged_s: Array, soc: Array, soc_std: Array) -> None:
         self.hours_by_c_rate += np.histogram(c_rate, C_RATES, weights=logged_s / 3600)[0]
         temperature_c = np.nan_to_num(column_or_nan(log, "temperature_c"), nan=np.inf)
         self.hours_by_temperature += np.histogram(temperature_c, TEMPERATURES_C, weights=logged_s / 3600)[0]
+        self._moved += [np.maximum(way * c_rate, 0) @ logged_s / 3600 for way in (-1, 1)]
         moved = np.cumsum(np.abs(c_rate) * logged_s) / 3600
         marks = moved // TRACE_SOC + log["time_s"] // TRACE_S
         is_first = np.diff(marks, prepend=np.nan) != 0
@@ -30,6 +31,11 @@ class Usage:
     def trace(self) -> dict[str, Array]:
         """Some rows' time, live SOC and its standard deviation, and the BMS's own SOC."""
         return dict(zip(("time_s", "soc", "soc_std", BMS_SOC), np.vstack(self._trace).T, strict=True))
+
+    @property
+    def swing(self) -> float:
+        """The most SOC that the battery can have passed while it was logged."""
+        return float(min(np.ptp(self.trace["soc"]), self._moved.max()))
 
     def depths(self, least: float) -> Array:
         """Return the depth of each discharge, as a rainflow count has it: from each low to the lower high beside it."""

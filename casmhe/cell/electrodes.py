@@ -21,6 +21,7 @@ from casmhe.graph.tracing import Constants
 from casmhe.tuning import Priors
 
 WEIGHTS = ("cathode_loss", "anode_loss")  # the estimator's variables
+MOST_GAINED = 0.1  # as a logarithm of the capacity
 END_SOC, LEAST_FALL_V = 0.01, 0.001  # over which the slopes at empty are taken, and the least of the anode's
 
 
@@ -37,8 +38,13 @@ def material_share(weight: Any, priors: Priors) -> Any:
     return priors.material_share + priors.material_spread * weight
 
 
-def windows_after(lost: Scalar, weights: Sequence[Scalar], priors: Priors) -> Windows:
-    """Return the windows once the logarithm of the capacity has fallen by `lost`. Each weight is of one electrode."""
+def windows_at(log_capacity: Scalar, weights: Sequence[Scalar], priors: Priors) -> Windows:
+    """Return the windows of a cell with this factor on its file's capacity. Each weight is of one electrode.
+
+    A larger cell has a little more lithium at most. The change is smooth, or an estimate that crossed a kink here would
+    seem to learn its capacity at rest.
+    """
+    lost = -ca.fmin(log_capacity, MOST_GAINED * ca.tanh(log_capacity / MOST_GAINED))
     cathode, anode = (ca.exp(-lost * (1 - material_share(weight, priors))) for weight in weights)
     return Windows(cathode=cathode, anode=anode)
 

@@ -100,7 +100,7 @@ class HealthDynamics(CellDynamics):
     def windows(self, log_capacity: Scalar, weights: tuple[Scalar, ...]) -> electrodes.Windows | None:
         if not self.ocv_ages:
             return None
-        return electrodes.windows_after(ca.fmax(-log_capacity, 0), weights[self.constant_count :], self.priors)
+        return electrodes.windows_at(log_capacity, weights[self.constant_count :], self.priors)
 
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
         before, (relaxation_decay, ocv_decay) = self.layout.unpack(x), self._error_decays(interval)

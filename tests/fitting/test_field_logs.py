@@ -208,3 +208,29 @@ def test_measured_windows_from_mid_drive_are_placed_within_a_point():
     for start_h in (2.5, 8, 13, 23.8):
         window = slice(*np.searchsorted(log["time_s"], [3600 * start_h, 3600 * (start_h + 12)]))
         np.testing.assert_allclose(placed(log[window], 2.9).soc, truth["true_soc"][window], atol=0.01)
+
+
+def test_the_highest_and_the_lowest_cell_show_a_packs_full_and_empty_where_its_mean_cell_does_not():
+    cycler = Cycler(0.6, flat_v).drive(0.3).rest()
+    while cycler.soc < 0.93:
+        cycler.flow(-0.25)
+    log, soc = cycler.rest().drive(0.12).rest().log()
+    apart = {
+        name: log["voltage_v"] + flat_v(soc + by) - flat_v(soc)
+        for name, by in (("highest_cell_v", 0.07), ("lowest_cell_v", -0.12))
+    }
+    with pytest.raises(casmhe.InputError, match="no log shows a full or an empty cell"):
+        survey_logs([log], None, [None], DEFAULTS)
+    assert survey_logs([changed(log, **apart)], None, [None], DEFAULTS).capacity_ah == pytest.approx(
+        0.81 * CAPACITY_AH, rel=0.02
+    )
+
+
+def test_a_logger_that_drops_out_on_the_road_loses_no_capacity():
+    cycler = Cycler(1.0, flat_v).rest()
+    for _ in range(4):
+        for level in np.arange(0.9, 0.3, -0.1):
+            cycler.drive(level).rest(20).unlogged(lambda c: c.drive(c.soc - 0.025).rest(60)).rest(20)
+        cycler.rest().charge().rest()
+    log, soc = cycler.log()
+    assert np.ptp(placed(log).soc) == pytest.approx(np.ptp(soc), abs=0.04)  # the gaps hide 0.15 of each discharge

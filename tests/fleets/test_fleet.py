@@ -163,8 +163,8 @@ def test_sigterm_takes_a_busy_worker_along():
     code = """if True:
         import time
         from casmhe.fleets import pools
-        with pools.local(1) as (call, _):
-            call(lambda: print("busy", flush=True) or time.sleep(60))
+        with pools.local(1) as pool:
+            pool.call(lambda: print("busy", flush=True) or time.sleep(60))
     """
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
         assert parent.stdout.readline().strip() == b"busy"
@@ -199,10 +199,13 @@ def test_a_download_may_outlast_the_looks_for_workers_but_not_the_workers(thread
 
     monkeypatch.setattr(pools, "LOOK_FOR_WORKERS_EVERY_S", 0.05)
     monkeypatch.setattr(pools, "WAIT_FOR_WORKERS_S", 0.1)
-    with pools.cluster(threaded.scheduler_address) as (call, _):
-        assert call(lambda: SlowToSend()) == "arrived"
+    with pools.cluster(threaded.scheduler_address) as pool:
+        assert pool.call(lambda: SlowToSend()) == "arrived"
+        threaded.scale(3)
+        threaded.wait_for_workers(3)
+        assert pool.slots() == 6
         threaded.scale(0)
         while threaded.workers:
             time.sleep(0.05)
         with pytest.raises(pools.WorkerLost, match="no workers"):
-            call(abs, 1)
+            pool.call(abs, 1)

@@ -238,3 +238,23 @@ def test_a_file_that_shrinks_while_it_is_read_is_an_error(monkeypatch):
         Path("log").write_text(CLEAN[: CLEAN.index("\n1000")])
         with pytest.raises(casmhe.InputError, match="cut short"):
             list(log.parts())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pack", [1, 3])
+def test_hindsight_in_parts_and_blocks_is_that_of_the_whole(tmp_path, monkeypatch, compiler, pack):
+    log = casmhe.simulate("panasonic-18650pf", duration_s=6000)
+    cells = {f"cell{i + 1}_v": log["voltage_v"] + 0.004 * i for i in range(pack)} if pack > 1 else {}
+    tables.write_csv(tmp_path / "log.csv", log.columns | {"voltage_v": pack * log["voltage_v"]} | cells)
+    limits = {"min_voltage_v": 2.5, "max_voltage_v": 4.2}
+    whole = casmhe.estimate(tmp_path / "log.csv", "panasonic-18650pf", soc0=0.7, hindsight=True, limits=limits)
+    monkeypatch.setattr("casmhe.io.logs.SHORT_VALUES", 1000)
+    monkeypatch.setattr("casmhe.io.spool.IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr("casmhe.estimation.hindsight.BLOCK_NUMBERS", 500_000)
+    flags = ["--cell=panasonic-18650pf", "--soc0=0.7", "--hindsight", "--min-voltage=2.5", "--max-voltage=4.2"]
+    assert main(["estimate", str(tmp_path / "log.csv"), *flags, "--out", str(tmp_path / "new/out.csv")]) == 0
+    parts = pd.read_csv(tmp_path / "new/out.csv")
+    np.testing.assert_allclose(parts.soc, whole.soc, atol=0.002)
+    np.testing.assert_allclose(parts.capacity_std_ah, whole.capacity_std_ah, rtol=0.25)
+    np.testing.assert_allclose(parts.discharge_a, whole.discharge_a, rtol=1e-9)
+    assert not np.array_equal(parts.soc.round(9), whole.soc.round(9)), "it was solved as one block"
