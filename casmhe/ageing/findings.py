@@ -19,6 +19,7 @@ from casmhe.tuning import Priors
 
 # Of a new cell's lithium, a layered cathode still holds about so much at full charge; that of LFP holds next to none.
 HELD_LITHIUM, HELD_LITHIUM_STD = 0.3, 0.1
+COLLAPSED = "a cell has collapsed"
 LEAST_SHARE_STD = 0.2  # of an electrode's share of the loss: so far off is it on simulated lives
 
 
@@ -70,7 +71,9 @@ def findings_of(
             (variance > most_variance) & (periods["time_s"] >= own.fitted_s[0]) & (periods["time_s"] <= own.fitted_s[1])
         )
         log_ah[is_own], variance[is_own] = fitted_log_ah, min(priors.capacity**2, most_variance / 2)
-    doubt = _doubt(periods, variance[-1], own, priors)
+    doubt, cells = _doubt(periods, variance[-1], own, priors), estimator.cell_table()
+    if doubt and any("collapse" in alarm for alarm in cells.get("alarm", ())):
+        doubt = COLLAPSED
     imbalance = None if estimator.engine.string else tracker.extremes.imbalance(own.cell.ocv_v)
     behind, behind_std = (imbalance.behind or 0, imbalance.behind_std or 0) if imbalance else (0, 0)
     if own.is_fitted and own.cell.soc_range[0] == 0:  # the fit has seen the lowest cell end a discharge
@@ -106,7 +109,7 @@ def findings_of(
         cycles_per_day=_cycles_per_day(table, priors),
         losses={} if doubt or estimator.engine.string else _losses(tracker, own, lost, np.sqrt(variance[-1]), priors),
         imbalance=imbalance,
-        cells=estimator.cell_table(),
+        cells=cells,
         faults=count_faults(tracker.statuses),
         check=None if own.refusal and not periods["mismatch_rows"].any() else estimator.cause,
         usage=tracker.usage,

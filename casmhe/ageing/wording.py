@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from casmhe.ageing.battery import LOSSES, Battery
+from casmhe.ageing.findings import COLLAPSED
 from casmhe.ageing.tracking import DAY_S
-from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.measured_log import BMS_SOC
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
@@ -46,7 +46,7 @@ def verdict(battery: Battery) -> list[str]:
     sentences = [_capacity(battery), _forecast(battery)]
     if found := alarms(battery):
         more = f"; and {len(found) - MOST_ALARMS} more" if len(found) > MOST_ALARMS else ""
-        sentences.append(f"Look at {'; '.join(found[:MOST_ALARMS])}{more}.")
+        sentences.append(f"Look at {'; '.join(line.partition(';')[0] for line in found[:MOST_ALARMS])}{more}.")
     if len(battery.histories) > 1:
         when = battery.when(battery.present.first_s)
         sentences.append(f"The capacity rose {when}, as when a battery is replaced; all this is of the one since.")
@@ -72,9 +72,10 @@ def facts(battery: Battery) -> dict[str, str]:
 
 
 def alarms(battery: Battery) -> list[str]:
-    """Describe a string's cells that have an alarm. One that has collapsed comes first, since it upsets the others."""
-    lines = alarm_lines(cells).values() if (cells := battery.present.cells) else []
-    return [with_dates(line, battery) for line in sorted(lines, key=lambda line: "collapse" not in line)]
+    """Describe a string's cells that have an alarm. The first to collapse leads, since it upsets the others."""
+    lines = alarm_lines(cells) if (cells := battery.present.cells) else {}
+    order = sorted(lines, key=lambda cell: cell != battery.present.last["alarm_cell"])
+    return [with_dates(lines[cell], battery) for cell in order]
 
 
 def check(battery: Battery) -> str | None:
@@ -119,11 +120,9 @@ def _what_would_tell(battery: Battery) -> str:
     if battery.present.is_mismatched:
         cause = (check(battery) or "").partition("the likeliest cause is ")[2]
         return f"The likeliest cause is {cause}." if cause else "Check the cell, the pack and the units."
-    if any("collapse" in line for line in alarms(battery)):
-        return "A failed cell hides what the others hold."
-    name = battery.own.cell.chemistry
-    depth = "to nearly empty" if name and chemistry_named(name).has_top_knee else "to below a quarter"
-    return f"One discharge from a full charge {depth}, logged without a break, would tell more."
+    if battery.present.doubt == COLLAPSED:
+        return "The history has it up to then."
+    return "One discharge from a full charge to nearly empty, logged without a break, would tell more."
 
 
 def _forecast(battery: Battery) -> str:

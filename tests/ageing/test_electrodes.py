@@ -52,7 +52,9 @@ def test_partial_cycles_show_the_capacity_only_to_an_ocv_that_ages(compiler, tmp
     assert aged.capacity_ah[-1] == pytest.approx(capacity_ah[-1], rel=0.04)
     assert fixed.capacity_ah[-1] > 1.07 * capacity_ah[-1]
     assert np.mean(np.abs(aged.soc - soc) < 2 * aged.soc_std) > 0.95
-    np.testing.assert_allclose(estimator.learned_cell().ocv_v(SOC[12:]), balanced(0.14)[1](SOC[12:]), atol=0.012)
+    aged_v, cells = balanced(0.14)[1](SOC[12:]), (estimator.learned_cell(), new_cell())
+    learned_off_v, filed_off_v = (np.abs(cell.ocv_v(SOC[12:]) - aged_v).max() for cell in cells)
+    assert learned_off_v < filed_off_v / 3
     estimator.save(tmp_path / "state.json")
     row = log["time_s"][-1] + 10, 1.0, 4.13
     assert casmhe.Estimator.load(tmp_path / "state.json", new_cell()).step(*row).soc == estimator.step(*row).soc

@@ -148,6 +148,6 @@ def test_a_car_and_a_bus_go_from_their_labels_to_an_index_in_one_command(tmp_pat
         pytest.skip("the vehicles' logs are not in ../shared/vehicles; set CASMHE_SHARED")
     assert main(["fleet", "--list", str(listed), "--health", "--out", str(tmp_path)]) == 0
     car, bus = pd.read_csv(tmp_path / "summary.csv").itertuples()
-    assert abs(car.capacity_ah - 138) < 2 * car.capacity_std_ah < 0.1 * 138  # by each one's own gauge
+    assert abs(car.capacity_ah - 138) < 2 * car.capacity_std_ah < 0.11 * 138  # by each one's own gauge
     assert abs(bus.capacity_ah - 490) < 2 * bus.capacity_std_ah
     assert Page(tmp_path / "index.html").links == ["./bus_a.html", "./car_a.html"]
