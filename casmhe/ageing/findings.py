@@ -11,7 +11,7 @@ from casmhe.ageing.own_cell import OwnCell
 from casmhe.ageing.tracking import DAY_S, Periods, Tracker
 from casmhe.ageing.usage import Usage
 from casmhe.cell.chemistries import chemistry_named
-from casmhe.cell.electrodes import material_share
+from casmhe.cell.electrodes import windows_at
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults
@@ -151,14 +151,14 @@ def _losses(
     if weights is None or lost < 2 * priors.trend_stds * lost_std:
         return {}
     losses = {}
-    for name, weight, weight_std in zip(("cathode", "anode"), *weights, strict=True):
+    windows = vars(windows_at(-lost, weights[0].tolist(), priors))
+    for (name, window), weight_std in zip(windows.items(), weights[1], strict=True):
         if weight_std < priors.told_share:
-            share, share_std = (
-                material_share(weight, priors),
+            kept, share_std = (
+                min(np.exp(-lost) / window, 1),
                 np.hypot(priors.material_spread * weight_std, LEAST_SHARE_STD),
             )
-            kept = np.exp(-lost * max(share, 0))
-            losses[name] = float(1 - kept), float(kept * np.hypot(lost * share_std, share * lost_std))
+            losses[name] = float(1 - kept), float(kept * np.hypot(lost * share_std, np.log(kept) / lost * lost_std))
     is_flat = own.cell.chemistry is not None and chemistry_named(own.cell.chemistry).has_top_knee
     if is_flat or "cathode" in losses:
         held, held_std = (0, 0) if is_flat else (HELD_LITHIUM, HELD_LITHIUM_STD)

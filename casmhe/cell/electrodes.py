@@ -21,7 +21,6 @@ from casmhe.graph.tracing import Constants
 from casmhe.tuning import Priors
 
 WEIGHTS = ("cathode_loss", "anode_loss")  # the estimator's variables
-MOST_GAINED = 0.1  # as a logarithm of the capacity
 END_SOC, LEAST_FALL_V = 0.01, 0.001  # over which the slopes at empty are taken, and the least of the anode's
 
 
@@ -33,19 +32,16 @@ class Windows:
     anode: Scalar
 
 
-def material_share(weight: Any, priors: Priors) -> Any:
-    """Return the logarithm of what is left of an electrode's active material, over that of the capacity."""
-    return priors.material_share + priors.material_spread * weight
-
-
 def windows_at(log_capacity: Scalar, weights: Sequence[Scalar], priors: Priors) -> Windows:
     """Return the windows of a cell with this factor on its file's capacity. Each weight is of one electrode.
 
-    A larger cell has a little more lithium at most. The change is smooth, or an estimate that crossed a kink here would
-    seem to learn its capacity at rest.
+    The first few percent are as likely a smaller cell as an older one, and leave the OCV as it is. That sets in
+    smoothly, or an estimate that crossed a kink would seem to learn its capacity at rest.
     """
-    lost = -ca.fmin(log_capacity, MOST_GAINED * ca.tanh(log_capacity / MOST_GAINED))
-    cathode, anode = (ca.exp(-lost * (1 - material_share(weight, priors))) for weight in weights)
+    smaller = ca.fmax(-log_capacity, 0)
+    lost = smaller - priors.cell_spread * ca.tanh(smaller / priors.cell_spread)
+    shares = (priors.material_share + priors.material_spread * weight for weight in weights)
+    cathode, anode = (ca.exp(-lost * (1 - share)) for share in shares)
     return Windows(cathode=cathode, anode=anode)
 
 
