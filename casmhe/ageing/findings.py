@@ -66,11 +66,8 @@ def findings_of(
     fitted_log_ah, most_variance = np.log(own.cell.capacity_ah * estimator.pack.parallel), _most_variance(priors)
     if own.fitted_s:
         log_factor -= log_factor[0]
-        # Where gaps keep the estimator from following the capacity, the fit has still found it for its own rows.
-        is_own = (
-            (variance > most_variance) & (periods["time_s"] >= own.fitted_s[0]) & (periods["time_s"] <= own.fitted_s[1])
-        )
-        log_ah[is_own], variance[is_own] = fitted_log_ah, min(priors.capacity**2, most_variance / 2)
+        is_fitted = (periods["time_s"] >= own.fitted_s[0]) & (periods["time_s"] <= own.fitted_s[1])
+        log_ah, variance = _or_as_fitted(log_ah, variance, fitted_log_ah, cycles, is_fitted, priors)
     doubt, cells = _doubt(periods, variance[-1], own, priors), estimator.cell_table()
     if doubt and any("collapse" in alarm for alarm in cells.get("alarm", ())):
         doubt = COLLAPSED

@@ -6,7 +6,6 @@ from math import isnan
 import numpy as np
 
 from casmhe.cell.chemistries import Chemistry, chemistry_named, rise_towards_empty
-from casmhe.cell.chemistries.graphite import anode_of
 from casmhe.cell.chemistries.makes import SOC, ocv_prior
 from casmhe.cell.curves import Curve, Polynomial, Spline, check_positive, spline_through
 from casmhe.cell.elements.hysteresis import TYPICAL_RATE, Hysteresis
@@ -83,7 +82,6 @@ def label_cell(
         rated_ah=capacity_ah,
         variations=tuple(variations),
         highest_soc=highest_soc,
-        anode_v=anode_of(name, ocv_v),
     )
 
 

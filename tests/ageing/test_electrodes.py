@@ -33,7 +33,7 @@ def test_the_anode_is_found_in_an_ocv_if_it_is_of_graphite():
 
 
 def test_the_anode_is_stored_with_the_cell(tmp_path):
-    cell = casmhe.from_datasheet(chemistry="lfp", capacity_ah=100)
+    cell = casmhe.from_datasheet(SOC, balanced()[1](SOC), chemistry="nmc", capacity_ah=2)
     casmhe.save_cell(cell, tmp_path / "cell.json")
     assert cell.anode_v and casmhe.load_cell(tmp_path / "cell.json") == cell
 

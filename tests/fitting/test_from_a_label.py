@@ -65,7 +65,7 @@ def test_a_cars_capacity_does_not_follow_its_label(compiler):
     log = casmhe.read_log(path)
     labels = [casmhe.from_datasheet(chemistry="nmc", capacity_ah=rated_ah) for rated_ah in (120, 150, 180)]
     found_ah = [casmhe.estimate(log, cell, pack="91s").capacity_ah[-1] for cell in labels]
-    np.testing.assert_allclose(found_ah, found_ah[1], rtol=0.06)  # the label also says how aged the OCV is
+    np.testing.assert_allclose(found_ah, found_ah[1], rtol=0.04)
     fitted = casmhe.fit(log, chemistry="nmc", rated_ah=180, pack="91s")
     assert fitted.capacity_ah == pytest.approx(138, rel=0.06)  # the charge per 100 % of its own gauge
     assert fitted.r0_ohm(0.5) > 2e-4
