@@ -19,6 +19,7 @@ nav:
       - docs/model.md
       - docs/fitting.md
       - docs/hindsight.md
+      - docs/health.md
       - docs/packs.md
       - docs/limits.md
       - docs/thermal.md

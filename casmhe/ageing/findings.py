@@ -15,6 +15,7 @@ from casmhe.cell.electrodes import windows_at
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults
+from casmhe.graph.expressions import Array, Mask
 from casmhe.tuning import Priors
 
 # Of a new cell's lithium, a layered cathode still holds about so much at full charge; that of LFP holds next to none.
@@ -69,8 +70,8 @@ def findings_of(
         is_fitted = (periods["time_s"] >= own.fitted_s[0]) & (periods["time_s"] <= own.fitted_s[1])
         log_ah, variance = _or_as_fitted(log_ah, variance, fitted_log_ah, cycles, is_fitted, priors)
     doubt, cells = _doubt(periods, variance[-1], own, priors), estimator.cell_table()
-    if doubt and any("collapse" in alarm for alarm in cells.get("alarm", ())):
-        doubt = COLLAPSED
+    if any("collapse" in alarm for alarm in cells.get("alarm", ())):
+        doubt, variance[-1] = COLLAPSED, np.inf
     imbalance = None if estimator.engine.string else tracker.extremes.imbalance(own.cell.ocv_v)
     behind, behind_std = (imbalance.behind or 0, imbalance.behind_std or 0) if imbalance else (0, 0)
     if own.is_fitted and own.cell.soc_range[0] == 0:  # the fit has seen the lowest cell end a discharge
@@ -114,6 +115,19 @@ def findings_of(
     )
 
 
+def _or_as_fitted(
+    log_ah: Array, variance: Array, fitted_log_ah: float, cycles: Array, is_fitted: Mask, priors: Priors
+) -> tuple[Array, Array]:
+    """Where gaps have kept the estimator from following the capacity, take the fit's, for its rows and those nearby."""
+    if not is_fitted.any():
+        return log_ah, variance
+    is_lost = abs(np.median(log_ah[is_fitted]) - fitted_log_ah) > priors.unknown_capacity
+    cycles_away = np.abs(cycles - cycles.clip(*cycles[is_fitted][[0, -1]]))
+    fitted_variance = priors.capacity**2 + (priors.capacity_drift * cycles_away) ** 2
+    is_taken = is_lost | (variance > _most_variance(priors))
+    return np.where(is_taken, fitted_log_ah, log_ah), np.where(is_taken, fitted_variance, variance)
+
+
 def _most_variance(priors: Priors) -> float:
     return (priors.told_share * priors.unknown_capacity) ** 2
 
@@ -151,10 +165,8 @@ def _losses(
     windows = vars(windows_at(-lost, weights[0].tolist(), priors))
     for (name, window), weight_std in zip(windows.items(), weights[1], strict=True):
         if weight_std < priors.told_share:
-            kept, share_std = (
-                min(np.exp(-lost) / window, 1),
-                np.hypot(priors.material_spread * weight_std, LEAST_SHARE_STD),
-            )
+            kept = min(np.exp(-lost) / window, 1)
+            share_std = np.hypot(priors.material_spread * weight_std, LEAST_SHARE_STD)
             losses[name] = float(1 - kept), float(kept * np.hypot(lost * share_std, np.log(kept) / lost * lost_std))
     is_flat = own.cell.chemistry is not None and chemistry_named(own.cell.chemistry).has_top_knee
     if is_flat or "cathode" in losses:

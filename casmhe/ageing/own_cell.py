@@ -9,14 +9,17 @@ import numpy as np
 from casmhe.ageing.timeline import Timeline
 from casmhe.cell.chemistries import chemistry_named
 from casmhe.cell.chemistries.graphite import anode_of
+from casmhe.cell.chemistries.recognition import likeliest_chemistry
 from casmhe.cell.label import is_label
 from casmhe.cell.measured_log import Log, joined
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError
+from casmhe.fitting.capacity import RECOGNISED_ROWS
 from casmhe.fitting.fit import fit_cell
 from casmhe.pack.layout import Pack
 from casmhe.tuning import Priors
 
+LEAST_RANGE_V = 0.1  # over which voltages must spread to speak against a label
 MOST_VALUES = 1_000_000  # in the stretch that is fitted
 
 
@@ -43,6 +46,10 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
         if best is None or range_v > priors.deeper_stretch * best_v:
             best, best_v = stretch, range_v
     assert best is not None
+    if other := _other_chemistry(pack.one_cell(best), given):
+        return OwnCell(
+            given, refusal=f"the voltage looks more like {other} than {given.chemistry}, so check the chemistry"
+        )
     try:
         with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # they advise on flags of `fit`
             cell = fit_cell(
@@ -65,6 +72,17 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
     if chemistry_named(given.chemistry).has_top_knee:
         scale_std = max(scale_std, min(cell.soc_range[0], priors.moved_steps))
     return OwnCell(cell, scale_std, fitted_s=(best["time_s"][0], best["time_s"][-1]))
+
+
+def _other_chemistry(one: Log, label: Cell) -> str | None:
+    """Tell LFP from the other lithium-ion cells by the voltage, since a fit would bend either label to the other."""
+    read = np.flatnonzero((one["voltage_v"] > 0) & np.isfinite(one["current_a"]))
+    rows = read[:: 1 + len(read) // RECOGNISED_ROWS]
+    if not rows.size or not chemistry_named(label.chemistry).has_graphite:
+        return None
+    found = likeliest_chemistry(one["voltage_v"][rows], one["current_a"][rows] / label.capacity_ah)
+    rival = "li-ion" if label.chemistry == "lfp" else "lfp"
+    return rival if found == rival and np.ptp(one["voltage_v"][rows]) > LEAST_RANGE_V else None
 
 
 def _stretches(timeline: Timeline, rated_ah: float, priors: Priors) -> Iterator[Log]:

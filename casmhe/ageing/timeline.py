@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from casmhe.cell.measured_log import Log, clock_restarts, in_parts_of
-from casmhe.errors import InputError
+from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import readable
 from casmhe.io.logs import LongLog, as_log, open_log, read_log
 from casmhe.io.reading.hints import Hints
@@ -81,7 +81,7 @@ class Timeline:
             return self._keep(as_log(log) if isinstance(log, Log) else read_log(log, **vars(hints)))
         with warnings.catch_warnings(record=True, action="always") as said, open_log(str(log), hints) as opened:
             self._keep(read_log(log, **vars(hints)) if opened is None else opened)
-        for warning in said:
+        for warning in (each for each in said if issubclass(each.category, CasmheWarning)):
             self._remark(str(warning.message))
 
     def _keep(self, log: Log | LongLog) -> None:

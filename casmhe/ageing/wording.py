@@ -34,7 +34,7 @@ def grade(battery: Battery) -> str:
         return WORN_OUT
     if alarms(battery):
         return WEAK_CELL
-    if soh is None:
+    if soh is None or soh - band > ODD_SOH[1]:
         return UNKNOWN
     if is_rough:
         return ROUGH
@@ -127,7 +127,7 @@ def _what_would_tell(battery: Battery) -> str:
 
 def _forecast(battery: Battery) -> str:
     f, end = battery.figures(), f"{100 * battery.end_of_life:g} %"
-    if f["soh"] is None:
+    if f["soh"] is None or f["soh"] > ODD_SOH[1]:
         return ""
     if (left := f["cycles_left"]) is None:
         why = "that takes more cycles than these logs have, and a fade that stands out from the estimate's error"

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,9 +30,13 @@ class Entry:
     @classmethod
     def of(cls, log: PathLike, folder: Path = Path(), **others: str) -> "Entry":
         path = folder / log
-        if not path.exists() and (respelt := folder / readable(str(log))).exists():  # the list was in Latin-1
+        if not _is_file(path) and _is_file(respelt := folder / readable(str(log))):  # the list was in Latin-1
             path = respelt
         return cls(readable(str(log)), path.parent.resolve() / path.name, **others)
+
+
+def _is_file(path: Path) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113  (pathlib raises for a name that is too long)
 
 
 def read_list(path: PathLike) -> list[Entry]:
@@ -44,7 +49,8 @@ def read_list(path: PathLike) -> list[Entry]:
     delimiter = max(DELIMITERS, key=text.lstrip().partition("\n")[0].count)
     try:
         lines = [
-            [each.strip() for each in line] for line in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
+            [each.strip() for each in line]
+            for line in csv.reader(io.StringIO(text.replace("\0", ""), newline=""), delimiter=delimiter)
         ]
     except csv.Error as error:
         raise InputError(f"{path} is no table: {error}; give a CSV with the columns {', '.join(COLUMNS)}") from None
@@ -54,7 +60,7 @@ def read_list(path: PathLike) -> list[Entry]:
         raise InputError(f"{path} lists no log; give it a header of {', '.join(COLUMNS)}, and a line for each log")
     for row in rows:
         given = {name: value for name, value in zip(header, row, strict=False) if name in COLUMNS}
-        if given.get("cell") and (folder / given["cell"]).is_file():
+        if given.get("cell") and _is_file(folder / given["cell"]):
             given["cell"] = str(folder / given["cell"])
         entries.append(Entry.of(given.pop("log", ""), folder, **given))
     return entries
