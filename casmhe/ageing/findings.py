@@ -109,7 +109,7 @@ def findings_of(
         imbalance=imbalance,
         cells=cells,
         faults=count_faults(tracker.statuses),
-        check=None if own.refusal and not periods["mismatch_rows"].any() else estimator.cause,
+        check=None if own.is_foreign or (own.refusal and not periods["mismatch_rows"].any()) else estimator.cause,
         usage=tracker.usage,
         last=tracker.last,
     )
@@ -137,7 +137,7 @@ def _is_mismatched(periods: Periods) -> bool:
 
 
 def _doubt(periods: Periods, variance: float, own: OwnCell, priors: Priors) -> str | None:
-    if _is_mismatched(periods):
+    if _is_mismatched(periods) and not own.is_foreign:
         return "most readings do not fit the cell"
     if own.refusal:
         return own.refusal

@@ -29,6 +29,7 @@ class OwnCell:
     scale_std: float = 0.0  # of its capacity, as a share; what is counted on its scale of SOC keeps that for good
     fitted_s: tuple[float, float] | None = None  # the part of the logs that it was fitted to, if it came from a label
     refusal: str | None = None  # why the logs of a label show no capacity; the cell is then the label's
+    is_foreign: bool = False  # that is because they are of another chemistry
 
     @property
     def is_fitted(self) -> bool:
@@ -47,9 +48,7 @@ def own_cell(timeline: Timeline, given: Cell, pack: Pack, priors: Priors) -> Own
             best, best_v = stretch, range_v
     assert best is not None
     if other := _other_chemistry(pack.one_cell(best), given):
-        return OwnCell(
-            given, refusal=f"the voltage looks more like {other} than {given.chemistry}, so check the chemistry"
-        )
+        return OwnCell(given, refusal=f"the voltage looks more like {other} than {given.chemistry}", is_foreign=True)
     try:
         with warnings.catch_warnings(action="ignore", category=CasmheWarning):  # they advise on flags of `fit`
             cell = fit_cell(

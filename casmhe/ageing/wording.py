@@ -117,6 +117,8 @@ def _capacity(battery: Battery) -> str:
 
 
 def _what_would_tell(battery: Battery) -> str:
+    if battery.own.is_foreign:
+        return "Check the chemistry, and the count in series."
     if battery.present.is_mismatched:
         cause = (check(battery) or "").partition("the likeliest cause is ")[2]
         return f"The likeliest cause is {cause}." if cause else "Check the cell, the pack and the units."

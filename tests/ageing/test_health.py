@@ -81,12 +81,12 @@ def test_a_rest_or_a_short_drive_tells_no_capacity_and_says_what_would(cell, to_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("chemistry", "rated_ah", "cause"), [("lfp", 2, "check the chemistry"), ("nmc", 1, "beats its rating")]
+    ("chemistry", "rated_ah", "cause"), [("lfp", 2, "more like li-ion"), ("nmc", 1, "beats its rating")]
 )
 def test_a_wrong_label_is_never_called_sound(chemistry, rated_ah, cause):
     label = casmhe.from_datasheet(chemistry=chemistry, capacity_ah=rated_ah)
     found = casmhe.health(life([NEW] * 2, lowest=0.0)[0], label)
-    assert found.grade == "health unknown" and re.search(f"{cause}|another chemistry", found.verdict)
+    assert found.grade == "health unknown" and cause in found.verdict
 
 
 def test_the_gauge_of_a_bms_is_shown_and_moves_no_figure():

@@ -11,6 +11,7 @@ from casmhe.cli import main
 from casmhe.estimation.step import Step
 from casmhe.exporting.c_interface import layout_checksum
 from casmhe.io.tables import write_csv
+from tests.ageing.rig import life, new_cell
 from tests.helpers import RICH, changed, drive, sweep
 from tests.stored import FIXTURES, HEATER, HEATER_METHOD, HEATER_ROWS
 
@@ -39,6 +40,18 @@ def test_the_c_matches_python_over_a_log_with_a_constraint_active_for_part_of_it
     ]
     assert not [name for kind, name in symbols if kind in "bBdDC"], "global state"
     assert not [name for kind, name in symbols if kind == "U" and ("alloc" in name or "print" in name)]
+
+
+@pytest.mark.slow
+def test_the_c_follows_an_ocv_that_ages_as_python_does(compiler, long_run, tmp_path):
+    log, cell = life([(0.12, 0, 0)] * 2)[0], new_cell()
+    write_csv(tmp_path / "log.csv", log.columns)
+    casmhe.export(cell, out=tmp_path)
+    subprocess.run(["make", "CFLAGS=-O0 -Wall -Werror -pedantic"], cwd=tmp_path, check=True)
+    text = subprocess.check_output([tmp_path / "example", "0.9"], input=(tmp_path / "log.csv").read_text(), text=True)
+    ours = casmhe.estimate(tmp_path / "log.csv", cell, soc0=0.9)
+    assert ours.capacity_ah[-1] < 0.93 * cell.capacity_ah
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(text)).soc, ours.soc, atol=1e-6, rtol=0)
 
 
 @pytest.mark.slow
