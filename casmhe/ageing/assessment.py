@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -98,13 +99,13 @@ def assess(
     def follow(first: int, stop: int | None) -> Findings | int:
         """Return what these rows show; or, if they run to the end, the row of any replacement instead."""
         tracker, looked = Tracker(estimator, rated_ah, timeline.origin_s, priors), 0
-        for part in _and_then_none(timeline.parts(first, stop)):
-            tracker.end_period() if part is None else tracker.take(part, progress)
-            if (
-                stop is None
-                and not own.refusal
-                and (row := replacement_row(tracker.periods, looked, own.scale_std, priors))
-            ):
+        for part in chain(timeline.parts(first, stop), [None]):
+            if part is None:
+                tracker.end_period()
+            else:
+                tracker.take(part, progress)
+            may_change = stop is None and not own.refusal
+            if may_change and (row := replacement_row(tracker.periods, looked, own.scale_std, priors)):
                 return first + row
             looked = len(tracker.periods)
         return findings_of(tracker, estimator, own, rated_ah, end_of_life, priors)
@@ -126,11 +127,6 @@ def assess(
         origin_s=timeline.origin_s,
         has_clock=timeline.has_one_clock,
     )
-
-
-def _and_then_none(parts: Iterator[Log]) -> Iterator[Log | None]:
-    yield from parts
-    yield None
 
 
 def _estimator(own: OwnCell, pack: Pack, has_cells: bool, priors: Priors) -> PackEstimator:

@@ -28,12 +28,12 @@ def in_hindsight(mean: Array, variance: Array, fading_variance: Array, drift_var
 
 def replacement_row(periods: Periods, first: int, scale_std: float, priors: Priors) -> int | None:
     """Find the row at which a battery gave way to one that holds more, by the periods from the `first` on."""
+    if first >= len(periods):
+        return None
     cycles, level, variance = (periods[name] for name in ("cycles", "log_capacity", "capacity_variance"))
     least_rise = max(priors.replaced_rise, scale_std)  # a cell that is so little known is followed roughly
     settled_since = np.searchsorted(cycles, cycles - priors.settled_cycles, side="right") - 1
-    start = (
-        int(np.searchsorted(cycles, cycles[min(first, len(cycles) - 1)] - priors.replaced_cycles)) if len(cycles) else 0
-    )
+    start = int(np.searchsorted(cycles, cycles[first] - priors.replaced_cycles))
     ends = np.array([i for i in range(start, len(cycles)) if settled_since[i] >= 0], dtype=int)
     highest, lowest = (np.array([end(level[settled_since[i] : i + 1]) for i in ends]) for end in (np.max, np.min))
     for after, low in zip(ends[ends >= first], lowest[ends >= first], strict=True):
