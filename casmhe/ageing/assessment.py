@@ -3,11 +3,8 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from itertools import chain
 from typing import Any
-
-import numpy as np
 
 from casmhe.ageing.battery import Battery
 from casmhe.ageing.findings import Findings, findings_of
@@ -19,7 +16,7 @@ from casmhe.ageing.tracking import Tracker
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
-from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile
+from casmhe.estimation.pack_estimator import PackEstimator, check_excerpt_fits, compiling_if_worthwhile
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.reading.hints import Hints
@@ -91,8 +88,7 @@ def assess(
     progress: Callable[[int], object] = lambda _: None,
 ) -> Battery:
     pack, has_cells = layout_of(timeline.excerpt, given_pack, cell)
-    one = pack.one_cell(timeline.excerpt)
-    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), cell, pack)
+    check_excerpt_fits(pack.one_cell(timeline.excerpt), cell, pack)
     own, rated_ah = own_cell(timeline, cell, pack, priors), (cell.rated_ah or cell.capacity_ah) * pack.parallel
     estimator = _estimator(own, pack, has_cells, priors)
 

@@ -20,7 +20,6 @@ class Forecast:
     """Each triple is of the low end of a 90 % interval, the median and the high end."""
 
     cycles_left: tuple[float, float, float]
-    straight_cycles_left: float  # by a line through the whole history
     ahead: Array  # cycles from now
     soh: Array  # a triple of rows, over those
 
@@ -28,7 +27,10 @@ class Forecast:
 def forecast(
     cycles: Array, soh: Array, drift_std: float, end_std: float, end: float, priors: Priors
 ) -> Forecast | None:
-    """Forecast, or return None if it is too early. `drift_std` is the doubt of a change, `end_std` of the last SOH."""
+    """Forecast when a history of the state of health will fall to `end`; or return None, if it is too early to say.
+
+    `drift_std` is the standard deviation of a change within the history, and `end_std` that of its last value.
+    """
     span = cycles[-1] - cycles[0]
     if span < priors.trend_cycles:
         return None
@@ -55,10 +57,7 @@ def forecast(
     )
     ahead = np.linspace(0, max(high, span / 20), 60)[:, None]
     futures = level - rate * np.minimum(ahead, knee) - late_rate * np.maximum(ahead - knee, 0)
-    straight = max(levels[0] - end, 0) / whole_rate
-    return Forecast(
-        (float(low), float(median), float(high)), straight, ahead[:, 0], np.percentile(futures, SHARES, axis=1)
-    )
+    return Forecast((float(low), float(median), float(high)), ahead[:, 0], np.percentile(futures, SHARES, axis=1))
 
 
 def _trend(cycles: Array, soh: Array, share: float) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from casmhe.cell.measured_log import Log, clock_restarts, in_parts_of
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import readable
 from casmhe.io.logs import LongLog, as_log, open_log, read_log
+from casmhe.io.reading.aliases import is_truth
 from casmhe.io.reading.hints import Hints
 from casmhe.io.spool import Spool
 from casmhe.tuning import DEFAULTS
@@ -129,4 +130,4 @@ class Timeline:
 
 def _readings(log: Log) -> Log:
     """Leave out any truth, and a tester's counter, which does not run on from log to log."""
-    return replace(log, columns={n: each for n, each in log.columns.items() if n != "ah" and n[:5] != "true_"})
+    return replace(log, columns={n: each for n, each in log.columns.items() if n != "ah" and not is_truth(n)})

@@ -12,7 +12,7 @@ from casmhe.ageing.usage import Usage
 from casmhe.cell import electrodes
 from casmhe.cell.measured_log import Log
 from casmhe.cell.sensors import MOST_C_RATE
-from casmhe.cell.variations import MOST_WEIGHT
+from casmhe.cell.variations import limited
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.report_layout import FAULTS, Columns
@@ -92,7 +92,7 @@ class Tracker:
         if not places:
             return None
         mean = engine.state[engine.step.main.state.positions(lambda state: state.belief.mean)][places]
-        return MOST_WEIGHT * np.tanh(mean / MOST_WEIGHT), np.sqrt(np.diag(self._covariance)[places])
+        return np.array([limited(each) for each in mean.tolist()]), np.sqrt(np.diag(self._covariance)[places])
 
     def _share_from_electrodes(self) -> float:
         """Return the share of the capacity's variance that is from not knowing how the electrodes age."""

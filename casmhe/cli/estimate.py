@@ -5,11 +5,9 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, nullcontext
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 from tqdm import tqdm
 
 import casmhe
@@ -20,7 +18,13 @@ from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, report
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.errors import InputError
 from casmhe.estimation.engine import Block
-from casmhe.estimation.pack_estimator import PackEstimator, check_fits, check_learns, compiling_if_worthwhile, pack_for
+from casmhe.estimation.pack_estimator import (
+    PackEstimator,
+    check_excerpt_fits,
+    check_learns,
+    compiling_if_worthwhile,
+    pack_for,
+)
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
@@ -135,8 +139,7 @@ def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
     """Return False if only the whole log can tell whether it is this cell's. Raise InputError if it is not."""
     pack, _ = estimator.layout_for(log.excerpt)
     one = pack.one_cell(log.excerpt)
-    # An excerpt has a log's typical readings, but not the charge that it moves, so no time may pass in it.
-    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), estimator.cell, pack)
+    check_excerpt_fits(one, estimator.cell, pack)
     return usual_c_rate(estimator.cell, one["current_a"]) <= DOUBTFUL_C_RATE
 
 

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, partial
 from math import isnan, nan
 from operator import itemgetter
@@ -291,6 +292,11 @@ def check_fits(one: Log, cell: Cell, pack: Pack) -> None:
     doubt = len(one) >= ROWS_TO_JUDGE and impossibility(cell, one["time_s"], one["current_a"], one["voltage_v"], pack)
     if doubt:
         raise InputError(f"{one.name}: {doubt}")
+
+
+def check_excerpt_fits(one: Log, cell: Cell, pack: Pack) -> None:
+    """Do the same for an excerpt. It has a log's typical readings, but not its charge, so no time may pass in it."""
+    check_fits(replace(one, columns=one.columns | {"time_s": np.zeros(len(one))}), cell, pack)
 
 
 def check_learns(method: Method) -> None:
