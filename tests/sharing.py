@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import partial
 
 import cloudpickle
 
@@ -28,7 +29,9 @@ def _by_step(*arguments):
 
 def _by_model(body, constants):
     """The kernels of a step, for screening and for the report, depend on the cell or the model alone."""
-    return getattr(body, "func", None) or body.__func__, id(constants)
+    if isinstance(body, partial):
+        return body.func, body.args[0].judges, id(constants)
+    return body.__func__, *body.__self__.columns, id(constants)
 
 
 def _compiler():

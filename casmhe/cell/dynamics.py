@@ -154,6 +154,10 @@ class CellDynamics(Dynamics):
         del values["current_a"], values["temperature_c"]
         return {"soc": values["soc"], "soc_std": self.reported_std(x, self.state(std).soc)} | values
 
+    def column_name(self, output: str, word: str) -> str:
+        quantity, unit = output.split("_")
+        return f"{quantity}_{word}_{unit}"
+
     def overpotential_v(self, x: PerVariable, u: PerInput) -> Scalar:
         """Return the circuit's drop under the current as it was read."""
         state, inputs, condition = self.at(x, u)

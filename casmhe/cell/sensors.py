@@ -109,7 +109,8 @@ class ThermalSensors(CellSensors):
         super().__init__(cell, dynamics)
         self.default_input = ca.DM([0, UNREAD_C, NEVER_READ_S])
         self.auxiliary, self.auxiliary_rate = ca.DM([False, True]), self.priors.sudden_c_per_s
-        self.auxiliary_variables = ca.DM([name in dynamics.circuit.thermal_states for name in dynamics.variables])
+        is_thermal = [float(name in dynamics.circuit.thermal_states) for name in dynamics.variables]
+        self.local, self.seen = self.auxiliary, ca.sparsify(ca.DM([[0] * len(is_thermal), is_thermal]))
 
     def believed(self, reading: PerInput, read: Flag, held: PerInput, step_s: Scalar) -> PerInput:
         """Hold no ambient, which has a state for that. Of the thermometer's reading, keep only how old the last is."""

@@ -17,7 +17,7 @@ from casmhe.errors import CasmheWarning
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.report_layout import FAULTS, MILLISECONDS, OUTCOME, VIOLATED_ROW
-from casmhe.estimation.step import State, Step, faults_of
+from casmhe.estimation.step import StateHead, Step, faults_of
 from casmhe.graph.expressions import Array, Flag, Indices, Mask, Scalar, Vector, is_finite, stacked, zeros
 from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import Layout, record, shaped_like
@@ -25,10 +25,9 @@ from casmhe.graph.runner import RowMap, Runner
 from casmhe.hypotheses.check import Verdict
 from casmhe.mhe.full_information import FullInformation, RowData
 from casmhe.mhe.method import Method
-from casmhe.mhe.system import Belief, Dynamics, PerVariable
+from casmhe.mhe.system import Belief, Dynamics, PerVariable, correlation_root
 from casmhe.screening.fault_codes import Fault
-from casmhe.screening.frozen_rows import FrozenRows
-from casmhe.screening.screen import Row, ScreeningState
+from casmhe.screening.screen import Row
 from casmhe.solvers.ilqr_passes import IlqrPasses
 from casmhe.solvers.iterated_smoother import LaterRows, Smoothed, SmootherInput, smoothed
 from casmhe.solvers.solutions import Outcome
@@ -52,20 +51,6 @@ class RecordedRow:
     may_restart: Flag  # the clock runs on from the past, but has not yet for long
 
 
-@record
-class _StateHead:
-    """The parts of a step's state from which a row can be screened again."""
-
-    screening: ScreeningState
-    belief: Belief
-    verdict: Verdict | None
-    frozen_rows: FrozenRows | None
-
-    @classmethod
-    def of(cls, state: State) -> "_StateHead":
-        return cls(screening=state.screening, belief=state.belief, verdict=state.verdict, frozen_rows=state.frozen_rows)
-
-
 @dataclass(frozen=True)
 class Recording:
     results: Array  # as a `Runner` gives them
@@ -85,7 +70,7 @@ class Recorder:
 
     def __init__(self, step: Step, datum: RowData) -> None:
         self._step, self._datum, dynamics = step, datum, step.dynamics
-        head, self._head = _StateHead.of(step.state.like), step.state.positions(_StateHead.of)
+        head, self._head = StateHead.of(step.state.like), step.state.positions(StateHead.of)
         arguments = head, step.row.like, head
         self._rescreen = RowMap(self._recorded_row, arguments, dynamics.constants, compiled=dynamics.compilable)
 
@@ -99,9 +84,9 @@ class Recorder:
             progress(len(head))
         return Recording(results, recorded, self._rescreen.result)
 
-    def _recorded_row(self, before: _StateHead, row: Row, after: _StateHead) -> RecordedRow:
+    def _recorded_row(self, before: StateHead, row: Row, after: StateHead) -> RecordedRow:
         dynamics, clock = self._step.dynamics, after.screening.clock
-        screened = self._step.screened(before.screening, row, before.belief, before.verdict, before.frozen_rows)
+        screened = self._step.screened(before, row)
         evidence, overruled = screened.evidence, after.screening.must_reopen
         if after.verdict:
             jump = select(overruled, after.belief.mean - screened.observation.predicted.mean, 0)
@@ -165,10 +150,11 @@ class Hindsight:
 
     def __init__(self, step: Step | ParallelStep, method: Method) -> None:
         self._step = part = step.slow if isinstance(step, ParallelStep) else step
-        self._columns, dynamics = step.columns, part.dynamics
+        self._columns, dynamics = step.estimate_columns, part.dynamics
         self._problem = FullInformation(dynamics, method)
         self._recorder, self._passes = Recorder(part, self._problem.datum), IlqrPasses(self._problem)
-        arguments = zeros(self._passes.size), zeros(self._passes.size), self._problem.datum, part.state.like.verdict
+        variance = self._passes.covariance.result.like
+        arguments = zeros(self._passes.size), variance, self._problem.datum, part.state.like.verdict
         self._report = RowMap(self._columns_at, arguments, dynamics.constants, compiled=dynamics.compilable)
         self._inspector, nothing = Inspector(part), LaterRows.none(self._passes.size)
         self.block_rows = BLOCK_NUMBERS // self._passes.backward.result.size
@@ -211,7 +197,9 @@ class Hindsight:
             root = _covariance_root(self._inspector.covariance(before, self._step.constants).to_numpy())
         else:
             mean = live.of(lambda row: row.predicted.mean)[0]
-            root = np.diag(np.sqrt(live.of(lambda row: row.predicted.variance)[0]))
+            root = np.sqrt(live.of(lambda row: row.predicted.variance)[0])[:, None] * correlation_root(
+                self._step.system
+            )
         positions = self._problem.positions
         std = np.sqrt(live.of(lambda row: row.variance[positions]))
         return SmootherInput(
@@ -240,8 +228,8 @@ class Hindsight:
 
     def _columns_at(self, state: Vector, variance: Vector, datum: RowData, verdict: Verdict | None) -> Vector:
         dynamics, count = self._step.dynamics, len(self._step.dynamics.variables)
-        std = ca.sqrt(self._step.reported_variance(variance[:count], verdict))
-        columns = dynamics.columns(dynamics.clipped(state[:count]), std, datum.evidence.u)
+        own, of_derived = self._step.reported_variance(variance[:count], verdict), variance[state.numel() :, 0]
+        columns = self._step.estimate(dynamics.clipped(state[:count]), own, of_derived, datum.evidence.u)
         return stacked(*(ca.densify(columns[name]) for name in self._columns))
 
 

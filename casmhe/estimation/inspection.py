@@ -58,7 +58,9 @@ class Inspector:
 
     def __init__(self, step: Step) -> None:
         self._step, self._dynamics = step, step.dynamics
-        self._others = [name for name in step.columns if name not in step.dynamics.variables and name[-4:] != "_std"]
+        self._others = [
+            name for name in step.estimate_columns if name not in step.dynamics.variables and name[-4:] != "_std"
+        ]
 
     def window(self, vector: Array, constants: Array) -> Any:
         self._check(vector, "window")
@@ -113,7 +115,7 @@ class Inspector:
 
     def _check(self, vector: Array, what: str) -> None:
         if what != "estimate" and not isinstance(self._step.updater, MovingHorizon):
-            raise InputError(f"an EKF has no {what}; use an MHE")
+            raise InputError(f"a filter has no {what}; use an MHE")
         if not vector.any():
             raise InputError(f"there is no {what} yet; give it a row first")
 

@@ -46,7 +46,8 @@ class ParallelStep:
         self.slow, self.main = slow, fast = Step(source, method.slow), Step(source, method.fast, held=True)
         self.parts = {SLOW: slow, MAIN: fast}
         self.state_size = slow.state_size + fast.state_size
-        self.columns, self.constraint_names = fast.columns, fast.constraint_names + slow.constraint_names
+        self.columns, self.estimate_columns = fast.columns, fast.estimate_columns
+        self.constraint_names = fast.constraint_names + slow.constraint_names
         self.constants, self.compilable = np.append(slow.constants, fast.constants), slow.compilable and fast.compilable
         self._parameter_positions = fast.dynamics.constants.positions(fast.dynamics.nominal)
         nominal = ca.DM(fast.dynamics.constants.evaluate(fast.dynamics.nominal))

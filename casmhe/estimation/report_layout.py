@@ -30,7 +30,8 @@ class ReportLayout:
         self, columns: list[str], constraints: list[str], words: dict[str, str], vectors: Mapping[str, Sequence[str]]
     ) -> None:
         self.index = {name: i for i, name in enumerate(columns)}
-        wholes = {name + end: [part + end for part in parts] for name, parts in vectors.items() for end in ("", "_std")}
+        ends = "", "_std", "_innovation", "_innovation_std"
+        wholes = {name + end: [part + end for part in parts] for name, parts in vectors.items() for end in ends}
         self.vectors = {name: parts for name, parts in wholes.items() if parts[0] in self.index}
         self._constraints, self._words = constraints, {int(fault): fault_word(fault, words) for fault in Fault}
 

@@ -10,7 +10,7 @@ import numpy as np
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.operating_point import OperatingPoint, operating_point_at
 from casmhe.estimation.step import State, Step
-from casmhe.graph.expressions import Array, Vector
+from casmhe.graph.expressions import Array, LowerTriangle, Vector
 from casmhe.graph.records import Axes, Layout, from_plain, mapped, to_plain
 from casmhe.io.state_quantities import Uncertain, in_physical_terms, quantity_of
 from casmhe.io.states import Snapshot
@@ -34,6 +34,8 @@ def take_snapshot(step: Step, vector: Array, capacity_ah: float | None) -> Snaps
         memory["standing"] = to_plain(state.operating_point, axes)
     if state.check:
         memory |= {"frozen_rows": to_plain(state.frozen_rows, axes), "check": to_plain(state.check, axes)}
+    if state.correlation is not None:
+        memory["correlation"] = np.array(state.correlation).tolist()
     belief, screening = memory["belief"], memory["screening"]
     reported = replace(state.belief, variance=step.reported_variance(state.belief.variance, state.verdict))
     return Snapshot(
@@ -60,6 +62,7 @@ def restore_whole(step: Step, snapshot: Snapshot, capacity_ah: float | None) -> 
             else _operating_point(step, belief, screening.last_input.u),
             frozen_rows=_stored_or_blank(like.frozen_rows, memory.get("frozen_rows"), axes),
             check=_stored_or_blank(like.check, memory.get("check"), axes),
+            correlation=_correlation(like.correlation, memory.get("correlation")),
         )
         estimate = in_physical_terms(memory["belief"]["mean"], memory["belief"]["variance"], capacity_ah)
         return step.state.pack_numbers(state) if _estimates_agree(estimate, snapshot.estimate) else None
@@ -94,6 +97,15 @@ def restart_from_estimate(step: Step, snapshot: Snapshot, capacity_ah: float | N
 def _stored_or_blank(blank: T, plain: object, axes: Axes) -> T:
     """Hypotheses that were not stored start from the estimate, at the next row."""
     return blank if blank is None or plain is None else from_plain(blank, plain, axes)
+
+
+def _correlation(blank: LowerTriangle | None, rows: object) -> LowerTriangle | None:
+    """One that was not stored is found again by the next solve."""
+    return (
+        blank
+        if blank is None or rows is None
+        else ca.project(ca.DM(np.reshape(np.array(rows, dtype=float), blank.shape)), blank.sparsity())
+    )
 
 
 def _operating_point(step: Step, belief: Belief, u: Vector) -> OperatingPoint | None:

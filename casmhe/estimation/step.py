@@ -1,8 +1,10 @@
 """One row through one estimator, as one CasADi function: (state, constants, row) -> (state, report)."""
 
+import copy
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property, partial
+from typing import cast
 
 import casadi as ca
 
@@ -14,16 +16,27 @@ from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, n
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors, ThermalSensors
-from casmhe.errors import CasmheWarning
-from casmhe.graph.expressions import Array, Function, Scalar, Vector, is_finite, zeros
+from casmhe.errors import CasmheWarning, InputError
+from casmhe.estimation.innovations import innovation_columns, innovation_names
+from casmhe.graph.expressions import (
+    Array,
+    Function,
+    LowerTriangle,
+    Scalar,
+    Vector,
+    is_finite,
+    linearised,
+    stacked,
+    zeros,
+)
+from casmhe.graph.linalg import projected
 from casmhe.graph.logic import as_number, not_, select
 from casmhe.graph.records import Layout, Tree, blank, record, stored_as
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import kernel, when
 from casmhe.hypotheses.check import Check, Checked, CheckState, Verdict, checked_priors
 from casmhe.hypotheses.mean_row import Sample
-from casmhe.mhe.ekf import KalmanFilter
-from casmhe.mhe.method import MAIN, Ekf, Mhe
+from casmhe.mhe.method import MAIN, Filter, Mhe
 from casmhe.mhe.moving_horizon import MovingHorizon
 from casmhe.mhe.system import (
     Belief,
@@ -32,6 +45,7 @@ from casmhe.mhe.system import (
     Free,
     Observation,
     PastEstimate,
+    PerInput,
     PerVariable,
     Point,
     System,
@@ -39,13 +53,13 @@ from casmhe.mhe.system import (
     Updater,
 )
 from casmhe.mhe.user_constraints import Terms
-from casmhe.mhe.user_dynamics import model_system
+from casmhe.mhe.user_dynamics import ModelDynamics, model_system
 from casmhe.mhe.user_model import Model
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.frozen_rows import FrozenRows, detect_frozen_rows
 from casmhe.screening.late_rows import LateRowState, is_behind, screen_with_late_rows
 from casmhe.screening.screen import Row, Screened, ScreeningState, screen
-from casmhe.screening.sensors import Sensors
+from casmhe.screening.sensors import ModelSensors, Sensors
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.solutions import NO_SOLVE, Outcome, SolveStatus
 from casmhe.tuning import DEFAULTS, STATE_PRIORS, Priors, check_priors, names_in
@@ -59,16 +73,32 @@ class State:
     belief: Belief
     memory: Tree  # the updater's own record
     operating_point: OperatingPoint | None = stored_as("standing")  # of a cell
-    # Of a method with hypotheses. They come last, so that the state of one without them can be carried on.
-    frozen_rows: FrozenRows | None
-    check: CheckState | None
+    # The rest come last and may be zeros, so that the state of a method or a release without them can be carried on.
+    frozen_rows: FrozenRows | None  # of a method with hypotheses
+    check: CheckState | None  # likewise
+    correlation: LowerTriangle | None  # of the belief, for a user's model or with innovations
 
     @property
     def verdict(self) -> Verdict | None:
         return self.check.verdict if self.check else None
 
     def unchecked(self) -> "State":
-        return replace(self, frozen_rows=None, check=None)
+        return replace(self, frozen_rows=None, check=None, correlation=None)
+
+
+@record
+class StateHead:
+    """The parts of a step's state by which a row is screened."""
+
+    screening: ScreeningState
+    belief: Belief
+    correlation: LowerTriangle | None
+    verdict: Verdict | None
+    frozen_rows: FrozenRows | None
+
+    @classmethod
+    def of(cls, state: State) -> "StateHead":
+        return cls(**{field.name: getattr(state, field.name) for field in fields(cls)})
 
 
 @record
@@ -81,20 +111,22 @@ class Report:
 class Step:
     """One estimator's step. If it is `held`, it is the fast half of `parallel`, whose parameters the slow half sets."""
 
-    def __init__(self, source: Cell | Model, method: Mhe | Ekf, *, held: bool = False) -> None:
+    def __init__(self, source: Cell | Model, method: Mhe | Filter, *, held: bool = False) -> None:
         if isinstance(source, Model):
             check_priors(method.priors, names_in("screening"))
         is_checked = method.hypotheses and method.free == "health" and isinstance(source, Cell)
         priors = checked_priors(method.priors or {}) if is_checked else Priors(method.priors)
         self.system, sensors = build_system(source, method.free, priors)
         _warn_of_idle_priors(method, self.system.dynamics)
+        sensors = copy.copy(sensors)
+        sensors.judges = bool(method.screen)
         self._screen = partial(_screen_row, sensors, self.system.first_guess)
         self._screen_late = partial(screen_with_late_rows, sensors, self.system.first_guess)
         self.dynamics = dynamics = self.system.dynamics
         self.updater: Updater[Tree]
         self.terms: Terms | None = None
-        if isinstance(method, Ekf):
-            self.updater = KalmanFilter(self.system)
+        if isinstance(method, Filter):
+            self.updater = method.updater(self.system)
         else:
             self.terms = Terms(dynamics, method.constraints, method.costs, held=dynamics.nominal if held else None)
             self.updater = MovingHorizon(self.system, method, self.terms)
@@ -108,7 +140,12 @@ class Step:
         self.main, self.parts = self, {MAIN: self}  # as a `ParallelStep` has them
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
-        self.columns = list(dynamics.columns(x, x, u))
+        self.estimate_columns = list(self.estimate(x, x, zeros(len(dynamics.derived(x, u))), u))
+        self._has_innovations = bool(method.innovations)
+        self.columns = self.estimate_columns + (innovation_names(dynamics) if method.innovations else [])
+        if len(set(self.columns)) < len(self.columns):
+            raise InputError(f"the innovations take the names {', '.join(innovation_names(dynamics))}; choose others")
+        is_joint = dynamics.keeps_correlations or method.innovations
         screening_kind = ScreeningState if dynamics.time_input is None else LateRowState
         state = State(
             screening=blank(screening_kind, dynamics.axes),
@@ -117,6 +154,7 @@ class Step:
             memory=self.updater.blank,
             check=self.check.blank if self.check else None,
             operating_point=blank_operating_point(dynamics) if isinstance(dynamics, CellDynamics) else None,
+            correlation=ca.DM.zeros(ca.Sparsity.lower(x.numel())) if is_joint else None,
         )
         self.state = Layout(state)
         self.state_size = self.state.size
@@ -124,27 +162,31 @@ class Step:
         self.report = Layout(Report(columns=zeros(len(self.columns)), faults=0, status=NO_SOLVE))
 
     def take(self, state: State, row: Row) -> tuple[State, Report]:
-        constants, update = self.dynamics.constants, Update(memory=state.memory, belief=state.belief, status=NO_SOLVE)
+        constants = self.dynamics.constants
         if self.dynamics.time_input is None:
-            screen_row = kernel(self._screen, constants)
-            screening, screened, frozen_rows = screen_row(
-                state.screening, row, state.belief, state.verdict, state.frozen_rows
-            )
-            state = replace(state, frozen_rows=frozen_rows)
-            update = self._updated(update, screened.observation)
+            screening, screened, frozen_rows = kernel(self._screen, constants)(StateHead.of(state), row)
+            state, dropped = replace(state, frozen_rows=frozen_rows), None
         else:
             past = _uncovered(state.screening, state.belief)
             past = when(is_behind(state.screening, row), self.updater.estimate_at, past, state.memory, row.time_s)
             screen_late = kernel(self._screen_late, constants)
-            screening, screened, dropped = screen_late(state.screening, row, state.belief, past)
-            update = when(not_(dropped), self._updated, update, screened.observation)
-        after = self._checked(
-            replace(state, screening=screening, belief=update.belief, memory=update.memory), row, screened
+            screening, screened, dropped = screen_late(state.screening, row, state.belief, state.correlation, past)
+        observation = screened.observation
+        update = replace(
+            Update.of_prediction(state.memory, observation), belief=state.belief, correlation=state.correlation
         )
+        update = (
+            self._updated(update, observation)
+            if dropped is None
+            else when(not_(dropped), self._updated, update, observation)
+        )
+        state = replace(
+            state, screening=screening, belief=update.belief, memory=update.memory, correlation=update.correlation
+        )
+        after = self._checked(state, row, screened)
         # A belief that the hypotheses hand over has met none of the user's constraints until the next row's solve.
-        shown = update.belief if self._is_constrained else after.belief
-        report_row = kernel(self._report, constants)
-        report, point = report_row(shown, after.verdict, update.status, screened, state.operating_point)
+        shown = replace(update, memory=None, belief=update.belief if self._is_constrained else after.belief)
+        report, point = kernel(self._report, constants)(shown, after.verdict, screened, row, state.operating_point)
         return replace(after, operating_point=point), report
 
     @cached_property
@@ -154,13 +196,20 @@ class Step:
         outputs = [self.state.pack(after), self.report.pack(report)]
         return ca.Function(STEP_NAME, [state, self.dynamics.constants.argument, row], outputs)
 
-    def screened(
-        self, screening: Tree, row: Row, last: Belief, verdict: Verdict | None, frozen_rows: FrozenRows | None
-    ) -> Screened:
+    def screened(self, before: StateHead, row: Row) -> Screened:
         """Screen a row of SX as `take` does, but with no window that a late one could go into."""
         if self.dynamics.time_input is None:
-            return self._screen(screening, row, last, verdict, frozen_rows)[1]
-        return self._screen_late(screening, row, last, _uncovered(screening, last))[1]
+            return self._screen(before, row)[1]
+        screening, past = cast(LateRowState, before.screening), _uncovered(before.screening, before.belief)
+        return self._screen_late(screening, row, before.belief, before.correlation, past)[1]
+
+    def estimate(
+        self, x: PerVariable, variance: PerVariable, derived_variance: Vector, u: PerInput
+    ) -> dict[str, Scalar]:
+        """Return the `estimate_columns`."""
+        names = [f"{name}_std" for name in self.dynamics.derived(x, u)]
+        stds = {name: ca.sqrt(ca.fabs(derived_variance[i])) for i, name in enumerate(names)}
+        return self.dynamics.columns(x, ca.sqrt(variance), u) | stds
 
     def reported_variance(self, variance: PerVariable, verdict: Verdict | None) -> PerVariable:
         """Widen an estimate's own variance by what the hypotheses leave open."""
@@ -199,19 +248,19 @@ class Step:
         return replace(state, screening=screening, belief=checked.belief, check=checked.state)
 
     def _report(
-        self,
-        belief: Belief,
-        verdict: Verdict | None,
-        status: SolveStatus,
-        screened: Screened,
-        point: OperatingPoint | None,
+        self, update: Update, verdict: Verdict | None, screened: Screened, row: Row, point: OperatingPoint | None
     ) -> tuple[Report, OperatingPoint | None]:
         """Work out the result's columns and a cell's next operating point, in one kernel since both read its curves."""
-        u = screened.observation.entry.reading.u
-        belief = replace(belief, variance=self.reported_variance(belief.variance, verdict))
-        columns = ca.vcat(list(self.dynamics.columns(belief.mean, ca.sqrt(belief.variance), u).values()))
+        u, status, derived_variance = screened.observation.entry.reading.u, update.status, zeros(0)
+        belief = replace(update.belief, variance=self.reported_variance(update.belief.variance, verdict))
+        if update.correlation is not None:
+            _, slope = linearised(lambda x: stacked(*self.dynamics.derived(x, u).values()), belief.mean)
+            derived_variance = ca.diag(projected(slope, belief.variance, update.correlation))
+        columns = ca.densify(ca.vcat(list(self.estimate(belief.mean, belief.variance, derived_variance, u).values())))
         # A column that the solve did not read, such as an algebraic state, may have no value.
         outcome = select(is_finite(columns), status.outcome, Outcome.FAILED)
+        if self._has_innovations and update.forecast:
+            columns = ca.vertcat(columns, innovation_columns(self.dynamics, update.forecast, screened, row))
         if point is not None and isinstance(self.dynamics, CellDynamics):
             point = next_operating_point(self.dynamics, point, belief, screened.evidence)
         faults = faults_of(screened, verdict)
@@ -219,27 +268,20 @@ class Step:
 
 
 def _screen_row(
-    sensors: Sensors,
-    first_guess: FirstGuess,
-    state: ScreeningState,
-    row: Row,
-    last: Belief,
-    verdict: Verdict | None,
-    frozen_rows: FrozenRows | None,
+    sensors: Sensors, first_guess: FirstGuess, before: StateHead, row: Row
 ) -> tuple[ScreeningState, Screened, FrozenRows | None]:
-    if not (verdict and frozen_rows):
-        return *screen(sensors, first_guess, state, row, last), None
-    frozen_rows = detect_frozen_rows(sensors, frozen_rows, state, row)
-    return *screen(
-        sensors, first_guess, state, row, last, mismatch=verdict.mismatch, frozen=frozen_rows.frozen
-    ), frozen_rows
+    screen_row = partial(screen, sensors, first_guess, before.screening, row, before.belief, before.correlation)
+    if not (before.verdict and before.frozen_rows):
+        return *screen_row(), None
+    frozen_rows = detect_frozen_rows(sensors, before.frozen_rows, before.screening, row)
+    return *screen_row(mismatch=before.verdict.mismatch, frozen=frozen_rows.frozen), frozen_rows
 
 
 def faults_of(screened: Screened, verdict: Verdict | None) -> Scalar:
     return screened.faults + marks({Fault.MISMATCH: verdict.mismatch if verdict else False})
 
 
-def _warn_of_idle_priors(method: Mhe | Ekf, dynamics: Dynamics) -> None:
+def _warn_of_idle_priors(method: Mhe | Filter, dynamics: Dynamics) -> None:
     """Warn of priors that belong to an element which the cell lacks."""
     if isinstance(dynamics, CellDynamics):
         states = dynamics.circuit.states
@@ -258,7 +300,7 @@ def build_system(source: Cell | Model, free: Free, priors: Priors = DEFAULTS) ->
     """Put a cell or a model into the roles that an estimator needs, with the chosen variables free."""
     if isinstance(source, Model):
         system = model_system(source, free, priors)
-        return system, Sensors(system.dynamics)
+        return system, ModelSensors(cast(ModelDynamics, system.dynamics))
     dynamics = HealthDynamics(source, priors) if free == "health" else CubicDynamics(source, free, priors)
     first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
     condenser = CurrentCondenser(dynamics.circuit.hysteresis_after) if dynamics.circuit.has_closed_form else None

@@ -24,7 +24,7 @@ from casmhe.graph.settings import Precision, traced_for
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
-from casmhe.mhe.method import Ekf, Method, Mhe, Parallel
+from casmhe.mhe.method import Filter, Method, Mhe, Parallel
 from casmhe.mhe.user_model import Model
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack
 from casmhe.solvers.solutions import Outcome
@@ -136,7 +136,7 @@ def _template(name: str) -> str:
 
 def _moved_to_rti(method: Method) -> Method:
     if isinstance(method, Parallel):
-        fast = method.fast if isinstance(method.fast, Ekf) else _on_rti(method.fast)
+        fast = method.fast if isinstance(method.fast, Filter) else _on_rti(method.fast)
         return replace(method, slow=_on_rti(method.slow), fast=fast)
     return _on_rti(method) if isinstance(method, Mhe) else method
 

@@ -32,7 +32,8 @@ static double now_ms(void) {
 }
 #endif
 
-EXPORTED void casmhe_run(const job *j) {
+/* Returns 1 if the function fails at a row, as at an assertion. The state is then that before the row. */
+EXPORTED int casmhe_run(const job *j) {
   long long i, k;
   for (i = 0; i < j->count; ++i) {
     double *result = j->results + i * j->result_size, began = now_ms();
@@ -41,9 +42,10 @@ EXPORTED void casmhe_run(const job *j) {
     j->arg[2] = j->rows + i * j->row_size;
     j->res[0] = j->next;
     j->res[1] = result;
-    casmhe_row(j->arg, j->res, j->iw, j->w, 0);
+    if (casmhe_row(j->arg, j->res, j->iw, j->w, 0)) return 1;
     memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
     result[j->result_size - 1] = now_ms() - began;
     for (k = 0; k < j->history_size; ++k) j->history[i * j->history_size + k] = j->state[j->history_positions[k]];
   }
+  return 0;
 }

@@ -7,11 +7,14 @@ Traced code runs once, on CasADi symbols, to build a graph that is then evaluate
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
+
+from casmhe.graph.settings import Setting
 
 
 class Truth:
@@ -58,6 +61,7 @@ class Sparsity:
         def hash(self) -> int: ...
         def row(self) -> list[int]: ...
         def is_subset(self, other: Sparsity) -> bool: ...
+        def is_diag(self) -> bool: ...
 
 
 class Function:
@@ -93,6 +97,11 @@ def stacked(*parts: Scalar) -> Vector:
     return ca.vertcat(ca.SX(0, 1), *parts)
 
 
+def nonzeros(matrix: Matrix) -> Vector:
+    """Return the entries that a matrix has a place for, as a plain column. `casadi.sparsity_cast` puts them back."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
 def clip(x: Scalar, lower: Scalar, upper: Scalar) -> Expr:
     return ca.fmin(ca.fmax(x, lower), upper)
 
@@ -107,10 +116,33 @@ def is_finite(*values: Scalar) -> Flag:
     return ca.fabs(ca.sum1(ca.veccat(*values))) < LARGEST
 
 
+@dataclass(frozen=True)
+class DeferredCall:
+    """A call that gives its own Jacobian against `x`. While `linearised` traces, `symbol` stands for its value."""
+
+    symbol: Vector
+    x: Vector
+    value: Vector
+    jacobian: Matrix
+
+
+deferred_calls = Setting[list[DeferredCall] | None](None)  # of the innermost `linearised`, in order
+
+
 def linearised(function: Callable[[Vector], Vector], x: Scalar) -> tuple[Vector, Matrix]:
     """Return the value and the Jacobian of `function` at the SX expression `x`."""
     point = ca.densify(ca.SX(x))
     symbol = ca.SX.sym("at", point.numel())
-    value = ca.densify(function(symbol))
-    value, jacobian = ca.substitute([value, ca.jacobian(value, symbol)], [symbol], [point])
+    calls: list[DeferredCall] = []
+    with deferred_calls(calls):
+        value = ca.densify(function(symbol))
+    # CasADi would pass each call's whole Jacobian to a function once for every entry of `x`, so this chains them.
+    symbols, slopes = symbol, ca.SX.eye(point.numel())
+    for call in calls:
+        slopes = ca.vertcat(slopes, call.jacobian @ (ca.jacobian(call.x, symbols) @ slopes))
+        symbols = ca.vertcat(symbols, call.symbol)
+    both = [value, ca.jacobian(value, symbols) @ slopes]
+    for call in reversed(calls):
+        both = ca.substitute(both, [call.symbol], [call.value])
+    value, jacobian = ca.substitute(both, [symbol], [point])
     return value, jacobian

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Function, Matrix, Vector
+from casmhe.graph.expressions import DeferredCall, Flag, Function, Matrix, Vector, deferred_calls
 from casmhe.graph.logic import select
 
 # CasADi's classes that only calculate.
@@ -13,37 +13,44 @@ COMPILABLE_CLASSES = re.compile("SXFunction|MXFunction|Switch|Map|Interpolant|Sp
 
 
 def with_own_jacobian(
-    body: Callable[[Vector, Vector], tuple[Vector, Matrix]], sizes: tuple[int, int]
+    body: Callable[[Vector, Vector, Flag], tuple[Vector, Matrix]], sizes: tuple[int, int], *, lazy: bool = False
 ) -> Callable[[Flag, Vector, Vector], Vector]:
-    """Make `body(x, given)`, a graph that gives a value and its Jacobian against `x`, callable in a kernel.
+    """Make `body(x, given, wants_jacobian)`, a graph that gives a value and its Jacobian, callable in a kernel.
 
     The result takes a flag first, without which it skips the work and gives zero. CasADi would differentiate the graph
     once for each entry of `x`. This gives it that Jacobian instead, with no curvature, and none against `given`.
+    If it is `lazy`, only `linearised` wants the Jacobian, and CasADi's own derivatives call it once more.
     """
-    name, arguments = body.__name__.strip("_"), [ca.MX.sym("argument", size) for size in sizes]
-    results = [ca.densify(result) for result in body(*arguments)]
+    name, arguments = body.__name__.strip("_"), [ca.MX.sym("argument", size) for size in (*sizes, 1)]
+    value, slope = body(*arguments)
+    results = [ca.densify(value), slope]
 
     def symbols(like: list[Matrix]) -> list[Matrix]:
-        return [ca.SX.sym("seed", each.size1(), each.size2()) for each in like]
+        return [ca.SX.sym("seed", each.sparsity()) for each in like]
 
-    inputs = [ca.MX.sym("needed"), *arguments]
+    computed = ca.Function(f"worked_{name}", arguments, results, {"never_inline": True})
+    skipped = ca.Function(f"skipped_{name}", symbols(arguments), [ca.SX.zeros(each.sparsity()) for each in results])
+    inputs, switch = [ca.MX.sym("needed"), *arguments], ca.Function.if_else(f"maybe_{name}", computed, skipped)
     nominal, changes, weights = symbols(inputs + results), symbols(inputs), symbols(results)
-    jacobian = nominal[-1]
+    again = ca.Function(f"again_{name}", inputs, switch.call(inputs), {"never_inline": True})
+    jacobian = again(*nominal[:3], True)[1] if lazy else nominal[-1]
     derivatives = [
-        ca.Function(f"fwd1_{name}", nominal + changes, [jacobian @ changes[1], ca.SX.zeros(results[1].shape)]),
-        ca.Function(f"adj1_{name}", nominal + weights, [0, jacobian.T @ weights[0], ca.SX.zeros(sizes[1])]),
+        ca.Function(f"fwd1_{name}", nominal + changes, [jacobian @ changes[1], ca.SX.zeros(slope.sparsity())]),
+        ca.Function(f"adj1_{name}", nominal + weights, [0, jacobian.T @ weights[0], ca.SX.zeros(sizes[1]), 0]),
     ]
-    computed = ca.Function(f"worked_{name}", arguments, results)
-    skipped = ca.Function(f"skipped_{name}", symbols(arguments), [ca.SX.zeros(result.shape) for result in results])
     # ad_weight_sp takes the Jacobian as dense: to find its zeros, CasADi would go through every pass of every loop.
     options = {"never_inline": True, "ad_weight_sp": -1, "cache": {each.name(): each for each in derivatives}}
-    function = ca.Function(name, inputs, ca.Function.if_else(f"maybe_{name}", computed, skipped).call(inputs), options)
+    function = ca.Function(name, inputs, switch.call(inputs), options)
 
     def call(needed: Flag, x: Vector, given: Vector) -> Vector:
-        value, jacobian = function(needed, x, given)
+        calls = deferred_calls.get()
+        value, jacobian = function(needed, x, given, not lazy or calls is not None)
         if ca.__version__.startswith("3.7"):  # it cannot differentiate through a result that nothing reads
-            return value + select(value == ca.inf, ca.sum2(jacobian), 0)
-        return value
+            value += select(value == ca.inf, ca.sum2(jacobian), 0)
+        if calls is None:
+            return value
+        calls.append(DeferredCall(ca.SX.sym(name, value.numel()), ca.SX(x), value, jacobian))
+        return calls[-1].symbol
 
     return call
 

@@ -13,7 +13,18 @@ from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform, get_ar
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import CASADI_TYPES, Array, Flag, Matrix, Scalar, Sparsity, Vector, stacked, zeros
+from casmhe.graph.expressions import (
+    CASADI_TYPES,
+    Array,
+    Flag,
+    Matrix,
+    Scalar,
+    Sparsity,
+    Vector,
+    nonzeros,
+    stacked,
+    zeros,
+)
 
 T = TypeVar("T")
 _RECORDS: set[type] = set()
@@ -154,9 +165,7 @@ class Layout(Generic[T]):
     def pack(self, tree: T) -> Vector:
         parts = [as_matrix(leaf) for leaf in leaves(shaped_like(self.like, tree))]
         columns = [
-            part if flat else ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz(), 1))
-            for part, flat in zip(parts, self._is_flat, strict=True)
-            if part.nnz()
+            part if flat else nonzeros(part) for part, flat in zip(parts, self._is_flat, strict=True) if part.nnz()
         ]
         return ca.vertcat(zeros(0), *columns)
 

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casmhe.graph.expressions import Array, Expr, Flag, Function, Scalar, Vector
+from casmhe.graph.expressions import Array, Expr, Flag, Function, Scalar, Vector, deferred_calls
 from casmhe.graph.records import as_matrix, flatten, leaves, mapped, rebuilt, shaped_like, sparsity_of
 
 T = TypeVar("T")
@@ -23,6 +23,7 @@ ARGUMENT_NAME = "constants"
 Arguments = TypeVarTuple("Arguments")
 Context = TypeVarTuple("Context")
 Symbols: TypeAlias = type[ca.SX | ca.MX]
+Options: TypeAlias = dict[str, object]  # of a casadi.Function
 CASADI_LOCK = threading.RLock()  # CasADi allows one thread at a time
 FAN_OUT = 10  # branches at each level of a loop; more make the code longer, and fewer add levels, which each cost RAM
 
@@ -71,12 +72,33 @@ def kernel(body: Callable[[*Arguments], T], constants: Constants | None = None) 
 
     Keep the result and call it again wherever the same code is needed: each `kernel(...)` is compiled on its own.
     """
-    return _trace_on_call(ca.SX, body, constants)
+    return _trace_on_call(ca.SX, body, constants, {"cse": True})
 
 
 def block(body: Callable[[*Arguments], T]) -> Callable[[*Arguments], T]:
     """Wrap `body` as a graph of calls, traced at its first call."""
-    return _trace_on_call(ca.MX, body, None)
+    return _trace_on_call(ca.MX, body, None, {})
+
+
+def subroutine(body: Callable[[*Arguments], T]) -> Callable[[*Arguments], T]:
+    """Wrap `body` as a `block` that a kernel can call too. Nothing may be differentiated through it."""
+    return _trace_on_call(ca.MX, body, None, {"never_inline": True, "ad_weight_sp": -1})
+
+
+def matrix_code(body: Callable[[*Arguments], T], *, loops: bool) -> Callable[[*Arguments], T]:
+    """Wrap linear algebra, for a kernel or a graph to call. `body` works on whole matrices, and reads no model.
+
+    Scalar code is the fastest for small matrices, but grows with the cube of their size. With `loops` it does not.
+    """
+    if loops:
+        return subroutine(body)
+    as_kernel = kernel(body)
+
+    def call(*arguments: *Arguments) -> T:
+        in_graph = any(isinstance(leaf, ca.MX) for leaf in leaves(arguments))
+        return as_kernel(*arguments) if in_graph else body(*arguments)
+
+    return call
 
 
 def inlined(function: Function, *arguments: Scalar) -> list[Expr]:
@@ -86,7 +108,7 @@ def inlined(function: Function, *arguments: Scalar) -> list[Expr]:
 
 
 def _trace_on_call(
-    kind: Symbols, body: Callable[[*Arguments], T], constants: Constants | None
+    kind: Symbols, body: Callable[[*Arguments], T], constants: Constants | None, options: Options
 ) -> Callable[[*Arguments], T]:
     """Wrap `body` so that it is traced once for each structure of arguments."""
     traces: dict[Hashable, Callable[[list[Scalar]], T]] = {}
@@ -94,14 +116,15 @@ def _trace_on_call(
     def call(*arguments: *Arguments) -> T:
         given, key = flatten(arguments)
         if key not in traces:
-            traces[key] = _trace(kind, body, symbols_like(kind, arguments), constants)
+            with deferred_calls(None):  # it may be first called while something else is linearised
+                traces[key] = _trace(kind, body, symbols_like(kind, arguments), constants, options)
         return traces[key](given)
 
     return call
 
 
 def _trace(
-    kind: Symbols, body: Callable[..., T], symbols: tuple[object, ...], constants: Constants | None
+    kind: Symbols, body: Callable[..., T], symbols: tuple[object, ...], constants: Constants | None, options: Options
 ) -> Callable[[list[Scalar]], T]:
     """Trace `body` into a function of its arguments' leaves. A leaf that it returns untouched goes round, uncopied."""
     result = body(*symbols)
@@ -109,7 +132,7 @@ def _trace(
     sources = [position.get(id(leaf)) for leaf in leaves(result)]
     outputs = [kind(as_matrix(leaf)) for leaf in leaves(result) if id(leaf) not in position]
     inputs = FunctionInputs(body, symbols, outputs, constants)
-    function = inputs.function(outputs, {"cse": True} if kind is ca.SX else {})
+    function = inputs.function(outputs, options)
 
     def call(given: list[Scalar]) -> T:
         computed = iter(function.call(inputs.select(given)))
@@ -140,7 +163,7 @@ class FunctionInputs:
             remedy = "pass it as an argument, or if it is the model's, trace with kernel(..., constants)"
             raise TypeError(f"{self.name} uses a symbol from outside; {remedy}")
 
-    def function(self, outputs: list[Expr], options: dict[str, bool] | None = None) -> Function:
+    def function(self, outputs: list[Expr], options: Options | None = None) -> Function:
         return ca.Function(self.name, self._symbols, outputs, options or {})
 
     def select(self, given: list[Scalar]) -> list[Expr]:

@@ -27,6 +27,8 @@ MEANINGS = {
     "costs": "A list of residuals, such as [lambda m: (m.r0_ohm - 0.015) / 0.001]; see `cost`.",
     "ipopt_options": "A dict of IPOPT's own options, such as {'tol': 1e-6}.",
     "priors": "A dict of changes to the tuning, such as {'capacity': 0.2}; docs/tuning.md has the names.",
+    "screen": "Whether readings are judged: masked as spikes or as stuck, and a lasting jump answered by a restart.",
+    "innovations": "Whether results gain each output's innovation and its std, `nis` and `log_likelihood`.",
 }
 
 

@@ -7,10 +7,11 @@ from typing import Any, Literal, Unpack
 
 from casmhe.errors import CasmheWarning, InputError, check_count
 from casmhe.methods.option_help import documents_options
-from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options, Parallel
+from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Filter, Mhe, Options, Parallel
 from casmhe.mhe.schedule import Automatic, Cycling, Schedule, Sliding
 
 DENSE_SAMPLES = 5
+FILTERS_OPTIONS = ("priors", "screen", "innovations")
 
 
 def evenly(horizon: int, every: int | Literal["auto"]) -> Schedule[Any]:
@@ -64,7 +65,7 @@ def parallel(
     horizon: int = 30,
     every: int = 20,
     slow: Mhe | None = None,
-    fast: Mhe | Ekf | None = None,
+    fast: Mhe | Filter | None = None,
     concurrent: bool = False,
     **options: Unpack[Options],
 ) -> Parallel:
@@ -76,23 +77,24 @@ def parallel(
         horizon: Samples in the default slow half's window. Default 30.
         every: Rows between its older samples. Default 20.
         slow: An MHE with free='all' or free='constants'. Default None, for `multirate(horizon=, every=)`.
-        fast: An MHE or `ekf()`. Default None, for `standard(every=2)`.
+        fast: An MHE, `ekf()` or `ukf()`. Default None, for `standard(every=2)`.
         concurrent: Whether the slow half runs in a process of its own, for live data. Results then depend on timing,
             and the state cannot be saved. Default False.
-        options: Any of those below. They apply to both halves, but `free` to the slow one only, and only `priors` to
-            an EKF.
+        options: Any of those below. They apply to both halves, but `free` to the slow one only, and only `priors`,
+            `screen` and `innovations` to a filter.
     """
     slow, fast = slow or multirate(horizon=horizon, every=every), fast or standard(every=2)
-    if not isinstance(slow, Mhe) or not isinstance(fast, Mhe | Ekf):
-        raise InputError("parallel takes an MHE as slow, and an MHE or ekf() as fast")
+    if not isinstance(slow, Mhe) or not isinstance(fast, Mhe | Filter):
+        raise InputError("parallel takes an MHE as slow, and an MHE, ekf() or ukf() as fast")
     slow = replace(slow, **options)
     if isinstance(slow.schedule, Sliding):
         gaps = slow.schedule.gaps
         slow = replace(slow, schedule=Sliding(gaps, solve_every=gaps[-1] // gaps[0]))
-    if isinstance(fast, Ekf) and options.get("constraints"):
-        warnings.warn("an EKF takes no constraints, so they hold for the slow half only", CasmheWarning, stacklevel=2)
+    if isinstance(fast, Filter) and options.get("constraints"):
+        warnings.warn("a filter takes no constraints, so they hold for the slow half only", CasmheWarning, stacklevel=2)
     if isinstance(fast, Mhe):
         fast = replace(fast, **options | {"free": "states"})
     else:
-        fast = replace(fast, free="states", priors=options.get("priors", fast.priors))
+        shared: dict[str, Any] = {name: value for name, value in options.items() if name in FILTERS_OPTIONS}
+        fast = replace(fast, free="states", **shared)
     return Parallel(slow=slow, fast=fast, concurrent=concurrent)

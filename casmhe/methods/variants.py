@@ -7,7 +7,7 @@ from typing import Literal, Unpack
 from casmhe.errors import InputError, check_count
 from casmhe.methods.option_help import documents_options
 from casmhe.methods.paper import evenly
-from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Ekf, Mhe, Options
+from casmhe.mhe.method import MAX_GAP, MAX_HORIZON, Filter, Mhe, Options
 from casmhe.mhe.output_filters import Coefficients
 from casmhe.mhe.schedule import Adaptive
 from casmhe.mhe.system import Free
@@ -99,7 +99,14 @@ def filtered(
     return Mhe(name="filtered", schedule=evenly(horizon, every), filters=filters, **options)
 
 
-def ekf(*, free: Free = "health", priors: Mapping[str, float] | None = None, hypotheses: bool = False) -> Ekf:
+def ekf(
+    *,
+    free: Free = "health",
+    priors: Mapping[str, float] | None = None,
+    hypotheses: bool = False,
+    screen: bool = True,
+    innovations: bool = False,
+) -> Filter:
     """Make a joint extended Kalman filter, as a baseline. It has no window, and takes no constraints.
 
     Args:
@@ -107,5 +114,7 @@ def ekf(*, free: Free = "health", priors: Mapping[str, float] | None = None, hyp
             Default 'health', the model and noise levels of `robust`.
         priors: Changes to the tuning, such as {'capacity': 0.2}; docs/tuning.md has the names. Default None.
         hypotheses: Whether it is checked as `robust` is. Default False, for one Gaussian.
+        screen: Whether readings are judged; see `standard`. Default True.
+        innovations: Whether results gain the innovations and the log-likelihood; see `standard`. Default False.
     """
-    return Ekf(free=free, priors=priors, hypotheses=bool(hypotheses))
+    return Filter(free=free, priors=priors, hypotheses=bool(hypotheses), screen=screen, innovations=innovations)

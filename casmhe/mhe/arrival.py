@@ -7,20 +7,29 @@ That is the paper's W2 |xi - xi0| + W3 |Theta - Theta0|, squared, with the inver
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Generic, TypeVar
 
 import casadi as ca
 
 from casmhe.errors import CasmheWarning
-from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.linalg import compensated_sum, triangular_root
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.linalg import (
+    cholesky,
+    compensated_sum,
+    covariance_of,
+    is_diagonal,
+    solve_lower,
+    triangular_root,
+    widened_root,
+)
 from casmhe.graph.logic import select
 from casmhe.graph.records import Along, blank, record, shaped_like, zeros_like
 from casmhe.graph.settings import traced_for
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import kernel, matrix_code
 from casmhe.mhe.lifting import Lifting, Slot
-from casmhe.mhe.system import Belief, FirstGuess, Interval, PerVariable
+from casmhe.mhe.system import Belief, FirstGuess, Interval, Observation, PerVariable
 from casmhe.solvers.penalties import huber_loss
 
 FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
@@ -35,6 +44,7 @@ class Prior:
     warm_start: PerVariable  # the latest estimate of that state, from the window too; the next solve starts there
 
 
+T = TypeVar("T")
 P = TypeVar("P", bound=Prior)
 
 
@@ -67,6 +77,16 @@ class ArrivalCost(ABC, Generic[P]):
     def absorb(self, prior: P, node: Vector) -> P:
         """Return the prior one sample later, as `node` leaves the window."""
 
+    def at_first_row(self, observation: Observation) -> P:
+        """Return the prior that is `opened`, with the prediction's correlation if its root has room for that."""
+        prior = self.opened(observation.predicted, observation.seed)
+        if not self.dynamics.keeps_correlations or is_diagonal(prior.root):
+            return prior
+        return replace(prior, root=self.linear_algebra(_correlated)(prior.root, observation.correlation))
+
+    def linear_algebra(self, body: Callable[..., T]) -> Callable[..., T]:
+        return matrix_code(body, loops=self.dynamics.is_large)
+
     def blank(self) -> P:
         nothing = blank(Belief, self.dynamics.axes)
         return zeros_like(self.opened(nothing, nothing.mean))
@@ -82,6 +102,11 @@ class ArrivalCost(ABC, Generic[P]):
     def information(self, prior: P, hessian: LowerTriangle) -> LowerTriangle:
         """Return the Hessian from which the error bar comes, in a window without process noise."""
         return hessian
+
+
+def _correlated(root: LowerTriangle, correlation: LowerTriangle) -> LowerTriangle:
+    """Give the variables of a diagonal root this correlation."""
+    return as_triangle(root @ cholesky(covariance_of(ca.DM.ones(root.size1()), correlation)))
 
 
 @record
@@ -108,6 +133,7 @@ class Fixed(ArrivalCost[FixedPrior]):
 
     def opened(self, belief: Belief, seed: PerVariable) -> FixedPrior:
         root = ca.diag(ca.sqrt(belief.variance))
+        root = root if self.first_guess.correlation is None else as_triangle(root)
         return FixedPrior(mean=belief.mean, root=root, warm_start=seed, has_absorbed=False, doubt_s2=0)
 
     def absorb(self, prior: FixedPrior, node: Vector) -> FixedPrior:
@@ -127,10 +153,13 @@ class Fixed(ArrivalCost[FixedPrior]):
         share = self.tuning.share
         blind = self.dynamics.blind_variance(prior.doubt_s2, 0)
         variance = self.first_guess.settled_std**2 / self.tuning.weight + blind
+        root = ca.diag(ca.sqrt(share * variance))
+        if self.first_guess.correlation is not None:
+            root = self.linear_algebra(_correlated)(root, self.first_guess.correlation)
         return replace(
             prior,
             mean=select(prior.has_absorbed, prior.warm_start, prior.mean),
-            root=ca.diag(select(prior.has_absorbed, ca.sqrt(share * variance), ca.diag(prior.root))),
+            root=select(prior.has_absorbed, root, prior.root),
             doubt_s2=prior.doubt_s2 * (1 - share),
         )
 
@@ -166,48 +195,62 @@ class Kalman(ArrivalCost[Prior]):
     def _folded(self, augmented: Prior, slot: Slot) -> Prior:
         after = self._predicted(augmented, slot)
         if slot.is_sample or self.lifting.reads_gaps:
-            after = self._augmented(self._within_bounds(self._corrected(after, slot)))
+            after = self._augmented(self._corrected(after, slot))
         return shaped_like(augmented, after)
 
-    def _predicted(self, prior: Prior, slot: Slot) -> Prior:
-        """Take the time update, covariance' = slope covariance slope' + noise."""
-        lifting = self.lifting
-        point, slope = linearised(lambda augmented: lifting.advance(augmented, slot), prior.warm_start)
+    def noise_root(self, x: PerVariable, interval: Interval) -> Matrix:
+        """Return a root of the process noise, with the floor."""
         # Constants cannot fade to 0, and with no noise their rows of the root need no work.
         constants = self.dynamics.constant_count
         floor = ca.vertcat(ca.DM(constants, 1), FLOOR * self.first_guess.std[constants:])
-        noise = lifting.process_variance(prior.warm_start, slot) + lifting.augment(floor**2)
+        return widened_root(self.dynamics.noise_root(x, interval), floor**2)
+
+    def _predicted(self, prior: Prior, slot: Slot) -> Prior:
+        """Take the time update, covariance' = slope covariance slope' + noise."""
+        lifting, entry = self.lifting, self.lifting.entry(slot)
+        point, slope = linearised(lambda augmented: lifting.advance(augmented, slot), prior.warm_start)
+        noise_root = lifting.augment(self.noise_root(lifting.x_of(prior.warm_start), entry.interval))
         return Prior(
             mean=point + slope @ (prior.mean - prior.warm_start),
-            root=triangular_root(ca.horzcat(slope @ prior.root, ca.diag(ca.sqrt(noise)))),
-            warm_start=point + lifting.disturbance(lifting.entry(slot).noise),
+            root=self.linear_algebra(_moved_root)(prior.root, slope, noise_root),
+            warm_start=point + lifting.disturbance(entry.noise),
         )
 
     def _corrected(self, prior: Prior, sample: Slot) -> Prior:
-        """Take the measurement update in array form, which also drops the augmentation.
-
-        [ I  -slope root ]   is rotated into   [ innovation_root      0    ]
-        [ 0      root    ]                     [      gain        new root ]
-        """
-        lifting = self.lifting
+        """Take the measurement update, which also drops the augmentation."""
+        lifting, n = self.lifting, self.lifting.variable_count
         error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), prior.warm_start)
         weight = ca.diag(ca.sqrt(huber_loss(self.tuning.huber).weight(error)))
-        k, n = error.numel(), lifting.variable_count
-        top = ca.horzcat(ca.SX.eye(k), -weight @ slope @ prior.root)
-        bottom = ca.horzcat(ca.SX(lifting.size, k), prior.root)
-        array = triangular_root(ca.vertcat(top, bottom))
-        innovation_root, gain, root = array[:k, :k], array[k:, :k], array[k : k + n, k : k + n]
         innovation = weight @ (error + slope @ (prior.mean - prior.warm_start))
-        mean = prior.mean + gain @ ca.solve(innovation_root, innovation)
-        return Prior(mean=lifting.x_of(mean), root=root, warm_start=lifting.x_of(prior.warm_start))
 
-    def _within_bounds(self, prior: Prior) -> Prior:
+        def updated(mean: Vector, root: LowerTriangle, slope: Matrix, innovation: Vector) -> tuple[Vector, Matrix]:
+            step, root = measurement_update(root, slope @ root, innovation)
+            return self.within_bounds(lifting.x_of(mean + step), root[:n, :n]), root[:n, :n]
+
+        mean, root = self.linear_algebra(updated)(prior.mean, prior.root, -weight @ slope, innovation)
+        return Prior(mean=mean, root=root, warm_start=self.dynamics.clipped(lifting.x_of(prior.warm_start)))
+
+    def within_bounds(self, mean: PerVariable, root: LowerTriangle) -> PerVariable:
         """Take the likeliest mean within each bound, so that a state which sits on one does not wind up beyond it."""
-        mean, root = prior.mean, prior.root
         for name, ends in self.dynamics.bounds.items():
             i = self.dynamics.variables.index(name)
             mean += root @ root[i, :].T * (clip(mean[i], *ends) - mean[i]) / ca.sumsqr(root[i, :])
-        return replace(prior, mean=mean, warm_start=self.dynamics.clipped(prior.warm_start))
+        return mean
+
+
+def _moved_root(root: LowerTriangle, slope: Matrix, noise_root: Matrix) -> LowerTriangle:
+    return triangular_root(ca.horzcat(slope @ root, noise_root))
+
+
+def measurement_update(root: Matrix, output_root: Matrix, innovation: Vector) -> tuple[Vector, LowerTriangle]:
+    """Return the step of the mean and the new root, for readings of unit noise. The two roots share their columns.
+
+    [ I  output_root ]   is rotated into   [ innovation_root      0    ]
+    [ 0      root    ]                     [      gain        new root ]
+    """
+    k, n = innovation.numel(), root.size1()
+    array = triangular_root(ca.vertcat(ca.horzcat(ca.DM.eye(k), output_root), ca.horzcat(ca.DM(n, k), root)))
+    return array[k:, :k] @ solve_lower(array[:k, :k], innovation), array[k:, k:]
 
 
 def as_triangle(matrix: LowerTriangle) -> LowerTriangle:

@@ -5,11 +5,12 @@ import math
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import Flag, Vector, stacked, zeros
+from casmhe.graph.expressions import Flag, LowerTriangle, Vector, stacked, zeros
+from casmhe.graph.linalg import cholesky, widened_root
 from casmhe.graph.logic import select
 from casmhe.graph.records import blank, record
 from casmhe.graph.tracing import symbols_like
-from casmhe.mhe.method import Ekf, Method, Mhe, parts_of
+from casmhe.mhe.method import Filter, Method, Mhe, parts_of
 from casmhe.mhe.system import Dynamics, Evidence, Interval, PerVariable, Point
 from casmhe.mhe.user_constraints import Kind, Terms
 from casmhe.solvers.penalties import SOFT_LIMIT, SQUARE, Penalty, huber_loss
@@ -36,8 +37,9 @@ class FullInformation:
         self._dynamics, self._count = dynamics, len(dynamics.variables)
         self._terms = Terms(dynamics, constraints, costs)
         self._loss = huber_loss(method.huber if isinstance(method, Mhe) else None)
-        self._keeps_margins = isinstance(method, Ekf) or method.positivity != "none"
-        self.constants, self.compilable = dynamics.constants, dynamics.compilable
+        self._keeps_margins = isinstance(method, Filter) or method.positivity != "none"
+        # The passes are scalar code, which for a large model takes far longer to compile than to interpret.
+        self.constants, self.compilable = dynamics.constants, dynamics.compilable and not dynamics.is_large
         axes = dynamics.axes
         interval = blank(Interval, axes, ripple=None)
         self.datum = blank(RowData, axes, evidence=blank(Evidence, axes, interval=interval))
@@ -54,16 +56,30 @@ class FullInformation:
         advanced = self._dynamics.advance(self._x(x), datum.evidence.interval)
         return stacked(select(datum.crossable, advanced, self._x(x)), *(x[i] for i in self._remembered))
 
-    def noise_std(self, path: Vector, datum: RowData) -> Vector:
-        variance = self._dynamics.noise_variance(self._x(path), datum.evidence.interval) + datum.evidence.jump_variance
-        return stacked(ca.sqrt(variance), zeros(len(self._remembered)))
+    def noise_root(self, path: Vector, datum: RowData) -> LowerTriangle:
+        root, seen, remembered = (
+            self._dynamics.noise_root(self._x(path), datum.evidence.interval),
+            datum.evidence,
+            len(self._remembered),
+        )
+        root = widened_root(root, seen.jump_variance)
+        root = (
+            root
+            if root.size2() == root.size1()
+            else cholesky(select(datum.crossable, root @ root.T, ca.diag(seen.jump_variance)))
+        )
+        return ca.diagcat(root, ca.SX(remembered, remembered))
+
+    def derived(self, x: Vector, datum: RowData) -> Vector:
+        return stacked(*self._dynamics.derived(self._x(x), datum.evidence.u).values())
 
     def terms(self, x: Vector, path: Vector, datum: RowData) -> dict[Penalty, Vector]:
         dynamics, seen, points = self._dynamics, datum.evidence, self._points(x, datum)
         std = dynamics.weighing_std(self._x(path), seen.u, seen.previous_u, seen.interval.duration_s)
         errors = (seen.y - dynamics.measure(self._x(x), seen.u)) / ca.sqrt(std**2 + seen.blind_std**2)
         terms = {SQUARE: self._rows("cost", *points), SOFT_LIMIT: self._rows("soft", *points)}
-        return terms | {self._loss: stacked(terms.get(self._loss, zeros(0)), select(seen.trusted > 0, errors, 0))}
+        errors = dynamics.whitened(select(seen.trusted > 0, errors, 0), seen.trusted > 0)
+        return terms | {self._loss: stacked(terms.get(self._loss, zeros(0)), errors)}
 
     def limits(self, x: Vector, datum: RowData) -> Vector:
         margins = self._dynamics.margins(self._x(x)) if self._keeps_margins else {}

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.graph.expressions import Matrix, Vector, zeros
+from casmhe.graph.expressions import LowerTriangle, Matrix, Sparsity, Vector, zeros
 from casmhe.graph.logic import as_number
 from casmhe.graph.records import Layout, blank, record, zeros_like
 from casmhe.graph.tracing import kernel, symbols_like
@@ -38,7 +38,8 @@ class Lifting:
         self.size = self.variable_count + outputs if means else self.variable_count
         self.reads_gaps = dynamics.keeps_every_reading and not means  # each row has errors, and not only a sample
         interval = blank(Interval, dynamics.axes, ripple=zeros(len(condenser.names)) if condenser else None)
-        self.noisy = _noisy_variables(dynamics, interval) if noise else []  # by their places in `x`
+        noisy, self.noise_pattern = _noise_structure(dynamics, interval) if noise else ([], ca.Sparsity(0, 0))
+        self.noisy: list[int] = noisy  # by their places in `x`
         self.layout = Layout(blank(Entry, dynamics.axes, interval=interval, noise=zeros(len(self.noisy))))
         self.node_of = kernel(self._node_of, dynamics.constants)
         self._join = kernel(self._joined, dynamics.constants)
@@ -97,9 +98,10 @@ class Lifting:
         error_sum = augmented[self.variable_count :]
         return ca.vertcat(x, error_sum if slot.is_sample else error_sum + self._error(x, entry.reading))
 
-    def process_variance(self, augmented: Vector, slot: Slot) -> Vector:
-        interval = self.entry(slot).interval
-        return self.augment(self.dynamics.noise_variance(self.x_of(augmented), interval))
+    def noise_root(self, x: PerVariable, slot: Slot) -> LowerTriangle:
+        """Return a root of the process noise of the `noisy` variables."""
+        root = self.dynamics.noise_root(x, self.entry(slot).interval)
+        return ca.project(root[self.noisy, self.noisy], self.noise_pattern)
 
     def disturbance(self, noise: Vector) -> Vector:
         """Return what the process noise of the `noisy` variables adds to the augmented state."""
@@ -117,7 +119,8 @@ class Lifting:
         return ca.vertcat(error, augmented[self.variable_count :] / ca.sqrt(ca.fmax(sample.readings_in_gap, 1)))
 
     def _error(self, x: PerVariable, reading: Reading) -> PerOutput:
-        return reading.weight * (reading.y - self.dynamics.measure(x, reading.u))
+        errors = reading.weight * (reading.y - self.dynamics.measure(x, reading.u))
+        return self.dynamics.whitened(errors, reading.weight > 0)
 
     def _node_of(self, entry: Entry) -> Vector:
         ripple = self.condenser.of_row(entry.interval) if self.condenser else None
@@ -148,6 +151,7 @@ class Lifting:
         return self.layout.pack(replace(sample, interval=both, noise=earlier.noise + sample.noise))
 
 
-def _noisy_variables(dynamics: Dynamics, like: Interval) -> list[int]:
-    variance = dynamics.noise_variance(ca.SX.sym("x", len(dynamics.variables)), symbols_like(ca.SX, like))
-    return [i for i, entry in enumerate(ca.vertsplit(ca.SX(variance))) if not entry.is_zero()]
+def _noise_structure(dynamics: Dynamics, like: Interval) -> tuple[list[int], Sparsity]:
+    root = dynamics.noise_root(ca.SX.sym("x", len(dynamics.variables)), symbols_like(ca.SX, like))
+    noisy = sorted(set(root.sparsity().row()))
+    return noisy, root[noisy, noisy].sparsity()

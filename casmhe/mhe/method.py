@@ -10,9 +10,10 @@ import numpy as np
 
 from casmhe.errors import InputError, check_choice, check_count
 from casmhe.mhe.arrival import ARRIVAL_COSTS
+from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.output_filters import FILTERS, Coefficients
 from casmhe.mhe.schedule import Schedule
-from casmhe.mhe.system import Free
+from casmhe.mhe.system import Free, System, Updater
 from casmhe.mhe.user_constraints import Rule, Term
 from casmhe.tuning import STATE_PRIORS, check_priors, names_in
 
@@ -41,6 +42,8 @@ class Options(TypedDict, total=False):
     costs: Sequence[Term | Rule]
     ipopt_options: Mapping[str, Any]
     priors: Mapping[str, float] | None
+    screen: bool
+    innovations: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +69,8 @@ class Mhe:
     costs: Sequence[Term | Rule] = ()
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, float] | None = None
+    screen: bool = True
+    innovations: bool = False
 
     def __post_init__(self) -> None:
         kinds = {"free": Free, "solver": Solver, "hessian": Hessian, "lifting": LiftingName, "positivity": Positivity}
@@ -100,11 +105,18 @@ class Mhe:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ekf:
+class Filter:
+    """A method with no window: the EKF, unless a subclass gives another `updater`."""
+
     name: str = "ekf"
     hypotheses: bool = False
     free: Free = "health"
     priors: Mapping[str, float] | None = None
+    screen: bool = True
+    innovations: bool = False
+
+    def updater(self, system: System) -> Updater[Any]:
+        return KalmanFilter(system)
 
     def __post_init__(self) -> None:
         check_choice("free", self.free, get_args(Free))
@@ -116,25 +128,25 @@ class Parallel:
     """`slow` estimates the parameters and hands them to `fast`, which estimates the states."""
 
     slow: Mhe
-    fast: Mhe | Ekf
+    fast: Mhe | Filter
     concurrent: bool = False
     name: str = "parallel"
 
     def __post_init__(self) -> None:
         if not isinstance(self.slow, Mhe) or self.slow.free not in ("all", "constants"):
             raise InputError("the slow half of parallel must be an MHE with free='all' or free='constants'")
-        if not isinstance(self.fast, Mhe | Ekf) or self.fast.free != "states":
-            raise InputError("the fast half of parallel must be an MHE or an EKF with free='states'")
+        if not isinstance(self.fast, Mhe | Filter) or self.fast.free != "states":
+            raise InputError("the fast half of parallel must be an MHE or a filter with free='states'")
 
 
-Method = Mhe | Ekf | Parallel
+Method = Mhe | Filter | Parallel
 SLOW, MAIN = (
     "slow",
     "main",
 )  # the names of a method's parts; the main one reports, and is the only one of any other method
 
 
-def parts_of(method: Method) -> dict[str, Mhe | Ekf]:
+def parts_of(method: Method) -> dict[str, Mhe | Filter]:
     return {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
 
 
@@ -142,7 +154,7 @@ def is_concurrent(method: Method) -> bool:
     return isinstance(method, Parallel) and method.concurrent
 
 
-def _check_priors(method: Mhe | Ekf) -> None:
+def _check_priors(method: Mhe | Filter) -> None:
     """Refuse a prior that this method would not read, and keep a copy that the caller cannot change."""
     names = names_in("health" if method.free == "health" else "paper", "cell", "thermal", "screening", "limits", "pack")
     names = [

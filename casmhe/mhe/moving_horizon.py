@@ -23,7 +23,7 @@ from casmhe.mhe.window import Window, warm_noise, with_noise
 from casmhe.solvers.gauss_newton import Rti, newton_step
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.problem import Problem
-from casmhe.solvers.solutions import NO_SOLVE, Outcome, Solution, Solver, SolveStatus, StartHessian, Uncertainty
+from casmhe.solvers.solutions import Outcome, Solution, Solver, StartHessian, Uncertainty
 
 MAX_STORED_ROWS = 20_000  # each is a call in the graph, which takes too long to build beyond this
 
@@ -86,13 +86,12 @@ class MovingHorizon:
         prior = when(leaving.filled, self._arrival.absorb, prior, leaving.node)
 
         horizon = replace(horizon, prior=prior, window=window, sampling=sampling)
-        result = Update(memory=horizon, belief=observation.predicted, status=NO_SOLVE)
-        return when(decision.solve, self._solved, result, observation.previous)
+        return when(decision.solve, self._solved, Update.of_prediction(horizon, observation), observation.previous)
 
     def pose(self, horizon: MheState, previous: Point) -> PosedProblem:
         prior = self._arrival.posed(horizon.prior)
-        noise_stds, noise = block(warm_noise)(horizon.window, prior.warm_start)
-        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, noise_stds=noise_stds)
+        roots, noise = block(warm_noise)(horizon.window, prior.warm_start)
+        data = Data(mean=prior.mean, root=prior.root, window=horizon.window, previous=previous, noise_roots=roots)
         z = ca.vertcat(kernel(_distance_of_warm_start)(prior), noise)
         return PosedProblem(problem=self._shooting.problem(data), z=z, prior=prior)
 
@@ -104,7 +103,7 @@ class MovingHorizon:
         return kernel(self._covariance)(posed.prior, newton_step(posed.z, posed.problem).uncertainty)
 
     def _opened(self, horizon: MheState, observation: Observation, node: Vector) -> MheState:
-        prior = self._arrival.opened(observation.predicted, observation.seed)
+        prior = self._arrival.at_first_row(observation)
         return replace(horizon, prior=prior, window=horizon.window.cleared(node), sampling=zeros_like(horizon.sampling))
 
     def _tick(self, sampling: SamplingState, observation: Observation) -> tuple[SamplingState, Decision]:
@@ -126,15 +125,16 @@ class MovingHorizon:
         solution = self.solver.solve(posed.problem, posed.z, unsolved.memory.multipliers)
         start, noise = ca.vertsplit(solution.z, [0, n, posed.z.numel()])
         settle = kernel(self._settled, self._dynamics.constants)
-        prior, belief, status, good = settle(posed.prior, unsolved.belief, replace(solution, z=start))
-        noise = posed.problem.data.noise_stds * select(good, noise, posed.z[n:, 0])
-        window = block(with_noise)(unsolved.memory.window, noise)
+        prior, solved, good = settle(posed.prior, replace(unsolved, memory=None), replace(solution, z=start))
+        noise = select(good, noise, posed.z[n:, 0])
+        window = block(with_noise)(unsolved.memory.window, posed.problem.data.noise_roots, noise)
         horizon = replace(unsolved.memory, prior=prior, window=window, multipliers=solution.multipliers)
-        return Update(memory=horizon, belief=belief, status=status)
+        return replace(solved, memory=horizon)
 
-    def _settled(self, prior: Prior, predicted: Belief, solution: Solution) -> tuple[Prior, Belief, SolveStatus, Flag]:
+    def _settled(self, prior: Prior, unsolved: Update, solution: Solution) -> tuple[Prior, Update, Flag]:
         """Take the solution as the estimate and as the next warm start; or, if it is of no use, keep the prediction."""
-        variance, status = ca.diag(self._covariance(prior, solution.uncertainty)), solution.status
+        covariance, status, predicted = self._covariance(prior, solution.uncertainty), solution.status, unsolved.belief
+        variance = ca.diag(covariance)
         good = all_of(solution.usable, is_finite(variance))
         # The user's constraints may well be met again; the model's own fail only if the window has gone wrong.
         window_is_sound = any_of(good, self._shooting.is_users(status.violated_row), status.outcome == Outcome.GAVE_UP)
@@ -148,7 +148,7 @@ class MovingHorizon:
         doubt = select(solution.cost > self._most_cost, Outcome.IMPLAUSIBLE, select(good, Outcome.OK, Outcome.FAILED))
         status = replace(status, outcome=select(status.outcome == Outcome.OK, doubt, status.outcome))
         prior = replace(prior, warm_start=select(good, prior.mean + prior.root @ solution.z, prior.warm_start))
-        return prior, belief, status, good
+        return prior, replace(unsolved.with_covariance(good, covariance), belief=belief, status=status), good
 
     def _covariance(self, prior: Prior, uncertainty: Uncertainty) -> Matrix:
         n = self._lifting.variable_count

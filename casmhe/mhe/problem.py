@@ -6,7 +6,7 @@
                       + |residual|^2 / 2                     of the filtered errors, and of the user's costs
 
     where               x     = mean + root z                          at the window's start
-                        x     = advance(x, interval) + noise_std w     from each entry to the next
+                        x     = advance(x, interval) + noise_root w    from each entry to the next
                         error = weight (y - measure(x, u))             at each reading
 
     subject to          the bounds on x; margins(x) >= 0 at the end; the user's constraints
@@ -44,13 +44,13 @@ class Data:
     root: LowerTriangle
     window: Window
     previous: Point  # the estimate at the previous row, which the user's terms may read
-    noise_stds: Vector  # the standard deviations of the process noise, entry after entry
+    noise_roots: Vector  # of the process noise, each as its `nonzeros`, entry after entry
 
 
 @record
 class _StageData:
     slot: Slot
-    noise_std: Vector
+    noise_root: Vector
     previous: Point
 
 
@@ -85,7 +85,7 @@ class Shooting:
         at_end += self._users_terms(in_window=False)
         (at_sample if bounded_throughout else at_end).insert(0, StageTerm(MODELS, self._beyond_bounds_at_sample))
 
-        model, noise = partial(StageModel, constants=dynamics.constants), len(lifting.noisy)
+        model, noise = partial(StageModel, constants=dynamics.constants, loops=dynamics.is_large), len(lifting.noisy)
         at_start = [StageTerm(MODELS, self._beyond_bounds)]
         self._start = model(self._started, at_start, lifting.variable_count, wide=first_guess.may_be_wide)
         self._row = model(self._advanced, [mismatch] if lifting.reads_gaps else [], noise)
@@ -111,8 +111,9 @@ class Shooting:
 
     def _stages(self, data: Data) -> list[Stage]:
         slots, stages = data.window.slots(), [Stage(model=self._start, data=(data.mean, data.root))]
-        for slot, noise_std in zip(slots, parts(data.noise_stds, [len(self._lifting.noisy)] * len(slots)), strict=True):
-            entry = _StageData(slot=slot, noise_std=noise_std, previous=data.previous)
+        roots = parts(data.noise_roots, [self._lifting.noise_pattern.nnz()] * len(slots))
+        for slot, noise_root in zip(slots, roots, strict=True):
+            entry = _StageData(slot=slot, noise_root=noise_root, previous=data.previous)
             stages.append(Stage(model=self._sample if slot.is_sample else self._row, data=entry))
             if slot.is_sample and self._extra_states:
                 stages.append(Stage(model=self._next_gap, data=entry))
@@ -126,7 +127,8 @@ class Shooting:
 
     def _advanced(self, state: Vector, w: Vector, entry: _StageData) -> Vector:
         lifting = self._lifting
-        augmented = lifting.advance(state[: lifting.size], entry.slot) + lifting.disturbance(entry.noise_std * w)
+        noise = ca.sparsity_cast(entry.noise_root, lifting.noise_pattern) @ w if lifting.noisy else w
+        augmented = lifting.advance(state[: lifting.size], entry.slot) + lifting.disturbance(noise)
         return ca.vertcat(augmented, state[lifting.size :, 0])
 
     def _renewed(self, state: Vector, _: Vector, entry: _StageData) -> Vector:

@@ -6,16 +6,19 @@ A model's methods take and return SX expressions.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypeVar
 
 import casadi as ca
+import numpy as np
 
-from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, zeros
+from casmhe.graph.expressions import Array, Flag, LowerTriangle, Matrix, Scalar, Vector, clip, zeros
+from casmhe.graph.linalg import among, cholesky, correlation_of, solve_lower
+from casmhe.graph.logic import select
 from casmhe.graph.records import Along, Axes, Tree, record
 from casmhe.graph.tracing import Constants
-from casmhe.solvers.solutions import SolveStatus
+from casmhe.solvers.solutions import NO_SOLVE, SolveStatus
 from casmhe.tuning import Priors
 
 Free: TypeAlias = Literal["states", "constants", "all", "health"]
@@ -47,8 +50,8 @@ class Point:
 class Dynamics(ABC):
     """Equation (3) of the paper in discrete time, with its noise.
 
-    x' = advance(x, interval) + w      w has the variance process_variance(x, interval)
-    y  = measure(x, u) + v             v has the standard deviation output_std(x, u, previous_u)
+    x' = advance(x, interval) + w      w is noise_root(x, interval) times standard normal noise
+    y  = measure(x, u) + v             v has the stds output_std(x, u, previous_u), and `noise_correlation`
     """
 
     variables: list[str]
@@ -66,6 +69,9 @@ class Dynamics(ABC):
     moves_by_duration = True  # if not, it makes one whole move for each row, however short
     vectors: Mapping[str, Sequence[str]] = MappingProxyType({})  # quantities that a user also reads as one, by its name
     compilable = True
+    is_large = False  # so its matrices are kept as loops
+    keeps_correlations = False  # through screening and into a new window; a cell's priors are tuned without
+    noise_correlation: LowerTriangle | None = None  # between the outputs
 
     @abstractmethod
     def advance(self, x: PerVariable, interval: Interval) -> PerVariable:
@@ -104,6 +110,14 @@ class Dynamics(ABC):
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         """Return the columns that a result reports."""
 
+    def derived(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
+        """Return those of the columns whose standard deviations follow from the whole covariance."""
+        return {}
+
+    def column_name(self, output: str, word: str) -> str:
+        """Return the name of a column that tells something of an output, in that output's unit."""
+        return f"{output}_{word}"
+
     @property
     def axes(self) -> Axes:
         return {"variables": self.variables, "inputs": self.inputs, "outputs": self.outputs}
@@ -116,6 +130,16 @@ class Dynamics(ABC):
         """Return all the variance that an interval adds. A variable that never has any should get a plain 0."""
         return self.process_variance(x, interval) + self.blind_variance(interval.doubt_s2, interval.duration_s)
 
+    def noise_root(self, x: PerVariable, interval: Interval) -> LowerTriangle:
+        """Return a root of all the covariance that an interval adds, with no entries where there is never any."""
+        return ca.diag(ca.sqrt(ca.sparsify(ca.SX(self.noise_variance(x, interval)))))
+
+    def whitened(self, errors: PerOutput, is_read: Flag) -> PerOutput:
+        """Make the outputs' errors independent. Each comes in units of its own noise, and as 0 unless it `is_read`."""
+        if self.noise_correlation is None:
+            return errors
+        return solve_lower(cholesky(among(self.noise_correlation, is_read)), errors)
+
     def clipped(self, x: PerVariable) -> PerVariable:
         entries = zip(self.variables, ca.vertsplit(x), strict=True)
         return ca.vcat([clip(value, *self.bounds[name]) if name in self.bounds else value for name, value in entries])
@@ -124,7 +148,8 @@ class Dynamics(ABC):
 class FirstGuess(ABC):
     """The prior: what is believed before any reading, and again after the estimate is lost. A missing `y` is NaN."""
 
-    std: PerVariable
+    std: PerVariable  # also the scale of each variable, so above 0
+    correlation: LowerTriangle | None = None
     settled_std: PerVariable  # of an estimate that has settled; it scales the fixed arrival cost
     may_be_wide = True  # by many digits more than the readings leave of it, which takes a slower filter
     keeps_parameters = False  # through a restart; they are then also safe from the misfit past a bound
@@ -178,6 +203,14 @@ class System:
     dynamics: Dynamics
     first_guess: FirstGuess
     condenser: Condenser | None = None  # without one, the window stores every row
+
+
+def correlation_root(system: System) -> Array:
+    """Return a root of the first guess's correlation, as numbers."""
+    size, correlation = len(system.dynamics.variables), system.first_guess.correlation
+    if correlation is None:
+        return np.eye(size)
+    return system.dynamics.constants.evaluate(ca.densify(cholesky(correlation))).reshape(size, size)
 
 
 class Named(dict[str, Any]):
@@ -241,6 +274,14 @@ class PastEstimate:
 
 
 @record
+class Forecast:
+    """What a row's outputs are expected to be, from earlier rows alone."""
+
+    mean: PerOutput
+    covariance: Matrix  # without the noise of the readings
+
+
+@record
 class Observation:
     """A row after screening."""
 
@@ -251,6 +292,9 @@ class Observation:
     seed: PerVariable  # where to start the search, if the row opens the window
     previous: Point  # the estimate at the row before
     late: LateReading | None = None  # if one came, `entry` is empty, and this takes its place
+    # Of a step that carries the whole covariance:
+    correlation: LowerTriangle | None = None  # of `predicted`
+    forecast: Forecast | None = None
 
 
 @record
@@ -271,6 +315,19 @@ class Update:
     memory: Tree  # the updater's own record
     belief: Belief
     status: SolveStatus
+    correlation: LowerTriangle | None  # of the belief, if the observation has one
+    forecast: Forecast | None  # likewise; the observation's, unless the updater makes its own
+
+    @classmethod
+    def of_prediction(cls, memory: Tree, observation: Observation) -> "Update":
+        belief, correlation, forecast = observation.predicted, observation.correlation, observation.forecast
+        return cls(memory=memory, belief=belief, status=NO_SOLVE, correlation=correlation, forecast=forecast)
+
+    def with_covariance(self, usable: Flag, covariance: Matrix) -> "Update":
+        """Take the correlation from a covariance, if there is one to carry and that is `usable`."""
+        if self.correlation is None:
+            return self
+        return replace(self, correlation=select(usable, correlation_of(covariance), self.correlation))
 
 
 class Updater(Protocol[Memory]):

@@ -7,7 +7,8 @@ from typing import Self
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
+from casmhe.graph.expressions import Flag, Scalar, Vector, nonzeros, zeros
+from casmhe.graph.linalg import solve_significant
 from casmhe.graph.logic import all_of, not_, select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel, symbols_like, when
@@ -120,7 +121,7 @@ class Window:
 
 
 def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
-    """Return the noise's standard deviations, and its warm start in units of them, entry after entry.
+    """Return the entries of the noise's roots, and its warm start in units of those, entry after entry.
 
     They are fixed along the warm start: a solve that could change them would seek out states where noise comes cheap.
     """
@@ -132,19 +133,20 @@ def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
     follows_path = _depends_on_state(lifting, window.slots()[0])
     for slot in window.slots():
         if follows_path:
-            x, noise_std, w = cross(lifting, x, slot)
+            x, root, w = cross(lifting, x, slot)
         else:
-            noise_std, w = noise_at(lifting, start, slot)
-        found.append((noise_std, w))
-    noise_stds, noise = map(ca.vcat, zip(*found, strict=True))
-    return noise_stds, noise
+            root, w = noise_at(lifting, start, slot)
+        found.append((root, w))
+    roots, noise = map(ca.vcat, zip(*found, strict=True))
+    return roots, noise
 
 
-def with_noise(window: Window, noise: Vector) -> Window:
-    """Store `noise`, which is entry after entry and in the variables' own units."""
-    if not noise.numel():
+def with_noise(window: Window, roots: Vector, w: Vector) -> Window:
+    """Store the noise in the variables' own units. The arguments are as `warm_noise` gives them."""
+    if not w.numel():
         return window
-    layout = window.lifting.layout
+    layout, patterns = window.lifting.layout, [window.lifting.noise_pattern] * len(window.slots())
+    noise = ca.sparsity_cast(roots, ca.diagcat(*patterns)) @ w
     entries = ca.reshape(ca.vcat(window.nodes()), layout.size, -1)
     entries[layout.positions(lambda entry: entry.noise), :] = ca.reshape(noise, -1, entries.size2())
     return window.with_entries(ca.vec(entries))
@@ -153,17 +155,16 @@ def with_noise(window: Window, noise: Vector) -> Window:
 def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
     """Cross a slot. Noise starts out keeping `x` within its bounds, since the model may be undefined beyond them."""
     dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
-    noise_std = ca.sqrt(ca.densify(dynamics.noise_variance(x, entry.interval)[noisy]))
-    undisturbed = dynamics.advance(x, entry.interval)
+    root, undisturbed = lifting.noise_root(x, slot), dynamics.advance(x, entry.interval)
     disturbed = undisturbed + lifting.x_of(lifting.disturbance(entry.noise))
     wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
-    w = ca.densify(select(noise_std > 0, wanted / noise_std, 0))
-    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(noise_std * w))), noise_std, w
+    w = solve_significant(root, wanted)
+    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(root @ w))), nonzeros(root), w
 
 
 def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
-    _, noise_std, w = _crossed(lifting, x, slot)
-    return noise_std, w
+    _, root, w = _crossed(lifting, x, slot)
+    return root, w
 
 
 def _depends_on_state(lifting: Lifting, like: Slot) -> bool:

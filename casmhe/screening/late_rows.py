@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, linearised
+from casmhe.graph.expressions import Flag, LowerTriangle, linearised
 from casmhe.graph.logic import all_of, any_entry, as_number, not_, select
 from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import Belief, FirstGuess, Interval, LateReading, PastEstimate, PerOutput
@@ -29,7 +29,13 @@ def is_behind(state: ScreeningState, row: Row) -> Flag:
 
 
 def screen_with_late_rows(
-    sensors: Sensors, first_guess: FirstGuess, state: LateRowState, row: Row, last: Belief, past: PastEstimate
+    sensors: Sensors,
+    first_guess: FirstGuess,
+    state: LateRowState,
+    row: Row,
+    last: Belief,
+    correlation: LowerTriangle | None,
+    past: PastEstimate,
 ) -> tuple[LateRowState, Screened, Flag]:
     """Screen a row, and also tell whether it is dropped. `past` is the estimate at the row's time."""
     read = sensors.output_range.holds(row.y)
@@ -39,7 +45,7 @@ def screen_with_late_rows(
 
     # To the present, a late row is one at which no time passes and nothing is read.
     nothing = replace(row, time_s=state.clock.time_s, u=state.last_input.u, y=math.nan * row.y)
-    after, screened = screen(sensors, first_guess, state, select(late, nothing, row), last)
+    after, screened = screen(sensors, first_guess, state, select(late, nothing, row), last, correlation)
     used = all_of(late, past.covered, not_(screened.observation.entry.opens_window))
     dropped = all_of(late, not_(used))
 
@@ -66,6 +72,6 @@ def _is_spike(
     """Test a late reading against the estimate at its time, allowing for the present variance and the drift since."""
     dynamics, then = sensors.dynamics, past.then
     fit, slope = linearised(lambda x: dynamics.measure(x, then.u), then.x)
-    since = Interval(duration_s=state.clock.time_s - row.time_s, drive=then.u)
+    since = Interval(duration_s=ca.fmax(state.clock.time_s - row.time_s, 0), drive=then.u)
     variance = std**2 + slope**2 @ (last.variance + dynamics.process_variance(then.x, since))
     return (row.y - fit) ** 2 > sensors.priors.spike_stds**2 * ca.fmax(variance, state.outputs.mean_square_error)

@@ -44,6 +44,7 @@ class Context:
 
     now: Point
     variance: PerVariable
+    output_variance: PerOutput | None  # that the whole covariance gives, for a model that keeps its correlations
     previous: Point
     step_s: Scalar
     input_std: PerOutput  # what an unknown input adds to each output's noise
@@ -68,8 +69,9 @@ def screen_outputs(
     dynamics, now, has_history = sensors.dynamics, context.now, context.has_history
     fit, slope = linearised(lambda x: dynamics.measure(x, now.u), now.x)
     _, previous_slope = linearised(lambda x: dynamics.measure(x, context.previous.u), now.x)
-    drift = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=context.step_s, drive=now.u))
-    added = context.input_std**2 + drift
+    if (doubt := context.output_variance) is None:  # earlier rows pin the output down, but for the noise since
+        doubt = slope**2 @ dynamics.process_variance(now.x, Interval(duration_s=context.step_s, drive=now.u))
+    added = context.input_std**2 + doubt
     noise = ca.sqrt(dynamics.output_std(now.x, now.u, context.previous.u) ** 2 + added)
     y = select(usable, reading, fit)
     square = (y - fit) ** 2
@@ -79,13 +81,14 @@ def screen_outputs(
     # A thermometer may come and go, so the variance counts, which has grown meanwhile. And its air may change at once.
     unforeseen = slope**2 @ context.variance + (sensors.auxiliary_rate * context.step_s) ** 2
     usual_square = ca.fmax(noise**2, scatter) + select(sensors.auxiliary, unforeseen, 0)
-    far = all_of(usable, has_history, square > priors.spike_stds**2 * ca.fmax(usual_square, sensors.least_step**2))
+    is_far = square > priors.spike_stds**2 * ca.fmax(usual_square, sensors.least_step**2)
+    far = all_of(sensors.judges, usable, has_history, is_far)
     longer = Jump(rows=last.jump.rows + 1, duration_s=last.jump.duration_s + context.step_s)
     jump = select(usable, select(far, longer, zeros_like(longer)), last.jump)
 
     flatline = _detect_flatline(sensors, last.flatline, y, usable, fit, added, context)
     is_main = not_(sensors.auxiliary)
-    stuck = all_of(usable, is_main, flatline.stuck)
+    stuck = all_of(sensors.judges, usable, is_main, flatline.stuck)
     spike = all_of(far, not_(stuck))
     trusted = all_of(usable, not_(far), not_(stuck))
 
@@ -103,7 +106,7 @@ def screen_outputs(
         y=y,
         error=y - fit,
         trusted=trusted,
-        lasting_jump=any_entry(all_of(is_main, spike, has_lasted(sensors, jump))),
+        lasting_jump=any_entry(all_of(not_(sensors.local), spike, has_lasted(sensors, jump))),
         faults=marks({fault: any_entry(all_of(is_main, flags)) for fault, flags in seen.items()}),
         bad_auxiliary=any_entry(all_of(sensors.auxiliary, any_of(spike, sensors.output_range.excludes(reading)))),
     )

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Scalar, clip, is_finite
+from casmhe.graph.expressions import Flag, LowerTriangle, Scalar, clip, is_finite, linearised
+from casmhe.graph.linalg import projected
 from casmhe.graph.logic import all_of, any_entry, any_of, as_number, not_, select
 from casmhe.graph.records import record, stored_as
 from casmhe.mhe.system import (
@@ -13,6 +14,7 @@ from casmhe.mhe.system import (
     Entry,
     Evidence,
     FirstGuess,
+    Forecast,
     Interval,
     Observation,
     PerInput,
@@ -22,6 +24,7 @@ from casmhe.mhe.system import (
     Reading,
 )
 from casmhe.screening.clock import Clock, advance_clock
+from casmhe.screening.covariance import propagated, restarted_correlation
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.input_faults import LastInput, Load, StuckInputState, detect_stuck_input, screen_input
 from casmhe.screening.logger_traits import LoggerTraits, learn_averaging, unexplained_load
@@ -69,22 +72,27 @@ def screen(
     state: ScreeningState,
     row: Row,
     last: Belief,
+    correlation: LowerTriangle | None,
     *,
     mismatch: Flag = False,
     frozen: Flag = False,
 ) -> tuple[ScreeningState, Screened]:
-    """Screen a row. A `mismatch` with the model masks its main outputs; if it is `frozen`, its input is unknown too."""
+    """Screen a row. A `mismatch` with the model masks its main outputs; if it is `frozen`, its input is unknown too.
+
+    With the `correlation` of the last estimate, the observation has the predicted one, and a forecast.
+    """
     dynamics, priors, started, last_u = sensors.dynamics, sensors.priors, state.started, state.last_input.u
     clock, step = advance_clock(state.clock, row.time_s, started, priors)
 
     scatter = ca.sqrt(ca.fmax(dynamics.output_std(last.mean, last_u, last_u) ** 2, state.outputs.mean_square_error))
     stuck_input = detect_stuck_input(sensors, state.stuck_input, row.u, row.y, scatter[0], started)
-    stuck = any_of(stuck_input.stuck, frozen)
+    frozen, mismatch = all_of(sensors.judges, frozen), all_of(sensors.judges, mismatch)
+    stuck = any_of(all_of(sensors.judges, stuck_input.stuck), frozen)
     last_input, traits, load = screen_input(sensors, state.last_input, state.logger_traits, row.u, step, stuck)
 
     read = sensors.output_range.holds(row.y)
     y = select(read, row.y, math.nan)
-    predicted = _predict(sensors, first_guess, state, replace(row, y=y), last, load)
+    predicted = _predict(sensors, first_guess, state, replace(row, y=y), last, correlation, load)
     opens_window = predicted.opens_window
     past_end = predicted.saturation > PAST_END
     usable = all_of(read, any_of(sensors.auxiliary, not_(any_of(load.stale, past_end, mismatch))))
@@ -94,9 +102,14 @@ def screen(
     traits, averaged_std = _detect_averaging(sensors, traits, load, predicted.mean, y, last_y, comparable)
     load_is_steady = stuck_input.steady_load == state.stuck_input.steady_load
     unknown_std = sensors.unknown_input_std(predicted.mean, load.u, last_input.unknown_for_s)
+    forecast = None
+    if predicted.correlation is not None:
+        fit, slope = linearised(lambda x: dynamics.measure(x, load.u), predicted.mean)
+        forecast = Forecast(mean=fit, covariance=projected(slope, predicted.variance, predicted.correlation))
     context = Context(
         now=Point(x=predicted.mean, u=load.u),
         variance=predicted.variance,
+        output_variance=ca.fabs(ca.diag(forecast.covariance)) if forecast and dynamics.keeps_correlations else None,
         previous=Point(x=select(opens_window, predicted.mean, last.mean), u=load.previous_u),
         step_s=step.step_s,
         input_std=unknown_std + select(sensors.auxiliary, 0, averaged_std),
@@ -129,6 +142,8 @@ def screen(
         worth=dynamics.row_worth(predicted.variance, step.step_s) + ca.sumsqr(surprise / priors.telling_stds),
         seed=predicted.seed,
         previous=context.previous,
+        correlation=predicted.correlation,
+        forecast=forecast,
     )
     seen = {
         Fault.STUCK_INPUT: stuck,
@@ -158,15 +173,22 @@ class _Prediction:
     interval: Interval  # with the uncertainty that the outputs leave about a gap's load
     mean: PerVariable
     variance: PerVariable
+    correlation: LowerTriangle | None
     seed: PerVariable
     saturation: Scalar  # how far the model has been pushed against a bound
     reset: Flag  # for each variable: it owes nothing to earlier rows
-    restarted: Flag  # so do all, because the estimate had diverged
+    restarted: Flag  # because the estimate had diverged
     opens_window: Flag
 
 
 def _predict(
-    sensors: Sensors, first_guess: FirstGuess, state: ScreeningState, row: Row, last: Belief, load: Load
+    sensors: Sensors,
+    first_guess: FirstGuess,
+    state: ScreeningState,
+    row: Row,
+    last: Belief,
+    correlation: LowerTriangle | None,
+    load: Load,
 ) -> _Prediction:
     """Carry the last estimate to this row. The outputs only test a gap's load and the bounds, or start it afresh."""
     dynamics, priors, started, y = sensors.dynamics, sensors.priors, state.started, row.y
@@ -181,13 +203,17 @@ def _predict(
     broken = not_(all_of(is_finite(advanced), is_finite(last.variance)))
     restarted = all_of(started, any_of(last.lost, broken, corrupted, first_guess.rules_out(last.mean)))
     reset_all = any_of(restarted, not_(started), all_of(hidden_s > priors.lost_s, first_guess.keeps_parameters))
-    jumped = all_of(sensors.auxiliary, sensors.output_range.holds(y), has_lasted(sensors, state.outputs.jump))
-    reset = any_of(reset_all, all_of(any_entry(jumped), sensors.auxiliary_variables))
+    jumped = all_of(sensors.local, sensors.output_range.holds(y), has_lasted(sensors, state.outputs.jump))
+    reset = any_of(reset_all, ca.densify(sensors.seen.T @ as_number(jumped)) > 0)
 
     guess = select(started, first_guess.mean_after(last.mean, load.u, y), first_guess.mean(row.hint, load.u, y))
     mean, widest = select(reset, guess, dynamics.clipped(advanced)), first_guess.std**2
-    grown = last.variance + dynamics.noise_variance(last.mean, interval)
-    variance = ca.fmin(grown, ca.fmax(widest, last.variance))  # time alone leaves no less known than at the start
+    if correlation is not None:
+        variance, correlation = propagated(dynamics, first_guess, last, correlation, interval)
+        correlation = restarted_correlation(first_guess, correlation, reset)
+    if not dynamics.keeps_correlations:
+        grown = last.variance + dynamics.noise_variance(last.mean, interval)
+        variance = ca.fmin(grown, ca.fmax(widest, last.variance))  # time alone leaves no less known than at the start
     seed = first_guess.seed(mean, ca.sqrt(select(reset, widest, variance)), load.u, y)
     first_std = first_guess.std_given(mean, seed, load.u)
     reset_std = select(started, first_guess.std_after(last.mean, ca.sqrt(last.variance), first_std), first_std)
@@ -195,10 +221,11 @@ def _predict(
         interval=interval,
         mean=mean,
         variance=select(reset, reset_std**2, variance),
+        correlation=correlation,
         seed=seed,
         saturation=select(all_of(reset_all, saturation <= PAST_END), 0, saturation),
         reset=reset,
-        restarted=restarted,
+        restarted=any_of(restarted, any_entry(all_of(jumped, not_(sensors.auxiliary)))),
         opens_window=any_of(any_entry(reset), load.breaks_window, hidden_s > priors.far_moved_s, state.must_reopen),
     )
 

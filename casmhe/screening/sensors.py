@@ -5,10 +5,11 @@ from typing import cast
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Scalar, Truth, Vector, zeros
+from casmhe.graph.expressions import Flag, Matrix, Scalar, Truth, Vector, zeros
 from casmhe.graph.logic import any_of, between, select
 from casmhe.graph.records import record
 from casmhe.mhe.system import Dynamics, PerInput, PerOutput, PerVariable, Point
+from casmhe.mhe.user_dynamics import ModelDynamics
 
 ANY_READING = 1e100  # the largest whose square is still a number, with room to spare
 IGNORED_STDS = 1e6  # times its usual noise: a reading as noisy as this counts for nothing
@@ -38,6 +39,7 @@ class Sensors:
     longest_spike_s = 0.0  # a jump of the output is masked for this long, before it is believed
     usual_load: Scalar | None = None  # the size of the first input, if that is a load without which the output is calm
     least_step: Scalar = 0  # of an output, to stand clear of what the model leaves out
+    judges = True  # if not, every possible reading is believed
     auxiliary_rate = 0.0  # per second: how fast an output that a log need not have may leave its prediction
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -47,9 +49,10 @@ class Sensors:
         self.output_range = Range(lowest=-outputs, highest=outputs)
         self.optional: Flag = ca.DM.zeros(len(dynamics.inputs))  # which inputs a log need not have
         self.default_input: PerInput = zeros(len(dynamics.inputs))  # stands in for one that has never been read
-        # Which outputs a log need not have. If one of those jumps for good, only these variables start anew.
-        self.auxiliary: Flag = ca.DM.zeros(len(dynamics.outputs))
-        self.auxiliary_variables: Flag = ca.DM.zeros(len(dynamics.variables))
+        self.auxiliary: Flag = ca.DM.zeros(len(dynamics.outputs))  # which outputs a log need not have
+        # An output that jumps for good restarts the whole estimate; or if it is local, only the variables that it sees.
+        self.local: Flag = ca.DM.zeros(len(dynamics.outputs))
+        self.seen: Matrix = ca.DM(len(dynamics.outputs), len(dynamics.variables))
 
     def believed(self, reading: PerInput, read: Flag, held: PerInput, step_s: Scalar) -> PerInput:
         """Return the input of a row. Where one was not `read`, the value that has been `held` stands in."""
@@ -85,3 +88,11 @@ class Sensors:
     def saturation(self, x: PerVariable, advanced: PerVariable, u: PerInput, y: PerOutput) -> Scalar:
         """Return how far a step pushes against a bound (negative: away from it). At a sum of 1 the model is past it."""
         return 0
+
+
+class ModelSensors(Sensors):
+    """The sensors of a user's model, whose equations tell what each output sees."""
+
+    def __init__(self, dynamics: ModelDynamics) -> None:
+        super().__init__(dynamics)
+        self.local, self.seen = ca.DM.ones(len(dynamics.outputs)), ca.sparsify(ca.DM(1.0 * dynamics.seen_variables()))

@@ -45,7 +45,7 @@ class _Search:
 
 def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, LowerTriangle]:
     """Solve the QP from the point `z`, where the rows have these values. Also return the last state's covariance."""
-    rules, smooth = _ActiveSetRules(chain.penalties), Smoother()
+    rules, smooth = _ActiveSetRules(chain.penalties), Smoother(loops=chain.layouts[0].loops)
     limit = max(LEAST_TRIALS, TRIALS_PER_ROW * rows.numel())
 
     def tried_first(rows: Vector, chain: Chain) -> _Search:

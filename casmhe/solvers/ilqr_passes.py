@@ -37,7 +37,7 @@ INSIDE = 1e-6  # of a variable's scale: on a bound itself the model's slope may 
 
 
 class LongProblem(Protocol):
-    """A problem of x = advance(x before, datum) + noise_std w, at a cost of |w|^2 / 2 and the terms, all on SX.
+    """A problem of x = advance(x before, datum) + noise_root w, at a cost of |w|^2 / 2 and the terms, all on SX.
 
     Noise levels and weights are held along the `path` during a step, which would otherwise seek out states where errors
     come cheap.
@@ -51,8 +51,11 @@ class LongProblem(Protocol):
 
     def advance(self, x: Vector, datum: Tree) -> Vector: ...
 
-    def noise_std(self, path: Vector, datum: Tree) -> Vector:
-        """Return the standard deviation of the noise on the way from there; a plain 0 for a variable with none."""
+    def noise_root(self, path: Vector, datum: Tree) -> LowerTriangle:
+        """Return a root of the noise on the way from there, with no entries for a variable that has none."""
+
+    def derived(self, x: Vector, datum: Tree) -> Vector:
+        """Return further quantities whose variances are wanted."""
 
     def terms(self, x: Vector, path: Vector, datum: Tree) -> dict[Penalty, Vector]: ...
 
@@ -63,7 +66,7 @@ class LongProblem(Protocol):
 @record
 class PathPoint:
     x: Vector
-    noise: Vector  # that led to it, in the variables' own units
+    noise: Vector  # that led to it, along each `Feedback`'s direction
 
 
 @record
@@ -88,8 +91,14 @@ class LocalModel:
     def advance(self, before: Vector) -> tuple[Vector, Matrix]:
         return self._linear(lambda x: self._problem.advance(x, self._row.datum), before)
 
-    def noise_std(self) -> Vector:
-        return ca.sparsify(self._problem.noise_std(self._clipped(self._row.before), self._row.datum))
+    def noise(self) -> tuple[Vector, LowerTriangle]:
+        """Return the standard deviation of each of the independent noises, and a column with its direction."""
+        root = ca.sparsify(self._problem.noise_root(self._clipped(self._row.before), self._row.datum))
+        std = ca.diag(root)
+        return std, ca.SX.eye(std.numel()) + ca.tril(root, False) @ ca.diag(select(std > 0, 1 / std, 0))
+
+    def derived_slope(self) -> Matrix:
+        return self._linear(lambda x: self._problem.derived(x, self._row.datum), self._row.end.x)[1]
 
     def terms(self, x: Vector) -> dict[Penalty, tuple[Vector, Matrix]]:
         path, datum = self._clipped(self._row.end.x), self._row.datum
@@ -116,7 +125,7 @@ class LocalModel:
         return ca.densify(scaled_convex_root(hessian, scale)) if hessian.nnz() else zeros(0, scale.numel())
 
     def cost(self, end: PathPoint, limit_weights: Vector) -> Scalar:
-        noise_std = self.noise_std()
+        noise_std, _ = self.noise()
         noise = ca.sumsqr(select(noise_std > 0, end.noise / noise_std, 0)) / 2
         charged = sum(penalty.cost(value) for penalty, (value, _) in self.terms(end.x).items())
         return noise + charged + SOFT_LIMIT.cost(limit_weights * self.limits(end.x)[0])
@@ -200,7 +209,7 @@ class IlqrPasses:
         self.backward = scan(self._backward, BackwardState(known=nothing, stiffness=0), row)
         policy = self.backward.result.like
         self.forward = scan(kernel(self._forward, problem.constants), ForwardState(x=x, share=0), policy)
-        self.covariance = scan(kernel(_covariance), nothing.root, policy)
+        self.covariance = scan(kernel(self._covariance, problem.constants), nothing.root, policy)
 
     def _backward(self, state: BackwardState, row: PathRow) -> tuple[BackwardState, Policy]:
         constants = self._problem.constants
@@ -238,29 +247,32 @@ class IlqrPasses:
 
     def _crossed(self, known: Information, row: PathRow) -> tuple[Information, Matrix, tuple[Feedback, ...]]:
         near, feedbacks = LocalModel(self._problem, row), []
-        noise_std, (predicted, transition) = near.noise_std(), near.advance(row.before)
+        (noise_std, directions), (predicted, transition) = near.noise(), near.advance(row.before)
         for index in reversed(range(self.size)):
-            known, feedback = before_noise(known, index, noise_std[index])
+            known, feedback = before_noise(known, noise_std[index], directions[:, index])
             feedbacks.append(feedback)
         return before_move(known, transition, predicted - row.end.x), transition, tuple(reversed(feedbacks))
 
     def _forward(self, state: ForwardState, policy: Policy) -> tuple[ForwardState, Trial]:
         near, old = LocalModel(self._problem, policy.row), policy.row.end
         x, noise = ca.densify(near.advance(state.x)[0]), ca.SX.zeros(self.size)
-        old_deviation = -ca.SX(old.noise)  # from its end, as the old path took in one noise after another
+        directions = ca.hcat([feedback.direction for feedback in policy.feedback])
+        old_deviation = -directions @ old.noise  # from its end, as the old path took in one noise after another
         for index, feedback in enumerate(policy.feedback):
             full_step = feedback.offset - ca.dot(feedback.gain, old_deviation) - old.noise[index]
             wanted = feedback.offset - ca.dot(feedback.gain, x - old.x) - (1 - state.share) * full_step
             noise[index] = select(feedback.std > 0, wanted, 0)
-            x[index] += noise[index]
-            old_deviation[index] = 0
+            x += noise[index] * feedback.direction
+            old_deviation += old.noise[index] * feedback.direction
         end = PathPoint(x=x, noise=noise)
         cost = near.cost(end, policy.limit_weights)
         return replace(state, x=x), Trial(cost=cost, overshoot=near.overshoot(x), breach=near.breach(x), end=end)
 
-
-def _covariance(before: LowerTriangle, policy: Policy) -> tuple[LowerTriangle, Vector]:
-    covariance = ca.densify(ca.tril2symm(ca.tril(policy.transition @ ca.tril2symm(before) @ policy.transition.T)))
-    for index, feedback in enumerate(policy.feedback):
-        covariance = after_noise(covariance, index, feedback)
-    return ca.tril(covariance), ca.fabs(ca.diag(covariance))  # round-off may take a variance just below 0
+    def _covariance(self, before: LowerTriangle, policy: Policy) -> tuple[LowerTriangle, Vector]:
+        """Also return the variance of each variable, and then of each derived quantity."""
+        covariance = ca.densify(ca.tril2symm(ca.tril(policy.transition @ ca.tril2symm(before) @ policy.transition.T)))
+        for feedback in policy.feedback:
+            covariance = after_noise(covariance, feedback)
+        slope = LocalModel(self._problem, policy.row).derived_slope()
+        variance = ca.densify(ca.vertcat(ca.diag(covariance), ca.sum2(slope @ covariance * slope)))
+        return ca.tril(covariance), ca.fabs(variance)  # round-off may take a variance just below 0

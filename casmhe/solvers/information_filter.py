@@ -24,8 +24,9 @@ class Information:
 
 @record
 class Feedback:
-    """The best noise on one variable is offset - gain' deviation, give or take `std`."""
+    """The best noise on one variable is offset - gain' deviation, give or take `std`. It moves later ones too."""
 
+    direction: Vector  # how far it moves each: 1 for its own
     offset: Scalar
     gain: Vector
     std: Scalar
@@ -43,15 +44,17 @@ def with_row(known: Information, value: Scalar, jac: Matrix) -> Information:
     return _information(rows)
 
 
-def before_noise(known: Information, index: int, noise_std: Scalar) -> tuple[Information, Feedback]:
-    """Step back to before `noise_std` times a standard normal noise is added to one variable."""
+def before_noise(known: Information, noise_std: Scalar, direction: Vector) -> tuple[Information, Feedback]:
+    """Step back to before `noise_std` times a standard normal noise is added along a direction."""
     size, rows = known.target.numel(), _rows(known)
     noise_row = ca.horzcat(ca.SX(1, size + 1), 1)  # the last column is the noise's
-    for i in range(index, size):
-        noise_row, row = givens_rotation(noise_row, ca.horzcat(rows[i], noise_std * rows[i][index]), size + 1)
+    for i in range(size):
+        moved = noise_std * (rows[i][:, :size] @ direction)
+        noise_row, row = givens_rotation(noise_row, ca.horzcat(rows[i], moved), size + 1)
         rows[i] = row[:, : size + 1]
     std = noise_std / noise_row[size + 1]
-    return _information(rows), Feedback(offset=std * noise_row[size], gain=std * noise_row[:, :size].T, std=std)
+    offset, gain = std * noise_row[size], std * noise_row[:, :size].T
+    return _information(rows), Feedback(direction=direction, offset=offset, gain=gain, std=std)
 
 
 def before_move(known: Information, transition: Matrix, defect: Vector) -> Information:
@@ -64,14 +67,11 @@ def before_move(known: Information, transition: Matrix, defect: Vector) -> Infor
     return _information(rows)
 
 
-def after_noise(before: Matrix, index: int, feedback: Feedback) -> Matrix:
+def after_noise(before: Matrix, feedback: Feedback) -> Matrix:
     """Return the covariance of the state once that noise is added, given every row."""
-    covariance = ca.SX(before)
-    response = ca.SX.eye(covariance.size1())[:, index] - feedback.gain
-    with_others = covariance @ response
-    covariance[:, index], covariance[index, :] = with_others, with_others.T
-    covariance[index, index] = ca.dot(response, with_others) + feedback.std**2
-    return covariance
+    direction, gain = feedback.direction, feedback.gain
+    half = before - direction @ (gain.T @ before)
+    return half - (half @ gain - feedback.std**2 * direction) @ direction.T
 
 
 def _rows(known: Information) -> list[Matrix]:

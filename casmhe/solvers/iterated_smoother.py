@@ -133,7 +133,7 @@ class Smoothed:
     """The solution, with a row for each of the log's. `x` and `variance` are NaN if no step could be taken."""
 
     x: Array
-    variance: Array  # which no limit narrows
+    variance: Array  # of the variables, and then of the derived quantities; no limit narrows it
     usable: NDArray[np.bool_]  # within the limits, on a path that is not lost
     settled: bool
     # This block and all after it, for the block before.
@@ -155,9 +155,8 @@ def smoothed(passes: IlqrPasses, given: SmootherInput, guess: Array, progress: C
         del policies  # before the next are made, since they are large
         progress(len(guess))
         if not np.isfinite(path.cost):
-            return Smoothed(
-                np.nan * guess, np.nan * guess, none > 0, settled=False, later=nothing, unlimited_later=nothing
-            )
+            variance = np.full((len(guess), passes.covariance.result.size), np.nan)
+            return Smoothed(np.nan * guess, variance, none > 0, settled=False, later=nothing, unlimited_later=nothing)
         settled = gain < LEAST_GAIN + tolerance.gain * path.cost and (share > SHORT or was_blocked)
         holds = path.breach.max() <= HOLDS and path.overshoot.max() <= tolerance.overshoot
         if settled and (holds or stiffness == MOST_STIFFNESS):

@@ -17,7 +17,7 @@ from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Truth,
 from casmhe.graph.logic import as_number, select
 from casmhe.graph.records import Layout, Tree, record
 from casmhe.graph.settings import Tolerance
-from casmhe.graph.tracing import kernel
+from casmhe.graph.tracing import block, kernel, matrix_code
 from casmhe.solvers.kalman_update import kalman_update
 from casmhe.solvers.linearised_stages import Chain, StageLayout
 from casmhe.solvers.problem import NO_STATE
@@ -145,13 +145,29 @@ class _Updates:
     packed: Vector
 
 
-class Smoother:
-    """A smoother that keeps its kernels. A stage's many limits seldom bind, so they share the code for one row."""
+@record
+class _LimitUpdates:
+    """What a stage's limits leave for the pass back, with a column for each."""
 
-    def __init__(self) -> None:
-        self._forward, self._backward, self._roll_out = kernel(_forward), kernel(_backward), kernel(_roll_out)
-        self._limit_forward, self._limit_backward = kernel(_limit_forward), kernel(_limit_backward)
-        self._limits, self._covariance = kernel(_limits), kernel(Filter.total_covariance)
+    updates: _Updates
+    jacs: Matrix
+    given: Vector  # multipliers
+
+
+class Smoother:
+    """A smoother that keeps its kernels. A stage's many limits seldom bind, so they share the code for one row.
+
+    With `loops` it keeps its matrices as loops. Stages then share the code for their limits too, and skip idle ones.
+    """
+
+    def __init__(self, *, loops: bool) -> None:
+        self._loops = loops
+        self._backward, self._roll_out, self._limits = kernel(_backward), kernel(_roll_out), kernel(_limits)
+        self._limit_forward, self._limit_backward = matrix_code(_limit_forward, loops=loops), kernel(_limit_backward)
+        self._covariance = matrix_code(Filter.total_covariance, loops=loops)
+        self._forward = (block if loops else kernel)(self._stage_forward)
+        self._limits_forward = block(self._through_limits) if loops else self._through_limits
+        self._limits_backward = block(self._back_through_limits) if loops else self._back_through_limits
 
     def __call__(self, chain: Chain, free: Flag, multipliers: Vector, *, limits: bool) -> Smoothed:
         """Smooth the chain. Without `limits`, none of them is free, and their multipliers are zero.
@@ -162,18 +178,17 @@ class Smoother:
         row_choices = zip(chain.by_stage(free), chain.by_stage(multipliers), strict=True)
         for (layout, packed), (masks, given) in zip(stages, row_choices, strict=True):
             known, updates = self._forward(layout, packed, known, masks[0], given[0])
-            at_limits = []
-            for row in self._limit_rows(layout, packed, masks[1], given[1]) if limits else []:
-                known, update = self._limit_forward(known, row)
-                at_limits.append((row, update))
+            at_limits = None
+            if limits and layout.limit_penalties:
+                known, at_limits = self._limits_forward(layout, packed, known, masks[1], given[1])
             passed.append((layout, packed, updates, at_limits))
 
         costate = Costate(on_state=zeros(known.mean.numel()), on_wide=zeros(known.wide_mean.numel()))
-        unknowns, of_misfits, of_limits, misses = [], [], [], []  # all from the last to the first
+        unknowns, of_misfits, of_limits, misses = [], [], [], []  # all from the last stage to the first
         for layout, packed, updates, at_limits in reversed(passed):
-            for row, update in reversed(at_limits):
-                costate, multiplier, miss = self._limit_backward(costate, update, row.jac, row.multiplier)
-                of_limits.append(multiplier)
+            if at_limits:
+                costate, found, miss = self._limits_backward(costate, at_limits)
+                of_limits.append(found)
                 misses.append(miss)
             costate, own, found = self._backward(layout, packed, costate, updates)
             unknowns.append(known.wide_mean if layout.wide else own)
@@ -194,27 +209,41 @@ class Smoother:
             covariance=self._covariance(known),
         )
 
-    def _limit_rows(self, layout: StageLayout, packed: Vector, free: Truth, multipliers: Vector) -> list[Row]:
-        if not layout.limit_penalties:
-            return []
+    def _stage_forward(
+        self, layout: StageLayout, packed: Vector, known: Filter, free: Truth, multipliers: Vector
+    ) -> tuple[Filter, _Updates]:
+        stage, updates = matrix_code(layout.numbers.unpack, loops=False)(packed), []
+        known, rows = predict(known, stage.transition, stage.noise_gain, wide=layout.wide), stage.misfits
+        for i in range(len(layout.misfit_penalties)):
+            row = Row(value=rows.value[i], jac=rows.jac[i, :].T, hard=False, free=free[i], multiplier=multipliers[i])
+            known, update = filter_row(known, row)
+            updates.append(update)
+        return known, _packed(tuple(updates))
+
+    def _through_limits(
+        self, layout: StageLayout, packed: Vector, known: Filter, free: Truth, multipliers: Vector
+    ) -> tuple[Filter, _LimitUpdates]:
         values, jacs = self._limits(layout, packed)
         columns = layout.limit_penalties, ca.horzsplit(jacs), *map(ca.vertsplit, (values, free, multipliers))
-        return [
-            Row(value=value, jac=jac, hard=penalty.hard, free=is_free, multiplier=multiplier)
-            for penalty, jac, value, is_free, multiplier in zip(*columns, strict=True)
-        ]
+        updates = []
+        for penalty, jac, value, is_free, multiplier in zip(*columns, strict=True):
+            row = Row(value=value, jac=jac, hard=penalty.hard, free=is_free, multiplier=multiplier)
+            known, update = self._limit_forward(known, row)
+            updates.append(update.packed)
+        return known, _LimitUpdates(updates=replace(update, packed=ca.hcat(updates)), jacs=jacs, given=multipliers)
 
-
-def _forward(
-    layout: StageLayout, packed: Vector, known: Filter, free: Truth, multipliers: Vector
-) -> tuple[Filter, _Updates]:
-    stage, updates = layout.numbers.unpack(packed), []
-    known, rows = predict(known, stage.transition, stage.noise_gain, wide=layout.wide), stage.misfits
-    for i in range(len(layout.misfit_penalties)):
-        row = Row(value=rows.value[i], jac=rows.jac[i, :].T, hard=False, free=free[i], multiplier=multipliers[i])
-        known, update = filter_row(known, row)
-        updates.append(update)
-    return known, _packed(tuple(updates))
+    def _back_through_limits(self, costate: Costate, limits: _LimitUpdates) -> tuple[Costate, Vector, Vector]:
+        rows = zip(
+            ca.horzsplit(limits.updates.packed), ca.horzsplit(limits.jacs), ca.vertsplit(limits.given), strict=True
+        )
+        multipliers, misses = [], []
+        for packed, jac, given in reversed(list(rows)):
+            costate, multiplier, miss = self._limit_backward(
+                costate, replace(limits.updates, packed=packed), jac, given
+            )
+            multipliers.append(multiplier)
+            misses.append(miss)
+        return costate, ca.vcat(multipliers[::-1]), ca.vcat(misses[::-1])
 
 
 def _backward(

@@ -36,7 +36,9 @@ class StageLayout:
     limit_penalties: list[Penalty]
     size: int  # of the state
     unknowns: int
-    wide: bool  # see `StageModel`
+    # As `StageModel` has them:
+    wide: bool
+    loops: bool
 
 
 @record
@@ -109,7 +111,8 @@ def _expanded(
     (misfits, misfit_penalties), (limits, limit_penalties) = gathered(limits=False), gathered(limits=True)
     transition, noise_gain = expansion.transition, expansion.noise_gain
     stage = LinearStage(transition=transition, noise_gain=noise_gain, misfits=misfits, limits=limits)
-    layout = StageLayout(SymbolicEntries(stage), misfit_penalties, limit_penalties, size, model.unknowns, model.wide)
+    penalties = misfit_penalties, limit_penalties
+    layout = StageLayout(SymbolicEntries(stage), *penalties, size, model.unknowns, model.wide, model.loops)
     values = tuple(Rows(penalty=rows.penalty, value=rows.value) for rows in weighted)
     after = _Rollout(state=expansion.state, to_origin=to_origin, cost=rollout.cost + cost_of(expansion.rows))
     return after, layout, layout.numbers.packed, values

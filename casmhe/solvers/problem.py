@@ -50,6 +50,7 @@ class StageModel:
     """The equations of one kind of stage. However many stages have them, they are compiled once for each use.
 
     `wide` warns that the first stage's unknowns may reach much further than the rows let them, by many digits.
+    `loops` asks the solvers to keep its matrices as loops.
     """
 
     def __init__(
@@ -60,8 +61,9 @@ class StageModel:
         constants: Constants | None = None,
         *,
         wide: bool = False,
+        loops: bool = False,
     ) -> None:
-        self.move, self.unknowns, self.wide = move, unknowns, wide
+        self.move, self.unknowns, self.wide, self.loops = move, unknowns, wide, loops
         self._terms, self._constants = terms, constants
         self._kernels: dict[Callable[..., Tree], Callable[..., Tree]] = {}
         self._on_symbols: tuple[Vector, Expansion] | None = None
