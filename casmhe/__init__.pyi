@@ -23,6 +23,7 @@ from .io.logs import read_log as read_log
 from .methods.paper import multirate as multirate
 from .methods.paper import parallel as parallel
 from .methods.paper import standard as standard
+from .methods.unscented import ukf as ukf
 from .methods.variants import adaptive as adaptive
 from .methods.variants import ekf as ekf
 from .methods.variants import filtered as filtered

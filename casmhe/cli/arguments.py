@@ -40,14 +40,14 @@ def prior(text: str) -> tuple[str, float]:
 
 def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> None:
     add = command.add_argument_group("method").add_argument
-    add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered or ekf")
+    add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered, ekf or ukf")
     add("--horizon", type=int, metavar="N", help="samples in the window")
     add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
     if solvers:
         add("--solver", choices=SOLVERS, help="rti is compiled, and the default for robust only")
         add("--hessian", choices=["gauss-newton", "exact"], help="exact is not for rti")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
-    checked = "whether rival hypotheses check the estimate (default: for robust, and not for ekf)"
+    checked = "whether rival hypotheses check the estimate (default: for robust, and not for ekf or ukf)"
     add("--hypotheses", action=argparse.BooleanOptionalAction, help=checked)
 
 

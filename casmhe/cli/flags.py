@@ -18,7 +18,7 @@ from casmhe.io.cells import load_cell
 from casmhe.io.files import read_errors
 from casmhe.io.logs import read_log
 from casmhe.methods import METHODS, resolve
-from casmhe.mhe.method import Method
+from casmhe.mhe.method import Filter, Method
 
 
 def hints_of(a: Namespace) -> dict[str, Any]:
@@ -50,12 +50,12 @@ def cell_of(a: Namespace) -> Cell:
 def method_of(a: Namespace) -> Method:
     flags = ("horizon", "every", "solver", "hessian", "iterations")
     options = {name: getattr(a, name) for name in flags if getattr(a, name, None) is not None}
-    name = resolve(a.method).name
-    if name == "ekf" and options:
-        raise InputError(f"ekf has no window and no solver; drop --{next(iter(options))}")
+    name = (default := resolve(a.method)).name
+    if isinstance(default, Filter) and options:
+        raise InputError(f"{name} has no window and no solver; drop --{next(iter(options))}")
     if a.hypotheses is not None:
-        if name not in ("robust", "ekf"):
-            raise InputError(f"{name} has no hypotheses; drop the flag, or use robust or ekf")
+        if name != "robust" and not isinstance(default, Filter):
+            raise InputError(f"{name} has no hypotheses; drop the flag, or use robust or a filter")
         options["hypotheses"] = a.hypotheses
     return METHODS[name](**options, priors=dict(a.prior))
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import casmhe.cell.parameters  # noqa: F401  (it defines the elements, whose priors a method takes)
 from casmhe.errors import InputError, check_choice
 from casmhe.methods.paper import multirate, parallel, standard
+from casmhe.methods.unscented import ukf
 from casmhe.methods.variants import adaptive, ekf, filtered, robust
 from casmhe.mhe.method import Method
 
 METHODS: dict[str, Callable[..., Method]] = {
-    make.__name__: make for make in (robust, standard, multirate, parallel, adaptive, filtered, ekf)
+    make.__name__: make for make in (robust, standard, multirate, parallel, adaptive, filtered, ekf, ukf)
 }
 DEFAULT = "robust"
 
