@@ -12,6 +12,7 @@ from .estimation.estimator import Estimator as Estimator
 from .estimation.estimator import estimate as estimate
 from .estimation.fit_and_simulate import fit as fit
 from .estimation.fit_and_simulate import simulate as simulate
+from .estimation.observability import observability as observability
 from .estimation.observer import Observer as Observer
 from .estimation.result import Result as Result
 from .estimation.variability import variability as variability
