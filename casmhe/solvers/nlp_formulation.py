@@ -1,17 +1,18 @@
 """A problem as a plain nonlinear program on two symbols, as `casadi.nlpsol` takes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from casmhe.graph.expressions import LowerTriangle, Matrix, Scalar, Vector, zeros
 from casmhe.graph.records import Layout, Tree, leaves, rebuilt, record
 from casmhe.graph.tracing import Symbols, inlined
 from casmhe.solvers.constraint_curvature import CurvatureInputs, curvature_inputs, curvature_rows, has_curved_limits
 from casmhe.solvers.penalties import SQUARE
-from casmhe.solvers.problem import NO_STATE, Evaluation, Problem, Rows, StageModel, constraints, cost_of, parts
+from casmhe.solvers.problem import NO_STATE, Evaluation, Problem, Rows, StageModel, constraints, cost_of, parts, ranked
 from casmhe.solvers.single_shooting import Linearisation, linearise_at
 
 T = TypeVar("T")
@@ -35,8 +36,23 @@ class FlatFunction(Generic[T]):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Structure:
+    """The sizes of a program in the order of optimal control, with an entry for each shooting node.
+
+    `x` has each node's state and then its noise. `g` has each node's gaps, which are the next node's state less what
+    this one reaches, and then its limits. The last node has no noise and no gaps.
+    """
+
+    states: list[int]
+    noises: list[int]
+    limits: list[int]
+    z_in_x: list[int]  # where each entry of the problem's `z` is
+    limits_in_g: list[int]  # and each row of the problem's `g`
+
+
+@dataclass(frozen=True, kw_only=True)
 class Program:
-    """Minimise `cost` over `x`. The first `equalities` rows of `g` are zero, and the others not above it."""
+    """Minimise `cost` over `x`, with no row of `g` above zero, and those that are gaps at zero."""
 
     x: Vector
     p: Vector
@@ -46,13 +62,28 @@ class Program:
     gauss_newton: LowerTriangle
     multipliers: Vector  # a symbol for each row of `g`
     curvature: LowerTriangle  # what the limits' curvature adds to `gauss_newton`, at those multipliers
-    equalities: int = 0
+    structure: Structure | None = None  # of multiple shooting
+
+    @property
+    def limit_rows(self) -> list[int]:
+        """Where each row of the problem's `g` is in this one."""
+        return self.structure.limits_in_g if self.structure else list(range(self.g.numel()))
+
+    @property
+    def gap_rows(self) -> list[int]:
+        return sorted(set(range(self.g.numel())) - set(self.limit_rows))
 
 
 @record
 class FixedNoise:
     problem: Problem
     noise: Vector
+
+
+@record
+class _Curvature:
+    state: Vector
+    root: Matrix  # from `curvature_rows`, against that state
 
 
 def over_start(problem: Problem) -> Program:
@@ -82,46 +113,56 @@ def over_start(problem: Problem) -> Program:
 
 
 def over_all_stages(problem: Problem) -> Program:
-    """Pose multiple shooting, which keeps the program sparse. `x` is from `lifted`, and `p` is the problem."""
-    unknowns, size = sum(problem.sizes()), problem.scale.numel()
-    count, limits = len(problem.stages_of(problem.data)), _count_limits(problem)
+    """Pose multiple shooting, which keeps the program sparse. `x` is from `lifted`, and `p` is the problem.
 
-    def body(symbols: Vector, problem: Problem) -> tuple[Vector, tuple[Rows, ...], tuple[Matrix, ...]]:
-        z, *scaled, multipliers = parts(symbols, [unknowns, *[size] * count, limits])
-        before, gaps, curvatures = NO_STATE, [], []
-        rows: list[Rows] = []
+    The first node's state is the start. Each stage with noise leads to a further node, and any other stage is a
+    function of the node before it. No term of the cost joins two nodes, so the Hessian is block diagonal.
+    """
+    structure = _structure(problem)
+    sizes = [count for node in zip(structure.states, structure.noises, strict=True) for count in node]
+
+    def body(symbols: Vector, problem: Problem) -> tuple[tuple[Vector, ...], tuple[Rows, ...], tuple[_Curvature, ...]]:
+        x, multipliers = parts(symbols, [sum(sizes), len(structure.limits_in_g)])
+        nodes, state = iter(parts(x, sizes)[2::2]), NO_STATE
+        z, gaps, curvatures = x[structure.z_in_x, 0], [], []
+        rows = [Rows(penalty=SQUARE, value=z)]
         each_inputs = curvature_inputs(problem, multipliers)
-        for (stage, own), x, inputs in zip(problem.split(z), scaled, each_inputs, strict=True):
-            state = x * problem.scale
-            reached, more, curvature = stage.model.run(_linked, before, own, stage.data, state, inputs)
-            gaps.append((state - reached) / problem.scale)
-            curvatures.append(curvature @ ca.diag(problem.scale))
-            before, rows = state, rows + list(more)
-        return ca.vcat(gaps), (Rows(penalty=SQUARE, value=z), *rows), tuple(curvatures)
+        for i, ((stage, own), inputs) in enumerate(zip(problem.split(z), each_inputs, strict=True)):
+            state = stage.model.run(_moved, state, own, stage.data)
+            if i and stage.model.unknowns:
+                node = next(nodes)
+                gaps.append(node - state / problem.scale)
+                state = node * problem.scale
+            more, root = stage.model.run(_rows_and_curvature, state, stage.data, inputs)
+            rows += more
+            curvatures.append(_Curvature(state=state, root=root))
+        return tuple(gaps), tuple(rows), tuple(curvatures)
 
-    flat = FlatFunction(body, unknowns + size * count + limits, problem)
-    (gaps, rows, curvatures), (x, multipliers) = flat.result, parts(flat.x, [unknowns + size * count, limits])
-    # Penalising the gaps too changes no solution, and makes the Hessian positive definite, as a dense QP solver needs.
-    penalised = [*rows, Rows(penalty=SQUARE, value=gaps)]
+    flat = FlatFunction(body, sum(sizes) + len(structure.limits_in_g), problem)
+    (gaps, rows, curvatures), (x, of_limits) = flat.result, parts(flat.x, [sum(sizes), len(structure.limits_in_g)])
+    limits, closing = structure.limits_in_g, ca.vcat(gaps)
+    order = np.argsort([*limits, *np.setdiff1d(range(len(limits) + closing.numel()), limits)]).tolist()
+    curved = [each for each in curvatures if each.root.size1()] or curvatures[:1]
+    root = ca.diagcat(*(each.root for each in curved)) @ ca.jacobian(ca.vcat([each.state for each in curved]), x)
     return Program(
         x=x,
         p=flat.p,
         parameters=flat.parameters,
-        cost=cost_of(penalised),
-        g=ca.vertcat(gaps, constraints(rows)),
-        gauss_newton=_gauss_newton(penalised, x),
-        multipliers=ca.vertcat(ca.SX.sym("of_gaps", gaps.numel()), multipliers),
-        curvature=ca.tril(
-            ca.diagcat(ca.SX(unknowns, unknowns), *(curvature.T @ curvature for curvature in curvatures))
-        ),
-        equalities=gaps.numel(),
+        cost=cost_of(rows),
+        g=ca.vertcat(constraints(rows), closing)[order, 0],
+        gauss_newton=_gauss_newton(rows, x),
+        multipliers=ca.vertcat(of_limits, ca.SX.sym("of_gaps", closing.numel()))[order, 0],
+        curvature=ca.tril(root.T @ root),
+        structure=structure,
     )
 
 
 def lifted(z: Vector, problem: Problem) -> Vector:
-    """Return `z`, and then the state that it gives at each stage."""
+    """Return the `x` of multiple shooting: the start, and then each noise of `z` with the state that it leads to."""
     states, _ = problem.simulate(z)
-    return ca.vertcat(z, *(state / problem.scale for state in states))
+    (_, start), *later = problem.split(z)
+    noisy = [(noise, state) for (_, noise), state in zip(later, states[1:], strict=True) if noise.numel()]
+    return ca.vertcat(start, *(ca.vertcat(noise, state / problem.scale) for noise, state in noisy))
 
 
 def linearisation(z: Vector, problem: Problem) -> Linearisation:
@@ -143,14 +184,40 @@ def _count_limits(problem: Problem) -> int:
     return problem.value_at(ca.MX.sym("z", sum(problem.sizes()))).g.numel()
 
 
-def _linked(
-    model: StageModel, before: Vector, unknowns: Vector, data: Tree, state: Vector, inputs: CurvatureInputs | None
-) -> tuple[Vector, tuple[Rows, ...], Matrix]:
-    reached = ca.densify(model.move(before, unknowns, data))
-    return reached, model.rows(state, data), curvature_rows(model, state, data, inputs)
+def _structure(problem: Problem) -> Structure:
+    size, (start, _) = problem.scale.numel(), problem.sizes()
+    state = ca.SX.sym("state", size)
+    hard = {model: ranked(model.rows(state, data)) for model, data in problem.stage_models().items()}
+    noises: list[int] = []
+    nodes: list[list[int]] = [[]]  # the rank of each limit at each node
+    for i, stage in enumerate(problem.stages_of(problem.data)):
+        if i and stage.model.unknowns:
+            noises.append(stage.model.unknowns)
+            nodes.append([])
+        nodes[-1] += [rows.penalty.rank for rows in hard[stage.model] for _ in range(rows.value.numel())]
+    is_unknown = [True] * start + [flag for noise in noises for flag in [True] * noise + [False] * size]
+    gaps_before = [size * min(k + 1, len(noises)) for k, ranks in enumerate(nodes) for _ in ranks]
+    by_rank = np.argsort([rank for ranks in nodes for rank in ranks], kind="stable").tolist()
+    return Structure(
+        states=[start, *[size] * len(noises)],
+        noises=[*noises, 0],
+        limits=[len(ranks) for ranks in nodes],
+        z_in_x=np.flatnonzero(is_unknown).tolist(),
+        limits_in_g=[row + gaps_before[row] for row in by_rank],
+    )
 
 
-def _gauss_newton(rows: list[Rows], x: Vector) -> LowerTriangle:
+def _moved(model: StageModel, before: Vector, unknowns: Vector, data: Tree) -> Vector:
+    return ca.densify(model.move(before, unknowns, data))
+
+
+def _rows_and_curvature(
+    model: StageModel, state: Vector, data: Tree, inputs: CurvatureInputs | None
+) -> tuple[tuple[Rows, ...], Matrix]:
+    return model.rows(state, data), curvature_rows(model, state, data, inputs)
+
+
+def _gauss_newton(rows: Iterable[Rows], x: Vector) -> LowerTriangle:
     penalised = [each for each in rows if not each.penalty.hard]
     jac = ca.jacobian(ca.vcat([each.value for each in penalised]), x)
     return ca.tril(jac.T @ (ca.diag(ca.vcat([each.penalty.second_derivative(each.value) for each in penalised])) @ jac))

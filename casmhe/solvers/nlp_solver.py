@@ -9,16 +9,15 @@ from functools import partial
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
-from casmhe.graph.expressions import Flag, Scalar, Vector, clip, is_finite, zeros
+from casmhe.graph.expressions import Flag, Scalar, Vector, clip, is_finite
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import block, kernel, when
 from casmhe.solvers import solutions
 from casmhe.solvers.gauss_newton import NewtonStep, Rti, along_step, newton_step, start_hessian
 from casmhe.solvers.nlp_formulation import FixedNoise, lifted, over_all_stages, over_start
-from casmhe.solvers.nlpsol_plugins import FINE_TOLERANCE, FIRST_MU, TOLERANCE, SolverFactory, iterations_of
+from casmhe.solvers.nlpsol_plugins import FIRST_MU, SolverFactory, iterations_of
 from casmhe.solvers.problem import Evaluation, Problem
 from casmhe.solvers.single_shooting import is_linear, linearise_at
 from casmhe.solvers.solutions import FEASIBLE, QP_SOLVED, Iterate, QpFailure, Solution, Uncertainty, merit_of
@@ -47,9 +46,9 @@ class _Attempt:
 
 
 class _Run:
-    def __init__(self, bit: int, factory: SolverFactory, limit: int, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, bit: int, factory: SolverFactory, limit: int) -> None:
         self.bit, self.factory = bit, factory
-        self.solver = factory.solver(limit, tolerance, insist=bit == REPAIR)
+        self.solver = factory.solver(limit, repair=bit == REPAIR)
 
 
 class NlpSolver:
@@ -99,7 +98,7 @@ class NlpSolver:
         """
         whole, eliminates = self._factory(over_all_stages(problem)), self._limit == 1 or is_linear(problem)
         limited = _Run(FIRST, self._factory(over_start(problem)) if eliminates else whole, self._limit)
-        repair = _Run(REPAIR, whole, UNLIMITED, FINE_TOLERANCE)
+        repair = _Run(REPAIR, whole, UNLIMITED)
         self._runs = [limited, repair]
 
         newton, size = newton_step(z, problem), problem.sizes()[0]
@@ -116,19 +115,17 @@ class NlpSolver:
 
 def _run_solver(run: _Run, attempt: _Attempt, start: _Start) -> _Attempt:
     program, problem = run.factory.program, start.problem
-    equalities, limits = program.equalities, program.g.numel() - program.equalities
-    if equalities:
-        x, held, p = lifted(start.z, problem), zeros(0), program.parameters(problem)
+    if program.structure:
+        x, p = lifted(start.z, problem), program.parameters(problem)
     else:
         x, held = ca.vertsplit(start.z, [0, program.x.numel(), start.z.numel()])
         p = program.parameters(FixedNoise(problem=problem, noise=held))
     # A multiplier below its central value makes the step overshoot the bound, and so be cut to nothing.
-    warm = FIRST_MU / ca.fmax(-start.g[:limits, 0], LEAST_SLACK)
+    warm = FIRST_MU / ca.fmax(-start.g[: len(program.limit_rows), 0], LEAST_SLACK)
     if keeps := attempt.multipliers.numel():
         warm = ca.fmax(attempt.multipliers, warm)
-    lowest = np.r_[np.zeros(equalities), np.full(limits, -np.inf)]
-    x, multipliers = run.factory.call(run.solver, x, p, lam_g0=ca.vertcat(zeros(equalities), warm), lbg=lowest, ubg=0)
-    z = ca.vertcat(x, held)[: start.z.numel()]
+    x, multipliers = run.factory.call(run.solver, x, p, warm)
+    z = x[program.structure.z_in_x, 0] if program.structure else ca.vertcat(x, held)
     return replace(
         attempt,
         last=Iterate(z=z, merit=merit_of(problem.value_at(z))),
@@ -141,7 +138,8 @@ def _run_from_step(run: _Run, attempt: _Attempt, start: _Start, newton: NewtonSt
     """Run from the Newton step, which has found the right limits: a barrier method can jam on the wrong ones.
 
     A solver can stall or circle all the same, since Gauss-Newton leaves out the curvature of the model itself.
-    So Newton steps go on from the better point. At an optimum the first of them finds nothing to do.
+    And a barrier leaves a limit that only just binds off by the root of the tolerance, in standard deviations, which
+    round-off keeps from being much finer. So Newton steps, which land on the limits, go on from the better point.
     """
     begin, _ = along_step(Iterate(z=start.z, merit=merit_of(newton.value)), newton.qp, start.problem)
     attempt = _run_solver(run, attempt, replace(start, z=begin.z, g=start.problem.value_at(begin.z).g))

@@ -6,34 +6,38 @@ from functools import cache
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import LARGEST, Function, Matrix, Vector
 from casmhe.graph.logic import select
-from casmhe.solvers.nlp_formulation import Program
+from casmhe.solvers.nlp_formulation import Program, Structure
 
 FIRST_MU = 1e-5  # the barrier's weight; small, since a warm start lies near the optimum
 TOLERANCE = 1e-8
-FINE_TOLERANCE = 1e-11  # a barrier leaves a limit that only just binds off by the root of this, in standard deviations
+STALLED_ERROR, STALLED_ITERATIONS = 1e-2, 8  # from that error, full steps reach the tolerance in fewer
 UNDEFINED = 1e20  # stands for a value that is not finite
 SHARED = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
 
 
 @dataclass(frozen=True)
 class Plugin:
-    options: Callable[[int, float], dict[str, Any]]  # for a limit of iterations and a tolerance
+    options: Callable[[int], dict[str, Any]]  # for a limit of iterations
     count: str = "iter_count"  # which of its statistics has the iterations
     takes_nan: bool = False  # the others hang, or end the step
     needs_scaling: bool = False  # of each unknown to unit curvature; fatrop can hang without
+    needs_definite: bool = False  # the Hessian, even in directions that the gaps rule out
+    structure: Callable[[Structure], dict[str, Any]] = lambda _: {}  # the options that declare it
+    in_repair: Callable[[], dict[str, Any]] = dict  # further options of its own, where Newton steps follow
 
 
-def _ipopt(limit: int, tolerance: float) -> dict[str, Any]:
+def _ipopt(limit: int) -> dict[str, Any]:
     options = {
         "max_iter": limit,
         "print_level": 0,
         "sb": "yes",
         "option_file_name": "",  # or it obeys any ipopt.opt in the working folder
-        "tol": tolerance,
+        "tol": TOLERANCE,
         # Without these, the first iteration only undoes the push away from the warm start.
         "warm_start_init_point": "yes",
         "warm_start_slack_bound_push": 1e-9,
@@ -48,10 +52,10 @@ def _ipopt(limit: int, tolerance: float) -> dict[str, Any]:
     return {"ipopt": options}
 
 
-def _sqpmethod(limit: int, tolerance: float) -> dict[str, Any]:
+def _sqpmethod(limit: int) -> dict[str, Any]:
     return {
         "max_iter": limit,
-        "tol_pr": tolerance,
+        "tol_pr": TOLERANCE,
         "tol_du": TOLERANCE,
         "max_iter_ls": 12,
         "beta": 0.5,
@@ -61,24 +65,52 @@ def _sqpmethod(limit: int, tolerance: float) -> dict[str, Any]:
     }
 
 
-def _fatrop(limit: int, tolerance: float) -> dict[str, Any]:
+def _fatrop(limit: int) -> dict[str, Any]:
     limit = min(max(1, limit - _fatrop_extra_iterations()), 1000)  # older ones refuse more
-    return {"fatrop": {"max_iter": limit, "print_level": 0, "tol": tolerance, "mu_init": FIRST_MU, "bound_push": 1e-4}}
+    return {"fatrop": {"max_iter": limit, "print_level": 0, "tol": TOLERANCE, "mu_init": FIRST_MU, "bound_push": 1e-4}}
+
+
+def _fatrop_structure(structure: Structure) -> dict[str, Any]:
+    """Give the sizes outright: detection goes by sparsity, and fails on a state that does not depend on the last."""
+    sizes = {"N": len(structure.states) - 1, "nx": structure.states, "nu": structure.noises, "ng": structure.limits}
+    return {"structure_detection": "manual", **sizes}
+
+
+@cache
+def _fatrop_in_repair() -> dict[str, Any]:
+    """Stop a crawl near the optimum, in the releases that have these options.
+
+    Those take a Hessian whose condition is above 1e6 for indefinite, and damp the step. A limit that binds hard does
+    that as the barrier's weight falls, and the error then stays where it is until the last iteration.
+    """
+    options = {"tol_acceptable": STALLED_ERROR, "acceptable_iter": STALLED_ITERATIONS}
+    try:
+        _fatrop_trial(options)
+    except RuntimeError:
+        return {}
+    return options
 
 
 @cache
 def _fatrop_extra_iterations() -> int:
     """Count the iterations beyond the limit: some releases take one more than they are told."""
+    return _fatrop_trial({"max_iter": 1}) - 1
+
+
+def _fatrop_trial(options: dict[str, Any]) -> int:
+    """Solve a toy problem, and count the iterations."""
     x = ca.SX.sym("x")
-    trial = ca.nlpsol("trial", "fatrop", {"x": x, "f": x**4}, SHARED | {"fatrop": {"max_iter": 1, "print_level": 0}})
+    trial = ca.nlpsol("trial", "fatrop", {"x": x, "f": x**4}, SHARED | {"fatrop": options | {"print_level": 0}})
     trial(x0=10)
-    return int(trial.stats()[PLUGINS["fatrop"].count]) - 1
+    return int(trial.stats()[PLUGINS["fatrop"].count])
 
 
 PLUGINS = {  # by the option `solver`
     "ipopt": Plugin(_ipopt, takes_nan=True),
-    "sqpmethod": Plugin(_sqpmethod),
-    "fatrop": Plugin(_fatrop, count="n_call_nlp_hess_l", needs_scaling=True),
+    "sqpmethod": Plugin(_sqpmethod, needs_definite=True),
+    "fatrop": Plugin(
+        _fatrop, count="n_call_nlp_hess_l", needs_scaling=True, structure=_fatrop_structure, in_repair=_fatrop_in_repair
+    ),
 }
 
 
@@ -90,25 +122,36 @@ class SolverFactory:
             raise InputError(f"CasADi {ca.__version__} has no {name}; upgrade it, or choose another solver")
         self._name, self._plugin, self._ipopt_options = name, PLUGINS[name], dict(ipopt_options)
         self.program = program
-        if self._plugin.needs_scaling:
+        self._is_gap = np.isin(range(program.g.numel()), program.gap_rows)
+        self._scales = self._plugin.needs_scaling and not program.structure
+        if self._plugin.needs_definite and program.structure:
+            program = _with_gaps_penalised(program)
+        if self._scales:
             self._scale = ca.Function("scale", [program.x, program.p], [ca.diag(program.gauss_newton) ** -0.5])
             program = _scaled(program)
         self._nlp = {"x": program.x, "p": program.p, "f": program.cost, "g": program.g}
         self._functions = self._functions_for(program, exact_hessian)
 
-    def solver(self, limit: int, tolerance: float, *, insist: bool = False) -> Function:
-        """Make a solver. With `insist`, not even the user's options change the limit."""
-        options = self._plugin.options(limit, tolerance)
+    def solver(self, limit: int, *, repair: bool = False) -> Function:
+        """Make a solver. For a `repair`, not even the user's options change the limit."""
+        options = self._plugin.options(limit)
+        if repair and (further := self._plugin.in_repair()):
+            options[self._name] |= further
+        if self.program.structure:
+            options |= self._plugin.structure(self.program.structure) | {"equality": self._is_gap.tolist()}
         if self._ipopt_options:
-            options["ipopt"] |= self._ipopt_options | ({"max_iter": limit} if insist else {})
+            options["ipopt"] |= self._ipopt_options | ({"max_iter": limit} if repair else {})
             _try_out(options["ipopt"])
         return ca.nlpsol(self._name, self._name, self._nlp, SHARED | options | {"cache": self._functions})
 
-    def call(self, solver: Function, x0: Vector, p: Vector, **more: object) -> tuple[Vector, Vector]:
-        """Return the answer of one of this factory's solvers, and its multipliers."""
-        scale = self._scale(x0, p) if self._plugin.needs_scaling else 1
-        answer = solver(x0=x0 / scale, p=ca.vertcat(p, scale) if self._plugin.needs_scaling else p, **more)
-        return answer["x"] * scale, answer["lam_g"]
+    def call(self, solver: Function, x0: Vector, p: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
+        """Run one of this factory's solvers from `x0` and the limits' `multipliers`, and return both anew."""
+        limits, lam_g0 = self.program.limit_rows, ca.MX(self.program.g.numel(), 1)
+        lam_g0[limits, 0] = multipliers
+        scale = self._scale(x0, p) if self._scales else 1
+        p = ca.vertcat(p, scale) if self._scales else p
+        answer = solver(x0=x0 / scale, p=p, lam_g0=lam_g0, lbg=np.where(self._is_gap, 0, -np.inf), ubg=0)
+        return answer["x"] * scale, answer["lam_g"][limits, 0]
 
     def _functions_for(self, program: Program, exact_hessian: bool) -> dict[str, Function]:
         """Build our derivatives, in place of CasADi's own. A solver for a toy problem shows which it wants."""
@@ -127,7 +170,7 @@ class SolverFactory:
             outputs = {key: _defined(value, UNDEFINED if key in ("f", "g") else 0) for key, value in outputs.items()}
 
         toy = ca.SX.sym("toy")
-        options = SHARED | self._plugin.options(1, TOLERANCE)
+        options = SHARED | self._plugin.options(1)
         example = ca.nlpsol("toy", self._name, {"x": toy, "f": toy**2, "g": toy}, options)
         functions = {}
         for name in example.get_function():
@@ -142,6 +185,14 @@ def iterations_of(solver: Function) -> int:
     except RuntimeError:
         statistics = solver.stats(0)
     return max(int(statistics[PLUGINS[solver.name()].count]), 0)
+
+
+def _with_gaps_penalised(program: Program) -> Program:
+    """Add the gaps' squares to the cost, which changes no solution and makes the Hessian positive definite."""
+    gaps = program.g[program.gap_rows, 0]
+    jac = ca.jacobian(gaps, program.x)
+    hessian = program.gauss_newton + ca.tril(jac.T @ jac)
+    return replace(program, cost=program.cost + ca.sumsqr(gaps) / 2, gauss_newton=hessian)
 
 
 def _scaled(program: Program) -> Program:
