@@ -65,6 +65,16 @@ class Program:
     structure: Structure | None = None  # of multiple shooting
 
     @property
+    def z_entries(self) -> list[int]:
+        """Where the problem's `z`, or the part of it that is unknown, is in `x`."""
+        return self.structure.z_in_x if self.structure else list(range(self.x.numel()))
+
+    @property
+    def state_entries(self) -> list[int]:
+        """Where the states after the start are in `x`, in the order of their gaps."""
+        return sorted(set(range(self.x.numel())) - set(self.z_entries))
+
+    @property
     def limit_rows(self) -> list[int]:
         """Where each row of the problem's `g` is in this one."""
         return self.structure.limits_in_g if self.structure else list(range(self.g.numel()))

@@ -125,7 +125,7 @@ def _run_solver(run: _Run, attempt: _Attempt, start: _Start) -> _Attempt:
     if keeps := attempt.multipliers.numel():
         warm = ca.fmax(attempt.multipliers, warm)
     x, multipliers = run.factory.call(run.solver, x, p, warm)
-    z = x[program.structure.z_in_x, 0] if program.structure else ca.vertcat(x, held)
+    z = x[program.z_entries, 0] if program.structure else ca.vertcat(x, held)
     return replace(
         attempt,
         last=Iterate(z=z, merit=merit_of(problem.value_at(z))),

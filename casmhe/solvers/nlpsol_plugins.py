@@ -9,14 +9,15 @@ import casadi as ca
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.graph.expressions import LARGEST, Function, Matrix, Vector
+from casmhe.graph.expressions import Function, Matrix, Scalar, Vector
 from casmhe.graph.logic import select
+from casmhe.solvers import nlp_scaling
 from casmhe.solvers.nlp_formulation import Program, Structure
 
 FIRST_MU = 1e-5  # the barrier's weight; small, since a warm start lies near the optimum
 TOLERANCE = 1e-8
 STALLED_ERROR, STALLED_ITERATIONS = 1e-2, 8  # from that error, full steps reach the tolerance in fewer
-UNDEFINED = 1e20  # stands for a value that is not finite
+UNDEFINED = 1e20  # stands for a value that is not finite, or so large that a solver's products of it might not be
 SHARED = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
 
 
@@ -25,7 +26,7 @@ class Plugin:
     options: Callable[[int], dict[str, Any]]  # for a limit of iterations
     count: str = "iter_count"  # which of its statistics has the iterations
     takes_nan: bool = False  # the others hang, or end the step
-    needs_scaling: bool = False  # of each unknown to unit curvature; fatrop can hang without
+    needs_scaling: bool = False  # or it can hang; see `nlp_scaling`
     needs_definite: bool = False  # the Hessian, even in directions that the gaps rule out
     structure: Callable[[Structure], dict[str, Any]] = lambda _: {}  # the options that declare it
     in_repair: Callable[[], dict[str, Any]] = dict  # further options of its own, where Newton steps follow
@@ -123,12 +124,10 @@ class SolverFactory:
         self._name, self._plugin, self._ipopt_options = name, PLUGINS[name], dict(ipopt_options)
         self.program = program
         self._is_gap = np.isin(range(program.g.numel()), program.gap_rows)
-        self._scales = self._plugin.needs_scaling and not program.structure
         if self._plugin.needs_definite and program.structure:
             program = _with_gaps_penalised(program)
-        if self._scales:
-            self._scale = ca.Function("scale", [program.x, program.p], [ca.diag(program.gauss_newton) ** -0.5])
-            program = _scaled(program)
+        if self._plugin.needs_scaling:
+            self._scale, program = nlp_scaling.scale_of(program), nlp_scaling.scaled(program)
         self._nlp = {"x": program.x, "p": program.p, "f": program.cost, "g": program.g}
         self._functions = self._functions_for(program, exact_hessian)
 
@@ -148,10 +147,12 @@ class SolverFactory:
         """Run one of this factory's solvers from `x0` and the limits' `multipliers`, and return both anew."""
         limits, lam_g0 = self.program.limit_rows, ca.MX(self.program.g.numel(), 1)
         lam_g0[limits, 0] = multipliers
-        scale = self._scale(x0, p) if self._scales else 1
-        p = ca.vertcat(p, scale) if self._scales else p
-        answer = solver(x0=x0 / scale, p=p, lam_g0=lam_g0, lbg=np.where(self._is_gap, 0, -np.inf), ubg=0)
-        return answer["x"] * scale, answer["lam_g"][limits, 0]
+        factors: Scalar = 1
+        if self._plugin.needs_scaling:
+            scale = self._scale(x0, p)
+            factors, p = nlp_scaling.factors(self.program, scale), ca.vertcat(p, scale)
+        answer = solver(x0=x0 / factors, p=p, lam_g0=lam_g0, lbg=np.where(self._is_gap, 0, -np.inf), ubg=0)
+        return answer["x"] * factors, answer["lam_g"][limits, 0]
 
     def _functions_for(self, program: Program, exact_hessian: bool) -> dict[str, Function]:
         """Build our derivatives, in place of CasADi's own. A solver for a toy problem shows which it wants."""
@@ -167,7 +168,9 @@ class SolverFactory:
         outputs |= {"grad_gamma_x": lagrangian_gradient, "triu_hess_gamma_x_x": hessian.T}
         outputs |= {"hess_gamma_x_x": ca.tril2symm(hessian), "grad_gamma_p": ca.SX(program.p.numel(), 1)}
         if not self._plugin.takes_nan:
-            outputs = {key: _defined(value, UNDEFINED if key in ("f", "g") else 0) for key, value in outputs.items()}
+            outputs = {key: (_bounded if key in ("f", "g") else _defined)(value) for key, value in outputs.items()}
+        if self._plugin.needs_scaling:
+            outputs["jac_g_x"] = nlp_scaling.guarded(program, outputs["jac_g_x"])
 
         toy = ca.SX.sym("toy")
         options = SHARED | self._plugin.options(1)
@@ -195,19 +198,14 @@ def _with_gaps_penalised(program: Program) -> Program:
     return replace(program, cost=program.cost + ca.sumsqr(gaps) / 2, gauss_newton=hessian)
 
 
-def _scaled(program: Program) -> Program:
-    """Substitute x = scale y, with that scale at the end of `p`."""
-    y, scale = (ca.SX.sym(name, program.x.numel()) for name in ("y", "scale"))
-    unscaled = [program.cost, program.g, program.gauss_newton, program.curvature]
-    cost, g, *hessians = ca.substitute(unscaled, [program.x], [scale * y])
-    hessian, curvature = (ca.diag(scale) @ each @ ca.diag(scale) for each in hessians)
-    p = ca.vertcat(program.p, scale)
-    return replace(program, x=y, p=p, cost=cost, g=g, gauss_newton=hessian, curvature=curvature)
+def _bounded(values: Matrix) -> Matrix:
+    """Cut values off at UNDEFINED, which NaN becomes too."""
+    return ca.fmax(ca.fmin(values, UNDEFINED), -UNDEFINED)
 
 
-def _defined(values: Matrix, otherwise: float) -> Matrix:
-    entries = values.nz[:]  # type: ignore[attr-defined]
-    return ca.SX(values.sparsity(), select(ca.fabs(entries) < LARGEST, entries, otherwise))
+def _defined(slopes: Matrix) -> Matrix:
+    entries = slopes.nz[:]  # type: ignore[attr-defined]
+    return ca.SX(slopes.sparsity(), select(ca.fabs(entries) < UNDEFINED, entries, 0))
 
 
 def _try_out(options: dict[str, Any]) -> None:
