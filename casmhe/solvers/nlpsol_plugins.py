@@ -16,7 +16,7 @@ from casmhe.solvers.nlp_formulation import Program, Structure
 
 FIRST_MU = 1e-5  # the barrier's weight; small, since a warm start lies near the optimum
 TOLERANCE = 1e-8
-STALLED_ERROR, STALLED_ITERATIONS = 1e-2, 8  # from that error, full steps reach the tolerance in fewer
+STALLED_ERROR, STALLED_ITERATIONS = 1e-2, 8  # so many in a row below that error, and Newton steps take over
 UNDEFINED = 1e20  # stands for a value that is not finite, or so large that a solver's products of it might not be
 SHARED = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
 
@@ -28,6 +28,7 @@ class Plugin:
     takes_nan: bool = False  # the others hang, or end the step
     needs_scaling: bool = False  # or it can hang; see `nlp_scaling`
     needs_definite: bool = False  # the Hessian, even in directions that the gaps rule out
+    highest_g: float = 0.0  # the bound to give it for a limit
     structure: Callable[[Structure], dict[str, Any]] = lambda _: {}  # the options that declare it
     in_repair: Callable[[], dict[str, Any]] = dict  # further options of its own, where Newton steps follow
 
@@ -110,7 +111,12 @@ PLUGINS = {  # by the option `solver`
     "ipopt": Plugin(_ipopt, takes_nan=True),
     "sqpmethod": Plugin(_sqpmethod, needs_definite=True),
     "fatrop": Plugin(
-        _fatrop, count="n_call_nlp_hess_l", needs_scaling=True, structure=_fatrop_structure, in_repair=_fatrop_in_repair
+        _fatrop,
+        count="n_call_nlp_hess_l",
+        needs_scaling=True,
+        highest_g=-0.999e-8,  # it relaxes each bound by 1e-8; the rest leaves room between two limits that meet
+        structure=_fatrop_structure,
+        in_repair=_fatrop_in_repair,
     ),
 }
 
@@ -151,7 +157,8 @@ class SolverFactory:
         if self._plugin.needs_scaling:
             scale = self._scale(x0, p)
             factors, p = nlp_scaling.factors(self.program, scale), ca.vertcat(p, scale)
-        answer = solver(x0=x0 / factors, p=p, lam_g0=lam_g0, lbg=np.where(self._is_gap, 0, -np.inf), ubg=0)
+        lowest, highest = (np.where(self._is_gap, 0, bound) for bound in (-np.inf, self._plugin.highest_g))
+        answer = solver(x0=x0 / factors, p=p, lam_g0=lam_g0, lbg=lowest, ubg=highest)
         return answer["x"] * factors, answer["lam_g"][limits, 0]
 
     def _functions_for(self, program: Program, exact_hessian: bool) -> dict[str, Function]:
