@@ -50,7 +50,7 @@ def window_error(linear, huber=None, **options):
     return np.abs(window[linear.names].to_numpy() - linear.optimum(huber)).max()
 
 
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", sweep(["rti", "ipopt", "fatrop"], quick=["rti", "ipopt"]))
 @pytest.mark.parametrize("huber", sweep([None, 1.0], quick=[1.0]))
 @pytest.mark.parametrize("kind", sweep(KINDS, quick=["bounds", "window", "soft sweep"]))
 @pytest.mark.parametrize("draw", sweep([0, 1], quick=[0]))
@@ -59,15 +59,13 @@ def test_the_window_equals_a_dense_qp(draw, kind, huber, solver):
     assert window_error(linear, huber, solver=solver, constraints=constraints, iterations=None) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("solver", "tolerance"), [("rti", 1e-6), ("ipopt", 1e-6), ("sqpmethod", 1e-6), ("fatrop", 1e-3)]
-)
-def test_one_iteration_is_enough_on_a_linear_model(solver, tolerance):
+@pytest.mark.parametrize("solver", ["rti", "ipopt", "sqpmethod", "fatrop"])
+def test_one_iteration_is_enough_on_a_linear_model(solver):
     linear, constraints = limited(21, "window", None)
-    assert window_error(linear, solver=solver, constraints=constraints, iterations=1) < tolerance
+    assert window_error(linear, solver=solver, constraints=constraints, iterations=1) < 1e-6
 
 
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", ["rti", "ipopt", "fatrop"])
 @pytest.mark.parametrize("noisy", [True, False])
 def test_a_prior_far_wider_than_the_noise_costs_no_accuracy(solver, noisy):
     linear, _ = limited(101, "bounds", None, width=1e4 if noisy else 1e2)
@@ -99,7 +97,7 @@ def test_a_state_with_process_noise_rests_on_its_bound_and_leaves_it_again(solve
     np.testing.assert_allclose(table.x_std, 0.01, rtol=0.01)  # the bound makes it no more certain
 
 
-@pytest.mark.parametrize("solver", ["rti", "ipopt"])
+@pytest.mark.parametrize("solver", ["rti", "ipopt", "fatrop"])
 def test_limits_that_contradict_each_other_are_named(solver):
     above = casmhe.constraint(lambda m: m.x >= 2, at="window", name="above")
     method = casmhe.robust(solver=solver, constraints=[above])
@@ -158,7 +156,7 @@ def test_where_a_limit_binds_on_a_curved_model_a_solver_converges_whatever_its_o
     np.testing.assert_allclose(ours, converged, atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["rti", "ipopt", "sqpmethod"])
+@pytest.mark.parametrize("solver", sweep(["rti", "ipopt", "sqpmethod", "fatrop"], quick=["rti", "ipopt", "sqpmethod"]))
 @pytest.mark.parametrize(("guess", "drift"), [([0.1, 4.5], 0.03), ([1, 2], 0.03), ([1, 2], 0)])
 def test_a_curved_limit_is_followed_where_the_data_says_nothing(guess, drift, solver):
     """Only the sum is read, and the disc cannot reach it, so the estimate draws near to the disc's diagonal."""
