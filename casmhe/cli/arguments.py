@@ -40,7 +40,11 @@ def prior(text: str) -> tuple[str, float]:
 
 def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> None:
     add = command.add_argument_group("method").add_argument
-    add("--method", metavar="NAME", help="robust (default), standard, multirate, parallel, adaptive, filtered, ekf or ukf")
+    add(
+        "--method",
+        metavar="NAME",
+        help="robust (default), standard, multirate, parallel, adaptive, filtered, ekf or ukf",
+    )
     add("--horizon", type=int, metavar="N", help="samples in the window")
     add("--every", type=every, metavar="NTS", help="rows between samples, or auto")
     if solvers:

@@ -13,7 +13,7 @@ from casmhe.estimation.hindsight import Hindsight, Later, Progress
 from casmhe.estimation.inspection import Inspector
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep, SlowProcess, build_step
-from casmhe.estimation.report_layout import CELL_WORDS, ITERATIONS, RUNS, ReportLayout
+from casmhe.estimation.report_layout import CELL_WORDS, FAILED_ROW, ITERATIONS, RUNS, ReportLayout
 from casmhe.estimation.saving import check_restartable
 from casmhe.graph.expressions import Array, Mask
 from casmhe.graph.runner import Runner
@@ -21,6 +21,11 @@ from casmhe.mhe.method import SLOW, Method, is_concurrent
 from casmhe.mhe.user_model import Model
 
 T = TypeVar("T")
+
+
+def check_times(rows: Array) -> None:
+    if not (timed := np.isfinite(rows[:, 0])).all():
+        raise InputError(f"data row {np.argmin(timed) + 1} has no time; fill it in or drop it")
 
 
 class StateRecorder:
@@ -95,6 +100,11 @@ class Engine:
 
     @cached_property
     def runner(self) -> Runner:
+        runner = self._built_runner()
+        runner.marks_of_failure = FAILED_ROW
+        return runner
+
+    def _built_runner(self) -> Runner:
         step, whole = self.step, self.string or self.step
         if self.slow_process and isinstance(step, ParallelStep):
             return Runner(step.fast_function, step.main.constants, compiled=step.main.compilable)
@@ -111,6 +121,15 @@ class Engine:
     @property
     def is_fresh(self) -> bool:
         return "runner" not in vars(self) or not self.runner.state.any()
+
+    def reset(self) -> None:
+        check_restartable(self.method)
+        if not self.is_fresh:
+            self.runner.state[:] = 0
+
+    def close(self) -> None:
+        if self.slow_process:
+            self.slow_process.close()
 
     @property
     def state(self) -> Array:
@@ -147,8 +166,7 @@ class Engine:
         """Take the rows and return their results. The `recorders` see the live states, also in hindsight."""
         from tqdm import tqdm
 
-        if not np.isfinite(rows[:, 0]).all():
-            raise InputError(f"data row {np.argmin(np.isfinite(rows[:, 0])) + 1} has no time; fill it in or drop it")
+        check_times(rows)
         total = None if hindsight else len(rows)  # hindsight takes as many passes as it needs
         with tqdm(total=total, unit="row", delay=1, leave=False, disable=None if progress else True) as bar:
             return (self._run_in_hindsight if hindsight else self._run_live)(rows, bar.update, recorders)

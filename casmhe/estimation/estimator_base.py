@@ -45,8 +45,7 @@ class EstimatorBase:
 
     def close(self) -> None:
         """Stop the process of a concurrent `parallel`. Other methods hold nothing that needs closing."""
-        if self._engine.slow_process:
-            self._engine.slow_process.close()
+        self._engine.close()
 
     def __enter__(self) -> Self:
         return self

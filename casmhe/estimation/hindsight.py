@@ -74,7 +74,19 @@ class Recorder:
         arguments = head, step.row.like, head
         self._rescreen = RowMap(self._recorded_row, arguments, dynamics.constants, compiled=dynamics.compilable)
 
-    def run(self, runner: Runner, rows: Array, progress: Progress) -> Recording:
+    def run_in_order(self, runner: Runner, rows: Array, progress: Progress) -> tuple[Recording, Indices]:
+        """Record a live run with the rows in the order of their times. Also return where each row came from."""
+        unmoved, order = runner.clone(), np.arange(len(rows))
+        live = self._run(runner, rows, progress)
+        late = late_rows(live)
+        if late.any():
+            rows, order = in_time_order(self._step.dynamics, rows, live.of(lambda row: row.clock_s)[:, 0], late)
+            live = self._run(unmoved, rows, progress)
+        faults = live.of(lambda row: row.faults)[:, 0].astype(int)
+        live.results[:, FAULTS] = np.where(late[order], faults & ~Fault.REPEATED_TIME.value, faults)
+        return live, order
+
+    def _run(self, runner: Runner, rows: Array, progress: Progress) -> Recording:
         """Run the rows through a `runner` whose state begins with that of the step."""
         results, recorded = np.empty((len(rows), runner.result.size)), np.empty((len(rows), self._rescreen.result.size))
         for chunk in runner.chunks(len(rows)):
@@ -164,7 +176,7 @@ class Hindsight:
         """Return a block's results in the form that the `runner` gives. The runner is left as a live run leaves it."""
         began, before = time.perf_counter(), runner.state[: self._step.state.size].copy()
         later = later or self._nothing_later
-        live, order = self._run_live(runner, rows, progress)
+        live, order = self._recorder.run_in_order(runner, rows, progress)
         results = live.results
         _hold_statuses(results)
         live.set(lambda row: row.datum.feasible, results[:, OUTCOME] != Outcome.INFEASIBLE)
@@ -177,18 +189,6 @@ class Hindsight:
             self._write_columns(results, solution, given.data, verdicts)
         results[:, MILLISECONDS] = 1e3 * (time.perf_counter() - began) / len(rows)
         return results[np.argsort(order)], Later(solution.later, solution.unlimited_later, least_verdict)
-
-    def _run_live(self, runner: Runner, rows: Array, progress: Progress) -> tuple[Recording, Indices]:
-        """Record a live run with the rows in the order of their times. Also return where each row came from."""
-        unmoved, order = runner.clone(), np.arange(len(rows))
-        live = self._recorder.run(runner, rows, progress)
-        late = late_rows(live)
-        if late.any():
-            rows, order = in_time_order(self._step.dynamics, rows, live.of(lambda row: row.clock_s)[:, 0], late)
-            live = self._recorder.run(unmoved, rows, progress)
-        faults = live.of(lambda row: row.faults)[:, 0].astype(int)
-        live.results[:, FAULTS] = np.where(late[order], faults & ~Fault.REPEATED_TIME.value, faults)
-        return live, order
 
     def _smoother_input(self, before: Array, live: Recording, later: Later) -> SmootherInput:
         """Gather the prior and the rows for the smoother. `before` is the step's state before these rows."""

@@ -1,6 +1,7 @@
 """Turn the readings of a user's own model, given by name, into the rows that an `Engine` takes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from math import nan
 from typing import Any, TypeVar
 
@@ -29,20 +30,24 @@ class ModelRows:
 
     def of_table(self, table: Any) -> Array:
         """Return the rows of a DataFrame or a dict of columns."""
+        time_s, *readings = self._columns(table, ["time_s", *self._readings])
+        return np.column_stack(self._row(time_s, readings, np.full(len(time_s), nan)))
+
+    def inputs_of(self, table: Any) -> Array:
+        """Return each row's inputs, with the time as the last. The table needs no outputs."""
+        time_s, *inputs = self._columns(table, ["time_s", *self._readings[: self._input_count]])
+        return np.column_stack([*inputs, time_s])
+
+    def _columns(self, table: Any, names: list[str]) -> list[Array]:
         import pandas as pd
 
-        names = ["time_s", *self._readings]
         given = self._with_vectors_split(table, names)
         if pd.api.types.infer_dtype(given["time_s"], skipna=True).startswith(("date", "time")):
             raise InputError("time_s holds dates or durations; give seconds, as from .dt.total_seconds()")
-        try:
-            time_s, *readings = (np.asarray(given[name], dtype=float) for name in names)
-            columns = self._row(time_s, readings, np.full(len(time_s), nan))
-            rows = np.column_stack(columns)
-            if rows.shape[1] == len(columns):
-                return rows
-        except (TypeError, ValueError):
-            pass
+        with suppress(TypeError, ValueError):
+            columns = np.column_stack([np.asarray(given[name], dtype=float) for name in names])
+            if columns.shape[1] == len(names):
+                return list(columns.T)
         raise InputError(f"the columns {', '.join(names)} must be numbers, and of one length")
 
     def _row(self, time_s: T, readings: list[T], hint: T) -> list[T]:

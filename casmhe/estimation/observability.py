@@ -1,44 +1,37 @@
 """Find which directions of its first state a window's readings determine, for each N_Ts.
 
-The model is linearised along the window, and a square-root information filter runs back over its readings. That leaves
-`root`, whose product root' root is their information on the first state: without process noise, the observability
-Gramian. Measured in the prior's standard deviations, a singular value above 1 is a direction that they know better.
+Measured in the prior's standard deviations, a singular value of their information above 1 is a direction that they know
+better than the prior does.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from casmhe.cell.measured_log import data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count, check_number
-from casmhe.estimation.engine import Engine
-from casmhe.estimation.hindsight import Recorder, Recording, in_time_order, late_rows
+from casmhe.estimation.engine import Engine, check_times
+from casmhe.estimation.hindsight import Recorder, Recording
 from casmhe.estimation.model_rows import ModelRows
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
-from casmhe.graph.expressions import Array, Indices, Matrix, is_finite, linearised, zeros
-from casmhe.graph.logic import all_of, any_entry, any_of, not_, select
-from casmhe.graph.records import record
-from casmhe.graph.runner import Scan
-from casmhe.graph.tracing import kernel
+from casmhe.estimation.window_information import Windows
+from casmhe.graph.expressions import Array, Indices
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.logs import as_log
 from casmhe.methods import resolve
-from casmhe.mhe.arrival import ARRIVAL_COSTS
 from casmhe.mhe.full_information import FullInformation
 from casmhe.mhe.method import MAX_GAP, Method, Mhe, parts_of
 from casmhe.mhe.schedule import CANDIDATES, Adaptive, Cycling, Sliding
-from casmhe.mhe.system import Dynamics, Evidence, Interval, PerVariable, System
+from casmhe.mhe.system import correlation_root
 from casmhe.mhe.user_model import Model
 
 WINDOWS = 21  # tried over the log; an odd count has a median
 GOLDEN = (5**0.5 - 1) / 2  # steps of this share of the log never fall in with a periodic load
 TRACKING_HORIZON = 10  # of the estimator that gives the points to linearise at
-BATCH_NUMBERS = 10_000_000  # in the Jacobians that are held at once
 RANK_TOLERANCE = 1e-6  # of the largest singular value: a model's slopes are integrated to no better than that
 KNOWN_SHARE = 0.5  # a variable with less than this left of its prior std is named in the table
 
@@ -140,7 +133,10 @@ def observability(
         ends = np.append(last, ends)
 
     system = engine.step.main.system
-    windows, prior_root = _Windows(system.dynamics, mhe, live), _prior_root(system)
+    windows, prior_root = (
+        Windows(system.dynamics, mhe, live),
+        system.dynamics.constants.evaluate(system.first_guess.std)[:, None] * correlation_root(system),
+    )
     roots = np.array([windows.information_roots(each, ends) for each in gaps.values()]) @ prior_root
     sound = np.asarray(np.isfinite(roots).all(axis=(0, 2, 3)))
     if not (sound.any() if np.isnan(end_s) else sound[0]):
@@ -169,17 +165,6 @@ def observability(
         directions={n: data_frame(_unit_rows(each), columns=names) for n, each in zip(gaps, moves, strict=True)},
         std_share=data_frame(shares, index=list(gaps), columns=names).rename_axis("N_Ts"),
     )
-
-
-def _prior_root(system: System) -> Array:
-    """Return a square root of the first guess's covariance."""
-    return np.diag(system.dynamics.constants.evaluate(ca.SX(system.first_guess.std)).ravel())
-
-
-def _noise_root(dynamics: Dynamics, x: PerVariable, interval: Interval) -> Matrix:
-    """Return a square root of the covariance that an interval adds."""
-    root: Matrix = ca.diag(ca.sqrt(dynamics.noise_variance(x, interval)))
-    return root
 
 
 def _most_typical(counts: Array) -> int:
@@ -269,8 +254,7 @@ def _engine_and_rows(
         if soc0 is not None or pack is not None:
             raise InputError("soc0 and pack are for a cell; a Model has its first guess in its variables")
         rows = ModelRows(source).of_table(log)
-        if not (timed := np.isfinite(rows[:, 0])).all():
-            raise InputError(f"data row {np.argmin(timed) + 1} has no time; fill it in or drop it")
+        check_times(rows)
         return Engine(source, method), rows
     log, cell = as_log(log), as_cell(source)
     with compiling_if_worthwhile(len(log), log, method, False, None):
@@ -286,123 +270,5 @@ def _recorded(engine: Engine, rows: Array) -> tuple[Recording, Array]:
     """Run the estimator over the rows, with any late ones in their places. Also return the times in that order."""
     step = engine.step.main
     recorder = Recorder(step, FullInformation(step.dynamics, engine.method).datum)
-    live = recorder.run(engine.runner.clone(), rows, lambda done: None)
-    if (late := late_rows(live)).any():
-        rows, _ = in_time_order(step.dynamics, rows, live.of(lambda row: row.clock_s)[:, 0], late)
-        live = recorder.run(engine.runner, rows, lambda done: None)
-    return live, rows[:, 0]
-
-
-# The information in a window.
-
-
-@record
-class _Row:
-    evidence: Evidence
-    estimate: PerVariable
-
-
-@record
-class _Slopes:
-    transition: Matrix  # from the row before
-    noise_root: Matrix
-    jump_std: PerVariable  # a restart loses what was known, also in a window without process noise
-    outputs: Matrix  # in standard deviations of each reading; 0 for one that is missing or masked
-
-
-class _Windows:
-    """The windows of one method over one recorded log."""
-
-    def __init__(self, dynamics: Dynamics, method: Mhe, live: Recording) -> None:
-        self._dynamics, self._count = dynamics, len(dynamics.variables)
-        self._has_noise, self._has_means = ARRIVAL_COSTS[method.arrival].has_process_noise, "mean" in method.filters
-        self._estimates, trusted = live.of(lambda row: row.predicted.mean), live.of(lambda r: r.datum.evidence.trusted)
-        self._rows = np.hstack([live.of(lambda row: row.datum.evidence), self._estimates])
-        self._readings_so_far = np.cumsum(trusted, axis=0)
-        like = _Row(evidence=live.layout.like.datum.evidence, estimate=zeros(self._count))
-        body = kernel(self._linearised, dynamics.constants)
-        self._scan = Scan(body, like.estimate, like, dynamics.constants, compiled=dynamics.compilable)
-
-    def information_roots(self, gaps: Indices, ends: Indices) -> Array:
-        """Return a root of the information on the first state, for the window that ends at each of these rows."""
-        size = max(1, BATCH_NUMBERS // (int(gaps.sum()) * self._scan.result.size))
-        with np.errstate(all="ignore"):  # an unstable model may overflow, which the caller finds
-            return np.vstack([self._filtered_back(gaps, ends[i : i + size]) for i in range(0, len(ends), size)])
-
-    def _filtered_back(self, gaps: Indices, ends: Indices) -> Array:
-        """Take the readings newest first. As in `Lifting`, the sum of a gap's errors follows `x` in the state."""
-        n, outputs, span = self._count, len(self._dynamics.outputs), int(gaps.sum())
-        transitions, noise_roots, slopes = self._slopes(ends, span)
-        reads_gaps = self._dynamics.keeps_every_reading and not self._has_means
-        gap_before = dict(zip((np.cumsum(gaps) - gaps).tolist(), gaps.tolist(), strict=True))  # by its sample's age
-        root = np.zeros((len(ends), n + outputs, n + outputs))
-        for age in range(span):
-            slope = slopes[:, age]
-            if age in gap_before or reads_gaps:
-                root[:, :, n:] = 0  # the newer gap's sum starts here
-                readings = np.zeros((len(ends), 2 * outputs, n + outputs))
-                readings[:, :outputs, :n] = slope
-                if self._has_means:
-                    counts = self._readings_so_far[ends - age - 1] - self._readings_so_far[ends - age - gap_before[age]]
-                    readings[:, outputs:, n:] = np.eye(outputs) / np.sqrt(np.fmax(counts, 1))[:, None]
-                root = _triangular(np.concatenate([root, readings], axis=1))
-            else:
-                root[:, :, :n] += root[:, :, n:] @ slope
-            root = _through_noise(root, root[:, :, :n] @ noise_roots[:, age])
-            root[:, :, :n] = root[:, :, :n] @ transitions[:, age]
-        return _triangular(root[:, :, :n])
-
-    def _slopes(self, ends: Indices, span: int) -> tuple[Array, Array, Array]:
-        """Return the transitions, the noise's roots and the outputs' slopes, by window and then by age in rows."""
-        runs = (self._scan.run(self._estimates[end - span], self._rows[end - span + 1 : end + 1]) for end in ends)
-        packed, n = np.array([results[::-1] for _, results in runs]), self._count
-
-        def matrices(field: Callable[[_Slopes], Matrix]) -> Array:
-            by_columns = packed[:, :, self._scan.result.positions(field)]
-            return by_columns.reshape(len(ends), span, n, -1).swapaxes(2, 3)
-
-        noise_roots = matrices(lambda slopes: slopes.noise_root)
-        if (jump_stds := matrices(lambda slopes: slopes.jump_std)).any():
-            noise_roots = np.concatenate([noise_roots, jump_stds * np.eye(n)], axis=3)
-        return matrices(lambda slopes: slopes.transition), noise_roots, matrices(lambda slopes: slopes.outputs)
-
-    def _linearised(self, before: PerVariable, row: _Row) -> tuple[PerVariable, _Slopes]:
-        """Move to the next row, and linearise there.
-
-        Without process noise the path is the model's own, as in the MHE's problem. The scatter of the estimates would
-        pass for excitation, and show directions that no reading does.
-        """
-        dynamics, seen, n = self._dynamics, row.evidence, self._count
-        advanced, transition = linearised(lambda x: dynamics.advance(x, seen.interval), before)
-        noise_root = _noise_root(dynamics, before, seen.interval) if self._has_noise else ca.SX(n, n)
-        strays = any_of(ca.sumsqr(noise_root) > 0, seen.interval.doubt_s2 > 0, any_entry(seen.jump_variance > 0))
-        x = ca.densify(select(all_of(is_finite(advanced), not_(strays)), dynamics.clipped(advanced), row.estimate))
-        slope = linearised(lambda at: dynamics.measure(at, seen.u), x)[1]
-        std = dynamics.weighing_std(x, seen.u, seen.previous_u, seen.interval.duration_s)
-        weighted = ca.diag(1 / ca.sqrt(std**2 + seen.blind_std**2)) @ slope
-        return x, _Slopes(
-            transition=ca.densify(select(is_finite(advanced), transition, ca.DM.eye(n))),
-            noise_root=ca.densify(noise_root),
-            jump_std=ca.sqrt(seen.jump_variance),
-            outputs=ca.densify(select(ca.repmat(seen.trusted > 0, 1, n), weighted, 0)),
-        )
-
-
-def _through_noise(root: Array, noise_slope: Array) -> Array:
-    """Return what is left of the information once an unknown noise of unit variance has explained what it can.
-
-    [      I        0   ]   is rotated into   [ .       .     ]
-    [ noise_slope  root ]                     [ 0   new root  ]
-    """
-    noise_slope = noise_slope[:, :, noise_slope.any(axis=(0, 1))]
-    windows, size, noises = noise_slope.shape
-    if not noises:
-        return root
-    top = np.broadcast_to(np.eye(noises, noises + size), (windows, noises, noises + size))
-    array = np.concatenate([top, np.concatenate([noise_slope, root], axis=2)], axis=1)
-    return _triangular(array)[:, noises:, noises:]
-
-
-def _triangular(roots: Array) -> Array:
-    """Rotate each root into an upper triangle that holds the same information."""
-    return np.asarray(np.linalg.qr(roots, mode="r"))
+    live, order = recorder.run_in_order(engine.runner, rows, lambda done: None)
+    return live, rows[order, 0]

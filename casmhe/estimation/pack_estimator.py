@@ -91,9 +91,7 @@ class PackEstimator:
         save_state(path, saved)
 
     def reset(self) -> None:
-        saving.check_restartable(self.engine.method)
-        if not self.engine.is_fresh:
-            self.engine.runner.state[:] = 0
+        self.engine.reset()
         self.first_rows, self._origin_s, self._awaits_voltage = (), None, self._counts_its_cells
         self._start_diagnosis()
 

@@ -16,6 +16,14 @@ from casmhe.solvers.solutions import NO_SOLVE, Outcome
 _TAIL = Layout(Report(columns=zeros(0), faults=0, status=NO_SOLVE))
 MILLISECONDS = -1
 FAULTS, OUTCOME, VIOLATED_ROW, ITERATIONS, RUNS = range(MILLISECONDS - _TAIL.size, MILLISECONDS)
+FAILED_ROW: dict[int, float] = {
+    FAULTS: 0,
+    OUTCOME: Outcome.FAILED,
+    VIOLATED_ROW: 0,
+    ITERATIONS: 0,
+    RUNS: 0,
+    MILLISECONDS: 0,
+}
 Columns: TypeAlias = dict[str, NDArray[Any]]  # of a table, by name; `status` and `alarm` hold text
 CELL_WORDS = {"input": "current", "output": "voltage", "optional": "temperature"}
 

@@ -26,7 +26,6 @@ from casmhe.graph.expressions import (
     Vector,
     is_finite,
     linearised,
-    stacked,
     zeros,
 )
 from casmhe.graph.linalg import projected
@@ -53,7 +52,7 @@ from casmhe.mhe.system import (
     Updater,
 )
 from casmhe.mhe.user_constraints import Terms
-from casmhe.mhe.user_dynamics import ModelDynamics, model_system
+from casmhe.mhe.user_dynamics import model_system
 from casmhe.mhe.user_model import Model
 from casmhe.screening.fault_codes import Fault, marks
 from casmhe.screening.frozen_rows import FrozenRows, detect_frozen_rows
@@ -140,7 +139,7 @@ class Step:
         self.main, self.parts = self, {MAIN: self}  # as a `ParallelStep` has them
 
         x, u = ca.SX.sym("x", len(dynamics.variables)), ca.SX.sym("u", len(dynamics.inputs))
-        self.estimate_columns = list(self.estimate(x, x, zeros(len(dynamics.derived(x, u))), u))
+        self.estimate_columns = list(self.estimate(x, x, zeros(len(dynamics.derived_names)), u))
         self._has_innovations = bool(method.innovations)
         self.columns = self.estimate_columns + (innovation_names(dynamics) if method.innovations else [])
         if len(set(self.columns)) < len(self.columns):
@@ -207,8 +206,9 @@ class Step:
         self, x: PerVariable, variance: PerVariable, derived_variance: Vector, u: PerInput
     ) -> dict[str, Scalar]:
         """Return the `estimate_columns`."""
-        names = [f"{name}_std" for name in self.dynamics.derived(x, u)]
-        stds = {name: ca.sqrt(ca.fabs(derived_variance[i])) for i, name in enumerate(names)}
+        stds = {
+            f"{name}_std": ca.sqrt(ca.fabs(derived_variance[i])) for i, name in enumerate(self.dynamics.derived_names)
+        }
         return self.dynamics.columns(x, ca.sqrt(variance), u) | stds
 
     def reported_variance(self, variance: PerVariable, verdict: Verdict | None) -> PerVariable:
@@ -254,7 +254,7 @@ class Step:
         u, status, derived_variance = screened.observation.entry.reading.u, update.status, zeros(0)
         belief = replace(update.belief, variance=self.reported_variance(update.belief.variance, verdict))
         if update.correlation is not None:
-            _, slope = linearised(lambda x: stacked(*self.dynamics.derived(x, u).values()), belief.mean)
+            _, slope = linearised(lambda x: self.dynamics.derived(x, u), belief.mean)
             derived_variance = ca.diag(projected(slope, belief.variance, update.correlation))
         columns = ca.densify(ca.vcat(list(self.estimate(belief.mean, belief.variance, derived_variance, u).values())))
         # A column that the solve did not read, such as an algebraic state, may have no value.
@@ -300,7 +300,7 @@ def build_system(source: Cell | Model, free: Free, priors: Priors = DEFAULTS) ->
     """Put a cell or a model into the roles that an estimator needs, with the chosen variables free."""
     if isinstance(source, Model):
         system = model_system(source, free, priors)
-        return system, ModelSensors(cast(ModelDynamics, system.dynamics))
+        return system, ModelSensors(system.dynamics)
     dynamics = HealthDynamics(source, priors) if free == "health" else CubicDynamics(source, free, priors)
     first_guess = HealthGuess(dynamics) if isinstance(dynamics, HealthDynamics) else cubic_guess(dynamics)
     condenser = CurrentCondenser(dynamics.circuit.hysteresis_after) if dynamics.circuit.has_closed_form else None

@@ -3,6 +3,7 @@
 import ctypes
 import inspect
 import logging
+import math
 import os
 import re
 import shlex
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import casadi as ca
 
+from casmhe.errors import InputError
 from casmhe.graph import c_optimiser, cache
 from casmhe.graph.expressions import Function
 from casmhe.graph.settings import Setting
@@ -33,6 +35,8 @@ exec 3<&0
 kill $watcher; wait $watcher
 exit $status
 """
+LONGEST_WAIT = "CASMHE_COMPILE_S"  # the variable of the environment
+USUAL_LONGEST_WAIT_S, PROGRESS_S = 300, 15
 cache_only = Setting(False)  # while it is true, `load` starts no compiler
 
 
@@ -47,22 +51,27 @@ def generate(*functions: Function, **options: object) -> str:
 
 def load(generate_source: Callable[[], str], entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     """Load the library of some C, building it if need be. Return None if none loads and exports `entry`."""
-    commands = [] if cache_only.get() else compilers()
+    is_wanted = not cache_only.get() and _longest_wait_s() > 0
+    commands = compilers() if is_wanted else []
     if commands or cache.has_libraries():  # or else the C, which is slow to generate, would be of no use
         source = generate_source()
         path = cache.folder() / f"{cache.key_of(*FLAGS, inspect.getsource(c_optimiser), source)}.so"
         if library := cache.load_library(path, entry):
             return library
     if not commands:
-        if not cache_only.get():
+        if is_wanted:
             cache.warn_once(f"no C compiler found: {FALLBACK}; {_remedy()}")
         return None
     if not quiet:
         message = "compiling the estimator; this takes some seconds, once for each model structure and method"
         logging.getLogger("casmhe").warning(message)
-    for command in commands:
-        if library := _build(command, source, path, entry):
-            return library
+    try:
+        for command in commands:
+            if library := _build(command, source, path, entry):
+                return library
+    except subprocess.TimeoutExpired as late:
+        cache.warn_once(f"gave up compiling after {late.timeout:g} s: {FALLBACK}; raise {LONGEST_WAIT} to wait longer")
+        return None
     cache.warn_once(f"{commands[0][0]} could not build an estimator that loads: {FALLBACK}; {_remedy()}")
     return None
 
@@ -76,17 +85,41 @@ def compilers() -> list[list[str]]:
 
 
 def compile_library(compiler: list[str], source: str, library: Path) -> None:
-    """Compile `source`, or raise CalledProcessError. However this process ends, the compiler's processes end too."""
+    """Compile `source`, or raise an error of `subprocess`. However this process ends, the compiler's do too."""
     code, quiet = library.with_name("code.c"), subprocess.DEVNULL
     code.write_text(c_optimiser.with_library_copies(c_optimiser.optimised(source)), encoding="utf-8")
     command = [*compiler, *FLAGS, str(code), "-o", str(library), "-lm"]
     if sys.platform == "win32":
-        subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, check=True)
-        return
+        with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as process:
+            try:
+                return _wait(process, len(source))
+            finally:
+                process.kill()
     watched = ["/bin/sh", "-c", WATCHDOG, "sh", *command]
     with subprocess.Popen(watched, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True) as shell:
-        if status := shell.wait():
-            raise subprocess.CalledProcessError(status, command)
+        _wait(shell, len(source))
+
+
+def _wait(compiler: "subprocess.Popen[bytes]", source_bytes: int) -> None:
+    """Wait for a compiler, and meanwhile say how long it has run and how to do without it."""
+    longest_s, waited_s = _longest_wait_s() or math.inf, 0.0
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            if status := compiler.wait(min(PROGRESS_S, longest_s - waited_s)):
+                raise subprocess.CalledProcessError(status, compiler.args)
+            return
+        if (waited_s := waited_s + PROGRESS_S) >= longest_s:
+            raise subprocess.TimeoutExpired(compiler.args, longest_s)
+        progress = f"still compiling {source_bytes / 1e6:.1f} MB of C, for {waited_s:g} s of at most {longest_s:g}"
+        logging.getLogger("casmhe").warning(f"{progress}; {LONGEST_WAIT}=0 would start at once, on the interpreter")
+
+
+def _longest_wait_s() -> float:
+    given = os.environ.get(LONGEST_WAIT) or USUAL_LONGEST_WAIT_S
+    with suppress(ValueError):
+        if float(given) >= 0:
+            return float(given)
+    raise InputError(f"{LONGEST_WAIT} is {given!r}; give the most seconds to wait for a compiler, or 0 for none")
 
 
 def _build(compiler: list[str], source: str, path: Path, entry: str) -> ctypes.CDLL | None:

@@ -32,7 +32,7 @@ static double now_ms(void) {
 }
 #endif
 
-/* Returns 1 if the function fails at a row, as at an assertion. The state is then that before the row. */
+/* Returns how many rows were taken. It stops at one that fails, as at an assertion, with the state from before it. */
 EXPORTED int casmhe_run(const job *j) {
   long long i, k;
   for (i = 0; i < j->count; ++i) {
@@ -42,10 +42,10 @@ EXPORTED int casmhe_run(const job *j) {
     j->arg[2] = j->rows + i * j->row_size;
     j->res[0] = j->next;
     j->res[1] = result;
-    if (casmhe_row(j->arg, j->res, j->iw, j->w, 0)) return 1;
+    if (casmhe_row(j->arg, j->res, j->iw, j->w, 0)) break;
     memcpy(j->state, j->next, sizeof(double) * (size_t)j->state_size);
     result[j->result_size - 1] = now_ms() - began;
     for (k = 0; k < j->history_size; ++k) j->history[i * j->history_size + k] = j->state[j->history_positions[k]];
   }
-  return 0;
+  return (int)i;
 }

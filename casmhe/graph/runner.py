@@ -26,7 +26,11 @@ Result = TypeVar("Result")
 
 
 class Runner:
-    """A step function with its state and buffers, so a step allocates nothing. A result ends with its time in ms."""
+    """A step function with its state and buffers, so a step allocates nothing. A result ends with its time in ms.
+
+    A row at which CasADi stops, as at an assertion, leaves the state as it was. Its result is the last one, with the
+    entries of `marks_of_failure`; without those, it raises an error.
+    """
 
     def __init__(
         self, function: Function, constants: Array, *, compiled: bool | ctypes.CDLL, quiet: bool = False
@@ -39,6 +43,8 @@ class Runner:
         self.state, self.constants = np.zeros(function.nnz_in(0)), np.array(constants, dtype=float)
         self.row, self.result = np.zeros(function.nnz_in(2)), np.zeros(function.nnz_out(1) + 1)
         self._function, self._next = function, np.zeros_like(self.state)
+        self.marks_of_failure: dict[int, float] = {}
+        self._last: list[float] = [np.nan] * self.result.size
         if self.library:
             sizes = function.sz_w(), function.sz_iw(), function.sz_arg(), function.sz_res()
             self._work = [np.zeros(size + 1) for size in sizes]  # integers and pointers take 8 bytes at most
@@ -63,6 +69,7 @@ class Runner:
     def clone(self) -> "Runner":
         clone = Runner(self._function, self.constants, compiled=self.library or False)
         clone.state[:], clone.result[:] = self.state, self.result
+        clone.marks_of_failure, clone._last = self.marks_of_failure, self._last
         return clone
 
     @property
@@ -76,20 +83,10 @@ class Runner:
 
     def step(self, row: Sequence[float] | Array) -> list[float]:
         self.row[:] = row
-        if self.library:
-            self.library.casmhe_run(self._one_row)
-        else:
-            began = time.perf_counter()
-            try:
-                self._evaluate()
-            except SystemError as error:  # how CasADi passes on a Ctrl-C that lands inside IPOPT
-                raise error.__cause__ or error from None
-            if self._buffer.ret():
-                raise RuntimeError("CasADi stopped in the middle of a step; the estimator is as it was before it")
-            self.state[:] = self._next
-            self.result[-1] = 1e3 * (time.perf_counter() - began)
-        result: list[float] = self.result.tolist()
-        return result
+        if not (self.library.casmhe_run(self._one_row) if self.library else self._interpret()):
+            self._fail()
+        self._last = self.result.tolist()
+        return self._last
 
     def run(self, rows: Array) -> Array:
         return self.run_recording(rows, ())[0]
@@ -98,12 +95,39 @@ class Runner:
         """Return the results, and the history of the state's entries at these `positions` after each row."""
         rows, results = np.ascontiguousarray(rows, dtype=float), np.empty((len(rows), self.result.size))
         history, indices = np.empty((len(rows), len(positions))), np.array(positions, dtype=np.int64)
-        if self.library:
-            self.library.casmhe_run(self._job(rows, results, history, indices, len(rows)))
-            return results, history
-        for i, row in enumerate(rows):
-            results[i], history[i] = self.step(row), self.state[indices]
+        done = 0
+        while done < len(rows):
+            if self.library:
+                done += self.library.casmhe_run(
+                    self._job(rows[done:], results[done:], history[done:], indices, len(rows) - done)
+                )
+                self._last = results[done - 1].tolist() if done else self._last
+            if done < len(rows):  # of compiled code, the row that failed
+                results[done], history[done] = self.step(rows[done]), self.state[indices]
+                done += 1
         return results, history
+
+    def _interpret(self) -> bool:
+        began = time.perf_counter()
+        try:
+            self._evaluate()
+        except SystemError as error:  # how CasADi passes on a Ctrl-C that lands inside IPOPT
+            raise error.__cause__ or error from None
+        except RuntimeError as error:
+            if "Assertion error" not in str(error):
+                raise
+            return False
+        if self._buffer.ret():
+            return False
+        self.state[:] = self._next
+        self.result[-1] = 1e3 * (time.perf_counter() - began)
+        return True
+
+    def _fail(self) -> None:
+        if not self.marks_of_failure:
+            raise RuntimeError("CasADi stopped in the middle of a row, as it does at an assertion that fails")
+        self.result[:] = self._last
+        self.result[list(self.marks_of_failure)] = list(self.marks_of_failure.values())
 
     def _job(self, rows: Array, results: Array, history: Array, positions: NDArray[np.int64], count: int) -> object:
         arrays = (self.state, self._next, self.constants, rows, results, history, *self._work, positions)

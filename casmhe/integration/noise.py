@@ -114,7 +114,9 @@ class NoiseIntegrator:
             return clip(ca.ceil(ca.log(norm / SHORT) / math.log(2)), 0, MOST_DOUBLINGS)
 
         loops, doublings = self._ode.is_large, kernel(count_doublings)(slope, span)
-        start = matrix_code(self._short_step, loops=loops)(slope, drift_root, span.duration_s / 2**doublings, doublings)
+        start = matrix_code(self._short_step, loops=loops)(
+            slope, drift_root, span.duration_s / ca.power(2, doublings), doublings
+        )
         doubled = matrix_code(_doubled, loops=loops)
         return loop(doubled, start, proceed=lambda spread: spread.doublings_left > 0, limit=MOST_DOUBLINGS)
 

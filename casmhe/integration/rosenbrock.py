@@ -60,7 +60,7 @@ def rodas_step(
 
 
 def _factorised(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """Return a solver by sparse LU factors. No pivoting suits a matrix that nears the identity as a step is shortened."""
+    """Return a solver by sparse LU factors. It needs no pivoting: the matrix nears the identity as a step is cut."""
     n, rest, columns, rows = matrix.size1(), ca.sparsify(matrix), [], []
     for i in range(n):
         column, row = rest[:, 0] / rest[0, 0], rest[0, :]

@@ -71,7 +71,7 @@ class FullInformation:
         return ca.diagcat(root, ca.SX(remembered, remembered))
 
     def derived(self, x: Vector, datum: RowData) -> Vector:
-        return stacked(*self._dynamics.derived(self._x(x), datum.evidence.u).values())
+        return self._dynamics.derived(self._x(x), datum.evidence.u)
 
     def terms(self, x: Vector, path: Vector, datum: RowData) -> dict[Penalty, Vector]:
         dynamics, seen, points = self._dynamics, datum.evidence, self._points(x, datum)

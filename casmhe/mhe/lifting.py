@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import casadi as ca
 
-from casmhe.graph.expressions import LowerTriangle, Matrix, Sparsity, Vector, zeros
+from casmhe.graph.expressions import LowerTriangle, Matrix, Vector, zeros
 from casmhe.graph.logic import as_number
 from casmhe.graph.records import Layout, blank, record, zeros_like
 from casmhe.graph.tracing import kernel, symbols_like
@@ -38,8 +38,10 @@ class Lifting:
         self.size = self.variable_count + outputs if means else self.variable_count
         self.reads_gaps = dynamics.keeps_every_reading and not means  # each row has errors, and not only a sample
         interval = blank(Interval, dynamics.axes, ripple=zeros(len(condenser.names)) if condenser else None)
-        noisy, self.noise_pattern = _noise_structure(dynamics, interval) if noise else ([], ca.Sparsity(0, 0))
-        self.noisy: list[int] = noisy  # by their places in `x`
+        x, n = ca.SX.sym("x", self.variable_count), self.variable_count
+        root = dynamics.noise_root(x, symbols_like(ca.SX, interval)) if noise else ca.SX(n, n)
+        self.noisy = sorted(set(root.sparsity().row()))  # by their places in `x`
+        self.noise_pattern = root[self.noisy, self.noisy].sparsity()
         self.layout = Layout(blank(Entry, dynamics.axes, interval=interval, noise=zeros(len(self.noisy))))
         self.node_of = kernel(self._node_of, dynamics.constants)
         self._join = kernel(self._joined, dynamics.constants)
@@ -149,9 +151,3 @@ class Lifting:
         ripple, doubt_s2 = self.condenser.joined(older, newer, drive), older.doubt_s2 + newer.doubt_s2
         both = Interval(duration_s=duration_s, drive=drive, doubt_s2=doubt_s2, ripple=ripple)
         return self.layout.pack(replace(sample, interval=both, noise=earlier.noise + sample.noise))
-
-
-def _noise_structure(dynamics: Dynamics, like: Interval) -> tuple[list[int], Sparsity]:
-    root = dynamics.noise_root(ca.SX.sym("x", len(dynamics.variables)), symbols_like(ca.SX, like))
-    noisy = sorted(set(root.sparsity().row()))
-    return noisy, root[noisy, noisy].sparsity()

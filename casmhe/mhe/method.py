@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, TypedDict, cast, get_args
 
@@ -148,6 +148,12 @@ SLOW, MAIN = (
 
 def parts_of(method: Method) -> dict[str, Mhe | Filter]:
     return {SLOW: method.slow, MAIN: method.fast} if isinstance(method, Parallel) else {MAIN: method}
+
+
+def with_innovations(method: Method) -> Method:
+    if isinstance(method, Parallel):
+        return replace(method, fast=replace(method.fast, innovations=True))
+    return replace(method, innovations=True)
 
 
 def is_concurrent(method: Method) -> bool:

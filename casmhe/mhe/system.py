@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Protocol, Self, TypeAlias, TypeVar
 import casadi as ca
 import numpy as np
 
-from casmhe.graph.expressions import Array, Flag, LowerTriangle, Matrix, Scalar, Vector, clip, zeros
+from casmhe.graph.expressions import Array, Flag, LowerTriangle, Matrix, Scalar, Vector, clip, stacked, zeros
 from casmhe.graph.linalg import among, cholesky, correlation_of, solve_lower
 from casmhe.graph.logic import select
 from casmhe.graph.records import Along, Axes, Tree, record
@@ -68,6 +68,7 @@ class Dynamics(ABC):
     time_input: int | None = None  # which input is the time, if any; a late reading can then be put in its place
     moves_by_duration = True  # if not, it makes one whole move for each row, however short
     vectors: Mapping[str, Sequence[str]] = MappingProxyType({})  # quantities that a user also reads as one, by its name
+    derived_names: Sequence[str] = ()  # the columns whose standard deviations follow from the whole covariance
     compilable = True
     is_large = False  # so its matrices are kept as loops
     keeps_correlations = False  # through screening and into a new window; a cell's priors are tuned without
@@ -110,9 +111,9 @@ class Dynamics(ABC):
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         """Return the columns that a result reports."""
 
-    def derived(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        """Return those of the columns whose standard deviations follow from the whole covariance."""
-        return {}
+    def derived(self, x: PerVariable, u: PerInput) -> Vector:
+        """Return the quantities of `derived_names`."""
+        return stacked()
 
     def column_name(self, output: str, word: str) -> str:
         """Return the name of a column that tells something of an output, in that output's unit."""

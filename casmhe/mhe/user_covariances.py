@@ -31,6 +31,14 @@ def stds_and_correlation(
     return stds, correlation
 
 
+def joined(stds: Mapping[str, float], correlation: Array) -> Covariance | None:
+    """Return the covariance of those entries that have a correlation with any other, if there are some."""
+    std = np.array(list(stds.values()))
+    covariance = correlation * np.outer(std, std)
+    places = np.flatnonzero(np.count_nonzero(covariance, axis=1) > 1)
+    return {tuple(list(stds)[i] for i in places): covariance[np.ix_(places, places)].tolist()} if places.size else None
+
+
 def _split(what: str, given: ArrayLike, size: int) -> tuple[Array, Array]:
     try:
         matrix = np.array(given, dtype=float, ndmin=2)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import casadi as ca
@@ -39,9 +39,14 @@ TIME = "time_s"
 MOST_UNROLLED = 8  # variables: up to here scalar code is the faster, and still compiles in seconds
 
 
-def model_system(model: Model, free: Free, priors: Priors = DEFAULTS) -> System:
+@dataclass(frozen=True)
+class ModelSystem(System):
+    dynamics: "ModelDynamics"
+
+
+def model_system(model: Model, free: Free, priors: Priors = DEFAULTS) -> ModelSystem:
     dynamics = ModelDynamics(model, free, priors)
-    return System(dynamics, _ModelGuess(dynamics))
+    return ModelSystem(dynamics, _ModelGuess(dynamics))
 
 
 class ModelDynamics(Dynamics):
@@ -78,8 +83,9 @@ class ModelDynamics(Dynamics):
         self._measure = self._traced(model.measure, model.outputs)
         self._move = self._traced(model.step or model.ode, model.states, "dt_s")
         self._alg = _solvable(self._traced(model.alg, model.algebraic)) if model.alg else _nothing
-        self._derived_names = self._name_derived(model.derived) if model.derived else []
-        self._derived = self._traced(model.derived, self._derived_names) if model.derived else _nothing
+        derived = self._name_derived(model.derived) if model.derived else []
+        self._derived = self._traced(model.derived, derived) if derived else _nothing
+        self.derived_names = [entry for name in derived for entry in self.vectors.get(name, [name])]
         self.moves_by_duration = bool(model.ode or self._move.jac_sparsity(0, 2).nnz())
         guess = list(entries.algebraic.values())
         self._roots: Callable[[Vector], Vector] = Roots(self._alg, guess, len(self._known)) if guess else _nothing
@@ -126,21 +132,24 @@ class ModelDynamics(Dynamics):
         held = _split(list(self.entries.parameters), self.nominal)
         return stacked(*(held | _split(self.variables[: self._free_parameters], x)).values())
 
-    def derived(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
-        names = [entry for name in self._derived_names for entry in self.vectors.get(name, [name])]
-        return dict(_split(names, self._derived(*self._arguments(x, u)))) if names else {}
+    def derived(self, x: PerVariable, u: PerInput) -> Vector:
+        return self._derived(*self._arguments(x, u))
 
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
         algebraic, known = self._arguments(x, u)
-        names = [*self._known, *self.entries.algebraic, *self.outputs]
-        return _split(names, ca.vertcat(known, algebraic, self._measure(algebraic, known))) | self.derived(x, u)
+        names = [*self._known, *self.entries.algebraic, *self.outputs, *self.derived_names]
+        return dict(
+            _split(
+                names, ca.vertcat(known, algebraic, self._measure(algebraic, known), self._derived(algebraic, known))
+            )
+        )
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values, entries = self.quantities(x, u), self.entries
         columns = {name: values[name] for name in (*entries.states, *entries.parameters, *entries.algebraic)}
-        columns |= {name: values[name] for name in self.outputs}
+        columns |= {name: values[name] for name in (*self.outputs, *self.derived_names)}
         pinned = {f"{name}_std": 0 for name, each in entries.parameters.items() if each.is_pinned}
-        return columns | _split([f"{name}_std" for name in self.variables], std) | pinned | self.derived(x, u)
+        return columns | _split([f"{name}_std" for name in self.variables], std) | pinned
 
     def fingerprint(self) -> dict[str, list[float | None]]:
         """Describe the model as numbers, to match a saved state to it. Its functions give theirs at one point."""
@@ -197,7 +206,7 @@ class ModelDynamics(Dynamics):
         return list(result)
 
     def _symbols(self, *more: str) -> tuple[list[Vector], Named]:
-        """Return symbols for the algebraic states, the rest of the model's quantities and any `more`; and all by name."""
+        """Return symbols for the algebraic states, the other quantities and any `more`; and all of them by name."""
         groups = [list(self.entries.algebraic), self._known, *([name] for name in more)]
         symbols = [stacked(*map(ca.SX.sym, names)) for names in groups]
         return symbols, Named.of(_split([name for names in groups for name in names], ca.vcat(symbols)), self.vectors)
@@ -245,7 +254,7 @@ def _split(names: Sequence[str], vector: Vector) -> dict[str, Expr]:
     return {name: vector[i] for i, name in enumerate(names)}
 
 
-def _as_vector(part: Any) -> Vector:
+def _as_vector(part: Any) -> ca.SX:
     return ca.vec(ca.SX(ca.vcat(part) if isinstance(part, list | tuple) else ca.vertcat(part)))
 
 

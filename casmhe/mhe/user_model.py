@@ -10,7 +10,7 @@ import numpy as np
 from casmhe.errors import InputError, check_count
 from casmhe.graph.expressions import Array
 from casmhe.mhe.system import Named
-from casmhe.mhe.user_covariances import Covariance, stds_and_correlation
+from casmhe.mhe.user_covariances import Covariance, joined, stds_and_correlation
 
 Equations: TypeAlias = Callable[[Any], Mapping[str, Any]]
 Numbers: TypeAlias = float | Sequence[float]
@@ -170,6 +170,34 @@ class FlatModel:
                 if math.isnan(part[name].std):
                     raise InputError(f"{name} has no std; give it one, or put it in prior_covariance")
         self.variables = self.parameters | self.states
+
+    def as_model(self, like: Model) -> Model:
+        """Return a model with the equations of `like`, and the numbers that this one has now."""
+
+        def gathered(name: str, numbers: Mapping[str, Any]) -> Any:
+            return (
+                np.transpose([numbers[entry] for entry in self.vectors[name]]).tolist()
+                if name in self.vectors
+                else numbers[name]
+            )
+
+        def variable(name: str) -> Variable:
+            guess, std, drift, lower, upper = gathered(
+                name, {key: astuple(each) for key, each in self.variables.items()}
+            )
+            return Variable(guess, std=std, drift=drift, lower=lower, upper=upper)
+
+        return replace(
+            like,
+            states={name: variable(name) for name in like.states},
+            parameters={name: variable(name) for name in like.parameters},
+            outputs={name: gathered(name, self.outputs) for name in like.outputs},
+            prior_covariance=joined({name: each.std for name, each in self.variables.items()}, self.prior_correlation),
+            drift_covariance=joined(
+                {name: each.drift for name, each in self.variables.items()}, self.drift_correlation
+            ),
+            noise_covariance=joined(self.outputs, self.noise_correlation),
+        )
 
     def check_names(self, *more: str) -> None:
         names = [*self._names, *(entry for vector in self.vectors.values() for entry in vector), *more]
