@@ -8,6 +8,8 @@ SUITES = [
     "timing",
     "paper",
     "peers",
+    "solvers",
+    "own_models",
     "measured",
     "service",
     "field",

@@ -113,6 +113,8 @@ class Step:
     def __init__(self, source: Cell | Model, method: Mhe | Filter, *, held: bool = False) -> None:
         if isinstance(source, Model):
             check_priors(method.priors, names_in("screening"))
+            if isinstance(method, Mhe) and method.arrival_of_models and method.arrival == "kalman":
+                method = replace(method, arrival=method.arrival_of_models)
         is_checked = method.hypotheses and method.free == "health" and isinstance(source, Cell)
         priors = checked_priors(method.priors or {}) if is_checked else Priors(method.priors)
         self.system, sensors = build_system(source, method.free, priors)

@@ -17,8 +17,9 @@ MEANINGS = {
     "Gauss-Newton steps, compiled to C.",
     "hessian": "'gauss-newton'; or 'exact', which 'rti' does not have.",
     "iterations": "The most iterations in a solve (the paper's K), or None to converge.",
-    "arrival": "How samples that have left the window count: 'fixed', the paper's weight on the previous estimate; or "
-    "'kalman', which folds each one in once, and allows for process noise.",
+    "arrival": "How samples that have left the window count: 'fixed', the paper's weight on the previous estimate; "
+    "'kalman', which folds each one in once, and allows for process noise; or 'statistical', which also allows for "
+    "what a linearisation misses.",
     "arrival_weight": "A factor on the fixed arrival cost.",
     "lifting": "How the model crosses the rows between samples: in one step ('condensed'), or row by row ('exact').",
     "positivity": "How R0, R1 and C1 stay positive: by 'constraint', by the paper's 'barrier', or not at all ('none').",

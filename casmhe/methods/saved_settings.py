@@ -11,7 +11,7 @@ from casmhe.methods import METHODS
 from casmhe.mhe.method import MAIN, Method, parts_of
 
 # The terms are functions, which `Terms.fingerprints` stands in for.
-UNLISTED = ("name", "solver_is_named", "constraints", "costs")
+UNLISTED = ("name", "solver_is_named", "arrival_of_models", "constraints", "costs")
 
 
 def settings_of(method: Method) -> dict[str, Any]:

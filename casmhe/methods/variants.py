@@ -34,7 +34,8 @@ def robust(
             constraints or costs, every sample is solved all the same. Default True.
         hypotheses: Whether rival hypotheses of a cell's SOC and capacity check the estimate, widen its band, and mark
             rows that fit none as `mismatch`. They need free='health'. Default True.
-        options: Any of those below. An exact Hessian or `ipopt_options` make IPOPT the solver.
+        options: Any of those below. An exact Hessian or `ipopt_options` make IPOPT the solver. A `Model` gets
+            arrival='statistical', unless one is named.
     """
     if options.get("hessian") == "exact" or options.get("ipopt_options"):
         options.setdefault("solver", "ipopt")
@@ -43,6 +44,7 @@ def robust(
         schedule=evenly(horizon, every),
         skip_solves=bool(skip_solves),
         hypotheses=bool(hypotheses),
+        arrival_of_models=None if "arrival" in options else "statistical",
         solver_is_named="solver" in options,
         **DEFAULTS | options,
     )

@@ -9,12 +9,13 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, Generic, TypeVar
 
 import casadi as ca
 
 from casmhe.errors import CasmheWarning
-from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.expressions import LARGEST, Flag, LowerTriangle, Matrix, Scalar, Vector, clip, linearised, zeros
 from casmhe.graph.linalg import (
     cholesky,
     compensated_sum,
@@ -32,6 +33,8 @@ from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.system import Belief, FirstGuess, Interval, Observation, PerVariable
 from casmhe.solvers.penalties import huber_loss
 
+SIGMA_DISTANCE = 3**0.5  # in standard deviations: sigma points there have a Gaussian's fourth moment
+WIDEST_FIT = 30  # in stds of a reading's noise; a line through all of a vague prior would fit nowhere
 FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
 
 
@@ -164,6 +167,15 @@ class Fixed(ArrivalCost[FixedPrior]):
         )
 
 
+@record
+class _Line:
+    """A sample's errors, as error + slope (x - warm_start). Each counts as if its noise were 1 / weight."""
+
+    error: Vector
+    slope: Matrix
+    weight: Vector
+
+
 class Kalman(ArrivalCost[Prior]):
     """An arrival cost that folds in each sample once, as it leaves, by a square-root update (Kuehl et al. 2011).
 
@@ -218,16 +230,24 @@ class Kalman(ArrivalCost[Prior]):
 
     def _corrected(self, prior: Prior, sample: Slot) -> Prior:
         """Take the measurement update, which also drops the augmentation."""
-        lifting, n = self.lifting, self.lifting.variable_count
-        error, slope = linearised(lambda augmented: lifting.errors(augmented, sample), prior.warm_start)
-        weight = ca.diag(ca.sqrt(huber_loss(self.tuning.huber).weight(error)))
-        innovation = weight @ (error + slope @ (prior.mean - prior.warm_start))
+        errors = partial(self.lifting.errors, sample=sample)
+        error, slope = linearised(errors, prior.warm_start)
+        weight = ca.sqrt(huber_loss(self.tuning.huber).weight(error))
+        return self._updated(prior, self._line(prior, errors, _Line(error=error, slope=slope, weight=weight)))
+
+    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: _Line) -> _Line:
+        """Return the line that stands for a sample's errors from now on."""
+        return tangent
+
+    def _updated(self, prior: Prior, line: _Line) -> Prior:
+        lifting, n, weight = self.lifting, self.lifting.variable_count, ca.diag(line.weight)
+        innovation = weight @ (line.error + line.slope @ (prior.mean - prior.warm_start))
 
         def updated(mean: Vector, root: LowerTriangle, slope: Matrix, innovation: Vector) -> tuple[Vector, Matrix]:
             step, root = measurement_update(root, slope @ root, innovation)
             return self.within_bounds(lifting.x_of(mean + step), root[:n, :n]), root[:n, :n]
 
-        mean, root = self.linear_algebra(updated)(prior.mean, prior.root, -weight @ slope, innovation)
+        mean, root = self.linear_algebra(updated)(prior.mean, prior.root, -weight @ line.slope, innovation)
         return Prior(mean=mean, root=root, warm_start=self.dynamics.clipped(lifting.x_of(prior.warm_start)))
 
     def within_bounds(self, mean: PerVariable, root: LowerTriangle) -> PerVariable:
@@ -236,6 +256,39 @@ class Kalman(ArrivalCost[Prior]):
             i = self.dynamics.variables.index(name)
             mean += root @ root[i, :].T * (clip(mean[i], *ends) - mean[i]) / ca.sumsqr(root[i, :])
         return mean
+
+
+class Statistical(Kalman):
+    """`Kalman` with a line that fits each sample over the estimate's whole spread, and counts as far as it fits.
+
+    A tangent turns as the estimate wanders along what the readings leave open. The prior takes each turn for news, and
+    is soon sure of a wrong state, however well each solve converges. This is a statistical linearisation (Lefebvre
+    et al. 2002). What it misses is much the same in a whole window, so it counts that often.
+    """
+
+    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: _Line) -> _Line:
+        x, n = prior.warm_start, self.lifting.variable_count
+        symbol = ca.SX.sym("at", x.numel())
+        if ca.is_linear(errors(symbol), symbol):
+            return tangent
+
+        def departure(offset: PerVariable) -> Vector:
+            """Return the errors less the tangent; 0 where the model has no value."""
+            step = self.lifting.augment(self.dynamics.clipped(x[:n] + offset) - x[:n])
+            difference = errors(x + step) - tangent.error - tangent.slope @ step
+            return select(ca.fabs(difference) < LARGEST, difference, 0)
+
+        spread = self._updated(prior, replace(tangent, weight=tangent.weight / WIDEST_FIT))
+        offsets = ca.horzsplit(SIGMA_DISTANCE * spread.root)
+        ahead, behind = (ca.hcat([departure(side * offset) for offset in offsets]) for side in (1, -1))
+        turns, bends = (ahead - behind) / (2 * SIGMA_DISTANCE), (ahead + behind) / SIGMA_DISTANCE**2
+        secant = solve_lower(spread.root.T[::-1, ::-1], turns.T[::-1, :])[::-1, :]
+        missed = ca.sum2(bends**2) / 2 + departure(spread.mean - x[:n]) ** 2
+        return _Line(
+            error=tangent.error + ca.sum2(bends) / 2,
+            slope=tangent.slope + self.lifting.augment(secant).T,
+            weight=tangent.weight / ca.sqrt(1 + self.tuning.horizon * missed),
+        )
 
 
 def _moved_root(root: LowerTriangle, slope: Matrix, noise_root: Matrix) -> LowerTriangle:
@@ -258,7 +311,11 @@ def as_triangle(matrix: LowerTriangle) -> LowerTriangle:
     return ca.project(matrix, ca.Sparsity.lower(matrix.size1()))
 
 
-ARRIVAL_COSTS: dict[str, type[ArrivalCost[Any]]] = {"fixed": Fixed, "kalman": Kalman}  # by the option `arrival`
+ARRIVAL_COSTS: dict[str, type[ArrivalCost[Any]]] = {  # by the option `arrival`
+    "fixed": Fixed,
+    "kalman": Kalman,
+    "statistical": Statistical,
+}
 
 
 @record

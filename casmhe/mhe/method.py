@@ -61,6 +61,7 @@ class Mhe:
     hessian: Hessian = "gauss-newton"
     iterations: int | None = 1
     arrival: str = "fixed"
+    arrival_of_models: str | None = None  # in its place, for a user's model
     arrival_weight: float = 1.0
     lifting: LiftingName = "condensed"
     positivity: Positivity = "constraint"
