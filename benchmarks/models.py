@@ -7,7 +7,7 @@ from casmhe import Model, Variable
 
 
 def particle(shells: int) -> Model:
-    """A single-particle model with the potentials of Chen et al. (2020): two spheres, of `shells` finite volumes each."""
+    """A single-particle model with the potentials of Chen et al. (2020): two spheres of `shells` volumes each."""
     edges = np.linspace(0, 1, shells + 1)
     volumes, differences = np.diff(edges**3), np.diff(np.eye(shells), axis=0)
     conductances = np.diag(3 * shells * edges[1:-1] ** 2)

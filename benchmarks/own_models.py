@@ -1,4 +1,4 @@
-"""A researcher's particle model: the wait for its first row, a step against do-mpc's, and whether its band is honest."""
+"""A particle model: the wait for its first row, a step against do-mpc's, and whether its band is honest."""
 
 import copy
 import os

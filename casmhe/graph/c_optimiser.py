@@ -11,6 +11,10 @@ RESULT = re.compile(r"  if \(res\[(\d+)\]!=0\) res\[\1\]\[(\d+)\]=(a\d+);")
 VARIABLE = re.compile(r"\ba\d+\b")
 SUM, IF, NOT, AT_MOST, EQUAL = "({}+{})", "({}?{}:0)", "(!{})", "({}<={})", "({}=={})"
 INPUT = re.compile(r"(arg\[\d+\])\[(\d+)\]")
+# The two inner loops of a dense product. Swapped, they run along columns, and add up each entry in the same order.
+DOT_PRODUCTS = re.compile(
+    r"( +for \(j=0; j<nrow_x; \+\+j\) \{\n)( +for \(k=0; k<ncol_x; \+\+k\) \{\n)(?= +z\[j \+ i\*nrow_x\] \+=)"
+)
 SEARCH = """
 static casadi_real casadi_count_reached(const casadi_real* thresholds, int n, casadi_real x) {
   int i, count = 0;
@@ -42,6 +46,7 @@ def optimised(source: str) -> str:
     source = KERNEL.sub(_rewrite_kernel, source)
     if "casadi_count_reached" in source:
         source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
+    source = DOT_PRODUCTS.sub(r"\2\1", source)
     # The smallest helpers cost far less than a call to them.
     source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")
     source = source.replace("return fmin(x, y);", "return y != y ? x : x < y ? x : y;")

@@ -57,6 +57,11 @@ def solve_lower(lower: LowerTriangle, right: Matrix) -> Matrix:
     return ca.vcat(rows) if isinstance(rows[0], ca.MX) else ca.sparsify(ca.vcat(rows))
 
 
+def product(sparse: Matrix, full: Matrix) -> Matrix:
+    """Return sparse @ full. As loops, CasADi is several times as fast with the sparse factor on the right."""
+    return (ca.densify(full).T @ sparse.T).T if isinstance(full, ca.MX) else sparse @ full
+
+
 def givens_rotation(kept: Matrix, cleared: Matrix, index: int) -> tuple[Matrix, Matrix]:
     """Rotate two rows, or two columns, so that the second is zero at `index`. A structural zero costs nothing."""
     if not ca.SX(cleared[index]).nnz():

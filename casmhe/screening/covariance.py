@@ -3,7 +3,7 @@
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Vector, linearised, nonzeros
-from casmhe.graph.linalg import correlation_of, covariance_of
+from casmhe.graph.linalg import correlation_of, covariance_of, product
 from casmhe.graph.logic import all_of, any_of, select
 from casmhe.graph.tracing import matrix_code
 from casmhe.mhe.arrival import FLOOR
@@ -22,7 +22,9 @@ def propagated(
 def _time_update(
     variance: Vector, correlation: LowerTriangle, slope: Matrix, noise_root: LowerTriangle, floor: Vector
 ) -> tuple[Vector, LowerTriangle]:
-    covariance = slope @ covariance_of(variance, correlation) @ slope.T + noise_root @ noise_root.T + ca.diag(floor)
+    covariance = (
+        product(slope, covariance_of(variance, correlation)) @ slope.T + noise_root @ noise_root.T + ca.diag(floor)
+    )
     return ca.fabs(ca.diag(covariance)), correlation_of(covariance)
 
 

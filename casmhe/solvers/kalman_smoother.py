@@ -14,10 +14,11 @@ from dataclasses import replace
 import casadi as ca
 
 from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Truth, Vector, stacked, zeros
-from casmhe.graph.logic import as_number, select
-from casmhe.graph.records import Layout, Tree, record
+from casmhe.graph.linalg import product
+from casmhe.graph.logic import any_of, as_number, select
+from casmhe.graph.records import Layout, Tree, record, zeros_like
 from casmhe.graph.settings import Tolerance
-from casmhe.graph.tracing import block, kernel, matrix_code
+from casmhe.graph.tracing import block, kernel, matrix_code, when
 from casmhe.solvers.kalman_update import kalman_update
 from casmhe.solvers.linearised_stages import Chain, StageLayout
 from casmhe.solvers.problem import NO_STATE
@@ -80,7 +81,7 @@ class Costate:
 def predict(known: Filter, transition: Matrix, noise_gain: Matrix, *, wide: bool) -> Filter:
     """Move the estimate across a stage. Only the first stage's unknowns can be `wide`."""
     size = transition.size1()
-    covariance, jac = transition @ ca.tril2symm(known.covariance) @ transition.T, transition @ known.jac
+    covariance, jac = product(transition, ca.tril2symm(known.covariance)) @ transition.T, product(transition, known.jac)
     if wide:
         jac, count = noise_gain, noise_gain.size2()
         known = replace(known, wide_mean=zeros(count), wide_root=ca.DM.eye(count))
@@ -157,15 +158,15 @@ class _LimitUpdates:
 class Smoother:
     """A smoother that keeps its kernels. A stage's many limits seldom bind, so they share the code for one row.
 
-    With `loops` it keeps its matrices as loops. Stages then share the code for their limits too, and skip idle ones.
+    With `loops` it keeps its matrices as loops. Stages then share the code for their limits, and skip idle ones.
     """
 
     def __init__(self, *, loops: bool) -> None:
-        self._loops = loops
         self._backward, self._roll_out, self._limits = kernel(_backward), kernel(_roll_out), kernel(_limits)
         self._limit_forward, self._limit_backward = matrix_code(_limit_forward, loops=loops), kernel(_limit_backward)
         self._covariance = matrix_code(Filter.total_covariance, loops=loops)
         self._forward = (block if loops else kernel)(self._stage_forward)
+        self._limit = block(self._limit_unless_idle) if loops else self._limit_forward
         self._limits_forward = block(self._through_limits) if loops else self._through_limits
         self._limits_backward = block(self._back_through_limits) if loops else self._back_through_limits
 
@@ -228,9 +229,15 @@ class Smoother:
         updates = []
         for penalty, jac, value, is_free, multiplier in zip(*columns, strict=True):
             row = Row(value=value, jac=jac, hard=penalty.hard, free=is_free, multiplier=multiplier)
-            known, update = self._limit_forward(known, row)
+            known, update = self._limit(known, row)
             updates.append(update.packed)
         return known, _LimitUpdates(updates=replace(update, packed=ca.hcat(updates)), jacs=jacs, given=multipliers)
+
+    def _limit_unless_idle(self, known: Filter, row: Row) -> tuple[Filter, _Updates]:
+        """Skip a row that is neither free nor a push. An update of zeros does nothing on the way back."""
+        idle = known, zeros_like(self._limit_forward(known, row)[1])
+        acts = any_of(row.free, row.multiplier != 0)
+        return when(acts, lambda before, row: self._limit_forward(before[0], row), idle, row)
 
     def _back_through_limits(self, costate: Costate, limits: _LimitUpdates) -> tuple[Costate, Vector, Vector]:
         rows = zip(
