@@ -7,7 +7,7 @@ Traced code runs once, on CasADi symbols, to build a graph that is then evaluate
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import casadi as ca
@@ -118,12 +118,12 @@ def is_finite(*values: Scalar) -> Flag:
 
 @dataclass(frozen=True)
 class DeferredCall:
-    """A call that gives its own Jacobian against `x`. While `linearised` traces, `symbol` stands for its value."""
+    """A call that gives its own Jacobian against `x`. While `linearised` traces, `symbol` stands for all it gives."""
 
     symbol: Vector
     x: Vector
     value: Vector
-    jacobian: Matrix
+    jacobian: Matrix  # in terms of `symbol`
 
 
 deferred_calls = Setting[list[DeferredCall] | None](None)  # of the innermost `linearised`, in order
@@ -142,7 +142,13 @@ def linearised(function: Callable[[Vector], Vector], x: Scalar) -> tuple[Vector,
         slopes = ca.vertcat(slopes, call.jacobian @ (ca.jacobian(call.x, symbols) @ slopes))
         symbols = ca.vertcat(symbols, call.symbol)
     both = [value, ca.jacobian(value, symbols) @ slopes]
-    for call in reversed(calls):
-        both = ca.substitute(both, [call.symbol], [call.value])
-    value, jacobian = ca.substitute(both, [symbol], [point])
+    if (outer := deferred_calls.get()) is None:
+        while calls:
+            call = calls.pop()
+            both = ca.substitute(both, [call.symbol], [call.value])
+    value, jacobian, *rest = ca.substitute(
+        [*both, *(each for call in calls for each in (call.x, call.value))], [symbol], [point]
+    )
+    if outer is not None:  # its own chain takes them over
+        outer += [replace(call, x=x, value=given) for call, x, given in zip(calls, rest[::2], rest[1::2], strict=True)]
     return value, jacobian

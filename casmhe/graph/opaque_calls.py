@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import casadi as ca
 
-from casmhe.graph.expressions import DeferredCall, Flag, Function, Matrix, Vector, deferred_calls
+from casmhe.graph.expressions import DeferredCall, Flag, Function, Matrix, Vector, deferred_calls, nonzeros
 from casmhe.graph.logic import select
 
 # CasADi's classes that only calculate.
@@ -35,8 +35,12 @@ def with_own_jacobian(
     again = ca.Function(f"again_{name}", inputs, switch.call(inputs), {"never_inline": True})
     jacobian = again(*nominal[:3], True)[1] if lazy else nominal[-1]
     derivatives = [
-        ca.Function(f"fwd1_{name}", nominal + changes, [jacobian @ changes[1], ca.SX.zeros(slope.sparsity())]),
-        ca.Function(f"adj1_{name}", nominal + weights, [0, jacobian.T @ weights[0], ca.SX.zeros(sizes[1]), 0]),
+        ca.Function(
+            f"fwd1_{name}", nominal + changes, [ca.densify(jacobian @ changes[1]), ca.SX.zeros(slope.sparsity())]
+        ),
+        ca.Function(
+            f"adj1_{name}", nominal + weights, [0, ca.densify(jacobian.T @ weights[0]), ca.SX.zeros(sizes[1]), 0]
+        ),
     ]
     # ad_weight_sp takes the Jacobian as dense: to find its zeros, CasADi would go through every pass of every loop.
     options = {"never_inline": True, "ad_weight_sp": -1, "cache": {each.name(): each for each in derivatives}}
@@ -49,8 +53,11 @@ def with_own_jacobian(
             value += select(value == ca.inf, ca.sum2(jacobian), 0)
         if calls is None:
             return value
-        calls.append(DeferredCall(ca.SX.sym(name, value.numel()), ca.SX(x), value, jacobian))
-        return calls[-1].symbol
+        of_value, of_jacobian = symbols([value, jacobian])
+        both, no_curvature = ca.vertcat(value, nonzeros(jacobian)), ca.SX(jacobian.nnz(), x.numel())
+        symbol = ca.vertcat(of_value, nonzeros(of_jacobian))
+        calls.append(DeferredCall(symbol, ca.SX(x), both, ca.vertcat(of_jacobian, no_curvature)))
+        return of_value
 
     return call
 

@@ -126,11 +126,12 @@ def test_an_observer_that_is_saved_and_loaded_gives_the_rows_of_one_run(tmp_path
 
 
 @pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_observer_opens(version):
+@pytest.mark.parametrize(("version", "tolerance"), [("1", 1e-3), ("2", 1e-3), ("2-correlated", 1e-6)])
+def test_a_stored_observer_opens(version, tolerance):
+    """The first two were estimated with process noise that did not pass through the dynamics."""
     observer = Observer.load(FIXTURES / f"observer-v{version}.json", HEATER, HEATER_METHOD)
     whole = Observer(HEATER, HEATER_METHOD).run(HEATER_ROWS)
-    assert_same_rows(observer.run(part(HEATER_ROWS, slice(23, None))), whole[23:], 1e-6)
+    assert_same_rows(observer.run(part(HEATER_ROWS, slice(23, None))), whole[23:], tolerance)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def log():
 @pytest.mark.filterwarnings("ignore:a horizon of", "error:the window")
 @pytest.mark.parametrize("name", [*METHODS, "auto"])
 def test_a_log_cut_anywhere_gives_the_rows_of_one_run(log, tmp_path, name):
-    options = {} if name == "ekf" else {"horizon": 8, "every": "auto" if name == "auto" else 3}
+    options = {} if name in ("ekf", "ukf") else {"horizon": 8, "every": "auto" if name == "auto" else 3}
     method = METHODS.get(name, casmhe.standard)(**options)
     estimator, parts = casmhe.Estimator(RICH, method, soc0=0.7), []
     whole = estimator.run(log).to_frame()

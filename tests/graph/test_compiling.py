@@ -78,6 +78,26 @@ def test_a_failing_compiler_falls_back_on_the_interpreter(cache, monkeypatch, ca
     assert "could not build" in caplog.text
 
 
+def test_a_slow_compiler_is_reported_and_given_up(cache, monkeypatch, caplog, tmp_path):
+    (tmp_path / "cc").write_text("#!/bin/sh\nsleep 100\n")
+    (tmp_path / "cc").chmod(0o755)
+    monkeypatch.setenv("CC", str(tmp_path / "cc"))
+    monkeypatch.setenv("CASMHE_COMPILE_S", "0.25")
+    monkeypatch.setattr(compiling, "PROGRESS_S", 0.1)
+    assert compiling.load(lambda: SOURCE, "answer") is None
+    assert caplog.text.count("still compiling") == 2
+    assert "gave up compiling" in caplog.text
+
+
+def test_no_wait_starts_no_compiler(cache, monkeypatch, caplog):
+    monkeypatch.setenv("CASMHE_COMPILE_S", "0")
+    assert compiling.load(lambda: SOURCE, "answer") is None
+    assert not caplog.text
+    monkeypatch.setenv("CASMHE_COMPILE_S", "soon")
+    with pytest.raises(casmhe.InputError, match="most seconds"):
+        compiling.load(lambda: SOURCE, "answer")
+
+
 def step_source():
     """A step that adds each row to its state, with the driver."""
     state, row, constants = (ca.SX.sym(name) for name in ("state", "row", "constants"))

@@ -12,7 +12,7 @@ from tests.helpers import RICH, assert_physical, assert_same_rows, changed, driv
 
 
 def make(name, **options):
-    return METHODS[name](**({} if name == "ekf" else options))
+    return METHODS[name](**({} if name in ("ekf", "ukf") else options))
 
 
 @pytest.mark.parametrize("name", METHODS)

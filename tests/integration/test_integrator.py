@@ -42,6 +42,15 @@ def test_a_linear_ode_follows_its_matrix_exponential_over_any_step(x):
         np.testing.assert_allclose(slope, expm(a * duration), atol=1e-4)
 
 
+def test_a_large_model_follows_its_matrix_exponential_by_looped_steps_and_by_implicit_ones():
+    a, x = np.eye(10, k=1) + np.eye(10, k=-1) - 2 * np.eye(10), np.sin(np.arange(10) ** 2) + 2
+    advance = one_row(lambda m: a @ m.x, list(x))
+    for duration in [0, 0.01, 1, 30]:
+        after, slope = advance(x, duration)
+        np.testing.assert_allclose(after, expm(a * duration) @ x, atol=1e-4)
+        np.testing.assert_allclose(slope, expm(a * duration), atol=1e-4)
+
+
 STIFF = {
     "Robertson": (
         lambda t, x: [
