@@ -89,7 +89,7 @@ def _honesty(shells: int, runs: int, quick: bool) -> list[Row]:
             casmhe.simulate(
                 model, profile=drive(500, seed), seed=seed, draw=xn is None, truth=xn and particle_truth(xn)
             )
-            for seed, xn in enumerate(xns, 100)
+            for seed, xn in enumerate(xns, 1000)
         ]
         for name, observer in observers.items():
             results = [copy.copy(observer).run(log)[200:] for log in logs]

@@ -57,6 +57,10 @@ def solve_lower(lower: LowerTriangle, right: Matrix) -> Matrix:
     return ca.vcat(rows) if isinstance(rows[0], ca.MX) else ca.sparsify(ca.vcat(rows))
 
 
+def solve_upper(upper: Matrix, right: Matrix) -> Matrix:
+    return solve_lower(upper[::-1, ::-1], right[::-1, :])[::-1, :]
+
+
 def product(sparse: Matrix, full: Matrix) -> Matrix:
     """Return sparse @ full. As loops, CasADi is several times as fast with the sparse factor on the right."""
     return (ca.densify(full).T @ sparse.T).T if isinstance(full, ca.MX) else sparse @ full

@@ -8,7 +8,7 @@ import casadi as ca
 
 from casmhe.graph.batching import for_each
 from casmhe.graph.expressions import Flag, Matrix, Scalar, Vector, clip, linearised, zeros
-from casmhe.graph.linalg import solve_lower
+from casmhe.graph.linalg import solve_lower, solve_upper
 from casmhe.graph.logic import all_of, select
 from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel, loop
@@ -68,7 +68,7 @@ def _factorised(matrix: Matrix) -> Callable[[Vector], Vector]:
         rows.append(ca.horzcat(ca.SX(1, i), row))
         rest = rest[1:, 1:] - column[1:, 0] @ row[0, 1:]
     lower, upper = ca.hcat(columns), ca.vcat(rows)
-    return lambda right: solve_lower(upper[::-1, ::-1], solve_lower(lower, right)[::-1])[::-1]
+    return lambda right: solve_upper(upper, solve_lower(lower, right))
 
 
 @record

@@ -14,9 +14,8 @@ from casmhe.graph.tracing import kernel
 from casmhe.mhe.arrival import Prior, measurement_update
 from casmhe.mhe.ekf import KalmanFilter
 from casmhe.mhe.method import Filter
+from casmhe.mhe.regression import SIGMA_DISTANCE
 from casmhe.mhe.system import Forecast, Free, Interval, Observation, PerInput, PerOutput, PerVariable, Reading, System
-
-GAUSSIAN_KURTOSIS = 3
 
 
 def ukf(
@@ -78,7 +77,7 @@ class UnscentedFilter(KalmanFilter):
         n = len(self.dynamics.variables)
         if method.kappa is not None and n + method.kappa <= 0:
             raise InputError(f"kappa is {method.kappa:g}; with {n} unknowns, give more than {-n}")
-        self._distance = method.alpha * math.sqrt(GAUSSIAN_KURTOSIS if method.kappa is None else n + method.kappa)
+        self._distance = method.alpha * (SIGMA_DISTANCE if method.kappa is None else math.sqrt(n + method.kappa))
         self._middle_weight = method.beta - method.alpha**2
 
     def posterior(self, prior: Prior, observation: Observation) -> tuple[Prior, Forecast]:

@@ -15,7 +15,7 @@ from typing import Annotated, Any, Generic, TypeVar
 import casadi as ca
 
 from casmhe.errors import CasmheWarning
-from casmhe.graph.expressions import LARGEST, Flag, LowerTriangle, Matrix, Scalar, Vector, clip, linearised, zeros
+from casmhe.graph.expressions import Flag, LowerTriangle, Matrix, Scalar, Vector, clip, is_finite, linearised, zeros
 from casmhe.graph.linalg import (
     cholesky,
     compensated_sum,
@@ -30,11 +30,11 @@ from casmhe.graph.records import Along, blank, record, shaped_like, zeros_like
 from casmhe.graph.settings import traced_for
 from casmhe.graph.tracing import kernel, matrix_code
 from casmhe.mhe.lifting import Lifting, Slot
+from casmhe.mhe.regression import regressed
 from casmhe.mhe.system import Belief, FirstGuess, Interval, Observation, PerVariable
 from casmhe.solvers.penalties import huber_loss
 
-SIGMA_DISTANCE = 3**0.5  # in standard deviations: sigma points there have a Gaussian's fourth moment
-WIDEST_FIT = 30  # in stds of a reading's noise; a line through all of a vague prior would fit nowhere
+WIDEST_FIT = 100  # in stds of a reading's noise; a line through all of a vague prior would fit nowhere
 FLOOR = 1e-7  # of the first guess's standard deviation: noise added at each row, so that the root stays invertible
 
 
@@ -168,7 +168,7 @@ class Fixed(ArrivalCost[FixedPrior]):
 
 
 @record
-class _Line:
+class Line:
     """A sample's errors, as error + slope (x - warm_start). Each counts as if its noise were 1 / weight."""
 
     error: Vector
@@ -233,13 +233,13 @@ class Kalman(ArrivalCost[Prior]):
         errors = partial(self.lifting.errors, sample=sample)
         error, slope = linearised(errors, prior.warm_start)
         weight = ca.sqrt(huber_loss(self.tuning.huber).weight(error))
-        return self._updated(prior, self._line(prior, errors, _Line(error=error, slope=slope, weight=weight)))
+        return self._updated(prior, self._line(prior, errors, Line(error=error, slope=slope, weight=weight)))
 
-    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: _Line) -> _Line:
+    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: Line) -> Line:
         """Return the line that stands for a sample's errors from now on."""
         return tangent
 
-    def _updated(self, prior: Prior, line: _Line) -> Prior:
+    def _updated(self, prior: Prior, line: Line) -> Prior:
         lifting, n, weight = self.lifting, self.lifting.variable_count, ca.diag(line.weight)
         innovation = weight @ (line.error + line.slope @ (prior.mean - prior.warm_start))
 
@@ -259,36 +259,28 @@ class Kalman(ArrivalCost[Prior]):
 
 
 class Statistical(Kalman):
-    """`Kalman` with a line that fits each sample over the estimate's whole spread, and counts as far as it fits.
+    """`Kalman` with a line that fits each sample over the estimate's whole spread, and counts only as far as it fits.
 
     A tangent turns as the estimate wanders along what the readings leave open. The prior takes each turn for news, and
-    is soon sure of a wrong state, however well each solve converges. This is a statistical linearisation (Lefebvre
-    et al. 2002). What it misses is much the same in a whole window, so it counts that often.
+    is soon sure of a wrong state, however well each solve converges.
     """
 
-    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: _Line) -> _Line:
-        x, n = prior.warm_start, self.lifting.variable_count
-        symbol = ca.SX.sym("at", x.numel())
+    def _line(self, prior: Prior, errors: Callable[[Vector], Vector], tangent: Line) -> Line:
+        lifting, symbol = self.lifting, ca.SX.sym("at", self.lifting.size)
         if ca.is_linear(errors(symbol), symbol):
             return tangent
 
-        def departure(offset: PerVariable) -> Vector:
-            """Return the errors less the tangent; 0 where the model has no value."""
-            step = self.lifting.augment(self.dynamics.clipped(x[:n] + offset) - x[:n])
-            difference = errors(x + step) - tangent.error - tangent.slope @ step
-            return select(ca.fabs(difference) < LARGEST, difference, 0)
+        def errors_at(x: PerVariable) -> Vector:
+            return errors(ca.vertcat(x, prior.warm_start[x.numel() :, 0]))
 
         spread = self._updated(prior, replace(tangent, weight=tangent.weight / WIDEST_FIT))
-        offsets = ca.horzsplit(SIGMA_DISTANCE * spread.root)
-        ahead, behind = (ca.hcat([departure(side * offset) for offset in offsets]) for side in (1, -1))
-        turns, bends = (ahead - behind) / (2 * SIGMA_DISTANCE), (ahead + behind) / SIGMA_DISTANCE**2
-        secant = solve_lower(spread.root.T[::-1, ::-1], turns.T[::-1, :])[::-1, :]
-        missed = ca.sum2(bends**2) / 2 + departure(spread.mean - x[:n]) ** 2
-        return _Line(
-            error=tangent.error + ca.sum2(bends) / 2,
-            slope=tangent.slope + self.lifting.augment(secant).T,
-            weight=tangent.weight / ca.sqrt(1 + self.tuning.horizon * missed),
-        )
+        # Between the two estimates, since the window may be caught in a local optimum, and the prior may lag behind it.
+        fit = regressed(errors_at, (spread.warm_start, spread.mean), spread.root, self.dynamics.clipped)
+        error = fit.value + fit.slope @ (lifting.x_of(prior.warm_start) - fit.centre)
+        slope = ca.horzcat(fit.slope, tangent.slope[:, lifting.variable_count :])
+        # What the line misses is much the same in every sample of a window, so it counts that many times.
+        weight = tangent.weight / ca.sqrt(1 + self.tuning.horizon * fit.mean_square_miss)
+        return select(is_finite(error, weight), Line(error=error, slope=slope, weight=weight), tangent)
 
 
 def _moved_root(root: LowerTriangle, slope: Matrix, noise_root: Matrix) -> LowerTriangle:

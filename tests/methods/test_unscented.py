@@ -48,7 +48,7 @@ def test_equals_the_textbooks_filter_on_a_nonlinear_model(alpha, beta, kappa):
 
 
 def test_it_finds_a_cells_soc_from_a_wrong_start():
-    result = casmhe.estimate(casmhe.simulate("lg-hg2", duration_s=900), "lg-hg2", "ukf", soc0=0.6)
+    result = casmhe.estimate(casmhe.simulate("lg-hg2", duration_s=900, soc0=0.8), "lg-hg2", "ukf", soc0=0.6)
     assert result.soc_rmse() < 0.01
     assert np.all(np.abs(result.soc - result.true_soc)[60:] < 3 * result.soc_std[60:])
 

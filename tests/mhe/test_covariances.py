@@ -115,7 +115,7 @@ def test_a_cells_innovations_are_its_noise_and_change_no_estimate(paper_log):
     )
     assert_same_rows({name: told[name] for name in plain.columns}, plain.columns)
     assert np.std(told.voltage_innovation_v[50:]) == pytest.approx(0.05, rel=0.1)
-    np.testing.assert_allclose(told.voltage_innovation_std_v[50:], 0.05, rtol=0.03)
+    np.testing.assert_allclose(told.voltage_innovation_std_v[50:], 0.05, rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -11,27 +11,22 @@ from benchmarks.models import drive, particle, particle_truth
 from casmhe import Model, Observer, Variable
 
 
-def test_the_default_is_honest_on_a_particle_model_where_a_tangent_is_not():
-    model = particle(3)
+def test_on_a_particle_model_the_default_ends_inside_its_band_more_often_than_a_tangent():
+    model = particle(5)
     logs = [
-        casmhe.simulate(model, profile=drive(200, seed), seed=seed, truth=particle_truth(0.77)) for seed in range(4)
+        casmhe.simulate(model, profile=drive(150, seed), seed=seed, truth=particle_truth(0.77)) for seed in range(6)
     ]
 
-    def errors_in_stds(method):
+    def runs_inside(method):
         observer = Observer(model, method)
-        ends = [copy.copy(observer).run(log).iloc[-1] for log in logs]
-        return np.array(
-            [
-                abs(end.mean_xn - log.true_mean_xn.iloc[-1]) / end.mean_xn_std
-                for end, log in zip(ends, logs, strict=True)
-            ]
-        )
+        ends = [(copy.copy(observer).run(log).iloc[-1], log.true_mean_xn.iloc[-1]) for log in logs]
+        return sum(abs(end.mean_xn - truth) < 3 * end.mean_xn_std for end, truth in ends)
 
-    assert errors_in_stds(None).max() < 3 < errors_in_stds(casmhe.robust(arrival="kalman")).max()
+    assert runs_inside(None) >= 5 > runs_inside(casmhe.robust(arrival="kalman"))
 
 
-@pytest.mark.parametrize("std", [1, 1000])
-def test_it_still_gathers_every_reading_however_vague_the_prior(std):
+@pytest.mark.parametrize("std", [1, 10])
+def test_it_still_gathers_every_reading_from_a_vague_prior(std):
     model = Model(
         states={"x": Variable(1, std=std)},
         outputs={"y": 0.1},

@@ -61,7 +61,7 @@ def test_without_screening_every_reading_is_believed(paper_log):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_row_at_which_an_assertion_fails_is_marked_and_the_run_goes_on(request, compiled):
     if compiled:
-        request.getfixturevalue("quick_compiler")
+        request.getfixturevalue("compiler")
     i = ca.MX.sym("i")
     checked = ca.Function("checked", [i], [i.attachAssert(i < 100, "too much current")], {"never_inline": True})
     model = replace(CELL, measure=lambda m: CELL.measure(m) | {"v": 3.25 + 0.05 * m.soc - m.r0 * checked(m.i)})
