@@ -1,5 +1,6 @@
 """Simulate a user's own model: from its guesses, or from a draw of its priors and its process noise."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,10 +8,11 @@ import casadi as ca
 import numpy as np
 
 from casmhe.cell.measured_log import data_frame
-from casmhe.errors import InputError, check_number
+from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation.model_rows import ModelRows
 from casmhe.graph.expressions import Array, Vector, stacked, zeros
 from casmhe.graph.linalg import cholesky
+from casmhe.graph.logic import as_number
 from casmhe.graph.records import blank, record
 from casmhe.graph.runner import Scan
 from casmhe.graph.tracing import kernel
@@ -67,6 +69,10 @@ class ModelSimulator:
             raise InputError(
                 f"the model has no value at {time_s[np.argmin(finite)]:g} s; shorten the profile, or add bounds"
             )
+        results, left_bounds = results[:, :-1], results[:, -1] > 0
+        if left_bounds.any():
+            cause = f"with seed {seed}, the model's equations leave its bounds at {time_s[left_bounds.argmax()]:g} s"
+            warnings.warn(f"{cause}; it is held on them, which no estimator expects", CasmheWarning, stacklevel=4)
         names = ["time_s", *dynamics.inputs[:-1], *dynamics.outputs, *(f"true_{name}" for name in self._true_names)]
         return data_frame(np.column_stack([time_s, u[:, :-1], results]), columns=names)
 
@@ -83,6 +89,7 @@ class ModelSimulator:
     def _step(self, before: PerVariable, row: _Row) -> tuple[PerVariable, Vector]:
         dynamics = self._dynamics
         x = dynamics.advance(before, row.interval)
+        leaves_bounds = ca.norm_inf(x - dynamics.clipped(x)) > 0
         if self._draws:
             x += dynamics.noise_root(before, row.interval) @ row.process_noise
         x, noise = ca.densify(dynamics.clipped(x)), row.output_noise
@@ -90,7 +97,7 @@ class ModelSimulator:
             noise = cholesky(dynamics.noise_correlation) @ noise
         readings = dynamics.measure(x, row.u) + dynamics.output_std(x, row.u, row.u) * noise
         columns = dynamics.columns(x, x, row.u)
-        return x, ca.densify(stacked(readings, *(columns[name] for name in self._true_names)))
+        return x, ca.densify(stacked(readings, *(columns[name] for name in self._true_names), as_number(leaves_bounds)))
 
 
 def _by_entry(truth: Mapping[str, Any], vectors: Mapping[str, Any]) -> dict[str, float]:

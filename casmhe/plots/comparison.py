@@ -48,7 +48,7 @@ def plot_comparison(time_s: Array, courses: Mapping[str, Course], runs: int, pat
     times = panels[count - 1]
     median, p99 = np.transpose([np.percentile(each.solve_ms, [50, 99]) for each in courses.values()])
     times.barh(list(courses), median, xerr=[0 * median, p99 - median], color=[f"C{i}" for i in range(len(courses))])
-    times.set(xlabel="Time of a solve (ms): the median, and up to the 99th percentile")
+    times.set(xlabel="Time of a solve (ms): median, and 99th percentile")
     times.invert_yaxis()
     for unused in panels[count:]:
         unused.remove()

@@ -44,6 +44,17 @@ def test_a_simulation_starts_from_the_guess_the_truth_or_a_draw_within_the_bound
     assert len(set(starts)) == 3
 
 
+def test_a_simulation_that_runs_into_a_bound_is_held_there_and_says_so():
+    tank = Model(
+        states={"x": Variable(2.5, std=1, lower=0)},
+        outputs={"y": 1},
+        ode=lambda m: {"x": -1},
+        measure=lambda m: {"y": m.x},
+    )
+    with pytest.warns(casmhe.CasmheWarning, match="bounds at 3 s"):
+        assert list(casmhe.simulate(tank, duration_s=5).true_x) == pytest.approx([2.5, 1.5, 0.5, 0, 0])
+
+
 def test_a_fit_of_a_linear_model_is_its_posterior():
     logs = [casmhe.simulate(LINE, profile=RAMP, truth={"gain": [2, -1]}, seed=seed) for seed in range(2)]
     information, weighted = np.diag([1 / 4, 1 / 9]), np.array([1 / 4, 0])

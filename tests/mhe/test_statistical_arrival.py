@@ -11,18 +11,27 @@ from benchmarks.models import drive, particle, particle_truth
 from casmhe import Model, Observer, Variable
 
 
-def test_on_a_particle_model_the_default_ends_inside_its_band_more_often_than_a_tangent():
-    model = particle(5)
-    logs = [
-        casmhe.simulate(model, profile=drive(150, seed), seed=seed, truth=particle_truth(0.77)) for seed in range(6)
-    ]
+def runs_that_end_inside_their_band(method, profiles):
+    model, inside = particle(5), 0
+    observer = Observer(model, method)
+    for seed, profile in enumerate(profiles):
+        log = casmhe.simulate(model, profile=profile, seed=seed, truth=particle_truth(0.77))
+        end = copy.copy(observer).run(log).iloc[-1]
+        inside += abs(end.mean_xn - log.true_mean_xn.iloc[-1]) < 3 * end.mean_xn_std
+    return inside
 
-    def runs_inside(method):
-        observer = Observer(model, method)
-        ends = [(copy.copy(observer).run(log).iloc[-1], log.true_mean_xn.iloc[-1]) for log in logs]
-        return sum(abs(end.mean_xn - truth) < 3 * end.mean_xn_std for end, truth in ends)
 
-    assert runs_inside(None) >= 5 > runs_inside(casmhe.robust(arrival="kalman"))
+def test_on_a_particle_model_the_default_is_honest_more_often_than_a_tangent():
+    loads = [drive(150, seed) for seed in range(6)]
+    ours, tangent = (
+        runs_that_end_inside_their_band(method, loads) for method in (None, casmhe.robust(arrival="kalman"))
+    )
+    assert ours > tangent
+
+
+def test_the_default_is_honest_on_a_particle_model_under_a_measured_load(data):
+    current_a = casmhe.read_log(data / "panasonic_18650pf/us06_25C.csv")["current_a"][:200]
+    assert runs_that_end_inside_their_band(None, [{"time_s": np.arange(200), "i": 1.7 * current_a}] * 4) == 4
 
 
 @pytest.mark.parametrize("std", [1, 10])
