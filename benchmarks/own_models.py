@@ -34,7 +34,7 @@ def run(report: Report) -> None:
         report.table(f"A step at {2 * shells} states", _against_do_mpc(shells, 30 if report.quick else 600))
     else:
         report.skip("Against do-mpc", 'install the extra: pip install ".[bench]"')
-    report.table("The mean of xn, from 200 s on", _honesty(shells, 1 if report.quick else 20, report.quick))
+    report.table("The mean of xn at 10 states, from 200 s on", _honesty(5, 1 if report.quick else 40, report.quick))
 
 
 def _first_row(shells: int) -> Row:
@@ -72,7 +72,7 @@ def _against_do_mpc(shells: int, rows: int) -> list[Row]:
 
 
 def _honesty(shells: int, runs: int, quick: bool) -> list[Row]:
-    """Each run has a load and a noise of its own. The guess of the mean is 0.64, give or take 0.06."""
+    """Each run has a load and a noise of its own. The guess of the mean is 0.64, give or take 0.09."""
     model = particle(shells)
     starts = {
         "0.77": [0.77] * runs,

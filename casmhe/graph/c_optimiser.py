@@ -15,6 +15,17 @@ INPUT = re.compile(r"(arg\[\d+\])\[(\d+)\]")
 DOT_PRODUCTS = re.compile(
     r"( +for \(j=0; j<nrow_x; \+\+j\) \{\n)( +for \(k=0; k<ncol_x; \+\+k\) \{\n)(?= +z\[j \+ i\*nrow_x\] \+=)"
 )
+MANY_COPIES = 400  # of single numbers, to or from a kernel's calls
+MATRIX_LOOPS = re.compile(r"(?m)^void casadi_(mtimes\w*|rank1|clear|trans|project|densify|sparsify)\(")
+EFFORTS = """
+#if defined(__GNUC__) && !defined(__clang__)
+#define UNOPTIMISED __attribute__((optimize("O0")))
+#define VECTORISED __attribute__((optimize("O3", "fp-contract=off"), noinline))
+#else
+#define UNOPTIMISED
+#define VECTORISED
+#endif
+"""
 SEARCH = """
 static casadi_real casadi_count_reached(const casadi_real* thresholds, int n, casadi_real x) {
   int i, count = 0;
@@ -56,6 +67,19 @@ def optimised(source: str) -> str:
 def with_library_copies(source: str) -> str:
     """Copy by memmove. Every branch copies the window, which a computer's C library does faster; a controller's not."""
     return "#include <string.h>\n" + source.replace("for (i=0; i<n; ++i) *y++ = *x++;", "memmove(y, x, n * sizeof *x);")
+
+
+def with_effort_marked(source: str) -> str | None:
+    """Tell the compiler where a large model spends its time: in the loops over matrices. Return None for a small one.
+
+    The kernels that pass whole matrices to those loops mostly copy, and would take a third of the time to compile.
+    """
+
+    def marked(kernel: re.Match[str]) -> str:
+        return f"UNOPTIMISED {kernel[0]}" if len(re.findall(r"\bw\[", kernel[0])) > MANY_COPIES else kernel[0]
+
+    changed = KERNEL.sub(marked, source)
+    return None if changed == source else EFFORTS + MATRIX_LOOPS.sub(r"VECTORISED \g<0>", changed)
 
 
 def _rewrite_kernel(kernel: re.Match[str]) -> str:

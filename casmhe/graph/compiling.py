@@ -24,6 +24,7 @@ from casmhe.graph.expressions import Function
 from casmhe.graph.settings import Setting
 
 FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
+LARGE_FLAGS = ["-O1"]  # for a large model: a third less of a wait
 FALLBACK = "using CasADi's interpreter, which is slower"
 # Zig would build for this very processor, and a cache in a shared home folder also serves other machines.
 ZIG = [sys.executable, "-P", "-m", "ziglang", "cc", "-g0", "-mcpu=baseline"]
@@ -87,8 +88,10 @@ def compilers() -> list[list[str]]:
 def compile_library(compiler: list[str], source: str, library: Path) -> None:
     """Compile `source`, or raise an error of `subprocess`. However this process ends, the compiler's do too."""
     code, quiet = library.with_name("code.c"), subprocess.DEVNULL
-    code.write_text(c_optimiser.with_library_copies(c_optimiser.optimised(source)), encoding="utf-8")
-    command = [*compiler, *FLAGS, str(code), "-o", str(library), "-lm"]
+    source = c_optimiser.with_library_copies(c_optimiser.optimised(source))
+    large = c_optimiser.with_effort_marked(source)
+    code.write_text(large or source, encoding="utf-8")
+    command = [*compiler, *FLAGS, *(LARGE_FLAGS if large else []), str(code), "-o", str(library), "-lm"]
     if sys.platform == "win32":
         with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as process:
             try:

@@ -7,6 +7,7 @@ changes is taken as constant over pieces of the interval.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import casadi as ca
@@ -59,25 +60,39 @@ class NoiseIntegrator:
         slope = self._slope(states, span, 0) if noisy else ca.SX()
         self._only_adds_up = not slope.nnz()
         self._is_steady = self._only_adds_up or not ca.depends_on(ca.vec(slope), ca.vertcat(states, span.start_s))
-        self._root = subroutine(self._noise_root)
+        self._of_steady, self._of_changing = subroutine(self._steady_root), subroutine(self._changing_root)
+        self._factorised = matrix_code(cholesky, loops=ode.is_large)
 
     def __call__(self, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
         if self._only_adds_up:
             return drift_root * ca.sqrt(span.duration_s)
-        return self._place @ self._root(states, span, drift_root[self._noisy, self._noisy]) @ self._place.T
+        drift_root = drift_root[self._noisy, self._noisy]
+        if self._is_steady:
+            root = self._of_steady(self._slope(states, span, 0), span.duration_s, span.scale, drift_root)
+        else:
+            root = self._of_changing(states, span, drift_root)
+        return self._place @ root @ self._place.T
 
-    def _noise_root(self, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
-        factorised, nothing = matrix_code(cholesky, loops=self._ode.is_large), ca.DM.zeros(self._covariance)
+    def _steady_root(
+        self, slope: Matrix, duration_s: Scalar, scale: Vector, drift_root: LowerTriangle
+    ) -> LowerTriangle:
+        return self._unless_idle(
+            duration_s, lambda *given: self._spread(*given).added, slope, duration_s, scale, drift_root
+        )
 
-        def integrated(_: LowerTriangle, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
-            if self._is_steady:
-                return factorised(self._spread(kernel(self._slope)(states, span, 0), span, drift_root).added)
-            start = _Pieces(states=states, covariance=nothing, count=kernel(self._count_pieces)(states, span), taken=0)
+    def _changing_root(self, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
+        def in_pieces(states: Vector, span: Span, drift_root: LowerTriangle) -> Matrix:
+            count, nothing = kernel(self._count_pieces)(states, span), ca.DM.zeros(self._covariance)
+            start = _Pieces(states=states, covariance=nothing, count=count, taken=0)
             end = loop(self._piece, start, span, drift_root, proceed=lambda p: p.taken < p.count, limit=MOST_PIECES)
-            return factorised(end.covariance)
+            return end.covariance
 
+        return self._unless_idle(span.duration_s, in_pieces, states, span, drift_root)
+
+    def _unless_idle(self, duration_s: Scalar, covariance_of: Callable[..., Matrix], *given: object) -> LowerTriangle:
+        """Return a covariance's root; or zeros where no time passes, since J need not be finite there."""
         no_root = ca.DM.zeros(cholesky(ca.SX.sym("example", self._covariance)).sparsity())
-        return when(span.duration_s > 0, integrated, no_root, states, span, drift_root)
+        return when(duration_s > 0, lambda _, *given: self._factorised(covariance_of(*given)), no_root, *given)
 
     def _slope(self, states: Vector, span: Span, since_s: Scalar) -> Matrix:
         return self._ode.slope_at(states, span, since_s)[self._noisy, self._noisy]
@@ -90,7 +105,9 @@ class NoiseIntegrator:
         return end, tuple(self._slope(x, span, i * h) for i, x in enumerate((states, middle, end)))
 
     def _count_pieces(self, states: Vector, span: Span) -> Scalar:
-        start, middle, end = (self._scaled(slope, span) for slope in self._halves(states, span)[1])
+        start, middle, end = (
+            self._scaled(slope, span.duration_s, span.scale) for slope in self._halves(states, span)[1]
+        )
         change = ca.fabs(middle - start) + ca.fabs(end - middle)
         share = nonzeros(change) / (nonzeros(ca.fmin(ca.fabs(start), ca.fabs(end))) + STEADY)
         return clip(ca.ceil(ca.mmax(share) / STEADY), 1, MOST_PIECES)
@@ -99,23 +116,22 @@ class NoiseIntegrator:
         h = whole.duration_s / pieces.count
         span = replace(whole, start_s=whole.start_s + pieces.taken * h, duration_s=h)
         states, (start, middle, end) = kernel(self._halves)(pieces.states, span)
-        spread = self._spread((start + 4 * middle + end) / 6, span, drift_root)
+        spread = self._spread((start + 4 * middle + end) / 6, h, span.scale, drift_root)
         covariance = matrix_code(_carried, loops=self._ode.is_large)(pieces.covariance, spread)
         return replace(pieces, states=ca.densify(states), covariance=covariance, taken=pieces.taken + 1)
 
-    def _scaled(self, slope: Matrix, span: Span) -> Matrix:
+    def _scaled(self, slope: Matrix, duration_s: Scalar, scale: Vector) -> Matrix:
         """Return J times the duration, with each variable in units of its scale."""
-        scale = span.scale[self._noisy]
-        return ca.diag(span.duration_s / scale) @ slope @ ca.diag(scale)
+        return ca.diag(duration_s / scale[self._noisy]) @ slope @ ca.diag(scale[self._noisy])
 
-    def _spread(self, slope: Matrix, span: Span, drift_root: LowerTriangle) -> _Spread:
-        def count_doublings(slope: Matrix, span: Span) -> Scalar:
-            norm = ca.mmax(ca.sum2(ca.fabs(self._scaled(slope, span))))
+    def _spread(self, slope: Matrix, duration_s: Scalar, scale: Vector, drift_root: LowerTriangle) -> _Spread:
+        def count_doublings(slope: Matrix, duration_s: Scalar, scale: Vector) -> Scalar:
+            norm = ca.mmax(ca.sum2(ca.fabs(self._scaled(slope, duration_s, scale))))
             return clip(ca.ceil(ca.log(norm / SHORT) / math.log(2)), 0, MOST_DOUBLINGS)
 
-        loops, doublings = self._ode.is_large, kernel(count_doublings)(slope, span)
+        loops, doublings = self._ode.is_large, kernel(count_doublings)(slope, duration_s, scale)
         start = matrix_code(self._short_step, loops=loops)(
-            slope, drift_root, span.duration_s / ca.power(2, doublings), doublings
+            slope, drift_root, duration_s / ca.power(2, doublings), doublings
         )
         doubled = matrix_code(_doubled, loops=loops)
         return loop(doubled, start, proceed=lambda spread: spread.doublings_left > 0, limit=MOST_DOUBLINGS)

@@ -19,7 +19,8 @@ from casmhe.mhe.problem import Data, Shooting
 from casmhe.mhe.schedule import Candidate, Decision, EventTriggered, Schedule, Sliding
 from casmhe.mhe.system import Belief, Observation, PastEstimate, Point, System, Update
 from casmhe.mhe.user_constraints import Terms
-from casmhe.mhe.window import Window, warm_noise, with_noise
+from casmhe.mhe.warm_noise import warm_noise, with_noise
+from casmhe.mhe.window import Window
 from casmhe.solvers.gauss_newton import Rti, newton_step
 from casmhe.solvers.nlp_solver import NlpSolver
 from casmhe.solvers.problem import Problem

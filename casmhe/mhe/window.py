@@ -7,14 +7,12 @@ from typing import Self
 
 import casadi as ca
 
-from casmhe.graph.expressions import Flag, Scalar, Vector, nonzeros, zeros
-from casmhe.graph.linalg import solve_significant
+from casmhe.graph.expressions import Flag, Scalar, Vector, zeros
 from casmhe.graph.logic import all_of, not_, select
 from casmhe.graph.records import record
-from casmhe.graph.tracing import kernel, symbols_like, when
+from casmhe.graph.tracing import when
 from casmhe.mhe.lifting import Lifting, Slot
 from casmhe.mhe.schedule import Spacing
-from casmhe.mhe.system import PerVariable
 
 
 @record
@@ -118,56 +116,3 @@ class Window:
         room = select(behind[0].room > 0, behind[0].room - 1, select(starts_gap, nodes_per_gap - 1, 0))
         rest = self._added(replace(queue, sections=tuple(behind)), oldest, room)
         return replace(rest, sections=(section, *rest.sections))
-
-
-def warm_noise(window: Window, start: PerVariable) -> tuple[Vector, Vector]:
-    """Return the entries of the noise's roots, and its warm start in units of those, entry after entry.
-
-    They are fixed along the warm start: a solve that could change them would seek out states where noise comes cheap.
-    """
-    lifting = window.lifting
-    if not lifting.noisy:
-        return zeros(0), zeros(0)
-    constants, x, found = lifting.dynamics.constants, start, []
-    noise_at, cross = kernel(_noise_at, constants), kernel(_crossed, constants)
-    follows_path = _depends_on_state(lifting, window.slots()[0])
-    for slot in window.slots():
-        if follows_path:
-            x, root, w = cross(lifting, x, slot)
-        else:
-            root, w = noise_at(lifting, start, slot)
-        found.append((root, w))
-    roots, noise = map(ca.vcat, zip(*found, strict=True))
-    return roots, noise
-
-
-def with_noise(window: Window, roots: Vector, w: Vector) -> Window:
-    """Store the noise in the variables' own units. The arguments are as `warm_noise` gives them."""
-    if not w.numel():
-        return window
-    layout, patterns = window.lifting.layout, [window.lifting.noise_pattern] * len(window.slots())
-    noise = ca.sparsity_cast(roots, ca.diagcat(*patterns)) @ w
-    entries = ca.reshape(ca.vcat(window.nodes()), layout.size, -1)
-    entries[layout.positions(lambda entry: entry.noise), :] = ca.reshape(noise, -1, entries.size2())
-    return window.with_entries(ca.vec(entries))
-
-
-def _crossed(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[PerVariable, Vector, Vector]:
-    """Cross a slot. Noise starts out keeping `x` within its bounds, since the model may be undefined beyond them."""
-    dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
-    root, undisturbed = lifting.noise_root(x, slot), dynamics.advance(x, entry.interval)
-    disturbed = undisturbed + lifting.x_of(lifting.disturbance(entry.noise))
-    wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
-    w = solve_significant(root, wanted)
-    return ca.densify(undisturbed + lifting.x_of(lifting.disturbance(root @ w))), nonzeros(root), w
-
-
-def _noise_at(lifting: Lifting, x: PerVariable, slot: Slot) -> tuple[Vector, Vector]:
-    _, root, w = _crossed(lifting, x, slot)
-    return root, w
-
-
-def _depends_on_state(lifting: Lifting, like: Slot) -> bool:
-    """Tell whether the noise depends on the state. If not, a pass of the model over the window is saved."""
-    x = ca.SX.sym("x", lifting.variable_count)
-    return bool(ca.depends_on(ca.vcat(_noise_at(lifting, x, symbols_like(ca.SX, like))), x))
