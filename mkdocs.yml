@@ -29,6 +29,8 @@ nav:
       - docs/constraints.md
       - docs/elements.md
       - docs/own-model.md
+      - docs/studies.md
+      - docs/observability.md
       - docs/export.md
       - docs/fleets.md
   - Look-up:

@@ -30,7 +30,7 @@ class Variable:
         std: The standard deviation of that guess. 0 pins a parameter that has no drift, and makes a state's start
             known. Default None, for one that is in the model's `prior_covariance`.
         drift: Its process noise, as a standard deviation per root second. In an `ode` it is white noise on the
-            derivative. It acts with arrival='kalman' and in the filters. Default 0.0.
+            derivative. It acts unless arrival='fixed'. Default 0.0.
         lower: Its least value. Default -inf.
         upper: Its greatest value. Default inf.
     """

@@ -28,7 +28,7 @@ def plot_comparison(time_s: Array, courses: Mapping[str, Course], runs: int, pat
     names = [name for name, rmse in first.rmse.items() if np.any(rmse > 0)][:MOST_QUANTITIES]
     tests = [name for name, (mean, _, _) in first.tests.items() if np.any(mean > 0)]
     count = len(names) + len(tests) + 1
-    title = f"{runs} run{'s' * (runs > 1)}: RMSE (solid), and the std that each method states (dotted)"
+    title = f"{runs} run{'s' * (runs > 1)}" + ": RMSE (solid), and the std that each states (dotted)" * bool(names)
     figure, axes = new_figure(path, -(-count // 2), 2, title)
     panels = list(axes.flat)
     for number, (label, course) in enumerate(courses.items()):

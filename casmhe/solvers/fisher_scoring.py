@@ -11,6 +11,7 @@ from casmhe.graph.expressions import Array
 
 SINGULAR = 1e-10  # added to the prior's variances, so that it has an inverse
 MOST_STEPS, HALVINGS = 60, 12
+LONGEST_STEP = 0.5  # in the prior's stds, or of the way so far; a misfit would send a noise level up without end
 SETTLED = 0.02  # of a standard deviation: no further step follows a shorter one
 FIRST_PROBE = 1e-6  # of the prior's standard deviation, for a finite difference
 PROBE = 0.003  # and then of the latest estimate's, with the other unknowns held
@@ -47,9 +48,11 @@ class Scoring:
         x, settled = np.zeros(len(self._lower)), False
         here, probes = self._evaluate(x), np.full(len(x), FIRST_PROBE)
         for _ in range(MOST_STEPS):
+            longest = LONGEST_STEP * np.fmax(1, np.abs(x))
             gradient, root = self._gradient_and_root(x, here, probes)
             probes = PROBE / np.linalg.norm(root, axis=0)
-            room = self._lower - x, np.fmax(self._upper - x, np.nextafter(self._lower - x, np.inf))
+            lowest, highest = np.clip([self._lower - x, self._upper - x], -longest, longest)
+            room = lowest, np.fmax(highest, np.nextafter(lowest, np.inf))  # the solver refuses bounds that meet
             step = lsq_linear(root, -np.linalg.solve(root.T, gradient), room, method="bvls").x
             if settled := bool(np.linalg.norm(root @ step) < SETTLED):
                 break

@@ -90,7 +90,7 @@ def test_tuned_noise_levels_are_the_likeliest():
             x, p = kept * (x + p / s * (y - x)), kept**2 * (p - p**2 / s) + drift**2 * (1 - kept**2) / (2 * rate)
         return total
 
-    fitted = casmhe.fit(log, model=decay(1, 0.03, 1), tune=True)
+    fitted = casmhe.fit(log, model=decay(1, 0.003, 0.01), tune=True)
     found = fitted.parameters["rate"].guess, fitted.states["x"].drift, fitted.outputs["y"]
     np.testing.assert_allclose(
         found, np.exp(minimize(cost, np.log([0.2, 0.3, 0.2])).x), rtol=0.03
