@@ -173,17 +173,14 @@ class Step:
             screen_late = kernel(self._screen_late, constants)
             screening, screened, dropped = screen_late(state.screening, row, state.belief, state.correlation, past)
         observation = screened.observation
-        update = replace(
-            Update.of_prediction(state.memory, observation), belief=state.belief, correlation=state.correlation
-        )
-        update = (
-            self._updated(update, observation)
-            if dropped is None
-            else when(not_(dropped), self._updated, update, observation)
-        )
-        state = replace(
-            state, screening=screening, belief=update.belief, memory=update.memory, correlation=update.correlation
-        )
+        update = Update.of_prediction(state.memory, observation)
+        if dropped is None:
+            update = self._updated(update, observation)
+        else:
+            unchanged = replace(update, belief=state.belief, correlation=state.correlation)
+            update = when(not_(dropped), self._updated, unchanged, observation)
+        state = replace(state, screening=screening, memory=update.memory)
+        state = replace(state, belief=update.belief, correlation=update.correlation)
         after = self._checked(state, row, screened)
         # A belief that the hypotheses hand over has met none of the user's constraints until the next row's solve.
         shown = replace(update, memory=None, belief=update.belief if self._is_constrained else after.belief)
@@ -208,9 +205,8 @@ class Step:
         self, x: PerVariable, variance: PerVariable, derived_variance: Vector, u: PerInput
     ) -> dict[str, Scalar]:
         """Return the `estimate_columns`."""
-        stds = {
-            f"{name}_std": ca.sqrt(ca.fabs(derived_variance[i])) for i, name in enumerate(self.dynamics.derived_names)
-        }
+        std = ca.sqrt(ca.fabs(derived_variance))
+        stds = {f"{name}_std": std[i] for i, name in enumerate(self.dynamics.derived_names)}
         return self.dynamics.columns(x, ca.sqrt(variance), u) | stds
 
     def reported_variance(self, variance: PerVariable, verdict: Verdict | None) -> PerVariable:

@@ -36,7 +36,7 @@ from casmhe.mhe.user_model import Equations, FlatModel, Model
 from casmhe.tuning import DEFAULTS, Priors
 
 TIME = "time_s"
-MOST_UNROLLED = 8  # variables: up to here scalar code is the faster, and still compiles in seconds
+MOST_UNROLLED = 8  # variables: scalar code, which is the faster, compiles in seconds up to here
 
 
 @dataclass(frozen=True)
@@ -138,11 +138,8 @@ class ModelDynamics(Dynamics):
     def quantities(self, x: PerVariable, u: PerInput) -> dict[str, Scalar]:
         algebraic, known = self._arguments(x, u)
         names = [*self._known, *self.entries.algebraic, *self.outputs, *self.derived_names]
-        return dict(
-            _split(
-                names, ca.vertcat(known, algebraic, self._measure(algebraic, known), self._derived(algebraic, known))
-            )
-        )
+        values = known, algebraic, self._measure(algebraic, known), self._derived(algebraic, known)
+        return dict(_split(names, ca.vcat(values)))
 
     def columns(self, x: PerVariable, std: PerVariable, u: PerInput) -> dict[str, Scalar]:
         values, entries = self.quantities(x, u), self.entries

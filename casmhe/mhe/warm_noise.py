@@ -69,7 +69,8 @@ def _crossed(
 ) -> tuple[PerVariable, Vector, Vector]:
     """Cross a slot. Noise starts out keeping `x` within its bounds, since the model may be undefined beyond them."""
     dynamics, entry, noisy = lifting.dynamics, lifting.entry(slot), lifting.noisy
-    root, undisturbed = lifting.noise_root(x, slot) if root is None else root, dynamics.advance(x, entry.interval)
+    root = lifting.noise_root(x, slot) if root is None else root
+    undisturbed = dynamics.advance(x, entry.interval)
     disturbed = undisturbed + lifting.x_of(lifting.disturbance(entry.noise))
     wanted = entry.noise + (dynamics.clipped(disturbed) - disturbed)[noisy]
     w = solve_significant(root, wanted)
