@@ -40,6 +40,7 @@ class _Spread:
 @record
 class _Pieces:
     states: Vector
+    slopes: tuple[Matrix, ...]  # J at the start, the middle and the end of the last piece; at first, of the whole
     covariance: Matrix
     count: Scalar
     taken: Scalar
@@ -61,6 +62,7 @@ class NoiseIntegrator:
         self._only_adds_up = not slope.nnz()
         self._is_steady = self._only_adds_up or not ca.depends_on(ca.vec(slope), ca.vertcat(states, span.start_s))
         self._of_steady, self._of_changing = subroutine(self._steady_root), subroutine(self._changing_root)
+        self._halved = kernel(self._halves)
         self._factorised = matrix_code(cholesky, loops=ode.is_large)
 
     def __call__(self, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
@@ -82,8 +84,11 @@ class NoiseIntegrator:
 
     def _changing_root(self, states: Vector, span: Span, drift_root: LowerTriangle) -> LowerTriangle:
         def in_pieces(states: Vector, span: Span, drift_root: LowerTriangle) -> Matrix:
-            count, nothing = kernel(self._count_pieces)(states, span), ca.DM.zeros(self._covariance)
-            start = _Pieces(states=states, covariance=nothing, count=count, taken=0)
+            _, slopes = self._halved(states, span)
+            count = kernel(self._count_pieces)(slopes, span)
+            start = _Pieces(
+                states=states, slopes=slopes, covariance=ca.DM.zeros(self._covariance), count=count, taken=0
+            )
             end = loop(self._piece, start, span, drift_root, proceed=lambda p: p.taken < p.count, limit=MOST_PIECES)
             return end.covariance
 
@@ -102,12 +107,10 @@ class NoiseIntegrator:
         h = span.duration_s / 2
         middle = self._integrator(states, replace(span, duration_s=h))
         end = self._integrator(middle, replace(span, start_s=span.start_s + h, duration_s=h))
-        return end, tuple(self._slope(x, span, i * h) for i, x in enumerate((states, middle, end)))
+        return ca.densify(end), tuple(self._slope(x, span, i * h) for i, x in enumerate((states, middle, end)))
 
-    def _count_pieces(self, states: Vector, span: Span) -> Scalar:
-        start, middle, end = (
-            self._scaled(slope, span.duration_s, span.scale) for slope in self._halves(states, span)[1]
-        )
+    def _count_pieces(self, slopes: tuple[Matrix, ...], span: Span) -> Scalar:
+        start, middle, end = (self._scaled(slope, span.duration_s, span.scale) for slope in slopes)
         change = ca.fabs(middle - start) + ca.fabs(end - middle)
         share = nonzeros(change) / (nonzeros(ca.fmin(ca.fabs(start), ca.fabs(end))) + STEADY)
         return clip(ca.ceil(ca.mmax(share) / STEADY), 1, MOST_PIECES)
@@ -115,10 +118,12 @@ class NoiseIntegrator:
     def _piece(self, pieces: _Pieces, whole: Span, drift_root: LowerTriangle) -> _Pieces:
         h = whole.duration_s / pieces.count
         span = replace(whole, start_s=whole.start_s + pieces.taken * h, duration_s=h)
-        states, (start, middle, end) = kernel(self._halves)(pieces.states, span)
+        path = pieces.states, pieces.slopes
+        states, slopes = when(pieces.count > 1, lambda path, span: self._halved(path[0], span), path, span)
+        start, middle, end = slopes
         spread = self._spread((start + 4 * middle + end) / 6, h, span.scale, drift_root)
         covariance = matrix_code(_carried, loops=self._ode.is_large)(pieces.covariance, spread)
-        return replace(pieces, states=ca.densify(states), covariance=covariance, taken=pieces.taken + 1)
+        return replace(pieces, states=states, slopes=slopes, covariance=covariance, taken=pieces.taken + 1)
 
     def _scaled(self, slope: Matrix, duration_s: Scalar, scale: Vector) -> Matrix:
         """Return J times the duration, with each variable in units of its scale."""
