@@ -18,6 +18,7 @@ from tests.stored import FIXTURES, HEATER, HEATER_METHOD, HEATER_ROWS
 CEILING = [lambda m: m.r1_ohm * m.c1_f <= 25]
 
 
+@pytest.mark.slow
 def test_compare_gives_what_each_method_gives_alone(paper_log):
     log = paper_log[:700]
     methods = {(n, solver): casmhe.standard(every=n, solver=solver) for n in (10, 20) for solver in ("rti", "ipopt")}

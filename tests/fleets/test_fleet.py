@@ -37,6 +37,7 @@ def assert_results_are_those_of_single_runs(table, method=None):
         assert_same_rows(casmhe.estimate(row.log, RICH, method).columns, pd.read_csv(Path("out", row.result)), 1e-9)
 
 
+@pytest.mark.slow
 def test_each_log_gets_its_own_result_and_the_weak_cell_stands_out(logs):
     table = casmhe.fleet(logs, RICH, out="out", workers=2)
     assert len({*table.result, "summary.csv"}) == 5

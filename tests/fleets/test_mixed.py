@@ -34,6 +34,7 @@ def listed(tmp_path, monkeypatch, long_run):
     return ["fleet", "--list", "in/fleet.csv", "--out", "out", "--workers", "1"]
 
 
+@pytest.mark.slow
 def test_each_log_has_its_own_pack_and_the_index_ranks_them_whatever_fails(listed, capsys):
     assert main([*listed, "--health"]) == 1
     table, page = pd.read_csv("out/summary.csv"), Page(Path("out/index.html"))

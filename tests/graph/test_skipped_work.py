@@ -60,6 +60,7 @@ def test_only_a_short_log_that_names_no_solver_skips_the_compiler(compiles, monk
     assert compiles(lambda: main([*command, "--method", "ekf"]))
 
 
+@pytest.mark.slow
 def test_a_short_log_gets_the_compiled_results_to_the_last_digit(compiler, monkeypatch, tmp_path):
     log = casmhe.simulate(CELL, profile=drive(300, uneven=True), soc0=0.5)
     compiled = casmhe.estimate(log, CELL, casmhe.robust(solver="rti"), soc0=0.9)
@@ -70,6 +71,7 @@ def test_a_short_log_gets_the_compiled_results_to_the_last_digit(compiler, monke
 
 
 @pytest.mark.unshared
+@pytest.mark.slow
 def test_the_command_finds_its_code_again_without_tracing_but_not_for_another_cell(long_run, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CASMHE_CACHE", "cache")

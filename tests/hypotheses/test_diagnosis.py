@@ -136,6 +136,7 @@ def test_frozen_readings_are_not_counted_but_a_steady_charge_on_a_plateau_is():
     assert "stuck_current" not in steady.faults
 
 
+@pytest.mark.slow
 def test_rows_one_by_one_get_the_warning_once_and_again_after_a_reset():
     log, cell, pack, words = MISTAKES["one cell too few"]()
     estimator = casmhe.Estimator(cell, pack=pack)
@@ -146,6 +147,7 @@ def test_rows_one_by_one_get_the_warning_once_and_again_after_a_reset():
         assert len(said) == 1 and words in said[0] and "mismatch" in estimates[-1].status
 
 
+@pytest.mark.slow
 def test_a_fleets_table_names_the_cause(tmp_path, capsys):
     casmhe.save_cell(RICH, tmp_path / "cell.json")
     for count in (9, 10):

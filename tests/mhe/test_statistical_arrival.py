@@ -21,6 +21,7 @@ def runs_that_end_inside_their_band(method, profiles):
     return inside
 
 
+@pytest.mark.slow
 def test_on_a_particle_model_the_default_is_honest_more_often_than_a_tangent():
     loads = [drive(150, seed) for seed in range(6)]
     ours, tangent = (

@@ -142,6 +142,7 @@ ROWS = st.tuples(
 @pytest.mark.parametrize(
     "method", [casmhe.robust(), casmhe.multirate(solver="rti"), casmhe.ekf()], ids=lambda m: m.name
 )
+@pytest.mark.slow
 def test_no_sequence_of_rows_gives_an_unphysical_estimate(method):
     estimator = casmhe.Estimator(RICH, method)
 

@@ -8,6 +8,7 @@ import pytest
 
 import casmhe
 from casmhe import Model, Observer, Variable
+from tests.helpers import sweep
 
 CELL = Model(
     states={"soc": Variable(0.8, std=0.2), "temp": Variable(25, std=2, drift=0.05)},
@@ -58,7 +59,7 @@ def test_without_screening_every_reading_is_believed(paper_log):
     ]
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("compiled", sweep([False, True], quick=[False]))
 def test_a_row_at_which_an_assertion_fails_is_marked_and_the_run_goes_on(request, compiled):
     if compiled:
         request.getfixturevalue("compiler")

@@ -132,6 +132,7 @@ for std, step, limit in [
 """
 
 
+@pytest.mark.slow
 def test_fatrop_ends_on_a_model_that_is_too_steep_for_it():
     """In a process of its own, since nothing else stops a solver that hangs."""
     assert subprocess.run([sys.executable, "-c", STEEP], capture_output=True, timeout=120, check=True).stdout == b""
