@@ -62,6 +62,9 @@ def _limit_flags(command: argparse.ArgumentParser) -> None:
     add("--max-voltage", type=float, metavar="V")
     add("--max-current", type=float, metavar="A", help="either way (default: none)")
     add("--pulse", type=float, metavar="S", help="how long the current flows (default 10)")
+    add("--confidence", type=float, metavar="P", help="that a limit is not too high, such as 0.95 (default: no margin)")
+    cold_or_hot = "degrees Celsius, outside which the charge limit is 0"
+    add("--charge-temperature", type=float, nargs=2, metavar=("LOW", "HIGH"), help=cold_or_hot)
 
 
 def _reader_flags(command: argparse.ArgumentParser) -> None:
@@ -158,6 +161,8 @@ def parser() -> argparse.ArgumentParser:
     export = command("export", "write the estimator as C99, with an example and a Makefile")
     export.add_argument("--cell", required=True, help=CELL)
     export.add_argument("--out", required=True, metavar="DIR")
+    each_cell = "also take the voltage of each cell in series, for its SOC and alarms, and for limits by the weakest"
+    export.add_argument("--cell-voltages", action="store_true", help=each_cell)
     export.add_argument("--precision", choices=["double", "single"], default="double", help="(default double)")
     export.add_argument("--prefix", default="casmhe", metavar="NAME", help="of every name in the C (default casmhe)")
     _method_flags(export, solvers=False)

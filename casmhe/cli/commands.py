@@ -136,7 +136,8 @@ def variability(a: Namespace) -> None:
 
 
 def export(a: Namespace) -> None:
-    casmhe.export(cell_of(a), method_of(a), out=a.out, pack=a.pack, precision=a.precision, prefix=a.prefix)
+    options = {name: getattr(a, name) for name in ("out", "pack", "cell_voltages", "precision", "prefix")}
+    casmhe.export(cell_of(a), method_of(a), **options)
     report(a, f"Wrote the estimator to {a.out}; make builds its example there")
 
 

@@ -77,7 +77,7 @@ class Estimator(EstimatorBase):
         log: Any,
         *,
         hindsight: bool = False,
-        limits: Mapping[str, float | None] | None = None,
+        limits: Mapping[str, Any] | None = None,
         progress: bool = False,
     ) -> Result:
         """Take every row of a log, carrying on from any rows before. Returns a `Result`.
@@ -97,6 +97,8 @@ class Estimator(EstimatorBase):
         max_voltage_v: float,
         max_current_a: float | None = None,
         pulse_s: float = PULSE_S,
+        confidence: float | None = None,
+        charge_temperature_c: tuple[float, float] | None = None,
     ) -> Limits:
         """Return the largest steady current and power, each way, and the energy that is left, as of the last row.
 
@@ -107,12 +109,23 @@ class Estimator(EstimatorBase):
             max_voltage_v: The most that it may rise to, in volts.
             max_current_a: The most that it may carry either way, in amperes. Default None, for no such limit.
             pulse_s: How long the current flows, in seconds. Default 10.
+            confidence: The chance that a limit is not too high, such as 0.95. Its margin comes from the uncertainty of
+                the estimate and of the cell's fit. Default None, for the best estimate with no margin.
+            charge_temperature_c: The lowest and the highest temperature at which the cell may be charged, in degrees
+                Celsius. Outside them the charge limit is 0. Default None, for any.
 
         Returns `discharge_a`, `discharge_w`, `charge_a`, `charge_w` and `energy_wh`, as attributes and as keys. They
         are in the pack's units, and none is negative. The energy is that down to `min_voltage_v`, at the recent load.
         """
-        given = {"min_voltage_v": min_voltage_v, "max_voltage_v": max_voltage_v, "max_current_a": max_current_a}
-        return self._pack_estimator.limits(check_request(self.cell, given | {"pulse_s": pulse_s}))
+        given = {
+            "min_voltage_v": min_voltage_v,
+            "max_voltage_v": max_voltage_v,
+            "max_current_a": max_current_a,
+            "pulse_s": pulse_s,
+            "confidence": confidence,
+            "charge_temperature_c": charge_temperature_c,
+        }
+        return self._pack_estimator.limits(check_request(self.cell, given))
 
     @property
     def cells(self) -> Any:
@@ -163,7 +176,7 @@ def estimate(
     soc0: float | None = None,
     hindsight: bool = False,
     pack: str | None = None,
-    limits: Mapping[str, float | None] | None = None,
+    limits: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> Result:
     """Estimate each row of a log, by default from that row and earlier ones. Returns a `Result`.

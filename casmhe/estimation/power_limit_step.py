@@ -55,6 +55,8 @@ COLUMNS = [field.name for field in fields(Limits)]
 
 def check_request(cell: Cell, given: object) -> LimitRequest:
     names = list(vars(REQUEST.like))
+    if isinstance(given, Mapping):
+        given = {name: value for name, value in given.items() if name in names or value is not None}
     if not isinstance(given, Mapping) or not {"min_voltage_v", "max_voltage_v"} <= set(given) <= set(names):
         optional = "max_current_a and pulse_s"
         raise InputError(f"limits must be a dict of min_voltage_v and max_voltage_v, and maybe {optional}")

@@ -1,23 +1,17 @@
-"""The interface of the exported C: how a cell and a user's model take a row, and the checksum of the state's layout."""
+"""The interface of the exported C: how a cell and a user's model take a row."""
 
 import re
-import zlib
 from dataclasses import dataclass
 
-from casmhe.cell.dynamics import CellDynamics, row_columns
+from casmhe.cell.dynamics import row_columns
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
-from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.report_layout import CELL_WORDS, fault_word
-from casmhe.estimation.step import Step
-from casmhe.graph.records import leaf_names, leaves, sparsity_of
-from casmhe.graph.settings import Precision
-from casmhe.mhe.moving_horizon import MheState
+from casmhe.exporting.c_parts import fields
 from casmhe.mhe.user_model import FlatModel, Model
 from casmhe.pack.layout import ONE_CELL, Pack
 from casmhe.screening.fault_codes import Fault
 
-LAYOUT_VERSION = 5  # raised when a field of the state keeps its name but changes its meaning
 OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
 # No field can have these names: C's keywords, the macros of the headers that the files include, and our own fields.
 TAKEN = re.compile(
@@ -51,18 +45,13 @@ def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix
     parts = {
         "what": "A state-of-charge estimator",
         "source": f"Cell: {cell.capacity_ah:g} Ah, {source}" + ("" if pack == ONE_CELL else of_pack),
-        "before_init": "/* soc0 is the first guess, from 0 to 1, or NAN to start from the first voltage. */",
-        "init_parameters": f"casmhe_state *state, {real} soc0",
-        "kept": f"  {real} soc0;\n" + ("  int64_t clock_us, last_stamp_us;\n" if real == "float" else ""),
-        "keep": "  state->soc0 = soc0 > 1 ? 1 : soc0 < 0 ? 0 : soc0;\n",
+        "readings_struct": "",
         "sign": "discharge is positive, and ",
         "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
         "row": ", ".join(["time_s", *(in_c[name] for name in row_columns(cell)), "state->soc0"]),
         "set_ambient": "",
     }
     if "ambient_c" in row_columns(cell):
-        parts["kept"] += f"  {real} ambient_c; /* set it before a step where it is measured; NAN has it estimated */\n"
-        parts["keep"] += "  state->ambient_c = NAN;\n"
         parts["set_ambient"] = "    state.ambient_c = number(line, columns[AMBIENT]);\n"
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
 
@@ -75,10 +64,7 @@ def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
     parts = {
         "what": "An estimator",
         "source": f"States: {', '.join(model.states)}",
-        "before_init": f"typedef struct {{\n{fields(names)}\n}} casmhe_readings;\n",
-        "init_parameters": "casmhe_state *state",
-        "kept": "",
-        "keep": "",
+        "readings_struct": f"\ntypedef struct {{\n{fields(names)}\n}} casmhe_readings;\n",
         "sign": "",
         "readings": "const casmhe_readings *readings",
         "row": ", ".join(["time_s", *inputs, "time_s", *outputs, "NAN"]),
@@ -97,36 +83,5 @@ def _check_names(names: list[str], prefix: str) -> None:
             raise InputError(f"{name!r} cannot be a name in C; choose another")
 
 
-def fields(names: list[str], real: str = "double") -> str:
-    return "\n".join(f"  {real} {name};" for name in names)
-
-
 def _faults(words: dict[str, str], never: Fault) -> dict[str, int]:
     return {fault_word(fault, words): fault.value for fault in Fault if fault not in never}
-
-
-def layout_checksum(step: Step | ParallelStep, precision: Precision, *, checked: bool = True) -> int:
-    """Hash what each number in the state means, so that firmware can refuse another export's state.
-
-    The cell's numbers, the prefix and the release do not count. Unless `checked`, nor does what hypotheses add.
-    """
-    described: list[object] = [LAYOUT_VERSION, precision]
-    for part in step.parts.values():
-        state = part.state.like if checked else part.state.like.unchecked()
-        described += [dict(part.dynamics.axes), _with_released_names(_fields(state), part)]
-        if isinstance(state.memory, MheState):
-            window = state.memory.window
-            described += [_fields(window.lifting.layout.like), [vars(each.spacing) for each in window.sections]]
-    return zlib.crc32(repr(described).encode())
-
-
-def _with_released_names(fields: list[tuple[str, int]], step: Step) -> list[tuple[str, int]]:
-    """Name an operating point's states as release 0.7.0 did, so that a state which its firmware stored stays good."""
-    names = list(step.dynamics.circuit.states)[1:] if isinstance(step.dynamics, CellDynamics) else []
-    released = [f"pair_v.{i}" if name == f"v{i + 1}_v" else name for i, name in enumerate(names)]
-    renamed = {f".standing.state.others.{i}": f".standing.state.{name}" for i, name in enumerate(released)}
-    return [(renamed.get(name, name), size) for name, size in fields]
-
-
-def _fields(tree: object) -> list[tuple[str, int]]:
-    return list(zip(leaf_names(tree, ""), (sparsity_of(leaf).nnz() for leaf in leaves(tree)), strict=True))

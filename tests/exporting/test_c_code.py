@@ -9,7 +9,7 @@ import pytest
 import casmhe
 from casmhe.cli import main
 from casmhe.estimation.step import Step
-from casmhe.exporting.c_interface import layout_checksum
+from casmhe.exporting.c_state import layout_checksum
 from casmhe.io.tables import write_csv
 from tests.ageing.rig import life, new_cell
 from tests.helpers import RICH, changed, drive, sweep
