@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import casmhe
+from casmhe.pack.layout import cell_columns
 
 BOARD = Path(__file__).with_name("board")
 CORES = {  # the compiler's flags, and QEMU's board
@@ -38,10 +39,13 @@ class Run:
 class Firmware:
     """In a `folder` of its own. Each image is linked with or without a call for the limits."""
 
-    def __init__(self, folder: Path, core: str, precision: str, cell: object, method: object = None) -> None:
+    def __init__(
+        self, folder: Path, core: str, precision: str, cell: object, method: object = None, **options: object
+    ) -> None:
         self._folder, (flags, self._board) = folder, CORES[core]
         real, self._real = ("float", "f4") if precision == "single" else ("double", "f8")
-        casmhe.export(cell, method, out=folder, precision=precision)
+        casmhe.export(cell, method, out=folder, precision=precision, **options)
+        self._has_cells = options.get("cell_voltages")
         compiler = f"arm-none-eabi-gcc {FLAGS} {flags} -Wall -Werror"
         self._call(f"{compiler} {'-Wdouble-promotion' * (real == 'float')} -c casmhe_estimator.c")
         for name in ("firmware.c", "memory.ld"):
@@ -61,7 +65,7 @@ class Firmware:
         return {words[-1]: int(words[1], 16) if len(words) == 4 else 0 for words in lines}
 
     def run(self, log: casmhe.Log, soc0: float = np.nan, *, limits: bool = False) -> Run:
-        readings = ("current_a", "voltage_v", "temperature_c", "soc0")
+        readings = ("current_a", "voltage_v", "temperature_c", "soc0", *(cell_columns(log) if self._has_cells else []))
         rows = np.empty(len(log), [("time_s", "f8"), *((name, self._real) for name in readings)])
         for name in rows.dtype.names:
             with np.errstate(over="ignore"):  # a wild reading becomes infinite

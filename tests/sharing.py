@@ -12,6 +12,7 @@ from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.step import Step
 from casmhe.graph import compiling, runner
 from casmhe.graph.settings import traced_for
+from casmhe.graph.tracing import marks_loops
 
 _built = {}
 
@@ -52,7 +53,7 @@ SHARED = [
 
 def _once(build, key_of):
     def shared(*arguments):
-        key = build, traced_for.get(), key_of(*arguments)
+        key = build, traced_for.get(), marks_loops.get(), key_of(*arguments)
         if key not in _built:
             with warnings.catch_warnings(record=True, action="always") as said:
                 # With the arguments, so that no other object takes their ids.

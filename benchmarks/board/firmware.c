@@ -9,6 +9,13 @@
 #define TIMER_CONTROL REGISTER(0x40000000)
 #define TIMER_VALUE REGISTER(0x40000004) /* counts down */
 #define TIMER_RELOAD REGISTER(0x40000008)
+#ifdef CASMHE_CELLS
+#define CELLS CASMHE_CELLS
+#define CELLS_V row.cells_v,
+#else
+#define CELLS 0
+#define CELLS_V
+#endif
 #define UNTOUCHED 0xdeadbeef
 
 enum { OPEN = 1, WRITE = 5, READ = 6, EXIT = 0x18 };
@@ -33,7 +40,10 @@ static int with_file(int what, uintptr_t first, uintptr_t second, uintptr_t leng
 static void crashed(void) { ask_host(EXIT, (void *)CRASHED); }
 
 static __attribute__((noinline)) void step_through(int rows, int answers) {
-  struct { double time_s; REAL current_a, voltage_v, temperature_c, soc0; } row;
+  struct __attribute__((packed, aligned(4))) {
+    double time_s;
+    REAL current_a, voltage_v, temperature_c, soc0, cells_v[CELLS];
+  } row;
   struct { REAL soc, soc_std, discharge_w, energy_wh; uint32_t outcome, step_ticks, limits_ticks, ruler_ticks; } answer;
   casmhe_estimate now;
   casmhe_allowance may = {0, 0, 0, 0, 0};
@@ -42,13 +52,17 @@ static __attribute__((noinline)) void step_through(int rows, int answers) {
   while (!with_file(READ, rows, (uintptr_t)&row, sizeof row)) {
     if (!started++) casmhe_init(&state, row.soc0);
     began = TIMER_VALUE = 0xffffffff;
-    if (casmhe_step(&state, &work, row.time_s, row.current_a, row.voltage_v, row.temperature_c, &now)) crashed();
+    if (casmhe_step(&state, &work, row.time_s, row.current_a, row.voltage_v, row.temperature_c, CELLS_V &now)) crashed();
     answer.step_ticks = began - TIMER_VALUE;
     began = TIMER_VALUE;
 #ifdef LIMITS
     if (casmhe_limits(&state, &work, 2.5, 4.25, NAN, 10, &may)) crashed();
 #endif
     answer.limits_ticks = began - TIMER_VALUE;
+#if defined(LIMITS) && defined(CASMHE_CELLS)
+    casmhe_cell cells[CELLS];
+    if (casmhe_cells(&state, &work, cells)) crashed();
+#endif
     began = TIMER_VALUE;
     left = 500; /* a thousand instructions, by which ticks are turned into those */
     __asm__ volatile("1: subs %0, #1\n bne 1b" : "+r"(left) : : "cc");

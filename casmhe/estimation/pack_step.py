@@ -15,13 +15,14 @@ from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.step import Step
 from casmhe.graph.batching import for_each
-from casmhe.graph.expressions import Array, Expr, Function, Vector, clip, stacked
+from casmhe.graph.expressions import Array, Expr, Function, Scalar, Vector, clip, stacked
 from casmhe.graph.records import Layout, rebuilt
 from casmhe.graph.runner import STEP_NAME
 from casmhe.graph.tracing import Constants, inlined, kernel
 from casmhe.pack import delta_filter, usable_charge, weak_cell_alarms
 from casmhe.pack.series import StringEstimator, StringState, blank_string
 from casmhe.pack.usable_charge import Extremes
+from casmhe.pack.weak_cell_alarms import CellState
 
 ORDER_KEEPING = 1e-7  # of SOC
 
@@ -83,13 +84,17 @@ class StringStep:
         return np.hstack([*(np.array(joined[name]).reshape(-1, 1) for name in self.columns), rest])
 
     def table(self, state: Array) -> Columns:
-        """Tabulate the cells. Each band combines the mean cell's and that of the cell's difference from it."""
         mean, string = self.unpack(state)
-        cells = string.cells
+        columns = [(name, np.array(values).ravel()) for name, values in self.cell_columns(mean, string.cells).items()]
+        words = np.array(weak_cell_alarms.in_words(string.cells.alarms), dtype=object)
+        return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
+
+    def cell_columns(self, mean: OperatingPoint, cells: CellState) -> dict[str, Scalar]:
+        """Describe a batch of cells. Each band combines the mean cell's and that of the cell's difference from it."""
         delta, std = cells.estimate.delta, for_each(kernel(delta_filter.std_of), cells.estimate)
         capacity_ah = self._cell.capacity_ah * mean.condition.capacity_factor / (1 + delta.inverse_capacity)
         r0_factor = mean.condition.r0_factor * ca.exp(delta.ohmic)
-        numbers = {
+        return {
             "soc": _within_range(mean.state.soc + usable_charge.shown_soc(cells)),
             "soc_std": ca.hypot(mean.soc_std, std.soc),
             "capacity_ah": capacity_ah,
@@ -100,9 +105,6 @@ class StringStep:
             "self_discharge_per_day": delta.self_discharge,
             "self_discharge_std_per_day": std.self_discharge,
         }
-        columns = [(name, np.array(values).ravel()) for name, values in numbers.items()]
-        words = np.array(weak_cell_alarms.in_words(cells.alarms), dtype=object)
-        return dict([("cell", np.arange(1, self.count + 1)), *columns[:4], ("alarm", words), *columns[4:]])
 
     def _columns(self, mean_results: Vector, extremes: Extremes) -> Vector:
         mean = dict(zip(self.mean.columns, ca.vertsplit(mean_results), strict=True))

@@ -1,22 +1,28 @@
 """Write an estimator as C, from the same CasADi function that Python runs."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from casmhe import __version__
 from casmhe.cell.parameters import Cell
+from casmhe.codegen.program import UnsupportedError
 from casmhe.errors import InputError, check_choice
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import build_step
+from casmhe.exporting.c_cells import cells_part
 from casmhe.exporting.c_interface import OWN_PREFIX, cell_interface, model_interface
 from casmhe.exporting.c_limits import limits_part
 from casmhe.exporting.c_parts import REALS, Exported, fields, render
 from casmhe.exporting.c_rewriting import to_single_precision
 from casmhe.exporting.c_state import state_part, state_struct
 from casmhe.exporting.c_step import step_part
-from casmhe.exporting.casadi_routines import by_casadi
+from casmhe.exporting.generators import Generator, by_casadi, by_tables
 from casmhe.graph.settings import Precision, traced_for
+from casmhe.graph.tracing import marks_loops
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike, replacing
 from casmhe.methods import resolve
@@ -68,15 +74,30 @@ def export(
         raise InputError("cell voltages are those of cells in series; give the pack too, such as 16s")
     folder = Path(out)
     _check_folder(folder, prefix)
+    write = partial(_files, source, method, layout, cell_voltages, precision, prefix)
     with traced_for(precision):
-        files = _files(source, method, layout, cell_voltages, precision, prefix)
+        files = _compact(write) if isinstance(source, Cell) else None
+        files = files or write(by_casadi)
     for name, text in files.items():
         with replacing(folder / _prefixed(name, prefix)) as file:
             file.write(_prefixed(text, prefix))
 
 
+def _compact(write: Callable[[Generator], dict[str, str]]) -> dict[str, str] | None:
+    """Write with our own compiler. Return None if a user's element or term has what only CasADi's knows."""
+    with suppress(UnsupportedError), marks_loops(True):
+        return write(by_tables)
+    return None
+
+
 def _files(
-    source: Cell | Model, method: Method, pack: Pack, cell_voltages: bool, precision: Precision, prefix: str
+    source: Cell | Model,
+    method: Method,
+    pack: Pack,
+    cell_voltages: bool,
+    precision: Precision,
+    prefix: str,
+    generate: Generator,
 ) -> dict[str, str]:
     step, real = build_step(source, method), REALS[precision]
     if not step.compilable:
@@ -86,15 +107,16 @@ def _files(
     if isinstance(source, Model):
         interface = model_interface(source, columns, prefix)
     else:
-        interface = cell_interface(source, pack, real, columns, prefix)
-    parts = [state_part(exported), step_part(exported, interface.parts)]
+        interface = cell_interface(source, exported, columns, prefix)
+    parts = [state_part(exported), *([cells_part(exported)] if string else []), step_part(exported, interface.parts)]
     parts += [limits_part(exported)] if isinstance(source, Cell) else []
-    generated, work_fields = by_casadi([routine for part in parts for routine in part.routines], real)
+    generated, work_fields = generate([routine for part in parts for routine in part.routines], real)
     values = {
         **interface.parts,
         "version": __version__,
         "method": method.name,
         "precision": precision,
+        "real": real,
         "state_struct": state_struct(exported),
         "work_fields": work_fields,
         "outcomes": ",\n".join(f"  CASMHE_{outcome.name} = {outcome.value}" for outcome in Outcome),

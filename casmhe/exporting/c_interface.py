@@ -7,9 +7,9 @@ from casmhe.cell.dynamics import row_columns
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError
 from casmhe.estimation.report_layout import CELL_WORDS, fault_word
-from casmhe.exporting.c_parts import fields
+from casmhe.exporting.c_parts import Exported, fields
 from casmhe.mhe.user_model import FlatModel, Model
-from casmhe.pack.layout import ONE_CELL, Pack
+from casmhe.pack.layout import ONE_CELL
 from casmhe.screening.fault_codes import Fault
 
 OWN_PREFIX = "casmhe"  # as the templates and the generated code have it
@@ -29,8 +29,8 @@ class Interface:
     parts: dict[str, str]
 
 
-def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix: str) -> Interface:
-    """Return the parts of the templates for a cell. `real` is the C type of a number."""
+def cell_interface(cell: Cell, exported: Exported, columns: list[str], prefix: str) -> Interface:
+    pack, real = exported.pack, exported.real
     source = re.sub(r"[^\w .,:()+-]", "_", cell.source[:300], flags=re.ASCII)  # it cannot end its comment
     of_pack = f"\n * Pack: {pack} of that cell. Currents, voltages and results are the whole pack's."
     current = "current_a" if pack.parallel == 1 else f"current_a / {pack.parallel}"
@@ -49,10 +49,17 @@ def cell_interface(cell: Cell, pack: Pack, real: str, columns: list[str], prefix
         "sign": "discharge is positive, and ",
         "readings": f"{real} current_a, {real} voltage_v, {real} temperature_c",
         "row": ", ".join(["time_s", *(in_c[name] for name in row_columns(cell)), "state->soc0"]),
+        "passed": "current_a, voltage_v, temperature_c",
+        "about_cells": "",
         "set_ambient": "",
     }
+    if exported.string:
+        parts["readings"] += f",\n                const {real} cells_v[CASMHE_CELLS]"
+        parts["row"] += "".join(f",\n    cells_v ? cells_v[{i}] : NAN" for i in range(pack.series))
+        parts["passed"] += ", cells_v"
+        parts["about_cells"] = "\n * cells_v may be null, if no cell was read; and voltage_v may be NAN, if they were."
     if "ambient_c" in row_columns(cell):
-        parts["set_ambient"] = "    state.ambient_c = number(line, columns[AMBIENT]);\n"
+        parts["set_ambient"] = "    state.ambient_c = row[AMBIENT];\n"
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)
 
 
@@ -66,6 +73,7 @@ def model_interface(model: Model, columns: list[str], prefix: str) -> Interface:
         "source": f"States: {', '.join(model.states)}",
         "readings_struct": f"\ntypedef struct {{\n{fields(names)}\n}} casmhe_readings;\n",
         "sign": "",
+        "about_cells": "",
         "readings": "const casmhe_readings *readings",
         "row": ", ".join(["time_s", *inputs, "time_s", *outputs, "NAN"]),
         "reading_names": ", ".join(f'"{name}"' for name in names),

@@ -22,6 +22,12 @@ def step_part(exported: Exported, interface: Mapping[str, str]) -> Part:
         "clocks": ", ".join(map(str, exported.positions(lambda state: state.screening.clock.time_s))),
         "last_stamps": ", ".join(map(str, exported.positions(lambda state: state.screening.clock.last_stamp_s))),
     }
+    values["age_alarms"] = ""
+    if string:
+        since = string.positions(
+            lambda s: tuple(each.since_s for each in (s.cells.voltage_fault, *vars(s.cells.alarms).values()))
+        )
+        values["age_alarms"] = render("age_alarms_c", {"since": ", ".join(map(str, since))})
     header = render("step_h", values) + (render("step_single_h", values) if exported.precision == "single" else "")
     source = render("take_c", values) + render(f"step_{exported.precision}_c", values)
     return Part(header=header, source=source, routines=[Routine(whole.function, constants)])

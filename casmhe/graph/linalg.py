@@ -91,6 +91,28 @@ def triangular_root(wide: Matrix) -> LowerTriangle:
     return ca.project(ca.hcat(columns[:n]), ca.Sparsity.lower(n))
 
 
+def noisy_root(root: Matrix, noise_root: Matrix) -> LowerTriangle:
+    """Return the lower triangular root of root root' + noise_root noise_root'.
+
+    Each row has many entries to clear, so one of Householder's reflections takes half the work of Givens' rotations.
+    """
+    wide = ca.horzcat(root, noise_root)
+    if isinstance(wide, ca.MX):
+        return _reflected(wide)
+    n, wide, columns = wide.size1(), ca.sparsify(wide), []
+    for i in range(n):
+        first, rest = wide[:, 0], wide[:, 1:]
+        if rest[0, :].nnz():
+            pivot, row = first[0] + TINY, rest[0, :]
+            norm = ca.sqrt(pivot**2 + ca.sumsqr(row))
+            below = (first[1:, 0] * pivot + rest[1:, :] @ row.T) / norm
+            along = (below + select(pivot < 0, -1, 1) * first[1:, 0]) / (norm + ca.fabs(pivot))
+            first, rest = ca.vertcat(norm, below), rest - ca.vertcat(0, along) @ row
+        columns.append(ca.vertcat(ca.SX(i, 1), first))
+        wide = ca.sparsify(rest[1:, :])
+    return ca.project(ca.hcat(columns), ca.Sparsity.lower(n))
+
+
 def _reflected(wide: Matrix) -> LowerTriangle:
     """Triangularise by Householder's reflections, each of which is two loops over the whole matrix."""
     n, wide = wide.size1(), ca.densify(wide)

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from casmhe.graph.expressions import Array, Expr, Flag, Function, Scalar, Vector, deferred_calls
 from casmhe.graph.records import as_matrix, flatten, leaves, mapped, rebuilt, shaped_like, sparsity_of
+from casmhe.graph.settings import Setting
 
 T = TypeVar("T")
 ARGUMENT_NAME = "constants"
@@ -26,6 +27,8 @@ Symbols: TypeAlias = type[ca.SX | ca.MX]
 Options: TypeAlias = dict[str, object]  # of a casadi.Function
 CASADI_LOCK = threading.RLock()  # CasADi allows one thread at a time
 FAN_OUT = 10  # branches at each level of a loop; more make the code longer, and fewer add levels, which each cost RAM
+# While it is true, a `loop` is one pass, which only `casmhe.codegen` repeats. CasADi must not run such a graph.
+marks_loops = Setting(False)
 
 
 class Constants:
@@ -194,6 +197,8 @@ def loop(body: Callable[[T, *Context], T], value: T, *context: *Context, proceed
 
     CasADi has no `while`, so this is a tree of branches, in which an early end skips whole subtrees.
     """
+    if marks_loops.get():
+        return _marked_loop(body, value, context, proceed, limit)
 
     def repeated(change: Callable[..., T], count: int) -> Callable[..., T]:
         branch = _Branch(change, value, context)
@@ -211,16 +216,35 @@ def loop(body: Callable[[T, *Context], T], value: T, *context: *Context, proceed
     return repeated(subtree, limit)(value, *context)
 
 
+def _marked_loop(
+    body: Callable[..., T], value: T, context: tuple[object, ...], proceed: Callable[[T], Flag], limit: int
+) -> T:
+    """Trace one pass, as a branch whose name has the limit, and whose last result tells whether another follows."""
+
+    def one_pass(carried: tuple[T, Scalar, Flag], *shared: object) -> tuple[T, Scalar, Flag]:
+        after, passes = body(carried[0], *shared), carried[1] + 1
+        return after, passes, ca.logic_and(proceed(after), passes < limit)
+
+    start: tuple[T, Scalar, Flag] = value, 0, proceed(value)
+    return _Branch(one_pass, start, context, f"while{limit}")(start[2], start, context)[0]
+
+
+def loop_limit(switch: Function) -> int | None:
+    """Return the most passes of a loop that was traced with `marks_loops`, or None for any other branch."""
+    found = re.match(r"while(\d+)_", switch.name())
+    return int(found[1]) if found else None
+
+
 class _Branch(Generic[T]):
     """A switch between `change` and nothing. Only the leaves that `change` replaces pass through it."""
 
-    def __init__(self, change: Callable[..., T], value: T, context: tuple[object, ...]) -> None:
+    def __init__(self, change: Callable[..., T], value: T, context: tuple[object, ...], kind: str = "maybe") -> None:
         old, shared = symbols_like(ca.MX, (value, context))
         before, after = leaves(old), leaves(shaped_like(old, change(old, *shared)))
         self._changed = [i for i, leaf in enumerate(after) if leaf is not before[i]]
         kept, made = [before[i] for i in self._changed], [ca.MX(as_matrix(after[i])) for i in self._changed]
         self._inputs = inputs = FunctionInputs(change, (old, shared), kept + made)
-        self._switch = ca.Function.if_else(f"maybe_{inputs.name}", inputs.function(made), inputs.function(kept))
+        self._switch = ca.Function.if_else(f"{kind}_{inputs.name}", inputs.function(made), inputs.function(kept))
 
     def __call__(self, condition: Flag, value: T, context: tuple[object, ...]) -> T:
         new = leaves(value)

@@ -13,7 +13,7 @@ from casmhe.graph.records import blank, record, zeros_like
 from casmhe.graph.tracing import kernel, when
 from casmhe.hypotheses.bank import Bank, BankState
 from casmhe.hypotheses.mean_row import RowSums, Sample
-from casmhe.hypotheses.mixture import Mixture, Posterior, chance_of_mismatch, posterior_of
+from casmhe.hypotheses.mixture import Moments, Posterior, chance_of_mismatch, moments_of, posterior_of
 from casmhe.mhe.system import Belief, FirstGuess, PerInput, PerVariable
 from casmhe.tuning import Priors
 
@@ -55,7 +55,7 @@ class _Finding:
 
     chance: Scalar  # of a mismatch
     mismatch: Flag
-    posterior: Posterior  # given that there is one, or that there is none
+    posterior: Posterior[Moments]  # given that there is one, or that there is none
 
 
 def checked_priors(given: Mapping[str, float]) -> Priors:
@@ -86,9 +86,13 @@ class Check:
         bank = self._bank.after(state.bank, state.sums, u, predicted)
         chance = chance_of_mismatch(bank.members)
         mismatch = kernel(self._is_mismatch, constants)(chance, state.verdict.mismatch)
-        finding = _Finding(posterior=posterior_of(bank.members, not_(mismatch)), chance=chance, mismatch=mismatch)
+        posterior = posterior_of(bank.members, not_(mismatch))
+        finding = _Finding(posterior=moments_of(posterior), chance=chance, mismatch=mismatch)
         after = kernel(self._weighed, constants)(last, finding, u, predicted)
-        return replace(after, state=replace(after.state, bank=bank))
+        x = self.dynamics.layout.unpack(after.belief.mean)
+        spreads = posterior.soc.spread_about(x.state.soc), posterior.capacity.spread_about(x.health.capacity)
+        verdict = kernel(self._verdict, constants)(finding, x.state.soc, *spreads)
+        return replace(after, state=replace(after.state, bank=bank, verdict=verdict))
 
     def _is_mismatch(self, chance: Scalar, was_mismatch: Flag) -> Flag:
         return chance > select(was_mismatch, self._priors.cleared_chance, self._priors.mismatch_chance)
@@ -105,42 +109,41 @@ class Check:
         belief = select(finding.mismatch, self._with_soc(unsuspected, bank), belief)
         state = replace(
             state,
-            verdict=self._verdict(finding, belief),
             sums=zeros_like(state.sums),
             unsuspected=select(finding.chance < priors.unsuspected_chance, belief, unsuspected),
         )
         return Checked(state=state, belief=belief, overruled=any_of(finding.mismatch, is_wrong, is_undone))
 
-    def _disagreements(self, bank: Posterior, belief: Belief) -> tuple[Flag, Flag]:
+    def _disagreements(self, bank: Posterior[Moments], belief: Belief) -> tuple[Flag, Flag]:
         """Tell whether the estimate's SOC, and its capacity, are past what the hypotheses allow."""
         priors, x = self._priors, self.dynamics.layout.unpack(belief.mean)
 
-        def is_off(estimate: Scalar, mixture: Mixture, least: Scalar, stds: Scalar) -> Flag:
-            return ca.fabs(estimate - mixture.mean) > least + stds * mixture.spread_about(mixture.mean)
+        def is_off(estimate: Scalar, moments: Moments, least: Scalar, stds: Scalar) -> Flag:
+            return ca.fabs(estimate - moments.mean) > least + stds * moments.spread
 
         return (
             is_off(x.state.soc, bank.soc, priors.overrule_soc, priors.overrule_stds),
             is_off(x.health.capacity, bank.capacity, priors.overrule_capacity, priors.overrule_capacity_stds),
         )
 
-    def _has_stayed(self, bank: Posterior, predicted: Belief) -> Flag:
+    def _has_stayed(self, bank: Posterior[Moments], predicted: Belief) -> Flag:
         """Tell whether counted charge outweighs the voltage after a gap, by which the estimate has opened its band."""
         soc, soc_variance = (self.dynamics.state(each).soc for each in (predicted.mean, predicted.variance))
         is_near = ca.fabs(bank.soc.mean - soc) < self._priors.stayed_soc
         return all_of(is_near, soc_variance > self._priors.undone_doubt**2 * bank.soc.variance)
 
-    def _verdict(self, finding: _Finding, belief: Belief) -> Verdict:
-        bank, chance, mismatch = finding.posterior, finding.chance, finding.mismatch
-        priors, x = self._priors, self.dynamics.layout.unpack(belief.mean)
+    def _verdict(self, finding: _Finding, soc: Scalar, soc_spread: Scalar, capacity_spread: Scalar) -> Verdict:
+        """Set the least variances, from the spreads of the hypotheses about the estimate that goes on."""
+        priors, chance, mismatch = self._priors, finding.chance, finding.mismatch
         # In a mismatch the SOC may be anything. A small chance of one belongs to the tails, and not to the band.
         suspicion = chance**4 / (chance**4 + (priors.suspect_odds * (1 - chance)) ** 4)
-        anywhere = 1 / 12 + (x.state.soc - 0.5) ** 2
-        soc_std = priors.doubt_share * bank.soc.spread_about(x.state.soc)
-        capacity_std = select(mismatch, 0, priors.doubt_share * bank.capacity.spread_about(x.health.capacity))
+        anywhere = 1 / 12 + (soc - 0.5) ** 2
+        soc_std = priors.doubt_share * soc_spread
+        capacity_std = select(mismatch, 0, priors.doubt_share * capacity_spread)
         soc_variance = ca.fmax(soc_std**2, select(mismatch, 1, suspicion) * anywhere)
         return Verdict(mismatch=mismatch, soc_variance=soc_variance, capacity_variance=capacity_std**2)
 
-    def _with_soc(self, belief: Belief, bank: Posterior) -> Belief:
+    def _with_soc(self, belief: Belief, bank: Posterior[Moments]) -> Belief:
         """Return the belief with the bank's SOC, as wide as one hypothesis: any wider, it would slip off that peak."""
         dynamics = self.dynamics
         soc = clip(bank.soc.mean, *dynamics.bounds["soc"])
@@ -150,7 +153,7 @@ class Check:
         )
         return Belief(mean=mean, variance=variance, lost=False)
 
-    def _handed_over(self, belief: Belief, bank: Posterior, u: PerInput) -> Belief:
+    def _handed_over(self, belief: Belief, bank: Posterior[Moments], u: PerInput) -> Belief:
         """Return the bank's estimate in the estimator's terms. What that learned beside a wrong SOC is wrong too."""
         layout, has_shape = self.dynamics.layout, self.dynamics.circuit.variations.has_shape
 

@@ -1,6 +1,7 @@
 """What a batch of weighted hypotheses says as a whole."""
 
 from math import pi, sqrt
+from typing import Generic, TypeVar
 
 import casadi as ca
 
@@ -11,7 +12,16 @@ from casmhe.graph.records import record
 from casmhe.graph.tracing import kernel
 from casmhe.hypotheses.hypothesis import Hypothesis
 
+T = TypeVar("T", "Mixture", "Moments")
 EXCLUDED = -1e5  # as the logarithm of a weight: below that of any member
+
+
+@record
+class Moments:
+    mean: Scalar
+    variance: Scalar
+    own_variance: Scalar
+    spread: Scalar  # about the mean
 
 
 @record
@@ -43,21 +53,33 @@ class Mixture:
         distances = ca.sqrt((self.means - centre) ** 2 + 2 / pi * self.variances)
         return sqrt(pi / 2) * ca.dot(self.weights, distances)
 
+    def moments(self) -> Moments:
+        mean = self.mean
+        return Moments(
+            mean=mean, variance=self.variance, own_variance=self.own_variance, spread=self.spread_about(mean)
+        )
+
 
 @record
-class Posterior:
-    soc: Mixture
-    capacity: Mixture  # the logarithm of a factor on the cell file's
-    offset: Mixture
-    resistance: Mixture
-    shapes: tuple[Mixture, ...]
+class Posterior(Generic[T]):
+    soc: T
+    capacity: T  # the logarithm of a factor on the cell file's
+    offset: T
+    resistance: T
+    shapes: tuple[T, ...]
+
+
+def moments_of(posterior: Posterior[Mixture]) -> Posterior[Moments]:
+    """Take the sums over the hypotheses. Outside a kernel they are loops, which keeps the C short."""
+    named = {name: each.moments() for name, each in vars(posterior).items() if name != "shapes"}
+    return Posterior(**named, shapes=tuple(each.moments() for each in posterior.shapes))
 
 
 def chance_of_mismatch(members: Hypothesis) -> Scalar:
     return ca.dot(ca.exp(members.log_weight), as_number(not_(members.premise.fits)))
 
 
-def posterior_of(members: Hypothesis, fitting: Flag) -> Posterior:
+def posterior_of(members: Hypothesis, fitting: Flag) -> Posterior[Mixture]:
     """Return the posterior, given that the readings are this cell's; or, unless `fitting`, given that they are not."""
     log_weights = select(members.premise.fits == fitting, members.log_weight, EXCLUDED)
     weights = ca.exp(log_weights - ca.logsumexp(log_weights.T))

@@ -21,6 +21,7 @@ from casmhe.graph.linalg import (
     compensated_sum,
     covariance_of,
     is_diagonal,
+    noisy_root,
     solve_lower,
     triangular_root,
     widened_root,
@@ -284,7 +285,7 @@ class Statistical(Kalman):
 
 
 def _moved_root(root: LowerTriangle, slope: Matrix, noise_root: Matrix) -> LowerTriangle:
-    return triangular_root(ca.horzcat(slope @ root, noise_root))
+    return noisy_root(slope @ root, noise_root)
 
 
 def measurement_update(root: Matrix, output_root: Matrix, innovation: Vector) -> tuple[Vector, LowerTriangle]:

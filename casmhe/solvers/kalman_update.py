@@ -23,6 +23,7 @@ def kalman_update(covariance: Matrix, jac: Vector, noise_variance: Scalar, weigh
     """Take in a reading of `jac` times the state. `weight` scales the gain: 0 ignores it, and 1 trusts it fully."""
     cross = ca.densify(covariance @ jac)
     variance = ca.fabs(ca.dot(jac, cross)) + noise_variance  # round-off may take the first term just below 0
-    gain = select(weight > 0, weight / variance, 0) * cross
+    # The maximum changes nothing, but keeps CasADi from repeating the select for each entry of the covariance.
+    gain = ca.fmax(select(weight > 0, weight / variance, 0), 0) * cross
     after = covariance - gain @ cross.T
     return KalmanUpdate(cross_covariance=cross, innovation_variance=variance, gain=gain, covariance=after)

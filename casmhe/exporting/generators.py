@@ -1,21 +1,33 @@
-"""Write routines with CasADi's own generator."""
+"""The two ways to write routines as C. Each gives their source, and the fields of the struct that they work in."""
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import casadi as ca
 
+from casmhe.codegen.lowering import lowered
+from casmhe.codegen.writer import Writer
 from casmhe.exporting.c_parts import Routine, render
 from casmhe.graph import compiling
 from casmhe.graph.c_optimiser import optimised
 from casmhe.graph.tracing import inlined
 
 DEFINITION = re.compile(r"(?ms)^static int casadi_f\d+\(.*?^\}")
+Generator: TypeAlias = Callable[[Sequence[Routine], str], tuple[str, str]]  # the string is the C type of a number
+
+
+def by_tables(routines: Sequence[Routine], real: str) -> tuple[str, str]:
+    """Write them with `casmhe.codegen`, which is for a controller. They must have been traced with `marks_loops`."""
+    writer = Writer(real)
+    for routine in routines:
+        writer.add(routine.function.name(), lowered(routine.function, routine.constants))
+    return writer.source, f"  {real} reals[{writer.scratch_size}];\n"
 
 
 def by_casadi(routines: Sequence[Routine], real: str) -> tuple[str, str]:
-    """Return the C of the routines, and the fields of the struct that they work in."""
+    """Write them with CasADi's generator, which knows every operation, and keeps a large model's matrices as loops."""
     functions, callers = [], []
     for routine in routines:
         name, inputs = routine.function.name(), routine.function.mx_in()
