@@ -40,13 +40,21 @@ class Firmware:
     """In a `folder` of its own. Each image is linked with or without a call for the limits."""
 
     def __init__(
-        self, folder: Path, core: str, precision: str, cell: object, method: object = None, **options: object
+        self,
+        folder: Path,
+        core: str,
+        precision: str,
+        cell: object,
+        method: object = None,
+        *,
+        longest_path: bool = False,
+        **options: object,
     ) -> None:
         self._folder, (flags, self._board) = folder, CORES[core]
         real, self._real = ("float", "f4") if precision == "single" else ("double", "f8")
         casmhe.export(cell, method, out=folder, precision=precision, **options)
         self._has_cells = options.get("cell_voltages")
-        compiler = f"arm-none-eabi-gcc {FLAGS} {flags} -Wall -Werror"
+        compiler = f"arm-none-eabi-gcc {FLAGS} {flags} -Wall -Werror {'-DCASMHE_LONGEST_PATH' * longest_path}"
         self._call(f"{compiler} {'-Wdouble-promotion' * (real == 'float')} -c casmhe_estimator.c")
         for name in ("firmware.c", "memory.ld"):
             shutil.copy(BOARD / name, folder)

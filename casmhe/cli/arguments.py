@@ -51,6 +51,7 @@ def _method_flags(command: argparse.ArgumentParser, *, solvers: bool = True) -> 
         add("--solver", choices=SOLVERS, help="rti is compiled, and the default for robust only")
         add("--hessian", choices=["gauss-newton", "exact"], help="exact is not for rti")
     add("--iterations", type=int, metavar="K", help="iterations in each solve (default 1)")
+    add("--budget", type=int, metavar="N", help="bound a row's work: trials in each of rti's searches (default: none)")
     checked = "whether rival hypotheses check the estimate (default: for robust, and not for ekf or ukf)"
     add("--hypotheses", action=argparse.BooleanOptionalAction, help=checked)
 

@@ -48,7 +48,7 @@ def cell_of(a: Namespace) -> Cell:
 
 
 def method_of(a: Namespace) -> Method:
-    flags = ("horizon", "every", "solver", "hessian", "iterations")
+    flags = ("horizon", "every", "solver", "hessian", "iterations", "budget")
     options = {name: getattr(a, name) for name in flags if getattr(a, name, None) is not None}
     name = (default := resolve(a.method)).name
     if isinstance(default, Filter) and options:
@@ -57,6 +57,8 @@ def method_of(a: Namespace) -> Method:
         if name != "robust" and not isinstance(default, Filter):
             raise InputError(f"{name} has no hypotheses; drop the flag, or use robust or a filter")
         options["hypotheses"] = a.hypotheses
+    if "budget" in options:  # only rti has one
+        options.setdefault("solver", "rti")
     return METHODS[name](**options, priors=dict(a.prior))
 
 

@@ -22,6 +22,8 @@ class Jump:
 
     label: Label
     condition: Value | None = None
+    limit: int | None = None  # of a loop: also go there after so many passes
+    depth: int = 0  # of the loops around this one
 
 
 Instruction: TypeAlias = Call | Jump | Label
@@ -114,7 +116,7 @@ def flattened(program: Program) -> list[Instruction]:
     def assign(pairs: Iterable[tuple[Value, Value]]) -> None:
         code.extend(Call(program.copy, [source], {0: place}) for place, source in _in_safe_order(pairs))
 
-    def spell_out(body: Sequence[Statement]) -> None:
+    def spell_out(body: Sequence[Statement], depth: int) -> None:
         for statement in body:
             if isinstance(statement, Call):
                 code.append(statement)
@@ -128,12 +130,12 @@ def flattened(program: Program) -> list[Instruction]:
                     taken.add(slot)
             top, bottom = Label(), Label()
             assign((each.after, each.before) for each in statement.carried)
-            code.extend([top, Jump(bottom, statement.condition)])
-            spell_out(statement.body)
+            code.extend([top, Jump(bottom, statement.condition, statement.limit, depth)])
+            spell_out(statement.body, depth + bool(statement.limit))
             assign((each.after, each.made) for each in statement.carried)
             code.extend([Jump(top), bottom] if statement.limit else [bottom])
 
-    spell_out(program.body)
+    spell_out(program.body, 0)
     assign(program.stores)
     return code
 

@@ -1,5 +1,6 @@
 """Write programs as C: a function for each kernel, and for each program a table of the calls that it makes."""
 
+import re
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from casmhe.codegen.program import Call, Kernel, Program, UnsupportedError, Valu
 from casmhe.codegen.scalar_c import ScalarCode, Tables, braced
 
 REGION_BITS, KERNEL_BITS = 3, 8  # the low bits of an address, and of a call's first word
-END, JUMP, JUMP_IF_ZERO, FIRST_KERNEL = range(4)  # as runtime.in has them
+END, JUMP, IF, WHILE, FIRST_KERNEL = range(5)  # as routine.in has them
 MOST_REPEATS = 255
 REACH = 255  # numbers from a pointer, which a Cortex-M loads in one instruction
 
@@ -85,33 +86,40 @@ class Writer:
             raise UnsupportedError("so many kernels")
         repeated = {run.kernel for run in runs if isinstance(run, _Run) and run.count > 1}
         names = {kernel: f"{name}_{number}_{kernel.name}" for kernel, number in numbers.items()}
-        self._texts += [self._function(names[k], scalar[k], pointers[k], repeats=k in repeated) for k in calls]
         words = _words(runs, numbers, addresses)
-        arities = [0] * FIRST_KERNEL + [len(each.leaders) for each in pointers.values()]
+        arities = [0, 0, 1, 1] + [len(each.leaders) for each in pointers.values()]
+        words += [END] * max(arities)  # a loop reads its strides, even where a call that does not repeat has none
+        word = "uint16_t" if max(words) < 2**16 else "uint32_t"
+        self._texts += [
+            self._function(names[k], scalar[k], pointers[k], word if k in repeated else None) for k in calls
+        ]
+        arguments = {kernel: "at, next, count" if kernel in repeated else "at" for kernel in calls}
         self._texts.append(
             _rendered(
                 "routine",
                 name=name,
                 real=self._real,
-                word="uint16_t" if max(words) < 2**16 else "uint32_t",
+                word=word,
+                depth=1 + max((run.depth for run in runs if isinstance(run, Jump)), default=0),
                 constants=_wrapped(braced(memory.constants or [0.0])),
                 words=_wrapped(braced(words)),
                 arities=_wrapped(braced(arities)),
                 most_pointers=max(1, *arities),
-                cases="\n".join(f"      case {numbers[k]}: {names[k]}(at, strides, count); break;" for k in calls),
+                cases="\n".join(f"      case {numbers[k]}: {names[k]}({arguments[k]}); break;" for k in calls),
             )
         )
 
-    def _function(self, name: str, code: ScalarCode, pointers: "_Pointers", *, repeats: bool) -> str:
+    def _function(self, name: str, code: ScalarCode, pointers: "_Pointers", stride_type: str | None) -> str:
+        """Write a kernel; as a loop, if it has a type for its strides."""
         real, count = self._real, len(pointers.leaders)
         inputs, outputs = pointers.texts[: len(code.inputs)], pointers.texts[len(code.inputs) :]
         lines = code.lines(dict(zip(code.inputs, inputs, strict=True)), outputs, real, self._tables)
-        if repeats:
-            moves = [f"p{i} += strides[{i}];" for i in range(count)]
-            lines = ["for (;;) {", *(f"  {line}" for line in [*lines, "if (!--count) break;", *moves]), "}"]
+        parameters = f"{real} *const *at"
+        if stride_type:
+            parameters += f", const {stride_type} *strides, unsigned count"
+            lines = _repeated(lines, count)
         lines = [*(f"{real} *p{i} = at[{i}];" for i in range(count)), *lines]
-        lines += [] if repeats else ["(void)strides, (void)count;"]
-        head = f"CASMHE_SHARED void {name}({real} *const *at, const unsigned *strides, unsigned count) {{\n"
+        head = f"CASMHE_SHARED void {name}({parameters}) {{\n"
         return head + "".join(f"  {line}\n" for line in lines) + "}\n"
 
 
@@ -132,6 +140,19 @@ class _Pointers:
             self.texts[column] = f"p{latest[key]}[{first - addresses[0, self.leaders[latest[key]]] >> REGION_BITS}]"
 
 
+def _repeated(lines: list[str], pointers: int) -> list[str]:
+    strides = [f"const unsigned s{i} = strides[{i}];" for i in range(pointers)]
+    body = [*lines, "if (!--count) return;", *(f"p{i} += s{i};" for i in range(pointers))]
+    loop = ["for (;;) {", *(f"  {line}" for line in body), "}"]
+    if copy := re.fullmatch(r"(p\d)\[0\] = (p\d)\[0\];", "".join(lines)):  # of a block, in half the time
+        loop = [
+            f"if (s0 == 1 && s1 == 1) do *{copy[1]}++ = *{copy[2]}++; while (--count);",
+            "else " + loop[0],
+            *loop[1:],
+        ]
+    return strides + loop
+
+
 def _same_numbers(kernel: Kernel, calls: Sequence[Call]) -> dict[int, float]:
     """Find the inputs that are the same constant at every call."""
     found = {i: {call.inputs[i].number for call in calls} for i in kernel.read}
@@ -146,12 +167,14 @@ def _words(
     for run in runs:
         if isinstance(run, Label):
             places[run] = len(words)
+        elif isinstance(run, Jump) and run.limit:
+            words += [run.depth << KERNEL_BITS | WHILE, *addresses[run].tolist(), run.label, run.limit]
         elif isinstance(run, Jump):
-            words += [JUMP_IF_ZERO if run.condition else JUMP, run.label, *addresses[run].tolist()]
+            words += [IF if run.condition else JUMP, *addresses[run].tolist(), run.label]
         else:
             words += [run.count << KERNEL_BITS | numbers[run.kernel], *run.addresses.tolist()]
             words += [] if run.strides is None else (run.strides >> REGION_BITS).tolist()
-    return [*(places[word] if isinstance(word, Label) else word for word in words), END]
+    return [places[word] if isinstance(word, Label) else word for word in words]
 
 
 def _wrapped(text: str) -> str:

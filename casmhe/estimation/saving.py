@@ -120,7 +120,9 @@ def state_from(path: PathLike, saved: SavedRun, step: Step | ParallelStep, metho
 def _changed_settings(saved: SavedRun, method: Method) -> list[str]:
     """List the settings that differ, but for those that leave the window as it is: how it is solved or checked."""
     changed = differing(settings_of(method), saved.settings)
-    return [name for name in changed if not name.endswith(("skip_solves", "hypotheses", "screen", "innovations"))]
+    return [
+        name for name in changed if not name.endswith(("skip_solves", "budget", "hypotheses", "screen", "innovations"))
+    ]
 
 
 def _check_terms(path: PathLike, saved: SavedRun, step: Step | ParallelStep) -> None:

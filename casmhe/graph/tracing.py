@@ -197,6 +197,8 @@ def loop(body: Callable[[T, *Context], T], value: T, *context: *Context, proceed
 
     CasADi has no `while`, so this is a tree of branches, in which an early end skips whole subtrees.
     """
+    if not limit:
+        return value
     if marks_loops.get():
         return _marked_loop(body, value, context, proceed, limit)
 
@@ -221,12 +223,12 @@ def _marked_loop(
 ) -> T:
     """Trace one pass, as a branch whose name has the limit, and whose last result tells whether another follows."""
 
-    def one_pass(carried: tuple[T, Scalar, Flag], *shared: object) -> tuple[T, Scalar, Flag]:
-        after, passes = body(carried[0], *shared), carried[1] + 1
-        return after, passes, ca.logic_and(proceed(after), passes < limit)
+    def one_pass(carried: tuple[T, Flag], *shared: object) -> tuple[T, Flag]:
+        after = body(carried[0], *shared)
+        return after, proceed(after)
 
-    start: tuple[T, Scalar, Flag] = value, 0, proceed(value)
-    return _Branch(one_pass, start, context, f"while{limit}")(start[2], start, context)[0]
+    start = value, proceed(value)
+    return _Branch(one_pass, start, context, f"while{limit}")(start[1], start, context)[0]
 
 
 def loop_limit(switch: Function) -> int | None:

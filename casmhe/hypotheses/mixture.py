@@ -20,7 +20,7 @@ EXCLUDED = -1e5  # as the logarithm of a weight: below that of any member
 class Moments:
     mean: Scalar
     variance: Scalar
-    own_variance: Scalar
+    own_variance: Scalar  # the part of that which each hypothesis has by itself
     spread: Scalar  # about the mean
 
 
@@ -32,19 +32,6 @@ class Mixture:
     means: Scalar
     variances: Scalar
 
-    @property
-    def mean(self) -> Scalar:
-        return ca.dot(self.weights, self.means)
-
-    @property
-    def own_variance(self) -> Scalar:
-        """The part of the variance that each hypothesis has by itself."""
-        return ca.dot(self.weights, self.variances)
-
-    @property
-    def variance(self) -> Scalar:
-        return self.own_variance + ca.dot(self.weights, (self.means - self.mean) ** 2)
-
     def spread_about(self, centre: Scalar) -> Scalar:
         """Return the standard deviation of a Gaussian at `centre` whose mean distance from it is about the same.
 
@@ -54,10 +41,9 @@ class Mixture:
         return sqrt(pi / 2) * ca.dot(self.weights, distances)
 
     def moments(self) -> Moments:
-        mean = self.mean
-        return Moments(
-            mean=mean, variance=self.variance, own_variance=self.own_variance, spread=self.spread_about(mean)
-        )
+        mean, own_variance = ca.dot(self.weights, self.means), ca.dot(self.weights, self.variances)
+        variance = own_variance + ca.dot(self.weights, (self.means - mean) ** 2)
+        return Moments(mean=mean, variance=variance, own_variance=own_variance, spread=self.spread_about(mean))
 
 
 @record

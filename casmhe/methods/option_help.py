@@ -17,6 +17,8 @@ MEANINGS = {
     "Gauss-Newton steps, compiled to C.",
     "hessian": "'gauss-newton'; or 'exact', which 'rti' does not have.",
     "iterations": "The most iterations in a solve (the paper's K), or None to converge.",
+    "budget": "For 'rti', the most trials in each search of an iteration: for the limits that bind, and along the step."
+    " It bounds the work of a row, since no repair follows the last iteration either. None lets each search finish.",
     "arrival": "How samples that have left the window count: 'fixed', the paper's weight on the previous estimate; "
     "'kalman', which folds each one in once, and allows for process noise; or 'statistical', which also allows for "
     "what a linearisation misses.",

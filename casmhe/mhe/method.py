@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     solver: Solver
     hessian: Hessian
     iterations: int | None
+    budget: int | None
     arrival: str
     arrival_weight: float
     lifting: LiftingName
@@ -60,6 +61,7 @@ class Mhe:
     solver_is_named: bool = field(default=True, compare=False)  # and not just the method's default
     hessian: Hessian = "gauss-newton"
     iterations: int | None = 1
+    budget: int | None = None
     arrival: str = "fixed"
     arrival_of_models: str | None = None  # in its place, for a user's model
     arrival_weight: float = 1.0
@@ -80,6 +82,10 @@ class Mhe:
         check_choice("arrival", self.arrival, list(ARRIVAL_COSTS))
         if self.iterations is not None:
             check_count("iterations", self.iterations, MAX_ITERATIONS)
+        if self.budget is not None:
+            check_count("budget", self.budget, MAX_ITERATIONS)
+            if self.solver != "rti" or self.iterations is None:
+                raise InputError("a budget bounds the rti solver's work; use solver rti, and a count of iterations")
         for name in ("arrival_weight",) if self.huber is None else ("arrival_weight", "huber"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name} is {getattr(self, name)}; give a positive number")

@@ -184,6 +184,6 @@ def _lifting(system: System, method: Mhe) -> Lifting:
 
 def _solver(method: Mhe) -> Solver:
     if method.solver == "rti":
-        return Rti(iterations=method.iterations)
+        return Rti(iterations=method.iterations, budget=method.budget)
     exact = method.hessian == "exact"
     return NlpSolver(method.solver, iterations=method.iterations, exact_hessian=exact, options=method.ipopt_options)

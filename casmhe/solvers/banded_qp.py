@@ -43,10 +43,12 @@ class _Search:
     unfinished: Flag
 
 
-def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, LowerTriangle]:
+def solve_staged_qp(
+    chain: Chain, z: Vector, rows: Vector, budget: int | None = None
+) -> tuple[QpSolution, LowerTriangle]:
     """Solve the QP from the point `z`, where the rows have these values. Also return the last state's covariance."""
     rules, smooth = _ActiveSetRules(chain.penalties), Smoother(loops=chain.layouts[0].loops)
-    limit = max(LEAST_TRIALS, TRIALS_PER_ROW * rows.numel())
+    limit = budget or max(LEAST_TRIALS, TRIALS_PER_ROW * rows.numel())
 
     def tried_first(rows: Vector, chain: Chain) -> _Search:
         choice = rules.first_choice(rows)
@@ -61,7 +63,7 @@ def solve_staged_qp(chain: Chain, z: Vector, rows: Vector) -> tuple[QpSolution, 
         return rules.judged(choice, replace(trial, covariance=covariance), search.trials + 1)
 
     search = block(tried_first)(rows, chain)
-    search = loop(tried_again, search, chain, proceed=lambda s: all_of(s.unfinished, s.trials < limit), limit=limit)
+    search = loop(tried_again, search, chain, proceed=lambda s: all_of(s.unfinished, s.trials < limit), limit=limit - 1)
     solution = QpSolution(
         step=search.trial.z - z,
         multiplier_sum=ca.dot(rules.is_limit, ca.fabs(search.trial.multipliers)),

@@ -74,7 +74,7 @@ class _Move:
     active: _ActiveSet  # after the move
 
 
-def solve_qp(qp: Qp) -> QpSolution:
+def solve_qp(qp: Qp, budget: int | None = None) -> QpSolution:
     whiten, step, slack = kernel(_unconstrained)(qp)
     n, rows = step.numel(), qp.g.numel()
     if not rows:
@@ -88,7 +88,7 @@ def solve_qp(qp: Qp) -> QpSolution:
         changes=0,
         unfinished=all_of(is_finite(slack), violation(slack) > SATISFIED()),
     )
-    limit = CHANGES_PER_ROW * rows
+    limit = budget - 1 if budget else CHANGES_PER_ROW * rows  # the step without limits is a trial too
 
     def proceed(search: _Search) -> Flag:
         return all_of(search.unfinished, search.changes < limit)

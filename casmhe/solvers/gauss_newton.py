@@ -45,7 +45,9 @@ class NewtonStep:
     uncertainty: Uncertainty
 
 
-def newton_step(z: Vector, problem: Problem, multipliers: Vector | None = None, cost_weight: Scalar = 1) -> NewtonStep:
+def newton_step(
+    z: Vector, problem: Problem, multipliers: Vector | None = None, cost_weight: Scalar = 1, budget: int | None = None
+) -> NewtonStep:
     """Solve one step's QP. With the `multipliers` of the step before, it allows for the limits' curvature.
 
     `cost_weight` is a factor on the cost's gradient. At 0, this is the shortest step that meets the hard limits.
@@ -53,10 +55,10 @@ def newton_step(z: Vector, problem: Problem, multipliers: Vector | None = None, 
     if not problem.has_noise:
         linear = block(linearise_at)(z, problem, multipliers)
         hessian, gradient = linear.hessian + linear.curvature, cost_weight * linear.gradient
-        qp = solve_qp(Qp(hessian=hessian, gradient=gradient, g=linear.value.g, g_jac=linear.g_jac))
+        qp = solve_qp(Qp(hessian=hessian, gradient=gradient, g=linear.value.g, g_jac=linear.g_jac), budget)
         return NewtonStep(value=linear.value, qp=qp, uncertainty=start_hessian(linear))
     value, chain, rows = block(linearise)(z, problem, multipliers, cost_weight)
-    qp, covariance = solve_staged_qp(chain, cost_weight * z, rows)
+    qp, covariance = solve_staged_qp(chain, cost_weight * z, rows, budget)
     return NewtonStep(value=value, qp=qp, uncertainty=covariance)
 
 
@@ -89,7 +91,9 @@ class _LineSearch:
     unfinished: Flag
 
 
-def along_step(here: Iterate, qp: QpSolution, problem: Problem, cost_weight: Scalar = 1) -> tuple[Iterate, Scalar]:
+def along_step(
+    here: Iterate, qp: QpSolution, problem: Problem, cost_weight: Scalar = 1, budget: int | None = None
+) -> tuple[Iterate, Scalar]:
     """Search along a step. Return the next iterate, and the fraction of the step that led to it."""
     violation_weight = 1 + 2 * qp.multiplier_sum  # above that sum, a short enough step is sure to be better
     to_beat = cost_weight * here.merit.cost + violation_weight * here.merit.violation
@@ -97,7 +101,12 @@ def along_step(here: Iterate, qp: QpSolution, problem: Problem, cost_weight: Sca
         start=here.z, step=qp.step, cost_weight=cost_weight, violation_weight=violation_weight, to_beat=to_beat
     )
     search = _LineSearch(best=here.merit, taken=0, fraction=1, unfinished=qp.failure.contradicting_row == 0)
-    search = loop(_try_fraction, search, line, problem, proceed=lambda s: s.unfinished, limit=HALVINGS + 1)
+    trials = min(HALVINGS + 1, budget or HALVINGS + 1)
+
+    def proceed(search: _LineSearch) -> Flag:
+        return all_of(search.unfinished, search.fraction > 0.5**trials)
+
+    search = loop(_try_fraction, search, line, problem, proceed=proceed, limit=trials)
     moved = search.taken > 0
     return Iterate(z=here.z + select(moved, search.taken * qp.step, 0), merit=search.best), search.taken
 
@@ -110,7 +119,7 @@ def _try_fraction(search: _LineSearch, line: _Line, problem: Problem) -> _LineSe
         best=select(better, trial, search.best),
         taken=select(better, search.fraction, 0),
         fraction=search.fraction / 2,
-        unfinished=all_of(not_(better), search.fraction > 0.5**HALVINGS),
+        unfinished=not_(better),
     )
 
 
@@ -128,8 +137,10 @@ class Progress:
 class Rti:
     compilable, keeps_multipliers = True, False
 
-    def __init__(self, *, iterations: int | None) -> None:
-        self._wanted = iterations or UNLIMITED
+    def __init__(self, *, iterations: int | None, budget: int | None = None) -> None:
+        """With a `budget`, each search of an iteration has at most so many trials, and there are no repairs."""
+        self._wanted, self._budget = iterations or UNLIMITED, budget
+        self._most = self._wanted + (0 if budget else REPAIRS)
 
     def solve(self, problem: Problem, z: Vector, multipliers: Vector) -> Solution:
         end = self.descend(problem, z)
@@ -148,19 +159,19 @@ class Rti:
             iterations=0,
             unfinished=True,
         )
-        return loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._wanted + REPAIRS)
+        return loop(self._iterate, start, problem, proceed=lambda p: p.unfinished, limit=self._most)
 
     def _iterate(self, progress: Progress, problem: Problem) -> Progress:
         z = progress.last.z
         curved = progress.multipliers is not None
         cost_weight = select(progress.iterations < self._wanted + REPAIRS - RESTORING, 1, 0)
-        newton = newton_step(z, problem, progress.multipliers, cost_weight)
+        newton = newton_step(z, problem, progress.multipliers, cost_weight, self._budget)
         qp, here = newton.qp, merit_of(newton.value)
-        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, cost_weight)
+        last, taken = along_step(Iterate(z=z, merit=here), qp, problem, cost_weight, self._budget)
 
         iterations = progress.iterations + 1
         unconverged = all_of(iterations < self._wanted, ca.sumsqr(qp.step) > CONVERGED() ** 2)
-        unrepaired = all_of(iterations < self._wanted + REPAIRS, last.merit.violation > FEASIBLE())
+        unrepaired = last.merit.violation > FEASIBLE()
         # Only the first step's multipliers tell how much a curved limit adds to the Hessian.
         misled = all_of(curved, progress.iterations == 0, qp.multiplier_sum > 0, taken < 1)
         return Progress(
@@ -170,5 +181,7 @@ class Rti:
             uncertainty=newton.uncertainty,
             multipliers=qp.multipliers if curved else None,
             iterations=iterations,
-            unfinished=any_of(misled, all_of(taken > 0, any_of(unconverged, unrepaired))),
+            unfinished=all_of(
+                iterations < self._most, any_of(misled, all_of(taken > 0, any_of(unconverged, unrepaired)))
+            ),
         )

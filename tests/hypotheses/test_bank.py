@@ -34,7 +34,9 @@ def test_a_mixtures_moments_are_those_of_its_samples():
     member = rng.choice(2, 200_000, p=weights)
     samples = rng.normal(means[member], stds[member])
     mixture = Mixture(weights=ca.DM(weights).T, means=ca.DM(means).T, variances=ca.DM(stds**2).T)
-    assert (float(mixture.mean), float(mixture.variance)) == pytest.approx((samples.mean(), samples.var()), rel=0.01)
+    assert (float(mixture.moments().mean), float(mixture.moments().variance)) == pytest.approx(
+        (samples.mean(), samples.var()), rel=0.01
+    )
     assert float(mixture.spread_about(0.2)) == pytest.approx(
         np.sqrt(np.pi / 2) * np.abs(samples - 0.2).mean(), rel=0.01
     )
