@@ -138,7 +138,7 @@ def variability(a: Namespace) -> None:
 def export(a: Namespace) -> None:
     options = {name: getattr(a, name) for name in ("out", "pack", "cell_voltages", "precision", "prefix")}
     casmhe.export(cell_of(a), method_of(a), **options)
-    report(a, f"Wrote the estimator to {a.out}; make builds its example there")
+    report(a, f"Wrote the estimator to {a.out}; make builds its example there, and make check tests it")
 
 
 def fleet(a: Namespace) -> int:

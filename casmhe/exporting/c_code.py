@@ -21,6 +21,8 @@ from casmhe.exporting.c_rewriting import to_single_precision
 from casmhe.exporting.c_state import state_part, state_struct
 from casmhe.exporting.c_step import step_part
 from casmhe.exporting.generators import Generator, by_casadi, by_tables
+from casmhe.exporting.self_test import self_test
+from casmhe.graph.compiling import check_casadi
 from casmhe.graph.settings import Precision, traced_for
 from casmhe.graph.tracing import marks_loops
 from casmhe.io.cells import as_cell
@@ -31,6 +33,7 @@ from casmhe.mhe.user_model import Model
 from casmhe.pack.layout import ONE_CELL, Pack, as_pack
 from casmhe.solvers.solutions import Outcome
 
+COMPUTING_FILES = ("casmhe_estimator.c", "casmhe_generated.inc", "casmhe_check.c")
 OWN_NAME = re.compile(r"\b(casmhe|CASMHE)(?=_)")
 
 
@@ -44,7 +47,7 @@ def export(
     precision: Precision = "double",
     prefix: str = OWN_PREFIX,
 ) -> None:
-    """Write an estimator as C99, on the `rti` solver, with an example and a Makefile.
+    """Write an estimator as C99, on the `rti` solver, with an example, a self-test and a Makefile.
 
     A method on another solver is moved to `rti`, whose iterations differ. So compare the C with `solver='rti'`.
 
@@ -65,6 +68,7 @@ def export(
     source, method = cell if isinstance(cell, Model) else as_cell(cell), _moved_to_rti(resolve(method))
     check_choice("precision", precision, list(REALS))
     _check_prefix(prefix)
+    check_casadi()
     if isinstance(source, Model) and pack is not None:
         raise InputError("only a cell makes a pack; drop pack, or write the pack into your model")
     if isinstance(source, Model) and precision == "single":
@@ -78,7 +82,10 @@ def export(
     with traced_for(precision):
         files = _compact(write) if isinstance(source, Cell) else None
         files = files or write(by_casadi)
+    files["casmhe_check.c"] = self_test(source, method, layout, cell_voltages, precision)
     for name, text in files.items():
+        if precision == "single" and name in COMPUTING_FILES:
+            text = to_single_precision(text)
         with replacing(folder / _prefixed(name, prefix)) as file:
             file.write(_prefixed(text, prefix))
 
@@ -127,8 +134,6 @@ def _files(
     }
     functions = render("estimator_c", {"parts": "\n".join(part.source for part in parts)})
     code = {"casmhe_estimator.c": functions, "casmhe_generated.inc": generated}
-    if precision == "single":
-        code = {name: to_single_precision(text) for name, text in code.items()}
     others = {"casmhe_estimator.h": "estimator_h", "example.c": interface.example, "Makefile": "Makefile"}
     return code | {name: render(template, values) for name, template in others.items()}
 
@@ -142,10 +147,14 @@ def _check_prefix(prefix: str) -> None:
 
 def _check_folder(folder: Path, prefix: str) -> None:
     """Refuse to overwrite a file that has no generated code beside it. The example serves any prefix."""
-    generated = dict.fromkeys(["example.c", "Makefile"], "*") | {f"{prefix}_estimator.{end}": prefix for end in "ch"}
+    generated = dict.fromkeys(["example.c", "Makefile"], "*")
+    generated |= {f"{prefix}_{name}": prefix for name in ("estimator.c", "estimator.h")}
     for name, its_prefix in generated.items():
         if (folder / name).exists() and not any(folder.glob(f"{its_prefix}_generated.inc")):
             raise InputError(f"{folder / name} is not from an export, and would be overwritten; choose another folder")
+    check = folder / f"{prefix}_check.c"  # which earlier releases did not write
+    if check.exists() and not check.read_bytes().startswith(b"/* The self-test of this export"):
+        raise InputError(f"{check} is not from an export, and would be overwritten; choose another folder")
 
 
 def _prefixed(text: str, prefix: str) -> str:
@@ -155,7 +164,7 @@ def _prefixed(text: str, prefix: str) -> str:
 def _moved_to_rti(method: Method) -> Method:
     if isinstance(method, Parallel):
         fast = method.fast if isinstance(method.fast, Filter) else _on_rti(method.fast)
-        return replace(method, slow=_on_rti(method.slow), fast=fast)
+        return replace(method, slow=_on_rti(method.slow), fast=fast, concurrent=False)
     return _on_rti(method) if isinstance(method, Mhe) else method
 
 

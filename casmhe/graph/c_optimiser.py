@@ -56,7 +56,7 @@ Statement: TypeAlias = Value | Store  # in a list of these, each value comes aft
 def optimised(source: str) -> str:
     source = KERNEL.sub(_rewrite_kernel, source)
     if "casadi_count_reached" in source:
-        source = re.sub(r"(?m)^(?=/\*.*\*/\nstatic int casadi_f)", SEARCH + "\n", source, count=1)
+        source = re.sub(r"(?m)^(?=static int casadi_f)", SEARCH + "\n", source, count=1)
     source = DOT_PRODUCTS.sub(r"\2\1", source)
     # The smallest helpers cost far less than a call to them.
     source = source.replace("return fmax(x, y);", "return y != y ? x : x > y ? x : y;")

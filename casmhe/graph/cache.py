@@ -1,7 +1,6 @@
 """The per-user cache of compiled code: how it is keyed, stored and loaded, safely under concurrent runs.
 
-An entry's key is a hash of its C, so finding it takes a trace. The *index* finds it by a description of the step
-instead. A description cannot tell of code that a caller has added or patched, so only the command line uses the index.
+An entry's key is a hash of its C, its compiler and the flags, so finding it takes a trace.
 """
 
 import ctypes

@@ -13,6 +13,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -23,7 +24,9 @@ from casmhe.graph import c_optimiser, cache
 from casmhe.graph.expressions import Function
 from casmhe.graph.settings import Setting
 
-FLAGS = ["-O2", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
+TESTED_CASADI = ("3.7", "3.8")  # as in pyproject.toml
+# They follow those in CC, so that a compiler which drops NaN by default keeps it.
+FLAGS = ["-O2", "-fno-fast-math", "-fno-finite-math-only", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared"]
 LARGE_FLAGS = ["-O1"]  # for a large model: a third less of a wait
 FALLBACK = "using CasADi's interpreter, which is slower"
 # Zig would build for this very processor, and a cache in a shared home folder also serves other machines.
@@ -41,8 +44,14 @@ USUAL_LONGEST_WAIT_S, PROGRESS_S = 300, 15
 cache_only = Setting(False)  # while it is true, `load` starts no compiler
 
 
+def check_casadi() -> None:
+    """Refuse a CasADi that was installed past the bound on its version. Its graphs and its C may mean other things."""
+    if ".".join(ca.__version__.split(".")[:2]) not in TESTED_CASADI:
+        raise InputError(f"no C is made with CasADi {ca.__version__}; install {' or '.join(TESTED_CASADI)}")
+
+
 def generate(*functions: Function, **options: object) -> str:
-    """Generate the C of CasADi functions. It depends on their structure alone, so it is also the cache's key."""
+    """Generate the C of CasADi functions. It depends on their structure alone, so it is in the cache's key."""
     generator = ca.CodeGenerator("casmhe", {"verbose": False, **options})
     for function in functions:
         generator.add(function)
@@ -52,22 +61,29 @@ def generate(*functions: Function, **options: object) -> str:
 
 def load(generate_source: Callable[[], str], entry: str, *, quiet: bool = False) -> ctypes.CDLL | None:
     """Load the library of some C, building it if need be. Return None if none loads and exports `entry`."""
-    is_wanted = not cache_only.get() and _longest_wait_s() > 0
-    commands = compilers() if is_wanted else []
-    if commands or cache.has_libraries():  # or else the C, which is slow to generate, would be of no use
-        source = generate_source()
-        path = cache.folder() / f"{cache.key_of(*FLAGS, inspect.getsource(c_optimiser), source)}.so"
-        if library := cache.load_library(path, entry):
-            return library
-    if not commands:
+    is_wanted, commands = not cache_only.get() and _longest_wait_s() > 0, compilers()
+    if not commands or not (is_wanted or cache.has_libraries()):  # the C, which is slow to generate, is of no use
         if is_wanted:
             cache.warn_once(f"no C compiler found: {FALLBACK}; {_remedy()}")
+        return None
+    try:
+        check_casadi()
+    except InputError as refusal:
+        cache.warn_once(f"{FALLBACK}, since {refusal}")
+        return None
+    source = generate_source()
+    digest = cache.key_of(inspect.getsource(c_optimiser), source)
+    paths = [cache.folder() / f"{cache.key_of(_identity(command), digest)}.so" for command in commands]
+    for path in paths:
+        if library := cache.load_library(path, entry):
+            return library
+    if not is_wanted:
         return None
     if not quiet:
         message = "compiling the estimator; this takes some seconds, once for each model structure and method"
         logging.getLogger("casmhe").warning(message)
     try:
-        for command in commands:
+        for command, path in zip(commands, paths, strict=True):
             if library := _build(command, source, path, entry):
                 return library
     except subprocess.TimeoutExpired as late:
@@ -83,6 +99,18 @@ def compilers() -> list[list[str]]:
         return [words for words in _ways_to_split(given) if words and shutil.which(words[0])][:1]
     installed = [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
     return installed + ([ZIG] if find_spec("ziglang") else [])
+
+
+def toolchain() -> str:
+    """Describe all that decides which machine code some C becomes."""
+    return repr(list(map(_identity, compilers())))
+
+
+def _identity(command: list[str]) -> str:
+    """Tell a compiler by its file, whose size and date change with an upgrade, and by all of its flags."""
+    program = Path(shutil.which(command[0]) or command[0]).resolve()
+    version = metadata.version("ziglang") if command == ZIG else program.stat().st_mtime_ns
+    return repr((str(program), program.stat().st_size, version, command[1:], FLAGS, LARGE_FLAGS))
 
 
 def compile_library(compiler: list[str], source: str, library: Path) -> None:

@@ -59,6 +59,7 @@ class Runner:
     @classmethod
     def described(cls, description: str, trace: Callable[[], Function], constants: Array) -> "Runner":
         """Make a compiled runner. One `description` must always mean one function, which may then need no tracing."""
+        description += compiling.toolchain()
         if library := cache.find_in_index(description, ENTRY):
             return cls(ca.external(STEP_NAME, library._name), constants, compiled=library)  # that tells its sizes
         runner = cls(trace(), constants, compiled=True)
