@@ -126,6 +126,8 @@ def _limits(a: Namespace, cell: Cell) -> dict[str, float] | None:
         "max_voltage_v": a.max_voltage,
         "max_current_a": a.max_current,
         "pulse_s": a.pulse,
+        "confidence": a.confidence,
+        "charge_temperature_c": a.charge_temperature,
     }
     if not (given := {name: value for name, value in flags.items() if value is not None}):
         return None

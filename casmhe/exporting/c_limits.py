@@ -1,8 +1,10 @@
 """The limits of current, power and energy in the exported C."""
 
 from casmhe.cell.parameters import Cell
+from casmhe.cell.sensors import HOTTEST_C
 from casmhe.estimation.power_limit_step import COLUMNS, LimitStep
 from casmhe.exporting.c_parts import Exported, Part, Routine, fields, render, scaled_result
+from casmhe.limits.margin import NO_MARGIN
 
 LIMITS_NAME = "casmhe_allow"  # by which limits_c.in calls the function
 
@@ -15,6 +17,8 @@ def limits_part(exported: Exported) -> Part:
         "positions": ", ".join(map(str, step.positions)),
         "count": len(step.positions),
         "real": exported.real,
+        "no_margin": NO_MARGIN,
+        "hottest_c": HOTTEST_C,
         "fields": fields(COLUMNS, exported.real),
         "assignments": "\n".join(assignments),
     }
