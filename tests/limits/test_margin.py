@@ -59,8 +59,8 @@ def test_a_cell_file_that_states_more_doubt_gets_a_wider_margin():
 
 
 def test_a_jump_of_the_voltage_counts_while_it_is_masked_as_a_spike():
-    estimator, log = after(RICH, profile(np.arange(30), 0), 0.7)
-    assert "spike" in estimator.run(profile([30], 0, voltage_v=4.21)).faults
+    estimator, log = after(RICH, profile(np.arange(150), 0), 0.7)
+    assert "spike" in estimator.run(profile([150], 0, voltage_v=4.21)).faults
     assert log["voltage_v"][-1] < 4 and estimator.limits(**SAFE).charge_a == 0 < estimator.limits(**WIDE).charge_a
 
 
