@@ -21,6 +21,7 @@ from .fleets.run import fleet as fleet
 from .io.cells import load_cell as load_cell
 from .io.cells import save_cell as save_cell
 from .io.logs import read_log as read_log
+from .io.state_records import read_record as read_record
 from .methods.paper import multirate as multirate
 from .methods.paper import parallel as parallel
 from .methods.paper import standard as standard

@@ -167,6 +167,31 @@ class Estimator(EstimatorBase):
         self._pack_estimator.restore(path, saved)
         return self
 
+    def to_record(self) -> bytes:
+        """Return what is known of the battery as a few hundred bytes, like those of the exported C's `casmhe_save`.
+
+        Unlike a file from `save`, a record outlives a change of the cell file or of the method. `read_record` shows it.
+        """
+        return self._pack_estimator.to_record()
+
+    def restore(self, record: bytes) -> None:
+        """Go on from a record, with an empty window. The time since it was written is unknown, until `wake` tells it.
+
+        Args:
+            record: The bytes from `to_record` or `casmhe_save`, under any cell file, method or precision. One that is
+                damaged, or of another pack or kind of battery, raises an `InputError` and changes nothing.
+        """
+        self._pack_estimator.restore_record(record)
+
+    def wake(self, time_s: float, off_s: float | None = None) -> None:
+        """Tell of a power-off, so that the next row comes after a gap, on a clock that may have started again.
+
+        Args:
+            time_s: What the clock of the next rows reads now, in seconds.
+            off_s: How long ago the last row was, in seconds. Default None, for an unknown time.
+        """
+        self._pack_estimator.wake(time_s, off_s)
+
 
 def estimate(
     log: Any,

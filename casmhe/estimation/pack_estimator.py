@@ -19,14 +19,19 @@ from casmhe.estimation import saving
 from casmhe.estimation.diagnosis import Diagnosis
 from casmhe.estimation.engine import Engine, StateRecorder
 from casmhe.estimation.inspection import Inspector
+from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.power_limit_step import COLUMNS, Limits, LimitStep, check_request
+from casmhe.estimation.recording import Recorder
 from casmhe.estimation.report_layout import Columns, Estimate
 from casmhe.estimation.result import CellHistory, Result, in_order, result_of_pack
+from casmhe.estimation.state_edits import StateEdit
+from casmhe.estimation.waking import alarm_shift_edit, wake_edit
 from casmhe.graph.compiling import cache_only
 from casmhe.graph.expressions import Array
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
 from casmhe.io.pipes import JUDGED_ROWS
+from casmhe.io.state_records import BATTERY, Tag, record_bytes, section, sections_of
 from casmhe.io.states import SavedState, save_state
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import MAIN, Method, Mhe, parts_of
@@ -47,7 +52,8 @@ READINGS = ["time_s", "current_a", "voltage_v", "temperature_c", "ambient_c", "s
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 DRAWN_ROWS = 1500  # of each cell's SOC, which is kept for the figure
 SHORT_ROWS, SHORT_HEAVY_ROWS = 30_000, 10_000  # interpreting so many rows takes about as long as compiling
-_BY_LAYOUT = ("limit_step", "_unit_factors")  # what is worked out once for a layout
+# What is worked out once for a layout.
+_BY_LAYOUT = ("limit_step", "_unit_factors", "_recorder", "_wake", "_shift_alarms")
 
 
 class PackEstimator:
@@ -89,6 +95,42 @@ class PackEstimator:
             string=saving.saved_string(engine.string, engine.runner.state),
         )
         save_state(path, saved)
+
+    def to_record(self) -> bytes:
+        saving.check_restartable(self.engine.method)
+        if self.engine.is_fresh:
+            raise InputError("a record holds what the rows have shown; give the estimator a row first")
+        return record_bytes(self._recorder.sections(self.engine.runner.state))
+
+    def restore_record(self, record: bytes) -> None:
+        saving.check_restartable(self.engine.method)
+        sections = sections_of(record)
+        pack, has_cells = self.known_pack, Tag.STRING in sections
+        series = section(sections, Tag.BATTERY, BATTERY.size)[BATTERY.positions(lambda battery: battery.series)].item()
+        if pack is None:  # as rows would settle it
+            is_counted = (has_cells or self._counts_its_cells) and 1 <= series <= MOST_IN_SERIES
+            pack = Pack(int(series)) if is_counted else ONE_CELL
+        has_cells = pack.series > 1 and (has_cells or self.engine.string is not None)
+        step, recorder = self.engine.step, self._recorder
+        if (pack, has_cells) != (self.pack, self.engine.string is not None):  # a refusal must not settle the layout
+            recorder = Recorder(step, StringStep(step, self.cell, pack.series) if has_cells else None, pack)
+        state = recorder.state_from(sections)
+        self.settle_layout(pack, has_cells)
+        self.engine.runner.state[:] = state
+        self.first_rows, self._origin_s, self._awaits_voltage = (), None, False
+        self._start_diagnosis()
+
+    def wake(self, time_s: object, off_s: object) -> None:
+        saving.check_restartable(self.engine.method)
+        time_s, off_s = check_number("time_s", time_s, required=True), check_number("off_s", off_s)
+        if off_s < 0:
+            raise InputError(f"off_s is {off_s:g}; give the seconds since the last row, or None if they are unknown")
+        if self.engine.is_fresh:
+            return
+        state = self.engine.runner.state
+        moved_s = self._wake(state, [time_s, 0, True] if isnan(off_s) else [time_s, off_s, False])
+        for cell in range(self.pack.series if self.engine.string else 0):
+            self._shift_alarms(state, moved_s, cell)
 
     def reset(self) -> None:
         self.engine.reset()
@@ -236,6 +278,19 @@ class PackEstimator:
     @cached_property
     def limit_step(self) -> LimitStep:
         return LimitStep(self.cell, self.engine.step, self.engine.string)
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self.engine.step, self.engine.string, self.pack)
+
+    @cached_property
+    def _wake(self) -> StateEdit:
+        return wake_edit(self.engine.step)
+
+    @cached_property
+    def _shift_alarms(self) -> StateEdit:
+        assert self.engine.string
+        return alarm_shift_edit(self.engine.string)
 
     @cached_property
     def _unit_factors(self) -> Array:
