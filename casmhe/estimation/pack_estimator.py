@@ -128,7 +128,7 @@ class PackEstimator:
         if self.engine.is_fresh:
             return
         state = self.engine.runner.state
-        moved_s = self._wake(state, [time_s, 0, True] if isnan(off_s) else [time_s, off_s, False])
+        moved_s = self._wake(state, [time_s, True] if isnan(off_s) else [time_s - off_s, False])
         for cell in range(self.pack.series if self.engine.string else 0):
             self._shift_alarms(state, moved_s, cell)
 

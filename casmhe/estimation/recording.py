@@ -10,6 +10,8 @@ import numpy as np
 from casmhe.cell.operating_point import operating_point_at
 from casmhe.cell.sensors import COLDEST_C, HOTTEST_C
 from casmhe.errors import InputError
+from casmhe.estimation.correlations import Correlations
+from casmhe.estimation.fitted_belief import is_like, restored_belief
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep
 from casmhe.estimation.physical_terms import PhysicalTerms
@@ -17,7 +19,7 @@ from casmhe.estimation.state_edits import Halves, StateEdit
 from casmhe.estimation.step import State, Step
 from casmhe.estimation.string_recording import StringRecorder
 from casmhe.estimation.waking import PowerOff, reopened, woken
-from casmhe.graph.expressions import Array, Flag, Scalar, zeros
+from casmhe.graph.expressions import Array, Flag, Scalar, Vector, zeros
 from casmhe.graph.logic import all_of, between, select
 from casmhe.graph.records import Layout, record
 from casmhe.io.state_records import BATTERY, Battery, Tag, are_storable, section
@@ -42,6 +44,7 @@ class Sections:
     battery: Battery
     fingerprint: Scalar  # of the model that has the `variables`; 0 for none
     variables: tuple[OwnVariables, ...]
+    correlations: Vector
 
 
 class Recorder:
@@ -54,7 +57,10 @@ class Recorder:
         self._fingerprint = self._parts[0][1].fingerprint()
         blanks = (zeros(len(part.dynamics.variables)) for part, _ in self._parts)
         variables = tuple(OwnVariables(mean=blank, variance=blank) for blank in blanks)
-        self._like = Sections(battery=BATTERY.like, fingerprint=0, variables=variables)
+        self._correlations = Correlations(step.main)
+        self._like = Sections(
+            battery=BATTERY.like, fingerprint=0, variables=variables, correlations=zeros(self._correlations.size)
+        )
         self.variables_size = Layout(self._like).size - BATTERY.size
 
     @cached_property
@@ -72,9 +78,7 @@ class Recorder:
         sections: dict[int, Array] = {Tag.BATTERY: battery, Tag.VARIABLES: variables}
         sections |= self.string.sections(state) if self.string else {}
         if not all(map(are_storable, sections.values())):
-            raise InputError(
-                "the estimate has failed, and starts again at the next row; give the estimator a row first"
-            )
+            raise InputError("the estimate has failed, and starts again at the next row; give it one first")
         return sections
 
     def state_from(self, sections: Mapping[int, Array]) -> Array:
@@ -91,25 +95,27 @@ class Recorder:
     def _saved(self, halves: Halves) -> Sections:
         beliefs = [_reported(part, terms, half) for (part, terms), half in zip(self._parts, halves, strict=True)]
         first, last = (self._parts[i][1].battery(beliefs[i], halves[i].screening.last_input.u) for i in (0, -1))
-        check = halves[-1].check
+        check, point = halves[-1].check, halves[-1].operating_point
+        assert point
         battery = replace(
             first,
             series=self._pack.series,
             parallel=self._pack.parallel,
             youth=select(check.bank.youth == 0, 1, ca.fabs(check.bank.youth)) if check else 1,
-            soc=replace(last.soc, learned=1),
+            soc=replace(last.soc, std=ca.fmax(last.soc.std, point.soc_std), learned=1),  # as the last row reported it
             overpotential_v=last.overpotential_v,
             hysteresis=last.hysteresis,
         )
         variables = tuple(OwnVariables(mean=belief.mean, variance=belief.variance) for belief in beliefs)
-        return Sections(battery=battery, fingerprint=self._fingerprint, variables=variables)
+        correlations = self._correlations.of(halves[-1])
+        return Sections(battery=battery, fingerprint=self._fingerprint, variables=variables, correlations=correlations)
 
     def _restored(self, blanks: Halves, saved: Sections) -> tuple[Halves, Flag]:
         battery, is_same_model = saved.battery, saved.fingerprint == self._fingerprint
         halves: list[State] = []
         for (part, terms), blank, own in zip(self._parts, blanks, saved.variables, strict=True):
             own_belief = Belief(mean=own.mean, variance=own.variance, lost=False)
-            belief = terms.with_own_variables(battery, own_belief, is_same_model)
+            belief = restored_belief(terms, battery, own_belief, is_same_model)
             u = terms.idle_input(battery.temperature_c.value, battery.temperature_c.learned > 0)
             # The limits read this, until the next row works out all of it.
             point = operating_point_at(terms.dynamics, belief, ca.SX(u))
@@ -117,10 +123,9 @@ class Recorder:
             if halves and halves[0].operating_point:
                 point = replace(point, condition=halves[0].operating_point.condition)
             screening = replace(blank.screening, started=True, last_input=replace(blank.screening.last_input, u=u))
-            state = reopened(
-                part, replace(blank, screening=screening, belief=belief, operating_point=point), battery.youth
-            )
-            halves.append(woken(part, state, PowerOff(time_s=0, off_s=0, is_untimed=True)))
+            state = replace(blank, screening=screening, belief=belief, operating_point=point)
+            state = self._correlations.restored(reopened(part, state, battery.youth), saved.correlations, is_same_model)
+            halves.append(woken(state, PowerOff(last_row_s=0, is_untimed=True)))
         return tuple(halves), self._is_this_battery(battery)
 
     def _is_this_battery(self, battery: Battery) -> Flag:
@@ -132,7 +137,7 @@ class Recorder:
             between(battery.soc.value, 0, MOST_SOC),
             between(battery.temperature_c.value, 2 * COLDEST_C, 2 * HOTTEST_C),
             *(each.value > 0 for each in positive),
-            self._parts[0][1].is_like(battery),
+            is_like(self._parts[0][1], battery),
         )
 
 

@@ -6,6 +6,7 @@ from typing import Self, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from casmhe.estimation.pack_step import StringStep
 from casmhe.estimation.parallel_mhe import ParallelStep
@@ -18,6 +19,7 @@ from casmhe.pack.series import StringState, blank_string
 T = TypeVar("T")
 Given = TypeVar("Given")
 Halves: TypeAlias = tuple[State, ...]  # one for each part of a method; the first learns, and the last reports
+Places: TypeAlias = NDArray[np.int64]
 Body: TypeAlias = Callable[[T, Given], tuple[T, object]]
 
 
@@ -30,8 +32,8 @@ class StateEdit:
     """
 
     function: Function
-    reads: Array
-    writes: Array
+    reads: Places
+    writes: Places
 
     @classmethod
     def of_mean_cell(
@@ -57,7 +59,7 @@ class StateEdit:
     def _traced(
         cls,
         layout: Layout[T],
-        places: Array,
+        places: Places,
         body: Body[T, Given],
         given: Given,
         constants: Sequence[Constants],
@@ -84,14 +86,15 @@ class StateEdit:
 
     def __call__(self, state: Array, given: Sequence[float] | Array = (), cell: int = 0) -> Array:
         """Change the state in place, and return the answer. `cell` counts from 0."""
-        result = np.array(self.function(np.append(given, state[self.reads @ [1, cell]]))).ravel()
-        state[self.writes @ [1, cell]] = result[self.answer_size :]
+        reads, writes = (places[:, 0] + cell * places[:, 1] for places in (self.reads, self.writes))
+        result = np.array(self.function(np.append(given, state[reads]))).ravel()
+        state[writes] = result[self.answer_size :]
         return result[: self.answer_size]
 
 
-def folded(expression: Vector, *constants: Constants) -> ca.SX:
+def folded(expression: Vector, *constants: Constants) -> Vector:
     """Put the values of constants in the place of their symbols, and work out all that depends on nothing else."""
-    result = ca.SX(expression)
+    result: Vector = ca.SX(expression)
     for each in constants:
         result = ca.substitute(result, each.symbols, each.values)
     return result

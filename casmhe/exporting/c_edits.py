@@ -5,9 +5,8 @@ import textwrap
 import casadi as ca
 import numpy as np
 
-from casmhe.estimation.state_edits import StateEdit
+from casmhe.estimation.state_edits import Places, StateEdit
 from casmhe.exporting.c_parts import Exported, Part, Routine, render
-from casmhe.graph.expressions import Array
 
 
 def edit_helpers(exported: Exported) -> Part:
@@ -41,6 +40,6 @@ def joined(*parts: Part) -> Part:
     )
 
 
-def _table(places: Array) -> str:
+def _table(places: Places) -> str:
     entries = ", ".join(f"{{{first},{stride}}}" for first, stride in places)
     return textwrap.indent(textwrap.fill(entries, 114), "    ")

@@ -9,7 +9,7 @@ from casmhe.cell.circuit import CellInput, Condition
 from casmhe.cell.health_model import HealthDynamics
 from casmhe.cell.paper_model import CURVES, CubicDynamics
 from casmhe.estimation.parallel_mhe import ParallelStep
-from casmhe.estimation.physical_terms import PhysicalTerms
+from casmhe.estimation.physical_terms import pulse_ohm
 from casmhe.estimation.state_edits import Halves, StateEdit
 from casmhe.estimation.step import Step
 from casmhe.estimation.waking import reopened
@@ -26,12 +26,11 @@ def references(step: Step | ParallelStep) -> Array:
 
     For health those are the capacity, and the resistances of the fast and of the slow part. Else R0, R1 and C1.
     """
-    learner = next(iter(step.parts.values()))
-    dynamics = learner.dynamics
+    dynamics = next(iter(step.parts.values())).dynamics
     if isinstance(dynamics, HealthDynamics):
-        _, pulse_ohm, later_ohm = PhysicalTerms(learner).pulse_ohm
+        _, early_ohm, later_ohm = pulse_ohm(dynamics, STATED_SOC)
         numbers = np.append(
-            dynamics.constants.evaluate(dynamics.circuit.capacity_ah), [pulse_ohm[:-1].sum(), later_ohm[-1]]
+            dynamics.constants.evaluate(dynamics.circuit.capacity_ah), [early_ohm[:-1].sum(), later_ohm[-1]]
         )
     elif isinstance(dynamics, CubicDynamics) and dynamics.nominal_terms.numel():
         circuit = dynamics.circuit
