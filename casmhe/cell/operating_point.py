@@ -7,16 +7,19 @@ import casadi as ca
 from casmhe.cell.circuit import CellInput, CircuitState, Condition
 from casmhe.cell.dynamics import CellDynamics, HealthStd
 from casmhe.cell.electrodes import Windows
+from casmhe.cell.sensors import COLDEST_C, HOTTEST_C
 from casmhe.graph.expressions import Flag, Scalar, clip, is_finite, low_pass, zeros
 from casmhe.graph.linalg import TINY
-from casmhe.graph.logic import as_number, select
+from casmhe.graph.logic import all_of, any_of, as_number, between, select
 from casmhe.graph.records import blank, leaves, record, stored_as
+from casmhe.graph.settings import Tolerance
 from casmhe.mhe.system import Belief, Evidence, PerInput
 from casmhe.solvers.kalman_update import kalman_update
 from casmhe.tuning import Priors
 
 POINT_S = 36  # at 1C, to move the SOC by a point
 LEAST_WEIGHT = 1e-12  # keeps 0 / 0 out of a row at which no time has passed
+MARK_C = Tolerance(double=1e-11, single=1e-4)  # too little to change a result
 
 
 @record
@@ -150,3 +153,16 @@ def next_operating_point(
     pulse = next_pulse_resistance(last.pulse_resistance, error_v, drop_v, trusted, step_s, soc_change, priors)
     after = replace(now, step_s=step_s, soc_change=soc_change, load=load, pulse_resistance=pulse)
     return select(is_finite(*leaves(after)), after, last)
+
+
+def with_reading_marked(
+    dynamics: CellDynamics, point: OperatingPoint, last: OperatingPoint, reading_c: Scalar
+) -> OperatingPoint:
+    """Move a temperature that was read just off the reference, which otherwise stands for no reading."""
+    reference_c, temperature_c = dynamics.circuit.reference_c, point.input.temperature_c
+    if dynamics.circuit.thermal_states:
+        return point
+    marked_c = reference_c + MARK_C()
+    was_read = any_of(between(reading_c, COLDEST_C, HOTTEST_C), last.input.temperature_c == marked_c)
+    temperature_c = select(all_of(was_read, temperature_c == reference_c), marked_c, temperature_c)
+    return replace(point, input=replace(point.input, temperature_c=temperature_c))

@@ -12,7 +12,7 @@ from casmhe.cell.condensed_lifting import CurrentCondenser
 from casmhe.cell.dynamics import CellDynamics
 from casmhe.cell.first_guess import HealthGuess
 from casmhe.cell.health_model import HealthDynamics
-from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, next_operating_point
+from casmhe.cell.operating_point import OperatingPoint, blank_operating_point, next_operating_point, with_reading_marked
 from casmhe.cell.paper_model import CubicDynamics, cubic_guess
 from casmhe.cell.parameters import Cell
 from casmhe.cell.sensors import CellSensors, ThermalSensors
@@ -260,7 +260,8 @@ class Step:
         if self._has_innovations and update.forecast:
             columns = ca.vertcat(columns, innovation_columns(self.dynamics, update.forecast, screened, row))
         if point is not None and isinstance(self.dynamics, CellDynamics):
-            point = next_operating_point(self.dynamics, point, belief, screened.evidence)
+            after = next_operating_point(self.dynamics, point, belief, screened.evidence)
+            point = with_reading_marked(self.dynamics, after, point, row.u[1])
         faults = faults_of(screened, verdict)
         return Report(columns=columns, faults=faults, status=replace(status, outcome=outcome)), point
 

@@ -26,7 +26,7 @@ PLACES = ca.DM(range(1, MEMBERS + 1)).T
 
 @record
 class BankState:
-    youth: Scalar  # see `Occasion`; 0 before the first mean row
+    youth: Scalar  # see `Occasion`; before the first mean row 0, or the negative of one to go on with
     recent_v: Scalar  # the voltage, low-passed
     members: Hypothesis  # a batch, with weights that add up to 1
     log_evidence: Scalar  # of the last mean row
@@ -69,16 +69,17 @@ class Bank:
 
     def _prepared(self, last: BankState, sums: RowSums, u: PerInput, predicted: Belief) -> tuple[_Round, Rival]:
         """Work out what all places share, and their rivals. Of its members, `last` has only the leader."""
-        dynamics, priors, row, is_first = self._dynamics, self._priors, MeanRow.of(sums, u), last.youth == 0
+        dynamics, priors, row, is_first = self._dynamics, self._priors, MeanRow.of(sums, u), last.youth <= 0
         leader = select(is_first, self._first_leader(predicted), last.members)
         cycles = sums.throughput_as / (3600 * dynamics.circuit.capacity_ah)
         voltage_v = select(row.is_read, row.readings.voltage_v, last.recent_v)
         novelty = cycles / priors.novel_cycles + ((voltage_v - last.recent_v) / priors.novel_v) ** 2
         novelty = as_number(row.is_read) * select(row.has_gap, 1, ca.fmin(novelty, 1))
+        youth = ca.fmax(ca.fabs(last.youth) * ca.exp(-cycles / priors.youth_cycles), NEVER)
         occasion = Occasion(
             is_first=is_first,
             novelty=novelty,
-            youth=select(is_first, 1, ca.fmax(last.youth * ca.exp(-cycles / priors.youth_cycles), NEVER)),
+            youth=select(last.youth == 0, 1, youth),
             moved_variance=select(is_first, dynamics.state(predicted.variance).soc, sums.doubt_s2 / 3600**2),
             gap_s=sums.gap_s,
         )

@@ -79,7 +79,7 @@ class Check:
 
     def _summed(self, sums: RowSums, sample: Sample, youth: Scalar) -> tuple[RowSums, Flag]:
         sums = sums.plus(sample)
-        return sums, any_of(sums.duration_s >= self._priors.mean_row_s, youth == 0)
+        return sums, any_of(sums.duration_s >= self._priors.mean_row_s, youth <= 0)
 
     def _judged(self, last: Checked, u: PerInput, predicted: Belief) -> Checked:
         constants, state = self.dynamics.constants, last.state
@@ -100,7 +100,7 @@ class Check:
     def _weighed(self, last: Checked, finding: _Finding, u: PerInput, predicted: Belief) -> Checked:
         """Decide which belief to go on with. In a mismatch that has the health from before, so none is learned."""
         priors, state, bank = self._priors, last.state, finding.posterior
-        unsuspected = select(state.bank.youth == 0, predicted, state.unsuspected)
+        unsuspected = select(state.bank.youth <= 0, predicted, state.unsuspected)
         is_wrong = any_of(state.verdict.mismatch, *self._disagreements(bank, last.belief))
         is_undone = all_of(state.sums.gap_s > 0, state.sums.read_s > 0, self._has_stayed(bank, predicted))
 

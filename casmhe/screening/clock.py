@@ -11,6 +11,7 @@ from casmhe.graph.expressions import Flag, Scalar, clip
 from casmhe.graph.logic import all_of, any_of, not_, select
 from casmhe.graph.records import record
 from casmhe.screening.fault_codes import Fault, marks
+from casmhe.screening.power_off import UNTIMED_OFF
 from casmhe.tuning import Priors
 
 RESTART_ROWS = 3  # in the past and rising: fewer may be stray stamps
@@ -32,7 +33,7 @@ def is_gap(step_s: Any, usual_step_s: Any, eventful: Flag, longest_step_s: float
 class Clock:
     time_s: Scalar  # up to which time has been counted
     last_stamp_s: Scalar
-    rows_in_past: Scalar  # one after another, with rising stamps
+    rows_in_past: Scalar  # one after another, with rising stamps; or a negative mark of `power_off`
     usual_step_s: Scalar  # 0 until time has passed
 
 
@@ -42,11 +43,14 @@ class TimeStep:
     step_s: Scalar
     usual_step_s: Scalar  # before this one
     restarted: Flag
+    was_off: Flag
     faults: Scalar
 
 
 def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag, priors: Priors) -> tuple[Clock, TimeStep]:
-    late = all_of(started, stamp_s < clock.time_s)
+    was_off = clock.rows_in_past < 0
+    runs_on = all_of(started, not_(was_off))
+    late = all_of(runs_on, stamp_s < clock.time_s)
     rising_rows = select(stamp_s > clock.last_stamp_s, clock.rows_in_past + 1, clock.rows_in_past)
     rows_in_past = select(late, select(stamp_s >= clock.last_stamp_s, rising_rows, 1), 0)
     restarted = rows_in_past >= RESTART_ROWS
@@ -54,6 +58,7 @@ def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag, priors: Priors) 
 
     since_s = select(restarted, clock.last_stamp_s, clock.time_s)
     step_s = select(started, clip(stamp_s - since_s, 0, LONGEST_STEP_S), 0)
+    step_s = select(clock.rows_in_past == UNTIMED_OFF, priors.longest_step_s, step_s)
     # The usual step follows a slower rate within a few rows, and a faster one gradually.
     usual_s = clock.usual_step_s
     next_usual_s = ca.fmax(priors.usual_step_decay * usual_s, ca.fmin(step_s, priors.sudden_ratio * usual_s))
@@ -61,8 +66,10 @@ def advance_clock(clock: Clock, stamp_s: Scalar, started: Flag, priors: Priors) 
         time_s=select(backwards, clock.time_s, stamp_s),
         last_stamp_s=stamp_s,
         rows_in_past=select(restarted, 0, rows_in_past),
-        usual_step_s=select(usual_s > 0, next_usual_s, step_s),
+        usual_step_s=select(was_off, usual_s, select(usual_s > 0, next_usual_s, step_s)),
     )
-    repeated = all_of(started, stamp_s == clock.time_s)
+    repeated = all_of(runs_on, stamp_s == clock.time_s)
     faults = marks({Fault.REPEATED_TIME: repeated, Fault.TIME_BACKWARDS: backwards, Fault.CLOCK_RESTART: restarted})
-    return after, TimeStep(started=started, step_s=step_s, usual_step_s=usual_s, restarted=restarted, faults=faults)
+    return after, TimeStep(
+        started=started, step_s=step_s, usual_step_s=usual_s, restarted=restarted, was_off=was_off, faults=faults
+    )

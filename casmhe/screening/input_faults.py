@@ -53,7 +53,8 @@ def screen_input(
     size, changed = ca.fmax(_load_share(sensors, u), previous_load), is_changed(change, previous_load, priors)
     usual_s = select(step.usual_step_s > 0, step.usual_step_s, LONGEST_STEP_S)  # a log's first step is never sudden
     gap = is_gap(step_s, usual_s, any_of(changed, step_s > sensors.longest_pause_s), sensors.longest_step_s, priors)
-    idle = all_of(gap, any_of(changed, step_s > sensors.longest_step_s))
+    idle = any_of(step.was_off, all_of(gap, any_of(changed, step_s > sensors.longest_step_s)))
+    gap = any_of(step.was_off, gap)
 
     was_read = not_(any_of(unknown, gap, sensors.usual_load is None))
     learned = learn_dead_band(traits, _load_share(sensors, u), step_s, was_read, priors)

@@ -24,7 +24,7 @@ def test_outside_the_range_only_the_charge_is_stopped():
 
 def test_no_charge_is_allowed_until_a_temperature_is_read_which_then_holds():
     estimator, allowed = casmhe.Estimator(RICH, "ekf"), []
-    for time_s, temperature_c in enumerate([None, -127, 20, None, -5, None]):  # -127 is a broken probe's code
+    for time_s, temperature_c in enumerate([None, -127, 25, None, -5, None]):  # -127 is a broken probe's code
         estimator.step(time_s, 0, 3.8, temperature_c)
         allowed.append(estimator.limits(**MILD).charge_a > 0)
     assert allowed == [False, False, True, True, False, False]
