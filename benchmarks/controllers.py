@@ -37,7 +37,7 @@ class Run:
 
 
 class Firmware:
-    """In a `folder` of its own. Each image is linked with or without a call for the limits."""
+    """In a `folder` of its own. One image only steps, and one with the `limits` calls every function."""
 
     def __init__(
         self,
@@ -54,13 +54,19 @@ class Firmware:
         real, self._real = ("float", "f4") if precision == "single" else ("double", "f8")
         casmhe.export(cell, method, out=folder, precision=precision, **options)
         self._has_cells = options.get("cell_voltages")
-        compiler = f"arm-none-eabi-gcc {FLAGS} {flags} -Wall -Werror {'-DCASMHE_LONGEST_PATH' * longest_path}"
-        self._call(f"{compiler} {'-Wdouble-promotion' * (real == 'float')} -c casmhe_estimator.c")
+        compiler = f"arm-none-eabi-gcc {FLAGS} {flags} -Wall -Werror"
+        strict = f"{'-Wdouble-promotion' * (real == 'float')} {'-DCASMHE_LONGEST_PATH' * longest_path}"
+        self._call(f"{compiler} {strict} -DCASMHE_NO_MAIN -c casmhe_estimator.c casmhe_check.c")
         for name in ("firmware.c", "memory.ld"):
             shutil.copy(BOARD / name, folder)
-        for limits in (False, True):
-            defines = f"-DREAL={real} {'-DLIMITS' * limits}"
-            self._call(f"{compiler} {defines} firmware.c casmhe_estimator.o -T memory.ld {LINK} -o {_image(limits)}")
+        for image, define in {_image(False): "", _image(True): "-DLIMITS", "check": "-DCHECK"}.items():
+            sources = "firmware.c casmhe_estimator.o casmhe_check.o"
+            self._call(f"{compiler} -DREAL={real} {define} {sources} -T memory.ld {LINK} -o {image}")
+
+    def check(self) -> None:
+        """Run the export's self-test on the board, which raises an error if it fails."""
+        (self._folder / "rows").write_bytes(b"")
+        self._call(f"{EMULATE} -machine {self._board} -kernel check")
 
     def sizes(self, *, limits: bool) -> tuple[int, int]:
         """Bytes of flash and of RAM."""

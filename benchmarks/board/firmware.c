@@ -1,5 +1,6 @@
 /* Steps an export through the file `rows` on an emulated MPS2 board, and writes `answers` and then the stack's depth.
- * Files are reached by semihosting. REAL is the export's type of number. With LIMITS, it also asks for those. */
+ * Files are reached by semihosting. REAL is the export's type of number.
+ * With LIMITS, it also asks for those, and uses every other function. With CHECK, it first runs the self-test. */
 #include <math.h>
 
 #include "casmhe_estimator.h"
@@ -71,6 +72,11 @@ static __attribute__((noinline)) void step_through(int rows, int answers) {
     answer.discharge_w = may.discharge_w, answer.energy_wh = may.energy_wh;
     with_file(WRITE, answers, (uintptr_t)&answer, sizeof answer);
   }
+#ifdef LIMITS
+  uint8_t record[CASMHE_RECORD_BYTES];
+  if (casmhe_save(&state, &work, record) || casmhe_restore(&state, &work, record, sizeof record)) crashed();
+  if (casmhe_wake(&state, &work, 0, NAN)) crashed();
+#endif
 }
 
 void reset(void) {
@@ -83,6 +89,9 @@ void reset(void) {
   TIMER_RELOAD = 0xffffffff;
   TIMER_CONTROL = 1;
   for (word = stack_bottom; (uintptr_t)word < (uintptr_t)&here - 64; ++word) *word = UNTOUCHED;
+#ifdef CHECK
+  if (casmhe_check(&state, &work)) crashed();
+#endif
   step_through(rows, answers);
   for (word = stack_bottom; *word == UNTOUCHED; ++word) continue;
   depth = (uintptr_t)stack_top - (uintptr_t)word;

@@ -31,11 +31,10 @@ Instruction: TypeAlias = Call | Jump | Label
 
 def without_dead_code(program: Program) -> Program:
     """Keep what the stores need. A kernel computes the same outputs at each call, so that may take several rounds."""
-    stores = [(place, value) for place, value in program.stores if place is not value]
-    needed = {value for _, value in stores}
+    needed = {value for _, value in program.stores}
     while _mark(program.body, needed):
         pass
-    return Program(_kept(program.body, needed), program.copy, stores)
+    return Program(_kept(program.body, needed), program.copy, program.stores)
 
 
 def _mark(body: Sequence[Statement], needed: set[Value]) -> bool:

@@ -12,6 +12,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count, check_number
 from casmhe.estimation.contestants import CellContestant, Contestant, ModelContestant, Run
 from casmhe.estimation.fit_and_simulate import simulate
+from casmhe.estimation.model_rows import refuse_options_of_cells
 from casmhe.estimation.model_simulation import ModelSimulator
 from casmhe.estimation.pack_estimator import check_fits
 from casmhe.estimation.result import SETTLE_S
@@ -82,8 +83,7 @@ def compare(
 
         check_format("" if plot is True else plot)  # before the runs, which may be long
     if isinstance(cell, Model):
-        if soc0 is not None or pack is not None:
-            raise InputError("soc0 and pack are for a cell; a Model has its first guess in its variables")
+        refuse_options_of_cells(soc0, pack)
         enter, runs = _of_model(log, cell, drawn, truth)
     else:
         enter, runs = _of_cell(log, as_cell(cell), drawn, truth, soc0, pack)

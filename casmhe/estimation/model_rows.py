@@ -14,6 +14,11 @@ from casmhe.mhe.user_model import FlatModel, Model
 T = TypeVar("T")
 
 
+def refuse_options_of_cells(soc0: float | None, pack: str | None) -> None:
+    if soc0 is not None or pack is not None:
+        raise InputError("soc0 and pack are for a cell; a Model has its first guess in its variables")
+
+
 class ModelRows:
     """A converter from a model's inputs and outputs, by name, to packed `Row`s."""
 

@@ -15,7 +15,7 @@ from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count, check_number
 from casmhe.estimation.engine import Engine, check_times
 from casmhe.estimation.hindsight import Recorder, Recording
-from casmhe.estimation.model_rows import ModelRows
+from casmhe.estimation.model_rows import ModelRows, refuse_options_of_cells
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
 from casmhe.estimation.window_information import Windows
 from casmhe.graph.expressions import Array, Indices
@@ -251,8 +251,7 @@ def _engine_and_rows(
     log: Any, source: Cell | PathLike | Model, method: Mhe, soc0: float | None, pack: str | None
 ) -> tuple[Engine, Array]:
     if isinstance(source, Model):
-        if soc0 is not None or pack is not None:
-            raise InputError("soc0 and pack are for a cell; a Model has its first guess in its variables")
+        refuse_options_of_cells(soc0, pack)
         rows = ModelRows(source).of_table(log)
         check_times(rows)
         return Engine(source, method), rows

@@ -146,11 +146,6 @@ def in_order(columns: Columns) -> Columns:
     return {name: columns[name] for name in LEADING} | columns
 
 
-def soc_rmse(soc: Array, log: Log, capacity_ah: float, from_s: float) -> float:
-    errors = soc_errors(soc, log, capacity_ah, log["time_s"][0], from_s) if len(log) else np.empty(0)
-    return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
-
-
 @dataclass(frozen=True)
 class CellHistory:
     table: Columns  # at the last row
@@ -220,7 +215,9 @@ class Result:
         Args:
             from_s: Seconds after the first row at which scoring starts. Default 300.
         """
-        return soc_rmse(self.soc, self.log, self._stated_ah, from_s)
+        log = self.log
+        errors = soc_errors(self.soc, log, self._stated_ah, log["time_s"][0], from_s) if len(log) else np.empty(0)
+        return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
 
     def summary(self) -> str:
         """Return a few lines of text: the final estimate, its error if the truth is known, solve times and faults."""

@@ -110,8 +110,9 @@ def _of_model(model: Model, method: Method) -> _Case:
         predicted = copy(observer).run(table | {name: np.full(MODEL_ROWS, np.nan) for name in entries.outputs})
         table |= {name: predicted[name].to_numpy() * (1 + 0.01 * np.sin(time_s)) for name in entries.outputs}
         result = copy(observer).run(table)
+        is_sound = (result.status != "failed") & np.isfinite(list(table.values())).all(axis=0)
         names = [name + end for name in entries.variables for end in ("", "_std") if name + end in result]
-        answers = {f"now.{name}": np.where(result.status == "failed", np.nan, result[name]) for name in names}
+        answers = {f"now.{name}": np.where(is_sound, result[name], np.nan) for name in names}
         if np.isfinite(list(answers.values())).all():
             break
     calls = [

@@ -32,8 +32,10 @@ def with_own_jacobian(
     skipped = ca.Function(f"skipped_{name}", symbols(arguments), [ca.SX.zeros(each.sparsity()) for each in results])
     inputs, switch = [ca.MX.sym("needed"), *arguments], ca.Function.if_else(f"maybe_{name}", computed, skipped)
     nominal, changes, weights = symbols(inputs + results), symbols(inputs), symbols(results)
-    again = ca.Function(f"again_{name}", inputs, switch.call(inputs), {"never_inline": True})
-    jacobian = again(*nominal[:3], True)[1] if lazy else nominal[-1]
+    jacobian = nominal[-1]
+    if lazy:
+        again = ca.Function(f"again_{name}", inputs, switch.call(inputs), {"never_inline": True})
+        jacobian = again(*nominal[:3], True)[1]
     derivatives = [
         ca.Function(
             f"fwd1_{name}", nominal + changes, [ca.densify(jacobian @ changes[1]), ca.SX.zeros(slope.sparsity())]

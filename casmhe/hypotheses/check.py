@@ -15,6 +15,7 @@ from casmhe.hypotheses.bank import Bank, BankState
 from casmhe.hypotheses.mean_row import RowSums, Sample
 from casmhe.hypotheses.mixture import Moments, Posterior, chance_of_mismatch, moments_of, posterior_of
 from casmhe.mhe.system import Belief, FirstGuess, PerInput, PerVariable
+from casmhe.screening.clock import has_elapsed
 from casmhe.tuning import Priors
 
 
@@ -79,7 +80,7 @@ class Check:
 
     def _summed(self, sums: RowSums, sample: Sample, youth: Scalar) -> tuple[RowSums, Flag]:
         sums = sums.plus(sample)
-        return sums, any_of(sums.duration_s >= self._priors.mean_row_s, youth <= 0)
+        return sums, any_of(has_elapsed(sums.duration_s, self._priors.mean_row_s), youth <= 0)
 
     def _judged(self, last: Checked, u: PerInput, predicted: Belief) -> Checked:
         constants, state = self.dynamics.constants, last.state

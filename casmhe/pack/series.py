@@ -20,6 +20,7 @@ from casmhe.pack import delta_filter, weak_cell_alarms
 from casmhe.pack.delta_filter import DeltaPrediction, MeanCell
 from casmhe.pack.usable_charge import Extremes, extremes_of
 from casmhe.pack.weak_cell_alarms import CellState, PackStatistics, WeightedSums
+from casmhe.screening.clock import has_elapsed
 from casmhe.tuning import Priors
 
 HIGHEST_V = 20.0  # a reading beyond this is a logger's code, also where a "cell" is a 12 V block
@@ -110,7 +111,7 @@ class StringEstimator:
         """Update the cells' filters, which skip a quick logger's rows while every cell reads as expected."""
         duration_s, soc_change = last.skipped.duration_s + point.step_s, last.skipped.soc_change + point.soc_change
         as_expected = ca.fabs(cells_v - mean_v - last.cells.estimate.expected_v) < self._priors.cells_agree_v
-        is_early = duration_s < self._priors.cells_update_s
+        is_early = not_(has_elapsed(duration_s, self._priors.cells_update_s))
         skip = all_of(last.skipped.allowed, is_early, ca.sum2(as_expected) == cells_v.numel())
         was_read, skipped = is_finite(mean_v), replace(last.skipped, duration_s=duration_s, soc_change=soc_change)
         string = replace(last, mean_v=select(was_read, mean_v, last.mean_v), was_read=was_read, skipped=skipped)

@@ -15,7 +15,13 @@ from casmhe.screening.power_off import UNTIMED_OFF
 from casmhe.tuning import Priors
 
 RESTART_ROWS = 3  # in the past and rising: fewer may be stray stamps
+SUM_ROUND_OFF = 1e-4  # as a share: above that of a sum of a thousand steps in single precision
 LONGEST_STEP_S = 1e12  # beyond any log, yet its square is a number
+
+
+def has_elapsed(summed_s: Scalar, period_s: Scalar) -> Flag:
+    """Tell whether some steps fill a period. They often do so exactly, and then round-off must not decide."""
+    return summed_s >= (1 - SUM_ROUND_OFF) * period_s
 
 
 def is_changed(change: Any, load: Any, priors: Priors) -> Flag:

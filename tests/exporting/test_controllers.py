@@ -11,6 +11,7 @@ import pytest
 
 import casmhe
 from benchmarks import controllers
+from benchmarks.footprint import lfp_pack
 from benchmarks.scale import CELL, cycling
 from benchmarks.service import fitted
 from benchmarks.soak import with_faults
@@ -46,7 +47,7 @@ def passes(folder, program, *objects):
 @pytest.mark.skipif(not controllers.is_installed(), reason=controllers.REMEDY)
 @pytest.mark.parametrize(
     ("core", "precision", "hypotheses", "flash_kib", "ram_kib"),
-    [("M4F", "single", False, 128, 32), ("M7", "double", False, 160, 64), ("M4F", "single", True, 256, 64)],
+    [("M7", "double", False, 96, 32), ("M4F", "single", True, 96, 16)],
 )
 def test_a_controller_gives_pythons_results_within_its_memory(
     tmp_path, core, precision, hypotheses, flash_kib, ram_kib
@@ -66,6 +67,8 @@ def test_a_controller_gives_pythons_results_within_its_memory(
     for name in ("discharge_w", "energy_wh"):
         np.testing.assert_allclose(ran.answers[name], ours[name], rtol=100 * tolerance)
 
+    firmware.check()
+
     solved = ran.answers["outcome"] > 0
     unsolved = np.percentile(ran.step_instructions[~solved], 90 if hypotheses else 100)  # they take a row a minute
     assert 5000 < unsolved < ran.step_instructions[solved].min()
@@ -74,6 +77,34 @@ def test_a_controller_gives_pythons_results_within_its_memory(
     assert ram + KIB < ram + ran.stack_bytes < ram_kib * KIB
     # A core without double arithmetic gets it from routines with these names.
     assert not [name for name in firmware.symbols() if re.search(r"__aeabi_(c?d|\w+2d)", name)]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not controllers.is_installed(), reason=controllers.REMEDY)
+def test_a_pack_with_every_cell_fits_a_controller_and_a_budget_bounds_its_step(tmp_path):
+    (cell, log), method = lfp_pack(3000), casmhe.robust(budget=1)
+
+    def firmware(method, **options):
+        return controllers.Firmware(tmp_path, "M4F", "single", cell, method, pack="16s", cell_voltages=True, **options)
+
+    def assert_close(ran, method):
+        """After a fault the band is wide and the cost flat, so one precision may take a step that the other halves."""
+        ours = casmhe.estimate(log, cell, method, soc0=0.5)
+        apart = np.abs(ran.answers["soc"] - ours.soc)
+        assert np.percentile(apart, 99.9) < 0.0005
+        assert np.all(apart < ours.soc_std / 10)
+
+    default = firmware(None)
+    ran, (flash, ram) = default.run(log, 0.5, limits=True), default.sizes(limits=True)
+    assert_close(ran, None)
+    assert flash < 192 * KIB
+    assert ram + ran.stack_bytes < 48 * KIB
+
+    bounded = firmware(method).run(log, 0.5)
+    assert_close(bounded, method)
+    longest = firmware(method, longest_path=True).run(log[:300], 0.5).step_instructions
+    assert longest.min() > 0.9 * longest.max()  # every row takes that path
+    assert bounded.step_instructions.max() < longest.max() < 400_000 < ran.step_instructions.max()
 
 
 @pytest.mark.slow

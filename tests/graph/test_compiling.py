@@ -65,6 +65,27 @@ def test_a_damaged_library_is_rebuilt(cache):
     assert "compiling" in said
 
 
+def test_another_compiler_or_other_flags_build_anew(cache, monkeypatch, tmp_path):
+    source, wrapper = "int answer(void) { return ANSWER; }", tmp_path / "cc"
+    for command, inside, answer in [
+        ("{} -DANSWER=1", "", 1),
+        ("{} -DANSWER=2", "", 2),
+        ("{}", "-DANSWER=3", 3),
+        ("{}", "-DANSWER=40", 40),
+    ]:
+        if inside or not wrapper.exists():
+            wrapper.write_text(f'#!/bin/sh\nexec cc {inside} "$@"\n')
+            wrapper.chmod(0o755)
+        monkeypatch.setenv("CC", command.format(wrapper))
+        assert compiling.load(lambda: source, "answer").answer() == answer
+
+
+def test_a_compiler_that_drops_nan_by_default_keeps_it(cache, monkeypatch):
+    monkeypatch.setenv("CC", "cc -ffast-math")
+    source = "int answer(void) { volatile double zero = 0; double x = zero / zero; return x != x; }"
+    assert compiling.load(lambda: source, "answer").answer() == 1
+
+
 def test_a_cache_that_cannot_be_written_is_survived(cache):
     cache.write_text("a file where the folder should be")
     out, said = in_new_process().communicate()

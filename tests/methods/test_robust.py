@@ -23,6 +23,25 @@ def test_it_is_the_default_and_its_band_holds_the_truth(log):
     assert np.mean(np.abs(result.soc - log["true_soc"]) < 2 * result.soc_std) > 0.9
 
 
+def test_a_budget_of_one_trial_keeps_the_estimate_at_a_bound_and_through_outliers():
+    """The full cell rests above its file's OCV, so the bound on the SOC keeps binding."""
+    log = casmhe.simulate(RICH, profile=profile(np.arange(1500.0), np.repeat([0, 3.0, 0], 500)), soc0=1.0)
+    log["voltage_v"][:500] += 0.02
+    log["voltage_v"][600:900:7] += 0.03
+    free, bounded = (casmhe.estimate(log, RICH, casmhe.robust(budget=budget), soc0=0.9) for budget in (None, 1))
+    assert "gave_up" in set(bounded.status) - set(free.status)
+    assert_physical(bounded)
+    assert bounded.soc_rmse(from_s=100) < 0.005
+
+
+@pytest.mark.parametrize(
+    "options", [{"budget": 0}, {"budget": 1, "solver": "ipopt"}, {"budget": 1, "iterations": None}]
+)
+def test_a_budget_that_bounds_nothing_is_refused(options):
+    with pytest.raises(casmhe.InputError, match="budget"):
+        casmhe.robust(**options)
+
+
 def test_ipopt_solves_the_same_problem(log, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")  # so few rows are done sooner without
     rti, ipopt = (casmhe.estimate(log[:60], RICH, casmhe.robust(solver=s, iterations=None)) for s in ("rti", "ipopt"))

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog, nnls
 from scipy.stats import ortho_group
 
-from casmhe.graph.linalg import triangular_root
+from casmhe.graph.linalg import noisy_root, triangular_root
 from casmhe.graph.records import leaves, rebuilt
 from casmhe.graph.tracing import kernel
 from casmhe.solvers import dense_qp
@@ -154,6 +154,16 @@ def test_qp_equals_daqp_and_knows_when_there_is_no_solution():
         if feasible:
             np.testing.assert_allclose(step, theirs(h=hessian, g=gradient, a=a, uba=-g)["x"], atol=1e-6)
     assert kinds == {True, False}
+
+
+@pytest.mark.parametrize("noise", [ca.Sparsity.diag(4), ca.Sparsity.dense(4, 3), ca.Sparsity(4, 4)])
+def test_noisy_root_adds_the_covariances_even_with_a_zero_row(noise):
+    rng, symbols = np.random.default_rng(0), (ca.SX.sym("root", 4, 4), ca.SX.sym("noise", noise))
+    root, added = rng.normal(size=(4, 4)), ca.DM(noise, rng.normal(size=noise.nnz())).full()
+    root[1] = added[1] = 0
+    found = ca.Function("f", symbols, [noisy_root(*symbols)])(root, ca.project(added, noise)).full()
+    np.testing.assert_allclose(found @ found.T, root @ root.T + added @ added.T, atol=1e-12)
+    assert not np.triu(found, 1).any()
 
 
 def test_triangular_root_keeps_the_product_even_with_a_zero_row():
