@@ -32,6 +32,7 @@ nav:
       - docs/studies.md
       - docs/observability.md
       - docs/export.md
+      - docs/controller-state.md
       - docs/fleets.md
   - Look-up:
       - docs/reference.md
