@@ -53,23 +53,23 @@ def run(report: Report) -> None:
 
 
 def lfp_pack(rows: int) -> tuple[casmhe.Cell, casmhe.Log]:
-    """Return a label's cell, and a log of 16 of them with faults. One has a low charge, and one a high resistance."""
+    """Return a label's cell, and a log of 16 of them. One has a low charge, and one a high resistance."""
     cell = casmhe.from_datasheet(chemistry="lfp", capacity_ah=100)
     load = cycles(cell.capacity_ah, 1 + rows // 2000)[:rows]
     load = casmhe.Log(load.columns | {"temperature_c": np.full(len(load), 25.0)})
-    log = string(cell, load, 16, {3: Oddity(soc=-0.1), 9: Oddity(resistance=2)}).log
-    return cell, with_faults(log, seed=0, every=5000)
+    return cell, string(cell, load, 16, {3: Oddity(soc=-0.1), 9: Oddity(resistance=2)}).log
 
 
 def _measured(rows: int, battery: str, core: str, precision: str, name: str) -> Row:
     method, options = METHODS.get(name, name), {"pack": "16s", "cell_voltages": True} if battery == PACK else {}
-    cell, log = lfp_pack(rows) if battery == PACK else (CELL, with_faults(cycling(rows), seed=0, every=5000))
+    cell, sound = lfp_pack(rows) if battery == PACK else (CELL, cycling(rows))
+    log = with_faults(sound, seed=0, every=5000)
     with tempfile.TemporaryDirectory() as folder:
         firmware = Firmware(Path(folder), core, precision, cell, method, **options)
         ran, limited = firmware.run(log, 0.5), firmware.run(log[:ROWS_WITH_LIMITS], 0.5, limits=True)
         (flash, ram), (with_all, _) = firmware.sizes(limits=False), firmware.sizes(limits=True)
         sizes = {"flash": flash, "with all": with_all, "RAM": ram, "of it the state": firmware.symbols()["state"]}
-        longest = np.nan
+        without_faults, longest = firmware.run(sound, 0.5), np.nan
         if "budget" in name or name == "ekf":
             firmware = Firmware(Path(folder), core, precision, cell, method, longest_path=True, **options)
             longest = firmware.run(log, 0.5).step_instructions.max()
@@ -77,6 +77,7 @@ def _measured(rows: int, battery: str, core: str, precision: str, name: str) -> 
     steps = ran.step_instructions
     counts = {"median": np.median(steps), "mean": steps.mean(), "worst": steps.max(), "longest path": longest}
     counts["limits"] = limited.limits_instructions.max()
+    ours = casmhe.estimate(log, cell, method, soc0=0.5)
     return {
         "battery": battery,
         "core": core,
@@ -84,8 +85,17 @@ def _measured(rows: int, battery: str, core: str, precision: str, name: str) -> 
         "method": name,
         **{f"{part}, KiB": size / 1024 for part, size in sizes.items()},
         **{f"{which}, 1000 instructions": count / 1000 for which, count in counts.items()},
-        "from Python, points": _apart(ran, casmhe.estimate(log, cell, method, soc0=0.5)).max(),
+        "from Python, points": _apart(without_faults, casmhe.estimate(sound, cell, method, soc0=0.5)).max(),
+        "with faults": _apart(ran, ours).max(),
+        "Python on rounded readings": 100
+        * np.abs(casmhe.estimate(_rounded(log), cell, method, soc0=0.5).soc - ours.soc).max(),
     }
+
+
+def _rounded(log: casmhe.Log) -> casmhe.Log:
+    """Round the readings to floats, which shows how far the estimator itself depends on their last digits."""
+    with np.errstate(over="ignore"):
+        return casmhe.Log({name: each.astype("f4") for name, each in log.columns.items()} | {"time_s": log["time_s"]})
 
 
 def _with_budgets(data: Path, cases: list[dict]) -> list[Row]:

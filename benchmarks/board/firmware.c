@@ -41,16 +41,13 @@ static int with_file(int what, uintptr_t first, uintptr_t second, uintptr_t leng
 static void crashed(void) { ask_host(EXIT, (void *)CRASHED); }
 
 static __attribute__((noinline)) void step_through(int rows, int answers) {
-  struct __attribute__((packed, aligned(4))) {
-    double time_s;
-    REAL current_a, voltage_v, temperature_c, soc0, cells_v[CELLS];
-  } row;
+  struct { double time_s; REAL current_a, voltage_v, temperature_c, soc0, cells_v[CELLS]; } row;
   struct { REAL soc, soc_std, discharge_w, energy_wh; uint32_t outcome, step_ticks, limits_ticks, ruler_ticks; } answer;
   casmhe_estimate now;
   casmhe_allowance may = {0, 0, 0, 0, 0};
   uint32_t began, left;
   int started = 0;
-  while (!with_file(READ, rows, (uintptr_t)&row, sizeof row)) {
+  while (!with_file(READ, rows, (uintptr_t)&row, sizeof(double) + (4 + CELLS) * sizeof(REAL))) {
     if (!started++) casmhe_init(&state, row.soc0);
     began = TIMER_VALUE = 0xffffffff;
     if (casmhe_step(&state, &work, row.time_s, row.current_a, row.voltage_v, row.temperature_c, CELLS_V &now)) crashed();

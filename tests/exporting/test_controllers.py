@@ -87,21 +87,19 @@ def test_a_pack_with_every_cell_fits_a_controller_and_a_budget_bounds_its_step(t
     def firmware(method, **options):
         return controllers.Firmware(tmp_path, "M4F", "single", cell, method, pack="16s", cell_voltages=True, **options)
 
-    def assert_close(ran, method):
-        """After a fault the band is wide and the cost flat, so one precision may take a step that the other halves."""
+    def assert_close(firmware, method):
         ours = casmhe.estimate(log, cell, method, soc0=0.5)
-        apart = np.abs(ran.answers["soc"] - ours.soc)
-        assert np.percentile(apart, 99.9) < 0.0005
-        assert np.all(apart < ours.soc_std / 10)
+        np.testing.assert_allclose(firmware.run(log, 0.5, limits=True).answers["soc"], ours.soc, rtol=0, atol=1e-4)
 
-    default = firmware(None)
-    ran, (flash, ram) = default.run(log, 0.5, limits=True), default.sizes(limits=True)
-    assert_close(ran, None)
+    default, faulty = firmware(None), with_faults(log, seed=0, every=5000)
+    ran, (flash, ram) = default.run(faulty, 0.5, limits=True), default.sizes(limits=True)
+    assert_close(default, None)
     assert flash < 192 * KIB
     assert ram + ran.stack_bytes < 48 * KIB
 
-    bounded = firmware(method).run(log, 0.5)
-    assert_close(bounded, method)
+    with_budget = firmware(method)
+    bounded = with_budget.run(faulty, 0.5)
+    assert_close(with_budget, method)
     longest = firmware(method, longest_path=True).run(log[:300], 0.5).step_instructions
     assert longest.min() > 0.9 * longest.max()  # every row takes that path
     assert bounded.step_instructions.max() < longest.max() < 400_000 < ran.step_instructions.max()
