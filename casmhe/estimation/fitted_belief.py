@@ -119,8 +119,13 @@ def _weights(terms: PhysicalTerms, battery: Battery, x: PerVariable) -> tuple[tu
     learned_variance = sum(each.std**2 for each in battery.ocv_v) + LEAST_VARIANCE
     trust = ca.fmin(np.sum(filed_std[:points] ** 2) / learned_variance, 1)
     misses = target.learned * (target.value - terms.shapes(dynamics.condition(x)))
-    weights = ca.sparsify(ca.DM(gain)) @ ca.vertcat(trust * misses[:points], misses[points:])
-    variables = MOST_WEIGHT * ca.atanh(clip(weights / MOST_WEIGHT, -MOST_FITTED_WEIGHT, MOST_FITTED_WEIGHT))
+    most = MOST_FITTED_WEIGHT * MOST_WEIGHT
+    by_ocv = ca.sparsify(ca.DM(gain[:, :points])) @ misses[:points]
+    # So does one that these variations cannot shape: driven to their limits, they would only bend the resistances.
+    unshaped_v = misses[:points] - ca.DM(slopes[:points]) @ clip(by_ocv, -most, most)
+    trust *= SHAPE_ERROR_V**2 / ca.fmax(ca.sumsqr(unshaped_v) / points, SHAPE_ERROR_V**2)
+    weights = trust * by_ocv + ca.sparsify(ca.DM(gain[:, points:])) @ misses[points:]
+    variables = MOST_WEIGHT * ca.atanh(clip(weights, -most, most) / MOST_WEIGHT)
     # The points' errors are alike, so they add up as they are, and not by their squares.
     stds = ca.sparsify(ca.DM(np.abs(gain))) @ _blend(ca.DM(filed_std), target.std, target.learned)
     variances = ca.fmin(stds**2 + 1 - np.diag(gain @ slopes), 1)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from math import isnan, nan
 from operator import itemgetter
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -196,6 +196,13 @@ class PackEstimator:
     def run(self, log: Log, *, hindsight: bool = False, limits: object = None, progress: bool = False) -> Result:
         """Estimate every row of a log. The limits are live also in hindsight, as a controller would have had them."""
         request = None if limits is None else check_request(self.cell, limits)
+        if (
+            request
+            and not isnan(cast(float, request.min_charge_temperature_c))
+            and not {"temperature_c", "ambient_c"} & set(log.columns)
+        ):
+            message = f"{log.name} has no temperature, and until one is read a range for charging allows no charge"
+            warnings.warn(message, CasmheWarning, stacklevel=3)
         pack, has_cells = self.layout_for(log)
         check_fits(pack.one_cell(log), self.cell, pack)
         self.settle_layout(pack, has_cells)

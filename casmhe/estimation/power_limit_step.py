@@ -177,10 +177,11 @@ def _cells(string: StringState) -> StringCells:
         delta=estimate.delta,
         tracking=CellTracking(
             last_reading_v=string.last_readings.voltage_v,
+            error_v=string.cells.voltage_fault.error_v,
+            confirmed_v=string.cells.voltage_fault.confirmed_v,
             soc_variance=own.soc,
             capacity_variance=own.inverse_capacity,
             resistance_variance=own.ohmic,
         ),
-        error_v=string.cells.voltage_fault.confirmed_v,
         has_failed=string.has_failed,
     )

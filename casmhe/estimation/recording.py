@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from math import nan
 
 import casadi as ca
 import numpy as np
 
-from casmhe.cell.operating_point import operating_point_at
+from casmhe.cell.operating_point import operating_point_at, with_reading_marked
 from casmhe.cell.sensors import COLDEST_C, HOTTEST_C
 from casmhe.errors import InputError
 from casmhe.estimation.correlations import Correlations
@@ -19,11 +20,11 @@ from casmhe.estimation.state_edits import Halves, StateEdit
 from casmhe.estimation.step import State, Step
 from casmhe.estimation.string_recording import StringRecorder
 from casmhe.estimation.waking import PowerOff, reopened, woken
-from casmhe.graph.expressions import Array, Flag, Scalar, Vector, zeros
+from casmhe.graph.expressions import Array, Flag, Scalar, Vector, stacked, zeros
 from casmhe.graph.logic import all_of, between, select
 from casmhe.graph.records import Layout, record
 from casmhe.io.state_records import BATTERY, Battery, Tag, are_storable, section
-from casmhe.mhe.system import Belief, PerVariable
+from casmhe.mhe.system import Belief, PerInput, PerVariable
 from casmhe.pack.layout import Pack
 
 LOST_SOC_VARIANCE = 1 / 12  # of an SOC that may be anything
@@ -94,7 +95,7 @@ class Recorder:
 
     def _saved(self, halves: Halves) -> Sections:
         beliefs = [_reported(part, terms, half) for (part, terms), half in zip(self._parts, halves, strict=True)]
-        first, last = (self._parts[i][1].battery(beliefs[i], halves[i].screening.last_input.u) for i in (0, -1))
+        first, last = (self._parts[i][1].battery(beliefs[i], _last_input(halves[i])) for i in (0, -1))
         check, point = halves[-1].check, halves[-1].operating_point
         assert point
         battery = replace(
@@ -119,6 +120,8 @@ class Recorder:
             u = terms.idle_input(battery.temperature_c.value, battery.temperature_c.learned > 0)
             # The limits read this, until the next row works out all of it.
             point = operating_point_at(terms.dynamics, belief, ca.SX(u))
+            reading_c = select(battery.temperature_c.learned > 0, battery.temperature_c.value, nan)
+            point = with_reading_marked(terms.dynamics, point, point, reading_c)
             point = replace(point, error_v=0, soc_std=battery.soc.std)
             if halves and halves[0].operating_point:
                 point = replace(point, condition=halves[0].operating_point.condition)
@@ -145,6 +148,13 @@ def _has_sound_stds(battery: Array) -> bool:
     """Test each std, and how far each value was learned. Traced, that would be long; in C too it is a short loop."""
     stds, learned = battery[FIRST_KNOWN + 1 :: 3], battery[FIRST_KNOWN + 2 :: 3]
     return bool(np.all((stds >= 0) & (learned >= 0) & (learned <= 1)))
+
+
+def _last_input(state: State) -> PerInput:
+    """Take the temperature from the operating point, which tells a reading of the reference from no reading."""
+    assert state.operating_point
+    u = state.screening.last_input.u
+    return stacked(u[0], state.operating_point.input.temperature_c, u[2:, 0])
 
 
 def _reported(step: Step, terms: PhysicalTerms, state: State) -> Belief:

@@ -58,6 +58,7 @@ def cell_interface(cell: Cell, exported: Exported, columns: list[str], prefix: s
         parts["row"] += "".join(f",\n    cells_v ? cells_v[{i}] : NAN" for i in range(pack.series))
         parts["passed"] += ", cells_v"
         parts["about_cells"] = "\n * cells_v may be null, if no cell was read; and voltage_v may be NAN, if they were."
+        parts["about_cells"] += "\n * A cell that reads 0 V or less counts as not read, and raises no alarm."
     if "ambient_c" in row_columns(cell):
         parts["set_ambient"] = "    state.ambient_c = row[AMBIENT];\n"
     return Interface("example_cell", _faults(CELL_WORDS, Fault.SLOW_HALF_LOST | Fault.TOO_LATE), parts)

@@ -1,7 +1,7 @@
 """The limits of current, power and energy in the exported C."""
 
 from casmhe.cell.parameters import Cell
-from casmhe.cell.sensors import HOTTEST_C
+from casmhe.cell.sensors import HIGHEST_OCV_SHARE, HOTTEST_C
 from casmhe.estimation.power_limit_step import COLUMNS, LimitStep
 from casmhe.exporting.c_parts import Exported, Part, Routine, fields, render, scaled_result
 from casmhe.limits.margin import NO_MARGIN
@@ -17,6 +17,7 @@ def limits_part(exported: Exported) -> Part:
         "positions": ", ".join(map(str, step.positions)),
         "count": len(step.positions),
         "real": exported.real,
+        "highest_v": float(HIGHEST_OCV_SHARE * exported.source.ocv_v(1.0)),
         "no_margin": NO_MARGIN,
         "hottest_c": HOTTEST_C,
         "fields": fields(COLUMNS, exported.real),

@@ -48,6 +48,8 @@ class CellTracking:
     """How well one cell of a string is known. The variances are those of its difference from the mean cell."""
 
     last_reading_v: Scalar
+    error_v: Scalar  # of that reading
+    confirmed_v: Scalar  # as much of that as the row before had too, which the best estimate counts
     soc_variance: Scalar
     capacity_variance: Scalar
     resistance_variance: Scalar
@@ -85,6 +87,7 @@ def with_cell(mean: Uncertainty, cell: CellTracking) -> Uncertainty:
         capacity_variance=mean.capacity_variance + cell.capacity_variance,
         resistance_variance=mean.resistance_variance + cell.resistance_variance,
         swing_variance=mean.swing_variance + cell.resistance_variance + mean.resistance_slope**2 * cell.soc_variance,
+        start_variance_v2=mean.start_variance_v2 + (cell.error_v - cell.confirmed_v) ** 2,
     )
 
 

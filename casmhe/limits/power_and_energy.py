@@ -61,7 +61,6 @@ class StringCells:
 
     delta: Delta
     tracking: CellTracking
-    error_v: Scalar  # what each one's reading shows beyond its `delta`
     has_failed: Flag  # any one of them, and then the string allows nothing
 
 
@@ -167,7 +166,7 @@ class LimitSearch:
         return kernel(_noted)(found, demand, amount, end.pulse_v, margin_v)
 
     def _of_string(self, point: OperatingPoint, now: Uncertainty, demand: _Demand, cells: StringCells) -> Scalar:
-        batch = replace(cells.delta, bias_v=cells.delta.bias_v + cells.error_v), cells.tracking
+        batch = replace(cells.delta, bias_v=cells.delta.bias_v + cells.tracking.confirmed_v), cells.tracking
         mean = kernel(partial(delta_filter.mean_cell, self._circuit), self.constants)(point)
 
         def headroom(cell: _Cell, amount: Scalar, mean: MeanCell, now: Uncertainty, demand: _Demand) -> Scalar:

@@ -9,10 +9,23 @@ import pytest
 
 import casmhe
 from casmhe.cell.elements.thermal import Thermal
+from casmhe.cell.variations import Variation
 from tests import records
 from tests.ageing.rig import life, new_cell
-from tests.helpers import RICH, assert_physical, assert_same_rows, changed, drive, profile, sweep
-from tests.records import CAPACITY, OCV, REFIT, RESISTANCE, SOC, WORN, in_service, string_in_service, taken_apart, worn
+from tests.helpers import RICH, assert_physical, assert_same_rows, changed, drive, flat, profile, sweep
+from tests.records import (
+    CAPACITY,
+    OCV,
+    REFIT,
+    RESISTANCE,
+    SOC,
+    WORN,
+    in_service,
+    put_together,
+    string_in_service,
+    taken_apart,
+    worn,
+)
 from tests.stored import FIXTURES
 
 RECORD = (FIXTURES / "record-v1.bin").read_bytes()  # of WORN, by `robust` on RICH, after CUT rows; never regenerated
@@ -190,6 +203,27 @@ def test_an_ocv_that_has_aged_is_in_the_record(long_run):
     np.testing.assert_allclose(values(old, "ocv_v"), aged_v, atol=0.006)  # a quadratic stands in for the curves
     new = restored(worn(cell, 1, 1.1), old.to_record())
     np.testing.assert_allclose(new.learned_cell().ocv_v(soc), aged_v, atol=0.003)
+
+
+@pytest.mark.slow
+def test_an_ocv_that_the_variations_cannot_shape_leaves_the_resistances_as_they_were():
+    cell = replace(RICH, variations=(Variation(ocv_v=flat(0.002), r0=-0.3, pairs=(0.5,) * len(RICH.pairs)),))
+    old = casmhe.Estimator(cell, "ekf")
+    old.step(0, 0, 3.8)
+    sections = taken_apart(old.to_record())
+    for i in range(10):
+        sections[1][OCV + 3 * i : OCV + 3 * i + 3] = sections[1][OCV + 3 * i] + 0.05, 0.001, 1
+    sections[1][RESISTANCE + 2 : OCV : 3] = 1, 1, 1
+    new = restored(cell, put_together({1: sections[1]}))
+    np.testing.assert_allclose(values(new, "resistances_ohm"), values(old, "resistances_ohm"), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_reading_of_just_the_reference_temperature_outlives_a_restore():
+    old = casmhe.Estimator(RICH, "ekf")
+    old.step(0, 0, 3.8, RICH.reference_c)
+    new = restored(RICH, old.to_record())
+    assert new.limits(min_voltage_v=3, max_voltage_v=4.2, charge_temperature_c=(0, 45)).charge_a > 0
 
 
 METHODS = {

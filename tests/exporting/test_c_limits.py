@@ -32,6 +32,7 @@ int main(void) {
   while (scanf("%lf %lf %lf %lf", &time_s, &current_a, &voltage_v, &temperature_c) == 4)
     if (casmhe_step(&state, &work, time_s, current_a, voltage_v, temperature_c, &now)) return 1;
   $questions
+  if (casmhe_limits(&state, &work, 40, 58, NAN, 10, &(casmhe_allowance){0}) != 1) return 1; /* a pack's voltages */
   state.layout ^= 1;
   ask(0.95, 0, 45);
   return 0;

@@ -64,6 +64,16 @@ def test_a_jump_of_the_voltage_counts_while_it_is_masked_as_a_spike():
     assert log["voltage_v"][-1] < 4 and estimator.limits(**SAFE).charge_a == 0 < estimator.limits(**WIDE).charge_a
 
 
+@pytest.mark.slow
+def test_a_jump_of_one_cell_counts_before_a_second_row_confirms_it():
+    estimator, request = casmhe.Estimator(RICH, "ekf"), {"min_voltage_v": 3.0, "max_voltage_v": 4.2, "confidence": 0.95}
+    for time_s in range(20):
+        estimator.step(time_s, 0, None, cells_v=[3.8] * 4)
+    assert estimator.limits(**request).discharge_a > 1
+    estimator.step(20, 0, None, cells_v=[3.8, 2.9, 3.8, 3.8])
+    assert estimator.limits(**request).discharge_a == 0
+
+
 def test_without_a_voltage_the_socs_band_counts():
     log = casmhe.simulate(SIMPLE, profile=profile(np.arange(3), 0), soc0=0.6)
     estimator = casmhe.Estimator(SIMPLE, "ekf", soc0=0.6)
