@@ -10,13 +10,14 @@ from casmhe.cell.circuit import CellInput
 from casmhe.cell.health_model import Health, HealthDynamics
 from casmhe.cell.variations import MOST_WEIGHT
 from casmhe.estimation.physical_terms import PhysicalTerms, probe
-from casmhe.graph.expressions import Flag, Scalar, clip, stacked
+from casmhe.graph.expressions import Flag, Scalar, Vector, clip, stacked
 from casmhe.graph.logic import all_of, between, select
 from casmhe.graph.records import mapped
 from casmhe.io.state_records import OCV_SOCS, PULSES_S, STATED_SOC, Battery, Known
 from casmhe.mhe.system import Belief, PerVariable
 
 SHAPE_ERROR_V, KNEE_ERROR = 0.005, 0.05  # by which another file's variations may miss a learned OCV, and the knee's log
+SPLIT_ERROR = 0.1  # and the logarithm of R0's share in a pulse
 MOST_FITTED_WEIGHT = 0.9  # of `MOST_WEIGHT`, towards which a weight's variable grows without end
 MOST_SLOW_RATIO = 3.0  # of the slow factor to the whole's, past which it only makes up for another circuit's shape
 LEAST_SEPARATION = 0.1  # of two pulses' shares of slow resistance, for them to tell it from the fast one
@@ -109,16 +110,24 @@ def _with_health(terms: PhysicalTerms, model: HealthDynamics, battery: Battery) 
 def _weights(terms: PhysicalTerms, battery: Battery, x: PerVariable) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
     """Fit the variations to the learned shapes, by least squares with their prior. Also return their variances."""
     dynamics, count, points = terms.dynamics, terms.dynamics.constant_count, len(OCV_SOCS)
-    target = mapped(stacked, *battery.ocv_v, battery.half_width_v, _as_logarithm(battery.knee_factor, 1))
-    slopes = terms.slopes_at_file(terms.shapes(dynamics.condition(terms.x)))[:, :count]
-    weighed = slopes.T / np.array([SHAPE_ERROR_V] * (points + 1) + [KNEE_ERROR]) ** 2
+    at_once, after_pulse, _ = battery.resistances_ohm
+    split = _as_logarithm(at_once, after_pulse.value)
+    target = mapped(stacked, *battery.ocv_v, battery.half_width_v, _as_logarithm(battery.knee_factor, 1), split)
+
+    def shapes(x: PerVariable) -> Vector:
+        """With R0's share in a pulse, which nothing but the variations can set."""
+        ohms = ca.DM(terms.pulse_ohm) @ terms.resistance_factors(x)
+        return stacked(terms.shapes(dynamics.condition(x)), ca.log(ohms[0] / ohms[1]))
+
+    slopes = terms.slopes_at_file(shapes(terms.x))[:, :count]
+    weighed = slopes.T / np.array([SHAPE_ERROR_V] * (points + 1) + [KNEE_ERROR, SPLIT_ERROR]) ** 2
     gain = np.linalg.solve(weighed @ slopes + np.eye(count), weighed).round(9)
     filed_std = np.linalg.norm(slopes, axis=1)
 
     # An OCV that is less well known than this file's own moves it only in proportion.
     learned_variance = sum(each.std**2 for each in battery.ocv_v) + LEAST_VARIANCE
     trust = ca.fmin(np.sum(filed_std[:points] ** 2) / learned_variance, 1)
-    misses = target.learned * (target.value - terms.shapes(dynamics.condition(x)))
+    misses = target.learned * (target.value - shapes(x))
     most = MOST_FITTED_WEIGHT * MOST_WEIGHT
     by_ocv = ca.sparsify(ca.DM(gain[:, :points])) @ misses[:points]
     # So does one that these variations cannot shape: driven to their limits, they would only bend the resistances.
