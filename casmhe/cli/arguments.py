@@ -4,6 +4,7 @@ import argparse
 from typing import NoReturn
 
 from casmhe import __version__
+from casmhe.cli.reader_flags import add_reader_flags
 from casmhe.errors import InputError
 
 CHEMISTRY = "nmc, nca, lco, li-ion, lfp, lto, sodium-ion or lead-acid"
@@ -11,14 +12,6 @@ CELL = f"a cell file; paper, paper-guess, panasonic-18650pf or lg-hg2; or, with 
 HINDSIGHT = "estimate each row from the whole log, later rows too"
 TABLE = "CSV, or Parquet if the name ends in .parquet; - for the standard output"
 SOLVERS = ["ipopt", "rti", "sqpmethod", "fatrop"]
-QUANTITIES = {
-    "time": "ns, us, ms, s, min, h, d",
-    "current": "A, mA, uA",
-    "voltage": "V, mV",
-    "temperature": "C, F, K",
-    "ambient": "C, F, K",
-    "state": "",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,16 +59,6 @@ def _limit_flags(command: argparse.ArgumentParser) -> None:
     add("--confidence", type=float, metavar="P", help="that a limit is not too high, such as 0.95 (default: no margin)")
     cold_or_hot = "degrees Celsius, outside which the charge limit is 0"
     add("--charge-temperature", type=float, nargs=2, metavar=("LOW", "HIGH"), help=cold_or_hot)
-
-
-def _reader_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("reading the log, where it cannot be told from the file").add_argument
-    for quantity, units in QUANTITIES.items():
-        add(f"--{quantity}-column", metavar="NAME")
-        if units:
-            add(f"--{quantity}-unit", metavar="UNIT", help=units)
-    add("--current-sign", choices=["discharge-positive", "charge-positive"])
-    add("--sheet", metavar="NAME", help="which of a file's tables; convert lists them")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -205,5 +188,5 @@ def parser() -> argparse.ArgumentParser:
         purpose = "change a number of the tuning; may be repeated. A wrong name gets the list"
         tuned.add_argument("--prior", type=prior, action="append", default=[], metavar="NAME=VALUE", help=purpose)
     for reads_logs in (simulate, fit, estimate, health, variability, convert, fleet):
-        _reader_flags(reads_logs)
+        add_reader_flags(reads_logs)
     return top

@@ -11,7 +11,8 @@ from casmhe.cell.elements.base import Element
 from casmhe.cell.elements.declarations import Parameter
 from casmhe.cli import say
 from casmhe.cli.estimate import estimate as estimate
-from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, read, report
+from casmhe.cli.flags import cell_of, check_outputs, method_of, read, report
+from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults

@@ -14,8 +14,9 @@ import casmhe
 from casmhe.cell.measured_log import Log, in_parts_of
 from casmhe.cell.parameters import Cell
 from casmhe.cli import say
-from casmhe.cli.flags import cell_of, check_outputs, hints_of, method_of, report, say_notes
+from casmhe.cli.flags import cell_of, check_outputs, method_of, report, say_notes
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
+from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
 from casmhe.estimation.engine import Block
 from casmhe.estimation.pack_estimator import (

@@ -12,19 +12,13 @@ from casmhe.cell.label import label_cell
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.cli import printable, say
-from casmhe.cli.arguments import QUANTITIES
+from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
 from casmhe.io.cells import load_cell
 from casmhe.io.files import read_errors
 from casmhe.io.logs import read_log
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Filter, Method
-
-
-def hints_of(a: Namespace) -> dict[str, Any]:
-    given = {kind: {q: getattr(a, f"{q}_{kind}", None) for q in QUANTITIES} for kind in ("column", "unit")}
-    hints = {f"{kind}s": {q: text for q, text in texts.items() if text} for kind, texts in given.items()}
-    return hints | {"current_sign": a.current_sign, "sheet": a.sheet}
 
 
 def read(path: str, a: Namespace, reader: Callable[..., Log] = read_log) -> Log:

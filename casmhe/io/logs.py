@@ -30,6 +30,7 @@ def read_log(
     units: Mapping[str, str] | None = None,
     current_sign: Literal["discharge-positive", "charge-positive"] | None = None,
     sheet: str | None = None,
+    dbc: PathLike | None = None,
 ) -> Log:
     """Read a cycler's file or a table as a `Log`, whose `notes` say how it was understood.
 
@@ -46,8 +47,9 @@ def read_log(
         current_sign: How the file counts: 'discharge-positive' or 'charge-positive'. Default None.
         sheet: Which of a file's tables: a sheet, a MATLAB struct, or another that `notes` lists. Default None, for the
             largest.
+        dbc: The DBC file that describes the CAN frames of an MDF file. Default None.
     """
-    hints = Hints(columns or {}, units or {}, current_sign, sheet)
+    hints = Hints(columns or {}, units or {}, current_sign, sheet, dbc)
     if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
         raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
     remarks = Remarks()

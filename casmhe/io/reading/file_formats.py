@@ -6,7 +6,7 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 
 from casmhe.errors import InputError
 from casmhe.io.reading.headers import as_labels
+from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
-from casmhe.io.reading.table import Block, Table
+from casmhe.io.reading.table import Block, Table, from_columns
 from casmhe.io.tables import check_pyarrow
 
 MAX_BYTES = 1 << 30  # of a file, and of what it unpacks to
@@ -82,6 +83,19 @@ def _gunzip(file: IO[bytes], remarks: Remarks, check: Callable[[int], None]) -> 
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"its gzip data is damaged ({error}); copy or export it again") from None
     return unpacked
+
+
+def tables(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks) -> list[Table]:
+    """List the tables of a file whose columns have names of their own, so that no header needs finding."""
+    if kind == "parquet":
+        return [from_columns("the table", parquet_columns(file))]
+    return [part for item in matlab(file).items() for part in _by_length(*item)]
+
+
+def _by_length(path: str, vectors: Mapping[str, Sized]) -> Iterator[Table]:
+    for length in dict.fromkeys(map(len, vectors.values())):
+        columns = {name: vector for name, vector in vectors.items() if len(vector) == length}
+        yield from_columns(path, columns, as_labels(name for name in vectors if name not in columns))
 
 
 def sheets(file: IO[bytes]) -> dict[str, list[list[Any]]]:

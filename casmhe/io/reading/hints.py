@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from casmhe.errors import check_choice
+from casmhe.io.files import PathLike
 from casmhe.io.reading import aliases, labels, sign
 
 
@@ -15,6 +16,7 @@ class Hints:
     units: Mapping[str, str] = field(default_factory=dict)
     current_sign: str | None = None
     sheet: str | None = None
+    dbc: PathLike | None = None
 
     def __post_init__(self) -> None:
         for quantity in (*self.columns, *self.units):

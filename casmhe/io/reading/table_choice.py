@@ -3,7 +3,7 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, groupby, islice
@@ -14,7 +14,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.io.reading import aliases, file_formats, labels, sensor_histories, table, values, vendors
 from casmhe.io.reading.file_formats import check_size
-from casmhe.io.reading.headers import NoHeader, as_labels
+from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.splitting import text_blocks
@@ -87,9 +87,7 @@ def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks, *, in_pa
     check_size(size)
     if kind == "workbook":
         return _of_workbook(file_formats.sheets(file), hints)
-    if kind == "parquet":
-        return of_columns([table.from_columns("the table", file_formats.parquet_columns(file))], hints)
-    return of_columns([part for item in file_formats.matlab(file).items() for part in _by_length(*item)], hints)
+    return of_columns(file_formats.tables(kind, file, hints, remarks), hints)
 
 
 def of_columns(tables: Sequence[Table], hints: Hints) -> TableList:
@@ -230,9 +228,3 @@ def _continued(tables: Sequence[Table]) -> Iterator[Table]:
     for run in runs:
         name, rows = ", ".join(part.name for part in run), sum(part.rows for part in run)
         yield replace(run[0], name=name, rows=rows, blocks=partial(blocks, run))
-
-
-def _by_length(path: str, vectors: Mapping[str, Sized]) -> Iterator[Table]:
-    for length in dict.fromkeys(map(len, vectors.values())):
-        columns = {name: vector for name, vector in vectors.items() if len(vector) == length}
-        yield table.from_columns(path, columns, as_labels(name for name in vectors if name not in columns))
