@@ -10,7 +10,7 @@ import casmhe
 
 PACKAGE = Path(__file__).parents[1] / "casmhe"
 LAYERS = """errors tuning graph codegen integration solvers mhe screening cell hypotheses pack fitting limits methods io
-plots estimation ageing exporting fleets cli""".split()  # noqa: SIM905
+plots estimation ageing exporting fleets feeds cli""".split()  # noqa: SIM905
 DOCUMENTED_BY_PYTHON = {"_exit", "_name"}  # of os, and of a ctypes library
 MODULES = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE or not path.name.startswith("__")]
 

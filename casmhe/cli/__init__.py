@@ -8,11 +8,11 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from casmhe.cli.arguments import parser
 from casmhe.errors import InputError
-from casmhe.io.files import readable
+from casmhe.io.files import readable, write_failure
 
 
 def printable(text: object) -> str:
@@ -21,7 +21,8 @@ def printable(text: object) -> str:
 
 
 def say(message: object) -> None:
-    print(f"casmhe: {printable(message)}", file=sys.stderr)
+    with suppress(OSError):  # the terminal may be gone
+        print(f"casmhe: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
@@ -57,6 +58,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
-        return 0
+    except BrokenPipeError as error:
+        say(write_failure("-", error))
+        return 0  # whoever reads it has had enough, as with `head`
+    finally:
+        _drop_unwritable_text()
+
+
+def _drop_unwritable_text() -> None:
+    """Keep Python from complaining again at its exit of a stream that has failed."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

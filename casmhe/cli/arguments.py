@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from casmhe import __version__
-from casmhe.cli.reader_flags import add_reader_flags
+from casmhe.cli.reader_flags import QUANTITIES, add_reader_flags
 from casmhe.errors import InputError
 
 CHEMISTRY = "nmc, nca, lco, li-ion, lfp, lto, sodium-ion or lead-acid"
@@ -59,6 +59,24 @@ def _limit_flags(command: argparse.ArgumentParser) -> None:
     add("--confidence", type=float, metavar="P", help="that a limit is not too high, such as 0.95 (default: no margin)")
     cold_or_hot = "degrees Celsius, outside which the charge limit is 0"
     add("--charge-temperature", type=float, nargs=2, metavar=("LOW", "HIGH"), help=cold_or_hot)
+
+
+def _mqtt_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("readings; a topic carries a plain number, or JSON as in TOPIC#FIELD").add_argument
+    for quantity in ("current", "voltage", "temperature"):
+        add(f"--{quantity}", metavar="TOPIC", required=quantity != "temperature")
+        add(f"--{quantity}-unit", metavar="UNIT", help=f"{QUANTITIES[quantity]} (default: the first)")
+    signs = ["discharge-positive", "charge-positive"]
+    add("--current-sign", choices=signs, default=signs[0], help="default: the first; most BMSs need the second")
+    stale = "how long a reading holds (default: three of its usual intervals, and at least 30)"
+    add("--stale", type=float, metavar="S", help=stale)
+    add = command.add_argument_group("broker").add_argument
+    add("--mqtt", required=True, metavar="HOST[:PORT]", help="the port is by default 1883, or 8883 with TLS")
+    add("--tls", action="store_true", help="encrypt, and check the broker's certificate; always so on port 8883")
+    add("--ca-file", metavar="PEM", help="use TLS, and trust this authority instead of the system's")
+    add("--username", metavar="NAME", help="its password is in the variable CASMHE_MQTT_PASSWORD")
+    add("--name", help="of the battery, in topics and in Home Assistant (default: the state file's)")
+    add("--discovery-prefix", default="homeassistant", metavar="TOPIC", help="(default homeassistant)")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -118,12 +136,23 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--soc0", type=float, metavar="Z", help="first guess, 0 to 1 (default: from the voltage)")
     estimate.add_argument("--hindsight", action="store_true", help=HINDSIGHT)
     estimate.add_argument("--state", metavar="FILE", help="carry on from this file if it exists, and save to it")
+    appends = "add to --out; with --state, only the rows that it has not had"
+    estimate.add_argument("--append", action="store_true", help=appends)
     estimate.add_argument("--plot", metavar="PNG")
     estimate.add_argument("--out", required=True, metavar="FILE", help=TABLE)
     estimate.add_argument("--cells", metavar="FILE", help="write each cell's SOC, health and alarm at the log's end")
     estimate.add_argument("--save-cell", metavar="CELL", help="write a cell file with what was learned of the battery")
     _limit_flags(estimate)
     _method_flags(estimate)
+
+    live = command("live", "follow a battery over MQTT, and publish its SOC and health for Home Assistant")
+    live.add_argument("--cell", required=True, help=CELL)
+    live.add_argument("--state", required=True, metavar="FILE", help="carry on from this file, and save to it")
+    live.add_argument("--soc0", type=float, metavar="Z", help="first guess, 0 to 1 (default: from the voltage)")
+    live.add_argument("--out", metavar="CSV", help="also add each row's estimate to this file")
+    _mqtt_flags(live)
+    _limit_flags(live)
+    _method_flags(live)
 
     health = command("health", "say how worn a battery is, and how long it will last, from all of its logs")
     health.add_argument("logs", nargs="+", metavar="LOG", help="of one battery; those with dates are put in order")
@@ -168,10 +197,10 @@ def parser() -> argparse.ArgumentParser:
     for forecasts in (health, fleet):
         purpose = "the share of its rated capacity at which a battery is worn out (default 0.8)"
         forecasts.add_argument("--end-of-life", type=float, default=0.8, metavar="SOH", help=purpose)
-    for takes_labels in (simulate, estimate, health, fleet, export):
+    for takes_labels in (simulate, estimate, live, health, fleet, export):
         purpose = "of one cell, as rated, if --cell is a chemistry"
         takes_labels.add_argument("--capacity", type=float, metavar="AH", help=purpose)
-    for takes_packs in (fit, estimate, health, fleet, export):
+    for takes_packs in (fit, estimate, live, health, fleet, export):
         default = (
             "one cell"
             if takes_packs is export
@@ -180,11 +209,11 @@ def parser() -> argparse.ArgumentParser:
         takes_packs.add_argument(
             "--pack", metavar="96s2p", help=f"cells in series and in parallel (default: {default})"
         )
-    for takes_cells in (simulate, fit, estimate, health, fleet, export):
+    for takes_cells in (simulate, fit, estimate, live, health, fleet, export):
         use = "and fit each one" if takes_cells is fit else "for a cell file that names them"
         purpose = f"run this Python file, which defines your own elements, {use}; may be repeated"
         takes_cells.add_argument("--elements", action="append", default=[], metavar="FILE", help=purpose)
-    for tuned in (fit, estimate, health, fleet, export):
+    for tuned in (fit, estimate, live, health, fleet, export):
         purpose = "change a number of the tuning; may be repeated. A wrong name gets the list"
         tuned.add_argument("--prior", type=prior, action="append", default=[], metavar="NAME=VALUE", help=purpose)
     for reads_logs in (simulate, fit, estimate, health, variability, convert, fleet):

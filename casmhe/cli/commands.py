@@ -12,6 +12,7 @@ from casmhe.cell.elements.declarations import Parameter
 from casmhe.cli import say
 from casmhe.cli.estimate import estimate as estimate
 from casmhe.cli.flags import cell_of, check_outputs, method_of, read, report
+from casmhe.cli.live import live as live
 from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
@@ -133,7 +134,7 @@ def variability(a: Namespace) -> None:
     result = casmhe.variability(read(a.log, a), horizon=a.horizon)
     if a.plot:
         result.plot(a.plot)
-    print(result)
+    report(a, str(result))
 
 
 def export(a: Namespace) -> None:
@@ -172,8 +173,8 @@ def demo(a: Namespace) -> None:
     """Run the paper's test, with no data and no wait for a compiler."""
     out, log = Path(a.out), casmhe.simulate("paper")
     write_csv(out / "log.csv", log.columns)
-    print(f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
-    print(f"{'method':24}{'solver':18}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
+    report(a, f"The paper's test, from a SOC 20 points off and R0, R1, C1 20 % off; scored from {SCORED_FROM_S} s.\n")
+    report(a, f"{'method':24}{'solver':18}{'SOC RMSE, points':>18}{'solves':>8}{'median solve, ms':>18}")
     # Those that solve at most rows run on rti, which gives IPOPT's accuracy much sooner.
     runs: list[tuple[str, str, Method]] = [
         ("standard, N_Ts = 20", "ipopt", casmhe.standard(every=20)),
@@ -188,8 +189,8 @@ def demo(a: Namespace) -> None:
         if solver == "rti" and not estimator.engine.runner.compiled:
             solver += ", interpreted"
         times, rmse = result.solve_ms[result.solve_ms > 0], 100 * result.soc_rmse(from_s=SCORED_FROM_S)
-        print(f"{label:24}{solver:18}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}", flush=True)
+        report(a, f"{label:24}{solver:18}{rmse:18.2f}{len(times):8}{np.median(times):18.3f}")
     result.to_csv(out / "estimate.csv")
     result.plot(out / "demo.png")
-    print("\nCompiled, as for a long log or with --solver rti, rti is over ten times as fast as interpreted.")
-    print(f"Wrote log.csv, and the last run's estimate.csv and demo.png, in {out}")
+    report(a, "\nCompiled, as for a long log or with --solver rti, rti is over ten times as fast as interpreted.")
+    report(a, f"Wrote log.csv, and the last run's estimate.csv and demo.png, in {out}")

@@ -13,10 +13,11 @@ from tqdm import tqdm
 import casmhe
 from casmhe.cell.measured_log import Log, in_parts_of
 from casmhe.cell.parameters import Cell
-from casmhe.cli import say
-from casmhe.cli.flags import cell_of, check_outputs, method_of, report, say_notes
+from casmhe.cli.append import append_new_rows
+from casmhe.cli.flags import cell_of, check_outputs, limits_of, method_of, report, say_notes
 from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
 from casmhe.cli.reader_flags import hints_of
+from casmhe.cli.resuming import estimator_of, saved_state
 from casmhe.errors import InputError
 from casmhe.estimation.engine import Block
 from casmhe.estimation.pack_estimator import (
@@ -24,21 +25,23 @@ from casmhe.estimation.pack_estimator import (
     check_excerpt_fits,
     check_learns,
     compiling_if_worthwhile,
-    pack_for,
 )
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
-from casmhe.estimation.saving import REMEDY, load_matching_state
+from casmhe.feeds.bookmarks import Place, readings_of
+from casmhe.feeds.journal import holding
 from casmhe.graph import cache
 from casmhe.graph.expressions import Array
+from casmhe.io.files import is_stream
 from casmhe.io.logs import LongLog, open_log, read_log
 from casmhe.io.reading.hints import Hints
 from casmhe.io.spool import Spool
-from casmhe.io.tables import check_writable, write_columns, writing
+from casmhe.io.states import SavedState
+from casmhe.io.tables import check_writable, is_parquet, write_columns, writing
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import Method
-from casmhe.pack.layout import DOUBTFUL_C_RATE, as_pack, usual_c_rate
+from casmhe.pack.layout import DOUBTFUL_C_RATE, usual_c_rate
 
 CHUNKS_AHEAD = 2  # so that the next is ready when one ends
 
@@ -49,26 +52,43 @@ def estimate(a: Namespace) -> None:
     cell, method = cell_of(a), method_of(a)
     if a.save_cell:
         check_learns(method)
-    limits, hints = _limits(a, cell), Hints(**hints_of(a))
-    if a.log == "-":
-        estimator = _new_or_loaded_estimator(a, cell, method, None)
-        summary = estimate_pipe(estimator, hints, limits, a.out, a.state, a.cells)
-        return report(a, summary + _save_cell(estimator, a.save_cell))
+    limits, hints = limits_of(a, cell), Hints(**hints_of(a))
+    with holding(a.state, a.out):
+        saved = saved_state(a, cell, method)
+        if a.log == "-":
+            estimator, request = estimator_of(a, cell, method, saved, None), limits and check_request(cell, limits)
+            summary = estimate_pipe(estimator, saved, hints, request or None, a) + _save_cell(estimator, a.save_cell)
+        else:
+            summary = _estimate_file(cell, method, saved, hints, limits, a)
+    report(a, summary)
+
+
+def _estimate_file(
+    cell: Cell, method: Method, saved: SavedState | None, hints: Hints, limits: dict[str, float] | None, a: Namespace
+) -> str:
+    place = Place()
     with nullcontext() if a.plot else open_log(a.log, hints) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
         say_notes(shown, a)
         with compiling_if_worthwhile(rows, shown, method, a.hindsight, limits):
-            estimator = _new_or_loaded_estimator(a, cell, method, shown)
+            estimator = estimator_of(a, cell, method, saved, shown)
             if a.cells and not estimator.layout_for(shown)[1]:
                 raise InputError(f"{log.name}: {NO_CELLS}")
-            summary = _run_file(estimator, log, limits, a)
+            if isinstance(log, LongLog) and not _can_run_in_parts(estimator, log):
+                log = log.whole()
+            if a.append:
+                summary, soc = append_new_rows(estimator, saved, log, hints, limits, a), None
+            elif isinstance(log, LongLog):
+                summary, soc = _run_in_parts(estimator, log, limits, a.out, a.hindsight, place)
+            else:
+                summary, soc = _run_whole(estimator, log, limits, a, place)
     if a.cells:
         write_columns(a.cells, estimator.cell_table())
     summary += _save_cell(estimator, a.save_cell)
-    if a.state:  # last, so that a run which failed can be made again
-        estimator.save(a.state)
-    report(a, summary)
+    if a.state and soc is not None:  # last, so that a run which failed can be made again
+        estimator.save(a.state, place.bookmark(soc))
+    return summary
 
 
 def _save_cell(estimator: PackEstimator, path: str | None) -> str:
@@ -81,8 +101,10 @@ def _save_cell(estimator: PackEstimator, path: str | None) -> str:
 
 def _check_flags(a: Namespace) -> None:
     check_outputs([a.log, a.cell], [a.out, a.state, a.cells, a.save_cell], plot=a.plot)
-    if a.state == "-":
-        raise InputError("the state is read as well as written; give --state a file")
+    if a.append and is_parquet(a.out):
+        raise InputError("Parquet cannot be added to; with --append, give --out a CSV")
+    if a.append and (a.plot or a.hindsight):
+        raise InputError(f"--{'plot' if a.plot else 'hindsight'} is of a whole log, so it cannot go with --append")
     if a.save_cell == "-":
         raise InputError("a cell is saved as a file; give --save-cell a name")
     if a.cells == a.out == "-":
@@ -96,46 +118,16 @@ def _check_flags(a: Namespace) -> None:
         check_writable(table)
 
 
-def _run_file(estimator: PackEstimator, log: Log | LongLog, limits: dict[str, float] | None, a: Namespace) -> str:
-    if isinstance(log, LongLog):
-        if _can_run_in_parts(estimator, log):
-            return _run_in_parts(estimator, log, limits, a.out, a.hindsight)
-        log = log.whole()
+def _run_whole(
+    estimator: PackEstimator, log: Log, limits: dict[str, float] | None, a: Namespace, place: Place
+) -> tuple[str, float]:
+    """Estimate and write a log. Return the summary and the last SOC."""
     result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
     write_columns(a.out, result.columns)
+    place.advance(readings_of(log, estimator))
     if a.plot:
         result.plot(a.plot)
-    return result.summary()
-
-
-def _new_or_loaded_estimator(a: Namespace, cell: Cell, method: Method, log: Log | None) -> PackEstimator:
-    given = as_pack(a.pack)
-    if not (a.state and Path(a.state).exists()):
-        return PackEstimator(cell, method, a.soc0, a.pack if log is None else pack_for(log, cell, a.pack))
-    saved = load_matching_state(a.state, cell, method)
-    estimator = PackEstimator(saved.cell, method, saved.soc0, saved.pack)
-    estimator.restore(a.state, saved)
-    if given and given != estimator.pack:
-        raise InputError(f"{a.state} is from a pack of {estimator.pack}, not {given}; {REMEDY}")
-    say(f"carrying on from {a.state}" + ("" if a.soc0 is None else ", so --soc0 is not used"))
-    return estimator
-
-
-def _limits(a: Namespace, cell: Cell) -> dict[str, float] | None:
-    flags = {
-        "min_voltage_v": a.min_voltage,
-        "max_voltage_v": a.max_voltage,
-        "max_current_a": a.max_current,
-        "pulse_s": a.pulse,
-        "confidence": a.confidence,
-        "charge_temperature_c": a.charge_temperature,
-    }
-    if not (given := {name: value for name, value in flags.items() if value is not None}):
-        return None
-    if a.min_voltage is None or a.max_voltage is None:
-        raise InputError("the limits need both of one cell's voltages; give --min-voltage and --max-voltage")
-    check_request(cell, given)
-    return given
+    return result.summary(), float(result.soc[-1])
 
 
 def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
@@ -147,14 +139,14 @@ def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
 
 
 def _run_in_parts(
-    estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str, hindsight: bool
-) -> str:
-    """Estimate and write a long file with only a few of its parts in memory at a time. Return the summary."""
+    estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str, hindsight: bool, place: Place
+) -> tuple[str, float]:
+    """Do the same for a long file, with only a few of its parts in memory at a time."""
     request = check_request(estimator.cell, limits) if limits else None
     estimator.settle_layout(*estimator.layout_for(log.excerpt))
     summary = Summary(estimator.engine.method.name, estimator.cell.capacity_ah, estimator.pack, hindsight=hindsight)
     if hindsight:
-        chunks = _hindsight_by_block(estimator, log, request, str(Path(out).parent) if _is_plain_file(out) else None)
+        chunks = _hindsight_by_block(estimator, log, request, None if is_stream(out) else str(Path(out).parent))
     else:
         chunks = _estimates_by_chunk(estimator, log, request)
     with (
@@ -165,12 +157,9 @@ def _run_in_parts(
         for chunk, columns in estimated:
             writer.write(columns)
             summary.add(columns, chunk)
+            place.advance(readings_of(chunk, estimator))
             bar.update(len(chunk))
-    return summary.text(estimator.cell_table(), estimator.cause)
-
-
-def _is_plain_file(out: str) -> bool:
-    return out != "-" and not out.startswith(("/dev/", "/proc/"))
+    return summary.text(estimator.cell_table(), estimator.cause), float(columns["soc"][-1])
 
 
 def _hindsight_by_block(

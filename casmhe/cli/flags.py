@@ -14,8 +14,9 @@ from casmhe.cell.parameters import Cell
 from casmhe.cli import printable, say
 from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
+from casmhe.estimation.power_limit_step import check_request
 from casmhe.io.cells import load_cell
-from casmhe.io.files import read_errors
+from casmhe.io.files import read_errors, write_errors
 from casmhe.io.logs import read_log
 from casmhe.methods import METHODS, resolve
 from casmhe.mhe.method import Filter, Method
@@ -56,6 +57,23 @@ def method_of(a: Namespace) -> Method:
     return METHODS[name](**options, priors=dict(a.prior))
 
 
+def limits_of(a: Namespace, cell: Cell) -> dict[str, float] | None:
+    flags = {
+        "min_voltage_v": a.min_voltage,
+        "max_voltage_v": a.max_voltage,
+        "max_current_a": a.max_current,
+        "pulse_s": a.pulse,
+        "confidence": a.confidence,
+        "charge_temperature_c": a.charge_temperature,
+    }
+    if not (given := {name: value for name, value in flags.items() if value is not None}):
+        return None
+    if a.min_voltage is None or a.max_voltage is None:
+        raise InputError("the limits need both of one cell's voltages; give --min-voltage and --max-voltage")
+    check_request(cell, given)
+    return given
+
+
 def run_element_files(paths: list[str]) -> list[type[Element]]:
     """Run a user's Python files, and return the kinds of element that they define."""
     kinds = []
@@ -77,7 +95,8 @@ def run_element_files(paths: list[str]) -> list[type[Element]]:
 
 def report(a: Namespace, text: str) -> None:
     taken = "-" in (getattr(a, name, None) for name in ("out", "cells", "json", "report"))
-    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if taken else sys.stdout)
+    with write_errors("-"):
+        print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if taken else sys.stdout, flush=True)
 
 
 def check_outputs(inputs: list[str | None], outputs: list[str | None], *, plot: str | None = None) -> None:

@@ -1,10 +1,10 @@
 """The command `casmhe estimate -`: answer each row of a pipe at once, and rows that are waiting together."""
 
-import signal
 import sys
-import time
+from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,37 +15,29 @@ from casmhe.cell.sensors import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
-from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
+from casmhe.feeds.bookmarks import SeenRows, bookmark_of, has_dates
+from casmhe.feeds.journal import Journal
+from casmhe.feeds.outputs import GrowingCsv, Output, OutputError, opened_output
+from casmhe.feeds.waiting import StopSignal, calling_while_idle, stopping_between_rows
+from casmhe.graph.expressions import Array
 from casmhe.io.pipes import Batch, stream_batches
 from casmhe.io.reading.hints import Hints
-from casmhe.io.tables import Writer, write_columns, writing
+from casmhe.io.states import SavedState
+from casmhe.io.tables import write_columns
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.pack.weak_cell_alarms import alarm_lines
 
-SAVE_EVERY_S = 10
 MOST_AT_ONCE = 6000  # rows that run in a fraction of a second, so that Ctrl-C is heard
 LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one
 NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
 
-class _StopSignal:
-    """A handler of Ctrl-C and SIGTERM that ends the run only between rows, so that the output and the state agree."""
-
-    def __init__(self) -> None:
-        self.waiting, self.asked = True, False
-
-    def __call__(self, *_: object) -> None:
-        self.asked = True
-        if self.waiting:
-            raise KeyboardInterrupt
-
-
 class _RowWriter:
     """A writer of estimates. Each alarm is said on the standard error, after the row that raises it."""
 
-    def __init__(self, estimator: PackEstimator, request: LimitRequest | None, writer: Writer) -> None:
+    def __init__(self, estimator: PackEstimator, request: LimitRequest | None, writer: Output) -> None:
         self.statuses: Counter[str] = Counter()
         self.soc, self.has_cells = np.nan, False
         self._estimator, self._request, self._writer = estimator, request, writer
@@ -62,9 +54,18 @@ class _RowWriter:
         size = MOST_AT_ONCE if is_ready and len(batch) >= LEAST_TOGETHER else 1
         return (batch[start : start + size] for start in range(0, len(batch), size))
 
-    def answer(self, batch: Batch) -> None:
+    def answer(self, batch: Batch) -> float:
+        """Estimate and write the rows, and return the last SOC."""
         if len(batch) == 1:
-            return self._write_one(next(batch.rows()))
+            self._write_one(next(batch.rows()))
+        else:
+            self._write_together(batch)
+        return self.soc
+
+    def rerun(self, batch: Batch, count: int) -> float:
+        return float(self._estimator.run_packed(self._estimator.packed_rows(batch[:count].as_log()), None)["soc"][-1])
+
+    def _write_together(self, batch: Batch) -> None:
         estimator = self._estimator
         rows, before = estimator.packed_rows(batch.as_log()), estimator.engine.runner.state.copy()
         columns = estimator.run_packed(rows, self._request)
@@ -114,49 +115,66 @@ def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
 
 
 def estimate_pipe(
-    estimator: PackEstimator,
-    hints: Hints,
-    limits: dict[str, float] | None,
-    out: str,
-    state: str | None,
-    cells: str | None,
+    estimator: PackEstimator, saved: SavedState | None, hints: Hints, request: LimitRequest | None, a: Namespace
 ) -> str:
     """Run a pipe, and return the summary. A bad line ends it as a signal does: with earlier rows written and saved."""
-    request = check_request(estimator.cell, limits) if limits else None
-    stop, saved_at, failure = _StopSignal(), time.monotonic(), None
-    with writing(out) as writer:
-        rows_out = _RowWriter(estimator, request, writer)
-        batches = stream_batches(sys.stdin.buffer, hints, estimator.since_origin_s)
-        handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-        try:
-            for chunk in (chunk for batch in batches for chunk in rows_out.chunks(batch)):
-                stop.waiting = False
-                if not rows_out.statuses:
-                    rows_out.settle(chunk)
-                    if cells and not rows_out.has_cells:
-                        raise InputError(NO_CELLS)
-                rows_out.answer(chunk)
-                if state and out == "-" and time.monotonic() - saved_at > SAVE_EVERY_S:
-                    estimator.save(state)
-                    saved_at = time.monotonic()
-                stop.waiting = True
-                if stop.asked:
-                    break
-        except KeyboardInterrupt:
-            pass
-        except InputError as error:
-            failure = InputError(f"standard input: {error}")
-        finally:
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
-        if not rows_out.statuses:
-            raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
-    if cells:
-        write_columns(cells, estimator.cell_table())
-    if state:
-        estimator.save(state)
+    bookmark, failure = bookmark_of(saved), None
+    options = {"has_state": bool(a.state), "append": a.append, "may_replace": bookmark is None}
+    with stopping_between_rows() as stop:
+        with opened_output(a.out, bookmark, **options) as output:
+            journal, rows_out = Journal(estimator, output, a.state), _RowWriter(estimator, request, output)
+            continues = a.append or (isinstance(output, GrowingCsv) and output.is_the_states)
+            if continues and saved and bookmark and has_dates(saved):
+                journal.seen = SeenRows(bookmark, by_count=False)
+            try:
+                _follow(estimator, hints, journal, rows_out, stop, a)
+            except KeyboardInterrupt:
+                pass
+            except OutputError:
+                raise
+            except InputError as error:
+                failure = InputError(f"standard input: {error}")
+            stop.ignore()
+            if not rows_out.statuses and (failure or not (journal.seen and journal.seen.count)):
+                raise failure or InputError("the standard input had no rows; pipe a header and rows into it")
+        journal.save()
+    if a.cells:
+        write_columns(a.cells, estimator.cell_table())
     if failure:
         raise failure
-    faults = describe_faults(count_faults(rows_out.statuses).items())
-    cause = f"\ncheck: {estimator.cause}" if estimator.cause else ""
-    return f"{rows_out.statuses.total()} rows, final SOC {rows_out.soc:.3f}, faults: {faults}{cause}"
+    return feed_summary(rows_out.statuses, rows_out.soc, estimator.cause) if rows_out.statuses else "no new rows"
+
+
+def _follow(
+    estimator: PackEstimator, hints: Hints, journal: Journal, rows_out: _RowWriter, stop: StopSignal, a: Namespace
+) -> None:
+    def save_if_due() -> None:
+        with stop.deferred():
+            journal.save_if_due()
+
+    pipe = calling_while_idle(sys.stdin.buffer, save_if_due) if a.state or a.append else sys.stdin.buffer
+    for batch in stream_batches(pipe, hints, estimator.since_origin_s):
+        for chunk in rows_out.chunks(_unseen(batch, journal, a.state)):
+            with stop.deferred():
+                if not rows_out.statuses:
+                    rows_out.settle(chunk)
+                    if a.cells and not rows_out.has_cells:
+                        raise InputError(NO_CELLS)
+                journal.take(_readings(chunk), partial(rows_out.answer, chunk), partial(rows_out.rerun, chunk))
+
+
+def _unseen(batch: Batch, journal: Journal, state: str) -> Batch:
+    if not journal.seen or not (count := journal.skip_seen(_readings(batch))):
+        return batch
+    if journal.seen.count == count:
+        say(f"passing over the rows that are dated up to the last one in {state}")
+    return batch[count:]
+
+
+def _readings(batch: Batch) -> Array:
+    return np.array([batch.time_s, batch.current_a, batch.voltage_v]).T
+
+
+def feed_summary(statuses: Counter[str], soc: float, cause: str | None) -> str:
+    faults = describe_faults(count_faults(statuses).items())
+    return f"{statuses.total()} rows, final SOC {soc:.3f}, faults: {faults}" + (f"\ncheck: {cause}" if cause else "")

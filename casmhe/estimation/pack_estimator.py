@@ -32,7 +32,7 @@ from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
 from casmhe.io.pipes import JUDGED_ROWS
 from casmhe.io.state_records import BATTERY, Tag, record_bytes, section, sections_of
-from casmhe.io.states import SavedState, save_state
+from casmhe.io.states import Bookmark, SavedState, save_state
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.mhe.method import MAIN, Method, Mhe, parts_of
 from casmhe.pack.layout import (
@@ -83,7 +83,7 @@ class PackEstimator:
             engine.runner.state[engine.step.state_size :] = saving.string_from(path, saved, engine.string)
         self._origin_s, self._loaded_built_in = saved.origin_s, saved.built_in
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, bookmark: Bookmark | None = None) -> None:
         engine = self.engine
         saved = SavedState(
             **vars(saving.saved_run(engine.step, engine.state, engine.method, self.cell.capacity_ah)),
@@ -93,6 +93,7 @@ class PackEstimator:
             cell=self.cell,
             pack=None if self.known_pack is None else str(self.known_pack),
             string=saving.saved_string(engine.string, engine.runner.state),
+            bookmark=bookmark,
         )
         save_state(path, saved)
 
@@ -229,9 +230,7 @@ class PackEstimator:
 
     def packed_rows(self, log: Log) -> Array:
         """Pack a log for the engine, once the layout is settled. In a string, missing cell voltages are dropouts."""
-        time_s, pack = log["time_s"], self.pack
-        if log.origin_s is not None:  # dated files each count from their own first row
-            time_s = np.round(time_s + self.since_origin_s(log.origin_s), 6)
+        time_s, pack = self.times_s(log), self.pack
         current_a, voltage_v = log["current_a"] / pack.parallel, log["voltage_v"] / pack.series
         temperatures_c = column_or_nan(log, "temperature_c"), column_or_nan(log, "ambient_c")
         parts = [*self._in_row_order((time_s, current_a, voltage_v, *temperatures_c, np.full(len(log), self._soc0)))]
@@ -276,6 +275,10 @@ class PackEstimator:
         """Return a row for each cell in series as of the last row, or nothing if there are no cell voltages."""
         engine = self.engine
         return engine.string.table(engine.runner.state) if engine.string and not engine.is_fresh else {}
+
+    def times_s(self, log: Log) -> Array:
+        """Put a log's rows on this estimator's clock. Dated files each count from their own first row."""
+        return log["time_s"] if log.origin_s is None else np.round(log["time_s"] + self.since_origin_s(log.origin_s), 6)
 
     def since_origin_s(self, date_s: float) -> float:
         """Put a date, in seconds since 1970, on this estimator's clock, which starts at the first date that it saw."""

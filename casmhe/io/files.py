@@ -1,5 +1,6 @@
 """Write files whole or not at all, and read our own versioned JSON."""
 
+import errno
 import hashlib
 import json
 import os
@@ -10,7 +11,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TextIO, TypeAlias
 
 from casmhe.errors import InputError
 
@@ -22,15 +23,15 @@ MAX_JSON_BYTES = 32 << 20
 def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Open a file that takes the place of `path` only once it is complete and on disk. "-" is stdout."""
     if path == "-":
-        yield sys.stdout.buffer if binary else sys.stdout
-        sys.stdout.flush()
+        with write_errors(path):
+            yield standard_output().buffer if binary else standard_output()
+            sys.stdout.flush()
         return
     given = Path(path)
     text = {"mode": "w", "encoding": "utf-8", "errors": "backslashreplace", "newline": ""}  # a path may be no Unicode
     mode: dict[str, Any] = {"mode": "wb"} if binary else text
-    try:
-        # A device, a pipe or a redirected stream must not be renamed over, nor cut short.
-        if str(given).startswith(("/dev/std", "/dev/fd/", "/proc/")) or (given.exists() and not given.is_file()):
+    with write_errors(path):
+        if is_stream(path):
             mode["mode"] = mode["mode"].replace("w", "a")
             with given.open(**mode) as file:
                 yield file
@@ -48,10 +49,35 @@ def replacing(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def is_stream(path: PathLike) -> bool:
+    """Tell whether an output is a device, a pipe or a redirected stream, which must not be renamed over or cut."""
+    if path == "-" or str(Path(path)).startswith(("/dev/std", "/dev/fd/", "/proc/")):
+        return True
+    return Path(path).exists() and not Path(path).is_file()
+
+
+def standard_output() -> TextIO:
+    if sys.stdout is None:  # it was closed before Python started
+        raise OSError(errno.EBADF, "it is closed")
+    return sys.stdout
+
+
+def write_failure(path: PathLike, error: OSError) -> str:
+    name = "the standard output" if path == "-" else path
+    remedy = "check what reads it" if isinstance(error, BrokenPipeError) else "check the path and the free space"
+    return f"cannot write {name}: {error.strerror or error}; {remedy}"
+
+
+@contextmanager
+def write_errors(path: PathLike) -> Iterator[None]:
+    try:
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}; check the path and the free space") from None
+        raise InputError(write_failure(path, error)) from None
 
 
 @contextmanager

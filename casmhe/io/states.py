@@ -16,7 +16,7 @@ from casmhe.io.files import PathLike, digest, read_json, write_json
 from casmhe.io.state_quantities import Uncertain
 from casmhe.pack.layout import ONE_CELL, as_pack
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 OBSERVER_VERSION = 2
 
 
@@ -38,6 +38,17 @@ class SavedTerms:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Bookmark:
+    """The last row that a command took, by which the next run finds its place in the log and in the output."""
+
+    time_s: float  # on the estimator's clock
+    soc: float | None = None
+    repeats: int | None = None  # how many rows in succession had that time
+    rows: int = 0  # of that log, up to this one
+    checksum: int = 0  # CRC-32 of their times, currents and voltages
+
+
+@dataclass(frozen=True, kw_only=True)
 class SavedRun:
     estimators: dict[str, Snapshot]  # by part of the method; empty before the first row
     settings: dict[str, Any]
@@ -53,6 +64,7 @@ class SavedState(SavedRun):
     cell: Cell
     pack: str | None  # None if no row has settled it yet
     string: dict[str, Any] | None  # each cell's difference and alarms, if the rows had cell voltages
+    bookmark: Bookmark | None = None  # None before version 7, and from Python
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,120 @@
+"""Make rows of readings that each come at their own pace, and tell when they have gone stale.
+
+Each current makes a row, so that the charge is counted. A voltage is used once, and only with a current that is known
+to have flowed at its moment: one that is held through a change of load would pass for a fault of the battery.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from math import inf, nan
+from statistics import median
+from typing import NamedTuple
+
+TOGETHER_S = 1.0  # readings so near count as one moment's, as when a logger polls one register after another
+STEADY_C_RATE = 0.02  # a change below this moves the voltage by a millivolt or two
+OVERDUE_INTERVALS = 1.5
+STALE_INTERVALS, LEAST_STALE_S = 3, 30.0
+RECENT_INTERVALS = 9
+
+
+class Reading(NamedTuple):
+    clock_s: float  # of a clock that never jumps
+    date_s: float
+    value: float
+
+
+class Row(NamedTuple):
+    date_s: float
+    current_a: float
+    voltage_v: float
+    temperature_c: float
+
+
+NEVER = Reading(-inf, nan, nan)
+
+
+class Sensor:
+    """The last reading of one quantity, and its usual pace."""
+
+    def __init__(self, stale_s: float | None) -> None:
+        self.last, self.usual_interval_s = NEVER, 0.0
+        self._stale_s, self._intervals_s = stale_s, deque[float](maxlen=RECENT_INTERVALS)
+
+    def take(self, reading: Reading) -> None:
+        if self.last is not NEVER:
+            self._intervals_s.append(reading.clock_s - self.last.clock_s)
+            self.usual_interval_s = median(self._intervals_s)
+        self.last = reading
+
+    def is_stale(self, clock_s: float) -> bool:
+        limit_s = self._stale_s or max(LEAST_STALE_S, STALE_INTERVALS * self.usual_interval_s)
+        return clock_s - self.last.clock_s > limit_s
+
+    def is_overdue(self, clock_s: float) -> bool:
+        return clock_s - self.last.clock_s > TOGETHER_S + OVERDUE_INTERVALS * self.usual_interval_s
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    """A row that waits a moment: for a voltage that is nearer than the last, or for a current if its own is held."""
+
+    current: Reading
+    until_s: float
+    is_steady: bool = False  # since the current before it
+    is_held: bool = False
+
+
+class Pairing:
+    def __init__(self, stale_s: float | None, capacity_ah: float) -> None:
+        self.sensors = {quantity: Sensor(stale_s) for quantity in ("current", "voltage", "temperature")}
+        self._steady_a = STEADY_C_RATE * capacity_ah
+        self._unused_voltage = NEVER
+        self._waiting: _Waiting | None = None
+
+    def stale(self, clock_s: float) -> list[str]:
+        """List what an estimate needs, and has no fresh reading."""
+        return [quantity for quantity in ("current", "voltage") if self.sensors[quantity].is_stale(clock_s)]
+
+    def is_unheard(self, quantity: str) -> bool:
+        return self.sensors[quantity].last is NEVER
+
+    def take(self, quantity: str, reading: Reading) -> list[Row]:
+        """Take a reading, and return the rows that are now complete."""
+        rows = self.rows_due(reading.clock_s)
+        if quantity == "current":
+            rows += self._take_current(reading)
+        elif quantity == "voltage":
+            rows += self._take_voltage(reading)
+        self.sensors[quantity].take(reading)
+        return rows
+
+    def rows_due(self, clock_s: float) -> list[Row]:
+        """Return the row that has waited long enough, if there is one."""
+        if not (waiting := self._waiting) or clock_s < waiting.until_s:
+            return []
+        voltage, self._unused_voltage, self._waiting = self._unused_voltage, NEVER, None
+        is_together = abs(voltage.clock_s - waiting.current.clock_s) <= TOGETHER_S
+        return [self._row(waiting.current, voltage.value if is_together or waiting.is_steady else nan)]
+
+    def _take_current(self, reading: Reading) -> list[Row]:
+        rows = [] if self._waiting and self._waiting.is_held else self.rows_due(inf)
+        sensor, now_s = self.sensors["current"], reading.clock_s
+        is_steady = abs(reading.value - sensor.last.value) <= self._steady_a and not sensor.is_stale(now_s)
+        wait_s = min(TOGETHER_S, now_s - self._unused_voltage.clock_s)
+        self._waiting = _Waiting(reading, now_s + wait_s, is_steady=is_steady)
+        return rows
+
+    def _take_voltage(self, reading: Reading) -> list[Row]:
+        sensor, now_s = self.sensors["current"], reading.clock_s
+        rows = self.rows_due(inf) if self._waiting and self._waiting.is_held else []
+        self._unused_voltage = reading
+        if self._waiting:
+            return self.rows_due(inf)
+        if sensor.is_overdue(now_s) and not sensor.is_stale(now_s):  # some loggers publish only changes
+            self._waiting = _Waiting(reading._replace(value=sensor.last.value), now_s + TOGETHER_S, is_held=True)
+        return rows
+
+    def _row(self, current: Reading, voltage_v: float) -> Row:
+        thermometer = self.sensors["temperature"]
+        temperature_c = nan if thermometer.is_stale(current.clock_s) else thermometer.last.value
+        return Row(current.date_s, current.value, voltage_v, temperature_c)
