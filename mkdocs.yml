@@ -23,6 +23,7 @@ nav:
       - docs/packs.md
       - docs/limits.md
       - docs/thermal.md
+      - docs/live.md
       - docs/faults.md
       - docs/checks.md
       - docs/methods.md
