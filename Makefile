@@ -37,7 +37,7 @@ lint: .venv/dev
 	touch $@
 
 .venv/dev: .venv/core
-	$(RUN) pip install --quiet --editable ".[dev,compiler,parquet,fleet,bench]"
+	$(RUN) pip install --quiet --editable ".[dev,compiler,parquet,fleet,bench,mqtt,ardupilot,biologic,mdf,neware,px4]"
 	touch $@
 
 .venv/docs: .venv/core
