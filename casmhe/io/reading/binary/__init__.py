@@ -1,0 +1,1 @@
+"""The makers' binary logs, each read by its established library."""
