@@ -2,8 +2,11 @@
 
 import copy
 import io
+import tempfile
 import warnings
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,8 @@ from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Result, describe_faults
 from casmhe.graph.tracing import CASADI_LOCK
 from casmhe.io.logs import read_file
+from casmhe.io.reading.archives import writing_temporary
+from casmhe.io.reading.binary.dbc import read_dbc
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.tables import CsvWriter
@@ -43,6 +48,13 @@ class Options:
     hindsight: bool
     read_options: dict[str, Any]
     end_of_life: float | None  # None, unless their health is asked for
+    dbc_text: str | None = field(default=None, init=False)  # a character a byte, so that it fits in the settings' key
+
+    def __post_init__(self) -> None:
+        """Carry the DBC file's content, and not its path: a worker may lack the file, and a rerun must see a change."""
+        if (path := self.read_options.get("dbc")) is not None:
+            object.__setattr__(self, "dbc_text", read_dbc(path).decode("latin-1"))
+            object.__setattr__(self, "read_options", self.read_options | {"dbc": Path(path).name})
 
 
 @dataclass(frozen=True)
@@ -59,7 +71,7 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[list[bytes], dict[
     if settings.version != __version__:
         raise InputError(f"a worker has casmhe {__version__}, not {settings.version}; install the same on all")
     remarks = Remarks()
-    log = read_file(io.BytesIO(data), name, Hints(**settings.options.read_options), remarks)
+    log = _read(settings.options, name, data, remarks)
     said = [f"{name}: {warning}" for warning in remarks.warnings]
     if end_of_life := settings.options.end_of_life:
         files, summary = _health(settings, log, end_of_life, said)
@@ -69,6 +81,16 @@ def work(settings: Settings, name: str, data: bytes) -> tuple[list[bytes], dict[
         files, summary = [_csv(result.columns)], _summary(result, pack) | {"check": cause or ""}
     said += [note for note in log.notes if note.startswith("sign") and "clean log" not in note]
     return files, summary | {"status": "ok", "message": "; ".join(said)}
+
+
+def _read(options: Options, name: str, data: bytes, remarks: Remarks) -> Log:
+    keywords = dict(options.read_options)
+    with ExitStack() as stack:
+        if options.dbc_text is not None:
+            with writing_temporary():
+                keywords["dbc"] = Path(stack.enter_context(tempfile.TemporaryDirectory()), keywords["dbc"])
+                keywords["dbc"].write_bytes(options.dbc_text.encode("latin-1"))
+        return read_file(io.BytesIO(data), name, Hints(**keywords), remarks)
 
 
 def _csv(columns: Columns) -> bytes:
