@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
@@ -134,10 +135,14 @@ def compile_library(compiler: list[str], source: str, library: Path) -> None:
 def _wait(compiler: "subprocess.Popen[bytes]", source_bytes: int) -> None:
     """Wait for a compiler, and meanwhile say how long it has run and how to do without it."""
     longest_s, waited_s = _longest_wait_s() or math.inf, 0.0
+    # A signal's exception within `wait(timeout)` can leave Popen's lock held for ever, and no signal reaches a thread.
+    waiting = threading.Thread(target=compiler.wait, daemon=True)
+    waiting.start()
     while True:
-        with suppress(subprocess.TimeoutExpired):
-            if status := compiler.wait(min(PROGRESS_S, longest_s - waited_s)):
-                raise subprocess.CalledProcessError(status, compiler.args)
+        waiting.join(min(PROGRESS_S, longest_s - waited_s))
+        if compiler.returncode:
+            raise subprocess.CalledProcessError(compiler.returncode, compiler.args)
+        if compiler.returncode == 0:
             return
         if (waited_s := waited_s + PROGRESS_S) >= longest_s:
             raise subprocess.TimeoutExpired(compiler.args, longest_s)
