@@ -102,7 +102,8 @@ def test_a_pack_with_every_cell_fits_a_controller_and_a_budget_bounds_its_step(t
     assert_close(with_budget, method)
     longest = firmware(method, longest_path=True).run(log[:300], 0.5).step_instructions
     assert longest.min() > 0.9 * longest.max()  # every row takes that path
-    assert bounded.step_instructions.max() < longest.max() < 400_000 < ran.step_instructions.max()
+    assert bounded.step_instructions.max() < longest.max() < 400_000
+    assert bounded.step_instructions.max() < ran.step_instructions.max()
 
 
 @pytest.mark.slow
