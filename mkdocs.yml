@@ -16,6 +16,7 @@ nav:
   - Guide:
       - docs/labels.md
       - docs/files.md
+      - docs/binary-logs.md
       - docs/model.md
       - docs/fitting.md
       - docs/hindsight.md
