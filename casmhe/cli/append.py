@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
 
 from casmhe.cell.measured_log import Log
@@ -12,7 +13,15 @@ from casmhe.errors import CasmheWarning
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.result import Summary
-from casmhe.feeds.bookmarks import LEAST_DATE_S, SeenRows, bookmark_of, has_dates, has_grown_from, readings_of
+from casmhe.feeds.bookmarks import (
+    LEAST_DATE_S,
+    SeenRows,
+    bookmark_of,
+    has_dates,
+    readings_of,
+    seen_by_content,
+    seen_by_date,
+)
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import opened_output
 from casmhe.io.logs import LongLog, open_log
@@ -46,7 +55,7 @@ def append_new_rows(
         return float(estimator.run_packed(estimator.packed_rows(rows[:count]), None)["soc"][-1])
 
     bookmark = bookmark_of(saved)
-    with opened_output(a.out, bookmark, has_state=bool(a.state), append=True, may_replace=False) as output:
+    with opened_output(a.out, bookmark, has_state=bool(a.state), append=True) as output:
         journal = Journal(estimator, output, a.state)
         journal.seen = _seen_rows(estimator, saved, log, a.log, hints) if saved else None
         for part in _parts(log):
@@ -57,7 +66,7 @@ def append_new_rows(
                 taken += len(rows)
         journal.save()
     if journal.seen and journal.seen.count:
-        say(f"{log.name}: {journal.seen.count} rows are in {a.state} already, and {taken} are new")
+        say(f"{log.name}: passed over {journal.seen}, which {a.state} has had")
     return summary.text(estimator.cell_table(), estimator.cause) if taken else "no new rows"
 
 
@@ -68,15 +77,17 @@ def _parts(log: Log | LongLog) -> Iterable[Log]:
 def _seen_rows(
     estimator: PackEstimator, saved: SavedState, log: Log | LongLog, path: str, hints: Hints
 ) -> SeenRows | None:
-    """Go by the rows themselves if the file has only grown; or else by their dates, as when its start has moved."""
     if not (bookmark := bookmark_of(saved)):
         return None
-    if isinstance(log, LongLog):  # which can be read only once
-        with warnings.catch_warnings(action="ignore", category=CasmheWarning), open_log(path, hints) as again:
-            parts = () if again is None else _parts(again)
-            has_grown = has_grown_from(bookmark, (readings_of(part, estimator) for part in parts))
-    else:
-        has_grown = has_grown_from(bookmark, [readings_of(log, estimator)])
     shown = log.excerpt if isinstance(log, LongLog) else log
     is_dated = has_dates(saved) and (shown.origin_s is not None or shown["time_s"][0] > LEAST_DATE_S)
-    return SeenRows(bookmark, by_count=has_grown) if has_grown or is_dated else None
+    with (
+        warnings.catch_warnings(action="ignore", category=CasmheWarning),
+        open_log(path, hints) if isinstance(log, LongLog) else nullcontext(log) as again,  # its parts come only once
+    ):
+        parts = () if again is None else _parts(again)
+        seen = seen_by_content(bookmark, (readings_of(part, estimator) for part in parts), is_dated=is_dated)
+    if not seen and not is_dated and shown["time_s"][0] < bookmark.time_s:
+        said = "it has no dates, starts before the state's last row, and differs from the last log"
+        warnings.warn(f"{log.name}: {said}, so all its rows count as new", CasmheWarning, stacklevel=2)
+    return seen or (seen_by_date(saved) if is_dated else None)

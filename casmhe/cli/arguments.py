@@ -68,7 +68,7 @@ def _mqtt_flags(command: argparse.ArgumentParser) -> None:
         add(f"--{quantity}-unit", metavar="UNIT", help=f"{QUANTITIES[quantity]} (default: the first)")
     signs = ["discharge-positive", "charge-positive"]
     add("--current-sign", choices=signs, default=signs[0], help="default: the first; most BMSs need the second")
-    stale = "how long a reading holds (default: three of its usual intervals, and at least 30)"
+    stale = "how long a reading holds (default: three of its longer intervals, and at least 30)"
     add("--stale", type=float, metavar="S", help=stale)
     add = command.add_argument_group("broker").add_argument
     add("--mqtt", required=True, metavar="HOST[:PORT]", help="the port is by default 1883, or 8883 with TLS")

@@ -16,9 +16,10 @@ from casmhe.feeds.bookmarks import bookmark_of
 from casmhe.feeds.broker import PASSWORD_VARIABLE, Broker, check_paho, login_of
 from casmhe.feeds.home_assistant import OFFLINE, Device
 from casmhe.feeds.journal import Journal, holding
+from casmhe.feeds.live_rows import LiveRows
 from casmhe.feeds.outputs import opened_output
 from casmhe.feeds.pairing import Pairing
-from casmhe.feeds.service import RowEstimator, Service
+from casmhe.feeds.service import Service
 from casmhe.feeds.topics import Source
 from casmhe.feeds.waiting import WAKE_EVERY_S, stopping_between_rows
 from casmhe.graph import cache
@@ -40,13 +41,13 @@ def live(a: Namespace) -> None:
         saved = saved_state(a, cell, method)
         estimator = estimator_of(a, cell, method, saved, None)
         estimator.engine.compile()  # before any reading has to wait for it
-        options = {"has_state": True, "append": False, "may_replace": False}
+        bookmark = bookmark_of(saved)
         with (
             stopping_between_rows() as stop,
-            opened_output(a.out, bookmark_of(saved), **options) if a.out else nullcontext() as output,
+            opened_output(a.out, bookmark, has_state=True, append=False) if a.out else nullcontext() as output,
             broker.connected(device.availability_topic, OFFLINE),
         ):
-            rows = RowEstimator(estimator, request, Journal(estimator, output, a.state), output)
+            rows = LiveRows(estimator, request, Journal(estimator, output, a.state), output)
             pairing = Pairing(a.stale, cell.capacity_ah * estimator.pack.parallel)
             service = Service(broker, device, sources, pairing, rows, say)
             with suppress(KeyboardInterrupt):
@@ -56,7 +57,7 @@ def live(a: Namespace) -> None:
                         service.take(event)
             stop.ignore()
             rows.journal.save()
-    report(a, feed_summary(rows.statuses, rows.last["soc"], estimator.cause) if rows.last else "no rows")
+    report(a, feed_summary(rows.statuses, rows.state["soc"], estimator.cause) if rows.state else "no rows")
 
 
 def _check_flags(a: Namespace) -> None:

@@ -17,11 +17,12 @@ from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import count_faults, describe_faults, in_order
-from casmhe.feeds.bookmarks import SeenRows, bookmark_of, has_dates
+from casmhe.feeds.bookmarks import bookmark_of, seen_by_date
 from casmhe.feeds.journal import Journal
-from casmhe.feeds.outputs import GrowingCsv, Output, OutputError, opened_output
+from casmhe.feeds.outputs import Output, OutputError, opened_output
 from casmhe.feeds.waiting import StopSignal, calling_while_idle, stopping_between_rows
 from casmhe.graph.expressions import Array
+from casmhe.io.files import is_stream
 from casmhe.io.pipes import Batch, stream_batches
 from casmhe.io.reading.hints import Hints
 from casmhe.io.states import SavedState
@@ -119,13 +120,11 @@ def estimate_pipe(
 ) -> str:
     """Run a pipe, and return the summary. A bad line ends it as a signal does: with earlier rows written and saved."""
     bookmark, failure = bookmark_of(saved), None
-    options = {"has_state": bool(a.state), "append": a.append, "may_replace": bookmark is None}
     with stopping_between_rows() as stop:
-        with opened_output(a.out, bookmark, **options) as output:
+        with opened_output(a.out, bookmark, has_state=bool(a.state), append=a.append) as output:
             journal, rows_out = Journal(estimator, output, a.state), _RowWriter(estimator, request, output)
-            continues = a.append or (isinstance(output, GrowingCsv) and output.is_the_states)
-            if continues and saved and bookmark and has_dates(saved):
-                journal.seen = SeenRows(bookmark, by_count=False)
+            if a.append or not is_stream(a.out):  # whoever reads a stream may wait for an answer to each row
+                journal.seen = seen_by_date(saved)
             try:
                 _follow(estimator, hints, journal, rows_out, stop, a)
             except KeyboardInterrupt:
@@ -167,7 +166,7 @@ def _unseen(batch: Batch, journal: Journal, state: str) -> Batch:
     if not journal.seen or not (count := journal.skip_seen(_readings(batch))):
         return batch
     if journal.seen.count == count:
-        say(f"passing over the rows that are dated up to the last one in {state}")
+        say(f"passing over {journal.seen}, which {state} has had; a new state file takes them")
     return batch[count:]
 
 

@@ -65,7 +65,10 @@ def login_of(address: str, *, tls: bool, ca_file: str | None, username: str | No
     context = None
     if tls or ca_file or port == TLS_PORT:
         with read_errors(ca_file or "the system's certificates"):
-            context = ssl.create_default_context(cafile=ca_file)
+            try:
+                context = ssl.create_default_context(cafile=ca_file)
+            except ssl.SSLError:
+                raise InputError(f"{ca_file} holds no certificate; give --ca-file one in PEM format") from None
     return Login(host, port or (TLS_PORT if context else PLAIN_PORT), context, username, password)
 
 

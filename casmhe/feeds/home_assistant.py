@@ -1,13 +1,10 @@
-"""A battery's own MQTT topics, its state message, and the discovery messages that make it a Home Assistant device."""
+"""A battery's own MQTT topics, and the discovery messages that make it a Home Assistant device."""
 
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
-
-import orjson
 
 from casmhe import __version__
 from casmhe.errors import InputError
@@ -87,17 +84,3 @@ class Device:
             "device": {"identifiers": [self.identifier], "name": self.name, "sw_version": __version__},
             "origin": {"name": "casmhe", "sw_version": __version__},
         }
-
-
-def state_of(row: Mapping[str, Any], date_s: float, rated_ah: float) -> dict[str, Any]:
-    """Add to a result's row its date, its state of health, and the ends of each band of two standard deviations."""
-    soc, band = row["soc"], 2 * row["soc_std"]
-    added = {"soc_low": max(soc - band, 0.0), "soc_high": min(soc + band, 1.0)}
-    if "capacity_ah" in row:
-        soh, std = row["capacity_ah"] / rated_ah, row["capacity_std_ah"] / rated_ah
-        added |= {"soh": soh, "soh_std": std, "soh_low": max(soh - 2 * std, 0.0), "soh_high": soh + 2 * std}
-    return {"date": datetime.fromtimestamp(date_s, UTC).isoformat(timespec="milliseconds"), **row, **added}
-
-
-def as_message(state: Mapping[str, Any]) -> str:
-    return orjson.dumps(state).decode()  # which writes NaN as null

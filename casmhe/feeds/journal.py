@@ -9,7 +9,7 @@ import re
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from casmhe.errors import InputError
@@ -17,7 +17,7 @@ from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.feeds.bookmarks import Place, SeenRows, bookmark_of
 from casmhe.feeds.outputs import GrowingCsv, Output, OutputError, Stream, ends_with, size_of
 from casmhe.graph.expressions import Array
-from casmhe.io.files import write_errors
+from casmhe.io.files import is_stream, write_errors
 from casmhe.io.locks import locked
 from casmhe.io.states import load_state
 
@@ -43,18 +43,18 @@ class Journal:
     def take(self, readings: Array, answer: Callable[[], float], rerun: Callable[[int], float] | None = None) -> None:
         """Have some rows estimated and written by `answer`. Each of the two functions returns the last SOC.
 
-        If a stream takes only some of the rows, the estimator goes back, and `rerun` estimates just so many. One row
-        needs none.
+        If a stream takes only some of the rows, the estimator goes back, and `rerun` estimates just so many. A
+        single row is taken whole or not at all, so it needs no `rerun`.
         """
         engine, stream = self._estimator.engine, self._output if isinstance(self._output, Stream) else None
-        before = engine.runner.state.copy() if stream and not engine.is_fresh else 0
+        before = engine.runner.state.copy() if stream and not engine.is_fresh else None
         written = stream.rows if stream else 0
         try:
             self._note(readings, answer())
         except OutputError:
             assert stream
             if (count := stream.rows - written) or self._is_unsaved:
-                engine.runner.state[:] = before
+                engine.runner.state[:] = 0 if before is None else before
                 self._note(readings[:count], rerun(count) if rerun and count else self._soc)
                 self.save()
             raise
@@ -102,13 +102,13 @@ class Journal:
 
 @contextmanager
 def holding(state: str | None, out: str | None) -> Iterator[None]:
-    """Keep a state file for this run alone, and first settle any save of it that was cut short."""
+    """Keep a state file and its output for this run alone, and first settle any save that was cut short."""
     if not state:
         yield
         return
     if state == "-":
         raise InputError("the state is read as well as written; give --state a file")
-    with locked(state):
+    with locked(state), locked(out) if out and not is_stream(out) else nullcontext():
         with write_errors(state):
             _recover(Path(os.path.realpath(state)), out)
         yield

@@ -92,30 +92,28 @@ class Stream(_CsvOutput):
 class GrowingCsv(_CsvOutput):
     """A CSV file whose rows are held back until `store`. It is opened anew each time, so it may be moved away."""
 
-    def __init__(self, path: str, bookmark: Bookmark | None, *, append: bool, may_replace: bool) -> None:
+    def __init__(self, path: str, bookmark: Bookmark | None, *, has_state: bool, append: bool) -> None:
         super().__init__(path)
-        self.held = bytearray()
-        self.is_the_states = bookmark is not None and ends_with(path, bookmark)
-        self._append, self._may_replace, self._is_begun = append, may_replace, False
-        if append and bookmark and size_of(path) and not self.is_the_states:
-            message = f"{path} does not end with the state's last row, so it may lack rows or repeat some"
+        self.held, self._append, self._is_begun = bytearray(), append, False
+        self._is_the_states = bookmark is not None and ends_with(path, bookmark)
+        if append and has_state and size_of(path) and not self._is_the_states:
+            message = f"{path} does not end where the state does, so it may lack rows or repeat some"
             warnings.warn(message, CasmheWarning, stacklevel=2)
 
     def _take(self, lines: bytes) -> None:
         self.held += lines
 
     def next_offset(self) -> int:
-        """Return where `store` is to write: at the file's end, or at 0 to begin it anew."""
+        """Return where `store` is to write: at the file's end, or at 0 once a file that is not ours is set aside."""
         if not (size := size_of(self.path)) or self._is_begun:
             return size
         with write_errors(self.path), Path(self.path).open("rb") as file:
             has_same_columns = file.readline(LONGEST_ROW_BYTES).rstrip() == self._header.rstrip()
-        if has_same_columns and (self._append or self.is_the_states):
+        if has_same_columns and (self._append or self._is_the_states):
             return size
         if self._append:
             raise InputError(f"{self.path} has other columns than this run writes; give another file to --out")
-        if not self._may_replace:
-            set_aside(self.path, "has other columns" if self.is_the_states else "does not end where the state does")
+        set_aside(self.path, "has other columns" if self._is_the_states else "does not end where the state does")
         return 0
 
     def store(self, offset: int) -> None:
@@ -146,9 +144,7 @@ Output: TypeAlias = Stream | GrowingCsv | Writer
 
 
 @contextmanager
-def opened_output(
-    path: str, bookmark: Bookmark | None, *, has_state: bool, append: bool, may_replace: bool
-) -> Iterator[Output]:
+def opened_output(path: str, bookmark: Bookmark | None, *, has_state: bool, append: bool) -> Iterator[Output]:
     """Open the output of a feed. With nothing to keep in step with, or as Parquet, it is a plain `Writer`."""
     if is_parquet(path) or not (has_state or append):
         if has_state:
@@ -156,7 +152,7 @@ def opened_output(
             warnings.warn(message, CasmheWarning, stacklevel=3)
         with writing(path) as writer:
             yield writer
-            if not may_replace and size_of(path):
+            if has_state and size_of(path):
                 set_aside(path, "is Parquet, which cannot be added to")
     elif path == "-":
         with write_errors(path):
@@ -166,7 +162,7 @@ def opened_output(
         with write_errors(path), Path(path).open("ab", buffering=0) as file:
             yield Stream(path, file, append=append)
     else:
-        yield GrowingCsv(path, bookmark, append=append, may_replace=may_replace)
+        yield GrowingCsv(path, bookmark, has_state=has_state, append=append)
 
 
 def size_of(path: str) -> int:

@@ -7,14 +7,15 @@ to have flowed at its moment: one that is held through a change of load would pa
 from collections import deque
 from dataclasses import dataclass
 from math import inf, nan
-from statistics import median
 from typing import NamedTuple
 
 TOGETHER_S = 1.0  # readings so near count as one moment's, as when a logger polls one register after another
 STEADY_C_RATE = 0.02  # a change below this moves the voltage by a millivolt or two
+JITTER = 0.2  # of a periodic topic's intervals
 OVERDUE_INTERVALS = 1.5
 STALE_INTERVALS, LEAST_STALE_S = 3, 30.0
 RECENT_INTERVALS = 9
+HELD_EVERY_S = 5.0
 
 
 class Reading(NamedTuple):
@@ -34,24 +35,27 @@ NEVER = Reading(-inf, nan, nan)
 
 
 class Sensor:
-    """The last reading of one quantity, and its usual pace."""
+    """The last reading of one quantity, and its recent pace."""
 
     def __init__(self, stale_s: float | None) -> None:
-        self.last, self.usual_interval_s = NEVER, 0.0
-        self._stale_s, self._intervals_s = stale_s, deque[float](maxlen=RECENT_INTERVALS)
+        self.last, self.is_periodic = NEVER, False
+        self._given_stale_s, self._intervals_s = stale_s, deque[float](maxlen=RECENT_INTERVALS)
+        self._shortest_s, self._long_s = 0.0, 0.0
 
     def take(self, reading: Reading) -> None:
         if self.last is not NEVER:
             self._intervals_s.append(reading.clock_s - self.last.clock_s)
-            self.usual_interval_s = median(self._intervals_s)
+            ordered = sorted(self._intervals_s)
+            usual = ordered[1:-1] if len(ordered) > 3 else ordered  # the two ends may be an outage and a late message
+            self._shortest_s, self._long_s = usual[0], ordered[-2:][0]
+            self.is_periodic = len(usual) > 1 and usual[-1] <= (1 + JITTER) * usual[0]
         self.last = reading
 
     def is_stale(self, clock_s: float) -> bool:
-        limit_s = self._stale_s or max(LEAST_STALE_S, STALE_INTERVALS * self.usual_interval_s)
-        return clock_s - self.last.clock_s > limit_s
+        return clock_s - self.last.clock_s > (self._given_stale_s or max(LEAST_STALE_S, STALE_INTERVALS * self._long_s))
 
     def is_overdue(self, clock_s: float) -> bool:
-        return clock_s - self.last.clock_s > TOGETHER_S + OVERDUE_INTERVALS * self.usual_interval_s
+        return clock_s - self.last.clock_s > TOGETHER_S + OVERDUE_INTERVALS * self._shortest_s
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ class Pairing:
         self._steady_a = STEADY_C_RATE * capacity_ah
         self._unused_voltage = NEVER
         self._waiting: _Waiting | None = None
+        self._last_row_s = -inf
+        self.used_voltages, self.dropped_voltages = 0, 0  # in rows, and left out of them for a change of load
 
     def stale(self, clock_s: float) -> list[str]:
         """List what an estimate needs, and has no fresh reading."""
@@ -80,7 +86,7 @@ class Pairing:
 
     def take(self, quantity: str, reading: Reading) -> list[Row]:
         """Take a reading, and return the rows that are now complete."""
-        rows = self.rows_due(reading.clock_s)
+        rows = self.rows_due(reading.clock_s) if self._waiting else []
         if quantity == "current":
             rows += self._take_current(reading)
         elif quantity == "voltage":
@@ -89,15 +95,33 @@ class Pairing:
         return rows
 
     def rows_due(self, clock_s: float) -> list[Row]:
-        """Return the row that has waited long enough, if there is one."""
-        if not (waiting := self._waiting) or clock_s < waiting.until_s:
+        """Return the row that has waited long enough, or else one that counts a silent current."""
+        if self._waiting:
+            return self.release() if clock_s >= self._waiting.until_s else []
+        sensor = self.sensors["current"]
+        # Some loggers publish only changes. Without these rows, the time until the next would be a gap.
+        holds = (sensor.is_overdue(clock_s) or not sensor.is_periodic) and not sensor.is_stale(clock_s)
+        if not holds or clock_s < self._last_row_s + HELD_EVERY_S:
+            return []
+        return [self._row(Reading(clock_s, sensor.last.date_s + clock_s - sensor.last.clock_s, sensor.last.value), nan)]
+
+    def release(self) -> list[Row]:
+        """Return the row that is waiting, if there is one."""
+        if not (waiting := self._waiting):
             return []
         voltage, self._unused_voltage, self._waiting = self._unused_voltage, NEVER, None
+        if voltage is NEVER:
+            return [self._row(waiting.current, nan)]
         is_together = abs(voltage.clock_s - waiting.current.clock_s) <= TOGETHER_S
-        return [self._row(waiting.current, voltage.value if is_together or waiting.is_steady else nan)]
+        is_first = not self.used_voltages and not self.sensors["voltage"].is_stale(waiting.current.clock_s)
+        if is_together or waiting.is_steady or is_first:  # an estimate needs some voltage to start from
+            self.used_voltages += 1
+            return [self._row(waiting.current, voltage.value)]
+        self.dropped_voltages += 1
+        return [self._row(waiting.current, nan)]
 
     def _take_current(self, reading: Reading) -> list[Row]:
-        rows = [] if self._waiting and self._waiting.is_held else self.rows_due(inf)
+        rows = [] if self._waiting and self._waiting.is_held else self.release()
         sensor, now_s = self.sensors["current"], reading.clock_s
         is_steady = abs(reading.value - sensor.last.value) <= self._steady_a and not sensor.is_stale(now_s)
         wait_s = min(TOGETHER_S, now_s - self._unused_voltage.clock_s)
@@ -106,15 +130,17 @@ class Pairing:
 
     def _take_voltage(self, reading: Reading) -> list[Row]:
         sensor, now_s = self.sensors["current"], reading.clock_s
-        rows = self.rows_due(inf) if self._waiting and self._waiting.is_held else []
+        rows = self.release() if self._waiting and self._waiting.is_held else []
         self._unused_voltage = reading
         if self._waiting:
-            return self.rows_due(inf)
-        if sensor.is_overdue(now_s) and not sensor.is_stale(now_s):  # some loggers publish only changes
-            self._waiting = _Waiting(reading._replace(value=sensor.last.value), now_s + TOGETHER_S, is_held=True)
+            return self.release()
+        if sensor.is_overdue(now_s) and not sensor.is_stale(now_s):
+            self._waiting = _Waiting(
+                Reading(now_s, reading.date_s, sensor.last.value), now_s + TOGETHER_S, is_held=True
+            )
         return rows
 
     def _row(self, current: Reading, voltage_v: float) -> Row:
-        thermometer = self.sensors["temperature"]
+        thermometer, self._last_row_s = self.sensors["temperature"], current.clock_s
         temperature_c = nan if thermometer.is_stale(current.clock_s) else thermometer.last.value
         return Row(current.date_s, current.value, voltage_v, temperature_c)

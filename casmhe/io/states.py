@@ -46,6 +46,7 @@ class Bookmark:
     repeats: int | None = None  # how many rows in succession had that time
     rows: int = 0  # of that log, up to this one
     checksum: int = 0  # CRC-32 of their times, currents and voltages
+    row_checksum: int | None = None  # the same of this row alone
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,7 +66,8 @@ def answered(text, count, flags, monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=Trickle(text, count)))
     code = main(shlex.split(f"estimate - --cell cell.json --method ekf --state state.json --out o.csv {flags}"))
     rows, state = pd.read_csv("o.csv", dtype=str).drop(columns="solve_ms"), Path("state.json").read_text()
-    Path("state.json").unlink()
+    for name in ("state.json", "o.csv"):
+        Path(name).unlink()
     return code, len(rows), capsys.readouterr().err, rows.to_csv(), state
 
 

@@ -35,7 +35,7 @@ def lives(line, **options):
 
 def written_rows_of_one_run(folder):
     """Return the times of the CSV's rows, once they are found to be those of an estimator that never stopped."""
-    written = pd.read_csv("soc.csv", float_precision="round_trip")
+    written = pd.read_csv("soc.csv", converters={"time_s": float})
     time_s, voltage_v = written.time_s.to_numpy(), np.where(written.status.str.contains("missing"), np.nan, VOLTAGE_V)
     log = casmhe.Log({"time_s": time_s, "current_a": np.full(len(time_s), CURRENT_A), "voltage_v": voltage_v})
     whole = casmhe.Estimator(RICH, "ekf", soc0=0.7).run(log)

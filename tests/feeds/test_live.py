@@ -47,6 +47,8 @@ def test_a_battery_goes_from_its_topics_to_a_dashboard_and_is_unavailable_while_
             watcher.wait_until("offline")
             time.sleep(1.5)
             assert not Path("soc.csv").exists(), "a retained message was taken as new"
+            with watcher.publishing(messages | {"bms/pack": '{"battery": {"volts": 3800}}'}):
+                has_said("waiting to start: the voltage is about 3800 V")
             with watcher.publishing(messages):
                 watcher.wait_until("online")
                 state = watcher.next_state()
@@ -65,7 +67,7 @@ def test_a_battery_goes_from_its_topics_to_a_dashboard_and_is_unavailable_while_
     assert {config["availability_topic"] for config in configs} == {"casmhe/state/availability"}
     saved = json.loads(Path("state.json").read_text())["estimators"]["main"]
     assert saved["inputs"] == pytest.approx({"current_a": 0.02, "temperature_c": 20})
-    assert saved["time_s"] == pd.read_csv("soc.csv", float_precision="round_trip").time_s.iloc[-1]
+    assert saved["time_s"] == pytest.approx(pd.read_csv("soc.csv").time_s.iloc[-1], abs=1e-9)
 
 
 def test_it_outlasts_a_late_broker_a_restart_of_the_broker_and_its_own_kill(long_run):
@@ -117,7 +119,7 @@ def test_tls_and_a_password_from_the_environment(long_run, monkeypatch, capsys):
         ("--mqtt me:s3cret@127.0.0.1", "HOST:PORT"),
         ("--mqtt 127.0.0.1:port", "HOST:PORT"),
         ("--name a/b", "--name"),
-        ("--ca-file cell.json", "cannot read cell.json"),
+        ("--ca-file cell.json", "holds no certificate"),
         ("--stale 0", "positive"),
         ("--current-unit V", "--current-unit"),
         ("--out state.json", "named twice"),

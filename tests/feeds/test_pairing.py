@@ -12,9 +12,11 @@ from tests.helpers import RICH
 def rows_of(events, stale_s=None, capacity_ah=10):
     """The events are of time, quantity and value."""
     pairing, rows = Pairing(stale_s, capacity_ah), []
-    for time_s, quantity, value in sorted(events, key=lambda event: event[0]):
-        rows += pairing.take(quantity, Reading(time_s, time_s, value))
-    return np.array(rows + pairing.rows_due(np.inf))
+    quiet_moments = [(time_s, None, None) for time_s in np.arange(0.1, max(events)[0], 0.25)]
+    for time_s, quantity, value in sorted(events + quiet_moments, key=lambda event: event[0]):
+        rows += pairing.take(quantity, Reading(time_s, time_s, value)) if quantity else []
+        rows += pairing.rows_due(time_s)
+    return np.array(rows + pairing.release())
 
 
 @pytest.mark.parametrize("period_s", [0.1, 1, 20, 300])
@@ -22,18 +24,37 @@ def rows_of(events, stale_s=None, capacity_ah=10):
 def test_readings_of_one_moment_make_one_row_whichever_comes_first(period_s, lag_s):
     currents = [(k * period_s, "current", k) for k in range(20)]
     rows = rows_of(currents + [(k * period_s + lag_s, "voltage", 100 + k) for k in range(20)])
-    np.testing.assert_array_equal(rows[:, :3], [[k * period_s, k, 100 + k] for k in range(20)])
+    is_held = np.isnan(rows[:, 2])  # only until the pace is known
+    np.testing.assert_array_equal(rows[~is_held, :3], [[k * period_s, k, 100 + k] for k in range(20)])
+    assert (rows[is_held, 0] < 2 * period_s).all()
 
 
 def test_a_voltage_goes_only_with_a_current_that_is_known_to_have_flowed():
     currents = [(0, "current", 1), (10, "current", 1.1), (20, "current", 5), (30, "current", 5)]
     rows = rows_of([*currents, (0, "voltage", 3.9), (15, "voltage", 3.8), (25, "voltage", 3.7)])
-    np.testing.assert_array_equal(rows[:, 2], [3.9, np.nan, np.nan, 3.7])
+    np.testing.assert_array_equal(rows[~np.isnan(rows[:, 2]), :3], [[0, 1, 3.9], [30, 5, 3.7]])
 
 
-def test_a_current_that_is_published_only_as_it_changes_holds_until_it_is_stale():
-    events = [(0, "current", 2), (0, "temperature", 20), *((t, "voltage", 3.9) for t in range(0, 200, 10))]
-    np.testing.assert_array_equal(rows_of(events, stale_s=100)[:, :2], [[t, 2] for t in range(0, 101, 10)])
+@pytest.mark.parametrize("voltage_s", [2, 700])
+def test_a_current_that_is_published_only_as_it_changes_is_counted_until_it_is_stale(voltage_s):
+    events = [
+        (0, "current", 0),
+        (700, "current", 0.01),
+        (1800, "current", 100),
+        (3600, "current", 0),
+        (3660, "current", -10),
+    ]
+    rows = rows_of(events + [(t, "voltage", 3.9) for t in range(0, 9000, voltage_s)], stale_s=3600)
+    steps_s = np.diff(rows[:, 0])
+    assert (steps_s.min() > 0, steps_s.max() < 7, rows[-1, 0]) == (True, True, pytest.approx(3660 + 3600, abs=7))
+    assert steps_s @ rows[1:, 1] / 3600 == pytest.approx(50 - 10, abs=0.2)
+
+
+def test_a_logger_that_sends_in_bursts_stays_fresh():
+    pairing = Pairing(None, 10)
+    for time_s in (0, 1, 45, 46, 90, 91):
+        pairing.take("current", Reading(time_s, time_s, 1))
+    assert "current" not in pairing.stale(135)
 
 
 def test_staleness_goes_by_each_topics_own_pace_and_an_outage_does_not_change_that():

@@ -43,7 +43,6 @@ CLOCKS = {
 
 @pytest.mark.parametrize("dated", [True, False])
 def test_a_resumed_pipe_appends_to_its_csv(monkeypatch, folder, dated):
-    Path("soc.csv").write_text("of no state, so it is replaced")
     for rows in (slice(50), slice(50, 51), slice(51, 120)):
         assert piped(text(rows, dated=dated), monkeypatch) == 0
     assert_one_run(slice(120))
@@ -56,6 +55,25 @@ def test_a_pipe_passes_over_dated_rows_that_come_again(monkeypatch, capsys, cloc
         assert piped(text(rows, CLOCKS[clock]), monkeypatch) == 0
     assert_one_run(slice(120), time_s=CLOCKS[clock])
     assert "no new rows" in capsys.readouterr().out
+
+
+def test_so_it_does_after_its_csv_has_been_moved(monkeypatch):
+    piped(text(slice(50)), monkeypatch)
+    Path("soc.csv").rename("archive.csv")
+    piped(text(slice(60)), monkeypatch)
+    assert list(pd.read_csv("soc.csv").time_s) == list(TIME_S[50:60])
+
+
+def test_a_last_row_from_the_future_holds_nothing_up(monkeypatch):
+    piped(text(slice(20)) + "2224-01-01 00:00:00,1.000,3.9000\n", monkeypatch)
+    piped(text(slice(20, 50)), monkeypatch)
+    assert len(pd.read_csv("soc.csv")) == 51
+
+
+def test_a_new_state_keeps_the_rows_of_an_earlier_one(monkeypatch):
+    piped(text(slice(40)), monkeypatch)
+    piped(text(slice(5)), monkeypatch, "--out soc.csv --state mistyped.json")
+    assert_one_run(slice(40), "soc.1.csv")
 
 
 def test_an_uptime_clock_that_starts_again_is_no_repeat(monkeypatch):
@@ -114,6 +132,18 @@ def test_a_dated_file_may_also_lose_its_start(clock):
     assert_one_run(np.r_[:130, 133:200], time_s=CLOCKS[clock])
 
 
+def test_it_may_do_so_while_the_clocks_are_set_back():
+    for rows in (slice(60), slice(10, 110), slice(20, 130), slice(30, 200)):
+        from_file(text(rows, CLOCKS["set back"]))
+    assert_one_run(slice(200), time_s=CLOCKS["set back"])
+
+
+def test_a_file_with_no_dates_that_may_repeat_rows_is_warned_of(capsys):
+    from_file(text(slice(60), dated=False))
+    from_file(text(slice(30, 90), dated=False))
+    assert "all its rows count as new" in capsys.readouterr().err
+
+
 def test_a_file_replaces_its_output_unless_told_to_append():
     from_file(text(slice(60)))
     from_file(text(slice(60, 100)), "--out soc.csv")
@@ -136,6 +166,8 @@ def test_a_second_run_on_a_state_is_refused_by_any_name(capsys):
     with locked("link.json"):
         assert from_file(text(slice(20))) == 2
     assert "state.json is in use by another run" in capsys.readouterr().err
+    with locked("soc.csv"):
+        assert from_file(text(slice(20))) == 2
     assert from_file(text(slice(20))) == 0
 
 
