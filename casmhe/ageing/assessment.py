@@ -19,7 +19,7 @@ from casmhe.errors import CasmheWarning, InputError, check_number
 from casmhe.estimation.pack_estimator import PackEstimator, check_excerpt_fits, compiling_if_worthwhile
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
-from casmhe.io.reading.hints import Hints
+from casmhe.io.read_options import as_hints
 from casmhe.methods.variants import robust
 from casmhe.pack.layout import Pack, as_pack, layout_of
 from casmhe.tuning import DEFAULTS, Priors, check_priors, names_in
@@ -35,7 +35,7 @@ def health(
     pack: str | None = None,
     end_of_life: float = END_OF_LIFE,
     priors: Mapping[str, float] | None = None,
-    read_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | PathLike | None = None,
     progress: bool = False,
 ) -> Health:
     """Find how worn a battery is, and how long it will last, from all of its logs.
@@ -48,7 +48,7 @@ def health(
             a string of as many as the log has cell voltages. With a cell from a label, the voltage tells how many.
         end_of_life: The state of health at which the battery is worn out, as a share of its rating. Default 0.8.
         priors: Changes to the tuning's group `ageing`, by name. Default None.
-        read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
+        read_options: Keywords for `read_log`, or a file from `casmhe convert --save-read-options`. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
 
     Returns an object with `verdict`, `capacity_ah`, `soh`, `r0_factor`, `cycles`, `cycles_left` and their bands as
@@ -63,7 +63,7 @@ def health(
     if not is_one and not hasattr(logs, "__iter__"):
         raise InputError(f"the logs are a {type(logs).__name__}; give a file, a DataFrame, or a list of them")
     with (
-        Timeline([logs] if is_one else logs, Hints(**read_options or {})) as timeline,
+        Timeline([logs] if is_one else logs, as_hints(read_options)) as timeline,
         tqdm(unit="row", delay=1, leave=False, disable=None if progress else True) as bar,
         compiling_if_worthwhile(timeline.rows, timeline.excerpt, robust(), hindsight=False, limits=None),
     ):

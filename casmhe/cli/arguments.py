@@ -141,6 +141,7 @@ def parser() -> argparse.ArgumentParser:
     convert = command("convert", "show what the reader understood, and write it as a clean log")
     convert.add_argument("log", metavar="LOG")
     convert.add_argument("--out", required=True, metavar="FILE", help=TABLE)
+    convert.add_argument("--save-read-options", metavar="FILE", help="keep how it was read, for --read-options")
 
     export = command("export", "write the estimator as C99, with an example and a Makefile")
     export.add_argument("--cell", required=True, help=CELL)

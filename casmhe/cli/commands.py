@@ -17,8 +17,9 @@ from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
 from casmhe.estimation.result import describe_faults
 from casmhe.graph.compiling import cache_only
+from casmhe.io import read_options
 from casmhe.io.files import write_json
-from casmhe.io.logs import read_profile
+from casmhe.io.logs import read_profile, read_with_options
 from casmhe.io.ocv_tables import read_ocv_table
 from casmhe.io.tables import check_writable, write_columns, write_csv
 from casmhe.mhe.method import Method
@@ -97,10 +98,15 @@ def datasheet(a: Namespace) -> None:
 
 
 def convert(a: Namespace) -> None:
-    check_outputs([a.log], [a.out])
+    check_outputs([a.log, a.dbc], [a.out, a.save_read_options])
+    check_outputs([a.read_options], [a.out])
+    if a.out == a.save_read_options == "-":
+        raise InputError("only one of --out and --save-read-options can be the standard output; give the other a file")
     check_writable(a.out)
-    log = casmhe.read_log(a.log, **hints_of(a))
+    log, understood = read_with_options(a.log, read_options.as_hints(hints_of(a)))
     write_columns(a.out, log.columns)
+    if a.save_read_options:
+        read_options.save(understood, a.save_read_options)
     steps_s = np.diff(log["time_s"])
     counts = {"repeated_time": np.sum(steps_s == 0), "time_backwards": np.sum(steps_s < 0)}
     counts |= {f"missing_{name[:-2]}": np.isnan(log[name]).sum() for name in ("current_a", "voltage_v")}

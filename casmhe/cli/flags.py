@@ -28,7 +28,7 @@ def read(path: str, a: Namespace, reader: Callable[..., Log] = read_log) -> Log:
 
 
 def say_notes(log: Log, a: Namespace) -> None:
-    if log.notes[0] != "format: clean log" or a.current_sign:
+    if log.notes[0] != "format: clean log" or a.current_sign or a.read_options:
         say(f"{log.name}: {'; '.join(log.notes)}")
 
 
@@ -76,7 +76,7 @@ def run_element_files(paths: list[str]) -> list[type[Element]]:
 
 
 def report(a: Namespace, text: str) -> None:
-    taken = "-" in (getattr(a, name, None) for name in ("out", "cells", "json", "report"))
+    taken = "-" in (getattr(a, name, None) for name in ("out", "cells", "json", "report", "save_read_options"))
     print("\n".join(map(printable, text.split("\n"))), file=sys.stderr if taken else sys.stdout)
 
 

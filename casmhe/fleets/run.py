@@ -24,8 +24,8 @@ from casmhe.fleets.worker import Options, Settings, work
 from casmhe.graph.tracing import CASADI_LOCK
 from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike, readable
+from casmhe.io.read_options import as_hints
 from casmhe.io.reading.file_formats import check_size
-from casmhe.io.reading.hints import Hints
 from casmhe.methods import resolve
 from casmhe.methods.saved_settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent
@@ -43,7 +43,7 @@ def fleet(
     pack: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    read_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | PathLike | None = None,
     progress: bool = False,
     list_csv: PathLike | None = None,
     health: bool = False,
@@ -63,7 +63,7 @@ def fleet(
             cell, or for a string of as many as a log has cell voltages.
         workers: How many local processes. Default None, for one per core that this process may use.
         scheduler: The address of a Dask cluster to use instead. Default None.
-        read_options: Keywords for `read_log`: columns, units, current_sign and sheet. Default None.
+        read_options: Keywords for `read_log`, or a file from `casmhe convert --save-read-options`. Default None.
         progress: Whether to show a progress bar on a terminal. Default False.
         list_csv: A table with the column `log`, and any of `cell`, `pack` and `capacity` for that log. Default None.
         health: Whether to write each battery's health, with its report, instead of an estimate of each row; and
@@ -89,7 +89,7 @@ def fleet(
         method=resolve(method),
         soc0=soc0,
         hindsight=bool(hindsight),
-        read_options=dict(read_options or {}),
+        read_options=vars(as_hints(read_options)),
         end_of_life=check_end_of_life(end_of_life) if health else None,
     )
     _check(common, pack)
@@ -142,7 +142,6 @@ def _failure(entry: Entry, message: str) -> dict[str, Any]:
 def _check(options: Options, pack: str | None) -> None:
     check_soc0(options.soc0)
     as_pack(pack)
-    Hints(**options.read_options)
     if is_concurrent(options.method):
         raise InputError("a concurrent parallel is for live data; use concurrent=False in a fleet")
     is_plain = settings_of(options.method) == settings_of(resolve(None)) and options.soc0 is None

@@ -13,6 +13,7 @@ import numpy as np
 from casmhe.cell.measured_log import Log
 from casmhe.errors import CasmheWarning, InputError
 from casmhe.io.files import PathLike, read_errors
+from casmhe.io.read_options import as_hints
 from casmhe.io.reading import cell_voltages, file_formats, table, table_choice, vendors
 from casmhe.io.reading.conversion import Conversion, best_scan, settle_conversion, table_to_log
 from casmhe.io.reading.hints import Hints
@@ -26,11 +27,13 @@ SHORT_VALUES = 300_000  # a table with no more is read whole
 def read_log(
     source: PathLike | Any,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     units: Mapping[str, str] | None = None,
     current_sign: Literal["discharge-positive", "charge-positive"] | None = None,
     sheet: str | None = None,
     dbc: PathLike | None = None,
+    time_format: str | None = None,
+    read_options: PathLike | None = None,
 ) -> Log:
     """Read a cycler's file or a table as a `Log`, whose `notes` say how it was understood.
 
@@ -40,29 +43,47 @@ def read_log(
 
     Args:
         source: A file (text, gzip, Excel, Parquet or MATLAB), a DataFrame or a dict of columns.
-        columns: The label of any of 'time', 'current', 'voltage', 'temperature', 'ambient' and 'state' (the column
-            that marks charge and discharge), as in {'current': 'I1'}. Default None.
-        units: Their units, as in {'current': 'mA'}: ns, us, ms, s, min, h or d; A, mA or uA; V or mV; C, F or K.
-            Default None.
+        columns: The label, or else the number from 1, of any of 'time', 'current', 'voltage', 'temperature', 'ambient'
+            and 'state' (the column that marks charge and discharge), as in {'current': 'I1', 'voltage': 3}. With a
+            column for each direction, give 'discharge_current' and 'charge_current'. Default None.
+        units: Their units, as in {'current': 'mA'}: ns, us, ms, s, min, h or d; A, dA, cA, mA or uA; V, dV, cV or mV;
+            C, F or K. Default None.
         current_sign: How the file counts: 'discharge-positive' or 'charge-positive'. Default None.
         sheet: Which of a file's tables: a sheet, a MATLAB struct, or another that `notes` lists. Default None, for the
             largest.
         dbc: The DBC file that describes the CAN frames of an MDF file. Default None.
+        time_format: How the time is written, in the codes of `strptime`, as in '%d.%m.%Y %H:%M'. Default None.
+        read_options: A file from `casmhe convert --save-read-options`, which the other keywords override. Default None.
     """
-    hints = Hints(columns or {}, units or {}, current_sign, sheet, dbc)
-    if not isinstance(source, str | os.PathLike | Mapping) and not hasattr(source, "columns"):
-        raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
-    remarks = Remarks()
-    if isinstance(source, str | os.PathLike):
-        with read_errors(source), Path(source).open("rb") as file:
-            log = read_file(file, Path(source).name, hints, remarks)
-    else:
-        log = _read_columns(source, hints, remarks)
+    given = {"columns": columns, "units": units, "current_sign": current_sign, "sheet": sheet, "dbc": dbc}
+    hints = as_hints(given | {"time_format": time_format, "read_options": read_options})
+    log, _, remarks = _read(source, hints)
     remarks.emit(log.name)
     return log
 
 
+def read_with_options(path: PathLike, hints: Hints) -> tuple[Log, Hints]:
+    """Read a log. Also return the options that read others of its layout alike: those given, and those understood."""
+    log, understood, remarks = _read(path, hints)
+    remarks.emit(log.name)
+    return log, understood
+
+
 def read_file(raw: IO[bytes], name: str, hints: Hints, remarks: Remarks) -> Log:
+    return _read_file(raw, name, hints, remarks)[0]
+
+
+def _read(source: Any, hints: Hints) -> tuple[Log, Hints, Remarks]:
+    remarks = Remarks()
+    if isinstance(source, str | os.PathLike):
+        with read_errors(source), Path(source).open("rb") as file:
+            return *_read_file(file, Path(source).name, hints, remarks), remarks
+    if not isinstance(source, Mapping) and not hasattr(source, "columns"):
+        raise InputError(f"the log is a {type(source).__name__}; give a file, a DataFrame or a dict of columns")
+    return *_read_columns(source, hints, remarks), remarks
+
+
+def _read_file(raw: IO[bytes], name: str, hints: Hints, remarks: Remarks) -> tuple[Log, Hints]:
     with naming(name), file_formats.opened(raw, remarks) as (kind, file):
         tables = table_choice.of_file(kind, file, hints, remarks)
         return table_to_log(table_choice.choose(tables, hints, remarks), hints, name, remarks)
@@ -88,7 +109,7 @@ def as_log(log: Any) -> Log:
     return log if isinstance(log, Log) else read_log(log)
 
 
-def _read_columns(source: Any, hints: Hints, remarks: Remarks) -> Log:
+def _read_columns(source: Any, hints: Hints, remarks: Remarks) -> tuple[Log, Hints]:
     if hasattr(source, "reset_index") and (source.index.name or source.index.dtype.kind in "mM"):
         source = source.rename_axis(source.index.name or "timestamp").reset_index(allow_duplicates=True)
     with naming("log"):
@@ -138,7 +159,7 @@ class LongLog:
     def whole(self) -> Log:
         with read_errors(self.name), naming(self.name):
             file_formats.check_size(8 * self.rows * len(self.excerpt.columns))
-            log = table_to_log(self._table, self._hints, self.name, self._remarks)
+            log, _ = table_to_log(self._table, self._hints, self.name, self._remarks)
         self._remarks.emit(self.name)
         return replace(log, notes=self.excerpt.notes)
 
@@ -157,7 +178,7 @@ def open_log(path: str, hints: Hints) -> Iterator[Log | LongLog | None]:
             kind, file = stack.enter_context(file_formats.opened(raw, remarks, in_parts=True))
             table = table_choice.choose(table_choice.of_file(kind, file, hints, remarks, in_parts=True), hints, remarks)
             is_short = table.rows * len(table.header) <= SHORT_VALUES
-            log = table_to_log(table, hints, name, remarks) if is_short else LongLog(table, hints, name, remarks)
+            log = table_to_log(table, hints, name, remarks)[0] if is_short else LongLog(table, hints, name, remarks)
         if log is not None:
             remarks.emit(name)
         yield log

@@ -13,7 +13,9 @@ from casmhe.io.reading.notes_and_warnings import listed
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c"}
 CLEAN |= {"ambient": "ambient_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
-QUANTITIES = [*CLEAN, "state"]  # those that a user may name; a "counter" of any kind only checks the time's unit
+QUANTITIES = [*CLEAN, "state"]  # those that a user may name
+BY_DIRECTION = ("discharge_current", "charge_current")  # and these, in place of the current
+MAX_COLUMNS = 1000  # that are read
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,9 @@ _ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|
 _BATTERY = "battery|batt|bat|pack|total|terminal|stack|module"
 _ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}"
 WORDS = {
-    "current": "current|curr|amps|amperes?|strom",
-    "voltage": "voltage|volts?|spannung",
+    "time": "time|timestamp|datetime|date|elapsed|epoch|uptime",
+    "current": "current|curr|amps|amperes?|amperage|strom",
+    "voltage": "voltage|volts?|vbatt?|spannung",
     "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
 }
 BATTERY_LABEL = Keywords(f"{_BATTERY}|cell", "phone")
@@ -64,7 +67,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
         r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
         r"relativetime",
-        Keywords("time|timestamp|datetime|date|elapsed|epoch|uptime", f"{_SETTING}|step|cycle|remaining|left|to|zone"),
+        Keywords(WORDS["time"], f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
     ],
     "current": [
@@ -161,17 +164,30 @@ def candidates(header: Sequence[str], quantity: str) -> list[Column]:
     return sorted(found, key=lambda column: (column.rank, column.label == "T"))
 
 
+def is_number(label: str) -> bool:
+    """Tell whether what a user gave for a column may be its number, counted from 1."""
+    return bool(re.fullmatch(r" *[1-9][0-9]{0,8} *", label))
+
+
+def flag(quantity: str, kind: str = "column") -> str:
+    return f"--{quantity.replace('_', '-')}-{kind}"
+
+
 def find_columns(
     header: Sequence[str], named: Mapping[str, str], other_rows: Sequence[Sequence[str]] = ()
 ) -> Candidates:
-    """Find the candidates of each quantity that has any. `named` holds the labels that the user gave."""
+    """Find the candidates of each quantity that has any. `named` holds the labels or numbers that the user gave."""
     found: Candidates = {}
     for quantity, label in named.items():
         same = [i for i, text in enumerate(header) if text == label.strip()]
         alike = (i for i, text in enumerate(header) if labels.squeeze(text) == labels.squeeze(label) != "")
-        for index in (same or list(alike))[:1]:
-            found[quantity] = [Column(index, header[index], labels.readings(header[index], quantity)[0][1])]
-    for quantity in (quantity for quantity in NAMES if quantity not in named):
+        numbered = [int(label) - 1] if is_number(label) and int(label) <= min(len(header), MAX_COLUMNS) else []
+        for index in (same or numbered or list(alike))[:1]:
+            unit = labels.readings(header[index], "current" if quantity in BY_DIRECTION else quantity)[0][1]
+            found[quantity] = [Column(index, header[index], unit)]
+    if "discharge_current" in found:
+        found["current"] = found["discharge_current"]
+    for quantity in (quantity for quantity in NAMES if quantity not in (*named, *found)):
         taken = {columns[0].index for other, columns in found.items() if other != "ah"}
         if options := [column for column in candidates(header, quantity) if column.index not in taken]:
             found[quantity] = options
@@ -250,4 +266,4 @@ def _with_units_of(row: Sequence[str], found: Candidates) -> Candidates:
             return replace(column, unit=unit)  # unknown, and refused if this column is used
         return column
 
-    return {quantity: [completed(column, quantity) for column in columns] for quantity, columns in found.items()}
+    return {q: [completed(c, "current" if q in BY_DIRECTION else q) for c in columns] for q, columns in found.items()}

@@ -1,6 +1,6 @@
 """Convert a table to a log: check each choice of column, unit and sign against the data, state it, and apply it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -12,6 +12,7 @@ from casmhe.graph.expressions import Array
 from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, sign, telematics, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import SeriesCells, VoltageReader
+from casmhe.io.reading.headers import TOO_WIDE
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.parser import Parser
@@ -46,6 +47,7 @@ class Conversion:
     counter_start_ah: float | None  # None if the counter is left out
     series: SeriesCells | None
     telematics_factors: dict[str, float]
+    options: Hints
 
     def log(self, block: dict[str, Array]) -> Log:
         """Convert the rows that follow those converted so far. They have one column of time."""
@@ -109,6 +111,8 @@ def check_amperes(block: dict[str, Array], remarks: Remarks) -> None:
 
 
 def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
+    if len(table.header) > aliases.MAX_COLUMNS:
+        remarks.warn(f"{TOO_WIDE}; export fewer, if any of those matter")
     taken = {column.index for column in used}
     spare = [label for index, label in enumerate(table.header) if index not in taken] + list(table.other_columns)
     for quantity in ("temperature", "current"):
@@ -116,9 +120,11 @@ def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
             remarks.notes.append(f"not used, but like a {quantity}: {listed(alike)}; choose with --{quantity}-column")
 
 
-def table_to_log(table: Table, hints: Hints, name: str, remarks: Remarks) -> Log:
+def table_to_log(table: Table, hints: Hints, name: str, remarks: Remarks) -> tuple[Log, Hints]:
+    """Return the log, and the options that spell out how it was read."""
     scan = best_scan(table, hints, scan_whole)
-    return settle_conversion(scan, name, remarks).log(scan.block)
+    conversion = settle_conversion(scan, name, remarks)
+    return conversion.log(scan.block), conversion.options
 
 
 def best_scan(table: Table, hints: Hints, scanning: Scanning) -> Scan:
@@ -183,6 +189,28 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
         counter_start_ah=counter_start_ah,
         series=series,
         telematics_factors=telematics_factors,
+        options=_understood(scan, used, factor),
+    )
+
+
+def _understood(scan: Scan, used: Mapping[str, Column], factor: int | Directions) -> Hints:
+    given, header, stamps = scan.parser.hints, scan.parser.table.header, scan.stamps
+    used = {"time": stamps.column} | {quantity: column for quantity, column in used.items() if quantity != "ah"}
+    units = {q: labels.symbol(q, column.unit) for q, column in used.items() if q in aliases.CLEAN and q != "time"}
+    if stamps.kind == "number" and not stamps.is_dated:
+        units["time"] = labels.symbol("time", stamps.unit)
+    if "charge_current" in used:
+        used["discharge_current"] = used.pop("current")
+    columns = {q: c.label if c.label and header.count(c.label) == 1 else str(c.index + 1) for q, c in used.items()}
+    # The sign of a current that never flowed is not known.
+    is_told = "charge_current" not in used and np.any(np.abs(scan.block["current"]) > 0)
+    told = sign.name_of(factor) if is_told else None
+    return replace(
+        given,
+        columns=columns | dict(given.columns),
+        units=dict(given.units) | units,
+        current_sign=given.current_sign or told,
+        time_format=stamps.form,
     )
 
 

@@ -8,9 +8,13 @@ from typing import TypeAlias
 
 from casmhe.errors import InputError
 from casmhe.io.reading import aliases, text_lines, values, vendors
+from casmhe.io.reading.aliases import MAX_COLUMNS
+from casmhe.io.reading.notes_and_warnings import listed
 
 Line: TypeAlias = str | Sequence[object]  # of a text, or a sheet's row
 _STATISTIC = re.compile(r"\W*(totals?|sum|count|(max|min)(imum)?|mean|average|avg|median|std)\W*", re.IGNORECASE)
+LONGEST_HEADER = 100 * MAX_COLUMNS  # in characters
+TOO_WIDE = f"it has over {MAX_COLUMNS:,} columns, which is the limit, and the rest are not read"
 
 
 class NoHeader(InputError):
@@ -19,16 +23,30 @@ class NoHeader(InputError):
     def __init__(self, header: Sequence[str], named: Mapping[str, str]) -> None:
         found = aliases.find_columns(header, named)
         matched = sum(quantity in found for quantity in (*named, *aliases.NEEDED))
-        shown = ", ".join(label[:30] for label in header[:15] if label)
         lacking = next((q for q in (*named, *aliases.NEEDED) if q not in found), None)
+        shown = _likeliest_first(header, lacking)
         if not shown:
-            super().__init__("it is empty; give a log with a header and rows")
+            said = "it is empty; give a log with a header and rows"
         elif not lacking:
-            super().__init__(f"it has no rows that fit the header {shown}; check the file")
+            said = f"it has no rows that fit the header {shown}; check the file"
+        elif len(header) > MAX_COLUMNS:
+            said = f"there is no column for the {lacking}, but {TOO_WIDE}; export fewer"
+        elif lacking in named and aliases.is_number(named[lacking]):
+            said = f"there is no column {named[lacking]}, since it has {len(header)}; check {aliases.flag(lacking)}"
+        elif sum(map(values.is_number, header)) >= max(2, width(header) / 2):
+            example = "--time-column 1 --current-column 2 --voltage-column 3"
+            said = f"its header is missing; give each column's number, as in {example}"
         else:
             wanted = repr(named[lacking]) if lacking in named else f"for the {lacking}"
-            super().__init__(f"there is no column {wanted} among: {shown}; name it with --{lacking}-column")
-        self.likelihood = (matched, bool(shown))
+            said = f"there is no column {wanted} among: {shown}; give its name or number with {aliases.flag(lacking)}"
+        super().__init__(said)
+        self.likelihood = (matched, width(header) >= len(aliases.NEEDED), bool(shown))
+
+
+def _likeliest_first(header: Sequence[str], lacking: str | None) -> str:
+    quantities = sorted(aliases.NEEDED, key=lambda quantity: quantity != lacking)
+    in_order = sorted(filter(None, header), key=lambda label: [not aliases.resembles(label, q) for q in quantities])
+    return listed([label if len(label) <= 60 else f"{label[:57]}..." for label in in_order])
 
 
 @dataclass
@@ -40,6 +58,10 @@ class Header:
     readings: list[int]  # those of the current and the voltage, or that of a history's values
     other_rows: list[list[str]] = field(default_factory=list)  # of a header with several, as with one of units
     indent: int = 0  # of the records, where the totals of cycles and steps stand further left between them
+
+    @property
+    def most_cells(self) -> int:
+        return len(self.labels) if len(self.labels) <= MAX_COLUMNS else text_lines.MAX_LINE
 
     def agrees(self, line: Line) -> bool:
         """Tell whether the line has a time and readings where the labels say."""
@@ -82,21 +104,41 @@ def is_wordy(cell: object) -> bool:
 
 
 def as_labels(row: Iterable[object]) -> list[str]:
-    return [" ".join(str(cell).replace("\ufeff", "").split()) for cell in islice(row, 1000)]
+    """Tidy the labels. One blank stands for all that are past the limit."""
+    labels = [" ".join(str(cell).replace("\ufeff", "").split()) for cell in islice(row, MAX_COLUMNS + 1)]
+    return labels[:MAX_COLUMNS] + [""] * (len(labels) > MAX_COLUMNS)
 
 
-def splittings(line: Line) -> Iterator[tuple[str, list[str]]]:
-    """Yield each separator that might divide the line, with its labels, unless those are nearly all numbers."""
-    short = line[:20_000]
+def splittings(line: Line) -> Iterator[tuple[str, Sequence[object]]]:
+    """Yield each separator that might divide the line, with its cells."""
+    short = line[:LONGEST_HEADER]
     for separator in text_lines.separators(short) if isinstance(short, str) else [""]:
-        row = cells(short, separator)
-        if sum(map(is_wordy, row)) >= min(2, width(row)):
+        yield separator, cells(short, separator)[: MAX_COLUMNS + 1]
+
+
+def labellings(line: Line, named: Mapping[str, str]) -> Iterator[tuple[str, list[str]]]:
+    """Yield each separator with the line's labels, unless those are nearly all numbers that the user did not name."""
+    for separator, row in splittings(line):
+        words = sum(map(is_wordy, row))
+        if words >= min(2, width(row)) or (words and named and {*named.values()} & {*as_labels(row)}):
             yield separator, as_labels(row)
+
+
+def stand_in(number: int, line: Line, named: Mapping[str, str]) -> Header | None:
+    """Return a header of numbers for the first row of a table that has none, if the user gave the columns' numbers."""
+    if named and all(map(aliases.is_number, named.values())):
+        for separator, row in splittings(line):
+            labels = as_labels(range(1, len(row) + 1))
+            if columns := _times_and_readings(labels, named):
+                header = Header(number - 1, labels, separator, *columns)
+                if header.agrees(line) and header.has_readings(line):
+                    return header
+    return None
 
 
 def propose(number: int, line: Line, above: Sequence[Line], named: Mapping[str, str]) -> Header | None:
     """Return the header that a line makes: alone, or else with its labels begun in the lines just above it."""
-    for depth, (separator, own) in product(range(len(above) + 1), splittings(line)):
+    for depth, (separator, own) in product(range(len(above) + 1), labellings(line, named)):
         if depth and any(map(values.is_number, own)):
             continue
         upper = [as_labels(cells(other, separator)) for other in above]

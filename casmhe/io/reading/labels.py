@@ -31,18 +31,23 @@ UNITS = {
     "current": _spellings(
         (1, "a amp amps ampere amperes"),
         (1e-3, "ma mamp mamps milliamp milliamps milliampere"),
-        (1e-2, "ca"),
+        (1e-2, "ca 001a 10ma"),
+        (1e-1, "da 01a 100ma"),
         (1e-6, "ua"),
         (1e3, "ka"),
     ),
-    "voltage": _spellings((1, "v volt volts"), (1e-2, "cv"), (1e-3, "mv mvolts millivolt millivolts")),
+    "voltage": _spellings(
+        (1, "v volt volts"), (1e-3, "mv mvolts millivolt millivolts"), (1e-2, "cv 001v 10mv"), (1e-1, "dv 01v 100mv")
+    ),
     "temperature": _DEGREES,
     "ambient": _DEGREES,
     "ah": _CHARGE,
     "counter": _CHARGE,
+    "energy": _spellings((1, "wh watthour watthours whr watthr"), (1e-3, "mwh"), (1e3, "kwh")),
+    "power": _spellings((1, "w watt watts"), (1e-3, "mw"), (1e3, "kw")),
     "state": {},
 }
-_HUNDREDTHS = {"ca", "cv"}  # for a maker or a user to give; in a label, CV is constant voltage
+_NOT_IN_LABELS = {"ca", "cv", "da", "dv"}  # there, CV is constant voltage and dV a difference
 
 # Simplified and traditional. With these replaced, a Chinese label is read as an English one.
 _CHINESE = {
@@ -113,7 +118,7 @@ def words(label: str) -> str:
 def unit_among_words(label: str, quantity: str) -> str | None:
     """Find a unit inside a label, as in `current_mA_avg`. A lone K is a kind of thermocouple."""
     tokens = re.findall(r"[a-z]+", in_english(label).lower())
-    units = [token for token in tokens if token in UNITS[quantity] and token not in ("k", *_HUNDREDTHS)]
+    units = [token for token in tokens if token in UNITS[quantity] and token not in ("k", *_NOT_IN_LABELS)]
     return units[-1] if units else None
 
 
@@ -127,9 +132,10 @@ def readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
     label = in_english(label)
     splits = [(label[: m.start()] + label[m.end() :], m[1]) for m in _BRACKETS.finditer(label)]
     for m in re.finditer(r"[/_,.#\s-]+", label):
-        splits.append((re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]))
+        if not label[m.end() :][:1].isdigit():  # (0.1 V) is a unit, but not the end of U_01_V
+            splits.append((re.sub(r"(?i)\bin$", "", label[: m.start()]), label[m.end() :]))
     splits += [(label[: m.start()], label[m.end() :]) for m in _CAMEL_HUMP.finditer(label)]
-    units = UNITS[quantity].keys() - _HUNDREDTHS
+    units = UNITS[quantity].keys() - _NOT_IN_LABELS
     with_unit = [(squeeze(name), squeeze(unit)) for name, unit in splits if squeeze(unit) in units]
     name = squeeze(label)
     return [*with_unit, (name, name if name in UNITS[quantity] and len(name) > 1 else None)]
@@ -151,10 +157,14 @@ def converted(value: Numbers, quantity: str, unit: str | None) -> Numbers:
     return (value - size) / (1.8 if size == 32 else 1) if quantity in ("temperature", "ambient") else value * size
 
 
-def describe_unit(quantity: str, unit: str | None) -> str:
+def symbol(quantity: str, unit: str | None) -> str:
     """Name a unit by the shortest of its spellings. With no unit, ours holds."""
-    spellings = ("A", "mA", "uA", "cA", "kA", "cV", "V", "mV", "C", "F", "K", "Ah", "mAh")
+    spellings = ("A", "mA", "uA", "cA", "dA", "kA", "V", "mV", "cV", "dV", "C", "F", "K", "Ah", "mAh")
     capitals = {name.lower(): name for name in spellings}
     sizes = UNITS[quantity]
     short = next(word for word, size in sizes.items() if not unit or size == sizes[unit])
-    return f"{'in' if unit else 'with no unit, taken as'} {capitals.get(short, short)}"
+    return capitals.get(short, short)
+
+
+def describe_unit(quantity: str, unit: str | None) -> str:
+    return f"{'in' if unit else 'with no unit, taken as'} {symbol(quantity, unit)}"

@@ -20,7 +20,7 @@ COARSE_S = 60
 LONGEST_STEP_S = 600  # over a longer one, the current says little of the charge
 RANDOM_VALUES = 300_000  # in all the rows that are drawn
 STEP_SHARE, LEAST_STEPS = 0.05, 4  # of a block's largest step; and how many are kept of it, however long the log
-NO_ROWS = "it has no rows with a readable time; check the file, or give --time-column"
+NO_ROWS = "it has no rows with a readable time; check the file, or give --time-column or --time-format"
 
 
 class ClockCheck:

@@ -80,7 +80,9 @@ def pivot(long: Table, layout: HistoryColumns, hints: Hints, remarks: Remarks) -
         raise InputError("it has no rows; check the file")
     lines, cells = table.joined(blocks)
     (column,) = aliases.find_columns(long.header, {"time": long.header[layout.time]})["time"]
-    stamps = Stamps(column, None)  # numbers stay as they are, for the parser to give them a unit
+    stamps = Stamps(
+        column, None, form=hints.time_format
+    )  # numbers stay as they are, for the parser to give them a unit
     as_read, _ = stamps.read(lines, cells, values.decimal_mark(cells[layout.time][:1000]))
     time = time_column.sampled(stamps, as_read).values
     readings = np.array(["" if _OFFLINE.fullmatch(str(cell)) else cell for cell in cells[layout.value]], dtype=object)
@@ -88,7 +90,9 @@ def pivot(long: Table, layout: HistoryColumns, hints: Hints, remarks: Remarks) -
         remarks.warn("some readings have no readable time, and are left out")
     sensors = _rows_by_sensor(cells, layout, time)
     own, named = battery_sensors(list(sensors), {q: label for q, label in hints.columns.items() if q != "time"})
-    named = {**hints.columns, **named}
+    if any(aliases.is_number(label) and label not in sensors for q, label in hints.columns.items() if q != "time"):
+        raise InputError("it has one reading a line; name its sensors, not the columns' numbers")
+    named = {**hints.columns, **named, "time": column.label}
     found = aliases.find_columns([column.label, *own], named)
     if not aliases.has_all(found, named):
         raise NoHeader([column.label, *own], named)

@@ -58,6 +58,11 @@ def direction(state: str) -> int:
     return 1 if _DISCHARGING.search(plain) else -1 if _CHARGING.search(plain) else 0
 
 
+def name_of(factor: int | Directions) -> str:
+    """Name the convention that a factor stands for. Where a state marks the discharges, the rest is charge."""
+    return "discharge-positive" if factor == 1 else "charge-positive"
+
+
 def declared(given: str | None, maker: Format) -> tuple[int, str]:
     """Return +1 if discharge is positive, -1 if charge is, 0 if nothing says; and who says so."""
     if given:

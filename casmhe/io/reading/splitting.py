@@ -126,7 +126,7 @@ class _Splitter:
 
     def grid(self, chunk: TextChunk) -> Grid | None:
         """Return a chunk as a grid, if no line of it needs a look of its own."""
-        content, separator, most = chunk.content, self._header.separator, len(self._header.labels)
+        content, separator, most = chunk.content, self._header.separator, self._header.most_cells
         if not isinstance(content, str) or len(chunk) < LEAST_IN_GRID or self._header.indent or " " in separator:
             return None
         width = width_of(content, separator)
@@ -140,7 +140,7 @@ class _Splitter:
     def rows(self, chunk: TextChunk, size: int) -> Iterator[list[Row]]:
         """Yield rows. Those before a line are handed on before anything is said of it, so that a pipe answers them."""
         rows: list[Row] = []
-        most, indent = len(self._header.labels), self._header.indent
+        most, indent = self._header.most_cells, self._header.indent
         for number, line in chunk:
             cells = text_lines.split(line, self._header.separator)
             is_long = len(cells) > most and any(cell.strip() for cell in cells[most:]) and _STARTS_AS_ROW.match(line)

@@ -98,7 +98,7 @@ class TableSearch:
         elif not _text(line).strip(" \t\r\n,;\0\x1a"):
             self._after_blank = True
             self._above.clear()
-        elif header := next((h for h, _ in reversed(self._proposed) if _confirms(line, h)), None):
+        elif header := self._header_above(number, line):
             self._add_row(self._begin(header), number, line)
         elif self._is_row_of_other(line):
             self._proposed.clear()
@@ -106,6 +106,11 @@ class TableSearch:
             self._add_row(section, number, line)
         else:
             self._take_words(number, line)
+
+    def _header_above(self, number: int, line: Line) -> Header | None:
+        """Return the header of the table that begins with this line, if one does."""
+        confirmed = next((header for header, _ in reversed(self._proposed) if _confirms(line, header)), None)
+        return confirmed or (None if self._section else headers.stand_in(number, line, self._named))
 
     def _begin(self, header: Header) -> Section:
         section = next((known for known in self.sections if self._repeats(header, known.header)), None)
@@ -180,7 +185,10 @@ class TableSearch:
 
     def _weigh(self, line: Line) -> None:
         """Keep the line that came nearest to a header, for the message if there is none."""
-        for _, labels in headers.splittings(line):
+        rows = [labels for _, labels in headers.labellings(line, self._named)]
+        if not rows and not self._likeliest.likelihood[1]:  # it may be a row, with no header above it
+            rows = [headers.as_labels(row) for _, row in headers.splittings(line)]
+        for labels in rows:
             self._likeliest = max(self._likeliest, NoHeader(labels, self._named), key=lambda error: error.likelihood)
             if _are_labels(labels) and not self._proposed:
                 self._unconfirmed = None  # the rows below belong to this line
@@ -208,7 +216,7 @@ def _last_if_all_rows(chunk: TextChunk) -> str | None:
 
 
 def _confirms(line: Line, header: Header) -> bool:
-    return header.agrees(line) and headers.width(headers.cells(line, header.separator)) <= len(header.labels)
+    return header.agrees(line) and headers.width(headers.cells(line, header.separator)) <= header.most_cells
 
 
 def _are_labels(row: Line) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from casmhe.cell.measured_log import clock_restarts
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, labels, values, vendors
+from casmhe.io.reading import aliases, labels, time_formats, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.timestamps import Stamps, clock_changes, is_newest_first, join_times
@@ -179,9 +179,7 @@ def _guess(sample: Sample, others: Sequence[Sample]) -> None:
     paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
     # 0.1667 is 10 s in minutes.
     is_round_in_minutes = step < 1 and _is_whole(60 * step) and not _is_whole(20 * step)
-    if _is_packed_clock(sample):
-        stamps.warning = f"column {stamps.column.label!r} looks like hhmmss, but is read as s; write it as h:m:s"
-    elif unit := next((unit for unit in ("min", "h") if unit in paces), None):
+    if unit := next((unit for unit in ("min", "h") if unit in paces), None):
         stamps.unit, stamps.basis = unit, f"if column {paces[unit]!r} is in s"
         said = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}"
         stamps.warning = f"{said}; if that is wrong, give {FLAG}"
@@ -198,12 +196,6 @@ def _unit_since_boot(step: float) -> str | None:
     if step <= 950 or is_slow_logger:
         return None
     return "ms" if step < 9.5e4 else "us" if step < 9.5e7 else "ns"
-
-
-def _is_packed_clock(sample: Sample) -> bool:
-    """Recognise hhmmss, in which 93059 is followed by 93100."""
-    numbers = sample.in_order
-    return bool(np.all(numbers % 100 < 60) and np.ptp(numbers) > 200 and _step(sample) < 40)
 
 
 class TimeSurvey:
@@ -224,10 +216,10 @@ class TimeSurvey:
 
     def clocks(self, lines: Sequence[int], cells: Cells) -> list[Stamps]:
         """List the readings of time that these rows bear out, the best first."""
-        samples = [self._sample(self._candidates[0], lines, cells, self._given_unit)]
+        samples = [self._first_sample(lines, cells)]
         for column in (*self._candidates[1:], *self._references):
             try:
-                samples.append(self._sample(column, lines, cells, None))
+                samples.append(self._sample(column, lines, cells))
             except InputError:
                 continue
         own = [sample for sample in samples if sample.stamps.column in self._candidates]
@@ -246,10 +238,28 @@ class TimeSurvey:
                 sample.stamps.unit = self._given_unit
         return [sample.stamps for sample in best]
 
-    def _sample(self, column: Column, lines: Sequence[int], cells: Cells, given_unit: str | None) -> Sample:
+    def _first_sample(self, lines: Sequence[int], cells: Cells) -> Sample:
+        """Read the likeliest column, in the format that is given or that its digits show."""
+        column, form = self._candidates[0], self._parser.hints.time_format
+        sample = self._sample(column, lines, cells, self._given_unit, form)
+        if form and not np.isfinite(sample.values).any():
+            said = f"the time {cells[column.index][0]!r:.40} in column {column.label!r} does not fit {form!r}"
+            raise InputError(f"{said}; check {time_formats.FLAG}")
+        if not sample.is_bare or (forms := time_formats.of_packed(sample.in_order)) is None:
+            return sample
+        said = f"column {column.label!r} looks like a clock packed into one number, as in hhmmss"
+        if len(forms) != 1:
+            raise InputError(f"{said}; give {time_formats.FLAG} {' or '.join(forms) or 'with its codes'}, or {FLAG} s")
+        sample = self._sample(column, lines, cells, None, forms[0])
+        sample.stamps.warning = f"{said}; reading it with {time_formats.FLAG} {forms[0]}; if it counts, give {FLAG}"
+        return sample
+
+    def _sample(
+        self, column: Column, lines: Sequence[int], cells: Cells, given_unit: str | None = None, form: str | None = None
+    ) -> Sample:
         unit = given_unit or (column.unit if column.unit in labels.UNITS["time"] else None)
         has_day = self._days and self._days[0] != column.index and aliases.TIME_OF_DAY_LABEL.fits(column.label)
-        stamps = Stamps(column, unit, self._days[0] if has_day else None)
+        stamps = Stamps(column, unit, self._days[0] if has_day else None, form=form)
         readings, _ = stamps.read(lines, cells, self._parser.decimal_mark(cells))
         if stamps.kind == "number" and column.unit and not unit:
             labels.check_unit("time", column.unit)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import labels, splitting, values
+from casmhe.io.reading import labels, splitting, time_formats, values
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.values import Cells
 
@@ -38,13 +38,21 @@ class Stamps:
     has_zone: bool = False
     basis: str = ""  # why this unit, if the label states none
     warning: str | None = None
+    form: str | None = None  # in the codes of strptime
+    is_guess: bool = False  # nothing has confirmed the unit yet
 
     def read(self, lines: Sequence[int], cells: Cells, mark: str | None) -> tuple[Array, Mask]:
         is_text = np.zeros(len(lines), dtype=bool)
-        if self.kind == "number" and (numbers := splitting.in_bulk(cells, self.column.index, mark)) is not None:
+        if (
+            self.kind == "number"
+            and not self.form
+            and (numbers := splitting.in_bulk(cells, self.column.index, mark)) is not None
+        ):
             return np.column_stack([self._scaled(numbers)] * _ORDERS), is_text
         column = cells[self.column.index]
         days = [""] * len(lines) if self.day_index is None else cells[self.day_index]
+        if self.form and not (isinstance(column, np.ndarray) and column.dtype.kind in "mM"):
+            column = [time_formats.rewritten(cell, day, self.form) for cell, day in zip(column, days, strict=True)]
         if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
             self.kind = "date" if column.dtype.kind == "M" else "clock"
             seconds = (column - column.dtype.type(0, "s")) / np.timedelta64(1, "s")
@@ -72,7 +80,7 @@ class Stamps:
             how = "as h:m:s"
         else:
             how = labels.describe_unit("time", self.unit) + (f" ({self.basis})" if self.basis else "")
-        return f"column {self.column.label!r}, {how}"
+        return f"column {self.column.label!r}, {how}" + (f" (format {self.form})" if self.form else "")
 
     @property
     def unit_s(self) -> float:
