@@ -17,8 +17,10 @@ from casmhe.io.read_options import as_hints
 from casmhe.io.reading import cell_voltages, file_formats, table, table_choice, vendors
 from casmhe.io.reading.conversion import Conversion, best_scan, settle_conversion, table_to_log
 from casmhe.io.reading.hints import Hints
+from casmhe.io.reading.magnitudes import BothWays
 from casmhe.io.reading.notes_and_warnings import Remarks
-from casmhe.io.reading.scanning import NewestFirst, Scan, scan_in_parts
+from casmhe.io.reading.scanning import NeedsAllRows, Scan, scan_in_parts
+from casmhe.io.reading.sign import Directions
 from casmhe.io.reading.table import Table
 
 SHORT_VALUES = 300_000  # a table with no more is read whole
@@ -142,9 +144,13 @@ class LongLog:
         else:
             self._scan = best_scan(table, hints, scan_in_parts)
             self._conversion = settle_conversion(self._scan, name, remarks)
+        if isinstance(self._conversion.sign, BothWays):
+            raise NeedsAllRows
         # The sign may remember the row before, and only a row's true place is worth a warning.
         sign = self._conversion.sign
-        quiet = replace(self._conversion, sign=sign if isinstance(sign, int) else replace(sign, remarks=Remarks()))
+        quiet = replace(
+            self._conversion, sign=replace(sign, remarks=Remarks()) if isinstance(sign, Directions) else sign
+        )
         self.excerpt: Log = quiet.log(self._scan.block)  # rows from all over it, and its notes
 
     def parts(self) -> Iterator[Log]:
@@ -166,14 +172,14 @@ class LongLog:
 
 @contextmanager
 def open_log(path: str, hints: Hints) -> Iterator[Log | LongLog | None]:
-    """Yield a short log whole, or a `LongLog`; or None for a device or a long reversed log, which need `read_log`."""
+    """Yield a short log whole, or a `LongLog`; or None for a device or a long log that needs `read_log`."""
     if not Path(path).is_file():
         yield None
         return
     name, remarks = Path(path).name, Remarks()
     log: Log | LongLog | None = None
     with ExitStack() as stack:
-        with read_errors(path), naming(name), suppress(NewestFirst):
+        with read_errors(path), naming(name), suppress(NeedsAllRows):
             raw = stack.enter_context(Path(path).open("rb"))
             kind, file = stack.enter_context(file_formats.opened(raw, remarks, in_parts=True))
             table = table_choice.choose(table_choice.of_file(kind, file, hints, remarks, in_parts=True), hints, remarks)

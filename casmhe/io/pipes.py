@@ -12,15 +12,28 @@ import numpy as np
 from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, cell_columns, cell_voltages, conversion, sign, time_column, vendors
+from casmhe.io.reading import (
+    aliases,
+    cell_columns,
+    cell_voltages,
+    conversion,
+    labels,
+    polls,
+    sign,
+    time_column,
+    vendors,
+)
 from casmhe.io.reading.cell_columns import Clarity
 from casmhe.io.reading.cell_voltages import USUAL_V, SeriesCells
 from casmhe.io.reading.conversion import take_series
+from casmhe.io.reading.false_currents import UNKNOWN, FalseCurrents
+from casmhe.io.reading.headers import TOO_WIDE
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.scanning import ClockCheck
 from casmhe.io.reading.splitting import text_blocks
+from casmhe.io.reading.survey import Survey
 from casmhe.io.reading.table import BLOCK_ROWS, Block, joined, sliced
 from casmhe.io.reading.table_detection import Section, TableSearch, chunks_of
 from casmhe.io.reading.text_lines import text_chunks
@@ -72,6 +85,8 @@ def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], f
         raise InputError("one reading a line cannot be read from a pipe; give it as a file")
     section = Section(header, [[header.number + 1, sys.maxsize]])
     table = search.table("pipe", section, partial(text_blocks, chunks_of(section, arriving), header, remarks))
+    if len(header.labels) > aliases.MAX_COLUMNS:
+        remarks.warn(TOO_WIDE)
     reader = _Reader(Parser(table, hints, remarks), from_date)
     for block in table.blocks(reader.wanted, BLOCK_ROWS):
         yield from reader.batches(block)
@@ -84,10 +99,16 @@ class _Reader:
     def __init__(self, parser: Parser, from_date: Callable[[float], float]) -> None:
         self._parser, self._remarks, self._from_date = parser, parser.remarks, from_date
         self._survey = TimeSurvey(parser)
-        self.wanted = self._survey.wanted()
+        self.wanted = sorted({*self._survey.wanted(), *Survey(parser).wanted()})
+        for quantity, rivals in parser.rivals.items():
+            if quantity == "voltage" or parser.maker not in vendors.MAKERS:  # a maker's own column comes first
+                raise aliases.undecided(quantity, [column.label for column in rivals])
         self._factor, _ = sign.declared(parser.hints.current_sign, parser.maker)
+        if "charge_current" in parser.columns:
+            self._factor = 1
         if not self._factor:
             raise InputError(f"the sign of the current cannot be told from a pipe; give {sign.FLAG}")
+        self._false_currents = FalseCurrents(np.inf)
         self._stamps: Stamps | None = None
         self._series: SeriesCells | None = None
         self._early: list[tuple[Block, dict[str, Array]]] = []
@@ -116,6 +137,7 @@ class _Reader:
         if not len(row["line"]):
             return
         if not self._early:
+            self._expect_code(row)
             self._series = _first_series(self._parser, row)
             if not self._series and self._parser.counts_on_cells:
                 self._parser = Parser(self._parser.table, self._parser.hints, self._remarks, with_cells=False)
@@ -136,6 +158,13 @@ class _Reader:
             if len(self._early) == JUDGED_ROWS:
                 self._judge()
         yield self._batch(row)
+
+    def _expect_code(self, first_row: dict[str, Array]) -> None:
+        """Take a first current of -1 for a logger's code, if it has that one. Later rows cannot be waited for."""
+        code = labels.converted(float(UNKNOWN), "current", self._parser.columns["current"].unit)
+        if self._parser.maker.marks_unknown and first_row["current"][0] == code:
+            self._false_currents = FalseCurrents(np.inf, code)
+            self._remarks.warn(f"no current was measured where it reads {UNKNOWN}; such rows count as missing")
 
     def _routine(self, cells: Block) -> dict[str, Array] | None:
         """Parse the rows, if none shows anything new. Otherwise return None, and leave the reader as it was."""
@@ -179,10 +208,10 @@ class _Reader:
 
     def _batch(self, rows: dict[str, Array]) -> Batch:
         assert self._stamps
-        time_s, current_a = rows["time"][:, 0], self._factor * rows["current"]
+        time_s, current_a = rows["time"][:, 0], self._factor * self._false_currents.removed(rows["current"])
         if self._stamps.is_dated:
             time_s = np.array([self._from_date(date_s) for date_s in time_s.tolist()])
-        if self._parser.maker is not vendors.CLEAN and "state" in rows:
+        if self._parser.maker is not vendors.CLEAN and "state" in rows and "charge_current" not in rows:
             current_a = np.where(rows["state"] > 0, np.abs(current_a), current_a)
         temperature_c = rows[min(self._live)] if self._live else np.full(len(time_s), np.nan)
         ambient_c = rows.get("ambient", np.full(len(time_s), np.nan))
@@ -196,7 +225,9 @@ class _Reader:
         block = {name: np.concatenate([row[name] for row in rows]) for name in rows[-1]}
         block["time"] = block["time"][:, 0]
         try:
-            best = self._survey.clocks(*joined(blocks))[0]
+            best = self._survey.clocks(*(early := joined(blocks)))[0]
+            choice = Survey(parser).choice(best, early)
+            conversion.find_false_currents(parser, block, Remarks())
         except InputError as error:  # a clock that stands still may yet start
             remarks.warn(str(error))
             return
@@ -207,6 +238,16 @@ class _Reader:
             clock_check = ClockCheck(best)
             clock_check.take(block["time"], block["line"])
             clock_check.warn(remarks)
+        for quantity, column in choice.columns.items():
+            read = parser.as_read(parser.columns[quantity])
+            if (column.index, column.unit) != (read.index, read.unit):
+                flags = f"{aliases.flag(quantity)} {column.index + 1} {aliases.flag(quantity, 'unit')}"
+                said = f"the {quantity} is read from {read.label!r}, {labels.describe_unit(quantity, read.unit)}"
+                remarks.warn(f"{said}, but the rows speak for {flags} {labels.symbol(quantity, column.unit)}")
+        if choice.warning:
+            remarks.warn(choice.warning)
+        if polls.alternate(block["current"], block["voltage"]):
+            remarks.warn("a pipe does not join a current and a voltage on rows of their own; give it as a file")
         factor, _ = sign.settle(block, parser.hints.current_sign, parser.maker, remarks, may_overrule=False)
         if isinstance(factor, sign.Directions):
             factor.of(block)  # for its warning

@@ -60,4 +60,5 @@ def _overridden(saved: Hints, given: Hints) -> Hints:
     options = vars(saved) | {key: value for key, value in vars(given).items() if value}
     if "time" in moved or "time" in given.units:
         options["time_format"] = given.time_format
-    return Hints(**options | {"columns": columns | dict(given.columns), "units": units | dict(given.units)})
+    options |= {"columns": columns | dict(given.columns), "units": units | dict(given.units)}
+    return Hints(**options)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from typing import TypeAlias
 
 from casmhe.errors import InputError
@@ -38,19 +39,21 @@ _SETTING = (
     "|high|low|threshold|number"
 )
 _OTHER_CIRCUIT = (
-    "max|maximum|min|minimum|peak|12|aux|auxiliary|starter|solar|pv|grid|ac|mains|input|supply|motor|phase|balance|balancing|shunt"
-    "|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
+    r"max|maximum|min|minimum|peak|12|aux\w*|lv|starter|solar|pv|grid|ac|mains|supply|motor|phase|axis|balance|balancing"
+    "|shunt|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
 )
 _OTHER_PART = (
     "mos|mosfet|fet|motor|cpu|mcu|board|pcb|circuit|chip|die|inverter|controller|charger|esc|imu|baro|shunt|heatsink"
     "|sink|coolant|water|tire|tyre|cabin|rise|rate|coefficient|factor|dt|tube|int|intern|internal|inlet|outlet"
 )
 _ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|air|oven"
-_BATTERY = "battery|batt|bat|pack|total|terminal|stack|module"
-_ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}"
+_BATTERY = "battery|batt|bat|pack|total|terminal|stack|module|hv|traction"
+_ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}|input"
+_HIGH_VOLTAGE = "(bms)?(hv|highvoltage|traction)(battery|batt?|pack)?"
+_CHARGE, _DISCHARGE = r"charg\w+|chr?g|lade\w*", r"discharg\w+|dis ?chr?g|dch[ag]?|dsg|entlade\w*"
 WORDS = {
     "time": "time|timestamp|datetime|date|elapsed|epoch|uptime",
-    "current": "current|curr|amps|amperes?|amperage|strom",
+    "current": "current|curr|amps|amperes?|amperage|(ent)?ladestrom|strom",
     "voltage": "voltage|volts?|vbatt?|spannung",
     "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
 }
@@ -67,6 +70,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
         r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
         r"relativetime",
+        Keywords("[mu]s|millis|micros|(milli|micro)?seconds|secs", _SETTING, also="today|since|boot"),
         Keywords(WORDS["time"], f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
     ],
@@ -74,16 +78,20 @@ NAMES: dict[str, list[str | Keywords]] = {
         r"(battery|batt)current",
         r"(cell|bat|measured|pack|total)?current(measured)?|strom|courant|corriente",
         r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)|ma|im|(battery|batt)currentmeasured",
-        Keywords(WORDS["current"], rf"{_ELSEWHERE}|(dis)?charg\w+", also=f"{_BATTERY}|cell"),
+        rf"{_HIGH_VOLTAGE}current|amperage(latest)?",
+        Keywords(WORDS["current"], f"{_ELSEWHERE}|{_CHARGE}|{_DISCHARGE}", also=f"{_BATTERY}|cell"),
         Keywords(WORDS["current"], _ELSEWHERE),
+        Keywords("i", _ELSEWHERE, also=f"{_CHARGE}|{_DISCHARGE}"),
+        r"(input|dc(bus|link)?)current",  # of a motor's controller
     ],
     "voltage": [
         r"(battery|batt)voltage",
         r"(cell|battery|batt?|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
         r"ewe|potential|m?volts?|vol|[uv](cell|batt?)?|(pack|total)voltage|cell0*1voltage|(pack|batt?|battery)volts?",
-        r"mv|vf|busvoltage",
+        rf"mv|vf|busvoltage|{_HIGH_VOLTAGE}voltage|vbatlatest",
         Keywords(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
         Keywords(WORDS["voltage"], _ELSEWHERE),
+        r"inputvoltage|vin",
     ],
     "temperature": [
         r"(surface|cell|battery|batt)temp(erature)?(t?\d+)?|t(cell|surf|batt?)",
@@ -95,12 +103,16 @@ NAMES: dict[str, list[str | Keywords]] = {
     ],
     "ambient": [],  # by its clean label or the user only: a room's probe alone has always been the temperature
     "ah": [r"ah|netcapacity"],
-    "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
+    "state": [
+        r"md|state|status|zustand",
+        r"step(type|name|mode)|(work)?mode|command",
+        r"(\w*(battery|batt|charge|charging|bms|current))(state|status|mode)|(current)?direction",
+    ],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
 OF_CELLS = len(NAMES["voltage"])  # the rank of cells that stand in for the voltage, which is their sum
 _HISTORY = (  # the labels of the sensor, the value, the unit and the device
-    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity",
+    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|series(name)?",
     r"state|value|val|reading",
     r"units?|unitofmeasurement",
     r"device(id|name)?|host",
@@ -227,10 +239,37 @@ def of_pack(header: Sequence[str], voltages: Sequence[Column]) -> list[Column]:
     return [column for column in voltages if column.rank < 0 or column.index not in parts]
 
 
-def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
-    """List the labels of the best candidates, if there are several and only keywords speak for them."""
-    best = [column.label for column in columns if column.rank == columns[0].rank]
+def rivals(columns: Sequence[Column], quantity: str) -> list[Column]:
+    """List the best candidates, if there are several and only keywords speak for them."""
+    best = [column for column in columns if column.rank == columns[0].rank]
     return best if len(best) > 1 and not is_plain(columns[0], quantity) else []
+
+
+def other_voltages(header: Sequence[str], first: str) -> list[Column]:
+    """List the other columns that are labelled as a battery's voltage. The first may be that of a car's 12 V."""
+    of_packs = Keywords(_BATTERY, "cell")
+    return [c for c in of_pack(header, candidates(header, "voltage")) if c.label != first and of_packs.fits(c.label)]
+
+
+def by_direction(currents: Sequence[Column]) -> tuple[Column, Column] | None:
+    """Find the columns of discharge and of charge, if the best label is one of two that differ only in that."""
+
+    def one_of(way: str) -> dict[str, Column]:
+        spelled = ((labels.words(column.label), column) for column in reversed(currents))
+        return {re.sub(rf"\b({way})\b", "_", words): c for words, c in spelled if re.search(rf"\b({way})\b", words)}
+
+    def stem(words: str) -> list[str]:
+        return sorted(set(words.split()) - {*_BATTERY.split("|"), *labels.UNITS["current"]})
+
+    pairs = [
+        (discharge, charge)
+        for out, into in ((_DISCHARGE, _CHARGE), ("out", "in"))
+        for (one, discharge), (other, charge) in product(one_of(out).items(), one_of(into).items())
+        if stem(one) == stem(other) and (into != "in" or BATTERY_LABEL.fits(charge.label))
+        if currents[0].rank in (discharge.rank, charge.rank)
+    ]
+    of_battery = [pair for pair in pairs if all(BATTERY_LABEL.fits(column.label) for column in pair)] or pairs
+    return of_battery[0] if len(of_battery) == 1 else None
 
 
 def undecided(quantity: str, rivals: Sequence[str]) -> InputError:

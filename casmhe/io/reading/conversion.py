@@ -9,15 +9,28 @@ import numpy as np
 from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, cell_columns, cell_voltages, labels, sign, telematics, values, vendors
+from casmhe.io.reading import (
+    aliases,
+    cell_columns,
+    cell_voltages,
+    false_currents,
+    labels,
+    polls,
+    sign,
+    telematics,
+    values,
+    vendors,
+)
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.cell_voltages import SeriesCells, VoltageReader
+from casmhe.io.reading.false_currents import FalseCurrents
 from casmhe.io.reading.headers import TOO_WIDE
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.scanning import NO_ROWS, Scan, scan_whole
-from casmhe.io.reading.sign import Directions
+from casmhe.io.reading.sign import Factor
+from casmhe.io.reading.survey import Survey
 from casmhe.io.reading.table import Table
 from casmhe.io.reading.time_column import TimeSurvey
 from casmhe.io.reading.timestamps import Stamps
@@ -40,8 +53,8 @@ class Conversion:
     name: str
     notes: tuple[str, ...]
     origin_s: float | None
-    sign: int | Directions  # the factor that makes discharge positive
-    is_in_millivolts: bool
+    sign: Factor
+    false_currents: FalseCurrents
     is_summed: bool  # the voltage is that of the cells together
     probe: Probe | None
     counter_start_ah: float | None  # None if the counter is left out
@@ -52,9 +65,9 @@ class Conversion:
     def log(self, block: dict[str, Array]) -> Log:
         """Convert the rows that follow those converted so far. They have one column of time."""
         time_s = block["time"] if self.origin_s is None else np.round(block["time"] - self.origin_s, 6)
-        factor = self.sign.of(block) if isinstance(self.sign, Directions) else self.sign
-        found = {"time": time_s, "current": block["current"] * factor + 0.0}
-        found["voltage"] = block["voltage"] / 1000 if self.is_in_millivolts else block["voltage"]
+        block = block | {"current": self.false_currents.removed(block["current"])}
+        factor = self.sign if isinstance(self.sign, int) else self.sign.of(block)
+        found = {"time": time_s, "current": block["current"] * factor + 0.0, "voltage": block["voltage"]}
         if self.probe:
             found["temperature"] = block[self.probe.name] - self.probe.zero
         if "ambient" in block:
@@ -104,10 +117,37 @@ def as_temperature(name: str, column: Column, readings: Array, maker: vendors.Fo
     return None
 
 
-def check_amperes(block: dict[str, Array], remarks: Remarks) -> None:
-    most = np.fmax.reduce(np.abs(block["current"]))
-    if most >= 500 and values.median(block["voltage"]) < 20:  # the largest cells take some hundred amperes
-        remarks.warn(f"the current has no unit and reaches {most:.0f}, taken as A; if it is mA, give --current-unit mA")
+def find_false_currents(parser: Parser, block: dict[str, Array], remarks: Remarks) -> FalseCurrents:
+    """Find the numbers that are no current, and take them out of the block."""
+    current_a, found = block["current"], FalseCurrents()
+    if parser.maker is not vendors.CLEAN:
+        column, has_code = parser.as_read(parser.columns["current"]), parser.maker.marks_unknown
+        size = labels.UNITS["current"][column.unit or "a"]
+        written = np.round(current_a / size, 9) if size != 1 else current_a
+        false_currents.check_measured(written, column.label, has_code=has_code)
+        as_written = false_currents.find(written, block["voltage"], has_code=has_code, most=found.above / size)
+        found = FalseCurrents(as_written.above * size, as_written.code * size)
+        if (is_false := found.among(current_a)).any():
+            worst = written[np.where(is_false, np.abs(written), 0).argmax()]
+            said = f"the current {worst:g} is no reading, since the voltage does not answer it"
+            remarks.warn(f"{said}; it and any like it count as missing")
+    block["current"] = found.removed(current_a)
+    return found
+
+
+def check_directions(parser: Parser, block: dict[str, Array], remarks: Remarks) -> None:
+    """Check that a column of one direction has one sign, and that the other direction is not left out."""
+    current = parser.columns["current"]
+    if charging := parser.columns.get("charge_current"):
+        for name in aliases.BY_DIRECTION:
+            least_a = 0.02 * np.fmax.reduce(np.abs(block["current"]))
+            if np.any(block[name] > least_a) and np.any(block[name] < -least_a):
+                raise aliases.undecided("current", [charging.label, current.label])
+    elif "current" in parser.hints.columns and not np.any(block["current"] < 0):
+        pair = aliases.by_direction(aliases.candidates(parser.table.header, "current")) or ()
+        if current.index in (column.index for column in pair):
+            said = f"column {current.label!r} has only one direction of the current"
+            remarks.warn(f"{said}; for both, give {' and '.join(map(aliases.flag, aliases.BY_DIRECTION))}")
 
 
 def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
@@ -146,22 +186,22 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
         remarks.warn(warning)
     _check_numbers(parser, block, series)
     scan.clock_check.warn(remarks)
+    remarks.notes += parser.table.notes
     remarks.notes.append(f"time_s: {stamps.describe()}")
     used: dict[str, Column] = {quantity: parser.as_read(column) for quantity, column in parser.columns.items()}
     probe, dead_probes = _live_probe(parser, block, remarks)
     if probe:
         used["temperature"] = probe.column
     summed = series if np.isnan(block["voltage"]).all() else None
-    is_in_millivolts = not summed and _is_in_millivolts(parser, block)
     if summed:
         used.pop("voltage", None)
         # Without the cells that never read, so that there is a voltage to tell the current's sign.
         block["voltage"] = cell_voltages.total(summed.cells_v[:, np.isfinite(summed.cells_v).any(axis=0)])
-    elif is_in_millivolts:
-        remarks.notes.append(f"unit: column {used['voltage'].label!r} holds thousands, so they are mV")
-        block["voltage"], used["voltage"] = block["voltage"] / 1000, replace(used["voltage"], unit="mv")
-    if not used["current"].unit:
-        check_amperes(block, remarks)
+    remarks.notes += parser.choice.notes
+    if parser.choice.warning:
+        remarks.warn(parser.choice.warning)
+    found_false = find_false_currents(parser, block, remarks)
+    check_directions(parser, block, remarks)
     if "state" in hints.columns and not block["state"].any():
         remarks.warn(f"column {hints.columns['state']!r} has no known word for charge or discharge; write C and D")
     factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
@@ -173,7 +213,10 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
     for quantity in (quantity for quantity in block if quantity in parser.flaws and quantity not in left_out):
         remarks.warn(parser.flaws[quantity])
     for q in (q for q in aliases.CLEAN if q in used and q not in left_out):
-        remarks.notes.append(f"{aliases.CLEAN[q]}: column {used[q].label!r}, {labels.describe_unit(q, used[q].unit)}")
+        less = f" less {used['charge_current'].label!r}" if q == "current" and "charge_current" in used else ""
+        remarks.notes.append(
+            f"{aliases.CLEAN[q]}: column {used[q].label!r}{less}, {labels.describe_unit(q, used[q].unit)}"
+        )
     telematics_factors = telematics.factors(parser.telematics, block)
     remarks.notes += [f"{each}: column {parser.telematics[each].label!r}" for each in telematics_factors]
     _note_cells(series, [*parser.readers.values(), *scan.refused], remarks)
@@ -183,7 +226,7 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
         notes=(f"format: {parser.maker.name}", *remarks.notes, f"sign: {reason}"),
         origin_s=float(block["time"][0]) if stamps.is_dated else None,
         sign=factor,
-        is_in_millivolts=is_in_millivolts,
+        false_currents=found_false,
         is_summed=bool(summed),
         probe=probe,
         counter_start_ah=counter_start_ah,
@@ -193,7 +236,7 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
     )
 
 
-def _understood(scan: Scan, used: Mapping[str, Column], factor: int | Directions) -> Hints:
+def _understood(scan: Scan, used: Mapping[str, Column], factor: Factor) -> Hints:
     given, header, stamps = scan.parser.hints, scan.parser.table.header, scan.stamps
     used = {"time": stamps.column} | {quantity: column for quantity, column in used.items() if quantity != "ah"}
     units = {q: labels.symbol(q, column.unit) for q, column in used.items() if q in aliases.CLEAN and q != "time"}
@@ -219,21 +262,24 @@ def take_series(parser: Parser, block: dict[str, Array], *, is_first_row: bool =
     if not parser.readers:
         return None
     voltage = parser.columns.get("voltage")
-    pack_v = block["voltage"] / (1000 if voltage and _is_in_millivolts(parser, block) else 1)
     label = voltage.label if voltage else None
-    context = cell_voltages.Context(pack_v, label, parser.columns["current"].label, is_first_row)
+    context = cell_voltages.Context(block["voltage"], label, parser.columns["current"].label, is_first_row)
     return cell_voltages.best_series({reader: block.pop(name) for name, reader in parser.readers.items()}, context)
 
 
 def _scan_with_best_clock(table: Table, hints: Hints, scanning: Scanning, *, with_cells: bool) -> Scan:
     """Scan with each likely column of time in turn, since one may keep good time at first and restart later."""
-    survey = TimeSurvey(Parser(table, hints, Remarks(), with_cells=with_cells))
-    if not (first_rows := table.first_rows(survey.wanted(), SURVEYED_ROWS)):
+    parser = Parser(table, hints, Remarks(), with_cells=with_cells)
+    times, survey = TimeSurvey(parser), Survey(parser)
+    if not (first_rows := table.first_rows(sorted({*times.wanted(), *survey.wanted()}), SURVEYED_ROWS)):
         raise InputError(NO_ROWS)
+    clocks = times.clocks(*first_rows)
+    if polls.NOTE not in table.notes and polls.alternate(*parser.current_and_voltage(first_rows[1])):
+        return _scan_with_best_clock(polls.joined(parser, clocks[0]), hints, scanning, with_cells=with_cells)
     first: Scan | None = None
-    for stamps in survey.clocks(*first_rows):
+    for stamps in clocks:
         try:
-            scan = scanning(Parser(table, hints, Remarks(), with_cells=with_cells), stamps)
+            scan = scanning(parser.fresh_copy(Remarks(), survey.choice(stamps, first_rows)), stamps)
         except InputError:
             if not first:
                 raise
@@ -249,15 +295,6 @@ def _check_numbers(parser: Parser, block: dict[str, Array], series: SeriesCells 
     for quantity in ("current",) if series else ("current", "voltage"):
         if len(block["line"]) >= 20 and np.isnan(block[quantity]).all():
             raise InputError(f"column {parser.columns[quantity].label!r} has no numbers; give --{quantity}-column")
-
-
-def _is_in_millivolts(parser: Parser, block: dict[str, Array]) -> bool:
-    if "voltage" in parser.hints.units or parser.maker is vendors.CLEAN:
-        return False
-    # A grid's battery may have 1,500 V, so it takes more to overrule a label than to fill in for one.
-    if unit := parser.as_read(parser.columns["voltage"]).unit:
-        return labels.UNITS["voltage"][unit] == 1 and values.median(block["voltage"]) > 2000
-    return values.median(block["voltage"]) > 1000
 
 
 def _note_sum(series: SeriesCells, remarks: Remarks) -> None:

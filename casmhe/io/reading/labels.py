@@ -141,6 +141,11 @@ def readings(label: str, quantity: str) -> list[tuple[str, str | None]]:
     return [*with_unit, (name, name if name in UNITS[quantity] and len(name) > 1 else None)]
 
 
+def is_only_a_name(label: str) -> bool:
+    """Tell whether a label such as `Volt` may name the quantity, and not its unit."""
+    return bool(re.fullmatch("volts?|amp(ere)?s?", squeeze(label)))
+
+
 def check_unit(quantity: str, unit: str) -> str:
     if squeeze(unit) not in UNITS[quantity]:
         known = ", ".join(reversed({size: word for word, size in reversed(UNITS[quantity].items())}.values()))

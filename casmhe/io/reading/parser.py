@@ -1,9 +1,9 @@
 """Turn a table's cells into numbers in our units, a block at a time."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from math import nan
 
 import numpy as np
@@ -23,6 +23,16 @@ from casmhe.io.reading.values import Cells
 MEASURED = ["current", "voltage", "ambient", "ah"]
 MOST_STATES = 3
 MOST_PROBES = 8  # that are read in search of a live one
+MOST_RIVALS = 6
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The columns of the current and the voltage that the data bear out, each with its unit."""
+
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    warning: str | None = None
 
 
 class Parser:
@@ -31,9 +41,12 @@ class Parser:
     `time` has several columns, as in `Stamps`. Each of `probes` is under its own name, since any may prove dead.
     So is each of `readers`, with its numbers as written, since any may prove to be no cells. If they are all that there
     is of a voltage, `columns` has none, and `voltage` is NaN.
+    Until there is a `choice` among the `candidates` for the current and the voltage, the first of each holds.
     """
 
-    def __init__(self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True) -> None:
+    def __init__(
+        self, table: Table, hints: Hints, remarks: Remarks, *, with_cells: bool = True, choice: Choice | None = None
+    ) -> None:
         self.maker = vendors.recognise(table.preamble, table.header)
         self.table, self.hints, self.remarks, self._with_cells = table, hints, remarks, with_cells
         found = aliases.find_columns(table.header, {**hints.columns, **table.named}, table.other_header_rows)
@@ -57,11 +70,22 @@ class Parser:
             raise InputError(f"{said}; name it with --voltage-column")
         else:
             found["voltage"] = voltages
-        for quantity in ("current", "voltage"):
-            if rivals := aliases.rivals(found.get(quantity, []), quantity):
-                raise aliases.undecided(quantity, rivals)
-        self.times = found["time"]
+        self.times, self.choice = found["time"], choice or Choice()
         self.columns = {q: self._with_unit(q, found[q][0]) for q in MEASURED if q in found}
+        pair = aliases.by_direction(found["current"]) if "current" not in hints.columns else None
+        if (
+            discharge_and_charge := (found["current"][0], found["charge_current"][0])
+            if "charge_current" in found
+            else pair
+        ):
+            currents = [self._with_unit("current", column) for column in discharge_and_charge]
+            self.columns["current"], self.columns["charge_current"] = currents
+            found["current"] = currents[:1]
+        self.rivals = {q: columns for q in ("current", "voltage") if (columns := aliases.rivals(found.get(q, []), q))}
+        self.candidates = self._candidates(found)
+        self.columns |= self.choice.columns
+        if "charge_current" in self.columns and not self.columns["charge_current"].unit:
+            self.columns["charge_current"] = replace(self.columns["charge_current"], unit=self.columns["current"].unit)
         probes = [self._with_unit("temperature", column) for column in found.get("temperature", [])[:MOST_PROBES]]
         self.probes = {f"temperature {rank}": column for rank, column in enumerate(probes)}
         self._states = found.get("state", [])[:MOST_STATES]
@@ -74,8 +98,23 @@ class Parser:
         self._typed_units: dict[int, str] = {}  # as in "3.7 V"
         self.flaws: dict[str, str] = {}  # the first cell of each column that is no number
 
-    def fresh_copy(self, remarks: Remarks) -> "Parser":
-        return Parser(self.table, self.hints, remarks, with_cells=self._with_cells)
+    def _candidates(self, found: aliases.Candidates) -> aliases.Candidates:
+        best = {q: self.rivals.get(q, found[q][:1]) for q in ("current", "voltage") if q in found}
+        for quantity, columns in best.items():
+            if len(columns) > MOST_RIVALS:
+                raise aliases.undecided(quantity, [column.label for column in columns])
+        if (
+            "voltage" in best
+            and "voltage" not in self.hints.columns
+            and self.maker not in (vendors.CLEAN, *vendors.MAKERS)
+        ):
+            others = aliases.other_voltages(self.table.header, best["voltage"][0].label)
+            taken = {column.index for column in best["voltage"]}
+            best["voltage"] = best["voltage"] + [c for c in others if c.index not in taken][:MOST_RIVALS]
+        return {q: [self._with_unit(q, column) for column in columns] for q, columns in best.items()}
+
+    def fresh_copy(self, remarks: Remarks, choice: Choice | None = None) -> "Parser":
+        return Parser(self.table, self.hints, remarks, with_cells=self._with_cells, choice=choice or self.choice)
 
     def wanted(self, stamps: Stamps | None = None) -> list[int]:
         columns = [*self.columns.values(), *self.probes.values(), *self._states, *self._truth.values()]
@@ -90,10 +129,15 @@ class Parser:
         block = {"state": self._directions(cells)} if self._states else {}
         for name, column in (self.columns | self.probes | self._truth).items():
             quantity = name.split()[0]
-            block[name], is_flawed = self.numbers(quantity, column, cells)
+            block[name], is_flawed = self.numbers("current" if name == "charge_current" else quantity, column, cells)
             for i in (is_flawed & timed).nonzero()[0][:1].tolist():
                 said = f"line {lines[i]}: the {quantity} {cells[column.index][i]!r:.30} is no number"
                 self.flaws.setdefault(name, f"{said}; it and any like it count as missing")
+        if "charge_current" in block:
+            block["discharge_current"], block["current"] = (
+                block["current"],
+                _net(block["current"], block["charge_current"]),
+            )
         for name, column in self.telematics.items():  # the estimate does without them, so a flaw is only missing
             block[name] = self.numbers(name if name == BMS_SOC else "voltage", column, cells)[0]
         block |= {name: reader.as_written(cells, self._mark) for name, reader in self.readers.items()}
@@ -155,7 +199,8 @@ class Parser:
         return column.unit or self._typed_units.get(column.index)
 
     def _with_unit(self, quantity: str, column: Column) -> Column:
-        unit = self.hints.units.get(quantity) or dict(self.maker.units).get(quantity) or column.unit
+        stated = None if labels.is_only_a_name(column.label) else column.unit
+        unit = self.hints.units.get(quantity) or stated or dict(self.maker.units).get(quantity) or column.unit
         return replace(column, unit=unit and labels.check_unit(quantity, unit))
 
     def _directions(self, cells: Cells) -> Array:
@@ -184,6 +229,17 @@ class Parser:
                 self._mark = values.OTHER_MARK[marked[0]] if in_thousandths else marked[0]
         return self._mark
 
+    def current(self, column: Column, cells: Cells) -> Array:
+        """Return a column's current, less the charge if that has a column of its own."""
+        current, _ = self.numbers("current", column, cells)
+        charging = self.columns.get("charge_current")
+        return _net(current, self.numbers("current", charging, cells)[0]) if charging else current
+
+    def current_and_voltage(self, cells: Cells) -> tuple[Array, Array]:
+        self.decimal_mark(cells)
+        voltage, _ = self.numbers("voltage", self.columns.get("voltage", self._plain_voltage), cells)
+        return self.current(self.columns["current"], cells), voltage
+
     def numbers(self, quantity: str, column: Column, cells: Cells) -> tuple[Array, Mask]:
         """Return a column in our unit, and which of its cells are no numbers."""
         if (numbers := splitting.plain(cells, column.index, self._mark)) is not None:
@@ -201,3 +257,9 @@ class Parser:
                 if unit:
                     self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed
+
+
+def _net(discharge_a: Array, charge_a: Array) -> Array:
+    """Subtract the two, whichever signs they have. Beside a reading, a blank means that none flows that way."""
+    net_a = np.nan_to_num(np.abs(discharge_a)) - np.nan_to_num(np.abs(charge_a))
+    return np.where(np.isnan(discharge_a) & np.isnan(charge_a), nan, net_a)

@@ -124,6 +124,9 @@ class Excerpt:
     def take(self, block: dict[str, Array]) -> None:
         count = len(block["line"])
         starts = np.r_[np.flatnonzero(self._random.random(count) < self._share), self._steps(block["current"])]
+        if count > 1:  # a current with no sign may turn with no step of its own
+            jump = int(np.nan_to_num(np.abs(np.diff(block["voltage"]))).argmax())
+            starts = np.r_[starts, max(jump - 1, 0), jump + 1]
         rows = np.unique(np.concatenate([starts, starts + 1, [0, count - 1, *self._extreme_rows(block)]]))
         rows = rows[rows < count]
         self._parts.append({name: column[rows] for name, column in block.items()} | {"row": self._rows + rows})
@@ -160,8 +163,8 @@ class Excerpt:
         return self._random.permutation(steps)[: LEAST_STEPS + int(self._share * len(current_a) / 4)]
 
 
-class NewestFirst(Exception):
-    """The rows have to be reversed, so they cannot be read in parts."""
+class NeedsAllRows(Exception):
+    """The log cannot be read in parts: its rows have to be reversed, or to tell the current's directions."""
 
 
 class Scan:
@@ -226,5 +229,5 @@ def scan_in_parts(parser: Parser, stamps: Stamps) -> Scan:
     if (date_format := scan.formats.best()) != scan.date_format:
         scan = Scan(parser.fresh_copy(parser.remarks), stamps, date_format).run()
     if scan.clock_check.is_newest_first:
-        raise NewestFirst
+        raise NeedsAllRows
     return scan

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices
-from casmhe.io.reading import aliases, cell_columns, table, time_column, values, vendors
+from casmhe.io.reading import aliases, cell_columns, polls, table, time_column, values, vendors, witnesses
 from casmhe.io.reading.aliases import HistoryColumns
 from casmhe.io.reading.file_formats import MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.headers import NoHeader
@@ -19,8 +19,6 @@ from casmhe.io.reading.table import Table
 from casmhe.io.reading.timestamps import Stamps
 from casmhe.io.reading.values import Cells
 
-ONE_POLL = 0.2  # of the usual interval: readings nearer than this come from one poll
-LONGEST_POLL_S = 45  # if readings are rarer than this, it is because they did not change
 _OFFLINE = re.compile("unavailable|unknown", re.IGNORECASE)
 
 
@@ -101,8 +99,12 @@ def pivot(long: Table, layout: HistoryColumns, hints: Hints, remarks: Remarks) -
     current = found["current"][0].label
     if not {current, *voltages} <= sensors.keys():
         raise InputError("name sensors, not columns, with --current-column and --voltage-column")
-    row_times = _row_times([time[sensors[s]] for s in (current, *voltages)], 1 / _unit_s(stamps, time, hints))
-    useful = {c.label for columns in found.values() for c in columns} & set(sensors)
+    rivals = [] if voltages is of_cells or "voltage" in hints.columns else aliases.other_voltages(own, voltages[0])
+    polled = [sensors[s] for s in (current, *voltages, *(column.label for column in rivals))]
+    only_changes = not any(np.any(readings[rows[1:]] == readings[rows[:-1]]) for rows in polled)
+    row_times = polls.row_times([time[r] for r in polled], 1 / _unit_s(stamps, time, hints), only_changes=only_changes)
+    heard = [column for _, column in witnesses.columns(own)]
+    useful = {c.label for columns in (*found.values(), rivals, heard) for c in columns} & set(sensors)
     if voltages is of_cells or len(row_times) * len({*useful, *of_cells}) <= MAX_SHEET_CELLS:
         useful.update(of_cells)
     elif of_cells:
@@ -141,22 +143,8 @@ def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:
         return 1
     trial = replace(stamps, unit=hints.units.get("time") or stamps.column.unit)
     if not trial.unit:
-        time_column.settle_unit(time_column.Sample(trial, np.unique(time)), [], [], vendors.UNKNOWN)
+        time_column.settle_unit(time_column.Sample(trial, np.unique(time)), [], vendors.UNKNOWN)
     return trial.unit_s
-
-
-def _row_times(by_sensor: Sequence[Array], second: float) -> Array:
-    """Choose the rows' times from those of the current, and then those of the voltage or of each cell."""
-    current_times = by_sensor[0]
-    intervals = [np.diff(np.unique(times)) for times in by_sensor]
-    poll = min([LONGEST_POLL_S * second, *(np.median(steps) for steps in intervals if steps.size)])
-    moment = min(ONE_POLL * poll, second)
-    times = np.unique(np.concatenate(by_sensor))
-    times = times[np.diff(times, append=np.inf) > moment]
-    # A row's current counts for the time before it, so a change after a silence needs a row with the old value first.
-    late = times[np.diff(times, prepend=times[0]) > 2 * poll]
-    new, old = (np.searchsorted(current_times, at, side="right") for at in (late, late - moment))
-    return np.union1d(times, late[new > old] - moment)
 
 
 def _as_column(seconds: Array, stamps: Stamps) -> NDArray[np.generic]:

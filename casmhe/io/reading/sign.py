@@ -3,19 +3,23 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeAlias
 
 import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import labels, vendors
+from casmhe.io.reading import labels, magnitudes, response, vendors
+from casmhe.io.reading.magnitudes import BothWays
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.vendors import Format
 
 SIGNS = {"discharge-positive": 1, "charge-positive": -1}
 FLAG = "--current-sign discharge-positive or charge-positive"
 WORDS = {sign: name.replace("-", " is ") for name, sign in SIGNS.items()}
-_DISCHARGING = re.compile(r"^d($|[-_ ])|dch|dis|dsg|entlad|^ela|^rated$|^c[cpr]d$|decharg|descarg", re.IGNORECASE)
+_DISCHARGING = re.compile(
+    r"^d($|[-_ ])|dch|dis(?!abl|conn)|dsg|entlad|^ela|^rated$|^c[cpr]d$|decharg|descarg", re.IGNORECASE
+)
 _CHARGING = re.compile(r"^c($|[-_ ])|ch[ag]|^lad|regen|^ratec$|^c[cpv]c$|^carg", re.IGNORECASE)
 
 
@@ -51,6 +55,9 @@ class Directions:
         return np.where(state, state, np.where(untold, self.untold or 1, 1))
 
 
+Factor: TypeAlias = int | Directions | BothWays  # makes discharge positive
+
+
 @lru_cache(maxsize=1000)
 def direction(state: str) -> int:
     """Return +1 for a word that means discharge, -1 for charge, or else 0."""
@@ -58,9 +65,9 @@ def direction(state: str) -> int:
     return 1 if _DISCHARGING.search(plain) else -1 if _CHARGING.search(plain) else 0
 
 
-def name_of(factor: int | Directions) -> str:
+def name_of(factor: Factor) -> str | None:
     """Name the convention that a factor stands for. Where a state marks the discharges, the rest is charge."""
-    return "discharge-positive" if factor == 1 else "charge-positive"
+    return None if isinstance(factor, BothWays) else "discharge-positive" if factor == 1 else "charge-positive"
 
 
 def declared(given: str | None, maker: Format) -> tuple[int, str]:
@@ -74,21 +81,32 @@ def declared(given: str | None, maker: Format) -> tuple[int, str]:
 
 def settle(
     block: dict[str, Array], given: str | None, maker: Format, remarks: Remarks, *, may_overrule: bool = True
-) -> tuple[int | Directions, str]:
+) -> tuple[Factor, str]:
     """Return the factor that makes discharge positive, and a sentence on why."""
     current_a, state = block["current"], block.get("state")
-    magnitudes = not np.any(current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0))
-    if state is not None and magnitudes and maker is not vendors.CLEAN and np.any((state > 0) & (current_a > 0)):
+    if "charge_current" in block:
+        return 1, "discharge and charge each have a column"
+    never_negative, never_positive = (
+        not np.any(way * current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0)) for way in (1, -1)
+    )
+    if state is not None and never_negative and maker is not vendors.CLEAN and np.any((state > 0) & (current_a > 0)):
         directions = Directions(0.02 * float(np.nanmax(current_a)), _from_voltage(block, state == 0).sign, remarks)
         return directions, "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not vendors.CLEAN
     is_guess = may_overrule and maker is vendors.CLEAN_IN_CAPITALS
-    if seen.dissent and not sign:
-        remarks.warn("the current is never negative, but may both charge and discharge; if so, give --state-column")
-    if seen.mixed:
-        message = "the current is never negative, yet the cell both charges and discharges"
+    both = magnitudes.both_ways(block) if (never_negative or never_positive) and maker is not vendors.CLEAN else None
+    message = f"the current is never {'negative' if never_negative else 'positive'}"
+    # An excerpt can only raise the question, and a whole read answers it.
+    if both and may_overrule and (both.is_sure or "stretch" in block):
+        said = f"{message}, yet the cell both charges and discharges; taking each direction from the voltage"
+        remarks.warn(f"{said}; check them, or name the column of charge and discharge with --state-column")
+        return both, "the current is a magnitude, and its direction is from how the voltage answers it"
+    if seen.dissent and not sign and not both:
+        remarks.warn(f"{message}, but may both charge and discharge; if so, give --state-column")
+    if seen.mixed or both:
+        message += ", yet the cell both charges and discharges"
         if not sign:
             raise InputError(f"{message}; name the column of charge and discharge with --state-column, or give {FLAG}")
         remarks.warn(f"{message}; if it is a magnitude, give --state-column")
@@ -111,7 +129,7 @@ def settle(
 
 def _from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidence:
     current_a, voltage_v = block["current"], block["voltage"]
-    known = among & np.isfinite(current_a) & np.isfinite(voltage_v) & (np.abs(voltage_v) > 0.01)  # 0 V is a loose lead
+    known = among & response.are_read(current_a, voltage_v)
     time_s, current_a, voltage_v = block["time"][known], current_a[known], voltage_v[known]
     if known.sum() < 3 or not current_a.any():
         return Evidence()
@@ -122,7 +140,7 @@ def _from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidenc
 def _from_steps(current_a: Array, voltage_v: Array, follows: Mask | slice) -> Evidence | None:
     """Judge by the steps of current: a discharge pulls the voltage down at once."""
     di, dv = np.diff(current_a)[follows], np.diff(voltage_v)[follows]
-    steps = np.abs(di) > 0.1 * np.percentile(np.abs(current_a[current_a != 0]), 90)
+    steps = np.abs(di) > response.STEP_SHARE * response.usual_load(current_a)
     if not steps.any():
         return None
     slope = di[steps] @ dv[steps] / (di[steps] @ di[steps])

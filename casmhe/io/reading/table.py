@@ -30,6 +30,7 @@ class Table:
     other_columns: Sequence[str] = ()  # the labels of columns beside it that have another length
     named: Mapping[str, str] = field(default_factory=dict)  # labels that its layout has chosen, by quantity
     samples: Callable[[list[int]], Iterator[Block]] | None = None  # short blocks from all over it, if those are cheap
+    notes: Sequence[str] = ()  # on how it was made
 
     def first_rows(self, wanted: list[int], count: int) -> Block | None:
         blocks: list[Block] = []
@@ -38,6 +39,17 @@ class Table:
             if sum(len(lines) for lines, _ in blocks) >= count:
                 break
         return sliced(joined(blocks), slice(count)) if blocks else None
+
+    def spread_rows(self, wanted: list[int], count: int, stretches: int) -> Block | None:
+        """Return so many rows, in stretches from the first to the last. They do not depend on the blocks' sizes."""
+        length, first, blocks = max(count // stretches, 1), 0, []
+        starts = np.linspace(0, self.rows - length, stretches).astype(int).tolist()
+        for block in self.blocks(wanted, BLOCK_ROWS):
+            end = first + len(block[0])
+            inside = (slice(max(at - first, 0), at + length - first) for at in starts if first - length < at < end)
+            blocks += [sliced(block, rows) for rows in inside]
+            first = end
+        return joined(blocks) if blocks else None
 
 
 def joined(blocks: Sequence[Block]) -> Block:

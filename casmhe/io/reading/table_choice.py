@@ -12,21 +12,24 @@ from typing import IO, Any
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import aliases, file_formats, labels, sensor_histories, table, values, vendors
+from casmhe.io.reading import aliases, file_formats, labels, sensor_histories, table, time_column, values, vendors
 from casmhe.io.reading.file_formats import check_size
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks, listed
+from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.splitting import text_blocks
 from casmhe.io.reading.table import BLOCK_ROWS, Block, Table
 from casmhe.io.reading.table_detection import Section, TableSearch, chunks_of, lines_of
 from casmhe.io.reading.text_lines import READ_BYTES, TextChunk, text_chunks
+from casmhe.io.reading.time_column import TimeSurvey
 
 _WHICH_BATTERY = re.compile(r"inst(ance)?|cell|(cell|battery|pack)(id|no|name|serial)|serial(no|number)")
 _WHICH_CHANNEL = re.compile(r"(channel|device)(id|no|name|index)?|ch")  # one battery may move to another
 LEAST_ROWS = 5  # for each battery, on average; a column with more values than that holds readings
 RIVAL_SHARE = 0.25  # of the rows read: a table left out that has more gets a warning
 MOST_SETTINGS = 50  # lines that could pass for rows
+MOST_JUDGED, JUDGED_ROWS = 10, 200  # of several tables, the largest must show that they keep time
 SAMPLES, SAMPLE_LINES = 64, 100
 
 
@@ -102,8 +105,12 @@ def choose(contents: TableList, hints: Hints, remarks: Remarks) -> Table:
     if hints.sheet is not None and (len(tables) > 1 or contents.kind == "sheet"):
         chosen = _named(hints.sheet, tables)
     else:
-        largest = max(tables, key=lambda found: (not _has_only_cells(found, hints), found.rows))
-        chosen = next(found for found in tables if found.header == largest.header)
+        ranked = sorted(tables, key=lambda found: (_has_only_cells(found, hints), -found.rows))
+        untimed = [found for found in ranked[:MOST_JUDGED] if len(tables) > 1 and not _keeps_time(found, hints)]
+        if len(untimed) < len(tables):  # settings, whose labels and numbers can pass for a log's
+            contents = replace(contents, others=contents.others | {found.name: found.rows for found in untimed})
+            ranked, tables = ([found for found in each if found not in untimed] for each in (ranked, tables))
+        chosen = next(found for found in tables if found.header == ranked[0].header)
     if hints.sheet is not None and len(tables) == 1 and contents.kind != "sheet" and hints.sheet not in chosen.name:
         remarks.warn("it has one table only, so --sheet is not used")
     _list_others(replace(contents, tables=tables), chosen, hints, remarks)
@@ -113,6 +120,22 @@ def choose(contents: TableList, hints: Hints, remarks: Remarks) -> Table:
 
 def _is_wide(found: Table, hints: Hints) -> bool:
     return aliases.has_all(aliases.find_columns(found.header, hints.columns), hints.columns)
+
+
+def _keeps_time(found: Table, hints: Hints) -> bool:
+    """Tell whether a table's first rows have a time that runs one way, but for a restart now and then."""
+    if not _is_wide(found, hints):
+        return True
+    try:
+        parser = Parser(found, hints, Remarks())
+        survey = TimeSurvey(parser)
+        if not (rows := found.first_rows(survey.wanted(), JUDGED_ROWS)):
+            return False
+        stamps = survey.clocks(*rows)[0]
+        steps = time_column.sampled(stamps, stamps.read(*rows, parser.decimal_mark(rows[1]))[0]).steps
+    except InputError:  # reading it will say what is wrong
+        return found.rows > MOST_SETTINGS
+    return bool(np.sum(steps > 0) > 3 * np.sum(steps < 0))
 
 
 def _has_only_cells(found: Table, hints: Hints) -> bool:

@@ -47,13 +47,6 @@ class Sample:
         return self.stamps.kind == "number" and not self.stamps.unit and self.stamps.day_0 is None
 
 
-@dataclass(frozen=True)
-class Counter:
-    charge_ah: Array
-    current_a: Array
-    has_units: bool  # if not, a factor of 1,000 may lie in either
-
-
 def sampled(stamps: Stamps, readings: Array) -> Sample:
     times, known = np.full(len(readings), np.nan), np.isfinite(readings).any(axis=1)
     if known.any():
@@ -84,7 +77,7 @@ def fallback(samples: Sequence[Sample]) -> Sample:
     return next(plain_dates, samples[0]) if samples[0].is_ambiguous else samples[0]
 
 
-def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Counter], maker: Format) -> None:
+def settle_unit(sample: Sample, others: Sequence[Sample], maker: Format) -> None:
     """Give bare numbers their unit, or else a warning; and hold a stated unit against the dates."""
     stamps = sample.stamps
     if stamps.kind != "number" or not np.isfinite(sample.values).any():
@@ -93,10 +86,10 @@ def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Cou
         return _check_stated_unit(sample, others)
     if day_0 := _day_0(sample):
         stamps.day_0 = day_0
-    elif evidence := _by_clocks(sample, others) or _by_epoch(sample) or _by_counters(sample, counters):
+    elif evidence := _by_clocks(sample, others) or _by_epoch(sample):
         stamps.unit, stamps.basis = evidence
     elif maker.time_unit:
-        stamps.unit, stamps.basis = maker.time_unit, f"as {maker.name} writes it"
+        stamps.unit, stamps.basis, stamps.is_guess = maker.time_unit, f"as {maker.name} writes it", True
     else:
         _guess(sample, others)
 
@@ -142,23 +135,14 @@ def _by_clocks(sample: Sample, others: Sequence[Sample]) -> tuple[str, str] | No
     return None
 
 
-def _by_counters(sample: Sample, counters: Sequence[Counter]) -> tuple[str, str] | None:
-    for counter in counters:
-        drawn = np.nancumsum(np.abs(counter.current_a * np.diff(sample.values, prepend=sample.values[0])))
-        unit = _unit_between(drawn, 3600 * counter.charge_ah, least_ticks=5)
-        if unit and (counter.has_units or unit in ("min", "h")):
-            return unit, "by the charge counter"
-    return None
-
-
-def _unit_between(numbers: Array, seconds: Array, least_ticks: int = 2) -> str | None:
+def _unit_between(numbers: Array, seconds: Array) -> str | None:
     """Find the unit in which the numbers keep pace with the seconds, from each tick of those to the next."""
     known = np.isfinite(numbers) & np.isfinite(seconds)
     numbers, seconds = numbers[known], seconds[known]
     ticks = np.flatnonzero(np.diff(seconds)) + 1
     passed, counted = np.abs(np.diff(seconds[ticks])), np.abs(np.diff(numbers[ticks]))
     ratios = passed[counted > 0] / counted[counted > 0]
-    if len(ratios) < least_ticks:
+    if len(ratios) < 2:
         return None
     return next((unit for unit, size in UNITS.items() if np.mean(np.abs(np.log(ratios / size)) < 0.5) > 0.6), None)
 
@@ -175,7 +159,7 @@ def _check_stated_unit(sample: Sample, others: Sequence[Sample]) -> None:
 def _guess(sample: Sample, others: Sequence[Sample]) -> None:
     """Set the likeliest unit without evidence, and a warning unless the steps are usual for seconds."""
     stamps, step = sample.stamps, _step(sample)
-    stamps.basis = f"unconfirmed; if that is wrong, give {FLAG}"
+    stamps.basis, stamps.is_guess = f"unconfirmed; if that is wrong, give {FLAG}", True
     paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
     # 0.1667 is 10 s in minutes.
     is_round_in_minutes = step < 1 and _is_whole(60 * step) and not _is_whole(20 * step)
@@ -207,11 +191,10 @@ class TimeSurvey:
         unnamed = {} if is_clean else aliases.find_columns(table.header, {}, table.other_header_rows)
         chosen = {column.index for column in self._candidates}
         self._references = [c for c in unnamed.get("time", [])[:MOST_CLOCKS] if c.index not in chosen]
-        self._counters = unnamed.get("counter", [])[:MOST_CLOCKS]
         self._days = [index for index, label in enumerate(table.header) if aliases.DATE_LABEL.fits(label)][:1]
 
     def wanted(self) -> list[int]:
-        columns = [*self._candidates, *self._references, *self._counters]
+        columns = [*self._candidates, *self._references]
         return sorted({*self._parser.wanted(), *self._days, *(column.index for column in columns)})
 
     def clocks(self, lines: Sequence[int], cells: Cells) -> list[Stamps]:
@@ -229,11 +212,10 @@ class TimeSurvey:
         best = best or [fallback(own)]
         # Copies, since a sample's values stay in the unit that it had when it was read.
         as_read = [replace(sample, stamps=replace(sample.stamps)) for sample in samples]
-        counters = [self._counter(column, cells) for column in self._counters]
         for sample in best:
             if not self._given_unit:
                 others = [other for other in as_read if other.stamps.column != sample.stamps.column]
-                settle_unit(sample, others, counters, self._parser.maker)
+                settle_unit(sample, others, self._parser.maker)
             elif sample.is_bare:
                 sample.stamps.unit = self._given_unit
         return [sample.stamps for sample in best]
@@ -264,9 +246,3 @@ class TimeSurvey:
         if stamps.kind == "number" and column.unit and not unit:
             labels.check_unit("time", column.unit)
         return sampled(stamps, readings)
-
-    def _counter(self, column: Column, cells: Cells) -> Counter:
-        current = self._parser.columns["current"]
-        charge_ah, _ = self._parser.numbers("counter", column, cells)
-        current_a, _ = self._parser.numbers("current", current, cells)
-        return Counter(charge_ah, current_a, has_units=bool(column.unit and current.unit))

@@ -14,7 +14,8 @@ class Format:
     brand: str = "(?!)"  # a pattern for the lines above the header
     signatures: tuple[str, ...] = ()  # patterns for squeezed labels; a header must have all the words of one
     time_unit: str | None = None  # of a time whose label states none
-    units: tuple[tuple[str, str], ...] = ()  # by quantity, whatever the labels say
+    units: tuple[tuple[str, str], ...] = ()  # by quantity, of a label that states none
+    marks_unknown: bool = False  # whether it writes -1 for a current that it has not measured
 
 
 CLEAN = Format("clean log", 1)
@@ -32,6 +33,7 @@ NEWARE = Format(
         r"\w*timehminsms",
     ),
 )
+_HUNDREDTHS = (("current", "ca"), ("voltage", "cv"))
 MAKERS = (
     BDF,
     Format("Novonix", -1, "novonix", ("runtimeh potentialv",)),
@@ -46,9 +48,21 @@ MAKERS = (
     Format("Bitrode", -1, "bitrode", ("dataacquisitionflag", "loopcounter1 loopcounter2")),
     Format("PyBaMM", 1, signatures=(r"time[sh] currenta (xaveraged\w+|volumeaveraged\w+|throughputcapacityah)",)),
     Format("Leaf Spy", 1, signatures=("gids packamps",)),
-    Format("PX4", 1, signatures=("timestamp currenta dischargedmah",), time_unit="us"),
-    Format("ArduPilot", 1, signatures=("thr(out|ottle) volt curr vcc",), units=(("current", "ca"), ("voltage", "cv"))),
+    Format(
+        "PX4",
+        1,
+        signatures=(r"timestamp currenta dischargedmah|\w+filtered[av]|currentaveragea",),
+        time_unit="us",
+        marks_unknown=True,
+    ),
+    Format("ArduPilot", 1, signatures=(r"thr\w* volt curr vcc",), units=_HUNDREDTHS),
     Format("ArduPilot", 1, signatures=("time[um]s volt curr",)),
+    Format(
+        "MAVLink", 1, signatures=("currentbattery batteryremaining",), units=(("current", "ca"),), marks_unknown=True
+    ),
+    Format("Betaflight or INAV", 1, signatures=(r"loopiteration amperage\w*",), time_unit="us", units=_HUNDREDTHS),
+    Format("VESC Tool", 1, signatures=("mstoday currentin",)),
+    Format("VE.Direct", -1, signatures=("v i ce soc|ttg", "pid v i")),
 )
 _BDF_LABELS = {"test time / s", "voltage / v", "current / a"}
 

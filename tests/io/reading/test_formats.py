@@ -187,10 +187,10 @@ def test_the_sign_comes_from_the_format_else_the_voltage_else_the_user(read):
         assert read(table("time_s,current_a,voltage_v", T, -A, V))["current_a"][1] == -A[1]
 
 
-def test_a_magnitude_without_a_state_is_refused(read):
+def test_a_magnitude_without_a_state_takes_its_directions_from_the_voltage(read):
     current_a = np.tile(np.repeat([0, 2, 0, -2], 5), 3)
-    with pytest.raises(casmhe.InputError, match="--state-column"):
-        read(table("t,i,v", T, abs(current_a), 3.7 - 0.05 * current_a))
+    with pytest.warns(casmhe.CasmheWarning, match="--state-column"):
+        assert list(read(table("t,i,v", T, abs(current_a), 3.7 - 0.05 * current_a))["current_a"]) == list(current_a)
 
 
 def test_flaws_get_a_warning_with_their_line(read):

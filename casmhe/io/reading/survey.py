@@ -1,0 +1,122 @@
+"""Read a sample of each column that may be the current, the voltage or a witness, and settle a parser's choice."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from casmhe.graph.expressions import Array
+from casmhe.io.reading import candidates, cell_voltages, false_currents, labels, time_column, vendors, witnesses
+from casmhe.io.reading.aliases import Column
+from casmhe.io.reading.candidates import AGAINST_CUSTOM, AGAINST_LABEL, Source
+from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.parser import Choice, Parser
+from casmhe.io.reading.table import Block
+from casmhe.io.reading.timestamps import Stamps
+from casmhe.io.reading.values import Cells
+from casmhe.io.reading.witnesses import Witness
+
+STRETCHES = 10  # of a long table, which may well begin at rest
+
+
+class Survey:
+    def __init__(self, parser: Parser) -> None:
+        self._parser = parser
+        self._witnesses = [] if parser.maker is vendors.CLEAN else witnesses.columns(parser.table.header)
+
+    def wanted(self) -> list[int]:
+        rivals = [column for columns in self._parser.candidates.values() for column in columns]
+        return [column.index for column in (*rivals, *(column for _, column in self._witnesses))]
+
+    def choice(self, stamps: Stamps, first_rows: Block) -> Choice:
+        """Choose the columns and their units, and settle that of `stamps` if it is a guess."""
+        parser = self._parser.fresh_copy(Remarks())
+        if parser.maker is vendors.CLEAN:
+            return Choice()
+        rows = first_rows
+        sources = self._sources(parser, stamps, rows)
+        if self._is_open(sources) and parser.table.rows > len(rows[0]):
+            wanted = sorted({*parser.wanted(stamps), *self.wanted()})
+            rows = parser.table.spread_rows(wanted, len(rows[0]), STRETCHES) or rows
+            sources = self._sources(parser, stamps, rows)
+        reading, warning = candidates.choose(sources, self._heard(parser, rows[1]) if self._is_open(sources) else [])
+        if (
+            stamps.is_guess
+            and (witness := reading.witness_of("time"))
+            and (witness.has_unit or not reading.time.is_own)
+        ):
+            stamps.unit, stamps.basis, stamps.warning = reading.time.unit, f"by {witness.name}", None
+        columns = {quantity: reading.column(quantity) for quantity in parser.candidates}
+        notes = []
+        for quantity, column in columns.items():
+            if not reading[quantity].is_own:
+                size = "thousands" if column.unit == "mv" else f"numbers up to {reading[quantity].source.level:.0f}"
+                said = f"agrees with {witness.name}" if (witness := reading.witness_of(quantity)) else f"holds {size}"
+                notes.append(
+                    f"unit: column {column.label!r} {said}, so they are {labels.symbol(quantity, column.unit)}"
+                )
+        return Choice(columns, notes, warning)
+
+    def _is_open(self, sources: dict[str, list[Source]]) -> bool:
+        """Tell whether more than the size of the voltage is in question."""
+        is_firm = all(each.firmness >= AGAINST_LABEL for columns in sources.values() for each in columns)
+        has_rivals = any(len(columns) > 1 for columns in sources.values())
+        return (
+            not is_firm or has_rivals or ("voltage" in self._parser.columns and np.isnan(sources["voltage"][0].level))
+        )
+
+    def _sources(self, parser: Parser, stamps: Stamps, rows: Block) -> dict[str, list[Source]]:
+        lines, cells = rows
+        trial = replace(stamps)
+        time = time_column.sampled(trial, trial.read(lines, cells, parser.decimal_mark(cells))[0]).values
+        unit = stamps.unit if stamps.is_guess else None
+        firmness = inf if not stamps.is_guess else -candidates.MARGIN * bool(stamps.warning)
+        found = {
+            "time": [
+                Source("time", replace(stamps.column, unit=unit), time / labels.UNITS["time"][unit or "s"], firmness)
+            ]
+        }
+        for quantity, columns in parser.candidates.items():
+            found[quantity] = [_source(parser, quantity, column, cells) for column in columns]
+        if "voltage" not in found:
+            total_v = next(iter(_sums_of_cells(parser, cells)), np.full(len(lines), np.nan))
+            found["voltage"] = [Source("voltage", Column(-1, "the cells", "v"), total_v, inf)]
+        voltage = found["voltage"][0].numbers
+        found["current"] = [
+            replace(each, numbers=false_currents.find(each.numbers, voltage, most=inf).removed(each.numbers))
+            for each in found["current"]
+        ]
+        return found
+
+    def _heard(self, parser: Parser, cells: Cells) -> list[Witness]:
+        found = []
+        for kind, column in self._witnesses:
+            numbers, _ = parser.numbers(kind, column, cells)
+            name = "the charge counter" if kind == "counter" else f"column {column.label!r}"
+            found.append(Witness(kind, name, numbers, has_unit=bool(parser.as_read(column).unit)))
+        sums_v = _sums_of_cells(parser, cells) if "voltage" in parser.columns else []
+        return found + [Witness("cells", "the sum of the cells", total_v, has_unit=True) for total_v in sums_v]
+
+
+def _source(parser: Parser, quantity: str, column: Column, cells: Cells) -> Source:
+    numbers = parser.current(column, cells) if quantity == "current" else parser.numbers(quantity, column, cells)[0]
+    unit = parser.as_read(column).unit
+    if quantity in parser.hints.units or unit != column.unit:  # given, or typed in the cells
+        firmness = inf
+    elif not unit:
+        firmness = 0
+    elif quantity in dict(parser.maker.units) or labels.is_only_a_name(column.label):
+        firmness = AGAINST_CUSTOM
+    else:  # exports are known to hold millivolts under a label of V, but nothing else of the kind
+        firmness = AGAINST_LABEL if quantity == "voltage" and labels.UNITS[quantity][unit] == 1 else inf
+    return Source(quantity, replace(column, unit=unit), numbers / labels.UNITS[quantity].get(unit or "", 1), firmness)
+
+
+def _sums_of_cells(parser: Parser, cells: Cells) -> list[Array]:
+    """Sum each group that may be the pack's cells, without its channels that never read."""
+    sums_v = []
+    for reader in parser.readers.values():
+        cells_v = cell_voltages.readings(reader.scaled(reader.as_written(cells, parser.decimal_mark(cells))))
+        if (is_live := np.isfinite(cells_v).any(axis=0)).any():
+            sums_v.append(cell_voltages.total(cells_v[:, is_live]))
+    return sums_v
