@@ -89,6 +89,14 @@ FILES = {
         "time_s,current_a,cell1_v,cell2_v,cell3_v", T, A, *CELLS.T[:2], only(1777, 3.7, 65535)
     ),
     "cells in mV": table(f"{PLAIN},V1,V2,V3,V4", T, A, PACK_V, *(1e3 * CELLS.T).astype(int)),
+    "a magnitude": table(PLAIN, T, abs(A), V),
+    "a steady magnitude": table(PLAIN, T, abs(STEADY_A), (3.9 - 0.03 * STEADY_A - np.cumsum(STEADY_A) / 5e3).round(3)),
+    "corrupt currents": table(PLAIN, T, changed(A, [300, 1700], [4e4, 9e7]), V),
+    "mA, by a power": table("t,i,v,power (W)", T, 100 * A.round(1), V, (V * A.round(1) / 10).round(3)),
+    "a column for each direction": table("t,v,charge current,discharge current", T, V, (-A).clip(0), A.clip(0)),
+    "alternate rows": table(
+        PLAIN, T - 0.9 * (T % 2), changed(A, slice(0, None, 2), ""), changed(V, slice(1, None, 2), "")
+    ),
     "two batteries": table(f"{PLAIN},Cell ID", T, A, V, np.where(T % 2, "a", "b")),
 }
 

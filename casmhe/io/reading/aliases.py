@@ -258,14 +258,16 @@ def by_direction(currents: Sequence[Column]) -> tuple[Column, Column] | None:
         spelled = ((labels.words(column.label), column) for column in reversed(currents))
         return {re.sub(rf"\b({way})\b", "_", words): c for words, c in spelled if re.search(rf"\b({way})\b", words)}
 
-    def stem(words: str) -> list[str]:
-        return sorted(set(words.split()) - {*_BATTERY.split("|"), *labels.UNITS["current"]})
+    def stem(words: str) -> set[str]:
+        return set(words.split()) - {*_BATTERY.split("|"), *labels.UNITS["current"], "m"}
 
+    outs, ins = one_of(_DISCHARGE), one_of(_CHARGE)
+    if not (outs and ins):
+        outs, ins = ({w: c for w, c in one_of(way).items() if BATTERY_LABEL.fits(c.label)} for way in ("out", "in"))
     pairs = [
         (discharge, charge)
-        for out, into in ((_DISCHARGE, _CHARGE), ("out", "in"))
-        for (one, discharge), (other, charge) in product(one_of(out).items(), one_of(into).items())
-        if stem(one) == stem(other) and (into != "in" or BATTERY_LABEL.fits(charge.label))
+        for (one, discharge), (other, charge) in product(outs.items(), ins.items())
+        if (stem(one) == stem(other) or len(outs) == len(ins) == 1) and discharge != charge
         if currents[0].rank in (discharge.rank, charge.rank)
     ]
     of_battery = [pair for pair in pairs if all(BATTERY_LABEL.fits(column.label) for column in pair)] or pairs

@@ -30,7 +30,7 @@ AGAINST_CUSTOM, AGAINST_LABEL = 1.0, 3.0  # more, for another unit than a maker'
 AGAINST_WITNESS = {False: 3.0, True: 6.0}  # by whether it has a unit
 UNANSWERED = 3.5  # of a pair of columns, if another's voltage answers its current
 CELL_V = (1.5, 4.6)  # of any chemistry; the smallest pack has a little more
-LEAST_PACK_V, HIGH_V, HIGHEST_V = 5.8, 1000, 2000  # a grid's battery may have 1,500 V
+LOWEST_V, LEAST_PACK_V, HIGH_V, HIGHEST_V = 0.5, 5.8, 1000, 2000  # a grid's battery may have 1,500 V
 SHORT_CIRCUIT_A = 40_000  # voltage over resistance
 LOW_VOLTAGE_NETS = ((11, 15.5), (22, 30))  # of a vehicle
 SAME_SHARE = {"current": 0.02, "voltage": 0.002}  # two columns whose means are so near hold the same sensor
@@ -118,7 +118,7 @@ def choose(sources: Mapping[str, Sequence[Source]], witnesses: Sequence[Witness]
         if len(remaining := {reading[quantity].source for reading in (best, *rivals)}) > 1:
             raise aliases.undecided(quantity, [each.column.label for each in sources[quantity] if each in remaining])
     if rivals and not best.is_customary:
-        either = " or ".join(_described(reading, [best, *rivals]) for reading in (best, *rivals[:2]))
+        either = " or ".join(_described(reading, [best, *rivals]) for reading in (best, *rivals[:3]))
         raise InputError(f"its units cannot be told from the data; give {either}")
     if rivals:
         said = f"its units are in doubt; taking {_described(best, [best, *rivals])}"
@@ -154,22 +154,30 @@ def _doubt(reading: Reading, resistance: float) -> float:
     """Sum what speaks against a reading's units, and against the battery that it describes."""
     current, voltage = reading.current, reading.voltage
     amperes, volts = current.level, voltage.level
-    of_units = current.doubt + voltage.doubt
-    if current.source.is_whole and voltage.source.is_whole and voltage.size < 1:
-        # A logger that writes a register as it is does so for both.
-        is_alike = current.size == voltage.size
-        of_units = min(current.doubt, voltage.doubt) if is_alike else of_units + 0.25 * (not current.source.firmness)
     is_pack = volts > CELL_V[1]
     against = (
         (10.0, volts > HIGHEST_V),
         (2.25, volts > HIGH_V),
         (1.5, volts < CELL_V[0] or CELL_V[1] < volts < LEAST_PACK_V),
+        (2.0, volts < LOWEST_V),
         (1.0, not is_pack and not current.is_own and current.unit in REGISTER_UNITS),
         (1.0, resistance and voltage.source.level / resistance * current.size > SHORT_CIRCUIT_A),
         (3 * np.log10(amperes / (most_a := 1000 if volts > 20 else 300)), amperes > most_a),
         (1.5 * np.log10((least_a := 0.2 if is_pack else 0.05) / amperes), amperes < least_a),
     )
-    return reading.time.doubt + of_units + sum(float(doubt) for doubt, applies in against if applies)
+    return reading.time.doubt + _of_units(current, voltage) + sum(float(doubt) for doubt, applies in against if applies)
+
+
+def _of_units(current: Option, voltage: Option) -> float:
+    """Sum the doubts of two units. A logger that writes one register as it is does so with the other, and often alike."""
+    if not (current.source.is_whole and voltage.source.is_whole and voltage.size < 1):
+        return current.doubt + voltage.doubt
+    if current.size == voltage.size and (current.is_own or not voltage.is_own or not current.source.firmness):
+        is_rarer = voltage.unit in REGISTER_UNITS and not voltage.is_own
+        return max(min(current.doubt, voltage.doubt), 1.5 * is_rarer)
+    if current.is_own or voltage.is_own:
+        return current.doubt + voltage.doubt + 0.25 * (current.is_own and not current.source.firmness)
+    return max(current.doubt, voltage.doubt) + 0.5
 
 
 def _unless_low_voltage_net(voltages: Sequence[Source], currents: Sequence[Source]) -> list[Source]:
@@ -208,10 +216,11 @@ def _unconfirmed(best: Reading, readings: Sequence[Reading], sources: Mapping[st
             others = ", ".join(repr(each.column.label) for each in sources[quantity] if each is not chosen)
             said = f"taking {chosen.column.label!r} as the {quantity}, since the voltage answers the current"
             return f"{said}, and not with {others}; if that is wrong, give {aliases.flag(quantity)}"
-    if not best.current.is_own and not best.witness_of("current"):
-        own = next(reading for reading in readings if reading.current.is_own)
-        said = f"by its size, the current takes {_described(best, [best, own])}"
-        return f"{said}; if that is wrong, give {_described(own, [best, own])}"
+    unusual = {"current": not best.current.is_own, "voltage": not best.voltage.is_own and best.voltage.unit != "mv"}
+    if guessed := [quantity for quantity in unusual if unusual[quantity] and not best.witness_of(quantity)]:
+        other = next(reading for reading in readings if reading[guessed[0]].unit != best[guessed[0]].unit)
+        said = f"the {guessed[0]} has no unit; by its size, taking {_described(best, [best, other])}"
+        return f"{said}; if that is wrong, give {_described(other, [best, other])}"
     return None
 
 

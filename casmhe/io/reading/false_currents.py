@@ -31,6 +31,8 @@ class FalseCurrents:
 def find(current: Array, voltage: Array, *, has_code: bool = False, most: float = MOST_A) -> FalseCurrents:
     """Find them. With `has_code`, the logger is one that writes `UNKNOWN`."""
     above, sizes = most, np.unique(np.abs(current[np.abs(current) > 0]))
+    if len(sizes) == 1 and _is_full_scale(sizes[0]) and np.all(current != 0):
+        return FalseCurrents(above=0)
     is_gap = sizes[1:] > GAP * sizes[:-1]
     if len(sizes) > 1 and _is_full_scale(sizes[-1]):
         is_gap[-1] = sizes[-1] > 1.5 * sizes[-2]
@@ -66,6 +68,6 @@ def _is_unanswered(is_suspect: Mask, current: Array, voltage: Array) -> bool:
     dv = np.abs(np.diff(voltage, append=voltage[-1]))
     moves = np.maximum(dv[edges], dv[edges + 1])  # the voltage may be read a row later
     if r_ohm := response.resistance(current[~is_suspect], voltage[~is_suspect]):
-        return bool(np.median(moves / np.abs(np.diff(current)[edges])) < 0.3 * r_ohm)
+        return bool(np.quantile(moves / np.abs(np.diff(current)[edges]), 0.5, method="lower") < 0.3 * r_ohm)
     elsewhere = np.delete(dv, np.r_[edges, edges + 1])
     return bool(elsewhere.size and np.median(moves) <= 3 * np.percentile(elsewhere, 90))

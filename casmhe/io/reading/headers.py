@@ -33,7 +33,7 @@ class NoHeader(InputError):
             said = f"there is no column for the {lacking}, but {TOO_WIDE}; export fewer"
         elif lacking in named and aliases.is_number(named[lacking]):
             said = f"there is no column {named[lacking]}, since it has {len(header)}; check {aliases.flag(lacking)}"
-        elif sum(map(values.is_number, header)) >= max(2, width(header) / 2):
+        elif matched < 2 and sum(map(_is_value, header)) >= min(3, max(2, width(header) / 2)):
             example = "--time-column 1 --current-column 2 --voltage-column 3"
             said = f"its header is missing; give each column's number, as in {example}"
         else:
@@ -41,6 +41,10 @@ class NoHeader(InputError):
             said = f"there is no column {wanted} among: {shown}; give its name or number with {aliases.flag(lacking)}"
         super().__init__(said)
         self.likelihood = (matched, width(header) >= len(aliases.NEEDED), bool(shown))
+
+
+def _is_value(cell: str) -> bool:
+    return values.is_number(cell) or (cell[:1].isdigit() and ":" in cell)
 
 
 def _likeliest_first(header: Sequence[str], lacking: str | None) -> str:
@@ -120,8 +124,14 @@ def labellings(line: Line, named: Mapping[str, str]) -> Iterator[tuple[str, list
     """Yield each separator with the line's labels, unless those are nearly all numbers that the user did not name."""
     for separator, row in splittings(line):
         words = sum(map(is_wordy, row))
-        if words >= min(2, width(row)) or (words and named and {*named.values()} & {*as_labels(row)}):
+        is_named = named and {*named.values()} & {*as_labels(row)}
+        if words >= min(2, width(row)) or (is_named and (words or _are_counted(row))):
             yield separator, as_labels(row)
+
+
+def _are_counted(row: Sequence[object]) -> bool:
+    """Recognise 0, 1, 2, ..., which pandas writes for columns that have no names."""
+    return as_labels(row) == as_labels(range(len(row)))
 
 
 def stand_in(number: int, line: Line, named: Mapping[str, str]) -> Header | None:
@@ -129,7 +139,7 @@ def stand_in(number: int, line: Line, named: Mapping[str, str]) -> Header | None
     if named and all(map(aliases.is_number, named.values())):
         for separator, row in splittings(line):
             labels = as_labels(range(1, len(row) + 1))
-            if columns := _times_and_readings(labels, named):
+            if not _are_counted(row) and (columns := _times_and_readings(labels, named)):
                 header = Header(number - 1, labels, separator, *columns)
                 if header.agrees(line) and header.has_readings(line):
                     return header

@@ -12,7 +12,8 @@ from casmhe.graph.expressions import Array, Mask
 from casmhe.io.reading import response, values
 
 REST_SHARE = 0.02  # of the usual load: at less, the current may turn unseen
-R_SPREAD = 0.4  # the share by which the resistance differs from step to step
+R_SPREADS = (0.1, 0.4)  # the least and the most by which the resistance differs from step to step, as a share
+LEAST_STEPS = 10  # to measure that
 TURN_COST = 3.0  # of a turn with no rest before it
 TREND_COST = 3.0  # of a voltage that drifts the wrong way, for each sag under the usual load
 LEAST_SAG = 0.005  # of the voltage
@@ -38,54 +39,88 @@ def both_ways(block: dict[str, Array]) -> BothWays | None:
     """Return the directions of a current that has one sign, if the voltage shows that it flows both ways."""
     known = response.are_read(block["current"], block["voltage"])
     time_s, size_a, voltage_v = block["time"][known], np.abs(block["current"][known]), block["voltage"][known]
-    if known.sum() < 10 or not (load_a := response.usual_load(size_a)):
+    if known.sum() < 10 or not size_a.any():
         return None
     follows = np.diff(block["stretch"][known]) == 0 if "stretch" in block else np.True_  # an excerpt has gaps
-    is_step = np.abs(np.diff(size_a)) > response.STEP_SHARE * load_a
-    jump_v, noise_v = _jumps(voltage_v, is_step)
-    jump_v, across_a = jump_v * follows, size_a[:-1] + size_a[1:]
-    is_low = size_a < REST_SHARE * load_a
-    r_ohm = response.resistance(size_a, voltage_v)
-    if not is_step.any():
-        r_ohm = _of_a_turn(jump_v, across_a, noise_v + LEAST_SAG * abs(np.median(voltage_v)))
-    may_turn = (np.abs(jump_v) > np.maximum(r_ohm * across_a / 2, 6 * noise_v)) & (r_ohm > 0)
-    cuts = np.flatnonzero(is_step | may_turn | (is_low[:-1] != is_low[1:]))
-    starts = np.r_[0, cuts + 1]
-
-    def expected_v(before: float | Array, after: float | Array) -> Array:
-        return np.asarray(-r_ohm * (after * size_a[1:] - before * size_a[:-1]) * follows)
-
-    def step_cost(before: int, after: int) -> Array:
-        step_v = expected_v(before, after)
-        spread_v = noise_v + R_SPREAD * np.abs(step_v)
-        return np.asarray(2 * np.log1p(((jump_v - step_v) / spread_v) ** 2 / 3) + np.log(spread_v))  # Student's t
-
-    def in_stretches(of_steps: Array) -> Array:
-        inner = np.r_[of_steps, 0]
-        inner[cuts] = 0
-        return np.add.reduceat(inner, starts)
-
-    costs = {(before, after): step_cost(before, after) for before in _WAYS for after in _WAYS}
-    # Relaxation moves the voltage as far as the last load did, and either way.
-    rises_v = np.diff(voltage_v) * np.minimum(across_a / (2 * load_a), 1)
-    rise = in_stretches(rises_v) / (r_ohm * load_a + 6 * noise_v + LEAST_SAG * abs(np.median(voltage_v)))
-    for_discharge = in_stretches(costs[-1, -1] - costs[1, 1]).clip(-TURN_COST, TURN_COST) - TREND_COST * rise
-    turn = TURN_COST * ~(is_low[cuts] | is_low[cuts + 1])
-    links = np.array([costs[1, 1][cuts], costs[1, -1][cuts] + turn, costs[-1, 1][cuts] + turn, costs[-1, -1][cuts]])
-    margins = (
-        for_discharge + _carried(for_discharge, links) + _carried(for_discharge[::-1], links[[0, 2, 1, 3], ::-1])[::-1]
-    )
-    ways = np.repeat(np.where(margins < 0, -1.0, 1.0), np.diff(starts, append=len(size_a)))
-
-    steps_s = np.diff(time_s, prepend=time_s[0])
-    charge = np.add.reduceat(size_a * ~is_low * steps_s.clip(0, 10 * np.percentile(np.abs(steps_s), 90)), starts)
-    sure = [charge[way * margins > SURE_COST].sum() for way in _WAYS]
-    steps_v = expected_v(ways[:-1], ways[1:])[cuts]
-    explained_v = np.abs(steps_v) @ (jump_v[cuts] * steps_v > 0.25 * steps_v**2)
-    if min(sure) <= LEAST_SHARE * charge.sum() or explained_v < LEAST_EXPLAINED * np.abs(steps_v).sum():
+    path = _Path(size_a, voltage_v, follows)
+    margins = path.margins()
+    if np.all(margins >= 0) or np.all(margins <= 0):
         return None
-    factors = ways[(np.cumsum(known) - 1).clip(0)] * np.sign(np.nansum(block["current"]))
-    return BothWays(factors, is_sure=sum(sure) >= (1 - MOST_UNSURE_SHARE) * charge.sum())
+    path.refit(margins)
+    margins = path.margins()
+    steps_s = np.diff(time_s, prepend=time_s[0])
+    charge = size_a * ~path.is_low * steps_s.clip(0, 10 * np.percentile(np.abs(steps_s), 90))
+    sure = [charge[way * margins > SURE_COST].sum() for way in _WAYS]
+    if min(sure) <= LEAST_SHARE * charge.sum() or not path.explains(margins):
+        return None
+    factors = _ways(margins)[(np.cumsum(known) - 1).clip(0)] * np.sign(np.nansum(block["current"]))
+    return BothWays(factors, is_sure=bool(sum(sure) >= (1 - MOST_UNSURE_SHARE) * charge.sum()))
+
+
+class _Path:
+    """The stretches of a log, and what each direction costs in them and at the cuts between."""
+
+    def __init__(self, size_a: Array, voltage_v: Array, follows: Mask | np.bool_) -> None:
+        self._size_a, self._follows, self._load_a = size_a, follows, response.usual_load(size_a)
+        self.is_low = size_a < REST_SHARE * self._load_a
+        is_step, across_a = np.abs(np.diff(size_a)) > response.STEP_SHARE * self._load_a, size_a[:-1] + size_a[1:]
+        jump_v, self._noise_v = _jumps(voltage_v, is_step)
+        self._jump_v, self._least_v = jump_v * follows, LEAST_SAG * abs(np.median(voltage_v))
+        self._rises_v = np.diff(voltage_v) * np.minimum(across_a / (2 * self._load_a), 1)
+        self._r_ohm, self._r_spread = response.resistance(size_a, voltage_v), R_SPREADS[1]
+        if not is_step.any():
+            self._r_ohm = _of_a_turn(self._jump_v, across_a, self._noise_v + self._least_v)
+        may_turn = (np.abs(self._jump_v) > np.maximum(self._r_ohm * across_a / 2, 6 * self._noise_v)) & (
+            self._r_ohm > 0
+        )
+        self._cuts = np.flatnonzero(is_step | may_turn | np.diff(self.is_low))
+
+    def margins(self) -> Array:
+        """Return, for each row, how much more the best path costs if that row is a charge than if it is a discharge."""
+        cuts, starts = self._cuts, np.r_[0, self._cuts + 1]
+
+        def in_stretches(of_steps: Array) -> Array:
+            inner = np.r_[of_steps, 0]
+            inner[cuts] = 0
+            return np.add.reduceat(inner, starts)
+
+        costs = np.array([self._cost(before, after) for before in _WAYS for after in _WAYS])
+        # Relaxation moves the voltage as far as the last load did, and either way.
+        rise = in_stretches(self._rises_v) / (self._r_ohm * self._load_a + 6 * self._noise_v + self._least_v)
+        own = in_stretches(costs[3] - costs[0]).clip(-TURN_COST, TURN_COST) - TREND_COST * rise
+        links = costs[:, cuts]
+        links[1:3] += TURN_COST * ~(self.is_low[cuts] | self.is_low[cuts + 1])
+        margins = own + _carried(own, links) + _carried(own[::-1], links[[0, 2, 1, 3], ::-1])[::-1]
+        return np.repeat(margins, np.diff(starts, append=len(self._size_a)))
+
+    def refit(self, margins: Array) -> None:
+        """Measure the resistance again, and its spread, now that the turns are known."""
+        steps_v, jumps_v = self._at_cuts(margins)
+        if (is_step := steps_v != 0).sum() >= LEAST_STEPS:
+            ratios, weights = jumps_v[is_step] / steps_v[is_step], np.abs(steps_v[is_step])
+            if (middle := response.weighted_median(ratios, weights)) > 0:
+                self._r_ohm *= middle
+                self._r_spread = np.clip(3 * response.weighted_median(np.abs(ratios / middle - 1), weights), *R_SPREADS)
+
+    def explains(self, margins: Array) -> bool:
+        steps_v, jumps_v = self._at_cuts(margins)
+        return bool(np.abs(steps_v) @ (jumps_v * steps_v > steps_v**2 / 4) >= LEAST_EXPLAINED * np.abs(steps_v).sum())
+
+    def _at_cuts(self, margins: Array) -> tuple[Array, Array]:
+        ways = _ways(margins)
+        return self._expected_v(ways[:-1], ways[1:])[self._cuts], self._jump_v[self._cuts]
+
+    def _expected_v(self, before: float | Array, after: float | Array) -> Array:
+        return np.asarray(-self._r_ohm * (after * self._size_a[1:] - before * self._size_a[:-1]) * self._follows)
+
+    def _cost(self, before: int, after: int) -> Array:
+        step_v = self._expected_v(before, after)
+        spread_v = self._noise_v + self._r_spread * np.abs(step_v)
+        return np.asarray(2 * np.log1p(((self._jump_v - step_v) / spread_v) ** 2 / 3) + np.log(spread_v))  # Student's t
+
+
+def _ways(margins: Array) -> Array:
+    return np.where(margins < 0, -1.0, 1.0)
 
 
 def _of_a_turn(jump_v: Array, across_a: Array, least_v: float) -> float:

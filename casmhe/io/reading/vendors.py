@@ -58,7 +58,11 @@ MAKERS = (
     Format("ArduPilot", 1, signatures=(r"thr\w* volt curr vcc",), units=_HUNDREDTHS),
     Format("ArduPilot", 1, signatures=("time[um]s volt curr",)),
     Format(
-        "MAVLink", 1, signatures=("currentbattery batteryremaining",), units=(("current", "ca"),), marks_unknown=True
+        "MAVLink",
+        1,
+        signatures=("currentbattery batteryremaining",),
+        units=(("current", "ca"), ("voltage", "mv")),
+        marks_unknown=True,
     ),
     Format("Betaflight or INAV", 1, signatures=(r"loopiteration amperage\w*",), time_unit="us", units=_HUNDREDTHS),
     Format("VESC Tool", 1, signatures=("mstoday currentin",)),

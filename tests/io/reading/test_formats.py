@@ -244,8 +244,9 @@ def test_a_workbook_with_one_far_cell_is_refused_before_it_is_loaded(read):
 
 def test_a_magnitude_is_noticed_even_if_little_of_it_is_charge(read):
     log = casmhe.simulate(RICH, profile=drive(1000, mean_a=1.5), soc0=0.9)
-    with pytest.raises(casmhe.InputError, match="--state-column"):
-        read(table("t,i,v", log["time_s"], abs(log["current_a"]), log["voltage_v"]))
+    with pytest.warns(casmhe.CasmheWarning, match="--state-column"):
+        found = read(table("t,i,v", log["time_s"], abs(log["current_a"]), log["voltage_v"]))
+    assert found["current_a"].sum() == pytest.approx(log["current_a"].sum(), rel=0.01)
 
 
 def test_newest_first_milliseconds_since_1970_and_an_index(read):

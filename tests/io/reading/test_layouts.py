@@ -114,11 +114,11 @@ def test_settings_are_no_header_for_a_table_of_unknown_labels(read):
         read("Time,Ecell,I\n" + "a,b,b\n" * 8 + table("x,y,z", T, A, V))
 
 
-def test_two_currents_that_only_hold_the_word_take_a_flag(read):
-    text = table("Time,Charge current,Discharge current,Voltage", T, 0, A, V)
+def test_a_column_of_one_direction_that_has_both_signs_takes_a_flag(read):
+    text = table("Time,Charge current,Discharge current,Voltage", T, 0, A - 1, V)
     with pytest.raises(casmhe.InputError, match=r"Discharge current.*--current-column"):
         read(text)
-    assert_right(read(text, columns={"current": "Discharge current"}))
+    assert list(read(text, columns={"current": "Discharge current"})["current_a"]) == list(A - 1)
 
 
 LOGGERS = {
