@@ -100,9 +100,7 @@ class _Reader:
         self._parser, self._remarks, self._from_date = parser, parser.remarks, from_date
         self._survey = TimeSurvey(parser)
         self.wanted = sorted({*self._survey.wanted(), *Survey(parser).wanted()})
-        for quantity, rivals in parser.rivals.items():
-            if quantity == "voltage" or parser.maker not in vendors.MAKERS:  # a maker's own column comes first
-                raise aliases.undecided(quantity, [column.label for column in rivals])
+        _check_no_rivals(parser)
         self._factor, _ = sign.declared(parser.hints.current_sign, parser.maker)
         if "charge_current" in parser.columns:
             self._factor = 1
@@ -141,6 +139,7 @@ class _Reader:
             self._series = _first_series(self._parser, row)
             if not self._series and self._parser.counts_on_cells:
                 self._parser = Parser(self._parser.table, self._parser.hints, self._remarks, with_cells=False)
+                _check_no_rivals(self._parser)
                 self._survey = TimeSurvey(self._parser)
                 row = self._parser.parse(*cells, self._stamps)
         if self._series and (slot := self._new_live_slot(self._take_cells(self._series, row))) is not None:
@@ -251,6 +250,13 @@ class _Reader:
         factor, _ = sign.settle(block, parser.hints.current_sign, parser.maker, remarks, may_overrule=False)
         if isinstance(factor, sign.Directions):
             factor.of(block)  # for its warning
+
+
+def _check_no_rivals(parser: Parser) -> None:
+    """Refuse columns that only later rows could choose among. A maker's own current comes before its others."""
+    for quantity, rivals in parser.rivals.items():
+        if quantity == "voltage" or parser.maker not in vendors.MAKERS:
+            raise aliases.undecided(quantity, [column.label for column in rivals])
 
 
 def _first_series(parser: Parser, row: dict[str, Array]) -> SeriesCells | None:

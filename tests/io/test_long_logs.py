@@ -234,9 +234,9 @@ def test_a_few_charges_among_magnitudes_are_found_in_parts_too(monkeypatch):
     for first in (330, 1130):
         current_a[first : first + 20] = -1.4
     Path("log").write_text(table(PLAIN, T, np.abs(current_a), (3.7 - 0.04 * current_a).round(3)))
-    assert "both charges and discharges" in outcome(casmhe.read_log, "log")
     use_small_parts(monkeypatch)
-    assert "both charges and discharges" in outcome(in_parts, "log")
+    with pytest.warns(casmhe.CasmheWarning, match="both charges and discharges"):
+        assert list(in_parts("log")["current_a"]) == list(current_a)
 
 
 def test_a_file_that_shrinks_while_it_is_read_is_an_error(monkeypatch):

@@ -50,7 +50,10 @@ _ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|
 _BATTERY = "battery|batt|bat|pack|total|terminal|stack|module|hv|traction"
 _ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}|input"
 _HIGH_VOLTAGE = "(bms)?(hv|highvoltage|traction)(battery|batt?|pack)?"
-_CHARGE, _DISCHARGE = r"charg\w+|chr?g|lade\w*", r"discharg\w+|dis ?chr?g|dch[ag]?|dsg|entlade\w*"
+_CHARGE, _DISCHARGE = (
+    r"charg(?:e|er|ing)|chr?g|lade(?:strom)?",
+    r"dis ?charg(?:e|ing)|dis ?chr?g|dch[ag]?|dsg|dis|entlade(?:strom)?",
+)
 WORDS = {
     "time": "time|timestamp|datetime|date|elapsed|epoch|uptime",
     "current": "current|curr|amps|amperes?|amperage|(ent)?ladestrom|strom",
@@ -81,7 +84,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         rf"{_HIGH_VOLTAGE}current|amperage(latest)?",
         Keywords(WORDS["current"], f"{_ELSEWHERE}|{_CHARGE}|{_DISCHARGE}", also=f"{_BATTERY}|cell"),
         Keywords(WORDS["current"], _ELSEWHERE),
-        Keywords("i", _ELSEWHERE, also=f"{_CHARGE}|{_DISCHARGE}"),
+        rf"(battery|batt?)?(i({_CHARGE}|{_DISCHARGE})|({_CHARGE}|{_DISCHARGE})i)",
         r"(input|dc(bus|link)?)current",  # of a motor's controller
     ],
     "voltage": [
@@ -112,7 +115,7 @@ NAMES: dict[str, list[str | Keywords]] = {
 }
 OF_CELLS = len(NAMES["voltage"])  # the rank of cells that stand in for the voltage, which is their sum
 _HISTORY = (  # the labels of the sensor, the value, the unit and the device
-    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|series(name)?",
+    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|(time)?series(name)?",
     r"state|value|val|reading",
     r"units?|unitofmeasurement",
     r"device(id|name)?|host",
@@ -163,9 +166,11 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
 
 
 def _completed(name: str, quantity: str) -> str:
-    """Complete a name by its unit, as in `Test (min)` and `Aux1 [C]`. `Test` alone may be the test's number."""
+    """Complete a name by its unit: `Test (min)`, `Charge (A)`, `Aux1 [C]`. `Test` alone may be the test's number."""
     if quantity == "time" and name == "test":
         return "testtime"
+    if quantity == "current" and re.fullmatch("(battery|batt?)?(dis)?charg(e|ing)", name):
+        return f"{name}i"
     return "auxtemp" if quantity == "temperature" and re.fullmatch(r"aux\d*", name) else name
 
 
@@ -218,6 +223,7 @@ def history_in(header: Sequence[str], named: Mapping[str, str]) -> HistoryColumn
         return next((i for i, label in enumerate(squeezed) if re.fullmatch(pattern, label)), None)
 
     sensor, value, unit, device = map(first, _HISTORY)
+    sensor = first("measurement|item") if sensor is None else sensor  # InfluxDB has a field beside that
     if sensor is None or value is None:
         return None
     times = find_columns(header, {q: label for q, label in named.items() if q == "time"}).get("time")
@@ -255,8 +261,9 @@ def by_direction(currents: Sequence[Column]) -> tuple[Column, Column] | None:
     """Find the columns of discharge and of charge, if the best label is one of two that differ only in that."""
 
     def one_of(way: str) -> dict[str, Column]:
+        pattern = rf"(?<!dis )\bi?({way})\b"
         spelled = ((labels.words(column.label), column) for column in reversed(currents))
-        return {re.sub(rf"\b({way})\b", "_", words): c for words, c in spelled if re.search(rf"\b({way})\b", words)}
+        return {re.sub(pattern, "_", words): c for words, c in spelled if re.search(pattern, words)}
 
     def stem(words: str) -> set[str]:
         return set(words.split()) - {*_BATTERY.split("|"), *labels.UNITS["current"], "m"}

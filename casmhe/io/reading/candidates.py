@@ -29,11 +29,13 @@ REGISTER_UNITS = ("ca", "da", "cv", "dv")
 AGAINST_CUSTOM, AGAINST_LABEL = 1.0, 3.0  # more, for another unit than a maker's or `Volts`; or than one in brackets
 AGAINST_WITNESS = {False: 3.0, True: 6.0}  # by whether it has a unit
 UNANSWERED = 3.5  # of a pair of columns, if another's voltage answers its current
-CELL_V = (1.5, 4.6)  # of any chemistry; the smallest pack has a little more
+CELL_V = (1.8, 4.6)  # of any chemistry; the smallest pack has a little more
 LOWEST_V, LEAST_PACK_V, HIGH_V, HIGHEST_V = 0.5, 5.8, 1000, 2000  # a grid's battery may have 1,500 V
 SHORT_CIRCUIT_A = 40_000  # voltage over resistance
+LONGEST_SAG_H = 0.2  # charge times resistance over voltage: under 1C, the voltage sags by less than this share
+USUAL_STEPS_S = (10, 12, 15, 20, 30, 45, 60, 90)  # of the loggers that take over 8 s
 LOW_VOLTAGE_NETS = ((11, 15.5), (22, 30))  # of a vehicle
-SAME_SHARE = {"current": 0.02, "voltage": 0.002}  # two columns whose means are so near hold the same sensor
+SAME_SHARE = {"current": 0.05, "voltage": 0.002}  # two columns whose means are so near hold the same sensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +136,14 @@ def _readings(sources: Mapping[str, Sequence[Source]], witnesses: Sequence[Witne
         factors = {i: each.factor(time.numbers, current.numbers, voltage.numbers) for i, each in enumerate(witnesses)}
         factors = {i: factor for i, factor in factors.items() if np.isfinite(factor)}
         of_columns = UNANSWERED * (any(resistances.values()) and not resistances[current, voltage])
+        of_seconds = _against_seconds(time, current, voltage, resistances[current, voltage])
         for options in product(time.options(), current.options(), voltage.options()):
             sizes = [option.size for option in options]
             agreeing = {i for i, factor in factors.items() if witnesses[i].agrees(factor, sizes)}
             reading = Reading(*options, witnesses=tuple(witnesses[i] for i in sorted(agreeing)))
-            if reading.time.is_own or reading.witness_of("time"):  # nothing else here knows the time
-                found.append((reading, of_columns + _doubt(reading, resistances[current, voltage]), agreeing))
+            doubt = of_columns + _doubt(reading, resistances[current, voltage]) + of_seconds * reading.time.is_own
+            if reading.time.is_own or reading.witness_of("time") or (of_seconds and reading.time.unit == "ms"):
+                found.append((reading, doubt, agreeing))
     # A column that only its label makes a witness, such as a capacity in percent, agrees with none and has no say.
     heard = set().union(*(agreeing for _, _, agreeing in found))
     for reading, doubt, agreeing in found:
@@ -168,8 +172,18 @@ def _doubt(reading: Reading, resistance: float) -> float:
     return reading.time.doubt + _of_units(current, voltage) + sum(float(doubt) for doubt, applies in against if applies)
 
 
+def _against_seconds(time: Source, current: Source, voltage: Source, resistance: float) -> float:
+    """Return the doubt of seconds for whole numbers that would pass for those, but may be milliseconds."""
+    steps = np.abs(np.diff(time.numbers))
+    if time.firmness or time.column.unit or not time.is_whole or not (step := values.median(steps)) > 8:
+        return 0
+    charge = np.nancumsum(current.numbers[1:] * np.minimum(steps, 3 * step)) / 3600
+    is_odd = np.abs(step / np.array(USUAL_STEPS_S) - 1).min() > 0.05 or values.median(np.abs(steps / step - 1)) > 0.05
+    return float(is_odd) + float(np.ptp(charge) * resistance / voltage.level > LONGEST_SAG_H)
+
+
 def _of_units(current: Option, voltage: Option) -> float:
-    """Sum the doubts of two units. A logger that writes one register as it is does so with the other, and often alike."""
+    """Sum the doubts of two units. A logger that writes one as a raw count does so with the other, often alike."""
     if not (current.source.is_whole and voltage.source.is_whole and voltage.size < 1):
         return current.doubt + voltage.doubt
     if current.size == voltage.size and (current.is_own or not voltage.is_own or not current.source.firmness):

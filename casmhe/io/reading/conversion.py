@@ -31,7 +31,7 @@ from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.scanning import NO_ROWS, Scan, scan_whole
 from casmhe.io.reading.sign import Factor
 from casmhe.io.reading.survey import Survey
-from casmhe.io.reading.table import Table
+from casmhe.io.reading.table import Table, sliced
 from casmhe.io.reading.time_column import TimeSurvey
 from casmhe.io.reading.timestamps import Stamps
 
@@ -273,8 +273,8 @@ def _scan_with_best_clock(table: Table, hints: Hints, scanning: Scanning, *, wit
     times, survey = TimeSurvey(parser), Survey(parser)
     if not (first_rows := table.first_rows(sorted({*times.wanted(), *survey.wanted()}), SURVEYED_ROWS)):
         raise InputError(NO_ROWS)
-    clocks = times.clocks(*first_rows)
-    if polls.NOTE not in table.notes and polls.alternate(*parser.current_and_voltage(first_rows[1])):
+    clocks, (_, early) = times.clocks(*first_rows), sliced(first_rows, slice(polls.JUDGED_ROWS))
+    if polls.NOTE not in table.notes and polls.alternate(*parser.current_and_voltage(early)):
         return _scan_with_best_clock(polls.joined(parser, clocks[0]), hints, scanning, with_cells=with_cells)
     first: Scan | None = None
     for stamps in clocks:

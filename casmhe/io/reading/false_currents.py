@@ -22,10 +22,11 @@ class FalseCurrents:
     code: float = np.nan
 
     def among(self, current: Array) -> Mask:
-        return np.asarray((np.abs(current) > self.above) | (current == self.code))
+        return np.asarray((current > self.above) | (current < -self.above) | (current == self.code))
 
     def removed(self, current: Array) -> Array:
-        return np.where(self.among(current), np.nan, current)
+        is_false = self.among(current)
+        return np.where(is_false, np.nan, current) if is_false.any() else current
 
 
 def find(current: Array, voltage: Array, *, has_code: bool = False, most: float = MOST_A) -> FalseCurrents:

@@ -27,7 +27,8 @@ _WAYS = (1, -1)
 @dataclass(frozen=True)
 class BothWays:
     factors: Array  # that make each row's discharge positive
-    is_sure: bool
+    is_proven: bool  # that it flows both ways
+    is_sure: bool  # of nearly every row's direction
 
     def of(self, block: dict[str, Array]) -> Array:
         """Return the factors. They are those of the rows in which they were found, so the log must be whole."""
@@ -36,7 +37,7 @@ class BothWays:
 
 
 def both_ways(block: dict[str, Array]) -> BothWays | None:
-    """Return the directions of a current that has one sign, if the voltage shows that it flows both ways."""
+    """Return the directions of a current that has one sign, if the voltage suggests that it flows both ways."""
     known = response.are_read(block["current"], block["voltage"])
     time_s, size_a, voltage_v = block["time"][known], np.abs(block["current"][known]), block["voltage"][known]
     if known.sum() < 10 or not size_a.any():
@@ -50,11 +51,12 @@ def both_ways(block: dict[str, Array]) -> BothWays | None:
     margins = path.margins()
     steps_s = np.diff(time_s, prepend=time_s[0])
     charge = size_a * ~path.is_low * steps_s.clip(0, 10 * np.percentile(np.abs(steps_s), 90))
-    sure = [charge[way * margins > SURE_COST].sum() for way in _WAYS]
-    if min(sure) <= LEAST_SHARE * charge.sum() or not path.explains(margins):
+    likely, sure = ([charge[way * margins > cost].sum() for way in _WAYS] for cost in (SURE_COST / 2, SURE_COST))
+    if min(likely) <= LEAST_SHARE * charge.sum():
         return None
+    is_proven = bool(min(sure) > LEAST_SHARE * charge.sum()) and path.explains(margins)
     factors = _ways(margins)[(np.cumsum(known) - 1).clip(0)] * np.sign(np.nansum(block["current"]))
-    return BothWays(factors, is_sure=bool(sum(sure) >= (1 - MOST_UNSURE_SHARE) * charge.sum()))
+    return BothWays(factors, is_proven, is_proven and bool(sum(sure) >= (1 - MOST_UNSURE_SHARE) * charge.sum()))
 
 
 class _Path:
@@ -139,7 +141,7 @@ def _jumps(voltage_v: Array, is_step: Mask) -> tuple[Array, float]:
     before, after = (
         np.where(np.isnan(one) & ~is_step, other, one) for one, other in ((before, after), (after, before))
     )
-    jump_v = dv - np.median(np.nan_to_num([before, 0 * dv, after]), axis=0)
+    jump_v = dv - np.nan_to_num(np.clip(0, np.minimum(before, after), np.maximum(before, after)))
     resolution_v = np.abs(dv[dv != 0]).min(initial=0.01 * abs(np.median(voltage_v)))
     return jump_v, 1.5 * np.nan_to_num(values.median(np.abs(jump_v[~is_step]))) + resolution_v / 2 + 1e-6
 

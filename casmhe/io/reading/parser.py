@@ -230,10 +230,13 @@ class Parser:
         return self._mark
 
     def current(self, column: Column, cells: Cells) -> Array:
-        """Return a column's current, less the charge if that has a column of its own."""
+        """Return a column's current, with the directions that a column of charge or of states gives it."""
         current, _ = self.numbers("current", column, cells)
-        charging = self.columns.get("charge_current")
-        return _net(current, self.numbers("current", charging, cells)[0]) if charging else current
+        if charging := self.columns.get("charge_current"):
+            return _net(current, self.numbers("current", charging, cells)[0])
+        if self._states and not np.any(current < 0):
+            return np.where(self._directions(cells) < 0, -current, current)
+        return current
 
     def current_and_voltage(self, cells: Cells) -> tuple[Array, Array]:
         self.decimal_mark(cells)

@@ -19,6 +19,7 @@ from casmhe.io.reading.timestamps import Stamps
 
 ONE_POLL = 0.2  # of the usual interval: readings nearer than this come from one poll
 LONGEST_POLL_S = 45  # if readings are rarer than this, it is because they did not change
+JUDGED_ROWS = 1000
 NOTE = "layout: the current and the voltage on rows of their own, which are joined"
 
 

@@ -125,7 +125,7 @@ class Excerpt:
         count = len(block["line"])
         starts = np.r_[np.flatnonzero(self._random.random(count) < self._share), self._steps(block["current"])]
         if count > 1:  # a current with no sign may turn with no step of its own
-            jump = int(np.nan_to_num(np.abs(np.diff(block["voltage"]))).argmax())
+            jump = int(np.fmax(np.abs(np.diff(block["voltage"])), 0).argmax())
             starts = np.r_[starts, max(jump - 1, 0), jump + 1]
         rows = np.unique(np.concatenate([starts, starts + 1, [0, count - 1, *self._extreme_rows(block)]]))
         rows = rows[rows < count]

@@ -96,16 +96,18 @@ def settle(
     seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not vendors.CLEAN
     is_guess = may_overrule and maker is vendors.CLEAN_IN_CAPITALS
-    both = magnitudes.both_ways(block) if (never_negative or never_positive) and maker is not vendors.CLEAN else None
+    # An excerpt can only raise the question, for a whole read to answer.
+    is_excerpt, is_open = "stretch" in block, (never_negative or never_positive) and maker is not vendors.CLEAN
+    both = magnitudes.both_ways(block) if is_open and (may_overrule or not is_excerpt) else None
     message = f"the current is never {'negative' if never_negative else 'positive'}"
-    # An excerpt can only raise the question, and a whole read answers it.
-    if both and may_overrule and (both.is_sure or "stretch" in block):
+    if both and may_overrule and (both.is_sure or is_excerpt):
         said = f"{message}, yet the cell both charges and discharges; taking each direction from the voltage"
         remarks.warn(f"{said}; check them, or name the column of charge and discharge with --state-column")
         return both, "the current is a magnitude, and its direction is from how the voltage answers it"
-    if seen.dissent and not sign and not both:
+    is_mixed = seen.mixed or (both and both.is_proven)
+    if (seen.dissent or both) and not sign and not is_mixed:
         remarks.warn(f"{message}, but may both charge and discharge; if so, give --state-column")
-    if seen.mixed or both:
+    if is_mixed:
         message += ", yet the cell both charges and discharges"
         if not sign:
             raise InputError(f"{message}; name the column of charge and discharge with --state-column, or give {FLAG}")

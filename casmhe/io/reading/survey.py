@@ -39,7 +39,10 @@ class Survey:
             wanted = sorted({*parser.wanted(stamps), *self.wanted()})
             rows = parser.table.spread_rows(wanted, len(rows[0]), STRETCHES) or rows
             sources = self._sources(parser, stamps, rows)
-        reading, warning = candidates.choose(sources, self._heard(parser, rows[1]) if self._is_open(sources) else [])
+        heard = self._heard(parser, rows[1]) if self._is_open(sources) else []
+        if any(np.all(each.numbers == each.numbers[0]) and each.numbers[0] < 0 for each in heard):  # unknown as well
+            false_currents.check_measured(sources["current"][0].numbers, parser.columns["current"].label, has_code=True)
+        reading, warning = candidates.choose(sources, heard)
         if (
             stamps.is_guess
             and (witness := reading.witness_of("time"))
@@ -70,7 +73,7 @@ class Survey:
         trial = replace(stamps)
         time = time_column.sampled(trial, trial.read(lines, cells, parser.decimal_mark(cells))[0]).values
         unit = stamps.unit if stamps.is_guess else None
-        firmness = inf if not stamps.is_guess else -candidates.MARGIN * bool(stamps.warning)
+        firmness = inf if not stamps.is_guess else -candidates.MARGIN * bool(stamps.warning and not stamps.unit)
         found = {
             "time": [
                 Source("time", replace(stamps.column, unit=unit), time / labels.UNITS["time"][unit or "s"], firmness)

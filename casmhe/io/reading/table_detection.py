@@ -18,6 +18,7 @@ _Line = TypeVar("_Line", bound=Line)
 MAX_PREAMBLE = 2000
 MOST_LINES_BETWEEN = 5  # a header and its first row: units, or the totals of a cycle and a step
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"'=+-]*\d""")
+_HEADER_LINES = re.compile(r"Nb header lines : (\d{1,4})\b")
 _OTHER_START = re.compile(r"\n(?![ +-]*[0-9]|\Z)")  # of a line that needs a look of its own
 
 
@@ -66,8 +67,13 @@ class TableSearch:
 
     def through(self, text_chunks: Iterable[Iterable[tuple[int, Line]]], *, only_first: bool = False) -> "TableSearch":
         """Search these lines. Raise NoHeader if they hold no log."""
-        number = 0
+        number = header_number = 0
         for number, line in self._lines_to_check(text_chunks):
+            if number < header_number:
+                continue
+            # A pipe cannot wait to see that a table is only settings, but BioLogic says where its header is.
+            if only_first and (declared := _HEADER_LINES.match(_text(line))):
+                header_number = int(declared[1])
             self._take(number, line)
             if (only_first and self.sections) or (not self.sections and len(self._preamble) >= MAX_PREAMBLE):
                 break

@@ -12,7 +12,7 @@ import numpy as np
 
 from casmhe.graph.expressions import Array
 
-MISSING = re.compile(r"|-+|[\u2013\u2014?]|n/?a|nan|nat|<na>|null|none|[+-]?inf(inity)?|#.*", re.IGNORECASE)
+MISSING = re.compile(r"|-+|[\u2013\u2014?]|n/?a|nan|nat|<na>|null|none|undefined|[+-]?inf(inity)?|#.*", re.IGNORECASE)
 OTHER_MARK = {".": ",", ",": "."}  # where one is the decimal mark, the other groups thousands
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is either a thousand or one
 _NUMBER = re.compile(r"([+-]?[\d.,]*\d[.,]?(?:[eE][+-]?\d+)?)([a-zA-Zµμ°]*)")

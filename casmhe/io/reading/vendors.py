@@ -51,7 +51,7 @@ MAKERS = (
     Format(
         "PX4",
         1,
-        signatures=(r"timestamp currenta dischargedmah|\w+filtered[av]|currentaveragea",),
+        signatures=(r"timestamp currenta dischargedmah|\w+filtered[av]|currentaveragea|remaining",),
         time_unit="us",
         marks_unknown=True,
     ),

@@ -128,6 +128,10 @@ def test_saved_options_give_a_pipe_what_only_a_file_can_show(tmp_path):
     assert "--current-unit mA" in str(said[0].message)
 
 
+def test_a_pipe_passes_over_biologics_settings():
+    assert list(piped((LOGS / "biologic_long_settings.txt").read_text(), Hints())["time_s"]) == [0, 2, 4, 6, 8, 10]
+
+
 def test_a_pipe_takes_no_code_for_a_current():
     with pytest.warns(casmhe.CasmheWarning, match="no current was measured"):
         assert np.isnan(piped((LOGS / "px4_unknown_current.csv").read_text(), Hints())["current_a"]).all()
