@@ -16,6 +16,7 @@ CLEAN |= {"ambient": "ambient_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
 QUANTITIES = [*CLEAN, "state"]  # those that a user may name
 BY_DIRECTION = ("discharge_current", "charge_current")  # and these, in place of the current
+DIRECTION_FLAGS = "--discharge-current-column and --charge-current-column"
 MAX_COLUMNS = 1000  # that are read
 
 

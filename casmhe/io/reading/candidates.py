@@ -118,7 +118,10 @@ def choose(sources: Mapping[str, Sequence[Source]], witnesses: Sequence[Witness]
     best, *rivals = (reading for reading in readings if reading.doubt < readings[0].doubt + MARGIN - 1e-9)
     for quantity in ("current", "voltage"):
         if len(remaining := {reading[quantity].source for reading in (best, *rivals)}) > 1:
-            raise aliases.undecided(quantity, [each.column.label for each in sources[quantity] if each in remaining])
+            error = aliases.undecided(quantity, [each.column.label for each in sources[quantity] if each in remaining])
+            if quantity == "current" and sum(not np.any(each.numbers < 0) for each in remaining) > 1:
+                raise InputError(f"{error}, or a column for each direction with {aliases.DIRECTION_FLAGS}")
+            raise error
     if rivals and not best.is_customary:
         either = " or ".join(_described(reading, [best, *rivals]) for reading in (best, *rivals[:3]))
         raise InputError(f"its units cannot be told from the data; give {either}")
@@ -228,8 +231,8 @@ def _unconfirmed(best: Reading, readings: Sequence[Reading], sources: Mapping[st
         if len(sources[quantity]) > 1 and not best.witness_of(quantity):
             chosen = best[quantity].source
             others = ", ".join(repr(each.column.label) for each in sources[quantity] if each is not chosen)
-            said = f"taking {chosen.column.label!r} as the {quantity}, since the voltage answers the current"
-            return f"{said}, and not with {others}; if that is wrong, give {aliases.flag(quantity)}"
+            said = f"taking {chosen.column.label!r} as the {quantity}, not {others}"
+            return f"{said}, by how the voltage answers the current; if that is wrong, give {aliases.flag(quantity)}"
     unusual = {"current": not best.current.is_own, "voltage": not best.voltage.is_own and best.voltage.unit != "mv"}
     if guessed := [quantity for quantity in unusual if unusual[quantity] and not best.witness_of(quantity)]:
         other = next(reading for reading in readings if reading[guessed[0]].unit != best[guessed[0]].unit)

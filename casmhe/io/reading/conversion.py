@@ -147,7 +147,7 @@ def check_directions(parser: Parser, block: dict[str, Array], remarks: Remarks) 
         pair = aliases.by_direction(aliases.candidates(parser.table.header, "current")) or ()
         if current.index in (column.index for column in pair):
             said = f"column {current.label!r} has only one direction of the current"
-            remarks.warn(f"{said}; for both, give {' and '.join(map(aliases.flag, aliases.BY_DIRECTION))}")
+            remarks.warn(f"{said}; for both, give {aliases.DIRECTION_FLAGS}")
 
 
 def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
@@ -242,7 +242,9 @@ def _understood(scan: Scan, used: Mapping[str, Column], factor: Factor) -> Hints
     units = {q: labels.symbol(q, column.unit) for q, column in used.items() if q in aliases.CLEAN and q != "time"}
     if stamps.kind == "number" and not stamps.is_dated:
         units["time"] = labels.symbol("time", stamps.unit)
-    if "charge_current" in used:
+    if charging := used.get("charge_current"):
+        if labels.symbol("current", charging.unit) != units["current"]:  # each label states its own
+            del units["current"]
         used["discharge_current"] = used.pop("current")
     columns = {q: c.label if c.label and header.count(c.label) == 1 else str(c.index + 1) for q, c in used.items()}
     # The sign of a current that never flowed is not known.

@@ -26,7 +26,7 @@ class Hints:
             check_choice("a key of units", quantity, aliases.QUANTITIES)
         currents = [quantity for quantity in ("current", *aliases.BY_DIRECTION) if quantity in self.columns]
         if currents not in ([], ["current"], list(aliases.BY_DIRECTION)):
-            raise InputError("give --current-column, or both --discharge-current-column and --charge-current-column")
+            raise InputError(f"give --current-column, or both {aliases.DIRECTION_FLAGS}")
         if self.time_format is not None:
             time_formats.check(self.time_format)
         object.__setattr__(self, "dbc", self.dbc and str(self.dbc))

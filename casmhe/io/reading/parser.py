@@ -72,15 +72,9 @@ class Parser:
             found["voltage"] = voltages
         self.times, self.choice = found["time"], choice or Choice()
         self.columns = {q: self._with_unit(q, found[q][0]) for q in MEASURED if q in found}
-        pair = aliases.by_direction(found["current"]) if "current" not in hints.columns else None
-        if (
-            discharge_and_charge := (found["current"][0], found["charge_current"][0])
-            if "charge_current" in found
-            else pair
-        ):
-            currents = [self._with_unit("current", column) for column in discharge_and_charge]
-            self.columns["current"], self.columns["charge_current"] = currents
-            found["current"] = currents[:1]
+        if pair := self._by_direction(found):
+            self.columns["current"], self.columns["charge_current"] = (self._with_unit("current", c) for c in pair)
+            found["current"] = [pair[0]]
         self.rivals = {q: columns for q in ("current", "voltage") if (columns := aliases.rivals(found.get(q, []), q))}
         self.candidates = self._candidates(found)
         self.columns |= self.choice.columns
@@ -98,16 +92,18 @@ class Parser:
         self._typed_units: dict[int, str] = {}  # as in "3.7 V"
         self.flaws: dict[str, str] = {}  # the first cell of each column that is no number
 
+    def _by_direction(self, found: aliases.Candidates) -> tuple[Column, Column] | None:
+        if "charge_current" in found:
+            return found["current"][0], found["charge_current"][0]
+        return None if "current" in self.hints.columns else aliases.by_direction(found["current"])
+
     def _candidates(self, found: aliases.Candidates) -> aliases.Candidates:
         best = {q: self.rivals.get(q, found[q][:1]) for q in ("current", "voltage") if q in found}
         for quantity, columns in best.items():
             if len(columns) > MOST_RIVALS:
                 raise aliases.undecided(quantity, [column.label for column in columns])
-        if (
-            "voltage" in best
-            and "voltage" not in self.hints.columns
-            and self.maker not in (vendors.CLEAN, *vendors.MAKERS)
-        ):
+        is_known = "voltage" in self.hints.columns or self.maker in (vendors.CLEAN, *vendors.MAKERS)
+        if "voltage" in best and not is_known:
             others = aliases.other_voltages(self.table.header, best["voltage"][0].label)
             taken = {column.index for column in best["voltage"]}
             best["voltage"] = best["voltage"] + [c for c in others if c.index not in taken][:MOST_RIVALS]

@@ -8,7 +8,7 @@ import numpy as np
 from casmhe.graph.expressions import Array
 from casmhe.io.reading import candidates, cell_voltages, false_currents, labels, time_column, vendors, witnesses
 from casmhe.io.reading.aliases import Column
-from casmhe.io.reading.candidates import AGAINST_CUSTOM, AGAINST_LABEL, Source
+from casmhe.io.reading.candidates import AGAINST_CUSTOM, AGAINST_LABEL, Reading, Source
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Choice, Parser
 from casmhe.io.reading.table import Block
@@ -43,42 +43,22 @@ class Survey:
         if any(np.all(each.numbers == each.numbers[0]) and each.numbers[0] < 0 for each in heard):  # unknown as well
             false_currents.check_measured(sources["current"][0].numbers, parser.columns["current"].label, has_code=True)
         reading, warning = candidates.choose(sources, heard)
-        if (
-            stamps.is_guess
-            and (witness := reading.witness_of("time"))
-            and (witness.has_unit or not reading.time.is_own)
-        ):
+        witness = reading.witness_of("time") if stamps.is_guess else None
+        if witness and (witness.has_unit or not reading.time.is_own):
             stamps.unit, stamps.basis, stamps.warning = reading.time.unit, f"by {witness.name}", None
-        columns = {quantity: reading.column(quantity) for quantity in parser.candidates}
-        notes = []
-        for quantity, column in columns.items():
-            if not reading[quantity].is_own:
-                size = "thousands" if column.unit == "mv" else f"numbers up to {reading[quantity].source.level:.0f}"
-                said = f"agrees with {witness.name}" if (witness := reading.witness_of(quantity)) else f"holds {size}"
-                notes.append(
-                    f"unit: column {column.label!r} {said}, so they are {labels.symbol(quantity, column.unit)}"
-                )
-        return Choice(columns, notes, warning)
+        notes = [_note(reading, quantity) for quantity in parser.candidates if not reading[quantity].is_own]
+        return Choice({quantity: reading.column(quantity) for quantity in parser.candidates}, notes, warning)
 
     def _is_open(self, sources: dict[str, list[Source]]) -> bool:
         """Tell whether more than the size of the voltage is in question."""
         is_firm = all(each.firmness >= AGAINST_LABEL for columns in sources.values() for each in columns)
         has_rivals = any(len(columns) > 1 for columns in sources.values())
-        return (
-            not is_firm or has_rivals or ("voltage" in self._parser.columns and np.isnan(sources["voltage"][0].level))
-        )
+        lacks_voltage = "voltage" in self._parser.columns and np.isnan(sources["voltage"][0].level)
+        return not is_firm or has_rivals or lacks_voltage
 
     def _sources(self, parser: Parser, stamps: Stamps, rows: Block) -> dict[str, list[Source]]:
         lines, cells = rows
-        trial = replace(stamps)
-        time = time_column.sampled(trial, trial.read(lines, cells, parser.decimal_mark(cells))[0]).values
-        unit = stamps.unit if stamps.is_guess else None
-        firmness = inf if not stamps.is_guess else -candidates.MARGIN * bool(stamps.warning and not stamps.unit)
-        found = {
-            "time": [
-                Source("time", replace(stamps.column, unit=unit), time / labels.UNITS["time"][unit or "s"], firmness)
-            ]
-        }
+        found = {"time": [_time_source(replace(stamps), rows, parser.decimal_mark(cells))]}
         for quantity, columns in parser.candidates.items():
             found[quantity] = [_source(parser, quantity, column, cells) for column in columns]
         if "voltage" not in found:
@@ -99,6 +79,22 @@ class Survey:
             found.append(Witness(kind, name, numbers, has_unit=bool(parser.as_read(column).unit)))
         sums_v = _sums_of_cells(parser, cells) if "voltage" in parser.columns else []
         return found + [Witness("cells", "the sum of the cells", total_v, has_unit=True) for total_v in sums_v]
+
+
+def _note(reading: Reading, quantity: str) -> str:
+    column, witness = reading.column(quantity), reading.witness_of(quantity)
+    size = "thousands" if column.unit == "mv" else f"numbers such as {reading[quantity].source.level:.0f}"
+    why = f"agrees with {witness.name}" if witness else f"holds {size}"
+    return f"unit: column {column.label!r} {why}, so they are {labels.symbol(quantity, column.unit)}"
+
+
+def _time_source(stamps: Stamps, rows: Block, mark: str | None) -> Source:
+    time_s = time_column.sampled(stamps, stamps.read(*rows, mark)[0]).values
+    if not stamps.is_guess:
+        return Source("time", replace(stamps.column, unit=None), time_s, inf)
+    # Seconds that were taken only for want of better, with a warning, give way more easily.
+    firmness = -candidates.MARGIN if stamps.warning and not stamps.unit else 0
+    return Source("time", replace(stamps.column, unit=stamps.unit), time_s / stamps.unit_s, firmness)
 
 
 def _source(parser: Parser, quantity: str, column: Column, cells: Cells) -> Source:

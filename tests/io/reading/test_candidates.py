@@ -220,7 +220,7 @@ SETTLED = {
     "directions beside other currents": (
         HOME,
         table(
-            "Time,Battery voltage,Load current,PV charging current,Battery charge current,Battery discharge current,Max charge current",
+            "Time,Voltage,Load current,PV charging current,Battery charge current,Battery discharge current,Max current",
             HOME.dates,
             HOME.v,
             3,
@@ -337,6 +337,12 @@ REFUSED = {
         table("t (s),v,i", HOME.t, HOME.v, counts(HOME.a, 100)),
         "--current-unit mA.* or --current-unit cA",
         {"units": {"current": "cA"}},
+    ),
+    "directions by other names": (
+        HOME,
+        table("Time,Voltage,Current in,Current out", HOME.dates, HOME.v, IN, OUT),
+        "--discharge-current-column and --charge-current-column",
+        {"columns": {"charge_current": 3, "discharge_current": 4}},
     ),
     "two batteries": (
         CAR,
