@@ -16,6 +16,7 @@ nav:
   - Guide:
       - docs/labels.md
       - docs/files.md
+      - docs/binary-logs.md
       - docs/model.md
       - docs/fitting.md
       - docs/hindsight.md
@@ -23,6 +24,7 @@ nav:
       - docs/packs.md
       - docs/limits.md
       - docs/thermal.md
+      - docs/live.md
       - docs/faults.md
       - docs/checks.md
       - docs/methods.md

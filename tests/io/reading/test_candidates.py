@@ -220,7 +220,7 @@ SETTLED = {
     "directions beside other currents": (
         HOME,
         table(
-            "Time,Voltage,Load current,PV charging current,Battery charge current,Battery discharge current,Max current",
+            "Time,Voltage,Load current,PV charge current,Battery charge current,Battery discharge current,Max current",
             HOME.dates,
             HOME.v,
             3,
