@@ -177,6 +177,7 @@ def best_scan(table: Table, hints: Hints, scanning: Scanning) -> Scan:
     return scan
 
 
+@np.errstate(all="ignore")  # a corrupt number may overflow the evidence
 def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
     parser, stamps, block = scan.parser, scan.stamps, dict(scan.block)
     hints, series = parser.hints, take_series(parser, block)

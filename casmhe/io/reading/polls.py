@@ -39,7 +39,7 @@ def row_times(by_sensor: Sequence[Array], second: float, *, only_changes: bool) 
     times = np.unique(np.concatenate(by_sensor))
     times = times[np.diff(times, append=np.inf) > moment]
     # A row's current counts for the time before it, so a change after a silence needs a row with the old value first.
-    late = times[np.diff(times, prepend=times[0]) > 2 * poll]
+    late = times[np.diff(times, prepend=times[:1]) > 2 * poll]
     new, old = (np.searchsorted(by_sensor[0], at, side="right") for at in (late, late - moment))
     return np.union1d(times, late[new > old] - moment)
 

@@ -28,6 +28,7 @@ class Survey:
         rivals = [column for columns in self._parser.candidates.values() for column in columns]
         return [column.index for column in (*rivals, *(column for _, column in self._witnesses))]
 
+    @np.errstate(all="ignore")  # a corrupt number may overflow the evidence
     def choice(self, stamps: Stamps, first_rows: Block) -> Choice:
         """Choose the columns and their units, and settle that of `stamps` if it is a guess."""
         parser = self._parser.fresh_copy(Remarks())

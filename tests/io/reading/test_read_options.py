@@ -100,6 +100,14 @@ def test_the_file_of_the_first_format_opens(read):
     assert hints.dbc == str(FIXTURES / "battery.dbc")
 
 
+def test_a_fleet_reads_its_logs_with_a_file_of_options(tmp_path):
+    (tmp_path / "log.csv").write_text(table("", T, -A, V))
+    read_options.save(Hints(NUMBERS, current_sign="charge-positive"), saved := tmp_path / "options.json")
+    summary = casmhe.fleet(tmp_path / "log.csv", RICH, out=tmp_path / "out", workers=1, read_options=saved)
+    assert list(summary.status) == ["ok"]
+    assert "charge is positive, as given" in summary.message[0]
+
+
 def test_keywords_override_the_file(read):
     log = read(AS_SAVED, read_options=SAVED, units={"current": "dA"})
     np.testing.assert_allclose(log["current_a"], 10 * A)
