@@ -17,11 +17,10 @@ from casmhe.io.read_options import as_hints
 from casmhe.io.reading import cell_voltages, file_formats, table, table_choice, vendors
 from casmhe.io.reading.conversion import Conversion, best_scan, settle_conversion, table_to_log
 from casmhe.io.reading.hints import Hints
-from casmhe.io.reading.magnitudes import BothWays
 from casmhe.io.reading.notes_and_warnings import Remarks
-from casmhe.io.reading.scanning import NeedsAllRows, Scan, scan_in_parts
+from casmhe.io.reading.scanning import Scan, scan_in_parts
 from casmhe.io.reading.sign import Directions
-from casmhe.io.reading.table import Table
+from casmhe.io.reading.table import NeedsAllRows, Table
 
 SHORT_VALUES = 300_000  # a table with no more is read whole
 
@@ -144,8 +143,6 @@ class LongLog:
         else:
             self._scan = best_scan(table, hints, scan_in_parts)
             self._conversion = settle_conversion(self._scan, name, remarks)
-        if isinstance(self._conversion.sign, BothWays):
-            raise NeedsAllRows
         # The sign may remember the row before, and only a row's true place is worth a warning.
         sign = self._conversion.sign
         quiet = replace(

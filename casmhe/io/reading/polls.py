@@ -14,6 +14,7 @@ from casmhe.io.reading import table, time_column, values
 from casmhe.io.reading.file_formats import MAX_ROWS, check_size
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.scanning import NO_ROWS
 from casmhe.io.reading.table import Block, Table
 from casmhe.io.reading.timestamps import Stamps
 
@@ -63,6 +64,8 @@ def joined(parser: Parser, stamps: Stamps) -> Table:
     as_read, current, voltage = map(np.concatenate, zip(*parts, strict=True))
     time_s = time_column.sampled(stamps, as_read).values
     is_read = [np.isfinite(time_s) & np.isfinite(readings) for readings in (current, voltage)]
+    if not all(map(np.any, is_read)):
+        raise InputError(NO_ROWS)
     times_s = row_times([np.sort(time_s[rows]) for rows in is_read], 1, only_changes=False)
     order = np.argsort(time_s, kind="stable")  # so that the newest row may come first
     if clock_restarts(time_column.Sample(stamps, time_s).in_order).size:

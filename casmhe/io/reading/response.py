@@ -13,7 +13,8 @@ def usual_load(current: Array) -> float:
 
 
 def are_read(current: Array, voltage: Array) -> Mask:
-    return np.asarray(np.isfinite(current) & (np.abs(voltage) > 0.01))  # 0 V is a loose lead
+    """Flag the rows that are evidence. 0 V is a loose lead, and no battery has 1e9 of any unit."""
+    return np.asarray(np.isfinite(current) & (np.abs(voltage) > 0.01) & (np.abs(voltage) < 1e9))
 
 
 def resistance(current: Array, voltage: Array) -> float:

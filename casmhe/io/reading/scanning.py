@@ -12,7 +12,7 @@ from casmhe.io.reading.cell_voltages import VoltageReader
 from casmhe.io.reading.file_formats import MAX_ROWS, check_size
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
-from casmhe.io.reading.table import BLOCK_ROWS
+from casmhe.io.reading.table import BLOCK_ROWS, NeedsAllRows
 from casmhe.io.reading.timestamps import DateFormat, DateFormatSearch, Stamps, is_newest_first
 from casmhe.screening.clock import RESTART_ROWS
 
@@ -161,10 +161,6 @@ class Excerpt:
         sizes_a = np.abs(np.diff(current_a[known]))
         steps = known[:-1][sizes_a > STEP_SHARE * sizes_a.max(initial=0)]
         return self._random.permutation(steps)[: LEAST_STEPS + int(self._share * len(current_a) / 4)]
-
-
-class NeedsAllRows(Exception):
-    """The log cannot be read in parts: its rows have to be reversed, or to tell the current's directions."""
 
 
 class Scan:

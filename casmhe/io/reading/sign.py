@@ -12,6 +12,7 @@ from casmhe.graph.expressions import Array, Mask
 from casmhe.io.reading import labels, magnitudes, response, vendors
 from casmhe.io.reading.magnitudes import BothWays
 from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.table import NeedsAllRows
 from casmhe.io.reading.vendors import Format
 
 SIGNS = {"discharge-positive": 1, "charge-positive": -1}
@@ -100,7 +101,9 @@ def settle(
     is_excerpt, is_open = "stretch" in block, (never_negative or never_positive) and maker is not vendors.CLEAN
     both = magnitudes.both_ways(block) if is_open and (may_overrule or not is_excerpt) else None
     message = f"the current is never {'negative' if never_negative else 'positive'}"
-    if both and may_overrule and (both.is_sure or is_excerpt):
+    if is_excerpt and may_overrule and (both or seen.mixed):
+        raise NeedsAllRows
+    if both and both.is_sure and may_overrule:
         said = f"{message}, yet the cell both charges and discharges; taking each direction from the voltage"
         remarks.warn(f"{said}; check them, or name the column of charge and discharge with --state-column")
         return both, "the current is a magnitude, and its direction is from how the voltage answers it"

@@ -19,6 +19,10 @@ Block: TypeAlias = tuple[Sequence[int], Cells]  # line numbers, and the cells of
 Blocks: TypeAlias = Callable[[list[int], int], Iterator[Block]]
 
 
+class NeedsAllRows(Exception):
+    """The log cannot be read in parts: its rows have to be reversed, or to tell the current's directions."""
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
