@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from typing import TypeAlias
 
 from casmhe.errors import InputError
@@ -13,7 +14,10 @@ from casmhe.io.reading.notes_and_warnings import listed
 CLEAN = {"time": "time_s", "current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c"}
 CLEAN |= {"ambient": "ambient_c", "ah": "ah"}
 NEEDED = ("time", "current", "voltage")
-QUANTITIES = [*CLEAN, "state"]  # those that a user may name; a "counter" of any kind only checks the time's unit
+QUANTITIES = [*CLEAN, "state"]  # those that a user may name
+BY_DIRECTION = ("discharge_current", "charge_current")  # and these, in place of the current
+DIRECTION_FLAGS = "--discharge-current-column and --charge-current-column"
+MAX_COLUMNS = 1000  # that are read
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,25 @@ _SETTING = (
     "|high|low|threshold|number"
 )
 _OTHER_CIRCUIT = (
-    "max|maximum|min|minimum|peak|12|aux|auxiliary|starter|solar|pv|grid|ac|mains|input|supply|motor|phase|balance|balancing|shunt"
-    "|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
+    r"max|maximum|min|minimum|peak|12|aux\w*|lv|starter|solar|pv|grid|ac|mains|supply|motor|phase|axis|balance|balancing"
+    "|shunt|cycle|step|state|mode|time|capacity|soc|density|power|energy|open|ocv|temp|temperature|consumed|hours?|hrs?|tot"
 )
 _OTHER_PART = (
     "mos|mosfet|fet|motor|cpu|mcu|board|pcb|circuit|chip|die|inverter|controller|charger|esc|imu|baro|shunt|heatsink"
     "|sink|coolant|water|tire|tyre|cabin|rise|rate|coefficient|factor|dt|tube|int|intern|internal|inlet|outlet"
 )
 _ROOM = "ambient|amb|chamber|room|env|environment|environmental|outside|outdoor|air|oven"
-_BATTERY = "battery|batt|bat|pack|total|terminal|stack|module"
-_ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}"
+_BATTERY = "battery|batt|bat|pack|total|terminal|stack|module|hv|traction"
+_ELSEWHERE = f"{_SETTING}|{_OTHER_CIRCUIT}|input"
+_HIGH_VOLTAGE = "(bms)?(hv|highvoltage|traction)(battery|batt?|pack)?"
+_CHARGE, _DISCHARGE = (
+    r"charg(?:e|er|ing)|chr?g|lade(?:strom)?",
+    r"dis ?charg(?:e|ing)|dis ?chr?g|dch[ag]?|dsg|dis|entlade(?:strom)?",
+)
 WORDS = {
-    "current": "current|curr|amps|amperes?|strom",
-    "voltage": "voltage|volts?|spannung",
+    "time": "time|timestamp|datetime|date|elapsed|epoch|uptime",
+    "current": "current|curr|amps|amperes?|amperage|(ent)?ladestrom|strom",
+    "voltage": "voltage|volts?|vbatt?|spannung",
     "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
 }
 BATTERY_LABEL = Keywords(f"{_BATTERY}|cell", "phone")
@@ -64,23 +74,28 @@ NAMES: dict[str, list[str | Keywords]] = {
         r"date(and)?time|time(stamp)?(utc|local)|timestamp|zeitstempel|dpttime|(absolute|real|unix|system)time|dat(e|um)",
         r"epoch(time)?|unix|utc|uptime|systime|millis|micros|last(changed|updated)",
         r"relativetime",
-        Keywords("time|timestamp|datetime|date|elapsed|epoch|uptime", f"{_SETTING}|step|cycle|remaining|left|to|zone"),
+        Keywords("[mu]s|millis|micros|(milli|micro)?seconds|secs", _SETTING, also="today|since|boot"),
+        Keywords(WORDS["time"], f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
     ],
     "current": [
         r"(battery|batt)current",
         r"(cell|bat|measured|pack|total)?current(measured)?|strom|courant|corriente",
         r"i|icell|ibatt?|curr?|m?amps?|amperes?|a|(pack|batt?|battery)(amps|curr)|ma|im|(battery|batt)currentmeasured",
-        Keywords(WORDS["current"], rf"{_ELSEWHERE}|(dis)?charg\w+", also=f"{_BATTERY}|cell"),
+        rf"{_HIGH_VOLTAGE}current|amperage(latest)?",
+        Keywords(WORDS["current"], f"{_ELSEWHERE}|{_CHARGE}|{_DISCHARGE}", also=f"{_BATTERY}|cell"),
         Keywords(WORDS["current"], _ELSEWHERE),
+        rf"(battery|batt?)?(i({_CHARGE}|{_DISCHARGE})|({_CHARGE}|{_DISCHARGE})i)",
+        r"(input|dc(bus|link)?)current",  # of a motor's controller
     ],
     "voltage": [
         r"(battery|batt)voltage",
         r"(cell|battery|batt?|terminal|measured)?voltage(measured)?|ecell|eweece|spannung|tension|voltaje",
         r"ewe|potential|m?volts?|vol|[uv](cell|batt?)?|(pack|total)voltage|cell0*1voltage|(pack|batt?|battery)volts?",
-        r"mv|vf|busvoltage",
+        rf"mv|vf|busvoltage|{_HIGH_VOLTAGE}voltage|vbatlatest",
         Keywords(WORDS["voltage"], f"{_ELSEWHERE}|cell", also=_BATTERY),
         Keywords(WORDS["voltage"], _ELSEWHERE),
+        r"inputvoltage|vin",
     ],
     "temperature": [
         r"(surface|cell|battery|batt)temp(erature)?(t?\d+)?|t(cell|surf|batt?)",
@@ -92,12 +107,16 @@ NAMES: dict[str, list[str | Keywords]] = {
     ],
     "ambient": [],  # by its clean label or the user only: a room's probe alone has always been the temperature
     "ah": [r"ah|netcapacity"],
-    "state": [r"md|state|status|zustand", r"step(type|name|mode)|(work)?mode|command"],
+    "state": [
+        r"md|state|status|zustand",
+        r"step(type|name|mode)|(work)?mode|command",
+        r"(\w*(battery|batt|charge|charging|bms|current))(state|status|mode)|(current)?direction",
+    ],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
 OF_CELLS = len(NAMES["voltage"])  # the rank of cells that stand in for the voltage, which is their sum
 _HISTORY = (  # the labels of the sensor, the value, the unit and the device
-    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity",
+    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|(time)?series(name)?",
     r"state|value|val|reading",
     r"units?|unitofmeasurement",
     r"device(id|name)?|host",
@@ -148,9 +167,11 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
 
 
 def _completed(name: str, quantity: str) -> str:
-    """Complete a name by its unit, as in `Test (min)` and `Aux1 [C]`. `Test` alone may be the test's number."""
+    """Complete a name by its unit: `Test (min)`, `Charge (A)`, `Aux1 [C]`. `Test` alone may be the test's number."""
     if quantity == "time" and name == "test":
         return "testtime"
+    if quantity == "current" and re.fullmatch("(battery|batt?)?(dis)?charg(e|ing)", name):
+        return f"{name}i"
     return "auxtemp" if quantity == "temperature" and re.fullmatch(r"aux\d*", name) else name
 
 
@@ -161,17 +182,30 @@ def candidates(header: Sequence[str], quantity: str) -> list[Column]:
     return sorted(found, key=lambda column: (column.rank, column.label == "T"))
 
 
+def is_number(label: str) -> bool:
+    """Tell whether what a user gave for a column may be its number, counted from 1."""
+    return bool(re.fullmatch(r" *[1-9][0-9]{0,8} *", label))
+
+
+def flag(quantity: str, kind: str = "column") -> str:
+    return f"--{quantity.replace('_', '-')}-{kind}"
+
+
 def find_columns(
     header: Sequence[str], named: Mapping[str, str], other_rows: Sequence[Sequence[str]] = ()
 ) -> Candidates:
-    """Find the candidates of each quantity that has any. `named` holds the labels that the user gave."""
+    """Find the candidates of each quantity that has any. `named` holds the labels or numbers that the user gave."""
     found: Candidates = {}
     for quantity, label in named.items():
         same = [i for i, text in enumerate(header) if text == label.strip()]
         alike = (i for i, text in enumerate(header) if labels.squeeze(text) == labels.squeeze(label) != "")
-        for index in (same or list(alike))[:1]:
-            found[quantity] = [Column(index, header[index], labels.readings(header[index], quantity)[0][1])]
-    for quantity in (quantity for quantity in NAMES if quantity not in named):
+        numbered = [int(label) - 1] if is_number(label) and int(label) <= min(len(header), MAX_COLUMNS) else []
+        for index in (same or numbered or list(alike))[:1]:
+            unit = labels.readings(header[index], "current" if quantity in BY_DIRECTION else quantity)[0][1]
+            found[quantity] = [Column(index, header[index], unit)]
+    if "discharge_current" in found:
+        found["current"] = found["discharge_current"]
+    for quantity in (quantity for quantity in NAMES if quantity not in (*named, *found)):
         taken = {columns[0].index for other, columns in found.items() if other != "ah"}
         if options := [column for column in candidates(header, quantity) if column.index not in taken]:
             found[quantity] = options
@@ -190,6 +224,7 @@ def history_in(header: Sequence[str], named: Mapping[str, str]) -> HistoryColumn
         return next((i for i, label in enumerate(squeezed) if re.fullmatch(pattern, label)), None)
 
     sensor, value, unit, device = map(first, _HISTORY)
+    sensor = first("measurement|item") if sensor is None else sensor  # InfluxDB has a field beside that
     if sensor is None or value is None:
         return None
     times = find_columns(header, {q: label for q, label in named.items() if q == "time"}).get("time")
@@ -211,10 +246,40 @@ def of_pack(header: Sequence[str], voltages: Sequence[Column]) -> list[Column]:
     return [column for column in voltages if column.rank < 0 or column.index not in parts]
 
 
-def rivals(columns: Sequence[Column], quantity: str) -> list[str]:
-    """List the labels of the best candidates, if there are several and only keywords speak for them."""
-    best = [column.label for column in columns if column.rank == columns[0].rank]
+def rivals(columns: Sequence[Column], quantity: str) -> list[Column]:
+    """List the best candidates, if there are several and only keywords speak for them."""
+    best = [column for column in columns if column.rank == columns[0].rank]
     return best if len(best) > 1 and not is_plain(columns[0], quantity) else []
+
+
+def other_voltages(header: Sequence[str], first: str) -> list[Column]:
+    """List the other columns that are labelled as a battery's voltage. The first may be that of a car's 12 V."""
+    of_packs = Keywords(_BATTERY, "cell")
+    return [c for c in of_pack(header, candidates(header, "voltage")) if c.label != first and of_packs.fits(c.label)]
+
+
+def by_direction(currents: Sequence[Column]) -> tuple[Column, Column] | None:
+    """Find the columns of discharge and of charge, if the best label is one of two that differ only in that."""
+
+    def one_of(way: str) -> dict[str, Column]:
+        pattern = rf"(?<!dis )\bi?({way})\b"
+        spelled = ((labels.words(column.label), column) for column in reversed(currents))
+        return {re.sub(pattern, "_", words): c for words, c in spelled if re.search(pattern, words)}
+
+    def stem(words: str) -> set[str]:
+        return set(words.split()) - {*_BATTERY.split("|"), *labels.UNITS["current"], "m"}
+
+    outs, ins = one_of(_DISCHARGE), one_of(_CHARGE)
+    if not (outs and ins):
+        outs, ins = ({w: c for w, c in one_of(way).items() if BATTERY_LABEL.fits(c.label)} for way in ("out", "in"))
+    pairs = [
+        (discharge, charge)
+        for (one, discharge), (other, charge) in product(outs.items(), ins.items())
+        if (stem(one) == stem(other) or len(outs) == len(ins) == 1) and discharge != charge
+        if currents[0].rank in (discharge.rank, charge.rank)
+    ]
+    of_battery = [pair for pair in pairs if all(BATTERY_LABEL.fits(column.label) for column in pair)] or pairs
+    return of_battery[0] if len(of_battery) == 1 else None
 
 
 def undecided(quantity: str, rivals: Sequence[str]) -> InputError:
@@ -250,4 +315,4 @@ def _with_units_of(row: Sequence[str], found: Candidates) -> Candidates:
             return replace(column, unit=unit)  # unknown, and refused if this column is used
         return column
 
-    return {quantity: [completed(column, quantity) for column in columns] for quantity, columns in found.items()}
+    return {q: [completed(c, "current" if q in BY_DIRECTION else q) for c in columns] for q, columns in found.items()}

@@ -12,7 +12,7 @@ from casmhe.io.reading.cell_voltages import VoltageReader
 from casmhe.io.reading.file_formats import MAX_ROWS, check_size
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
-from casmhe.io.reading.table import BLOCK_ROWS
+from casmhe.io.reading.table import BLOCK_ROWS, NeedsAllRows
 from casmhe.io.reading.timestamps import DateFormat, DateFormatSearch, Stamps, is_newest_first
 from casmhe.screening.clock import RESTART_ROWS
 
@@ -20,7 +20,7 @@ COARSE_S = 60
 LONGEST_STEP_S = 600  # over a longer one, the current says little of the charge
 RANDOM_VALUES = 300_000  # in all the rows that are drawn
 STEP_SHARE, LEAST_STEPS = 0.05, 4  # of a block's largest step; and how many are kept of it, however long the log
-NO_ROWS = "it has no rows with a readable time; check the file, or give --time-column"
+NO_ROWS = "it has no rows with a readable time; check the file, or give --time-column or --time-format"
 
 
 class ClockCheck:
@@ -124,6 +124,9 @@ class Excerpt:
     def take(self, block: dict[str, Array]) -> None:
         count = len(block["line"])
         starts = np.r_[np.flatnonzero(self._random.random(count) < self._share), self._steps(block["current"])]
+        if count > 1:  # a current with no sign may turn with no step of its own
+            jump = int(np.fmax(np.abs(np.diff(block["voltage"])), 0).argmax())
+            starts = np.r_[starts, max(jump - 1, 0), jump + 1]
         rows = np.unique(np.concatenate([starts, starts + 1, [0, count - 1, *self._extreme_rows(block)]]))
         rows = rows[rows < count]
         self._parts.append({name: column[rows] for name, column in block.items()} | {"row": self._rows + rows})
@@ -158,10 +161,6 @@ class Excerpt:
         sizes_a = np.abs(np.diff(current_a[known]))
         steps = known[:-1][sizes_a > STEP_SHARE * sizes_a.max(initial=0)]
         return self._random.permutation(steps)[: LEAST_STEPS + int(self._share * len(current_a) / 4)]
-
-
-class NewestFirst(Exception):
-    """The rows have to be reversed, so they cannot be read in parts."""
 
 
 class Scan:
@@ -226,5 +225,5 @@ def scan_in_parts(parser: Parser, stamps: Stamps) -> Scan:
     if (date_format := scan.formats.best()) != scan.date_format:
         scan = Scan(parser.fresh_copy(parser.remarks), stamps, date_format).run()
     if scan.clock_check.is_newest_first:
-        raise NewestFirst
+        raise NeedsAllRows
     return scan

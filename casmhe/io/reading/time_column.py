@@ -9,7 +9,7 @@ import numpy as np
 from casmhe.cell.measured_log import clock_restarts
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
-from casmhe.io.reading import aliases, labels, values, vendors
+from casmhe.io.reading import aliases, labels, time_formats, values, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.timestamps import Stamps, clock_changes, is_newest_first, join_times
@@ -47,13 +47,6 @@ class Sample:
         return self.stamps.kind == "number" and not self.stamps.unit and self.stamps.day_0 is None
 
 
-@dataclass(frozen=True)
-class Counter:
-    charge_ah: Array
-    current_a: Array
-    has_units: bool  # if not, a factor of 1,000 may lie in either
-
-
 def sampled(stamps: Stamps, readings: Array) -> Sample:
     times, known = np.full(len(readings), np.nan), np.isfinite(readings).any(axis=1)
     if known.any():
@@ -84,7 +77,7 @@ def fallback(samples: Sequence[Sample]) -> Sample:
     return next(plain_dates, samples[0]) if samples[0].is_ambiguous else samples[0]
 
 
-def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Counter], maker: Format) -> None:
+def settle_unit(sample: Sample, others: Sequence[Sample], maker: Format) -> None:
     """Give bare numbers their unit, or else a warning; and hold a stated unit against the dates."""
     stamps = sample.stamps
     if stamps.kind != "number" or not np.isfinite(sample.values).any():
@@ -93,10 +86,10 @@ def settle_unit(sample: Sample, others: Sequence[Sample], counters: Sequence[Cou
         return _check_stated_unit(sample, others)
     if day_0 := _day_0(sample):
         stamps.day_0 = day_0
-    elif evidence := _by_clocks(sample, others) or _by_epoch(sample) or _by_counters(sample, counters):
+    elif evidence := _by_clocks(sample, others) or _by_epoch(sample):
         stamps.unit, stamps.basis = evidence
     elif maker.time_unit:
-        stamps.unit, stamps.basis = maker.time_unit, f"as {maker.name} writes it"
+        stamps.unit, stamps.basis, stamps.is_guess = maker.time_unit, f"as {maker.name} writes it", True
     else:
         _guess(sample, others)
 
@@ -142,23 +135,14 @@ def _by_clocks(sample: Sample, others: Sequence[Sample]) -> tuple[str, str] | No
     return None
 
 
-def _by_counters(sample: Sample, counters: Sequence[Counter]) -> tuple[str, str] | None:
-    for counter in counters:
-        drawn = np.nancumsum(np.abs(counter.current_a * np.diff(sample.values, prepend=sample.values[0])))
-        unit = _unit_between(drawn, 3600 * counter.charge_ah, least_ticks=5)
-        if unit and (counter.has_units or unit in ("min", "h")):
-            return unit, "by the charge counter"
-    return None
-
-
-def _unit_between(numbers: Array, seconds: Array, least_ticks: int = 2) -> str | None:
+def _unit_between(numbers: Array, seconds: Array) -> str | None:
     """Find the unit in which the numbers keep pace with the seconds, from each tick of those to the next."""
     known = np.isfinite(numbers) & np.isfinite(seconds)
     numbers, seconds = numbers[known], seconds[known]
     ticks = np.flatnonzero(np.diff(seconds)) + 1
     passed, counted = np.abs(np.diff(seconds[ticks])), np.abs(np.diff(numbers[ticks]))
     ratios = passed[counted > 0] / counted[counted > 0]
-    if len(ratios) < least_ticks:
+    if len(ratios) < 2:
         return None
     return next((unit for unit, size in UNITS.items() if np.mean(np.abs(np.log(ratios / size)) < 0.5) > 0.6), None)
 
@@ -175,13 +159,11 @@ def _check_stated_unit(sample: Sample, others: Sequence[Sample]) -> None:
 def _guess(sample: Sample, others: Sequence[Sample]) -> None:
     """Set the likeliest unit without evidence, and a warning unless the steps are usual for seconds."""
     stamps, step = sample.stamps, _step(sample)
-    stamps.basis = f"unconfirmed; if that is wrong, give {FLAG}"
+    stamps.basis, stamps.is_guess = f"unconfirmed; if that is wrong, give {FLAG}", True
     paces = {_unit_between(sample.values, other.values): other.stamps.column.label for other in others if other.is_bare}
     # 0.1667 is 10 s in minutes.
     is_round_in_minutes = step < 1 and _is_whole(60 * step) and not _is_whole(20 * step)
-    if _is_packed_clock(sample):
-        stamps.warning = f"column {stamps.column.label!r} looks like hhmmss, but is read as s; write it as h:m:s"
-    elif unit := next((unit for unit in ("min", "h") if unit in paces), None):
+    if unit := next((unit for unit in ("min", "h") if unit in paces), None):
         stamps.unit, stamps.basis = unit, f"if column {paces[unit]!r} is in s"
         said = f"taking column {stamps.column.label!r} as {unit}, {stamps.basis}"
         stamps.warning = f"{said}; if that is wrong, give {FLAG}"
@@ -200,12 +182,6 @@ def _unit_since_boot(step: float) -> str | None:
     return "ms" if step < 9.5e4 else "us" if step < 9.5e7 else "ns"
 
 
-def _is_packed_clock(sample: Sample) -> bool:
-    """Recognise hhmmss, in which 93059 is followed by 93100."""
-    numbers = sample.in_order
-    return bool(np.all(numbers % 100 < 60) and np.ptp(numbers) > 200 and _step(sample) < 40)
-
-
 class TimeSurvey:
     def __init__(self, parser: Parser) -> None:
         self._parser, self._given_unit = parser, parser.hints.units.get("time")
@@ -215,19 +191,18 @@ class TimeSurvey:
         unnamed = {} if is_clean else aliases.find_columns(table.header, {}, table.other_header_rows)
         chosen = {column.index for column in self._candidates}
         self._references = [c for c in unnamed.get("time", [])[:MOST_CLOCKS] if c.index not in chosen]
-        self._counters = unnamed.get("counter", [])[:MOST_CLOCKS]
         self._days = [index for index, label in enumerate(table.header) if aliases.DATE_LABEL.fits(label)][:1]
 
     def wanted(self) -> list[int]:
-        columns = [*self._candidates, *self._references, *self._counters]
+        columns = [*self._candidates, *self._references]
         return sorted({*self._parser.wanted(), *self._days, *(column.index for column in columns)})
 
     def clocks(self, lines: Sequence[int], cells: Cells) -> list[Stamps]:
         """List the readings of time that these rows bear out, the best first."""
-        samples = [self._sample(self._candidates[0], lines, cells, self._given_unit)]
+        samples = [self._first_sample(lines, cells)]
         for column in (*self._candidates[1:], *self._references):
             try:
-                samples.append(self._sample(column, lines, cells, None))
+                samples.append(self._sample(column, lines, cells))
             except InputError:
                 continue
         own = [sample for sample in samples if sample.stamps.column in self._candidates]
@@ -237,26 +212,37 @@ class TimeSurvey:
         best = best or [fallback(own)]
         # Copies, since a sample's values stay in the unit that it had when it was read.
         as_read = [replace(sample, stamps=replace(sample.stamps)) for sample in samples]
-        counters = [self._counter(column, cells) for column in self._counters]
         for sample in best:
             if not self._given_unit:
                 others = [other for other in as_read if other.stamps.column != sample.stamps.column]
-                settle_unit(sample, others, counters, self._parser.maker)
+                settle_unit(sample, others, self._parser.maker)
             elif sample.is_bare:
                 sample.stamps.unit = self._given_unit
         return [sample.stamps for sample in best]
 
-    def _sample(self, column: Column, lines: Sequence[int], cells: Cells, given_unit: str | None) -> Sample:
+    def _first_sample(self, lines: Sequence[int], cells: Cells) -> Sample:
+        """Read the likeliest column, in the format that is given or that its digits show."""
+        column, form = self._candidates[0], self._parser.hints.time_format
+        sample = self._sample(column, lines, cells, self._given_unit, form)
+        if form and not np.isfinite(sample.values).any():
+            said = f"the time {cells[column.index][0]!r:.40} in column {column.label!r} does not fit {form!r}"
+            raise InputError(f"{said}; check {time_formats.FLAG}")
+        if not sample.is_bare or (forms := time_formats.of_packed(sample.in_order)) is None:
+            return sample
+        said = f"column {column.label!r} looks like a clock packed into one number, as in hhmmss"
+        if len(forms) != 1:
+            raise InputError(f"{said}; give {time_formats.FLAG} {' or '.join(forms) or 'with its codes'}, or {FLAG} s")
+        sample = self._sample(column, lines, cells, None, forms[0])
+        sample.stamps.warning = f"{said}; reading it with {time_formats.FLAG} {forms[0]}; if it counts, give {FLAG}"
+        return sample
+
+    def _sample(
+        self, column: Column, lines: Sequence[int], cells: Cells, given_unit: str | None = None, form: str | None = None
+    ) -> Sample:
         unit = given_unit or (column.unit if column.unit in labels.UNITS["time"] else None)
         has_day = self._days and self._days[0] != column.index and aliases.TIME_OF_DAY_LABEL.fits(column.label)
-        stamps = Stamps(column, unit, self._days[0] if has_day else None)
+        stamps = Stamps(column, unit, self._days[0] if has_day else None, form=form)
         readings, _ = stamps.read(lines, cells, self._parser.decimal_mark(cells))
         if stamps.kind == "number" and column.unit and not unit:
             labels.check_unit("time", column.unit)
         return sampled(stamps, readings)
-
-    def _counter(self, column: Column, cells: Cells) -> Counter:
-        current = self._parser.columns["current"]
-        charge_ah, _ = self._parser.numbers("counter", column, cells)
-        current_a, _ = self._parser.numbers("current", current, cells)
-        return Counter(charge_ah, current_a, has_units=bool(column.unit and current.unit))
