@@ -7,7 +7,7 @@ rows, and `health` says how worn a battery is. Positive current discharges, and 
 
 import lazy_loader
 
-__version__ = "0.13.0"
+__version__ = "0.14.0"
 
 # __init__.pyi lists the public names. Each loads at its first use, so that the command line starts at once.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = parser().parse_args(argv)
+        arguments.started_s = time.time()
         # Our matrices are small: more BLAS threads only cost start-up time and fight for cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         from casmhe.cli import commands, flags

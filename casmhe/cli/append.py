@@ -5,10 +5,11 @@ from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 from casmhe.cell.measured_log import Log
 from casmhe.cli import say
-from casmhe.cli.pipe import MOST_AT_ONCE
+from casmhe.cli.pipe import MOST_AT_ONCE, NO_NEW_ROWS
 from casmhe.errors import CasmheWarning
 from casmhe.estimation.pack_estimator import PackEstimator, check_fits
 from casmhe.estimation.power_limit_step import check_request
@@ -24,9 +25,20 @@ from casmhe.feeds.bookmarks import (
 )
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import opened_output
+from casmhe.io.files import read_errors
 from casmhe.io.logs import LongLog, open_log
+from casmhe.io.reading.headers import LONGEST_HEADER, propose
 from casmhe.io.reading.hints import Hints
 from casmhe.io.states import SavedState
+
+
+def is_just_begun(path: str, hints: Hints) -> bool:
+    """Tell whether a log is empty or has only its header, as after it is rotated."""
+    with read_errors(path):
+        if not Path(path).is_file() or Path(path).stat().st_size > LONGEST_HEADER:
+            return False
+        text = Path(path).read_text(errors="replace").strip()
+    return not text or ("\n" not in text and "{" not in text and propose(1, text, [], hints.columns) is not None)
 
 
 def append_new_rows(
@@ -67,7 +79,7 @@ def append_new_rows(
         journal.save()
     if journal.seen and journal.seen.count:
         say(f"{log.name}: passed over {journal.seen}, which {a.state} has had")
-    return summary.text(estimator.cell_table(), estimator.cause) if taken else "no new rows"
+    return summary.text(estimator.cell_table(), estimator.cause) if taken else NO_NEW_ROWS
 
 
 def _parts(log: Log | LongLog) -> Iterable[Log]:
@@ -81,10 +93,9 @@ def _seen_rows(
         return None
     shown = log.excerpt if isinstance(log, LongLog) else log
     is_dated = has_dates(saved) and (shown.origin_s is not None or shown["time_s"][0] > LEAST_DATE_S)
-    with (
-        warnings.catch_warnings(action="ignore", category=CasmheWarning),
-        open_log(path, hints) if isinstance(log, LongLog) else nullcontext(log) as again,  # its parts come only once
-    ):
+    # A long log's parts come only once.
+    reopened = open_log(path, hints, is_growing=True) if isinstance(log, LongLog) else nullcontext(log)
+    with warnings.catch_warnings(action="ignore", category=CasmheWarning), reopened as again:
         parts = () if again is None else _parts(again)
         seen = seen_by_content(bookmark, (readings_of(part, estimator) for part in parts), is_dated=is_dated)
     if not seen and not is_dated and shown["time_s"][0] < bookmark.time_s:

@@ -13,9 +13,9 @@ from tqdm import tqdm
 import casmhe
 from casmhe.cell.measured_log import Log, in_parts_of
 from casmhe.cell.parameters import Cell
-from casmhe.cli.append import append_new_rows
+from casmhe.cli.append import append_new_rows, is_just_begun
 from casmhe.cli.flags import cell_of, check_outputs, limits_of, method_of, report, say_notes
-from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, estimate_pipe
+from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, NO_NEW_ROWS, estimate_pipe
 from casmhe.cli.reader_flags import hints_of
 from casmhe.cli.resuming import estimator_of, saved_state
 from casmhe.errors import InputError
@@ -58,6 +58,8 @@ def estimate(a: Namespace) -> None:
         if a.log == "-":
             estimator, request = estimator_of(a, cell, method, saved, None), limits and check_request(cell, limits)
             summary = estimate_pipe(estimator, saved, hints, request or None, a) + _save_cell(estimator, a.save_cell)
+        elif a.append and saved and is_just_begun(a.log, hints):
+            summary = NO_NEW_ROWS
         else:
             summary = _estimate_file(cell, method, saved, hints, limits, a)
     report(a, summary)
@@ -67,7 +69,7 @@ def _estimate_file(
     cell: Cell, method: Method, saved: SavedState | None, hints: Hints, limits: dict[str, float] | None, a: Namespace
 ) -> str:
     place = Place()
-    with nullcontext() if a.plot else open_log(a.log, hints) as opened:
+    with nullcontext() if a.plot else open_log(a.log, hints, is_growing=a.append) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
         say_notes(shown, a)

@@ -32,6 +32,7 @@ from casmhe.pack.weak_cell_alarms import alarm_lines
 
 MOST_AT_ONCE = 6000  # rows that run in a fraction of a second, so that Ctrl-C is heard
 LEAST_TOGETHER = 8  # fewer rows are answered sooner one by one
+NO_NEW_ROWS = "no new rows"
 NO_CELLS = "--cells needs the voltage of each cell of the pack; casmhe convert shows which columns are read"
 
 
@@ -141,7 +142,7 @@ def estimate_pipe(
         write_columns(a.cells, estimator.cell_table())
     if failure:
         raise failure
-    return feed_summary(rows_out.statuses, rows_out.soc, estimator.cause) if rows_out.statuses else "no new rows"
+    return feed_summary(rows_out.statuses, rows_out.soc, estimator.cause) if rows_out.statuses else NO_NEW_ROWS
 
 
 def _follow(
@@ -152,7 +153,7 @@ def _follow(
             journal.save_if_due()
 
     pipe = calling_while_idle(sys.stdin.buffer, save_if_due) if a.state or a.append else sys.stdin.buffer
-    for batch in stream_batches(pipe, hints, estimator.since_origin_s):
+    for batch in stream_batches(pipe, hints, estimator.since_origin_s, a.started_s):
         for chunk in rows_out.chunks(_unseen(batch, journal, a.state)):
             with stop.deferred():
                 if not rows_out.statuses:
@@ -163,7 +164,7 @@ def _follow(
 
 
 def _unseen(batch: Batch, journal: Journal, state: str) -> Batch:
-    if not journal.seen or not (count := journal.skip_seen(_readings(batch))):
+    if not journal.seen or batch.is_stamped or not (count := journal.skip_seen(_readings(batch))):
         return batch
     if journal.seen.count == count:
         say(f"passing over {journal.seen}, which {state} has had; a new state file takes them")

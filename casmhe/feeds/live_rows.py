@@ -12,6 +12,8 @@ from casmhe.estimation.result import in_order
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import Output
 from casmhe.feeds.pairing import Row
+from casmhe.io.pipes import JUDGED_ROWS
+from casmhe.io.reading import sign
 from casmhe.limits.power_and_energy import LimitRequest
 from casmhe.pack.layout import impossibility, pack_by_voltage
 
@@ -22,7 +24,8 @@ class LiveRows:
     ) -> None:
         self.estimator, self.journal, self.statuses = estimator, journal, Counter[str]()
         self.state: dict[str, Any] = {}  # of the last row
-        self._request, self._output = request, output
+        self.has_wrong_sign: bool | None = None  # None until the voltage has clearly shown it
+        self._request, self._output, self._recent = request, output, list[Row]()
 
     def objection(self, row: Row) -> str | None:
         """Say why a new state should not start from this row: it would keep a wrong unit or pack for good."""
@@ -52,7 +55,16 @@ class LiveRows:
         harmless = ("predicted", "missing_voltage") if isnan(row.voltage_v) else ("predicted",)
         status = "+".join(word for word in columns["status"].split("+") if word not in harmless) or "ok"
         self.statuses[status] += 1
+        self._judge_sign(row)
         self.state = columns | {"status": status} | self._bands(columns)
+
+    def _judge_sign(self, row: Row) -> None:
+        if self.has_wrong_sign is None and not isnan(row.voltage_v):
+            self._recent.append(row)
+        if len(self._recent) == JUDGED_ROWS:
+            time_s, current_a, voltage_v, _ = np.array(self._recent).T
+            seen = sign.from_voltage({"time": time_s, "current": current_a, "voltage": voltage_v})
+            self.has_wrong_sign, self._recent = seen.sign < 0 if seen.clear else None, []
 
     def _bands(self, columns: dict[str, Any]) -> dict[str, float]:
         """Return the state of health, and the ends of each band of two standard deviations."""

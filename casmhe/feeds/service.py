@@ -97,6 +97,8 @@ class Service:
         for source in self._sources if clock_s > self._connected_s + LEAST_STALE_S else ():
             if pairing.is_unheard(source.quantity):
                 self._say_once(f"no {source.quantity} has come on {source.topic}; a retained one does not count")
+        if self._rows.has_wrong_sign:
+            self._say_once("the voltage rises with discharge; give the other --current-sign, and a new state file")
         if pairing.dropped_voltages > FEW_VOLTAGES + pairing.used_voltages:
             self._say_once("most voltages are not used, since the load changes; publish each within 1 s of a current")
 

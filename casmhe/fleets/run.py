@@ -25,7 +25,7 @@ from casmhe.graph.tracing import CASADI_LOCK
 from casmhe.io.cells import as_cell, cell_to_dict
 from casmhe.io.files import PathLike, readable
 from casmhe.io.read_options import as_hints
-from casmhe.io.reading.file_formats import check_size
+from casmhe.io.reading.size_limits import check_size
 from casmhe.methods import resolve
 from casmhe.methods.saved_settings import setting_name, settings_of
 from casmhe.mhe.method import Method, is_concurrent

@@ -20,6 +20,7 @@ from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.scanning import Scan, scan_in_parts
 from casmhe.io.reading.sign import Directions
+from casmhe.io.reading.size_limits import check_size
 from casmhe.io.reading.table import NeedsAllRows, Table
 
 SHORT_VALUES = 300_000  # a table with no more is read whole
@@ -43,7 +44,8 @@ def read_log(
     The keywords are for what cannot be told from the file. With None, their default, the reader works it out.
 
     Args:
-        source: A file (text, gzip, Excel, Parquet or MATLAB), a DataFrame or a dict of columns.
+        source: A file (text, JSON Lines, gzip, zip, Excel, Parquet, MATLAB or a maker's binary log), a DataFrame or a
+            dict of columns.
         columns: The label, or else the number from 1, of any of 'time', 'current', 'voltage', 'temperature', 'ambient'
             and 'state' (the column that marks charge and discharge), as in {'current': 'I1', 'voltage': 3}. With a
             column for each direction, give 'discharge_current' and 'charge_current'. Default None.
@@ -161,19 +163,19 @@ class LongLog:
 
     def whole(self) -> Log:
         with read_errors(self.name), naming(self.name):
-            file_formats.check_size(8 * self.rows * len(self.excerpt.columns))
+            check_size(8 * self.rows * len(self.excerpt.columns))
             log, _ = table_to_log(self._table, self._hints, self.name, self._remarks)
         self._remarks.emit(self.name)
         return replace(log, notes=self.excerpt.notes)
 
 
 @contextmanager
-def open_log(path: str, hints: Hints) -> Iterator[Log | LongLog | None]:
+def open_log(path: str, hints: Hints, *, is_growing: bool = False) -> Iterator[Log | LongLog | None]:
     """Yield a short log whole, or a `LongLog`; or None for a device or a long log that needs `read_log`."""
     if not Path(path).is_file():
         yield None
         return
-    name, remarks = Path(path).name, Remarks()
+    name, remarks = Path(path).name, Remarks(is_growing=is_growing)
     log: Log | LongLog | None = None
     with ExitStack() as stack:
         with read_errors(path), naming(name), suppress(NeedsAllRows):

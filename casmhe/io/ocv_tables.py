@@ -7,7 +7,7 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.io.files import PathLike, read_errors
-from casmhe.io.reading import file_formats, values
+from casmhe.io.reading import file_formats, values, workbooks
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.text_lines import SEPARATORS, split, text_chunks
 
@@ -17,7 +17,7 @@ def read_ocv_table(path: PathLike) -> tuple[list[float], list[float]]:
     remarks = Remarks(at_once=True)
     with read_errors(path), Path(path).open("rb") as raw, file_formats.opened(raw, remarks) as (kind, file):
         if kind == "workbook":
-            rows = [row for sheet in file_formats.sheets(file).values() for row in sheet]
+            rows = [row for sheet in workbooks.sheets(file).values() for row in sheet]
         else:
             lines = [line.replace("%", "") for chunk in text_chunks(file) for _, line in chunk]
             rows = [split(line, next((s for s in SEPARATORS if s in line), ",")) for line in lines]

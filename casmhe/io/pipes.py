@@ -1,8 +1,9 @@
 """Read a log from a pipe, as its rows arrive."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import tee
 from typing import IO, Any
@@ -12,11 +13,13 @@ import numpy as np
 from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array
+from casmhe.io import pipe_text
 from casmhe.io.reading import (
     aliases,
     cell_columns,
     cell_voltages,
     conversion,
+    file_formats,
     labels,
     polls,
     sign,
@@ -52,13 +55,16 @@ class Batch:
     temperature_c: Array
     ambient_c: Array
     cells_v: Array | None  # a column for each cell
+    is_stamped: bool = False  # as the rows arrived, since they had no time
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice) -> "Batch":
         cells_v = None if self.cells_v is None else self.cells_v[rows]
-        return Batch(**{name: getattr(self, name)[rows] for name in COLUMNS}, cells_v=cells_v)
+        return Batch(
+            **{name: getattr(self, name)[rows] for name in COLUMNS}, cells_v=cells_v, is_stamped=self.is_stamped
+        )
 
     def as_log(self, name: str = "the pipe") -> Log:
         columns = {name: getattr(self, name) for name in COLUMNS}
@@ -72,13 +78,20 @@ class Batch:
         return zip(*readings, cells, ambient_c, strict=True)
 
 
-def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float]) -> Iterator[Batch]:
+def stream_batches(
+    pipe: IO[bytes], hints: Hints, from_date: Callable[[float], float], since_s: float | None = None
+) -> Iterator[Batch]:
     """Yield the rows, each as soon as its line has arrived. They are the same however they are batched.
 
-    Nothing is inferred from later rows, so the first one settles how many cells there are.
+    Nothing is inferred from later rows, so the first one settles how many cells there are. `since_s` is the date
+    from which rows may have been waiting in the pipe.
     """
     remarks = Remarks(at_once=True)
-    ahead, arriving = tee(text_chunks(pipe))
+    file_formats.warn_of_dbc("text", hints, remarks)
+    chunks, is_stamped = pipe_text.as_table(text_chunks(pipe), hints, remarks), False
+    if not pipe.seekable():  # the rows of a redirected file do not arrive
+        chunks, hints, is_stamped = pipe_text.with_time(chunks, hints, remarks, since_s or time.time())
+    ahead, arriving = tee(chunks)
     search = TableSearch(hints.columns).through(ahead, only_first=True)
     header = search.sections[0].header
     if not aliases.has_all(aliases.find_columns(header.labels, hints.columns), hints.columns):
@@ -89,7 +102,7 @@ def stream_batches(pipe: IO[bytes], hints: Hints, from_date: Callable[[float], f
         remarks.warn(TOO_WIDE)
     reader = _Reader(Parser(table, hints, remarks), from_date)
     for block in table.blocks(reader.wanted, BLOCK_ROWS):
-        yield from reader.batches(block)
+        yield from (replace(batch, is_stamped=True) if is_stamped else batch for batch in reader.batches(block))
     reader.finish()
 
 

@@ -12,8 +12,13 @@ import jinja2
 import pandas as pd
 import pytest
 
+import casmhe
 from casmhe.cli import main
-from tests.feeds.logs import COMMAND, saved_time_s, wait_for
+from casmhe.estimation.pack_estimator import PackEstimator
+from casmhe.feeds.journal import Journal
+from casmhe.feeds.live_rows import LiveRows
+from casmhe.feeds.pairing import Row
+from tests.feeds.logs import COMMAND, CURRENT_A, TIME_S, VOLTAGE_V, saved_time_s, wait_for
 from tests.feeds.mosquitto import Mosquitto, Watcher
 from tests.helpers import RICH
 
@@ -89,6 +94,15 @@ def test_it_outlasts_a_late_broker_a_restart_of_the_broker_and_its_own_kill(long
             watcher.next_message(DISCOVERY)
         watcher.wait_until("offline")
     assert has_said("carrying on from state.json")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wrong_sign_is_seen_from_the_voltage(sign):
+    estimator = PackEstimator(RICH, casmhe.ekf(), None, None)
+    rows = LiveRows(estimator, None, Journal(estimator, None, None), None)
+    for time_s, current_a, voltage_v in zip(TIME_S, CURRENT_A, VOLTAGE_V, strict=True):
+        rows.take(Row(1.8e9 + time_s, sign * current_a, voltage_v, 20.0))
+    assert rows.has_wrong_sign is (sign < 0)
 
 
 def test_tls_and_a_password_from_the_environment(long_run, monkeypatch, capsys):

@@ -32,6 +32,7 @@ from tests.feeds.logs import (
 )
 from tests.helpers import RICH
 from tests.io.test_long_logs import use_small_parts
+from tests.stored import FIXTURES
 
 ALL = slice(None)
 CLOCKS = {
@@ -102,6 +103,12 @@ def test_a_state_with_no_bookmark_finds_its_csv_and_its_place_by_its_clock(monke
     assert_one_run(slice(80))
 
 
+def test_a_stored_state_keeps_its_place_among_rows_of_one_time():
+    shutil.copy(FIXTURES / "state-v7-bookmark.json", "state.json")  # after 52 rows
+    from_file(text(slice(80), CLOCKS["coarse"]))
+    assert list(pd.read_csv("soc.csv").time_s) == list(CLOCKS["coarse"][52:80])
+
+
 def test_a_resumed_pipe_keeps_its_earlier_parquet(monkeypatch):
     pytest.importorskip("pyarrow")
     for rows in (slice(20), slice(20, 50)):
@@ -142,6 +149,12 @@ def test_a_file_with_no_dates_that_may_repeat_rows_is_warned_of(capsys):
     from_file(text(slice(60), dated=False))
     from_file(text(slice(30, 90), dated=False))
     assert "all its rows count as new" in capsys.readouterr().err
+
+
+def test_a_line_that_is_being_written_and_a_log_that_is_just_begun_wait_for_the_next_run():
+    for content in (text(slice(40), dated=False)[:-3], text(slice(0), dated=False), "", text(slice(60), dated=False)):
+        assert from_file(content) == 0
+    assert_one_run(slice(60))
 
 
 def test_a_file_replaces_its_output_unless_told_to_append():

@@ -14,7 +14,7 @@ import pytest
 import casmhe
 from casmhe.cli import main
 from casmhe.io import logs, tables
-from casmhe.io.reading import file_formats, scanning, splitting, table_choice, text_lines, timestamps
+from casmhe.io.reading import file_formats, scanning, size_limits, splitting, table_choice, text_lines, timestamps
 from casmhe.io.reading.hints import Hints
 from tests.helpers import RICH, drive
 from tests.io.written import table
@@ -179,7 +179,7 @@ def test_the_newest_row_first_is_left_to_a_whole_read(monkeypatch):
 
 def test_a_file_too_large_to_hold_is_read_in_parts(monkeypatch):
     use_small_parts(monkeypatch)
-    monkeypatch.setattr(file_formats.check_size, "__defaults__", (1000, "bytes"))
+    monkeypatch.setattr(size_limits.check_size, "__defaults__", (1000, "bytes"))
     Path("log").write_bytes(FILES["gzip"])
     assert len(in_parts("log")) == ROWS
 

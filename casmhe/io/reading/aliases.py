@@ -77,6 +77,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         Keywords("[mu]s|millis|micros|(milli|micro)?seconds|secs", _SETTING, also="today|since|boot"),
         Keywords(WORDS["time"], f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
+        r"ts",
     ],
     "current": [
         r"(battery|batt)current",

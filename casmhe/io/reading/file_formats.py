@@ -11,11 +11,8 @@ from casmhe.io.reading import archives, matlab, parquet
 from casmhe.io.reading.binary import formats as binary_formats
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
-from casmhe.io.reading.size_limits import MAX_BYTES, MAX_BYTES_IN_PARTS, MAX_ROWS, MAX_SHEET_CELLS, check_size
+from casmhe.io.reading.size_limits import MAX_BYTES, MAX_BYTES_IN_PARTS, check_size
 from casmhe.io.reading.table import Table, from_columns
-from casmhe.io.reading.workbooks import sheets
-
-__all__ = ["MAX_ROWS", "MAX_SHEET_CELLS", "check_size", "opened", "parquet_table", "sheets", "tables", "warn_of_dbc"]
 
 HEAD_BYTES = 128  # that tell the kind
 MOST_LAYERS = 3  # of archives inside each other
@@ -81,7 +78,6 @@ def _kind_of_head(head: bytes) -> str:
 
 def tables(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks) -> list[Table]:
     """List the tables of a file whose columns have names of their own, so that no header needs finding."""
-    warn_of_dbc(kind, hints, remarks)
     if kind == "parquet":
         return [from_columns("the table", parquet.read_whole(file))]
     return matlab.tables(file) if kind == "matlab" else binary_formats.tables(kind, file, hints, remarks)

@@ -16,6 +16,7 @@ class Remarks:
     notes: list[str] = field(default_factory=list)  # how the file was understood
     warnings: list[str] = field(default_factory=list)  # what may be wrong, each once
     at_once: bool = False  # whether each warning is also issued as it arises
+    is_growing: bool = False  # whether the file is still being written, so that a doubtful last line can wait
     _emitted: int = 0
 
     def warn(self, message: str) -> None:

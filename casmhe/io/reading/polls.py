@@ -11,10 +11,10 @@ from casmhe.cell.measured_log import clock_restarts
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices
 from casmhe.io.reading import table, time_column, values
-from casmhe.io.reading.file_formats import MAX_ROWS, check_size
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
 from casmhe.io.reading.scanning import NO_ROWS
+from casmhe.io.reading.size_limits import MAX_ROWS, check_size
 from casmhe.io.reading.table import Block, Table
 from casmhe.io.reading.timestamps import Stamps
 

@@ -9,9 +9,9 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices, Mask
 from casmhe.io.reading import cell_voltages, timestamps
 from casmhe.io.reading.cell_voltages import VoltageReader
-from casmhe.io.reading.file_formats import MAX_ROWS, check_size
 from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.size_limits import MAX_ROWS, check_size
 from casmhe.io.reading.table import BLOCK_ROWS, NeedsAllRows
 from casmhe.io.reading.timestamps import DateFormat, DateFormatSearch, Stamps, is_newest_first
 from casmhe.screening.clock import RESTART_ROWS

@@ -11,10 +11,10 @@ from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Indices
 from casmhe.io.reading import aliases, cell_columns, polls, table, time_column, values, vendors, witnesses
 from casmhe.io.reading.aliases import HistoryColumns
-from casmhe.io.reading.file_formats import MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.size_limits import MAX_ROWS, MAX_SHEET_CELLS, check_size
 from casmhe.io.reading.table import Table
 from casmhe.io.reading.timestamps import Stamps
 from casmhe.io.reading.values import Cells

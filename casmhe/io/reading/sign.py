@@ -91,10 +91,10 @@ def settle(
         not np.any(way * current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0)) for way in (1, -1)
     )
     if state is not None and never_negative and maker is not vendors.CLEAN and np.any((state > 0) & (current_a > 0)):
-        directions = Directions(0.02 * float(np.nanmax(current_a)), _from_voltage(block, state == 0).sign, remarks)
+        directions = Directions(0.02 * float(np.nanmax(current_a)), from_voltage(block, state == 0).sign, remarks)
         return directions, "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
-    seen, flows = _from_voltage(block), np.any(np.abs(current_a) > 0)
+    seen, flows = from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not vendors.CLEAN
     is_guess = may_overrule and maker is vendors.CLEAN_IN_CAPITALS
     # An excerpt can only raise the question, for a whole read to answer.
@@ -132,7 +132,7 @@ def settle(
     raise InputError(f"the sign of the current cannot be told from the data; give {FLAG}")
 
 
-def _from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidence:
+def from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidence:
     current_a, voltage_v = block["current"], block["voltage"]
     known = among & response.are_read(current_a, voltage_v)
     time_s, current_a, voltage_v = block["time"][known], current_a[known], voltage_v[known]

@@ -174,6 +174,9 @@ class _Splitter:
         if len(cells) < min(map(len, whole)) or (ends_in_wanted and not cells[-1]):
             self._remarks.warn(f"line {number}, the last, is cut off and left out")
             return True
+        if ends_in_wanted and self._remarks.is_growing and len(cells[-1]) < max(len(row[-1]) for row in whole):
+            self._remarks.warn(f"line {number}, the last, has no line end yet, and is left for the next run")
+            return True
         if ends_in_wanted and len(cells[-1]) < min(len(row[-1]) for row in whole):
             self._remarks.warn(f"line {number}, the last, may be cut off in its last value")
         return False

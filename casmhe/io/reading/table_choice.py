@@ -12,12 +12,23 @@ from typing import IO, Any
 import numpy as np
 
 from casmhe.errors import InputError
-from casmhe.io.reading import aliases, file_formats, labels, sensor_histories, table, time_column, values, vendors
-from casmhe.io.reading.file_formats import check_size
+from casmhe.io.reading import (
+    aliases,
+    file_formats,
+    json_lines,
+    labels,
+    sensor_histories,
+    table,
+    time_column,
+    values,
+    vendors,
+    workbooks,
+)
 from casmhe.io.reading.headers import NoHeader
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks, listed
 from casmhe.io.reading.parser import Parser
+from casmhe.io.reading.size_limits import check_size
 from casmhe.io.reading.splitting import text_blocks
 from casmhe.io.reading.table import BLOCK_ROWS, Block, Table
 from casmhe.io.reading.table_detection import Section, TableSearch, chunks_of, lines_of
@@ -78,6 +89,7 @@ class TableList:
 
 def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks, *, in_parts: bool = False) -> TableList:
     """List a file's tables. With `in_parts`, the limits of a whole file apply only if it has to be held whole."""
+    file_formats.warn_of_dbc(kind, hints, remarks)
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     if in_parts and kind == "parquet" and _is_wide(found := file_formats.parquet_table(file), hints):
@@ -89,7 +101,7 @@ def of_file(kind: str, file: IO[bytes], hints: Hints, remarks: Remarks, *, in_pa
         return contents
     check_size(size)
     if kind == "workbook":
-        return _of_workbook(file_formats.sheets(file), hints)
+        return _of_workbook(workbooks.sheets(file), hints)
     return of_columns(file_formats.tables(kind, file, hints, remarks), hints)
 
 
@@ -180,16 +192,21 @@ def _sections(search: TableSearch) -> list[Section]:
 
 def _of_text(file: IO[bytes], size: int, named: Mapping[str, str], remarks: Remarks) -> TableList:
     starts: list[TextChunk] = []  # of chunks from all over the file
+    if keys := json_lines.labels_of(text_chunks(file)):
+        remarks.notes.append("layout: JSON Lines")
+
+    def from_start() -> Iterator[TextChunk]:
+        file.seek(0)
+        return json_lines.as_table(text_chunks(file), keys, remarks) if keys else text_chunks(file)
 
     def noting_starts() -> Iterator[TextChunk]:
-        for count, chunk in enumerate(text_chunks(file)):
+        for count, chunk in enumerate(from_start()):
             if count % (1 + size // (SAMPLES * READ_BYTES)) == 0:
                 starts.append(chunk.between(0, chunk.numbers[0] + SAMPLE_LINES))
             yield chunk
 
     def blocks(section: Section, wanted: list[int], rows: int) -> Iterator[Block]:
-        file.seek(0)
-        yield from text_blocks(chunks_of(section, text_chunks(file)), section.header, remarks, wanted, rows)
+        yield from text_blocks(chunks_of(section, from_start()), section.header, remarks, wanted, rows)
         if file.seek(0, io.SEEK_END) < size:
             raise InputError("it was cut short while it was being read; give a copy that nothing writes to")
 

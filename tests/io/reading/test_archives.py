@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import casmhe
 from casmhe.io import logs
-from casmhe.io.reading import file_formats
+from casmhe.io.reading import file_formats, size_limits
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
 from tests.io.reading.binary.built import zipped
@@ -79,7 +79,7 @@ def test_a_damaged_zip_is_read_right_or_refused(at, junk):
 
 
 def test_the_size_limit_counts_what_a_zip_unpacks_to(read, monkeypatch):
-    monkeypatch.setattr(file_formats.check_size, "__defaults__", (1000, "bytes"))
+    monkeypatch.setattr(size_limits.check_size, "__defaults__", (1000, "bytes"))
     for name in ("log.csv", "data.ndc"):
         with pytest.raises(casmhe.InputError, match="limit"):
             read(zipped({name: b"1\n" * 5000}))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import casmhe
-from casmhe.io.reading import file_formats
+from casmhe.io.reading import size_limits
 from tests.helpers import RICH, drive
 from tests.io.written import CLEAN, A, T, V, assert_right, stamps, table
 
@@ -227,7 +227,7 @@ def test_an_unusable_file_is_named_as_such(read, content, words):
 
 
 def test_the_size_limit_counts_unpacked_bytes(read, monkeypatch):
-    monkeypatch.setattr(file_formats.check_size, "__defaults__", (1000, "bytes"))
+    monkeypatch.setattr(size_limits.check_size, "__defaults__", (1000, "bytes"))
     packed = gzip.compress((CLEAN + "\n" * 5000).encode())
     assert len(packed) < 1000
     with pytest.raises(casmhe.InputError, match="limit"):

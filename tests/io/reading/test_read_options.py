@@ -93,6 +93,7 @@ def test_packed_stamps_that_fit_two_formats_take_the_flag(read):
     assert_right(read(text, time_format="%m%d%H%M%S"), step_s=10)
 
 
+@pytest.mark.filterwarnings("ignore:.*--dbc is not used")
 def test_the_file_of_the_first_format_opens(read):
     assert_right(read(AS_SAVED, read_options=SAVED))
     hints = read_options.as_hints(SAVED)
@@ -108,6 +109,7 @@ def test_a_fleet_reads_its_logs_with_a_file_of_options(tmp_path):
     assert "charge is positive, as given" in summary.message[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*--dbc is not used")
 def test_keywords_override_the_file(read):
     log = read(AS_SAVED, read_options=SAVED, units={"current": "dA"})
     np.testing.assert_allclose(log["current_a"], 10 * A)
