@@ -13,20 +13,23 @@ from casmhe.io.reading.notes_and_warnings import Remarks
 from casmhe.io.reading.text_lines import TextChunk, from_lines
 
 STAMP_LABEL, ANY_STAMP = "time", "2000-01-01T00:00:00Z"
+BANNER_LINES = 3  # before JSON Lines; after more, an object is among a cycler's settings
 FIRST_LINES = 8  # hold a header with no time and its first row; further down, it may be a table of settings
 Chunks = Iterator[TextChunk]
 
 
 def as_table(chunks: Chunks, hints: Hints, remarks: Remarks) -> Chunks:
     """Return JSON Lines as a table of the keys up to the first current and voltage, and any other text as it is."""
-    (ahead, chunks), labels = tee(chunks), dict[str, str]()
+    (ahead, chunks), labels, others = tee(chunks), dict[str, str](), 0
     for number, line in islice(chain.from_iterable(ahead), json_lines.FIRST_LINES):
         if cells := json_lines.cells_of(line):
             labels |= cells
             if {"current", "voltage"} <= aliases.find_columns(list(labels), hints.columns).keys():
                 break
-        elif line.lstrip()[:1].isdigit() or _header_if_stamped(number, line, hints.columns):
-            return chunks
+        elif line.strip():
+            others += 1
+            if others > BANNER_LINES or line.lstrip()[0].isdigit() or _header_if_stamped(number, line, hints.columns):
+                return chunks
     return json_lines.as_table(chunks, list(labels), remarks) if labels else chunks
 
 

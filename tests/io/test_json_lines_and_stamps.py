@@ -67,8 +67,9 @@ def test_a_list_gives_the_cells(read):
     np.testing.assert_allclose(log["cell1_v"] - log["cell3_v"], 0.02, atol=0.0011)
 
 
-def test_a_line_of_json_above_a_table_is_only_a_remark(read):
-    text = '{"cell": "A1"}\ntime_s,current_a,voltage_v\n0,1,3.7\n1,1,3.7\n'
+@pytest.mark.parametrize("above", ['{"cell": "A1"}', "a: b\n" * 5 + '{"current": 2, "voltage": 4.2}'])
+def test_a_line_of_json_above_a_table_is_only_a_remark(read, above):
+    text = above + "\ntime_s,current_a,voltage_v\n0,1,3.7\n1,1,3.7\n"
     assert len(read(text)) == len(piped(text)[0]) == 2
 
 

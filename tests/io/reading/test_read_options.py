@@ -93,8 +93,8 @@ def test_packed_stamps_that_fit_two_formats_take_the_flag(read):
     assert_right(read(text, time_format="%m%d%H%M%S"), step_s=10)
 
 
-@pytest.mark.filterwarnings("ignore:.*--dbc is not used")
 def test_the_file_of_the_first_format_opens(read):
+    warnings.filterwarnings("ignore", ".*--dbc is not used")
     assert_right(read(AS_SAVED, read_options=SAVED))
     hints = read_options.as_hints(SAVED)
     assert_right(piped(AS_SAVED, hints))
@@ -109,8 +109,8 @@ def test_a_fleet_reads_its_logs_with_a_file_of_options(tmp_path):
     assert "charge is positive, as given" in summary.message[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*--dbc is not used")
 def test_keywords_override_the_file(read):
+    warnings.filterwarnings("ignore", ".*--dbc is not used")
     log = read(AS_SAVED, read_options=SAVED, units={"current": "dA"})
     np.testing.assert_allclose(log["current_a"], 10 * A)
     text = table("", T, 1e3 * V, 0, 0, A)
