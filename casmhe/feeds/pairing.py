@@ -74,12 +74,17 @@ class Pairing:
         self._steady_a = STEADY_C_RATE * capacity_ah
         self._unused_voltage = NEVER
         self._waiting: _Waiting | None = None
-        self._last_row_s = -inf
+        self._last_row_s, self._is_silence_allowed = -inf, stale_s is not None
         self.used_voltages, self.dropped_voltages = 0, 0  # in rows, and left out of them for a change of load
 
     def stale(self, clock_s: float) -> list[str]:
         """List what an estimate needs, and has no fresh reading."""
         return [quantity for quantity in ("current", "voltage") if self.sensors[quantity].is_stale(clock_s)]
+
+    def forget(self) -> None:
+        """Let no reading hold any longer, since newer ones may have been missed."""
+        for sensor in self.sensors.values():
+            sensor.last = NEVER
 
     def is_unheard(self, quantity: str) -> bool:
         return self.sensors[quantity].last is NEVER
@@ -100,8 +105,8 @@ class Pairing:
             return self.release() if clock_s >= self._waiting.until_s else []
         sensor = self.sensors["current"]
         # Some loggers publish only changes. Without these rows, the time until the next would be a gap.
-        holds = (sensor.is_overdue(clock_s) or not sensor.is_periodic) and not sensor.is_stale(clock_s)
-        if not holds or clock_s < self._last_row_s + HELD_EVERY_S:
+        holds = not sensor.is_periodic or (self._is_silence_allowed and sensor.is_overdue(clock_s))
+        if not holds or sensor.is_stale(clock_s) or clock_s < self._last_row_s + HELD_EVERY_S:
             return []
         return [self._row(Reading(clock_s, sensor.last.date_s + clock_s - sensor.last.clock_s, sensor.last.value), nan)]
 

@@ -43,6 +43,8 @@ class Service:
             if event.is_mistake and self._connected_s == inf:
                 raise InputError(event.text)
             self._say_once(f"{event.text}; waiting")
+            self._estimate(self._pairing.release())
+            self._pairing.forget()
         # Messages may be waiting behind this one, so time has only got as far as its arrival.
         clock_s = event.clock_s if isinstance(event, Message) else time.monotonic()
         self._estimate(self._pairing.rows_due(clock_s))

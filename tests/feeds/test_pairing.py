@@ -50,6 +50,15 @@ def test_a_current_that_is_published_only_as_it_changes_is_counted_until_it_is_s
     assert steps_s @ rows[1:, 1] / 3600 == pytest.approx(50 - 10, abs=0.2)
 
 
+def test_no_charge_is_counted_for_a_periodic_logger_that_has_stopped_or_across_a_lost_connection():
+    assert rows_of([*((t, "current", 5) for t in range(10)), (25, "temperature", 20)])[-1, 0] == 9
+    pairing = Pairing(3600, 10)
+    pairing.take("current", Reading(0, 0, 5))
+    assert len(pairing.rows_due(2) + pairing.rows_due(10)) == 2
+    pairing.forget()
+    assert (pairing.rows_due(20), pairing.stale(20)) == ([], ["current", "voltage"])
+
+
 def test_a_logger_that_sends_in_bursts_stays_fresh():
     pairing = Pairing(None, 10)
     for time_s in (0, 1, 45, 46, 90, 91):
