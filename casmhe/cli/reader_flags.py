@@ -6,7 +6,7 @@ from typing import Any
 QUANTITIES = {
     "time": "ns, us, ms, s, min, h, d",
     "current": "A, mA, uA; dA, cA for tenths, hundredths",
-    "voltage": "V, mV; dV, cV for tenths, hundredths",
+    "voltage": "V, mV, uV; dV, cV for tenths, hundredths",
     "temperature": "C, F, K",
     "ambient": "C, F, K",
     "state": "",

@@ -49,8 +49,8 @@ def read_log(
         columns: The label, or else the number from 1, of any of 'time', 'current', 'voltage', 'temperature', 'ambient'
             and 'state' (the column that marks charge and discharge), as in {'current': 'I1', 'voltage': 3}. With a
             column for each direction, give 'discharge_current' and 'charge_current'. Default None.
-        units: Their units, as in {'current': 'mA'}: ns, us, ms, s, min, h or d; A, dA, cA, mA or uA; V, dV, cV or mV;
-            C, F or K. Default None.
+        units: Their units, as in {'current': 'mA'}: ns, us, ms, s, min, h or d; A, dA, cA, mA or uA; V, dV, cV, mV or
+            uV; C, F or K. Default None.
         current_sign: How the file counts: 'discharge-positive' or 'charge-positive'. Default None.
         sheet: Which of a file's tables: a sheet, a MATLAB struct, or another that `notes` lists. Default None, for the
             largest.

@@ -250,6 +250,9 @@ class _Reader:
             clock_check = ClockCheck(best)
             clock_check.take(block["time"], block["line"])
             clock_check.warn(remarks)
+        if choice.signs or ("charge_current" in choice.columns and "charge_current" not in parser.columns):
+            remarks.warn("the current has one sign, and another column has the rest; give it as a file to convert")
+            return
         for quantity, column in choice.columns.items():
             read = parser.as_read(parser.columns[quantity])
             if (column.index, column.unit) != (read.index, read.unit):

@@ -57,8 +57,8 @@ _CHARGE, _DISCHARGE = (
 )
 WORDS = {
     "time": "time|timestamp|datetime|date|elapsed|epoch|uptime",
-    "current": "current|curr|amps|amperes?|amperage|(ent)?ladestrom|strom",
-    "voltage": "voltage|volts?|vbatt?|spannung",
+    "current": "current|curr|amps|amperes?|amperage|(ent)?ladestrom|(batterie)?strom|courant|corriente",
+    "voltage": "voltage|volts?|vbatt?|(batterie)?spannung|tension|voltaje",
     "temperature": r"temps?|temperatures?|temperatur|thermocouple|thermistor|ntc|deg ?[cf]",
 }
 BATTERY_LABEL = Keywords(f"{_BATTERY}|cell", "phone")
@@ -77,7 +77,7 @@ NAMES: dict[str, list[str | Keywords]] = {
         Keywords("[mu]s|millis|micros|(milli|micro)?seconds|secs", _SETTING, also="today|since|boot"),
         Keywords(WORDS["time"], f"{_SETTING}|step|cycle|remaining|left|to|zone"),
         r"test",
-        r"ts",
+        r"tst?",
     ],
     "current": [
         r"(battery|batt)current",
@@ -115,11 +115,12 @@ NAMES: dict[str, list[str | Keywords]] = {
     ],
     "counter": [r"(net|total|d?chg|(dis)?charged?)?(cap|capacity)?|m?ah(accu)?|m?amp(hr|hours)|currtot|q|qqo"],
 }
+UNIT_LABEL = r"units?|unitofmeasurement|einheit"
 OF_CELLS = len(NAMES["voltage"])  # the rank of cells that stand in for the voltage, which is their sum
 _HISTORY = (  # the labels of the sensor, the value, the unit and the device
-    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|(time)?series(name)?",
-    r"state|value|val|reading",
-    r"units?|unitofmeasurement",
+    r"(entity|sensor|signal|channel|parameter|variable|metric|tag)(id|name)?|name|field|topic|pid|key|quantity|messgro[a-z]*|(time)?series(name)?",
+    r"state|value|val|reading|payload|(mess)?wert",
+    UNIT_LABEL,
     r"device(id|name)?|host",
 )
 
@@ -168,11 +169,13 @@ def _rank_and_unit(label: str, quantity: str) -> tuple[int, str | None] | None:
 
 
 def _completed(name: str, quantity: str) -> str:
-    """Complete a name by its unit: `Test (min)`, `Charge (A)`, `Aux1 [C]`. `Test` alone may be the test's number."""
+    """Complete a name by its unit: `Test (min)`, `Charge (A)`, `HV Batt (V)`. `Test` alone may be a test's number."""
     if quantity == "time" and name == "test":
         return "testtime"
     if quantity == "current" and re.fullmatch("(battery|batt?)?(dis)?charg(e|ing)", name):
         return f"{name}i"
+    if quantity in ("current", "voltage") and re.fullmatch(_HIGH_VOLTAGE, name):
+        return name + quantity
     return "auxtemp" if quantity == "temperature" and re.fullmatch(r"aux\d*", name) else name
 
 
@@ -257,6 +260,18 @@ def other_voltages(header: Sequence[str], first: str) -> list[Column]:
     """List the other columns that are labelled as a battery's voltage. The first may be that of a car's 12 V."""
     of_packs = Keywords(_BATTERY, "cell")
     return [c for c in of_pack(header, candidates(header, "voltage")) if c.label != first and of_packs.fits(c.label)]
+
+
+def traction_currents(header: Sequence[str]) -> list[Column]:
+    """List the currents that are labelled as a car's high-voltage ones. A plainer label may be that of its 12 V."""
+    return [column for column in candidates(header, "current") if Keywords("hv|traction").fits(column.label)]
+
+
+def spare_currents(header: Sequence[str], first: Column) -> list[Column]:
+    """List the other columns that may hold the current of one direction."""
+    spare = (i for i, label in enumerate(header) if i != first.index and resembles(label, "current"))
+    found = (Column(i, header[i], labels.readings(header[i], "current")[0][1]) for i in spare)
+    return [column for column in found if not Keywords(f"{_SETTING}|{_OTHER_CIRCUIT}").fits(column.label)]
 
 
 def by_direction(currents: Sequence[Column]) -> tuple[Column, Column] | None:

@@ -23,7 +23,7 @@ MARGIN = 1.0
 UNIT_DOUBTS = {
     "time": dict.fromkeys(("s", "ms", "us", "ns", "min", "h", "d"), 1.5),
     "current": {"a": 0, "ma": 1.5, "ca": 2, "da": 2.5, "ua": 3},
-    "voltage": {"v": 0, "mv": 1, "cv": 2, "dv": 2.5},
+    "voltage": {"v": 0, "mv": 1, "cv": 2, "dv": 2.5, "uv": 3},
 }
 REGISTER_UNITS = ("ca", "da", "cv", "dv")
 AGAINST_CUSTOM, AGAINST_LABEL = 1.0, 3.0  # more, for another unit than a maker's or `Volts`; or than one in brackets
@@ -124,7 +124,7 @@ def choose(sources: Mapping[str, Sequence[Source]], witnesses: Sequence[Witness]
             raise error
     if rivals and not best.is_customary:
         either = " or ".join(_described(reading, [best, *rivals]) for reading in (best, *rivals[:3]))
-        raise InputError(f"its units cannot be told from the data; give {either}")
+        raise InputError(f"its units cannot be told from the data; give {either}, or other units that you know of")
     if rivals:
         said = f"its units are in doubt; taking {_described(best, [best, *rivals])}"
         return best, f"{said}; if that is wrong, give {_described(rivals[0], [best, *rivals])}"

@@ -135,19 +135,14 @@ def find_false_currents(parser: Parser, block: dict[str, Array], remarks: Remark
     return found
 
 
-def check_directions(parser: Parser, block: dict[str, Array], remarks: Remarks) -> None:
-    """Check that a column of one direction has one sign, and that the other direction is not left out."""
+def check_directions(parser: Parser, block: dict[str, Array]) -> None:
+    """Check that a column of one direction has one sign."""
     current = parser.columns["current"]
     if charging := parser.columns.get("charge_current"):
         for name in aliases.BY_DIRECTION:
             least_a = 0.02 * np.fmax.reduce(np.abs(block["current"]))
             if np.any(block[name] > least_a) and np.any(block[name] < -least_a):
                 raise aliases.undecided("current", [charging.label, current.label])
-    elif "current" in parser.hints.columns and not np.any(block["current"] < 0):
-        pair = aliases.by_direction(aliases.candidates(parser.table.header, "current")) or ()
-        if current.index in (column.index for column in pair):
-            said = f"column {current.label!r} has only one direction of the current"
-            remarks.warn(f"{said}; for both, give {aliases.DIRECTION_FLAGS}")
 
 
 def list_unused(table: Table, used: Sequence[Column], remarks: Remarks) -> None:
@@ -202,8 +197,8 @@ def settle_conversion(scan: Scan, name: str, remarks: Remarks) -> Conversion:
     if parser.choice.warning:
         remarks.warn(parser.choice.warning)
     found_false = find_false_currents(parser, block, remarks)
-    check_directions(parser, block, remarks)
-    if "state" in hints.columns and not block["state"].any():
+    check_directions(parser, block)
+    if "state" in hints.columns and not block["state"].any() and not parser.choice.signs:
         remarks.warn(f"column {hints.columns['state']!r} has no known word for charge or discharge; write C and D")
     factor, reason = sign.settle(block, hints.current_sign, parser.maker, remarks)
     counter_start_ah = _counter_start_ah(scan) if isinstance(factor, int) else None

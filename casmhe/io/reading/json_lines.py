@@ -26,7 +26,9 @@ def cells_of(line: str) -> dict[str, str] | None:
 
 
 def _flattened(label: str, value: Any) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict):
+    if label and isinstance(value, dict) and isinstance(value.get("value"), str) and isinstance(value.get("unit"), str):
+        yield label, f"{value['value']} {value['unit']}"
+    elif isinstance(value, dict):
         for key, item in value.items():
             yield from _flattened(f"{label}.{key}" if label else key, item)
     elif isinstance(value, list):

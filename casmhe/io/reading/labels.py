@@ -37,7 +37,11 @@ UNITS = {
         (1e3, "ka"),
     ),
     "voltage": _spellings(
-        (1, "v volt volts"), (1e-3, "mv mvolts millivolt millivolts"), (1e-2, "cv 001v 10mv"), (1e-1, "dv 01v 100mv")
+        (1, "v volt volts"),
+        (1e-3, "mv mvolts millivolt millivolts"),
+        (1e-2, "cv 001v 10mv"),
+        (1e-1, "dv 01v 100mv"),
+        (1e-6, "uv"),
     ),
     "temperature": _DEGREES,
     "ambient": _DEGREES,
@@ -116,9 +120,9 @@ def words(label: str) -> str:
 
 
 def unit_among_words(label: str, quantity: str) -> str | None:
-    """Find a unit inside a label, as in `current_mA_avg`. A lone K is a kind of thermocouple."""
+    """Find a unit inside a label, as in `current_mA_avg`. A lone K is a thermocouple's kind, and UV undervoltage."""
     tokens = re.findall(r"[a-z]+", in_english(label).lower())
-    units = [token for token in tokens if token in UNITS[quantity] and token not in ("k", *_NOT_IN_LABELS)]
+    units = [token for token in tokens if token in UNITS[quantity] and token not in ("k", "uv", *_NOT_IN_LABELS)]
     return units[-1] if units else None
 
 
@@ -164,7 +168,7 @@ def converted(value: Numbers, quantity: str, unit: str | None) -> Numbers:
 
 def symbol(quantity: str, unit: str | None) -> str:
     """Name a unit by the shortest of its spellings. With no unit, ours holds."""
-    spellings = ("A", "mA", "uA", "cA", "dA", "kA", "V", "mV", "cV", "dV", "C", "F", "K", "Ah", "mAh")
+    spellings = ("A", "mA", "uA", "cA", "dA", "kA", "V", "mV", "uV", "cV", "dV", "C", "F", "K", "Ah", "mAh")
     capitals = {name.lower(): name for name in spellings}
     sizes = UNITS[quantity]
     short = next(word for word, size in sizes.items() if not unit or size == sizes[unit])

@@ -21,6 +21,7 @@ SURE_COST = 3.0  # of the other direction, for a stretch to be sure
 LEAST_SHARE = 0.01  # of all charge, that must surely flow each way
 MOST_UNSURE_SHARE = 0.03
 LEAST_EXPLAINED = 0.8  # of the voltage's steps, by size
+RETREAT_SHARE = 0.3  # of the voltage's range
 _WAYS = (1, -1)
 
 
@@ -59,6 +60,25 @@ def both_ways(block: dict[str, Array]) -> BothWays | None:
     return BothWays(factors, is_proven, is_proven and bool(sum(sure) >= (1 - MOST_UNSURE_SHARE) * charge.sum()))
 
 
+def retreats(block: dict[str, Array], way: int) -> bool:
+    """Tell whether the voltage goes far back under like loads, which it does not while charge flows one `way`.
+
+    That shows a turn which has no step, as on a solar battery's evening.
+    """
+    known = response.are_read(block["current"], block["voltage"])
+    size_a, falling_v = np.abs(block["current"][known]), way * block["voltage"][known]
+    if not (load_a := response.usual_load(size_a)):
+        return False
+    least_v = max(RETREAT_SHARE * np.ptp(np.percentile(falling_v, [2, 98])), LEAST_SAG * abs(np.median(falling_v)))
+    bands = np.round(size_a / (response.STEP_SHARE * load_a))
+    for band in range(1, 11):
+        alike_v = falling_v[bands == band]
+        medians_v = np.median(alike_v[: len(alike_v) // 5 * 5].reshape(-1, 5), axis=1)  # which no spike moves
+        if np.any(medians_v - np.minimum.accumulate(medians_v) > least_v):
+            return True
+    return False
+
+
 class _Path:
     """The stretches of a log, and what each direction costs in them and at the cuts between."""
 
@@ -71,7 +91,10 @@ class _Path:
         self._rises_v = np.diff(voltage_v) * np.minimum(across_a / (2 * self._load_a), 1)
         self._r_ohm, self._r_spread = response.resistance(size_a, voltage_v), R_SPREADS[1]
         if not is_step.any():
-            self._r_ohm = _of_a_turn(self._jump_v, across_a, self._noise_v + self._least_v)
+            # A turn is over within a row, unlike a charger's drop to its float voltage.
+            moves_v = np.abs(np.diff(voltage_v, append=voltage_v[-1]))
+            is_sharp = moves_v[:-1] > 2 * moves_v[1:]
+            self._r_ohm = _of_a_turn(self._jump_v * is_sharp, across_a, self._noise_v + self._least_v)
         may_turn = (np.abs(self._jump_v) > np.maximum(self._r_ohm * across_a / 2, 6 * self._noise_v)) & (
             self._r_ohm > 0
         )

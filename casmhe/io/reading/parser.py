@@ -33,6 +33,7 @@ class Choice:
     columns: Mapping[str, Column] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warning: str | None = None
+    signs: Column | None = None  # which is above 0 while a current with no sign flows one of the two ways
 
 
 class Parser:
@@ -82,7 +83,7 @@ class Parser:
             self.columns["charge_current"] = replace(self.columns["charge_current"], unit=self.columns["current"].unit)
         probes = [self._with_unit("temperature", column) for column in found.get("temperature", [])[:MOST_PROBES]]
         self.probes = {f"temperature {rank}": column for rank, column in enumerate(probes)}
-        self._states = found.get("state", [])[:MOST_STATES]
+        self.states = found.get("state", [])[:MOST_STATES]
         self._truth = {label: Column(i, label, None) for i, label in enumerate(table.header) if aliases.is_truth(label)}
         taken = {column.index for column in self.columns.values()}
         self.telematics = {n: c for n, c in telematics.find(table.header).items() if c.index not in taken}
@@ -93,6 +94,8 @@ class Parser:
         self.flaws: dict[str, str] = {}  # the first cell of each column that is no number
 
     def _by_direction(self, found: aliases.Candidates) -> tuple[Column, Column] | None:
+        if "charge_current" in self.choice.columns:
+            return self.choice.columns["current"], self.choice.columns["charge_current"]
         if "charge_current" in found:
             return found["current"][0], found["charge_current"][0]
         return None if "current" in self.hints.columns else aliases.by_direction(found["current"])
@@ -107,14 +110,21 @@ class Parser:
             others = aliases.other_voltages(self.table.header, best["voltage"][0].label)
             taken = {column.index for column in best["voltage"]}
             best["voltage"] = best["voltage"] + [c for c in others if c.index not in taken][:MOST_RIVALS]
+        if (
+            "current" not in self.hints.columns
+            and "charge_current" not in self.columns
+            and self.maker is vendors.UNKNOWN
+        ):
+            others = [c for c in aliases.traction_currents(self.table.header) if c not in best["current"]]
+            best["current"] = best["current"] + others[:MOST_RIVALS]
         return {q: [self._with_unit(q, column) for column in columns] for q, columns in best.items()}
 
     def fresh_copy(self, remarks: Remarks, choice: Choice | None = None) -> "Parser":
         return Parser(self.table, self.hints, remarks, with_cells=self._with_cells, choice=choice or self.choice)
 
     def wanted(self, stamps: Stamps | None = None) -> list[int]:
-        columns = [*self.columns.values(), *self.probes.values(), *self._states, *self._truth.values()]
-        columns += self.telematics.values()
+        columns = [*self.columns.values(), *self.probes.values(), *self.states, *self._truth.values()]
+        columns += [*self.telematics.values(), *filter(None, [self.choice.signs])]
         times = [stamps.column.index, stamps.day_index] if stamps else []
         voltages = {self._plain_voltage.index, *(channel.index for channel in self._channels)}
         return sorted({column.index for column in columns} | voltages | {i for i in times if i is not None})
@@ -122,7 +132,7 @@ class Parser:
     def parse(self, lines: Sequence[int], cells: Cells, stamps: Stamps) -> dict[str, Array]:
         time, is_text = stamps.read(lines, cells, self.decimal_mark(cells))
         timed = np.any(np.isfinite(time), axis=1)
-        block = {"state": self._directions(cells)} if self._states else {}
+        block = {"state": self._directions(cells)} if self.states else {}
         for name, column in (self.columns | self.probes | self._truth).items():
             quantity = name.split()[0]
             block[name], is_flawed = self.numbers("current" if name == "charge_current" else quantity, column, cells)
@@ -134,6 +144,8 @@ class Parser:
                 block["current"],
                 _net(block["current"], block["charge_current"]),
             )
+        if self.choice.signs:
+            block["current"] = np.abs(block["current"]) * np.where(self.signs(self.choice.signs, cells) > 0, 1, -1)
         for name, column in self.telematics.items():  # the estimate does without them, so a flaw is only missing
             block[name] = self.numbers(name if name == BMS_SOC else "voltage", column, cells)[0]
         block |= {name: reader.as_written(cells, self._mark) for name, reader in self.readers.items()}
@@ -201,8 +213,8 @@ class Parser:
 
     def _directions(self, cells: Cells) -> Array:
         """Read each row's direction from the first state column that tells one; a Status may only say "Running"."""
-        directions = np.zeros(len(cells[self._states[0].index]))
-        for column in self._states:
+        directions = np.zeros(len(cells[self.states[0].index]))
+        for column in self.states:
             told = [sign.direction(str(cell)) for cell in cells[column.index]]
             directions = np.where(directions, directions, told)
         return directions
@@ -230,9 +242,12 @@ class Parser:
         current, _ = self.numbers("current", column, cells)
         if charging := self.columns.get("charge_current"):
             return _net(current, self.numbers("current", charging, cells)[0])
-        if self._states and not np.any(current < 0):
+        if self.states and not np.any(current < 0):
             return np.where(self._directions(cells) < 0, -current, current)
         return current
+
+    def signs(self, column: Column, cells: Cells) -> Array:
+        return self.numbers("power", column, cells)[0]
 
     def current_and_voltage(self, cells: Cells) -> tuple[Array, Array]:
         self.decimal_mark(cells)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,6 +88,8 @@ def pivot(long: Table, layout: HistoryColumns, hints: Hints, remarks: Remarks) -
     if any(values.is_number(readings[i]) for i in np.flatnonzero(np.isnan(time))):
         remarks.warn("some readings have no readable time, and are left out")
     sensors = _rows_by_sensor(cells, layout, time)
+    if layout.unit is not None:
+        _add_changing_units(readings, cells[layout.unit], sensors)
     own, named = battery_sensors(list(sensors), {q: label for q, label in hints.columns.items() if q != "time"})
     if any(aliases.is_number(label) and label not in sensors for q, label in hints.columns.items() if q != "time"):
         raise InputError("it has one reading a line; name its sensors, not the columns' numbers")
@@ -136,6 +139,13 @@ def _rows_by_sensor(cells: Cells, layout: HistoryColumns, time: Array) -> dict[s
         return f"{sensor} ({unit})" if unit else sensor
 
     return {label(sensor): np.array(rows[sensor]) for sensor in sorted(rows)}
+
+
+def _add_changing_units(readings: NDArray[np.object_], units: Any, sensors: Mapping[str, Indices]) -> None:
+    """Write its unit after each reading of a sensor that has several, as when a logger changes its range."""
+    for rows in sensors.values():
+        if len({str(units[row]).strip() for row in rows} - {""}) > 1:
+            readings[rows] = [f"{readings[row]} {units[row]}".strip() if readings[row] != "" else "" for row in rows]
 
 
 def _unit_s(stamps: Stamps, time: Array, hints: Hints) -> float:

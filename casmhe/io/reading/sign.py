@@ -105,10 +105,11 @@ def settle(
         raise NeedsAllRows
     if both and both.is_sure and may_overrule:
         said = f"{message}, yet the cell both charges and discharges; taking each direction from the voltage"
-        remarks.warn(f"{said}; check them, or name the column of charge and discharge with --state-column")
+        remarks.warn(f"{said}; check them, or give --state-column, or --current-sign if it flows one way")
         return both, "the current is a magnitude, and its direction is from how the voltage answers it"
     is_mixed = seen.mixed or (both and both.is_proven)
-    if (seen.dissent or both) and not sign and not is_mixed:
+    way = seen.sign * (1 if never_negative else -1)
+    if (seen.dissent or both or (is_open and way and magnitudes.retreats(block, way))) and not sign and not is_mixed:
         remarks.warn(f"{message}, but may both charge and discharge; if so, give --state-column")
     if is_mixed:
         message += ", yet the cell both charges and discharges"

@@ -10,6 +10,7 @@ from casmhe.io.reading import candidates, cell_voltages, false_currents, labels,
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.candidates import AGAINST_CUSTOM, AGAINST_LABEL, Reading, Source
 from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.other_direction import OtherDirection
 from casmhe.io.reading.parser import Choice, Parser
 from casmhe.io.reading.table import Block
 from casmhe.io.reading.timestamps import Stamps
@@ -21,12 +22,13 @@ STRETCHES = 10  # of a long table, which may well begin at rest
 
 class Survey:
     def __init__(self, parser: Parser) -> None:
-        self._parser = parser
+        self._parser, self._other_direction = parser, OtherDirection(parser)
         self._witnesses = [] if parser.maker is vendors.CLEAN else witnesses.columns(parser.table.header)
 
     def wanted(self) -> list[int]:
         rivals = [column for columns in self._parser.candidates.values() for column in columns]
-        return [column.index for column in (*rivals, *(column for _, column in self._witnesses))]
+        columns = *rivals, *(column for _, column in self._witnesses)
+        return [column.index for column in columns] + self._other_direction.wanted()
 
     @np.errstate(all="ignore")  # a corrupt number may overflow the evidence
     def choice(self, stamps: Stamps, first_rows: Block) -> Choice:
@@ -36,9 +38,14 @@ class Survey:
             return Choice()
         rows = first_rows
         sources = self._sources(parser, stamps, rows)
-        if self._is_open(sources) and parser.table.rows > len(rows[0]):
+        has_one_sign = self._other_direction.may_exist(rows[1])
+        if (has_one_sign or self._is_open(sources)) and parser.table.rows > len(rows[0]):
             wanted = sorted({*parser.wanted(stamps), *self.wanted()})
             rows = parser.table.spread_rows(wanted, len(rows[0]), STRETCHES) or rows
+            sources = self._sources(parser, stamps, rows)
+        both = self._other_direction.choice(sources["time"][0].numbers, rows[1]) if has_one_sign else Choice()
+        if both.columns:
+            parser = parser.fresh_copy(Remarks(), both)
             sources = self._sources(parser, stamps, rows)
         heard = self._heard(parser, rows[1]) if self._is_open(sources) else []
         if any(np.all(each.numbers == each.numbers[0]) and each.numbers[0] < 0 for each in heard):  # unknown as well
@@ -48,7 +55,9 @@ class Survey:
         if witness and (witness.has_unit or not reading.time.is_own):
             stamps.unit, stamps.basis, stamps.warning = reading.time.unit, f"by {witness.name}", None
         notes = [_note(reading, quantity) for quantity in parser.candidates if not reading[quantity].is_own]
-        return Choice({quantity: reading.column(quantity) for quantity in parser.candidates}, notes, warning)
+        columns = {**both.columns, **{quantity: reading.column(quantity) for quantity in parser.candidates}}
+        warnings = "; and ".join(filter(None, (both.warning, warning)))
+        return Choice(columns, [*notes, *both.notes], warnings or None, both.signs)
 
     def _is_open(self, sources: dict[str, list[Source]]) -> bool:
         """Tell whether more than the size of the voltage is in question."""

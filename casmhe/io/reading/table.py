@@ -1,5 +1,6 @@
 """A table of a file, which hands out its cells in blocks."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from casmhe.errors import InputError
+from casmhe.io.reading import aliases
 from casmhe.io.reading.headers import as_labels
 from casmhe.io.reading.values import Cells
 
@@ -54,6 +56,24 @@ class Table:
             blocks += [sliced(block, rows) for rows in inside]
             first = end
         return joined(blocks) if blocks else None
+
+
+def with_units_beside(header: Sequence[str], blocks: Blocks) -> Blocks:
+    """Join a current or a voltage with a column of units that follows it, as if those were typed in its cells."""
+    before_units = {i - 1 for i, label in enumerate(header) if re.fullmatch(aliases.UNIT_LABEL, label.lower())}
+    measured = (c for q in ("current", "voltage") for c in aliases.candidates(header, q)) if before_units else ()
+    if not (bare := {column.index for column in measured if not column.unit} & before_units):
+        return blocks
+
+    def with_units(wanted: list[int], size: int) -> Iterator[Block]:
+        for lines, cells in blocks(sorted({*wanted, *(index + 1 for index in bare)}), size):
+            found = {index: cells[index] for index in wanted}
+            for index in bare & {*wanted}:
+                pairs = zip(cells[index], cells[index + 1], strict=True)
+                found[index] = [f"{number} {unit}".strip() if number != "" else "" for number, unit in pairs]
+            yield lines, found
+
+    return with_units
 
 
 def joined(blocks: Sequence[Block]) -> Block:

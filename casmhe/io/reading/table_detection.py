@@ -11,7 +11,7 @@ import numpy as np
 from casmhe.errors import InputError
 from casmhe.io.reading import aliases, headers, values
 from casmhe.io.reading.headers import Header, Line, NoHeader
-from casmhe.io.reading.table import Blocks, Table
+from casmhe.io.reading.table import Blocks, Table, with_units_beside
 from casmhe.io.reading.text_lines import TextChunk, from_lines
 
 _Line = TypeVar("_Line", bound=Line)
@@ -63,6 +63,7 @@ class TableSearch:
         return "\n".join(self._preamble)
 
     def table(self, name: str, section: Section, blocks: Blocks) -> Table:
+        blocks = with_units_beside(section.header.labels, blocks)
         return Table(name, section.rows, section.header.labels, blocks, self.preamble, section.header.other_rows)
 
     def through(self, text_chunks: Iterable[Iterable[tuple[int, Line]]], *, only_first: bool = False) -> "TableSearch":

@@ -38,8 +38,12 @@ def rewritten(cell: object, day: object, form: str) -> object:
 
 
 def _parsed(text: str, form: str) -> datetime:
-    if re.fullmatch(f"(%[{''.join(_DIGITS)}])+", form):  # as a number, it has lost its leading zeros
-        text = text.removesuffix(".0").zfill(sum(_DIGITS[code] for code in form[1::2]))
+    if packed := re.fullmatch(rf"((?:%[{''.join(_DIGITS)}])+)(\.?%f)?", form):  # as a number, it has lost its zeros
+        digits, (whole, _, fraction) = sum(_DIGITS[code] for code in packed[1][1::2]), text.partition(".")
+        if packed[2] == ".%f":
+            text = f"{whole.zfill(digits)}.{fraction[:6] or 0}"
+        else:
+            text = text.removesuffix(".0").zfill(digits + (3 if packed[2] else 0))
     if not re.search("%[YyGcx]", form):
         text, form = f"{ANY_YEAR} {text}", f"%Y {form}"
     return datetime.strptime(text, form)
@@ -47,14 +51,23 @@ def _parsed(text: str, form: str) -> datetime:
 
 def of_packed(numbers: Array) -> list[str] | None:
     """List the formats that fit numbers in which 93059 is followed by 93100. Return None for plain counts."""
-    if len(numbers) < 10 or np.any((numbers % 1 != 0) | (numbers % 100 >= 60) | (numbers % 10_000 >= 6000)):
+    if np.any(numbers % 1 != 0):
+        return _of_seconds(np.floor(numbers), ".%f")
+    forms = _of_seconds(numbers, "")
+    return _of_seconds(numbers // 1000, "%f") if forms is None else forms
+
+
+def _of_seconds(numbers: Array, fraction: str) -> list[str] | None:
+    if len(numbers) < 10 or np.any((numbers % 100 >= 60) | (numbers % 10_000 >= 6000)):
         return None
     seconds = 3600 * (numbers // 10_000 % 100) + 60 * (numbers // 100 % 100) + numbers % 100
     steps, unpacked = np.diff(numbers), np.diff(seconds) % 86_400
     usual_s = np.median(unpacked)
     # A clock carries at 60: there the numbers jump, although the rows keep their pace.
     carries = np.sum((steps > np.median(steps) + 30) & (np.abs(unpacked - usual_s) <= max(0.2 * usual_s, 1)))
-    if carries < (2 if usual_s < 60 else 1):
+    if carries < (2 if usual_s < 60 and not fraction else 1):
         return None
     forms = next((forms for digits, forms in _PACKED.items() if numbers.max() < 10**digits), [])
-    return [form for form in forms if all(rewritten(f"{n:.0f}", "", form) != "unreadable" for n in numbers)]
+    if numbers.max() < 2400 and not fraction:
+        forms = ["%H%M", *forms]
+    return [form + fraction for form in forms if all(rewritten(f"{n:.0f}", "", form) != "unreadable" for n in numbers)]

@@ -338,12 +338,6 @@ REFUSED = {
         "--current-unit mA.* or --current-unit cA",
         {"units": {"current": "cA"}},
     ),
-    "directions by other names": (
-        HOME,
-        table("Time,Voltage,Current in,Current out", HOME.dates, HOME.v, IN, OUT),
-        "--discharge-current-column and --charge-current-column",
-        {"columns": {"charge_current": 3, "discharge_current": 4}},
-    ),
     "two batteries": (
         CAR,
         table("t,front voltage,rear voltage,current", CAR.t, CAR.v, 0.9 * CAR.v, CAR.a),

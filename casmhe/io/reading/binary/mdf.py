@@ -62,7 +62,9 @@ def _signals(channels: Sequence[Channel], hints: Hints) -> tuple[Signals, dict[s
             raise InputError(f"there is no signal {label!r}; name one such as {offered} with --{quantity}-column")
     taken = {channel.name for alike in signals.values() for channel in alike}
     units = {name: unit for name, unit in units.items() if name not in taken}
-    for quantity, name in mdf_choice.choose(units, hints.columns).items():
+    if "discharge_current" in named:
+        named["current"] = named["discharge_current"]
+    for quantity, name in mdf_choice.choose(units, named).items():
         if quantity not in named:
             named[quantity] = mdf_choice.label_of(name, quantity)
             signals[named[quantity]] = by_name[name]

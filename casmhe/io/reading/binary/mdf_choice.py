@@ -23,7 +23,10 @@ def choose(units: Units, given: Mapping[str, str]) -> dict[str, str]:
         if len(best) == 1:
             chosen[quantity] = best[0]
         elif found:
-            problems.append(f"the {quantity} may be any of {describe(units, found)}; name it with --{quantity}-column")
+            both = f", or a signal for each direction with {aliases.DIRECTION_FLAGS}" if quantity == "current" else ""
+            problems.append(
+                f"the {quantity} may be any of {describe(units, found)}; name it with --{quantity}-column{both}"
+            )
         elif quantity == "current" or not cells(units):
             said = f"no signal is plainly the {quantity}, among {describe(units, nearest(units, quantity))}"
             problems.append(f"{said}; name it with --{quantity}-column")

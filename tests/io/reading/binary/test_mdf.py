@@ -54,6 +54,13 @@ def test_of_two_batteries_voltages_the_user_chooses(read):
         read(data, columns={"current": "Amps"})
 
 
+def test_a_signal_for_each_direction_is_named_with_two_flags(read):
+    data = mdf((T, {"BattCurrentOut": (A.clip(0), "A"), "BattCurrentIn": ((-A).clip(0), "A"), "Voltage": (V, "V")}))
+    with pytest.raises(casmhe.InputError, match="--discharge-current-column"):
+        read(data)
+    assert_right(read(data, columns={"discharge_current": "BattCurrentOut", "charge_current": "BattCurrentIn"}))
+
+
 def test_flags_name_signals_units_and_a_state(read):
     words = {"val_0": 0, "text_0": "rest", "val_1": 1, "text_1": "discharge", "val_2": 2, "text_2": "charge"}
     state = (np.sign(A).astype(int) % 3).astype("u1"), "", {"conversion": words}
