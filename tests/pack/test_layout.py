@@ -178,7 +178,7 @@ def test_a_pipe_carries_on_from_a_files_state_and_tells_the_alarm(folder, six, c
     command = [sys.executable, "-m", "casmhe", *shlex.split(f"estimate - {flags}")]
     done = subprocess.run(command, input=(folder / "late.csv").read_text(), capture_output=True, text=True, check=True)
     whole = casmhe.estimate("six.csv", RICH, "ekf", limits=LIMITS)
-    assert_same_rows({name: column[40:] for name, column in whole.columns.items()}, pd.read_csv("soc.csv"), 1e-9)
+    assert_same_rows(whole.columns, pd.read_csv("soc.csv"), 1e-9)
     assert f"alarm: cell 4: {whole.cells.alarm[3]}" in done.stderr
     assert json.loads((folder / "state.json").read_text())["pack"] == "6s1p"
     assert run(f"estimate late.csv --pack 6s2p {flags}") == 2
