@@ -91,13 +91,14 @@ def stream_batches(
     chunks, is_stamped = pipe_text.as_table(text_chunks(pipe), hints, remarks), False
     if not pipe.seekable():  # the rows of a redirected file do not arrive
         chunks, hints, is_stamped = pipe_text.with_time(chunks, hints, remarks, since_s or time.time())
-    ahead, arriving = tee(chunks)
+    ahead, chunks = tee(chunks)
     search = TableSearch(hints.columns).through(ahead, only_first=True)
+    del ahead  # or `tee` would keep every later chunk for it
     header = search.sections[0].header
     if not aliases.has_all(aliases.find_columns(header.labels, hints.columns), hints.columns):
         raise InputError("one reading a line cannot be read from a pipe; give it as a file")
     section = Section(header, [[header.number + 1, sys.maxsize]])
-    table = search.table("pipe", section, partial(text_blocks, chunks_of(section, arriving), header, remarks))
+    table = search.table("pipe", section, partial(text_blocks, chunks_of(section, chunks), header, remarks))
     if len(header.labels) > aliases.MAX_COLUMNS:
         remarks.warn(TOO_WIDE)
     reader = _Reader(Parser(table, hints, remarks), from_date)

@@ -3,7 +3,9 @@
 import io
 import shlex
 import sys
+import tracemalloc
 import warnings
+from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -60,6 +62,19 @@ def test_rows_are_read_together_as_they_are_alone(name):
 
 def test_waiting_rows_are_one_batch():
     assert events(FILES["clean"], 333)[1] == 333
+
+
+def test_a_pipe_keeps_none_of_the_rows_that_it_has_passed_on():
+    text = PLAIN + "\n" + "".join(f"{second},1.0,3.7\n" for second in range(1500))
+    batches = stream_batches(Trickle(text, 1), Hints(current_sign="discharge-positive"), float)
+    assert len(list(islice(batches, 400))) == 400
+    tracemalloc.start()
+    try:
+        assert sum(map(len, islice(batches, 1000))) == 1000
+        kept_bytes, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert kept_bytes < 50_000
 
 
 def answered(text, count, flags, monkeypatch, capsys):
