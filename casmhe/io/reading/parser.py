@@ -145,7 +145,7 @@ class Parser:
                 _net(block["current"], block["charge_current"]),
             )
         if self.choice.signs:
-            block["current"] = np.abs(block["current"]) * np.where(self.signs(self.choice.signs, cells) > 0, 1, -1)
+            block["current"] = _directed(block["current"], self.signs(self.choice.signs, cells))
         for name, column in self.telematics.items():  # the estimate does without them, so a flaw is only missing
             block[name] = self.numbers(name if name == BMS_SOC else "voltage", column, cells)[0]
         block |= {name: reader.as_written(cells, self._mark) for name, reader in self.readers.items()}
@@ -271,6 +271,12 @@ class Parser:
                 if unit:
                     self._typed_units[column.index] = self._unit_of(column) or unit
         return numbers, is_flawed
+
+
+def _directed(current_a: Array, signs: Array) -> Array:
+    """Give a magnitude its directions. Where one is missing, so is any current that flows."""
+    unknown_a = np.where(current_a == 0, 0, nan)
+    return np.where(np.isnan(signs), unknown_a, np.where(signs > 0, 1, -1) * np.abs(current_a))
 
 
 def _net(discharge_a: Array, charge_a: Array) -> Array:

@@ -39,6 +39,13 @@ def test_a_signed_power_or_a_flag_gives_a_magnitude_its_directions(read, label, 
     HOME.assert_in(read(table(f"Time,Voltage (V),Current (A),{label}", HOME.dates, HOME.v, abs(HOME.a), signs)))
 
 
+def test_a_magnitude_is_missing_where_its_power_is(read):
+    is_lost = HOME.t % 3000 == 0
+    power_w = np.where(is_lost, np.nan, HOME.w.round())
+    log = read(table("Time,Voltage (V),Current (A),Power (W)", HOME.dates, HOME.v, abs(HOME.a), power_w))
+    np.testing.assert_equal(log["current_a"], np.where(is_lost, np.nan, HOME.a))
+
+
 def test_a_magnitude_that_turns_smoothly_is_not_taken_for_one_direction_in_silence(read):
     time_s = np.arange(0, 86_400, 60)
     current_a = 4 + 1.5 * np.sin(time_s / 5000) - 25 * np.sin(np.pi * np.clip((time_s - 9000) / 40_000, 0, 1))
