@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 
 from casmhe.cell.measured_log import Log
@@ -25,6 +24,7 @@ from casmhe.feeds.bookmarks import (
 )
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import opened_output
+from casmhe.graph.expressions import Array
 from casmhe.io.files import read_errors
 from casmhe.io.logs import LongLog, open_log
 from casmhe.io.reading.headers import LONGEST_HEADER, propose
@@ -57,14 +57,14 @@ def append_new_rows(
     estimator.settle_layout(pack, has_cells)
     summary, taken = Summary(estimator.engine.method.name, estimator.cell.capacity_ah, pack), 0
 
-    def answer(rows: Log) -> float:
-        columns = estimator.run_packed(estimator.packed_rows(rows), request)
-        output.write(columns)
-        summary.add(columns, rows)
-        return float(columns["soc"][-1])
+    def take(rows: Log, readings: Array) -> None:
+        def answer() -> float:
+            columns = estimator.run_packed(estimator.packed_rows(rows), request)
+            output.write(columns)
+            summary.add(columns, rows)
+            return float(columns["soc"][-1])
 
-    def rerun(rows: Log, count: int) -> float:
-        return float(estimator.run_packed(estimator.packed_rows(rows[:count]), None)["soc"][-1])
+        journal.take(readings, answer, lambda: rows)
 
     bookmark = bookmark_of(saved)
     with opened_output(a.out, bookmark, has_state=bool(a.state), append=True) as output:
@@ -73,9 +73,9 @@ def append_new_rows(
         for part in _parts(log):
             readings = readings_of(part, estimator)
             for start in range(journal.skip_seen(readings), len(part), MOST_AT_ONCE):
-                rows = part[start : start + MOST_AT_ONCE]
-                journal.take(readings[start : start + len(rows)], partial(answer, rows), partial(rerun, rows))
-                taken += len(rows)
+                chunk = slice(start, start + MOST_AT_ONCE)
+                take(part[chunk], readings[chunk])
+                taken += len(readings[chunk])
         journal.save()
     if journal.seen and journal.seen.count:
         say(f"{log.name}: passed over {journal.seen}, which {a.state} has had")

@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from casmhe import __version__
-from casmhe.cli.reader_flags import QUANTITIES, add_reader_flags
+from casmhe.cli.reader_flags import QUANTITIES, SIGNS, add_reader_flags
 from casmhe.errors import InputError
 
 CHEMISTRY = "nmc, nca, lco, li-ion, lfp, lto, sodium-ion or lead-acid"
@@ -66,8 +66,7 @@ def _mqtt_flags(command: argparse.ArgumentParser) -> None:
     for quantity in ("current", "voltage", "temperature"):
         add(f"--{quantity}", metavar="TOPIC", required=quantity != "temperature")
         add(f"--{quantity}-unit", metavar="UNIT", help=f"{QUANTITIES[quantity]} (default: the first)")
-    signs = ["discharge-positive", "charge-positive"]
-    add("--current-sign", choices=signs, default=signs[0], help="default: the first; most BMSs need the second")
+    add("--current-sign", choices=SIGNS, default=SIGNS[0], help="default: the first; most BMSs need the second")
     stale = "how long a reading holds (default: three of its longer intervals, and at least 30)"
     add("--stale", type=float, metavar="S", help=stale)
     add = command.add_argument_group("broker").add_argument

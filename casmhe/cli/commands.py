@@ -12,7 +12,6 @@ from casmhe.cell.elements.declarations import Parameter
 from casmhe.cli import say
 from casmhe.cli.estimate import estimate as estimate
 from casmhe.cli.flags import cell_of, check_outputs, method_of, read, report
-from casmhe.cli.live import live as live
 from casmhe.cli.reader_flags import hints_of
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
@@ -117,6 +116,12 @@ def convert(a: Namespace) -> None:
     ]
     lines = [f"{len(log)} rows over {np.ptp(log['time_s']):.8g} s, {', '.join(ranges)} (discharge is positive)"]
     report(a, "\n".join([*log.notes, *lines, f"faults: {describe_faults((k, n) for k, n in counts.items() if n)}"]))
+
+
+def live(a: Namespace) -> None:
+    from casmhe.cli.live import follow_battery  # only now, since no other command needs TLS
+
+    follow_battery(a)
 
 
 def health(a: Namespace) -> None:

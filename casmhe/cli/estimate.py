@@ -29,8 +29,8 @@ from casmhe.estimation.pack_estimator import (
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
 from casmhe.estimation.result import Summary
-from casmhe.feeds.bookmarks import Place, readings_of
-from casmhe.feeds.journal import holding
+from casmhe.feeds.bookmarks import LogPosition, readings_of
+from casmhe.feeds.journal import locked_and_recovered
 from casmhe.graph import cache
 from casmhe.graph.expressions import Array
 from casmhe.io.files import is_stream
@@ -53,11 +53,11 @@ def estimate(a: Namespace) -> None:
     if a.save_cell:
         check_learns(method)
     limits, hints = limits_of(a, cell), Hints(**hints_of(a))
-    with holding(a.state, a.out):
+    with locked_and_recovered(a.state, a.out):
         saved = saved_state(a, cell, method)
         if a.log == "-":
-            estimator, request = estimator_of(a, cell, method, saved, None), limits and check_request(cell, limits)
-            summary = estimate_pipe(estimator, saved, hints, request or None, a) + _save_cell(estimator, a.save_cell)
+            estimator = estimator_of(a, cell, method, saved, None)
+            summary = estimate_pipe(estimator, saved, hints, limits, a) + _save_cell(estimator, a.save_cell)
         elif a.append and saved and is_just_begun(a.log, hints):
             summary = NO_NEW_ROWS
         else:
@@ -68,7 +68,7 @@ def estimate(a: Namespace) -> None:
 def _estimate_file(
     cell: Cell, method: Method, saved: SavedState | None, hints: Hints, limits: dict[str, float] | None, a: Namespace
 ) -> str:
-    place = Place()
+    position = LogPosition()
     with nullcontext() if a.plot else open_log(a.log, hints, is_growing=a.append) as opened:
         log = read_log(a.log, **hints_of(a)) if opened is None else opened
         rows, shown = (log.rows, log.excerpt) if isinstance(log, LongLog) else (len(log), log)
@@ -80,16 +80,16 @@ def _estimate_file(
             if isinstance(log, LongLog) and not _can_run_in_parts(estimator, log):
                 log = log.whole()
             if a.append:
-                summary, soc = append_new_rows(estimator, saved, log, hints, limits, a), None
+                summary = append_new_rows(estimator, saved, log, hints, limits, a)
             elif isinstance(log, LongLog):
-                summary, soc = _run_in_parts(estimator, log, limits, a.out, a.hindsight, place)
+                summary = _run_in_parts(estimator, log, limits, a.out, a.hindsight, position)
             else:
-                summary, soc = _run_whole(estimator, log, limits, a, place)
+                summary = _run_whole(estimator, log, limits, a, position)
     if a.cells:
         write_columns(a.cells, estimator.cell_table())
     summary += _save_cell(estimator, a.save_cell)
-    if a.state and soc is not None:  # last, so that a run which failed can be made again
-        estimator.save(a.state, place.bookmark(soc))
+    if a.state and not a.append:  # last, so that a run which failed can be made again
+        estimator.save(a.state, position.bookmark())
     return summary
 
 
@@ -121,15 +121,15 @@ def _check_flags(a: Namespace) -> None:
 
 
 def _run_whole(
-    estimator: PackEstimator, log: Log, limits: dict[str, float] | None, a: Namespace, place: Place
-) -> tuple[str, float]:
-    """Estimate and write a log. Return the summary and the last SOC."""
+    estimator: PackEstimator, log: Log, limits: dict[str, float] | None, a: Namespace, position: LogPosition
+) -> str:
+    """Estimate and write a log. Return the summary."""
     result = estimator.run(log, progress=True, hindsight=a.hindsight, limits=limits)
     write_columns(a.out, result.columns)
-    place.advance(readings_of(log, estimator))
+    position.advance(readings_of(log, estimator), result.soc[-1])
     if a.plot:
         result.plot(a.plot)
-    return result.summary(), float(result.soc[-1])
+    return result.summary()
 
 
 def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
@@ -141,8 +141,13 @@ def _can_run_in_parts(estimator: PackEstimator, log: LongLog) -> bool:
 
 
 def _run_in_parts(
-    estimator: PackEstimator, log: LongLog, limits: dict[str, float] | None, out: str, hindsight: bool, place: Place
-) -> tuple[str, float]:
+    estimator: PackEstimator,
+    log: LongLog,
+    limits: dict[str, float] | None,
+    out: str,
+    hindsight: bool,
+    position: LogPosition,
+) -> str:
     """Do the same for a long file, with only a few of its parts in memory at a time."""
     request = check_request(estimator.cell, limits) if limits else None
     estimator.settle_layout(*estimator.layout_for(log.excerpt))
@@ -159,9 +164,9 @@ def _run_in_parts(
         for chunk, columns in estimated:
             writer.write(columns)
             summary.add(columns, chunk)
-            place.advance(readings_of(chunk, estimator))
+            position.advance(readings_of(chunk, estimator), columns["soc"][-1])
             bar.update(len(chunk))
-    return summary.text(estimator.cell_table(), estimator.cause), float(columns["soc"][-1])
+    return summary.text(estimator.cell_table(), estimator.cause)
 
 
 def _hindsight_by_block(

@@ -15,7 +15,7 @@ from casmhe.estimation.power_limit_step import check_request
 from casmhe.feeds.bookmarks import bookmark_of
 from casmhe.feeds.broker import PASSWORD_VARIABLE, Broker, check_paho, login_of
 from casmhe.feeds.home_assistant import OFFLINE, Device
-from casmhe.feeds.journal import Journal, holding
+from casmhe.feeds.journal import Journal, locked_and_recovered
 from casmhe.feeds.live_rows import LiveRows
 from casmhe.feeds.outputs import opened_output
 from casmhe.feeds.pairing import Pairing
@@ -28,7 +28,7 @@ from casmhe.io.tables import is_parquet
 
 
 @cache.use_index(True)
-def live(a: Namespace) -> None:
+def follow_battery(a: Namespace) -> None:
     _check_flags(a)
     sources = _sources(a)
     device = Device(a.name or re.sub(r"[^A-Za-z0-9_-]", "_", Path(a.state).stem)[:60], a.discovery_prefix)
@@ -37,7 +37,7 @@ def live(a: Namespace) -> None:
     broker = Broker(login, device.identifier, sorted({device.birth_topic, *(source.topic for source in sources)}))
     cell, method = cell_of(a), method_of(a)
     request = check_request(cell, limits) if (limits := limits_of(a, cell)) else None
-    with holding(a.state, a.out):
+    with locked_and_recovered(a.state, a.out):
         saved = saved_state(a, cell, method)
         estimator = estimator_of(a, cell, method, saved, None)
         estimator.engine.compile()  # before any reading has to wait for it

@@ -15,11 +15,13 @@ from casmhe.cell.sensors import HIGHEST_OCV_SHARE, LOWEST_OCV_SHARE
 from casmhe.cli import say
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
+from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns
-from casmhe.estimation.result import count_faults, describe_faults, in_order
+from casmhe.estimation.result import count_faults, describe_faults
 from casmhe.feeds.bookmarks import bookmark_of, seen_by_date
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import Output, OutputError, opened_output
+from casmhe.feeds.single_rows import result_row
 from casmhe.feeds.waiting import StopSignal, calling_while_idle, stopping_between_rows
 from casmhe.graph.expressions import Array
 from casmhe.io.files import is_stream
@@ -64,9 +66,6 @@ class _RowWriter:
             self._write_together(batch)
         return self.soc
 
-    def rerun(self, batch: Batch, count: int) -> float:
-        return float(self._estimator.run_packed(self._estimator.packed_rows(batch[:count].as_log()), None)["soc"][-1])
-
     def _write_together(self, batch: Batch) -> None:
         estimator = self._estimator
         rows, before = estimator.packed_rows(batch.as_log()), estimator.engine.runner.state.copy()
@@ -80,10 +79,9 @@ class _RowWriter:
     def _write_one(self, row: tuple[Any, ...]) -> None:
         time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c = row
         cells_v = cells_v if self.has_cells else None
-        estimate = self._estimator.step(time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c)
-        now: dict[str, Any] = in_order(estimate.to_dict())
-        if self._request:
-            now |= self._estimator.limits(self._request)
+        now = result_row(
+            self._estimator, self._request, time_s, current_a, voltage_v, temperature_c, cells_v, ambient_c
+        )
         self._writer.write_row(now)
         self.statuses[now["status"]] += 1
         self._report_alarms(now)
@@ -117,9 +115,10 @@ def _check_is_one_cell(cell: Cell, voltage_v: float) -> None:
 
 
 def estimate_pipe(
-    estimator: PackEstimator, saved: SavedState | None, hints: Hints, request: LimitRequest | None, a: Namespace
+    estimator: PackEstimator, saved: SavedState | None, hints: Hints, limits: dict[str, float] | None, a: Namespace
 ) -> str:
     """Run a pipe, and return the summary. A bad line ends it as a signal does: with earlier rows written and saved."""
+    request = check_request(estimator.cell, limits) if limits else None
     bookmark, failure = bookmark_of(saved), None
     with stopping_between_rows() as stop:
         with opened_output(a.out, bookmark, has_state=bool(a.state), append=a.append) as output:
@@ -160,7 +159,7 @@ def _follow(
                     rows_out.settle(chunk)
                     if a.cells and not rows_out.has_cells:
                         raise InputError(NO_CELLS)
-                journal.take(_readings(chunk), partial(rows_out.answer, chunk), partial(rows_out.rerun, chunk))
+                journal.take(_readings(chunk), partial(rows_out.answer, chunk), chunk.as_log)
 
 
 def _unseen(batch: Batch, journal: Journal, state: str) -> Batch:

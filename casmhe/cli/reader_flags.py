@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+SIGNS = ["discharge-positive", "charge-positive"]
 QUANTITIES = {
     "time": "ns, us, ms, s, min, h, d",
     "current": "A, mA, uA; dA, cA for tenths, hundredths",
@@ -22,7 +23,7 @@ def add_reader_flags(command: argparse.ArgumentParser) -> None:
         if units:
             add(f"--{quantity}-unit", metavar="UNIT", help=units)
     add("--time-format", metavar="CODES", help="those of strptime, such as '%%d.%%m.%%Y %%H:%%M:%%S'")
-    add("--current-sign", choices=["discharge-positive", "charge-positive"])
+    add("--current-sign", choices=SIGNS)
     add("--sheet", metavar="NAME", help="which of a file's tables; convert lists them")
     add("--dbc", metavar="FILE", help="the signals in an MDF file's CAN frames")
     add("--read-options", metavar="FILE", help="what convert --save-read-options wrote; these flags override it")

@@ -28,14 +28,16 @@ def readings_of(log: Log, estimator: PackEstimator) -> Array:
     return np.column_stack([estimator.times_s(log), log["current_a"], log["voltage_v"]])
 
 
-class Place:
+class LogPosition:
     """How far a log has been read. Its `readings` have a row of time, current and voltage for each of the log's."""
 
     def __init__(self) -> None:
         self.rows, self.checksum, self._row_checksum = 0, 0, 0
         self.time_s, self.repeats = np.nan, 0
+        self._soc: float | None = None
 
-    def advance(self, readings: Array) -> None:
+    def advance(self, readings: Array, soc: float | None = None) -> None:
+        """Move past some rows. `soc` is the estimate at the last of them, if they were estimated."""
         if len(readings):
             time_s, count = readings[:, 0], len(readings)
             others = np.flatnonzero(time_s != time_s[-1])
@@ -43,10 +45,11 @@ class Place:
             self.repeats = count - 1 - int(others[-1]) if others.size else count + earlier
             self.time_s, self.rows = float(time_s[-1]), self.rows + count
             self.checksum, self._row_checksum = _checksum(readings, self.checksum), _checksum(readings[-1])
+            self._soc = None if soc is None else float(soc)
 
-    def bookmark(self, soc: float) -> Bookmark:
+    def bookmark(self) -> Bookmark:
         counts = {"repeats": self.repeats, "rows": self.rows, "checksum": self.checksum}
-        return Bookmark(time_s=self.time_s, soc=soc, row_checksum=self._row_checksum, **counts)
+        return Bookmark(time_s=self.time_s, soc=self._soc, row_checksum=self._row_checksum, **counts)
 
 
 def _checksum(readings: Array, before: int = 0) -> int:
@@ -117,7 +120,7 @@ def seen_by_content(bookmark: Bookmark, parts: Iterable[Array], *, is_dated: boo
 
     Without dates, one row proves nothing, since each day's file may have the same readings at the same time.
     """
-    start, before, found = Place(), 0, 0
+    start, before, found = LogPosition(), 0, 0
     for readings in parts:
         start.advance(readings[: bookmark.rows - start.rows])
         if 0 < start.rows == bookmark.rows and start.checksum == bookmark.checksum:

@@ -12,9 +12,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
+from casmhe.cell.measured_log import Log
 from casmhe.errors import InputError
 from casmhe.estimation.pack_estimator import PackEstimator
-from casmhe.feeds.bookmarks import Place, SeenRows, bookmark_of
+from casmhe.feeds.bookmarks import LogPosition, SeenRows, bookmark_of
 from casmhe.feeds.outputs import GrowingCsv, Output, OutputError, Stream, ends_with, size_of
 from casmhe.graph.expressions import Array
 from casmhe.io.files import is_stream, write_errors
@@ -31,39 +32,43 @@ class Journal:
     def __init__(self, estimator: PackEstimator, output: Output | None, state: str | None) -> None:
         self.seen: SeenRows | None = None  # if the log may repeat rows that the state has had
         self._estimator, self._output, self._state = estimator, output, state
-        self._place, self._soc = Place(), 0.0
+        self._position = LogPosition()
         self._is_unsaved, self._due_s = False, 0.0
 
     def skip_seen(self, readings: Array) -> int:
         """Pass over the leading rows that the state has had, and return their count."""
         if count := self.seen.among(readings[:, 0]) if self.seen else 0:
-            self._place.advance(readings[:count])
+            self._position.advance(readings[:count])
         return count
 
-    def take(self, readings: Array, answer: Callable[[], float], rerun: Callable[[int], float] | None = None) -> None:
-        """Have some rows estimated and written by `answer`. Each of the two functions returns the last SOC.
+    def take(self, readings: Array, answer: Callable[[], float], as_log: Callable[[], Log] | None = None) -> None:
+        """Have some rows estimated and written by `answer`, which returns the last SOC.
 
-        If a stream takes only some of the rows, the estimator goes back, and `rerun` estimates just so many. A
-        single row is taken whole or not at all, so it needs no `rerun`.
+        If a stream takes only some of them, the estimator goes back and takes just so many, from `as_log`. A single
+        row is written whole or not at all, so it needs none.
         """
-        engine, stream = self._estimator.engine, self._output if isinstance(self._output, Stream) else None
-        before = engine.runner.state.copy() if stream and not engine.is_fresh else None
+        estimator, stream = self._estimator, self._output if isinstance(self._output, Stream) else None
+        before = estimator.engine.runner.state.copy() if stream and not estimator.engine.is_fresh else None
         written = stream.rows if stream else 0
         try:
             self._note(readings, answer())
         except OutputError:
             assert stream
-            if (count := stream.rows - written) or self._is_unsaved:
-                engine.runner.state[:] = 0 if before is None else before
-                self._note(readings[:count], rerun(count) if rerun and count else self._soc)
-                self.save()
+            count = stream.rows - written
+            if count or self._is_unsaved:
+                estimator.engine.runner.state[:] = 0 if before is None else before
+            if count and as_log:
+                self._note(
+                    readings[:count], estimator.run_packed(estimator.packed_rows(as_log()[:count]), None)["soc"][-1]
+                )
+            self.save()
             raise
         self.save_if_due()
 
     def _note(self, readings: Array, soc: float) -> None:
         if self._state:
-            self._place.advance(readings)
-        self._soc, self._is_unsaved = float(soc), True
+            self._position.advance(readings, soc)
+        self._is_unsaved = True
 
     def save_if_due(self) -> None:
         output = self._output
@@ -80,7 +85,7 @@ class Journal:
             if isinstance(self._output, GrowingCsv):
                 self._save_with_rows(self._output)
             elif self._state:
-                self._estimator.save(self._state, self._place.bookmark(self._soc))
+                self._estimator.save(self._state, self._position.bookmark())
         except InputError as error:
             raise OutputError(str(error)) from None
 
@@ -91,7 +96,7 @@ class Journal:
         state = Path(os.path.realpath(self._state))
         draft = state.with_name(f"{_draft_prefix(state)}{offset}")
         try:
-            self._estimator.save(draft, self._place.bookmark(self._soc))
+            self._estimator.save(draft, self._position.bookmark())
             _sync_folder(state.parent)
             output.store(offset)
         except InputError as error:
@@ -101,7 +106,7 @@ class Journal:
 
 
 @contextmanager
-def holding(state: str | None, out: str | None) -> Iterator[None]:
+def locked_and_recovered(state: str | None, out: str | None) -> Iterator[None]:
     """Keep a state file and its output for this run alone, and first settle any save that was cut short."""
     if not state:
         yield

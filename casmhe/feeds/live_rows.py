@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from casmhe.estimation.pack_estimator import PackEstimator
-from casmhe.estimation.result import in_order
 from casmhe.feeds.journal import Journal
 from casmhe.feeds.outputs import Output
 from casmhe.feeds.pairing import Row
+from casmhe.feeds.single_rows import result_row
 from casmhe.io.pipes import JUDGED_ROWS
 from casmhe.io.reading import sign
 from casmhe.limits.power_and_energy import LimitRequest
@@ -29,11 +29,12 @@ class LiveRows:
 
     def objection(self, row: Row) -> str | None:
         """Say why a new state should not start from this row: it would keep a wrong unit or pack for good."""
-        estimator, (time_s, current_a, voltage_v) = self.estimator, np.array(row[:3])[:, None]
+        estimator = self.estimator
         if not estimator.engine.is_fresh:
             return None
         if not row.voltage_v > 0:
             return "there is no voltage yet"
+        time_s, current_a, voltage_v = np.array(row[:3])[:, None]
         pack = estimator.known_pack or pack_by_voltage(estimator.cell, voltage_v, current_a)
         return impossibility(estimator.cell, time_s, current_a / pack.parallel, voltage_v / pack.series, pack)
 
@@ -42,13 +43,11 @@ class LiveRows:
         columns: dict[str, Any] = {}
 
         def answer() -> float:
-            estimate = estimator.step(time_s, row.current_a, row.voltage_v, row.temperature_c, None, None)
-            columns.update(in_order(estimate.to_dict()))
-            columns.update(estimator.limits(self._request) if self._request else {})
+            columns.update(result_row(estimator, self._request, time_s, *row[1:], None, None))
             columns["date"] = datetime.fromtimestamp(row.date_s, UTC).isoformat(timespec="milliseconds")
             if self._output:
                 self._output.write_row(columns)
-            return float(estimate.soc)
+            return float(columns["soc"])
 
         self.journal.take(np.array([[time_s, row.current_a, row.voltage_v]]), answer)
         # A voltage that comes less often than the current is no fault, and nor is a row between two solves.

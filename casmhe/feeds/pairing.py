@@ -40,22 +40,24 @@ class Sensor:
     def __init__(self, stale_s: float | None) -> None:
         self.last, self.is_periodic = NEVER, False
         self._given_stale_s, self._intervals_s = stale_s, deque[float](maxlen=RECENT_INTERVALS)
-        self._shortest_s, self._long_s = 0.0, 0.0
+        self._short_interval_s, self._long_interval_s = 0.0, 0.0
 
     def take(self, reading: Reading) -> None:
         if self.last is not NEVER:
             self._intervals_s.append(reading.clock_s - self.last.clock_s)
             ordered = sorted(self._intervals_s)
             usual = ordered[1:-1] if len(ordered) > 3 else ordered  # the two ends may be an outage and a late message
-            self._shortest_s, self._long_s = usual[0], ordered[-2:][0]
+            self._short_interval_s = usual[0]
+            self._long_interval_s = ordered[-2] if len(ordered) > 1 else ordered[0]  # the longest may be an outage
             self.is_periodic = len(usual) > 1 and usual[-1] <= (1 + JITTER) * usual[0]
         self.last = reading
 
     def is_stale(self, clock_s: float) -> bool:
-        return clock_s - self.last.clock_s > (self._given_stale_s or max(LEAST_STALE_S, STALE_INTERVALS * self._long_s))
+        limit_s = self._given_stale_s or max(LEAST_STALE_S, STALE_INTERVALS * self._long_interval_s)
+        return clock_s - self.last.clock_s > limit_s
 
     def is_overdue(self, clock_s: float) -> bool:
-        return clock_s - self.last.clock_s > TOGETHER_S + OVERDUE_INTERVALS * self._shortest_s
+        return clock_s - self.last.clock_s > TOGETHER_S + OVERDUE_INTERVALS * self._short_interval_s
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,10 @@ class _Waiting:
 
 
 class Pairing:
+    """A maker of rows. `stale_s` is how long any reading holds, or None to go by each sensor's own pace."""
+
     def __init__(self, stale_s: float | None, capacity_ah: float) -> None:
-        self.sensors = {quantity: Sensor(stale_s) for quantity in ("current", "voltage", "temperature")}
+        self._sensors = {quantity: Sensor(stale_s) for quantity in ("current", "voltage", "temperature")}
         self._steady_a = STEADY_C_RATE * capacity_ah
         self._unused_voltage = NEVER
         self._waiting: _Waiting | None = None
@@ -79,15 +83,15 @@ class Pairing:
 
     def stale(self, clock_s: float) -> list[str]:
         """List what an estimate needs, and has no fresh reading."""
-        return [quantity for quantity in ("current", "voltage") if self.sensors[quantity].is_stale(clock_s)]
+        return [quantity for quantity in ("current", "voltage") if self._sensors[quantity].is_stale(clock_s)]
 
     def forget(self) -> None:
         """Let no reading hold any longer, since newer ones may have been missed."""
-        for sensor in self.sensors.values():
+        for sensor in self._sensors.values():
             sensor.last = NEVER
 
     def is_unheard(self, quantity: str) -> bool:
-        return self.sensors[quantity].last is NEVER
+        return self._sensors[quantity].last is NEVER
 
     def take(self, quantity: str, reading: Reading) -> list[Row]:
         """Take a reading, and return the rows that are now complete."""
@@ -96,14 +100,14 @@ class Pairing:
             rows += self._take_current(reading)
         elif quantity == "voltage":
             rows += self._take_voltage(reading)
-        self.sensors[quantity].take(reading)
+        self._sensors[quantity].take(reading)
         return rows
 
     def rows_due(self, clock_s: float) -> list[Row]:
         """Return the row that has waited long enough, or else one that counts a silent current."""
         if self._waiting:
             return self.release() if clock_s >= self._waiting.until_s else []
-        sensor = self.sensors["current"]
+        sensor = self._sensors["current"]
         # Some loggers publish only changes. Without these rows, the time until the next would be a gap.
         holds = not sensor.is_periodic or (self._is_silence_allowed and sensor.is_overdue(clock_s))
         if not holds or sensor.is_stale(clock_s) or clock_s < self._last_row_s + HELD_EVERY_S:
@@ -118,7 +122,7 @@ class Pairing:
         if voltage is NEVER:
             return [self._row(waiting.current, nan)]
         is_together = abs(voltage.clock_s - waiting.current.clock_s) <= TOGETHER_S
-        is_first = not self.used_voltages and not self.sensors["voltage"].is_stale(waiting.current.clock_s)
+        is_first = not self.used_voltages and not self._sensors["voltage"].is_stale(waiting.current.clock_s)
         if is_together or waiting.is_steady or is_first:  # an estimate needs some voltage to start from
             self.used_voltages += 1
             return [self._row(waiting.current, voltage.value)]
@@ -127,14 +131,14 @@ class Pairing:
 
     def _take_current(self, reading: Reading) -> list[Row]:
         rows = [] if self._waiting and self._waiting.is_held else self.release()
-        sensor, now_s = self.sensors["current"], reading.clock_s
+        sensor, now_s = self._sensors["current"], reading.clock_s
         is_steady = abs(reading.value - sensor.last.value) <= self._steady_a and not sensor.is_stale(now_s)
         wait_s = min(TOGETHER_S, now_s - self._unused_voltage.clock_s)
         self._waiting = _Waiting(reading, now_s + wait_s, is_steady=is_steady)
         return rows
 
     def _take_voltage(self, reading: Reading) -> list[Row]:
-        sensor, now_s = self.sensors["current"], reading.clock_s
+        sensor, now_s = self._sensors["current"], reading.clock_s
         rows = self.release() if self._waiting and self._waiting.is_held else []
         self._unused_voltage = reading
         if self._waiting:
@@ -146,6 +150,6 @@ class Pairing:
         return rows
 
     def _row(self, current: Reading, voltage_v: float) -> Row:
-        thermometer, self._last_row_s = self.sensors["temperature"], current.clock_s
+        thermometer, self._last_row_s = self._sensors["temperature"], current.clock_s
         temperature_c = nan if thermometer.is_stale(current.clock_s) else thermometer.last.value
         return Row(current.date_s, current.value, voltage_v, temperature_c)

@@ -77,10 +77,10 @@ def _stamped(chunks: Chunks, header: Header, since_s: float) -> Chunks:
     """Stamp each line. Those that were waiting together are spread over the time since the ones before."""
     for chunk in chunks:
         now_s, lines = time.time(), [(number, line) for number, line in chunk if number >= header.number]
-        count, stamped = sum(header.has_readings(ANY_STAMP + header.separator + line) for _, line in lines), []
-        step_s = (now_s - since_s) / max(count, 1)
+        rows = {number for number, line in lines if header.has_readings(ANY_STAMP + header.separator + line)}
+        step_s, stamped = (now_s - since_s) / max(len(rows), 1), []
         for number, line in lines:
-            if header.has_readings(ANY_STAMP + header.separator + line):
+            if number in rows:
                 since_s += step_s
                 stamp = datetime.fromtimestamp(since_s, UTC).isoformat(timespec="microseconds")
                 stamped.append((number, stamp + header.separator + line))

@@ -6,11 +6,11 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.graph.expressions import Array, Mask
-from casmhe.io.reading import aliases, response, sign, vendors, witnesses
+from casmhe.io.reading import aliases, response, sign, vendors
 from casmhe.io.reading.aliases import Column
 from casmhe.io.reading.magnitudes import REST_SHARE
 from casmhe.io.reading.notes_and_warnings import Remarks
-from casmhe.io.reading.parser import MOST_RIVALS, Choice, Parser
+from casmhe.io.reading.parser import MOST_RIVALS, Choice, Parser, net_current
 from casmhe.io.reading.values import Cells
 from casmhe.io.reading.witnesses import LEAST_RATIOS, Witness
 
@@ -19,11 +19,13 @@ LEAST_LOAD_SHARE = 0.1  # of one direction's load; a smaller current is a balanc
 
 
 class OtherDirection:
-    def __init__(self, parser: Parser) -> None:
+    """A search among the spare currents, the flags of direction and the `powers` of a table from no known maker."""
+
+    def __init__(self, parser: Parser, powers: list[Column]) -> None:
         self._parser, header = parser, parser.table.header
         is_open = parser.maker is vendors.UNKNOWN and "charge_current" not in parser.columns
         self._spare = aliases.spare_currents(header, parser.columns["current"])[:MOST_RIVALS] if is_open else []
-        self._powers = [column for kind, column in witnesses.columns(header) if kind == "power" and is_open]
+        self._powers = powers if is_open else []
         self._flags = [c for c in parser.states if is_open and (c.rank < 0 or "direction" in c.label.lower())]
 
     def wanted(self) -> list[int]:
@@ -33,6 +35,7 @@ class OtherDirection:
         return bool(self.wanted()) and _has_one_sign(self._parser.fresh_copy(Remarks()).current_and_voltage(cells)[0])
 
     def choice(self, time_s: Array, cells: Cells) -> Choice:
+        """Return the two columns of direction, or the column of signs, that these rows show; or an empty choice."""
         parser = self._parser.fresh_copy(Remarks())
         (current, voltage), own = parser.current_and_voltage(cells), parser.columns["current"]
         if not _has_one_sign(current) or not (flows := _flows(current)).any():
@@ -40,7 +43,7 @@ class OtherDirection:
         for column in self._spare:
             other, _ = parser.numbers("current", column if column.unit else replace(column, unit=own.unit), cells)
             if _take_turns(current, other):
-                net = np.nan_to_num(np.abs(current)) - np.nan_to_num(np.abs(other))
+                net = np.nan_to_num(net_current(current, other))
                 return self._pair(own, column, sign.from_voltage({"time": time_s, "current": net, "voltage": voltage}))
         for column in (*self._flags, *self._powers):
             numbers = parser.signs(column, cells)

@@ -142,7 +142,7 @@ class Parser:
         if "charge_current" in block:
             block["discharge_current"], block["current"] = (
                 block["current"],
-                _net(block["current"], block["charge_current"]),
+                net_current(block["current"], block["charge_current"]),
             )
         if self.choice.signs:
             block["current"] = _directed(block["current"], self.signs(self.choice.signs, cells))
@@ -241,7 +241,7 @@ class Parser:
         """Return a column's current, with the directions that a column of charge or of states gives it."""
         current, _ = self.numbers("current", column, cells)
         if charging := self.columns.get("charge_current"):
-            return _net(current, self.numbers("current", charging, cells)[0])
+            return net_current(current, self.numbers("current", charging, cells)[0])
         if self.states and not np.any(current < 0):
             return np.where(self._directions(cells) < 0, -current, current)
         return current
@@ -279,7 +279,7 @@ def _directed(current_a: Array, signs: Array) -> Array:
     return np.where(np.isnan(signs), unknown_a, np.where(signs > 0, 1, -1) * np.abs(current_a))
 
 
-def _net(discharge_a: Array, charge_a: Array) -> Array:
+def net_current(discharge_a: Array, charge_a: Array) -> Array:
     """Subtract the two, whichever signs they have. Beside a reading, a blank means that none flows that way."""
     net_a = np.nan_to_num(np.abs(discharge_a)) - np.nan_to_num(np.abs(charge_a))
     return np.where(np.isnan(discharge_a) & np.isnan(charge_a), nan, net_a)

@@ -79,9 +79,8 @@ def pivot(long: Table, layout: HistoryColumns, hints: Hints, remarks: Remarks) -
         raise InputError("it has no rows; check the file")
     lines, cells = table.joined(blocks)
     (column,) = aliases.find_columns(long.header, {"time": long.header[layout.time]})["time"]
-    stamps = Stamps(
-        column, None, form=hints.time_format
-    )  # numbers stay as they are, for the parser to give them a unit
+    # Numbers stay as they are, for the parser to give them a unit.
+    stamps = Stamps(column, None, form=hints.time_format)
     as_read, _ = stamps.read(lines, cells, values.decimal_mark(cells[layout.time][:1000]))
     time = time_column.sampled(stamps, as_read).values
     readings = np.array(["" if _OFFLINE.fullmatch(str(cell)) else cell for cell in cells[layout.value]], dtype=object)

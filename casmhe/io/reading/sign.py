@@ -87,41 +87,29 @@ def settle(
     current_a, state = block["current"], block.get("state")
     if "charge_current" in block:
         return 1, "discharge and charge each have a column"
-    never_negative, never_positive = (
-        not np.any(way * current_a < -0.01 * np.nanmax(np.abs(current_a), initial=0)) for way in (1, -1)
-    )
-    if state is not None and never_negative and maker is not vendors.CLEAN and np.any((state > 0) & (current_a > 0)):
+    if (
+        state is not None
+        and _is_never(-1, current_a)
+        and maker is not vendors.CLEAN
+        and np.any((state > 0) & (current_a > 0))
+    ):
         directions = Directions(0.02 * float(np.nanmax(current_a)), from_voltage(block, state == 0).sign, remarks)
         return directions, "the current is a magnitude, and its direction is from the state column"
     sign, reason = declared(given, maker)
     seen, flows = from_voltage(block), np.any(np.abs(current_a) > 0)
     may_overrule &= not given and maker is not vendors.CLEAN
     is_guess = may_overrule and maker is vendors.CLEAN_IN_CAPITALS
-    # An excerpt can only raise the question, for a whole read to answer.
-    is_excerpt, is_open = "stretch" in block, (never_negative or never_positive) and maker is not vendors.CLEAN
-    both = magnitudes.both_ways(block) if is_open and (may_overrule or not is_excerpt) else None
-    message = f"the current is never {'negative' if never_negative else 'positive'}"
-    if is_excerpt and may_overrule and (both or seen.mixed):
-        raise NeedsAllRows
-    if both and both.is_sure and may_overrule:
-        said = f"{message}, yet the cell both charges and discharges; taking each direction from the voltage"
-        remarks.warn(f"{said}; check them, or give --state-column, or --current-sign if it flows one way")
+    both, is_mixed = _judge_magnitude(block, seen, sign, maker, remarks, may_overrule=may_overrule)
+    if both:
         return both, "the current is a magnitude, and its direction is from how the voltage answers it"
-    is_mixed = seen.mixed or (both and both.is_proven)
-    way = seen.sign * (1 if never_negative else -1)
-    if (seen.dissent or both or (is_open and way and magnitudes.retreats(block, way))) and not sign and not is_mixed:
-        remarks.warn(f"{message}, but may both charge and discharge; if so, give --state-column")
-    if is_mixed:
-        message += ", yet the cell both charges and discharges"
-        if not sign:
-            raise InputError(f"{message}; name the column of charge and discharge with --state-column, or give {FLAG}")
-        remarks.warn(f"{message}; if it is a magnitude, give --state-column")
-    elif seen.sign and (not sign or is_guess):
+    if is_mixed:  # so the voltage speaks for neither sign
+        return sign, f"{WORDS[sign]}, {reason}"
+    if seen.sign and (not sign or is_guess):
         return seen.sign, f"{WORDS[seen.sign]}, from how the voltage answers the current"
-    elif seen.clear and seen.sign == -sign and may_overrule:
+    if seen.clear and seen.sign == -sign and may_overrule:
         remarks.warn(f"the voltage shows that {WORDS[seen.sign]}, unlike {maker.name}'s usual; if not, give {FLAG}")
         return seen.sign, f"{WORDS[seen.sign]}, from how the voltage answers the current"
-    elif sign and seen.sign == -sign:
+    if sign and seen.sign == -sign:
         message = f"taking it that {WORDS[sign]}, {reason}, but the voltage says that {WORDS[seen.sign]}"
         remarks.warn(f"{message}; check it, and give {FLAG}")
     elif is_guess and flows:
@@ -131,6 +119,42 @@ def settle(
     if not flows:
         return 1, "no current flows, so its sign does not matter"
     raise InputError(f"the sign of the current cannot be told from the data; give {FLAG}")
+
+
+def _is_never(way: int, current_a: Array) -> bool:
+    """Tell whether a current never has the sign of `way`, but for noise."""
+    return not np.any(way * current_a > 0.01 * np.nanmax(np.abs(current_a), initial=0))
+
+
+def _judge_magnitude(
+    block: dict[str, Array], seen: Evidence, sign: int, maker: Format, remarks: Remarks, *, may_overrule: bool
+) -> tuple[BothWays | None, bool]:
+    """Judge whether a current of one sign in truth flows both ways, and warn if it may.
+
+    Return each row's direction, if those are sure and `may_overrule`; and whether it is proven to flow both ways.
+    If it is, with no sure directions and no declared `sign` to fall back on, raise InputError.
+    """
+    never_negative = _is_never(-1, block["current"])
+    has_one_sign = (never_negative or _is_never(1, block["current"])) and maker is not vendors.CLEAN
+    is_excerpt = "stretch" in block  # which can only raise the question, for a whole read to answer
+    both = magnitudes.both_ways(block) if has_one_sign and (may_overrule or not is_excerpt) else None
+    if is_excerpt and may_overrule and (both or seen.mixed):
+        raise NeedsAllRows
+    one_sign = f"the current is never {'negative' if never_negative else 'positive'}"
+    mixed = f"{one_sign}, yet the cell both charges and discharges"
+    if both and both.is_sure and may_overrule:
+        said = f"{mixed}; taking each direction from the voltage"
+        remarks.warn(f"{said}; check them, or give --state-column, or --current-sign if it flows one way")
+        return both, True
+    if seen.mixed or (both and both.is_proven):
+        if not sign:
+            raise InputError(f"{mixed}; name the column of charge and discharge with --state-column, or give {FLAG}")
+        remarks.warn(f"{mixed}; if it is a magnitude, give --state-column")
+        return None, True
+    way = seen.sign * (1 if never_negative else -1)
+    if not sign and (seen.dissent or both or (has_one_sign and way and magnitudes.retreats(block, way))):
+        remarks.warn(f"{one_sign}, but may both charge and discharge; if so, give --state-column")
+    return None, False
 
 
 def from_voltage(block: dict[str, Array], among: Mask | bool = True) -> Evidence:

@@ -22,8 +22,9 @@ STRETCHES = 10  # of a long table, which may well begin at rest
 
 class Survey:
     def __init__(self, parser: Parser) -> None:
-        self._parser, self._other_direction = parser, OtherDirection(parser)
+        self._parser = parser
         self._witnesses = [] if parser.maker is vendors.CLEAN else witnesses.columns(parser.table.header)
+        self._other_direction = OtherDirection(parser, [column for kind, column in self._witnesses if kind == "power"])
 
     def wanted(self) -> list[int]:
         rivals = [column for columns in self._parser.candidates.values() for column in columns]

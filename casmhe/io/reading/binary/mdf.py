@@ -14,9 +14,9 @@ from casmhe.io.reading.binary.mdf_channels import Channel, channels_of, has_fram
 from casmhe.io.reading.binary.recording import DATES, Recording, held, measured
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
+from casmhe.io.reading.polls import ONE_POLL
 from casmhe.io.reading.size_limits import check_size
 
-ONE_POLL = 0.2  # of the usual interval: a voltage that follows a current so soon belongs to it
 Signals = Mapping[str, Sequence[Channel]]  # by label; a name recurs where several buses or packs have it
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from casmhe.errors import InputError
 from casmhe.io.reading.binary.recording import Recording, measured, warn_of_no_flow
+from casmhe.io.reading.false_currents import UNKNOWN
 from casmhe.io.reading.hints import Hints
 from casmhe.io.reading.notes_and_warnings import Remarks
 
 BATTERY, GPS = "battery_status", ("vehicle_gps_position", "sensor_gps")
-UNKNOWN_A = -1
 UNPLUGGED_V = 2.1  # below this, PX4 takes it that there is no battery
 
 
@@ -41,7 +41,7 @@ def _battery(topic: Any, boot_s: float) -> Recording:
     is_unplugged = (fields.get("connected", 1) == 0) & (fields["voltage_v"] < UNPLUGGED_V)
     for label, readings in fields.items():
         if re.fullmatch(r"\w*current\w*_a", label):
-            battery.add(label, np.where(readings == UNKNOWN_A, np.nan, readings), "A")
+            battery.add(label, np.where(readings == UNKNOWN, np.nan, readings), "A")
         elif re.fullmatch(r"voltage\w*_v", label):
             battery.add(label, np.where(is_unplugged | (readings <= 0), np.nan, readings), "V")
         elif label == "temperature":
