@@ -45,9 +45,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.filterwarnings("ignore", "a horizon of")
     from benchmarks.report import Report
-    from casmhe.estimation import pack_estimator
+    from casmhe.estimation import compile_choice
 
-    pack_estimator.SHORT_ROWS = pack_estimator.SHORT_HEAVY_ROWS = 0  # here the same compiled code serves many logs
+    compile_choice.SHORT_ROWS = compile_choice.SHORT_HEAVY_ROWS = 0  # here the same compiled code serves many logs
 
     for name in arguments.suites or SUITES:
         report = Report(name, arguments.out, arguments.quick, arguments.data, arguments.service, arguments.cells)

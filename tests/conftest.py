@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import casmhe
-from casmhe.estimation import pack_estimator
+from casmhe.estimation import compile_choice
 from tests.sharing import share_traced_code
 
 SHARED = Path(os.environ.get("CASMHE_SHARED", Path(__file__).parents[2] / "shared"))
@@ -44,8 +44,8 @@ def compiler(monkeypatch, shared_folder):
     if not COMPILER:
         pytest.skip("no C compiler")
     monkeypatch.setenv("CC", COMPILER)
-    monkeypatch.setattr(pack_estimator, "SHORT_ROWS", 0)
-    monkeypatch.setattr(pack_estimator, "SHORT_HEAVY_ROWS", 0)
+    monkeypatch.setattr(compile_choice, "SHORT_ROWS", 0)
+    monkeypatch.setattr(compile_choice, "SHORT_HEAVY_ROWS", 0)
     monkeypatch.setenv("CASMHE_CACHE", str(shared_folder / "compiled"))
 
 

@@ -16,7 +16,8 @@ from casmhe.ageing.tracking import Tracker
 from casmhe.cell.measured_log import Log
 from casmhe.cell.parameters import Cell
 from casmhe.errors import CasmheWarning, InputError, check_number
-from casmhe.estimation.pack_estimator import PackEstimator, check_excerpt_fits, compiling_if_worthwhile
+from casmhe.estimation.compile_choice import compiling_if_worthwhile
+from casmhe.estimation.pack_estimator import PackEstimator, check_excerpt_fits
 from casmhe.io.cells import as_cell
 from casmhe.io.files import PathLike
 from casmhe.io.read_options import as_hints

@@ -19,12 +19,12 @@ from casmhe.cli.pipe import MOST_AT_ONCE, NO_CELLS, NO_NEW_ROWS, estimate_pipe
 from casmhe.cli.reader_flags import hints_of
 from casmhe.cli.resuming import estimator_of, saved_state
 from casmhe.errors import InputError
+from casmhe.estimation.compile_choice import compiling_if_worthwhile
 from casmhe.estimation.engine import Block
 from casmhe.estimation.pack_estimator import (
     PackEstimator,
     check_excerpt_fits,
     check_learns,
-    compiling_if_worthwhile,
 )
 from casmhe.estimation.power_limit_step import check_request
 from casmhe.estimation.report_layout import Columns

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 from casmhe.cell.measured_log import data_frame
 from casmhe.cell.parameters import Cell
+from casmhe.estimation.compile_choice import compiling_if_worthwhile
 from casmhe.estimation.engine import Engine
 from casmhe.estimation.estimator_base import EstimatorBase
-from casmhe.estimation.pack_estimator import PackEstimator, compiling_if_worthwhile, pack_for
+from casmhe.estimation.pack_estimator import PackEstimator, pack_for
 from casmhe.estimation.power_limit_step import PULSE_S, Limits, check_request
 from casmhe.estimation.report_layout import Estimate
 from casmhe.estimation.result import Result

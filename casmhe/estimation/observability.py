@@ -13,10 +13,11 @@ import numpy as np
 from casmhe.cell.measured_log import data_frame
 from casmhe.cell.parameters import Cell
 from casmhe.errors import InputError, check_count, check_number
+from casmhe.estimation.compile_choice import compiling_if_worthwhile
 from casmhe.estimation.engine import Engine, check_times
 from casmhe.estimation.hindsight import Recorder, Recording
 from casmhe.estimation.model_rows import ModelRows, refuse_options_of_cells
-from casmhe.estimation.pack_estimator import PackEstimator, check_fits, compiling_if_worthwhile, pack_for
+from casmhe.estimation.pack_estimator import PackEstimator, check_fits, pack_for
 from casmhe.estimation.window_information import Windows
 from casmhe.graph.expressions import Array, Indices
 from casmhe.io.cells import as_cell

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
 from math import isnan, nan
@@ -26,7 +25,6 @@ from casmhe.estimation.report_layout import Columns, Estimate
 from casmhe.estimation.result import CellHistory, Result, in_order, result_of_pack
 from casmhe.estimation.state_edits import StateEdit
 from casmhe.estimation.waking import alarm_shift_edit, wake_edit
-from casmhe.graph.compiling import cache_only
 from casmhe.graph.expressions import Array
 from casmhe.io.cells import built_in_name
 from casmhe.io.files import PathLike
@@ -34,7 +32,7 @@ from casmhe.io.pipes import JUDGED_ROWS
 from casmhe.io.state_records import BATTERY, Tag, record_bytes, section, sections_of
 from casmhe.io.states import Bookmark, SavedState, save_state
 from casmhe.limits.power_and_energy import LimitRequest
-from casmhe.mhe.method import MAIN, Method, Mhe, parts_of
+from casmhe.mhe.method import MAIN, Method, parts_of
 from casmhe.pack.layout import (
     MOST_IN_SERIES,
     ONE_CELL,
@@ -51,7 +49,6 @@ from casmhe.pack.layout import (
 READINGS = ["time_s", "current_a", "voltage_v", "temperature_c", "ambient_c", "soc0"]  # a cell's rows have some
 ROWS_TO_JUDGE = 5  # fewer may all be glitches
 DRAWN_ROWS = 1500  # of each cell's SOC, which is kept for the figure
-SHORT_ROWS, SHORT_HEAVY_ROWS = 30_000, 10_000  # interpreting so many rows takes about as long as compiling
 # What is worked out once for a layout.
 _BY_LAYOUT = ("limit_step", "_unit_factors", "_recorder", "_wake", "_shift_alarms")
 
@@ -377,13 +374,3 @@ def check_soc0(soc0: float | None) -> float:
 def pack_for(log: Log, cell: Cell, pack: str | None) -> str:
     """Return the pack given, or else the log's. An estimator that is told does not compile one cell's code in vain."""
     return str(layout_of(log, None, cell)[0]) if pack is None else pack
-
-
-def compiling_if_worthwhile(
-    rows: int, like: Log, method: Method, hindsight: bool, limits: object
-) -> AbstractContextManager[None]:
-    """Keep the compiler from starting for a log of so many `rows`, if the interpreter would be done with it sooner."""
-    heavy = hindsight or limits or cell_columns(like)
-    parts = parts_of(method).values()
-    names_rti = any(isinstance(part, Mhe) and part.solver == "rti" and part.solver_is_named for part in parts)
-    return cache_only(rows < (SHORT_HEAVY_ROWS if heavy else SHORT_ROWS) and not names_rti)

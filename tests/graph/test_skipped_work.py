@@ -18,7 +18,7 @@ from scipy.interpolate import CubicHermiteSpline
 import casmhe
 from casmhe.cell.curves import Spline
 from casmhe.cli import main
-from casmhe.estimation import pack_estimator
+from casmhe.estimation import compile_choice
 from casmhe.estimation.step import Step
 from casmhe.graph import c_optimiser, compiling
 from casmhe.graph.logic import column_of, count_reached
@@ -56,7 +56,7 @@ def test_only_a_short_log_that_names_no_solver_skips_the_compiler(compiles, monk
     assert not compiles(lambda: main([*command, "--state", str(tmp_path / "state.json")]))
     assert compiles(lambda: main([*command, "--solver", "rti"]))
     assert compiles(lambda: casmhe.Estimator("paper", "ekf").step(0, 1, 3.5))
-    monkeypatch.setattr(pack_estimator, "SHORT_ROWS", len(log))
+    monkeypatch.setattr(compile_choice, "SHORT_ROWS", len(log))
     assert compiles(lambda: main([*command, "--method", "ekf"]))
 
 
@@ -65,7 +65,7 @@ def test_a_short_log_gets_the_compiled_results_to_the_last_digit(compiler, monke
     log = casmhe.simulate(CELL, profile=drive(300, uneven=True), soc0=0.5)
     compiled = casmhe.estimate(log, CELL, casmhe.robust(solver="rti"), soc0=0.9)
     monkeypatch.setenv("CASMHE_CACHE", str(tmp_path))
-    monkeypatch.setattr(pack_estimator, "SHORT_ROWS", 301)
+    monkeypatch.setattr(compile_choice, "SHORT_ROWS", 301)
     assert_same_rows(casmhe.estimate(log, CELL, soc0=0.9).columns, compiled.columns, 1e-12)
     assert not list(tmp_path.iterdir())
 
