@@ -1,95 +1,29 @@
-"""Logs whose labels leave the columns, units or directions open, and which the physics must settle or refuse."""
+"""Logs whose labels leave the columns or units open, and which the physics must settle or refuse."""
 
 import warnings
-from datetime import datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import casmhe
-from casmhe.cli import main
 from casmhe.io.reading import conversion
+from tests.io.reading.batteries import (
+    BIKE,
+    CAR,
+    CELL,
+    DRONE,
+    HOME,
+    IN,
+    LEAD,
+    NOISE,
+    OUT,
+    ROWS,
+    VAN,
+    counts,
+)
 from tests.io.written import table
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
-LOGS = Path(__file__).parents[2] / "fixtures" / "logs"
-ROWS = 240
-
-
-class Battery:
-    """A voltage source behind a resistance, under a load that changes every eighth row."""
-
-    def __init__(self, volts, most_a, step_s, least_share=-0.6):
-        random = np.random.default_rng(1)
-        shares = random.uniform(least_share, 1, ROWS // 8).repeat(8)
-        self.t = step_s * np.arange(ROWS)
-        self.a = (most_a * shares * random.normal(1, 0.005, ROWS)).round(2)
-        self.ah = np.cumsum(self.a) * step_s / 3600
-        self.v = (volts * (1 - 0.04 * self.a / most_a - 0.03 * np.cumsum(shares) / ROWS)).round(2)
-        self.w = self.a * self.v
-        self.dates = self.stamps()
-
-    def stamps(self, late_s=0):
-        return [str(datetime(2024, 5, 14) + timedelta(seconds=float(t + late_s))) for t in self.t]
-
-    def assert_in(self, log):
-        np.testing.assert_allclose(log["time_s"] - log["time_s"][0], self.t, atol=1e-6)
-        np.testing.assert_allclose(log["current_a"], self.a, atol=0.051)
-        np.testing.assert_allclose(log["voltage_v"], self.v, rtol=0.002)
-
-
-def counts(values, per_unit=1):
-    return np.round(per_unit * values).astype(int)
-
-
-HOME, VAN, CAR = Battery(52, 60, 300), Battery(13, 0.8, 10), Battery(360, 200, 1)
-DRONE, BIKE, CELL = Battery(16, 40, 0.02, 0.1), Battery(42, 25, 0.07), Battery(3.7, 2, 5)
-LEAD = Battery(12.6, 3, 10)
-NOISE = np.random.default_rng(2).normal(size=ROWS)
-OUT, IN = HOME.a.clip(0), (-HOME.a).clip(0)
-
-
-def net_ah(log):
-    return np.nansum(log["current_a"][1:] * np.diff(log["time_s"])) / 3600
-
-
-@pytest.mark.parametrize(
-    ("name", "rows", "span_s", "ah", "current_a", "voltage_v", "warning"),
-    [
-        ("zketech_cycle.csv", 502, 10_020, -7.93, None, None, "each direction from the voltage"),
-        ("charge_and_discharge_columns.csv", 150, 8940, 20.30, None, None, None),
-        ("vesc_tool.csv", 200, 13.819, 0.0596, None, (44.3, 48.1), None),  # it has the voltage to 0.1 V
-        ("vedirect.csv", 150, 8940, 20.30, None, (52.29, 53.33), None),
-        ("ardurover_thr.csv", 60, 590, None, (0.5, 2), (11.84, 12.10), None),
-        ("biologic_long_settings.txt", 6, 10, None, (-0.3, 0), None, None),
-        ("telematics.csv", 60, 590, None, None, None, "--time-format %m%d%H%M%S"),
-        ("corrupt_current.csv", 200, 99.5, 0.4415, None, None, "count as missing"),
-        ("grafana_joined.csv", 400, 23_940, 0.404, None, None, None),
-        ("grafana_series.csv", 150, 8940, 20.30, None, None, None),
-        ("carscanner_long.csv", 120, 119, 1.826, None, (672.8, 704.2), None),
-        ("betaflight.csv", 200, 99.5, 0.444, None, (11.19, 12.19), None),
-    ],
-)
-def test_files_of_the_field_need_no_flags(name, rows, span_s, ah, current_a, voltage_v, warning):
-    with warnings.catch_warnings(record=True, action="always") as said:
-        log = casmhe.read_log(LOGS / name)
-    assert [warning in str(each.message) for each in said] == [True] * bool(warning)
-    assert (len(log), np.ptp(log["time_s"])) == (rows, pytest.approx(span_s))
-    assert ah is None or net_ah(log) == pytest.approx(ah, rel=2e-3)
-    for column, ends in (("current_a", current_a), ("voltage_v", voltage_v)):
-        assert ends is None or (log[column].min(), log[column].max()) == pytest.approx(ends, abs=0.006)
-
-
-def test_corrupt_currents_are_counted_as_missing(tmp_path, capsys):
-    with warnings.catch_warnings(action="default"):
-        assert not main(["convert", str(LOGS / "corrupt_current.csv"), "--out", str(tmp_path / "out.csv")])
-    assert "faults: 2 missing_current" in capsys.readouterr().out
-
-
-def test_alternate_rows_give_an_estimate():
-    result = casmhe.estimate(LOGS / "grafana_joined.csv", "panasonic-18650pf", soc0=0.5)
-    assert result.soc[-1] == pytest.approx(0.36, abs=0.01)
 
 
 def long_table(header, battery, **sensors):
@@ -372,67 +306,7 @@ def test_a_log_that_begins_at_rest_is_judged_by_later_rows_too(read, monkeypatch
     np.testing.assert_allclose(log["current_a"], current_a)
 
 
-@pytest.mark.parametrize(("battery", "way"), [(HOME, 1), (CAR, -1)])
-def test_a_magnitude_gets_its_directions_but_for_the_smallest_currents(read, battery, way):
-    with pytest.warns(casmhe.CasmheWarning, match="each direction from the voltage"):
-        current_a = read(table("Time,Voltage,Current", battery.dates, battery.v, way * abs(battery.a)))["current_a"]
-    assert abs(battery.a[current_a != battery.a]).sum() < 0.02 * abs(battery.a).sum()
-
-
-def test_a_magnitude_whose_directions_are_unclear_is_refused(read):
-    current_a = np.r_[np.tile(np.repeat([0, 2, 0, -2], 5), 3), np.tile(np.repeat([0, 0.3], 10), 9)]
-    voltage_v = np.where(np.arange(ROWS) < 60, 3.7 - 0.05 * current_a, 3.7)
-    with pytest.raises(casmhe.InputError, match="--state-column"):
-        read(table("t,i,v", CELL.t, abs(current_a), voltage_v))
-
-
-def test_a_steady_current_that_turns_with_no_rest(read):
-    current_a = np.repeat([2, -2, 2], 80)
-    with pytest.warns(casmhe.CasmheWarning, match="each direction from the voltage"):
-        log = read(table("t,i,v", CELL.t, 2 + 0 * current_a, 4 - np.cumsum(current_a) / 500 - 0.04 * current_a))
-    assert list(log["current_a"]) == list(current_a)
-
-
-@pytest.mark.parametrize("way", [1, -1])
-def test_a_current_that_only_flows_one_way_is_left_so(read, way):
-    voltage_v = 16 + way * (DRONE.v - 16) + NOISE / 50
-    np.testing.assert_allclose(read(table("t (s),i,v", DRONE.t, DRONE.a, voltage_v))["current_a"], way * DRONE.a)
-
-
 def test_one_of_two_directions_alone_gets_a_warning(read):
     with pytest.warns(casmhe.CasmheWarning, match="--discharge-current-column and --charge-current-column"):
         log = read(SETTLED["directions"][1], columns={"current": "Discharge Current (A)"})
     np.testing.assert_allclose(log["current_a"], OUT)
-
-
-@pytest.mark.parametrize("code", [3.4e38, -1e7, 6553.5, 655.35, -999])
-@pytest.mark.parametrize("rows", [[50], [0, 31, 32, 33, 200], list(range(100, 190))], ids=["once", "often", "long"])
-def test_a_current_that_the_voltage_does_not_answer_is_missing(read, code, rows):
-    written_a = BIKE.a.copy()
-    written_a[rows] = code
-    with pytest.warns(casmhe.CasmheWarning, match="count as missing"):
-        log = read(table("Time (s),Current,Voltage", BIKE.t, -written_a, BIKE.v))
-    np.testing.assert_equal(log["current_a"], np.where(written_a == code, np.nan, BIKE.a))
-
-
-@pytest.mark.parametrize("late_rows", [0, 1])
-def test_a_rare_pulse_that_the_voltage_answers_is_kept(read, late_rows):
-    current_a = np.where(CAR.t % 100 // 3 == 9, 400, NOISE.round(1) / 10)
-    text = table("t,i,v", CAR.t, current_a, 12.7 - np.roll(current_a, late_rows) / 200)
-    assert read(text, current_sign="discharge-positive")["current_a"].max() == 400
-
-
-def test_a_current_that_is_a_code_throughout_was_not_measured(read):
-    with pytest.raises(casmhe.InputError, match="no current was measured"):
-        casmhe.read_log(LOGS / "px4_unknown_current.csv")
-    with pytest.raises(casmhe.InputError, match="no current was measured"):
-        read(table("t,i,v", CAR.t, 65535, CAR.v))
-    with pytest.raises(casmhe.InputError, match="no current was measured"):
-        read(table("t,i,v,mAh", CAR.t, -1, CAR.v, -1))
-
-
-def test_px4_may_lose_its_current_for_a_while(read):
-    written_a = np.where(np.arange(ROWS) // 20 == 3, -1, DRONE.a)
-    with pytest.warns(casmhe.CasmheWarning, match="-1 is no reading"):
-        log = read(table("timestamp,voltage_v,current_a,discharged_mah", 1e6 * DRONE.t, DRONE.v, written_a, -1))
-    np.testing.assert_equal(log["current_a"], np.where(written_a < 0, np.nan, DRONE.a))

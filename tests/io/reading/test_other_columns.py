@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import casmhe
-from tests.io.reading.test_candidates import CAR, CELL, HOME, IN, NOISE, OUT, VAN, counts
+from tests.io.reading.batteries import CAR, CELL, HOME, IN, NOISE, OUT, VAN, counts
 from tests.io.written import table
 
 pytestmark = pytest.mark.filterwarnings("error::casmhe.CasmheWarning")
